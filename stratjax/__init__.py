@@ -1,0 +1,37 @@
+"""Exact Monte Carlo sampling under constraints that form and break."""
+
+from stratjax.analysis.estimate import Estimate
+from stratjax.kernels.cycle import Cycle
+from stratjax.kernels.hamiltonian import Hamiltonian
+from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.kernels.random_walk import RandomWalk
+from stratjax.kernels.state import Cause, Move, State
+from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.strata import Rules, Table
+from stratjax.model.translations import Translations
+from stratjax.run import Run
+from stratjax.sampling import load, sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EQUALITY",
+    "FREE",
+    "INEQUALITY",
+    "Cause",
+    "Cycle",
+    "Estimate",
+    "Hamiltonian",
+    "LevelSetWalk",
+    "Model",
+    "Move",
+    "RandomWalk",
+    "Rules",
+    "Run",
+    "State",
+    "Table",
+    "Translations",
+    "load",
+    "sample",
+]

@@ -1,0 +1,120 @@
+"""Means of correlated draws, with their errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+# With this many chains, their spread gives an error that is itself good to 13%.
+_ENOUGH_CHAINS = 32
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A mean over all chains and draws. Each field has the shape of the quantity.
+
+    Attributes:
+        value: The mean.
+        stderr: Its standard error.
+        ess: The number of independent draws that would give that error.
+        rhat: The split R-hat. Above 1.1, the chains disagree and should run longer.
+    """
+
+    value: Any
+    stderr: Any
+    ess: Any
+    rhat: Any
+
+    def __repr__(self) -> str:
+        return str(jax.tree.map(_Shown, self.value, self.stderr))
+
+
+class _Shown:
+    def __init__(self, value: Any, stderr: Any):
+        self._texts = np.vectorize(with_error, otypes=[object])(value, stderr)
+
+    def __repr__(self) -> str:
+        return np.array2string(self._texts, separator=", ", formatter={"all": str})
+
+
+def with_error(value: float, stderr: float) -> str:
+    """Both to the error's second digit."""
+    if not (np.isfinite(value) and 0 < stderr < np.inf):
+        return f"{value:.6g} ± {stderr:g}"
+    decimals = 1 - int(np.floor(np.log10(stderr)))
+    if 0 <= decimals <= 7:
+        return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
+    digits = max(int(np.floor(np.log10(abs(value) or stderr))) + decimals, 1)
+    return f"{value:.{digits}e} ± {stderr:.1e}"
+
+
+def gather(function: Any, *trees: Any) -> Estimate:
+    """One estimate of pytrees, from a `function` that estimates each leaf."""
+    each = jax.tree.map(function, *trees)
+    fields = ("value", "stderr", "ess", "rhat")
+    return Estimate(
+        *(jax.tree.map(lambda e, f=f: np.asarray(getattr(e, f))[()], each) for f in fields)
+    )
+
+
+def estimate_mean(draws: Any) -> Estimate:
+    """From a pytree of arrays whose leading axes are (chain, draw)."""
+    return gather(_from_draws, draws)
+
+
+def _from_draws(draws: np.ndarray) -> Estimate:
+    num_chains, length = draws.shape[:2]
+    half = length // 2
+    means, squares = _moments(draws)
+    whole = from_moments(means, squares, length)
+    if half < 2:
+        return whole
+    first, second = _moments(draws[:, :half]), _moments(draws[:, -half:])
+    halves = from_moments(*map(np.concatenate, zip(first, second, strict=True)), half)
+    if num_chains >= _ENOUGH_CHAINS:
+        return Estimate(whole.value, whole.stderr, whole.ess, halves.rhat)
+    variance = np.var(draws, axis=(0, 1), ddof=1, dtype=float)
+    ess = num_chains * length / _autocorrelation_time(draws.astype(float))
+    return Estimate(whole.value, np.sqrt(variance / ess), ess, halves.rhat)
+
+
+def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each chain in turn, so that draws on disk are never all in memory."""
+    means = np.stack([chain.mean(axis=0, dtype=float) for chain in draws])
+    pairs = zip(draws, means, strict=True)
+    return means, np.stack([((chain - mean) ** 2).sum(axis=0) for chain, mean in pairs])
+
+
+def from_moments(means: np.ndarray, squares: np.ndarray, length: int) -> Estimate:
+    """From each chain's mean and summed squared deviations over `length` draws.
+
+    The spread between independent chains needs no model of their autocorrelation.
+    """
+    num_chains, value = len(means), means.mean(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = ((means - value) ** 2).sum(axis=0) / np.float64(num_chains - 1)
+        within = squares.mean(axis=0) / np.float64(length - 1)
+        variance = squares.mean(axis=0) / length + between
+        is_constant = variance <= (1e-14 * value) ** 2
+        return Estimate(
+            value,
+            np.sqrt(between / num_chains),
+            np.where(is_constant, num_chains * length, num_chains * variance / between),
+            np.where(is_constant, 1, np.sqrt(variance / within)),
+        )
+
+
+def _autocorrelation_time(draws: np.ndarray) -> np.ndarray:
+    """Geyer's initial monotone sequence, with disagreement between chains counted in."""
+    length = draws.shape[1]
+    means = draws.mean(axis=1, keepdims=True)
+    spectrum = np.fft.rfft(draws - means, 2 * length, axis=1)
+    power = (np.abs(spectrum) ** 2).mean(axis=0)
+    covariance = np.fft.irfft(power, axis=0)[: length - length % 2] / length
+    between = means.var(axis=0, ddof=1) if len(draws) > 1 else np.zeros_like(means[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlation = (covariance + between) / (covariance[:1] + between)
+    pairs = np.minimum.accumulate(correlation[0::2] + correlation[1::2], axis=0)
+    time = 2 * np.where(pairs > 0, pairs, 0).sum(axis=0) - 1
+    return np.where(np.isfinite(correlation[0]), np.maximum(time, 0.1), 1)

@@ -1,0 +1,116 @@
+"""A run at a glance: where the chains went, what was rejected, and what looks wrong."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import with_error
+from stratjax.analysis.health import warnings_for
+from stratjax.analysis.strata import probabilities
+from stratjax.kernels.state import Cause, Move
+from stratjax.model.labels import EQUALITY
+
+_STRATA_SHOWN = 10
+_LONGEST_NAME = 60
+
+
+class Summary(str):
+    """A table to read. `.warnings` lists its warnings and `.data` is it as JSON."""
+
+    data: dict[str, Any]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.data["warnings"]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def stratum_name(run: Draws, labels: Any) -> str:
+    """By its equalities, less those that always hold, and by its row in a Table."""
+    outline = run._outline
+    functions = zip(outline.names, labels, outline.switchable, strict=True)
+    held = [name for name, label, switches in functions if label == EQUALITY and switches]
+    name = ", ".join(held) or "(none)"
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[:_LONGEST_NAME].rsplit(',', 1)[0]}, ... ({len(held)} in all)"
+    return name if outline.rows is None else f"row {outline.rows.index(list(labels))}: {name}"
+
+
+def summarise(run: Draws) -> Summary:
+    visited = {} if run.labels is None else probabilities(run, most=_STRATA_SHOWN)
+    rows = run._outline.rows or []
+    data = {
+        "kernel": type(run.kernel).__name__,
+        "num_chains": len(run.state.position),
+        "num_draws": run.num_draws,
+        "thin": run.thin,
+        "strata": [
+            {
+                "equalities": stratum_name(run, labels),
+                "labels": list(labels),
+                "probability": float(estimate.value),
+                "stderr": float(estimate.stderr),
+            }
+            for labels, estimate in visited.items()
+        ],
+        "moves": _outcomes(run.counts.sum(axis=0)),
+        "moves_by_stratum": {
+            stratum_name(run, row): _outcomes(counts)
+            for row, counts in zip(rows, run.counts, strict=False)
+        },
+        "warnings": warnings_for(run),
+    }
+    summary = Summary(_render(data))
+    summary.data = data
+    return summary
+
+
+def _outcomes(counts: np.ndarray) -> dict[str, dict[str, int]]:
+    return {
+        move.name.title(): {cause.name.lower(): int(counts[move, cause]) for cause in Cause}
+        for move in Move
+        if counts[move].any()
+    }
+
+
+def _render(data: dict[str, Any]) -> str:
+    parts = [
+        "{kernel}: {num_chains:,} chains, {num_draws:,} draws each, thin {thin:,}".format(**data)
+    ]
+    if data["strata"]:
+        rows = [
+            [s["equalities"], with_error(s["probability"], s["stderr"])] for s in data["strata"]
+        ]
+        parts.append(_table([["Most visited strata, by equalities", "probability"], *rows]))
+    parts.append(_rejections("Rejections", data["moves"]))
+    for name, moves in data["moves_by_stratum"].items():
+        if moves:
+            parts.append(f"From {name}\n{_rejections('', moves)}")
+    parts.extend(textwrap.fill(f"Warning: {text}", 88) for text in data["warnings"])
+    return "\n\n".join(parts)
+
+
+def _rejections(title: str, moves: dict[str, dict[str, int]]) -> str:
+    causes = [cause.name.lower() for cause in Cause if cause != Cause.ACCEPTED]
+    causes = [cause for cause in causes if any(counts[cause] for counts in moves.values())]
+    rows = [[title, "proposed", "rejected", *causes]]
+    for move, counts in moves.items():
+        total = sum(counts.values())
+        rejected = [total - counts["accepted"], *(counts[cause] for cause in causes)]
+        rows.append([move, f"{total:,}", *(_share(count / total) for count in rejected)])
+    return _table(rows)
+
+
+def _share(share: float) -> str:
+    return f"{share:.0e}" if 0 < share < 5e-4 else f"{share:.3f}"
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )

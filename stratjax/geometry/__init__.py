@@ -1,0 +1,1 @@
+"""Tangent spaces and projections, dense or banded behind one interface."""

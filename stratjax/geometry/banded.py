@@ -1,0 +1,187 @@
+"""Geometry in linear time, for functions that overlap only their neighbours in a list.
+
+Variables that no function shares get the same colour, and one derivative along each
+colour then gives the whole Jacobian: `units[c, i]` is row i's entry for its one
+variable of colour c.
+"""
+
+from dataclasses import dataclass, field
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from stratjax.geometry.band_solver import Factor, factorise
+from stratjax.geometry.interface import (
+    Chart,
+    Frame,
+    Function,
+    Gradients,
+    normalise,
+    pick,
+    push,
+)
+from stratjax.geometry.rows import Rows
+
+
+@dataclass(frozen=True)
+class BandedLayout:
+    rows: Rows
+    width: int
+    fingerprint: bytes  # stands for the arrays below when layouts are compared
+    colours: np.ndarray = field(compare=False)  # (variables,)
+    variables: np.ndarray = field(compare=False)  # (colours, rows); -1 for none
+    entries: np.ndarray = field(compare=False)  # (uses, variables); -1 for none
+
+    @property
+    def num_slots(self) -> int:
+        return len(self.rows)
+
+    @property
+    def places(self) -> np.ndarray:
+        """The mean row in which each variable appears; NaN if it is in none."""
+        rows = np.ma.masked_array(self.entries % len(self.rows), self.entries < 0)
+        return rows.mean(axis=0).filled(np.nan)
+
+    def jacobian(self, function: Function, point: Array) -> Array:
+        seeds = self.colours[None] == np.arange(len(self.variables))[:, None]
+        slopes = push(function, point, jnp.asarray(seeds, point.dtype))
+        return self.rows.take(slopes)
+
+    def gradients(self, function: Function, point: Array) -> "BandedGradients":
+        norms, units = normalise(self.jacobian(function, point))
+        return BandedGradients(point, function(point), self.rows.spread(norms), units, self)
+
+    def times(self, jacobian: Array, vector: Array) -> Array:
+        """J v. Entries with no variable are zero, so they may read any."""
+        return jnp.sum(jacobian * vector[np.maximum(self.variables, 0)], axis=0)
+
+    def transposed_times(self, jacobian: Array, weights: Array) -> Array:
+        """Jᵀ a, by gathers, which are faster than a scatter."""
+        entries = np.maximum(self.entries, 0)
+        terms = jacobian.ravel()[entries] * weights[entries % len(self.rows)]
+        return jnp.sum(jnp.where(self.entries >= 0, terms, 0), axis=0)
+
+    def product(self, left: Array, right: Array) -> Array:
+        """The band of `left @ right.T`, for two Jacobians."""
+        size, margins = len(self.rows), ((0, 0), (self.width, self.width))
+        padded = jnp.pad(right, margins)
+        theirs = np.pad(self.variables, margins, constant_values=-1)
+        diagonals = []
+        for start in range(2 * self.width + 1):
+            is_shared = self.variables == theirs[:, start : start + size]
+            terms = left * padded[:, start : start + size]
+            diagonals.append(jnp.sum(jnp.where(is_shared, terms, 0), axis=0))
+        return jnp.stack(diagonals, axis=1)
+
+    def pad(self, band: Array, active: Array) -> Array:
+        """Put rows of the identity in the place of inactive rows."""
+        is_diagonal = np.arange(band.shape[1]) == self.width
+        return jnp.where(active[:, None], band, is_diagonal.astype(band.dtype)[None])
+
+
+def banded_layout(pattern: sparse.csr_array, rows: Rows, width: int) -> BandedLayout:
+    """`pattern` marks the variables of each row."""
+    conflicts = (pattern.T @ pattern).tocsr()
+    colours = np.full(pattern.shape[1], -1, np.int32)
+    # In order of first use, a band needs no more colours than fit in one window.
+    for variable in dict.fromkeys(pattern.indices.tolist()):
+        start, stop = conflicts.indptr[variable : variable + 2]
+        taken = set(colours[conflicts.indices[start:stop]].tolist())
+        colours[variable] = min(set(range(len(taken) + 1)) - taken)
+    variables = np.full((max(colours.max(), 0) + 1, len(rows)), -1, np.int32)
+    uses = np.zeros(pattern.shape[1], int)
+    entries = np.full((2 * width + 1, pattern.shape[1]), -1, np.int32)
+    for row, variable in zip(*pattern.nonzero(), strict=True):
+        variables[colours[variable], row] = variable
+        entries[uses[variable], variable] = colours[variable] * len(rows) + row
+        uses[variable] += 1
+    return BandedLayout(rows, width, variables.tobytes(), colours, variables, entries[: uses.max()])
+
+
+class BandedGradients(Gradients):
+    units: Array  # (colours, rows)
+    layout: BandedLayout = eqx.field(static=True)
+
+    def slopes(self, vector: Array) -> Array:
+        return self.layout.rows.spread(self.layout.times(self.units, vector))
+
+    def combine(self, weights: Array) -> Array:
+        weights = self.layout.rows.take(weights)
+        return self.layout.transposed_times(self.units, weights)
+
+    def stretch(self, scales: Array) -> "BandedGradients":
+        """The gradients with respect to the variables `point / scales`."""
+        layout = self.layout
+        norms, units = normalise(self.units * scales[np.maximum(layout.variables, 0)])
+        norms = self.norms * layout.rows.spread(norms)
+        return BandedGradients(self.point, self.values, norms, units, layout)
+
+    def frame(self, function: Function, active: Array) -> "BandedFrame":
+        layout = self.layout
+        gram = layout.product(self.units, self.units)
+        factor = factorise(layout.pad(gram, layout.rows.take(active)))
+        pivots = layout.rows.spread(factor.pivots, 1)
+        return BandedFrame(self, active, pivots, gram, factor, layout)
+
+    def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
+        rows = self.layout.rows
+        return BandedChart(
+            self.units,
+            rows.take(equations),
+            None if swap is None else (rows.take(swap[0]), swap[1]),
+            self.layout,
+        )
+
+
+class BandedFrame(Frame):
+    gram: Array
+    factor: Factor
+    layout: BandedLayout = eqx.field(static=True)
+
+    def solve(self, right: Array) -> Array:
+        rows = self.layout.rows
+        right = rows.take(jnp.where(self.active, right, 0))
+        return rows.spread(self.factor.solve(right))
+
+    def tangent_shares(self) -> Array:
+        # Adding t times its Gram row to an inactive row multiplies the determinant by
+        # 1 + t·share, so one reverse pass gives every share in linear time.
+        padded = self.layout.pad(self.gram, self.layout.rows.take(self.active))
+        slopes = jax.grad(lambda band: jnp.log(factorise(band).pivots).sum())(padded)
+        return self.layout.rows.spread(jnp.sum(slopes * self.gram, axis=1))
+
+
+class BandedChart(Chart):
+    units: Array
+    equations: Array
+    swap: tuple[Array, Array] | None
+    layout: BandedLayout = eqx.field(static=True)
+
+    def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
+        layout = self.layout
+        jacobian = layout.jacobian(function, point)
+        in_band = self.equations if self.swap is None else self.equations & ~self.swap[0]
+        factor = factorise(layout.pad(layout.product(jacobian, self.units), in_band))
+
+        def normal_step(right: Array) -> Array:
+            weights = factor.solve(jnp.where(in_band, right, 0))
+            return layout.transposed_times(self.units, weights)
+
+        if self.swap is None:
+            return lambda change: normal_step(layout.rows.take(change))
+        # The swapped-in direction is dense, so it borders the band and is solved last.
+        swapped, direction = self.swap
+        glide = direction - normal_step(layout.times(jacobian, direction))
+        rate = pick(swapped, layout.times(jacobian, glide))
+        glide = jnp.where(swapped.any(), glide / rate, 0)
+
+        def correct(change: Array) -> Array:
+            change = layout.rows.take(change)
+            step = normal_step(change)
+            return step + glide * pick(swapped, change - layout.times(jacobian, step))
+
+        return correct

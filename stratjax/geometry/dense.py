@@ -1,0 +1,147 @@
+"""Geometry for functions with no band structure.
+
+Matrices have one slot for each function that can be active at the same time. When
+there are more functions than that, the active ones are packed into the slots.
+"""
+
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from stratjax.geometry import elimination
+from stratjax.geometry.interface import (
+    Chart,
+    Frame,
+    Function,
+    Gradients,
+    dot,
+    normalise,
+    push,
+    reciprocal,
+)
+from stratjax.geometry.rows import Rows
+
+
+@dataclass(frozen=True)
+class DenseLayout:
+    rows: Rows
+    num_slots: int
+    by_rows: bool
+
+    def gradients(self, function: Function, point: Array) -> "DenseGradients":
+        axes = jnp.eye(point.size, dtype=point.dtype)
+        norms, units = normalise(self.rows.take(push(function, point, axes)))
+        return DenseGradients(point, function(point), self.rows.spread(norms), units.T, self)
+
+    def slots(self, active: Array) -> "Slots":
+        active = self.rows.take(active)
+        if self.num_slots == len(self.rows):
+            return Slots(active, None, None, self.rows)
+        slot_of_row = jnp.cumsum(active, dtype=jnp.int32) - 1
+        numbers = jnp.arange(self.num_slots, dtype=jnp.int32)
+        row_of_slot = jnp.sum(slot_of_row[None] < numbers[:, None], 1, dtype=jnp.int32)
+        return Slots(
+            row_of_slot < len(self.rows),
+            row_of_slot,
+            jnp.where(active, slot_of_row, self.num_slots),
+            self.rows,
+        )
+
+
+class Slots(eqx.Module):
+    """Where each active function sits. The maps are None if each row is a slot."""
+
+    is_used: Array
+    row_of_slot: Array | None
+    slot_of_row: Array | None
+    rows: Rows = eqx.field(static=True)
+
+    def select(self, per_row: Array, axis: int = 0) -> Array:
+        """From rows to slots. Unused slots hold anything."""
+        if self.row_of_slot is None:
+            return per_row
+        return jnp.take(per_row, self.row_of_slot, axis=axis, mode="clip")
+
+    def pack(self, per_function: Array) -> Array:
+        packed = self.select(self.rows.take(per_function))
+        return jnp.where(self.is_used, packed, jnp.zeros((), packed.dtype))
+
+    def unpack(self, per_slot: Array, fill: float = 0) -> Array:
+        per_row = jnp.where(self.is_used, per_slot, fill)
+        if self.slot_of_row is not None:
+            padded = jnp.concatenate([per_row, jnp.full(1, fill, per_row.dtype)])
+            per_row = jnp.take(padded, self.slot_of_row, mode="clip")
+        return self.rows.spread(per_row, fill)
+
+    def pad(self, square: Array) -> Array:
+        """Put the identity in the unused slots."""
+        is_used = self.is_used[:, None] & self.is_used[None]
+        return jnp.where(is_used, square, jnp.eye(len(square), dtype=square.dtype))
+
+
+class DenseGradients(Gradients):
+    units: Array  # (rows, variables)
+    layout: DenseLayout = eqx.field(static=True)
+
+    def slopes(self, vector: Array) -> Array:
+        return self.layout.rows.spread(dot(self.units, vector))
+
+    def combine(self, weights: Array) -> Array:
+        return dot(self.layout.rows.take(weights), self.units)
+
+    def frame(self, function: Function, active: Array) -> "DenseFrame":
+        slots, rows = self.layout.slots(active), self.layout.rows
+        # Pushing costs what the functions' sparsity needs; a matrix product would not.
+        slopes = rows.take(push(function, self.point, slots.select(self.units)))
+        scales = reciprocal(rows.take(self.norms))[None]
+        overlaps = jnp.where(scales > 0, slopes * scales, 0)
+        pivots, whitener = elimination.whiten(
+            slots.pad(slots.select(overlaps, axis=1)), by_rows=self.layout.by_rows
+        )
+        return DenseFrame(self, active, slots.unpack(pivots, 1), slots, overlaps, whitener)
+
+    def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
+        slots = self.layout.slots(equations)
+        basis = slots.select(self.units)
+        if swap is not None:
+            basis = jnp.where(slots.pack(swap[0])[:, None], swap[1][None], basis)
+        scales = slots.pack(reciprocal(self.norms))
+        return DenseChart(slots, basis, scales, self.layout.by_rows)
+
+
+class DenseFrame(Frame):
+    slots: Slots
+    overlaps: Array  # (slots, rows): cosines between gradients
+    whitener: Array
+
+    def solve(self, right: Array) -> Array:
+        whitened = dot(self.whitener, self.slots.pack(right))
+        return self.slots.unpack(dot(whitened, self.whitener))
+
+    def tangent_shares(self) -> Array:
+        whitener = jnp.where(self.slots.is_used[None], self.whitener, 0)
+        normal_parts = dot(whitener, self.overlaps)
+        return self.slots.rows.spread(1 - jnp.sum(normal_parts**2, axis=0))
+
+
+class DenseChart(Chart):
+    slots: Slots
+    basis: Array  # (slots, variables)
+    scales: Array
+    by_rows: bool = eqx.field(static=True)
+
+    def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
+        # Newton's method corrects its own errors, and float32 halves the solve's time.
+        dtype = jnp.float32 if rough else point.dtype
+        slopes = self.slots.rows.take(push(function, point, self.basis))
+        matrix = self.slots.select(slopes, axis=1).T * self.scales[:, None]
+        square = self.slots.pad(matrix).astype(dtype)
+        factor = elimination.factorise(square, by_rows=self.by_rows)
+
+        def correct(change: Array) -> Array:
+            weights = factor.solve((self.slots.pack(change) * self.scales).astype(dtype))
+            return dot(weights.astype(point.dtype), self.basis)
+
+        return correct

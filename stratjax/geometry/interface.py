@@ -1,0 +1,142 @@
+"""What a kernel may ask of the constraints, however their gradients are stored.
+
+Points are flat vectors. Masks and values have one entry for each of the model's
+functions. Q holds the active gradients as columns, and G = QᵀQ.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Function = Callable[[Array], Array]
+
+
+def dot(left: Array, right: Array) -> Array:
+    # A GPU's default precision, TF32, would break the projections.
+    return jnp.matmul(left, right, precision="highest")
+
+
+def norm(vector: Array) -> Array:
+    return jnp.sqrt(dot(vector, vector))
+
+
+def pick(mask: Array, entries: Array) -> Array:
+    """The entry that `mask` marks, or zero. Other entries may be NaN."""
+    return jnp.sum(jnp.where(mask, entries, 0), dtype=entries.dtype)
+
+
+def at(array: Array, index: Array | int, axis: int = 0) -> Array:
+    """Indexing by a loop's counter, without the cost of negative indices."""
+    if isinstance(index, int):
+        return lax.index_in_dim(array, index, axis, False)
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def push(function: Function, point: Array, directions: Array) -> Array:
+    """Each function's slope along each direction, of shape (directions, functions).
+
+    Forward mode keeps a NaN in one function's gradient out of the others.
+    """
+    return jax.vmap(lambda along: jax.jvp(function, (point,), (along,))[1])(directions)
+
+
+def reciprocal(norms: Array) -> Array:
+    return jnp.where(norms > 0, 1 / norms, 0)
+
+
+def normalise(jacobian: Array) -> tuple[Array, Array]:
+    """Norms and unit vectors of columns. A column that is not finite becomes zero."""
+    norms = jnp.sqrt(jnp.sum(jacobian**2, axis=0))
+    norms = jnp.where(jnp.isfinite(norms), norms, 0)
+    return norms, jnp.where((norms > 0)[None], jacobian * reciprocal(norms)[None], 0)
+
+
+class Chart(eqx.Module):
+    """The directions along which a projection moves, one for each equation."""
+
+    @abc.abstractmethod
+    def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
+        """The map from a change of the equations to the step that makes it.
+
+        It is linearised at `point`. If `rough`, a few digits are enough.
+        """
+
+
+class Gradients(eqx.Module):
+    """The functions' values and unit gradients at a point."""
+
+    point: Array
+    values: Array
+    # Zero for a gradient that is not finite, or whose function is never an equality.
+    norms: Array
+
+    @property
+    def distances(self) -> Array:
+        """Signed distance to each function's zero set, to first order."""
+        return self.values / self.norms
+
+    @abc.abstractmethod
+    def slopes(self, vector: Array) -> Array:
+        """The dot product of each unit gradient with `vector`."""
+
+    @abc.abstractmethod
+    def combine(self, weights: Array) -> Array:
+        """The weighted sum of the unit gradients."""
+
+    @abc.abstractmethod
+    def frame(self, function: Function, active: Array) -> "Frame":
+        """Factorise the Gram matrix of the `active` gradients."""
+
+    @abc.abstractmethod
+    def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
+        """The gradients of `equations`.
+
+        `swap` is a mask of at most one of them, and a unit vector to take its place.
+        """
+
+
+class Frame(eqx.Module):
+    """The split of space at a point, into normal and tangent to the active set."""
+
+    gradients: Gradients
+    active: Array
+    # Squared sine of the angle from each active gradient to those before it; else 1.
+    pivots: Array
+
+    @abc.abstractmethod
+    def solve(self, right: Array) -> Array:
+        """Apply the inverse Gram matrix of the active unit gradients."""
+
+    @abc.abstractmethod
+    def tangent_shares(self) -> Array:
+        """|P g|² / |g|² for each inactive gradient g, with P the tangent projector."""
+
+    def normal_step(self, distances: Array) -> Array:
+        """The shortest step that moves each active function by its distance."""
+        return self.gradients.combine(self.solve(distances))
+
+    def tangent(self, vector: Array) -> Array:
+        return vector - self.normal_step(self.gradients.slopes(vector))
+
+    @property
+    def dimension(self) -> Array:
+        return self.gradients.point.size - jnp.sum(self.active, dtype=jnp.int32)
+
+    @property
+    def log_volume(self) -> Array:
+        """log √det G."""
+        norms = jnp.where(self.active, self.gradients.norms, 1)
+        return jnp.sum(jnp.log(jnp.sqrt(self.pivots) * norms))
+
+    @property
+    def is_dependent(self) -> Array:
+        """The active gradients that the others span, as far as the dtype can tell."""
+        return ~(self.pivots > jnp.finfo(self.pivots.dtype).eps ** 0.75)
+
+    @property
+    def is_regular(self) -> Array:
+        return ~self.is_dependent.any() & (self.dimension >= 0)

@@ -1,0 +1,71 @@
+"""Projectors, and the tolerances that judge them.
+
+Any deterministic projector gives an exact sampler, provided that the reverse check
+runs the same one. Fewer iterations only reject more moves.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stratjax.geometry.interface import Chart, Function, Gradients
+
+# Residuals grow into errors of position where gradients meet at a small angle.
+_RETURN_SLACK = 100
+# A factorisation costs several solves, so each one is frozen for this many corrections.
+_CORRECTIONS = 3
+
+
+class Projection(NamedTuple):
+    point: Array
+    converged: Array
+
+
+def largest(vector: Array) -> Array:
+    return jnp.max(jnp.abs(vector), initial=0)
+
+
+def tolerance(point: Array, length: Array) -> Array:
+    """The distance that counts as zero, for moves of about `length` near `point`.
+
+    A distance, so that no choice of units matters, and never below the spacing of
+    floats at `point`.
+    """
+    eps = float(jnp.finfo(point.dtype).eps)
+    return eps ** (2 / 3) * length + 8 * eps * largest(point)
+
+
+def newton(
+    function: Function,
+    chart: Chart,
+    start: Array,
+    iterations: int,
+    scales: Array | float = 1.0,
+) -> Array:
+    """Find a zero of `function` along a chart of the variables x / scales."""
+
+    def iterate(point: Array, _: None) -> tuple[Array, None]:
+        correct = chart.corrector(lambda z: function(z * scales), point / scales, rough=True)
+
+        def improve(_: Array, x: Array) -> Array:
+            return x - scales * correct(function(x))
+
+        return lax.fori_loop(0, _CORRECTIONS, improve, point), None
+
+    return lax.scan(iterate, start, length=iterations)[0]
+
+
+def judge(
+    point: Array, residual: Array, origin: Gradients, equations: Array, length: Array
+) -> Projection:
+    """Whether a projection that set out from `origin` has solved its equations."""
+    allowed = tolerance(jnp.maximum(jnp.abs(point), jnp.abs(origin.point)), length)
+    is_solved = (jnp.abs(residual) <= allowed * origin.norms) | ~equations
+    return Projection(point, is_solved.all() & jnp.isfinite(point).all())
+
+
+def has_returned(back: Projection, start: Array, via: Array, length: Array) -> Array:
+    """The reverse check: whether the projection from `via` found `start` again."""
+    allowed = tolerance(jnp.maximum(jnp.abs(start), jnp.abs(via)), length)
+    return back.converged & (largest(back.point - start) <= _RETURN_SLACK * allowed)

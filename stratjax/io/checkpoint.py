@@ -1,0 +1,210 @@
+"""Streams a run to a folder, and takes it up again.
+
+A chunk's draws are appended first, and count only once the state file has been
+replaced. So a kill or a full disk at any moment leaves the last commit whole.
+"""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from stratjax.analysis.draws import Outline, outline_of
+from stratjax.io import folder as files
+from stratjax.io import identity
+from stratjax.io.folder import Commit
+from stratjax.running.loop import Cursor
+from stratjax.running.moments import Moments
+from stratjax.running.plan import Plan
+
+
+class Checkpoint:
+    """An open folder. With several hosts, all read it and the first writes it."""
+
+    def __init__(self, folder: Path, header: dict[str, Any], checksums: list[int], plan: Plan):
+        self._folder, self._checksums = folder, checksums
+        self._arrays = files.arrays_of(folder, header)
+        self._structure = jax.tree.structure(plan.draw_shapes())
+
+    def commit(self, cursor: Cursor, draws: Any) -> None:
+        if jax.process_index() > 0:
+            return
+        checksums = list(self._checksums)
+        with _explaining_os_errors(self._folder):
+            for index, new in enumerate(jax.tree.leaves(draws)):
+                before, array = cursor.num_draws - new.shape[1], self._arrays[index]
+                checksums[index] = array.write(before, new.swapaxes(0, 1), checksums[index])
+            files.write_state(self._folder, Commit(cursor, checksums))
+            self.declare(cursor.num_draws)
+        self._checksums = checksums
+
+    def declare(self, count: int) -> None:
+        for array in self._arrays:
+            array.declare(count)
+
+    def draws(self, count: int) -> Any:
+        _wait_for_hosts()
+        views = [array.view(count).swapaxes(0, 1) for array in self._arrays]
+        return jax.tree.unflatten(self._structure, views)
+
+
+@contextlib.contextmanager
+def open_checkpoint(path: Any, plan: Plan, first: Cursor) -> Iterator[tuple[Checkpoint, Cursor]]:
+    """The folder, locked, and the cursor to go on from."""
+    folder = _as_folder(path)
+    with contextlib.ExitStack() as stack:
+        try:
+            if jax.process_index() == 0:
+                _claim(folder, plan, first, stack)
+        finally:
+            _wait_for_hosts()
+        header = files.read_header(folder)
+        _check_identity(folder, header, plan, first)
+        cursor, checksums = files.read_state(folder, header)
+        if cursor.num_draws > plan.num_draws:
+            raise ValueError(
+                f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
+                f"num_draws is {plan.num_draws}. Raise it, or read the run with load."
+            )
+        kernel = cursor.kernel.replace(model=plan.kernel.model, layout=plan.kernel.layout)
+        cursor = cursor._replace(
+            kernel=kernel.with_dtype(cursor.state.position.dtype),
+            moments=jax.tree.unflatten(
+                jax.tree.structure(first.moments), jax.tree.leaves(cursor.moments)
+            ),
+        )
+        _wait_for_hosts()
+        checkpoint = Checkpoint(folder, header, checksums, plan)
+        if jax.process_index() == 0:
+            # A kill can fall between a commit and its declaration.
+            checkpoint.declare(cursor.num_draws)
+        yield checkpoint, cursor
+
+
+def read_checkpoint(path: Any) -> tuple[Cursor, Any, dict[str, Any]]:
+    """The last commit's cursor and draws, and the details that a `Run` needs."""
+    folder = _as_folder(path)
+    header = files.read_header(folder)
+    cursor, _ = files.read_state(folder, header)
+    if not cursor.num_draws:
+        raise ValueError(f"The run in {folder} is still in warm-up and has no draws. Resume it.")
+    with files.blaming_damage(folder):
+        details = {
+            "is_observed": header["settings"]["observe"],
+            "thin": header["settings"]["thin"],
+            "outline": Outline(**header["outline"]),
+        }
+        if cursor.moments is not None:
+            moments = Moments(*(files.rebuild_tree(header, part) for part in cursor.moments))
+            return cursor._replace(moments=moments), None, details
+        views = [a.view(cursor.num_draws).swapaxes(0, 1) for a in files.arrays_of(folder, header)]
+        return cursor, (files.rebuild_tree(header, views), views[-1]), details
+
+
+def _as_folder(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not str(path) or Path(path).is_file():
+        raise ValueError(f"checkpoint is {path!r}. Pass the path of a folder.")
+    return Path(path)
+
+
+def _wait_for_hosts() -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("stratjax checkpoint")
+
+
+@contextlib.contextmanager
+def _explaining_os_errors(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write to the checkpoint {folder}: {error.strerror}. What it held is "
+            "safe. Mend that, and make the same call again to resume.",
+        ) from error
+
+
+def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack) -> None:
+    """Lock the folder, and set it up if no run has been committed to it."""
+    import fcntl
+
+    def is_new() -> bool:
+        # The header is written under another name first and renamed last.
+        names = {path.name for path in folder.iterdir()} - {files.LOCK}
+        return files.HEADER not in names and (not names or files.HEADER + files.PARTIAL in names)
+
+    with _explaining_os_errors(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not is_new():
+            files.read_header(folder)
+        # The system frees this lock when its process dies, however that happens.
+        lock = stack.enter_context((folder / files.LOCK).open("a"))
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise ValueError(
+            f"Another job is writing to the checkpoint {folder}. Wait for it, or use "
+            "another folder."
+        ) from None
+    if is_new():
+        with _explaining_os_errors(folder):
+            _create(folder, plan, first)
+
+
+def _create(folder: Path, plan: Plan, first: Cursor) -> None:
+    kept, _ = shapes = plan.draw_shapes()
+    count = len(jax.tree.leaves(kept))
+    names = [f"observed_{i}" for i in range(count)] if plan.observe else ["positions"]
+    arrays = [
+        {"file": f"{name}.npy", "shape": [plan.num_chains, *leaf.shape], "dtype": leaf.dtype.str}
+        for name, leaf in zip([*names, "labels"], jax.tree.leaves(shapes), strict=True)
+    ]
+    header = {
+        "format": files.FORMAT,
+        "version": files.VERSION,
+        "settings": identity.settings_of(plan, first.moments is None),
+        "arrays": arrays if first.moments is None else [],
+        "structure": files.describe_tree(kept),
+        "outline": outline_of(plan)._asdict(),
+    }
+    pending = folder / (files.HEADER + files.PARTIAL)
+    with pending.open("w", encoding="utf-8") as file:
+        json.dump(header, file, indent=1)
+        file.flush()
+        os.fsync(file.fileno())
+    points = identity.probe_points(plan)
+    with files.replacing(folder / files.PROBES) as file:
+        probes: Any = points | identity.responses(plan, **points)
+        np.savez(file, **probes)
+    growing = files.arrays_of(folder, header)
+    for array in growing:
+        array.create()
+    files.write_state(folder, Commit(first, [0] * len(growing)))
+    pending.replace(folder / files.HEADER)
+
+
+def _check_identity(folder: Path, header: dict[str, Any], plan: Plan, first: Cursor) -> None:
+    cure = "Make the call that wrote it, or use another folder."
+    with files.blaming_damage(folder), (folder / files.PROBES).open("rb") as file:
+        probes = dict(np.load(file))
+        wanted = identity.settings_of(plan, first.moments is None)
+        stored = {name: header["settings"][name] for name in wanted}
+        points = probes["positions"], probes["labels"]
+    for name, value in wanted.items():
+        if stored[name] != value:
+            raise ValueError(
+                f"The checkpoint {folder} has other settings: its {name} is "
+                f"{stored[name]}, and this call's is {value}. {cure}"
+            )
+    for name, found in identity.responses(plan, *points).items():
+        if not identity.agree(probes[name], found):
+            raise ValueError(
+                f"The checkpoint {folder} is from another model or start: it differs "
+                f"in {name}. {cure}"
+            )

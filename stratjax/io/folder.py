@@ -1,0 +1,158 @@
+"""The files of a checkpoint folder. docs/batch-runs.md describes the format."""
+
+import contextlib
+import json
+import os
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stratjax.io.growing_array import GrowingArray
+from stratjax.io.identity import decode_kernel, encode_kernel
+from stratjax.kernels.state import State
+from stratjax.running.loop import Cursor
+from stratjax.running.moments import Moments
+
+FORMAT = "stratjax run"
+VERSION = 1
+HEADER = "run.json"
+PROBES = "probes.npz"
+STATE = "state.npz"
+LOCK = "lock"
+PARTIAL = ".partial"
+
+
+class Commit(NamedTuple):
+    cursor: Cursor
+    checksums: list[int]
+
+
+def describe_tree(tree: Any) -> Any:
+    """A pytree of shapes as JSON, where each leaf is the number of its array."""
+    numbers = iter(range(len(jax.tree.leaves(tree))))
+
+    def describe(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {
+                str(key): describe(node[key])
+                for key in (sorted(node) if type(node) is dict else node)
+            }
+        if jax.tree_util.all_leaves([node]):
+            return next(numbers)
+        children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+        described = [describe(child) for child in children]
+        fields = getattr(node, "_fields", None)
+        return dict(zip(fields, described, strict=True)) if fields else described
+
+    return describe(tree)
+
+
+def rebuild_tree(header: dict[str, Any], leaves: list[Any]) -> Any:
+    return jax.tree.map(leaves.__getitem__, header["structure"])
+
+
+def arrays_of(folder: Path, header: dict[str, Any]) -> list[GrowingArray]:
+    """The files of draws; the last holds the labels."""
+    for array in header["arrays"]:
+        if not re.fullmatch(r"\w+\.npy", array["file"]):
+            raise ValueError(f"{HEADER} names the file {array['file']!r}")
+    return [
+        GrowingArray(folder / a["file"], tuple(a["shape"]), np.dtype(a["dtype"]))
+        for a in header["arrays"]
+    ]
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Any]:
+    """A file that takes the place of `path` whole, or not at all."""
+    partial = path.with_name(path.name + PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def blaming_damage(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        SyntaxError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise ValueError(
+            f"The checkpoint {folder} is damaged: {error}. "
+            "Restore it from a copy, or start again in a new folder."
+        ) from error
+
+
+def read_header(folder: Path) -> dict[str, Any]:
+    if not (folder / HEADER).is_file():
+        raise ValueError(
+            f"{folder} is not a stratjax checkpoint, or is a damaged one: it has no "
+            f"{HEADER}. Name a folder that sample wrote, or a new one for a new run."
+        )
+    with blaming_damage(folder):
+        header = json.loads((folder / HEADER).read_text(encoding="utf-8"))
+        if header["format"] != FORMAT:
+            raise ValueError(f"{HEADER} is of the format {header['format']!r}")
+        is_newer = header["version"] > VERSION
+    if is_newer:
+        raise ValueError(
+            f"The checkpoint {folder} has format version {header['version']}, and this "
+            f"stratjax reads up to {VERSION}. Upgrade stratjax."
+        )
+    return header
+
+
+def write_state(folder: Path, commit: Commit) -> None:
+    cursor = commit.cursor
+    moments = jax.tree.leaves(cursor.moments)
+    with replacing(folder / STATE) as file:
+        np.savez(
+            file,
+            position=cursor.state.position,
+            labels=cursor.state.labels,
+            kernel=json.dumps(encode_kernel(cursor.kernel)),
+            warmup_steps=cursor.warmup_steps,
+            num_draws=cursor.num_draws,
+            counts=cursor.counts,
+            accepted=cursor.accepted,
+            checksums=np.array(commit.checksums, np.uint32),
+            **{f"moment_{i}": leaf for i, leaf in enumerate(moments)},
+        )
+
+
+def read_state(folder: Path, header: dict[str, Any]) -> Commit:
+    """The last commit, once every draw in it has been checked. Moments are lists."""
+    with blaming_damage(folder), (folder / STATE).open("rb") as file, np.load(file) as stored:
+        count = sum(name.startswith("moment_") for name in stored)
+        leaves = [stored[f"moment_{i}"] for i in range(count)]
+        cursor = Cursor(
+            decode_kernel(json.loads(str(stored["kernel"]))),
+            State(stored["position"], stored["labels"]),
+            int(stored["warmup_steps"]),
+            int(stored["num_draws"]),
+            stored["counts"],
+            stored["accepted"],
+            Moments(leaves[: count // 2], leaves[count // 2 :]) if count else None,
+        )
+        checksums = stored["checksums"].tolist()
+        for array, checksum in zip(arrays_of(folder, header), checksums, strict=True):
+            if array.checksum(cursor.num_draws) != checksum:
+                raise ValueError(f"{array.path.name} does not hold what was written")
+    return Commit(cursor, checksums)

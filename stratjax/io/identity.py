@@ -1,0 +1,120 @@
+"""Plain values that say which run a checkpoint belongs to, and rebuild its kernel."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stratjax.kernels.cycle import Cycle
+from stratjax.kernels.hamiltonian import Hamiltonian
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.kernels.random_walk import RandomWalk
+from stratjax.model.model import Model, log_weight, values
+from stratjax.running.block import Observe
+from stratjax.running.plan import Plan
+
+_KERNELS = {k.__name__: k for k in (RandomWalk, LevelSetWalk, Hamiltonian, Cycle)}
+_PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
+
+
+def encode_kernel(kernel: Kernel) -> dict[str, Any]:
+    encoded: dict[str, Any] = {"type": type(kernel).__name__}
+    for field in dataclasses.fields(kernel):
+        value = getattr(kernel, field.name)
+        if field.name == "parts":
+            encoded["parts"] = [encode_kernel(part) for part in value]
+        elif field.name not in ("model", "layout"):
+            encoded[field.name] = np.asarray(value).tolist()
+    return encoded
+
+
+def decode_kernel(encoded: dict[str, Any]) -> Kernel:
+    """A kernel with no model."""
+    settings = dict(encoded)
+    kind: Any = _KERNELS[settings.pop("type")]
+    blank = Model(None)
+    if kind is Cycle:
+        parts = [decode_kernel(part).replace(model=blank) for part in settings["parts"]]
+        return Cycle(*parts).replace(model=None)
+    lists = {k: np.array(v) for k, v in settings.items() if isinstance(v, list)}
+    return kind(blank).replace(**settings | lists, model=None)
+
+
+def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
+    """What must be equal for a call to go on with a stored run."""
+    model = plan.kernel.model
+    choices = model.strata.choices(plan.start.labels.shape[1]).astype(np.int8)
+    return {
+        "key": np.asarray(jax.random.key_data(plan.key)).tolist(),
+        "num_chains": plan.num_chains,
+        "num_warmup": plan.num_warmup,
+        "thin": plan.thin,
+        "keep_draws": keeps_draws,
+        "observe": plan.observe is not None,
+        "dtype": str(plan.start.position.dtype),
+        "position shape": list(plan.start.position.shape[1:]),
+        "measure": model.measure,
+        "max_equalities": model.max_equalities,
+        "strata": f"{type(model.strata).__name__} {hashlib.sha256(choices.tobytes()).hexdigest()[:16]}",
+        "kernel": "tuned" if plan.tunes else encode_kernel(plan.kernel),
+    }
+
+
+def probe_points(plan: Plan) -> dict[str, np.ndarray]:
+    """Fixed points around the start, at which a model is told from another."""
+    position, labels = jax.device_get(plan.first_state)
+    rng, count = np.random.default_rng(0), len(_PROBE_SPREADS)
+    spreads = np.reshape(_PROBE_SPREADS, (count, *[1] * position.ndim))
+    noise = rng.normal(size=(count, *position.shape)) * (np.abs(position).max() or 1)
+    choices = plan.kernel.model.strata.choices(labels.size)
+    rows = rng.integers(len(choices), size=(count, labels.size))
+    if plan.kernel.model.strata.num_rows > 1:
+        rows = np.broadcast_to(np.arange(count)[:, None] % len(choices), rows.shape)
+    mixed = np.take_along_axis(choices, rows, axis=0)
+    return {
+        "positions": (position + spreads * noise).astype(position.dtype),
+        "labels": np.concatenate([[labels], choices[:1], mixed[2:]]).astype(np.int32),
+    }
+
+
+def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
+    """What the user's functions return at the probe points.
+
+    Unlike a hash of their code, this survives new releases of Python and JAX.
+    """
+    found = _respond(plan.kernel.model, plan.observe, positions, labels)
+    return {"start": np.asarray(plan.start.position)} | jax.device_get(found)
+
+
+@eqx.filter_jit
+def _respond(
+    model: Model, observe: Observe | None, positions: Any, labels: Any
+) -> dict[str, Array]:
+    def respond(x: Array, labels: Array) -> dict[str, Array]:
+        observed = jax.tree.leaves(observe(x, labels)) if observe else []
+        return {
+            "constraints": values(model, x),
+            "log_density": log_weight(model, x, labels),
+            "recentre": model.recentre(x + 9 * jnp.abs(x).max()) if model.recentre else x,
+            "observe": jnp.concatenate(
+                [jnp.ravel(jnp.asarray(v, x.dtype)) for v in [0, *observed]]
+            ),
+        }
+
+    return jax.vmap(respond)(positions, labels)
+
+
+def agree(stored: np.ndarray, found: np.ndarray) -> bool:
+    """Equal but for the rounding of another machine."""
+    if stored.shape != found.shape:
+        return False
+    finite = np.abs(np.where(np.isfinite(stored), stored, 0))
+    scale = np.median(finite, axis=0) + finite
+    slack = 64 * np.finfo(stored.dtype).eps * (scale + np.median(finite) if finite.size else 0)
+    return bool(np.isclose(stored, found, rtol=0, atol=slack, equal_nan=True).all())

@@ -1,0 +1,1 @@
+"""Markov kernels. Each step is a pure function of one chain."""

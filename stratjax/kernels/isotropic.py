@@ -1,0 +1,32 @@
+"""Gain and Lose moves that ignore where the boundary lies.
+
+They are exact, and the paper uses them to show how badly such moves mix.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from stratjax.geometry.face import Face
+from stratjax.geometry.interface import dot
+from stratjax.kernels import same
+
+
+def _larger_dimension(face: Face) -> Array:
+    return (face.smaller_dimension + 1).astype(face.normal.dtype)
+
+
+def propose(face: Face, noise: Array, noise_along: Array, sigma: Array) -> Array:
+    """The step of a Gain, or the direction of a Lose."""
+    return sigma * (noise_along + face.normal * dot(face.normal, noise))
+
+
+def log_gain_density(face: Face, step: Array, sigma: Array) -> Array:
+    log_constant = _larger_dimension(face) / 2 * jnp.log(2 * jnp.pi * sigma**2)
+    return same.log_density(step, sigma) - log_constant
+
+
+def log_direction_density(face: Face) -> Array:
+    """One over the area of the unit sphere."""
+    half = _larger_dimension(face) / 2
+    return gammaln(half) - jnp.log(2.0) - half * jnp.log(jnp.pi)

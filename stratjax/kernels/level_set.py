@@ -1,0 +1,218 @@
+"""A sampler whose jumps move between level sets.
+
+A point where q = h lies on a level set that runs parallel to the stratum where q = 0.
+A Gain draws h, a Lose sets it to zero, and both then move between the two level sets
+just as a Same move does within one. The tangent determinants cancel, and the co-area
+formula leaves a ratio of Gaussians and slopes.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from stratjax.geometry.banded import BandedGradients
+from stratjax.geometry.face import Face, face
+from stratjax.geometry.interface import Frame, Gradients, pick
+from stratjax.geometry.projection import Projection, newton, has_returned, judge
+from stratjax.geometry.space import Space
+from stratjax.kernels import focus, same
+from stratjax.kernels.kernel import (
+    Kernel,
+    Proposal,
+    choose,
+    describe_move,
+    draw_noise,
+    settle,
+)
+from stratjax.kernels.state import Cause, Info, State
+from stratjax.model.arguments import check_count, check_positive, check_rates
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import Model
+
+
+class _Menu(NamedTuple):
+    """The moves on offer at a point, each chosen in proportion to its rate."""
+
+    candidates: Array
+    per_function: Array
+    same: Array
+
+    @property
+    def total(self) -> Array:
+        return self.same + self.candidates.sum()
+
+    def log_probability(self, switched: Array) -> Array:
+        rate = jnp.where(switched.any(), pick(switched, self.per_function), self.same)
+        return jnp.log(rate / self.total)
+
+
+class _Site(NamedTuple):
+    """A point, with what is known of it before a move is chosen."""
+
+    labels: Array
+    gradients: Gradients
+    frame: Frame | None  # None where moves are focused: their frames depend on the move
+    menu: _Menu
+
+
+class _End(NamedTuple):
+    """One end of a move. Its face is in the variables x / scales."""
+
+    site: _Site
+    face: Face
+    scales: Array | float
+
+    @property
+    def is_larger(self) -> Array:
+        return (self.face.switched & ~self.face.frame.active).any()
+
+    @property
+    def slope(self) -> Array:
+        """The change of level for each unit of distance, as the menu reckons it."""
+        if self.site.frame is None:
+            return pick(self.face.switched, self.site.gradients.norms)
+        return self.face.slope
+
+
+class LevelSetWalk(Kernel):
+    """The kernel that `sample` tunes for a model whose functions can switch.
+
+    Args:
+        model: The target.
+        sigma: The width of a Same step in each tangent direction.
+        sigma_bdy: How far a Gain steps from a boundary, and how near a boundary must
+            be for a Lose.
+        sigma_jump: The width of a jump's step along the boundary.
+        gain_odds: The rate at which a function's Gain is proposed, over that of its
+            Lose: one number, or one for each function. Jumps are accepted most often at
+            `sigma_bdy / κ`.
+        same_rate: The rate of Same moves, where each jump's rate is at most 1.
+        newton_iterations: As for `RandomWalk`.
+    """
+
+    sigma: Any
+    sigma_bdy: Any
+    sigma_jump: Any
+    gain_odds: Any
+    same_rate: Any
+    newton_iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        sigma: Any = 0.3,
+        sigma_bdy: Any = 0.3,
+        sigma_jump: Any = 0.15,
+        gain_odds: Any = 0.3,
+        same_rate: Any = 1.0,
+        newton_iterations: int = 3,
+    ):
+        check_positive(sigma=sigma, sigma_bdy=sigma_bdy, sigma_jump=sigma_jump, same_rate=same_rate)
+        self.model, self.layout = model, None
+        self.sigma, self.sigma_bdy, self.sigma_jump = sigma, sigma_bdy, sigma_jump
+        self.gain_odds, self.same_rate = check_rates("gain_odds", gain_odds), same_rate
+        self.newton_iterations = check_count("newton_iterations", newton_iterations)
+
+    @property
+    def length(self) -> Array:
+        return jnp.minimum(self.sigma_jump, jnp.minimum(self.sigma, self.sigma_bdy))
+
+    def transition(
+        self, key: Array, space: Space, point: Array, labels: Array
+    ) -> tuple[State, Info]:
+        noise, (for_move, for_level, for_verdict) = draw_noise(key, point, 3)
+        site = self._site(space, point, labels)
+        chosen = choose(site.menu.candidates, for_move * site.menu.total)
+        new_labels = self.model.strata.destination(labels, chosen)
+        move, switched, is_two_sided = describe_move(labels, new_labels)
+
+        here = _end(space, site, switched, for_level)
+        sigma = jnp.where(switched.any(), self.sigma_jump, self.sigma)
+        step = sigma * here.face.along(noise)
+        share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
+        level = jnp.where(here.is_larger, 0, share * self.sigma_bdy * here.slope)
+        forward = self._travel(space, here, step, level)
+
+        new_site = self._site(space, forward.point, new_labels)
+        there = _end(space, new_site, switched, for_level)
+        step_back = there.face.along((point - forward.point) / there.scales)
+        level_back = jnp.where(here.is_larger, here.face.value, 0)
+        back = self._travel(space, there, step_back, level_back)
+
+        log_target = _log_level_density(space, there)
+        log_ratio = (
+            (log_target - _log_level_density(space, here))
+            + new_site.menu.log_probability(switched)
+            - site.menu.log_probability(switched)
+            + (same.log_density(step_back, sigma) - same.log_density(step, sigma))
+            + self._log_level_proposal(there, level_back, is_two_sided)
+            - self._log_level_proposal(here, jnp.zeros_like(level), is_two_sided)
+        )
+        failures = {
+            Cause.PROJECTION: ~forward.converged,
+            Cause.SINGULAR: ~(here.face.frame.is_regular & there.face.frame.is_regular),
+            Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
+        }
+        proposal = Proposal(move, new_site.gradients, new_labels, log_target, log_ratio, failures)
+        return settle(space, State(point, labels), proposal, for_verdict, self.length)
+
+    def _site(self, space: Space, point: Array, labels: Array) -> _Site:
+        strata, active = self.model.strata, labels == EQUALITY
+        gradients, frame, reach = space.gradients(point), None, self.sigma_bdy
+        if not isinstance(gradients, BandedGradients):
+            # Distance within the stratum: many a close boundary cannot be reached.
+            frame = gradients.frame(space.values, active)
+            reach = reach * jnp.sqrt(frame.tangent_shares())
+        has_room = active.sum(dtype=jnp.int32) < point.size
+        is_nearby = has_room & (jnp.abs(gradients.distances) < reach)
+        odds = jnp.where(active, self.gain_odds, 1 / self.gain_odds)
+        rates = jnp.where(active | is_nearby, jnp.minimum(odds, 1), 0)
+        gains, loses = strata.neighbours(labels)
+        candidates = jnp.where(gains | loses, strata.per_candidate(labels, rates), 0)
+        # On an isolated point a Same move goes nowhere, and would mislead the tuning.
+        stays = jnp.where(has_room | ~gains.any(), self.same_rate, 0)
+        return _Site(labels, gradients, frame, _Menu(candidates, rates, stays))
+
+    def _travel(self, space: Space, origin: _End, step: Array, level: Array) -> Projection:
+        """Step and project to a level. A move and its reverse both go through here."""
+        frame, gradients = origin.face.frame, origin.site.gradients
+        held = frame.active | origin.face.switched
+
+        def residual(point: Array) -> Array:
+            return space.values(point) - jnp.where(origin.face.switched, level, 0)
+
+        # The step to the linearised level saves Newton's method its worst iteration.
+        rise = (level - origin.face.value) / origin.face.slope * origin.face.normal
+        step += jnp.where(origin.face.switched.any(), rise, 0)
+        start, chart = gradients.point + origin.scales * step, frame.gradients.chart(held)
+        end = newton(residual, chart, start, self.newton_iterations, origin.scales)
+        return judge(end, residual(end), gradients, held, self.length)
+
+    def _log_level_proposal(self, origin: _End, level: Array, is_two_sided: Array) -> Array:
+        """The density of the level that a Gain draws; a Lose or Same draws none."""
+        reach = self.sigma_bdy * origin.slope
+        log_uniform = -jnp.log(jnp.where(is_two_sided, 2 * reach, reach))
+        log_p = jnp.where(jnp.abs(level) < reach, log_uniform, -jnp.inf)
+        return jnp.where(origin.face.switched.any() & ~origin.is_larger, log_p, 0)
+
+
+def _end(space: Space, site: _Site, switched: Array, uniform: Array) -> _End:
+    if site.frame is not None:
+        return _End(site, face(site.frame, switched), 1.0)
+    assert isinstance(site.gradients, BandedGradients)
+    scales = focus.scales(site.gradients.layout, switched, uniform)
+    frame = site.gradients.stretch(scales).frame(space.values, site.labels == EQUALITY)
+    return _End(site, face(frame, switched), scales)
+
+
+def _log_level_density(space: Space, end: _End) -> Array:
+    """The target's density on the level set, for each unit of level."""
+    frame, site = end.face.frame, end.site
+    log_density = space.log_target(frame, site.labels)
+    if space.model.measure == "surface" and site.frame is None:
+        unfocused = site.gradients.frame(space.values, frame.active)
+        log_density += unfocused.log_volume - frame.log_volume
+    return log_density - jnp.where(end.is_larger, jnp.log(end.face.slope), 0)

@@ -1,0 +1,225 @@
+"""The Stratification Sampler of Holmes-Cerfon (2020).
+
+Whatever its type, a step is one forward and one reverse projection, so that chains
+which chose different moves still run the same instructions.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stratjax.geometry.face import Face, face
+from stratjax.geometry.interface import Chart, Frame, dot, norm
+from stratjax.geometry.projection import Projection, has_returned, judge, newton
+from stratjax.geometry.space import Space
+from stratjax.kernels import gain, isotropic, lose, same
+from stratjax.kernels.kernel import (
+    Kernel,
+    Proposal,
+    by_move,
+    choose,
+    describe_move,
+    draw_noise,
+    reverse_of,
+    settle,
+)
+from stratjax.kernels.state import Cause, Info, Move, State
+from stratjax.model.arguments import check_count, check_number, check_positive
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import Model
+
+
+class _Menu(NamedTuple):
+    """The moves on offer at a point."""
+
+    gains: Array  # the probability of each candidate
+    loses: Array
+    same: Array
+    is_nearby: Array  # for each function
+
+    def log_probability(self, move: Array, switched: Array) -> Array:
+        is_offered = (switched & self.is_nearby).any()
+        each_lose = jnp.where(is_offered, self.loses.max(initial=0), 0)
+        return jnp.log(by_move(move, self.same, self.gains.max(initial=0), each_lose))
+
+
+class RandomWalk(Kernel):
+    """The paper's kernel, with its Same, Gain and Lose moves.
+
+    Args:
+        model: The target.
+        sigma: The width of a Same step in each tangent direction.
+        sigma_bdy: How far a Gain steps from a boundary, and how near a boundary must
+            be for a Lose.
+        sigma_tan: A jump's sideways spread, relative to its height.
+        lambda_gain: The probability of a Gain, where one is possible. The default,
+            `sigma_bdy * lambda_lose`, always accepts between flat strata of equal
+            weight; it is capped so that Same moves keep half of what Lose leaves.
+        lambda_lose: The probability of a Lose, where a boundary is nearby.
+        newton_iterations: The fixed length of each projection. An iteration factorises
+            the Jacobian once and makes three corrections with it.
+        isotropic: Use the isotropic jumps that the paper warns against.
+    """
+
+    sigma: Any
+    sigma_bdy: Any
+    sigma_tan: Any
+    lambda_gain: Any
+    lambda_lose: Any
+    newton_iterations: int = eqx.field(static=True)
+    isotropic: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        sigma: Any = 0.3,
+        sigma_bdy: Any = 0.3,
+        sigma_tan: Any = 0.2,
+        lambda_gain: Any = None,
+        lambda_lose: Any = 0.4,
+        newton_iterations: int = 3,
+        isotropic: bool = False,
+    ):
+        check_positive(sigma=sigma, sigma_bdy=sigma_bdy, sigma_tan=sigma_tan)
+        chance = "a probability above 0 and below 1, so that every jump can be undone"
+        check_number("lambda_lose", lambda_lose, lambda p: 0 < p < 1, chance)
+        if lambda_gain is None:
+            lambda_gain = jnp.minimum(sigma_bdy * lambda_lose, (1 - lambda_lose) / 2)
+        check_number("lambda_gain", lambda_gain, lambda p: 0 < p < 1, chance)
+        check_number(
+            "lambda_gain + lambda_lose",
+            lambda_gain + lambda_lose,
+            lambda p: p <= 1,
+            "probabilities whose sum is at most 1",
+        )
+        self.model, self.layout = model, None
+        self.sigma, self.sigma_bdy, self.sigma_tan = sigma, sigma_bdy, sigma_tan
+        self.lambda_gain, self.lambda_lose = lambda_gain, lambda_lose
+        self.newton_iterations = check_count("newton_iterations", newton_iterations)
+        self.isotropic = bool(isotropic)
+
+    @property
+    def length(self) -> Array:
+        return jnp.minimum(self.sigma, self.sigma_bdy)
+
+    def transition(
+        self, key: Array, space: Space, point: Array, labels: Array
+    ) -> tuple[State, Info]:
+        noise, (for_move, for_height, for_verdict) = draw_noise(key, point, 3)
+        frame = space.frame(point, labels == EQUALITY)
+        menu = self._menu(frame, labels)
+        chosen = choose(menu.gains + menu.loses, for_move)
+        new_labels = self.model.strata.destination(labels, chosen)
+        move, switched, is_two_sided = describe_move(labels, new_labels)
+
+        here = face(frame, switched)
+        aim = self._aim(here, move, noise, for_height, is_two_sided)
+        chart, forward = self._travel(space, here, move, aim)
+        is_lose = move == Move.LOSE.value
+        stretch = jnp.where(is_lose, dot(aim, forward.point - point) / dot(aim, aim), 1)
+        step = stretch * aim
+
+        new_frame = space.frame(forward.point, new_labels == EQUALITY)
+        there, undo = face(new_frame, switched), reverse_of(move)
+        step_back = there.across(point - forward.point)
+        chart_back, back = self._travel(space, there, undo, step_back)
+
+        # The Lose half of a jump, whichever way it runs.
+        lose_chart, lose_step, landing, slope = jax.tree.map(
+            lambda a, b: jnp.where(is_lose, a, b),
+            (chart, step, forward.point, there.slope),
+            (chart_back, step_back, point, here.slope),
+        )
+        tilt = _log_tilt(space, lose_chart, lose_step, landing, slope, switched)
+        log_forward = self._log_proposal(here, move, step, tilt, is_two_sided)
+        log_back = self._log_proposal(there, undo, step_back, tilt, is_two_sided)
+        log_target = space.log_target(new_frame, new_labels)
+        log_ratio = (
+            (log_target - space.log_target(frame, labels))
+            + self._menu(new_frame, new_labels).log_probability(undo, switched)
+            - menu.log_probability(move, switched)
+            # Rounding can put a step just outside the range it was drawn from.
+            + jnp.where(jnp.isfinite(log_forward), log_back - log_forward, -jnp.inf)
+        )
+        failures = {
+            Cause.PROJECTION: ~forward.converged,
+            Cause.ALPHA: ~(stretch > 0),
+            Cause.SINGULAR: ~new_frame.is_regular,
+            Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
+        }
+        proposal = Proposal(move, new_frame.gradients, new_labels, log_target, log_ratio, failures)
+        return settle(space, State(point, labels), proposal, for_verdict, self.length)
+
+    def _menu(self, frame: Frame, labels: Array) -> _Menu:
+        strata = self.model.strata
+        reach = self.sigma_bdy * jnp.sqrt(frame.tangent_shares())
+        is_nearby = (jnp.abs(frame.gradients.distances) < reach) & (frame.dimension > 0)
+        gains, loses = strata.neighbours(labels)
+        loses &= strata.per_candidate(labels, is_nearby)
+
+        def share(total: Array, offered: Array) -> Array:
+            return jnp.where(offered, total / offered.sum(dtype=reach.dtype), 0)
+
+        jumping = jnp.where(gains.any(), self.lambda_gain, 0) + jnp.where(
+            loses.any(), self.lambda_lose, 0
+        )
+        return _Menu(
+            share(self.lambda_gain, gains),
+            share(self.lambda_lose, loses),
+            jnp.maximum(1 - jumping, 0),
+            is_nearby,
+        )
+
+    def _aim(
+        self, here: Face, move: Array, noise: Array, uniform: Array, is_two_sided: Array
+    ) -> Array:
+        """The tangent step, or for a Lose its direction."""
+        along = here.along(noise)
+        if self.isotropic:
+            return isotropic.propose(here, noise, along, self.sigma)
+        sideways = self.sigma_tan * along
+        return by_move(
+            move,
+            same.propose(along, self.sigma),
+            gain.propose(here, sideways, uniform, self.sigma_bdy, is_two_sided),
+            lose.propose(here, sideways),
+        )
+
+    def _travel(
+        self, space: Space, origin: Face, move: Array, aim: Array
+    ) -> tuple[Chart, Projection]:
+        """Follow `aim` and project. A move and its reverse both go through here."""
+        gradients, is_lose = origin.frame.gradients, move == Move.LOSE.value
+        equations = origin.frame.active ^ origin.switched
+        chart = gradients.chart(equations, (origin.switched & is_lose, aim / norm(aim)))
+        start = gradients.point + jnp.where(is_lose, lose.first_guess(origin, aim), aim)
+        end = newton(space.values, chart, start, self.newton_iterations)
+        return chart, judge(end, space.values(end), gradients, equations, self.length)
+
+    def _log_proposal(
+        self, origin: Face, move: Array, step: Array, tilt: Array, is_two_sided: Array
+    ) -> Array:
+        if self.isotropic:
+            log_gain = isotropic.log_gain_density(origin, step, self.sigma)
+            log_direction = isotropic.log_direction_density(origin)
+        else:
+            log_gain = gain.log_density(origin, step, self.sigma_bdy, self.sigma_tan, is_two_sided)
+            log_direction = lose.log_direction_density(origin, step, self.sigma_tan)
+        log_lose = log_direction + lose.log_spread(origin, norm(step)) + tilt
+        return by_move(move, same.log_density(step, self.sigma), log_gain, log_lose)
+
+
+def _log_tilt(
+    space: Space, chart: Chart, step: Array, landing: Array, slope: Array, switched: Array
+) -> Array:
+    """The log of a Lose's tangent-space determinant over its reverse Gain's.
+
+    The ratio is 1 / (|dα/dq| · slope) at the landing point, which needs no basis.
+    """
+    unit_change = switched.astype(step.dtype)
+    response = chart.corrector(space.values, landing, rough=False)(unit_change)
+    return -jnp.log(jnp.abs(dot(step, response)) / norm(step) * slope)

@@ -1,0 +1,47 @@
+"""What a step takes and what it reports."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Move(IntEnum):
+    """The values of `info.move`."""
+
+    SAME = 0  # stays on its stratum
+    GAIN = 1  # drops an equality, and gains a dimension
+    LOSE = 2  # adds an equality, and loses a dimension
+    HAMILTONIAN = 3  # follows a trajectory on its stratum
+
+
+class Cause(IntEnum):
+    """The values of `info.cause`: the first check that a proposal failed."""
+
+    ACCEPTED = 0
+    CAPACITY = 1  # it has more equalities than `max_equalities`
+    PROJECTION = 2  # the projection did not converge
+    ALPHA = 3  # a Lose move ran against its direction
+    INEQUALITY = 4
+    SINGULAR = 5  # the constraints that hold there are dependent
+    NAN = 6  # the density or an inequality is NaN there, or the density infinite
+    METROPOLIS = 7
+    REVERSE = 8  # the reverse projection did not lead back
+
+
+class State(NamedTuple):
+    """One chain. Nothing is cached, so a state stays valid when a density changes."""
+
+    position: Array
+    labels: Array
+
+
+class Info(NamedTuple):
+    """What one step proposed, and what became of it."""
+
+    is_accepted: Array
+    move: Array
+    cause: Array
+    log_ratio: Array  # of Metropolis and Hastings; meaningless if an earlier check failed
+    origin: Array  # the labels that the move set out from
+    proposal: State

@@ -1,0 +1,1 @@
+"""What is sampled: functions, labels, strata and the density on them."""

@@ -1,0 +1,101 @@
+"""Checks of arguments, whose errors name the cause and the cure."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation hides some value in `tree` from Python."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_integer or value < least:
+        raise ValueError(f"{name} is {value!r}. Pass an integer of at least {least}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wanted: str) -> None:
+    """Traced values pass: they cannot be seen."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not is_valid(float(array)):
+        raise ValueError(f"{name} is {value!r}. Pass {wanted}.")
+
+
+def check_positive(**values: Any) -> None:
+    for name, value in values.items():
+        check_number(name, value, lambda v: 0 < v < np.inf, "a finite number above 0")
+
+
+def check_rates(name: str, value: Any) -> Any:
+    """One positive number, or a vector of them."""
+    if not is_traced(value):
+        array = np.asarray(value)
+        is_numeric = array.ndim <= 1 and array.dtype.kind in "iuf"
+        if not is_numeric or not np.all((array > 0) & (array < np.inf)):
+            raise ValueError(f"{name} is {value!r}. Pass finite numbers above 0.")
+    return jnp.asarray(value, float)
+
+
+def as_key(key: Any) -> Array:
+    """One typed key, from a key of either style."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+    shown = f"an array of shape {key.shape}" if hasattr(key, "shape") else repr(key)
+    raise ValueError(f"key is {shown}. Pass one key, such as jax.random.key(0).")
+
+
+def as_position(position: Any) -> Array:
+    """A float32 or float64 array, from any array-like of real numbers."""
+    try:
+        array = jnp.asarray(position)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"position is {position!r}. Pass one rectangular array of numbers."
+        ) from error
+    if array.size == 0 or jnp.iscomplexobj(array):
+        raise ValueError(
+            f"position has shape {array.shape} and type {array.dtype}. "
+            "Pass at least one real number."
+        )
+    is_float = array.dtype in (jnp.float32, jnp.float64)
+    return array.astype(array.dtype if is_float else jnp.result_type(float))
+
+
+def trace_user_function(role: str, function: Callable[..., Any], *args: Any) -> Any:
+    """The shapes that `function` returns, or an error that points at it."""
+    inner = getattr(function, "func", function)
+    name = getattr(inner, "__name__", type(inner).__name__)
+    code = getattr(inner, "__code__", None)
+    place = f"{name}, {code.co_filename}:{code.co_firstlineno}" if code else name
+    try:
+        return jax.eval_shape(lambda *values: function(*values), *args)
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            f"{role} ({place}) hands a traced array to NumPy. "
+            "Use jax.numpy in place of numpy inside it."
+        ) from error
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            f"{role} ({place}) needs the value of a traced array in Python, as in an "
+            "`if`, a `math` call or a boolean index. Use jnp.where and jax.numpy."
+        ) from error
+    except (TypeError, IndexError, ValueError) as error:
+        shapes = " and ".join(str(jax.tree.map(jnp.shape, arg)) for arg in args)
+        raise ValueError(
+            f"{role} ({place}) fails on arguments of shape {shapes}: "
+            f"{str(error).splitlines()[0].rstrip('.')}. "
+            "Make its arguments and the shape of the position agree."
+        ) from error

@@ -1,0 +1,45 @@
+"""What `sample` returns."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import Estimate
+from stratjax.analysis.strata import probabilities
+from stratjax.analysis.summary import Summary, summarise
+from stratjax.io.arviz import to_arviz
+
+
+class Run(Draws):
+    """The draws of many chains.
+
+    Attributes:
+        positions: NumPy array with leading axes (chain, draw), or None if the run had
+            `observe` or kept no draws.
+        labels: The labels of each draw, as int8.
+        observed: What `observe` returned at each draw, or None.
+        state: Each chain's last state. Pass it to `sample` to go on.
+        kernel: The kernel that made the draws, with its tuned settings.
+        counts: Proposals after warm-up, by row of a `Table` (one row for `Rules`),
+            `Move` and `Cause`.
+    """
+
+    def probabilities(
+        self, classify: Callable[[np.ndarray], Hashable] | None = None, *, most: int = 100
+    ) -> dict[Any, Estimate]:
+        """The `most` likely strata, keyed by their labels, with their probabilities.
+
+        With `classify(labels)`, which is plain Python, strata with the same result are
+        one class. A result of None leaves a stratum out.
+        """
+        return probabilities(self, classify, most=most)
+
+    def summary(self) -> Summary:
+        """The most visited strata, rejections by move and cause, and any warnings."""
+        return summarise(self)
+
+    def to_arviz(self) -> Any:
+        """The draws in the form that the installed ArviZ takes."""
+        return to_arviz(self)

@@ -1,0 +1,1 @@
+"""Many chains: blocks, chunks, devices and tuning."""

@@ -1,0 +1,112 @@
+"""Spreads the chains of a run over blocks, cores, devices and hosts."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from stratjax.kernels.state import State
+from stratjax.running.block import Chunk, Job, Tally, advance_block
+
+# Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
+_CPU_BLOCK = 64
+# Below this, the spare lanes of a whole block would cost more than its vectors save.
+_FEWEST_FOR_A_BLOCK = 12
+
+_advance_on_one = eqx.filter_jit(advance_block)
+
+
+def block_size(num_chains: int, devices: Sequence[Any]) -> int:
+    """The chains that one device advances in one call."""
+    if devices[0].platform != "cpu":
+        return -(-num_chains // len(devices))
+    return _CPU_BLOCK if num_chains >= _FEWEST_FOR_A_BLOCK else num_chains
+
+
+def count_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def advance_all(
+    job: Job, chunk: Chunk, states: State, devices: Sequence[Any]
+) -> tuple[State, Tally, Any]:
+    """`advance_block` for any number of chains, from and to arrays on the host."""
+    num_chains = len(states.position)
+    width = block_size(num_chains, devices) * len(devices)
+    advance = functools.partial(_on_one if len(devices) == 1 else _on_many, devices)
+
+    def run(first: int) -> tuple[State, Tally, Any]:
+        # Spare places repeat the last chain, and their results are dropped.
+        chains = np.minimum(np.arange(first, first + width, dtype=np.int32), num_chains - 1)
+        block = jax.tree.map(lambda leaf: leaf[chains], states)
+        *results, draws = advance(job, chunk, chains, block)
+        draws = jax.tree.map(lambda leaf: leaf[:, : int(chunk.num_draws)], draws)
+        return jax.tree.map(lambda leaf: leaf[: num_chains - first], (*results, draws))
+
+    # XLA runs a merged step on one core, so threads put blocks on the others.
+    workers = count_cores() if len(devices) == 1 and job.on_cpu else 1
+    blocks = _map_in_threads(run, range(0, num_chains, width), workers)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) -> list[Any]:
+    if workers == 1 or len(items) == 1:
+        return [function(item) for item in items]
+    # These settings belong to a thread when a `with` statement has set them.
+    has_x64 = jax.config.jax_enable_x64
+
+    def call(item: int) -> Any:
+        with jax.enable_x64(has_x64):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(call, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_one(devices: Sequence[Any], *args: Any) -> Any:
+    with jax.default_device(devices[0]):
+        return jax.device_get(_advance_on_one(*args))
+
+
+def _on_many(devices: Sequence[Any], job: Job, chunk: Chunk, *per_chain: Any) -> Any:
+    mesh = Mesh(np.array(devices), ("chains",))
+
+    def place(tree: Any, *axes: str) -> Any:
+        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+
+        def distribute(leaf: Any) -> Any:
+            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                words = distribute(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+            whole = np.asarray(leaf)
+            return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+        return jax.tree.map(distribute, tree)
+
+    shared, static = eqx.partition((job, chunk), eqx.is_array)
+    results = _advance_sharded(mesh, static, place(shared), place(per_chain, "chains"))
+    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), results)
+
+
+@eqx.filter_jit
+def _advance_sharded(mesh: Mesh, static: Any, shared: Any, per_chain: Any) -> Any:
+    def advance(shared: Any, per_chain: Any) -> Any:
+        return advance_block(*eqx.combine(shared, static), *per_chain)
+
+    everywhere, split = PartitionSpec(), PartitionSpec("chains")
+    results = jax.shard_map(
+        advance, mesh=mesh, in_specs=(everywhere, split), out_specs=split, check_vma=False
+    )(shared, per_chain)
+    # Every host gets every chain, so that all of them tune alike and return one run.
+    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, everywhere))

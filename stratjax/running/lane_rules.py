@@ -1,0 +1,177 @@
+"""How single operations act on arrays whose last axis runs over chains.
+
+A rule returns None for a case that it leaves to `jax.vmap`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stratjax.geometry.interface import at
+from stratjax.geometry.primitives import ELEMENTWISE, bind
+
+# XLA's own sums are not vectorised across chains. A written sum is, and so is a loop,
+# which compiles faster once the sum is longer than this.
+_LONGEST_WRITTEN_SUM = 6
+# Its own `any` and `all` are, until they are long enough to be split into a tree.
+_LONGEST_NATIVE_TEST = 32
+
+_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
+
+class Value(NamedTuple):
+    array: Array
+    has_lanes: bool
+
+
+def with_lanes(value: Value, size: int) -> Array:
+    if value.has_lanes:
+        return value.array
+    shape = jnp.shape(value.array)
+    return lax.broadcast_in_dim(value.array, (*shape, size), tuple(range(len(shape))))
+
+
+def _elementwise(eqn: Any, inputs: list[Value], size: int) -> Any:
+    shape = (*eqn.outvars[0].aval.shape, size)
+
+    def expand(value: Value) -> Array:
+        rank = jnp.ndim(value.array) - value.has_lanes
+        axes = (*range(rank), *[len(shape) - 1] * value.has_lanes)
+        return lax.broadcast_in_dim(value.array, shape, axes)
+
+    return bind(eqn, *map(expand, inputs))
+
+
+def _broadcast(eqn: Any, inputs: list[Value], size: int) -> Any:
+    shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
+    return lax.broadcast_in_dim(inputs[0].array, (*shape, size), (*axes, len(shape)))
+
+
+def _reshape(eqn: Any, inputs: list[Value], size: int) -> Any:
+    if eqn.params.get("dimensions") is not None and eqn.primitive.name == "reshape":
+        return None
+    return inputs[0].array.reshape(*eqn.outvars[0].aval.shape, size)
+
+
+def _transpose(eqn: Any, inputs: list[Value], size: int) -> Any:
+    order = eqn.params["permutation"]
+    return inputs[0].array.transpose(*order, len(order))
+
+
+def _join(eqn: Any, inputs: list[Value], size: int) -> Any:
+    return bind(eqn, *(with_lanes(value, size) for value in inputs))
+
+
+def _gather(eqn: Any, inputs: list[Value], size: int) -> Any:
+    operand, indices = inputs
+    numbers, params = eqn.params["dimension_numbers"], dict(eqn.params)
+    if not indices.has_lanes:
+        offsets = (*numbers.offset_dims, eqn.outvars[0].aval.ndim)
+        params["dimension_numbers"] = numbers._replace(offset_dims=offsets)
+        params["slice_sizes"] = (*params["slice_sizes"], size)
+        return bind(eqn.replace(params=params), operand.array, indices.array)
+    source, rank = with_lanes(operand, size), indices.array.ndim
+    params["dimension_numbers"] = numbers._replace(
+        operand_batching_dims=(*numbers.operand_batching_dims, source.ndim - 1),
+        start_indices_batching_dims=(*numbers.start_indices_batching_dims, rank - 2),
+    )
+    params["slice_sizes"] = (*params["slice_sizes"], 1)
+    params["indices_are_sorted"] = params["unique_indices"] = False
+    return bind(eqn.replace(params=params), source, jnp.swapaxes(indices.array, -1, -2))
+
+
+def _window(eqn: Any, inputs: list[Value], size: int) -> Any:
+    """Reads and writes of a window whose corner is the same for all chains."""
+    count = 1 if eqn.primitive.name == "dynamic_slice" else 2
+    if any(value.has_lanes for value in inputs[count:]) or len(inputs) == count:
+        return None
+    corner = [value.array for value in inputs[count:]]
+    corner.append(jnp.zeros_like(corner[0]))
+    arrays = [with_lanes(value, size) for value in inputs[:count]]
+    if count == 1:
+        return lax.dynamic_slice(arrays[0], corner, (*eqn.params["slice_sizes"], size))
+    return lax.dynamic_update_slice(arrays[0], arrays[1], corner)
+
+
+def _reduce(eqn: Any, inputs: list[Value], size: int) -> Any:
+    combine, array = _COMBINERS[eqn.primitive.name], inputs[0].array
+    longest = max((array.shape[axis] for axis in eqn.params["axes"]), default=0)
+    if array.size == 0 or (array.dtype == bool and longest <= _LONGEST_NATIVE_TEST):
+        return bind(eqn, array)
+    for axis in sorted(eqn.params["axes"], reverse=True):
+        array = _fold(combine, functools.partial(at, array, axis=axis), array.shape[axis])
+    return array
+
+
+def _fold(
+    combine: Callable[[Array, Array], Array], term: Callable[[Any], Array], length: int
+) -> Array:
+    if length <= _LONGEST_WRITTEN_SUM:
+        return functools.reduce(combine, map(term, range(length)))
+    return lax.fori_loop(1, length, lambda i, total: combine(total, term(i)), term(0))
+
+
+def _running_sum(eqn: Any, inputs: list[Value], size: int) -> Any:
+    array = jnp.moveaxis(inputs[0].array, eqn.params["axis"], 0)
+
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        return total + term, total + term
+
+    start = jnp.zeros(array.shape[1:], array.dtype)
+    sums = lax.scan(add, start, array, reverse=eqn.params["reverse"])[1]
+    return jnp.moveaxis(sums, 0, eqn.params["axis"])
+
+
+def _product(eqn: Any, inputs: list[Value], size: int) -> Any:
+    """A matrix product as a sum of outer products."""
+    contracted, batch = eqn.params["dimension_numbers"]
+    result = eqn.outvars[0].aval
+    shape, length = (
+        (*result.shape, size),
+        math.prod(eqn.invars[0].aval.shape[a] for a in contracted[0]),
+    )
+    if length == 0:
+        return jnp.zeros(shape, result.dtype)
+
+    def factor(side: int, first_free: int) -> Callable[[Any], Array]:
+        array, inner = inputs[side].array.astype(result.dtype), contracted[side]
+        rank = eqn.invars[side].aval.ndim
+        free = [axis for axis in range(rank) if axis not in (*inner, *batch[side])]
+        lanes = [rank] * inputs[side].has_lanes
+        kept = [*batch[side], *free, *lanes]
+        places = (
+            *range(len(batch[side])),
+            *range(first_free, first_free + len(free)),
+            *[len(shape) - 1] * len(lanes),
+        )
+        terms = array.transpose([*inner, *kept]).reshape(length, *(array.shape[a] for a in kept))
+        return lambda index: lax.broadcast_in_dim(at(terms, index), shape, places)
+
+    left = factor(0, len(batch[0]))
+    right = factor(1, eqn.invars[0].aval.ndim - len(contracted[0]))
+    return _fold(lax.add, lambda index: left(index) * right(index), length)
+
+
+RULES: dict[str, Callable[[Any, list[Value], int], Any]] = {
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(_COMBINERS, _reduce),
+    **dict.fromkeys(["reshape", "squeeze"], _reshape),
+    **dict.fromkeys(["concatenate", "stack", "unstack", "split", "rev"], _join),
+    **dict.fromkeys(["dynamic_slice", "dynamic_update_slice"], _window),
+    "broadcast_in_dim": _broadcast,
+    "transpose": _transpose,
+    "gather": _gather,
+    "cumsum": _running_sum,
+    "dot_general": _product,
+}

@@ -1,0 +1,105 @@
+"""The host's loop over compiled chunks: warm-up first, then draws."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.state import Cause, Move, State
+from stratjax.running import tuning
+from stratjax.running.block import make_chunk
+from stratjax.running.devices import advance_all
+from stratjax.running.moments import Moments, add_draws, no_moments
+from stratjax.running.plan import Plan
+
+# A chunk updates about this many coordinates, which takes on the order of a second.
+_CHUNK_WORK = 2_000_000
+_FEWEST_CHUNK_STEPS = 64
+
+
+class Cursor(NamedTuple):
+    """How far a run has come: all that is needed to go on, bit for bit."""
+
+    kernel: Kernel
+    state: State
+    warmup_steps: int
+    num_draws: int
+    # Proposals since warm-up, in 64 bits on the host.
+    counts: np.ndarray  # (rows of a Table or 1, moves, causes)
+    accepted: np.ndarray  # (chains, moves)
+    moments: Moments | None
+
+
+def first_cursor(plan: Plan, *, keep_draws: bool = True) -> Cursor:
+    rows = plan.kernel.model.strata.num_rows
+    return Cursor(
+        plan.kernel,
+        jax.device_get(plan.start),
+        0,
+        0,
+        np.zeros((rows, len(Move), len(Cause)), np.int64),
+        np.zeros((plan.num_chains, len(Move)), np.int64),
+        None if keep_draws else no_moments(plan.draw_shapes()[0], plan.num_chains),
+    )
+
+
+def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
+    """After each chunk, the cursor and the draws to keep, or None."""
+    job = plan.job()
+    chunk_steps = max(_CHUNK_WORK // plan.start.position.size, _FEWEST_CHUNK_STEPS)
+
+    def advance(first_step: int, num_draws: int, thin: int) -> Any:
+        current = dataclasses.replace(job, kernel=cursor.kernel)
+        chunk = make_chunk(first_step, num_draws, thin)
+        return advance_all(current, chunk, cursor.state, plan.devices)
+
+    lengths, boldnesses = tuning.windows(plan.num_warmup)
+    for end, boldness in zip(np.cumsum(lengths).tolist(), boldnesses, strict=True):
+        if end <= cursor.warmup_steps:
+            continue
+        state, tally, _ = advance(cursor.warmup_steps, 1, end - cursor.warmup_steps)
+        kernel = cursor.kernel
+        if plan.tunes:
+            dtype = state.position.dtype
+            pooled = jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), tally)  # noqa: B023
+            size = np.asarray(np.abs(state.position).max())
+            kernel = tuning.retune(kernel, pooled, size, np.asarray(boldness, dtype))
+        cursor = cursor._replace(kernel=kernel, state=state, warmup_steps=end)
+        yield cursor, None
+
+    most = min(job.capacity, max(chunk_steps // plan.thin, 1))
+    while cursor.num_draws < plan.num_draws:
+        count = min(most, plan.num_draws - cursor.num_draws)
+        first_step = plan.num_warmup + cursor.num_draws * plan.thin
+        state, tally, draws = advance(first_step, count, plan.thin)
+        moments = cursor.moments
+        if moments is not None:
+            moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None
+        cursor = cursor._replace(
+            state=state,
+            num_draws=cursor.num_draws + count,
+            counts=cursor.counts + tally.counts.sum(axis=0, dtype=np.int64),
+            accepted=cursor.accepted + tally.counts[..., Cause.ACCEPTED].sum(axis=1),
+            moments=moments,
+        )
+        yield cursor, draws
+
+
+class DrawsInMemory:
+    """Keeps draws in arrays whose leading axes are (chain, draw)."""
+
+    def __init__(self, plan: Plan):
+        lead = (plan.num_chains, plan.num_draws)
+        self._arrays = jax.tree.map(
+            lambda leaf: np.empty((*lead, *leaf.shape), leaf.dtype), plan.draw_shapes()
+        )
+
+    def commit(self, cursor: Cursor, draws: Any) -> None:
+        for store, new in zip(jax.tree.leaves(self._arrays), jax.tree.leaves(draws), strict=False):
+            store[:, cursor.num_draws - new.shape[1] : cursor.num_draws] = new
+
+    def draws(self, count: int) -> tuple[Any, np.ndarray]:
+        return jax.tree.map(lambda store: store[:, :count], self._arrays)

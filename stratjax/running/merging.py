@@ -1,0 +1,128 @@
+"""Has XLA compile a stretch of a program into one CPU function.
+
+Left alone, XLA runs each small operation as a task of its own, and in a step's short
+loops the scheduling costs more than the arithmetic. Two attributes on a call make it
+one function instead. They change no result and need no global flag, so they also work
+under a user's `jit`.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from stratjax.geometry.primitives import ELEMENTWISE, REDUCTIONS, called_jaxpr
+
+# LLVM's time grows faster than a function's length, so pieces hold about this many
+# operations. A loop costs as much as `_LOOP_SIZE` of them.
+_PIECE_SIZE = 200
+_LOOP_SIZE = 10
+
+# What XLA can merge. It cannot merge a scatter, a sort, or its own products and sums.
+_MERGEABLE = ELEMENTWISE | frozenset(
+    """bitcast_convert_type broadcast_in_dim concatenate dynamic_slice
+    dynamic_update_slice gather iota pad random_bits random_fold_in random_split
+    random_unwrap random_wrap reduce_and reduce_or reshape rev scan slice split squeeze
+    stack transpose unstack while
+    """.split()  # noqa: SIM905
+)
+
+
+class Piece(NamedTuple):
+    """Consecutive equations, with what they read and what later ones need of them."""
+
+    eqns: Sequence[Any]
+    invars: list[Any]
+    outvars: list[Any]
+
+    @property
+    def is_oversize(self) -> bool:
+        return sum(map(_size, self.eqns)) > 2 * _PIECE_SIZE
+
+    def halves(self) -> list["Piece"]:
+        middle = len(self.eqns) // 2
+        return _pieces([self.eqns[:middle], self.eqns[middle:]], self.outvars)
+
+
+def split(eqns: Sequence[Any], results: Sequence[Any]) -> list[Piece]:
+    groups: list[list[Any]] = [[]]
+    filled = 0
+    for eqn in eqns:
+        filled += _size(eqn)
+        if filled > _PIECE_SIZE:
+            groups.append([])
+            filled = _size(eqn)
+        groups[-1].append(eqn)
+    return _pieces(groups, results)
+
+
+def _pieces(groups: Sequence[Sequence[Any]], results: Sequence[Any]) -> list[Piece]:
+    needed = {atom for atom in results if isinstance(atom, core.Var)}
+    pieces = []
+    for eqns in reversed(groups):
+        made = {var: None for eqn in eqns for var in eqn.outvars}
+        read = {a: None for eqn in eqns for a in eqn.invars if isinstance(a, core.Var)}
+        outvars = [var for var in made if var in needed]
+        if outvars:
+            needed.update(read)
+            pieces.append(Piece(eqns, [var for var in read if var not in made], outvars))
+    return pieces[::-1]
+
+
+def _inner(eqn: Any) -> list[Any]:
+    return [each for jaxpr in core.jaxprs_in_params(eqn.params) for each in jaxpr.eqns]
+
+
+def _size(eqn: Any) -> int:
+    is_loop = eqn.primitive.name in (*REDUCTIONS, "scan", "while", "dot_general", "cumsum")
+    return (_LOOP_SIZE if is_loop else 1) + sum(map(_size, _inner(eqn)))
+
+
+def _can_merge(eqn: Any) -> bool:
+    is_known = eqn.primitive.name in _MERGEABLE or called_jaxpr(eqn) is not None
+    return is_known and all(map(_can_merge, _inner(eqn)))
+
+
+def try_call(body: Callable[..., list[Array]], arrays: list[Array]) -> list[Array] | None:
+    """`body(*arrays)` as one function, or None if XLA could not merge it."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    # XLA aborts the process on a merged call that ignores an argument. So empty
+    # arguments are left out, and one entry of every other is returned.
+    is_passed = [array.size > 0 for array in arrays]
+
+    @jax.jit
+    def guarded(*passed: Array) -> tuple[list[Array], list[Array]]:
+        supply = iter(passed)
+        whole = [
+            next(supply) if flag else jnp.zeros(array.shape, array.dtype)
+            for array, flag in zip(arrays, is_passed, strict=True)
+        ]
+        return body(*whole), [lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in passed]
+
+    passed = list(itertools.compress(arrays, is_passed))
+    if not all(map(_can_merge, guarded.trace(*passed).jaxpr.eqns)):
+        return None
+    # Tagging a result tags the call that made it. The barrier keeps the entries alive.
+    tagged = set_xla_metadata(guarded(*passed), inlineable="false", xla_cpu_small_call="true")
+    return lax.optimization_barrier(tagged)[0]
+
+
+@functools.cache
+def is_available() -> bool:
+    """The attributes come and go between releases. Without them a step is slower."""
+
+    def loop(x: Array) -> list[Array]:
+        return [lax.fori_loop(0, 3, lambda _, y: jnp.where((y > 0).any(0), y, 1), x)]
+
+    try:
+        probe = jax.jit(lambda x: try_call(loop, [x]))
+        probe.lower(jax.ShapeDtypeStruct((2, 8), jnp.float32)).compile()
+    except Exception:
+        return False
+    return True

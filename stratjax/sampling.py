@@ -1,0 +1,139 @@
+"""`sample` and `load`: where the sampler meets the screen and the disk."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from tqdm.auto import tqdm
+
+from stratjax.analysis.draws import outline_of
+from stratjax.analysis.health import truncations
+from stratjax.io.checkpoint import open_checkpoint, read_checkpoint
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.no_gradient import MESSAGE
+from stratjax.model.arguments import is_traced
+from stratjax.model.model import Model, log_weight, values
+from stratjax.run import Run
+from stratjax.running.block import Observe
+from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
+from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, check_memory, make_plan
+
+
+def sample(
+    key: Any,
+    model_or_kernel: Model | Kernel,
+    position: Any,
+    *,
+    labels: Any = None,
+    num_chains: int | None = None,
+    num_draws: int = DEFAULT_DRAWS,
+    num_warmup: int | None = None,
+    thin: int = 1,
+    observe: Observe | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    keep_draws: bool = True,
+    devices: Sequence[Any] | None = None,
+) -> Run:
+    """Run many chains side by side.
+
+    Ctrl-C ends the run early and returns the draws so far, with a warning.
+
+    Args:
+        key: A JAX random key.
+        model_or_kernel: For a `Model`, a kernel is picked and tuned in warm-up. A
+            kernel runs as it is.
+        position: The start of every chain, or a batch of states with one for each.
+        labels: The start's stratum. By default it is read off the position.
+        num_chains: 128 by default, or the number of states.
+        num_draws: The draws kept from each chain, `thin` steps apart.
+        num_warmup: The steps before the first draw. The default is 1000, and 20 more
+            for each variable.
+        thin: The steps from one draw to the next.
+        observe: `(x, labels) -> pytree`, kept in place of the positions.
+        progress: Whether to show a progress bar. By default, only on a terminal or in
+            a notebook.
+        checkpoint: A folder that draws stream to. The same call again resumes the run,
+            or extends it if `num_draws` is larger.
+        keep_draws: If False, keep only each chain's running mean and variance.
+        devices: The JAX devices to use. The default is all, on every host.
+    """
+    options = Options(labels, num_chains, num_draws, num_warmup, thin, devices)
+    _refuse_traced((key, model_or_kernel, position))
+    plan = make_plan(key, model_or_kernel, position, options, observe)
+    _refuse_traced((plan.start, _captured(plan)))
+    cursor = first_cursor(plan, keep_draws=keep_draws)
+    with contextlib.ExitStack() as stack:
+        store: Any = None
+        if checkpoint is not None:
+            store, cursor = stack.enter_context(open_checkpoint(checkpoint, plan, cursor))
+        elif keep_draws:
+            check_memory(
+                f"{plan.num_chains:,} chains of {plan.num_draws:,} draws",
+                plan.num_chains * plan.num_draws * plan.draw_bytes(),
+                "Keep fewer draws with a larger thin, keep less of each with observe, "
+                "stream them to disk with checkpoint, or pass keep_draws=False.",
+            )
+            store = DrawsInMemory(plan)
+        cursor = _advance(plan, cursor, store, progress)
+        draws = store.draws(cursor.num_draws) if keep_draws else None
+    run = Run.assemble(
+        cursor, draws, is_observed=observe is not None, thin=plan.thin, outline=outline_of(plan)
+    )
+    for message in truncations(run):
+        warnings.warn(message, stacklevel=2)
+    return run
+
+
+def load(checkpoint: str | os.PathLike[str]) -> Run:
+    """The run stored in a checkpoint folder, finished or not, without its model.
+
+    Draws stay on disk until they are read.
+    """
+    cursor, draws, details = read_checkpoint(checkpoint)
+    return Run.assemble(cursor, draws, **details)
+
+
+def _captured(plan: Plan) -> Any:
+    """The arrays that the model's functions close over."""
+    model = plan.kernel.model
+    traced = jax.make_jaxpr(lambda x, labels: (values(model, x), log_weight(model, x, labels)))
+    return traced(*plan.first_state).consts
+
+
+def _refuse_traced(tree: Any) -> None:
+    if is_traced(tree):
+        raise ValueError(f"sample cannot run under grad, jit or vmap. {MESSAGE}")
+
+
+def _advance(plan: Plan, cursor: Cursor, store: Any, progress: bool | None) -> Cursor:
+    def steps(warmup_steps: int, num_draws: int) -> int:
+        return warmup_steps + num_draws * plan.thin
+
+    bar = tqdm(
+        desc="compiling",
+        initial=steps(cursor.warmup_steps, cursor.num_draws),
+        total=steps(plan.num_warmup, plan.num_draws),
+        unit=" steps",
+        disable=jax.process_index() > 0 or (None if progress is None else not progress),
+    )
+    try:
+        for reached, draws in run_chunks(plan, cursor):
+            if store is not None:
+                store.commit(reached, draws)
+            cursor = reached
+            bar.set_description("sampling" if cursor.num_draws else "warm-up", False)
+            bar.update(steps(cursor.warmup_steps, cursor.num_draws) - bar.n)
+    except KeyboardInterrupt:
+        if not cursor.num_draws:
+            raise
+        warnings.warn(
+            f"Interrupted after {cursor.num_draws:,} of {plan.num_draws:,} draws, which are kept.",
+            stacklevel=3,
+        )
+    finally:
+        bar.close()
+    return cursor

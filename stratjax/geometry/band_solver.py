@@ -10,30 +10,30 @@ from jax import Array, lax
 
 
 class Factor(NamedTuple):
-    """matrix = L U, where L holds the pivots and U has a unit diagonal."""
+    """matrix = D (1 + L)(1 + U), with D the pivots and L and U strictly triangular."""
 
     lower: Array  # (rows, b)
-    pivots: Array
+    inverse_pivots: Array
     upper: Array  # (rows, b)
 
     def solve(self, right: Array) -> Array:
-        scaled = self.lower / self.pivots[:, None]
-        halfway = _substitute(scaled, right / self.pivots, reverse=False)
+        halfway = _substitute(self.lower, right * self.inverse_pivots, reverse=False)
         return _substitute(self.upper, halfway, reverse=True)
 
 
 def factorise(band: Array) -> Factor:
     width = band.shape[1] // 2
     if width == 0:
-        return Factor(band[:, :0], band[:, 0], band[:, :0])
+        return Factor(band[:, :0], 1 / band[:, 0], band[:, :0])
 
     def eliminate(above: list[Array], row: Array) -> tuple[list[Array], tuple[Array, Array, Array]]:
         entries = list(row)
         for offset, upper in enumerate(above):
             for column in range(width):
                 entries[offset + 1 + column] -= entries[offset] * upper[column]
-        upper = jnp.stack(entries[width + 1 :]) / entries[width]
-        return [*above[1:], upper], (jnp.stack(entries[:width]), entries[width], upper)
+        inverse = 1 / entries[width]
+        upper = jnp.stack(entries[width + 1 :]) * inverse
+        return [*above[1:], upper], (jnp.stack(entries[:width]) * inverse, inverse, upper)
 
     start = [jnp.zeros(width, band.dtype)] * width
     return Factor(*lax.scan(eliminate, start, band)[1])

@@ -1,7 +1,7 @@
 """Geometry in linear time, for functions that overlap only their neighbours in a list.
 
 Variables that no function shares get the same colour, and one derivative along each
-colour then gives the whole Jacobian: `units[c, i]` is row i's entry for its one
+colour then gives the whole Jacobian: `units[i, c]` is row i's entry for its one
 variable of colour c.
 """
 
@@ -33,7 +33,7 @@ class BandedLayout:
     width: int
     fingerprint: bytes  # stands for the arrays below when layouts are compared
     colours: np.ndarray = field(compare=False)  # (variables,)
-    variables: np.ndarray = field(compare=False)  # (colours, rows); -1 for none
+    variables: np.ndarray = field(compare=False)  # (rows, colours); -1 for none
     entries: np.ndarray = field(compare=False)  # (uses, variables); -1 for none
 
     @property
@@ -43,11 +43,11 @@ class BandedLayout:
     @property
     def places(self) -> np.ndarray:
         """The mean row in which each variable appears; NaN if it is in none."""
-        rows = np.ma.masked_array(self.entries % len(self.rows), self.entries < 0)
+        rows = np.ma.masked_array(self.entries // self.variables.shape[1], self.entries < 0)
         return rows.mean(axis=0).filled(np.nan)
 
     def jacobian(self, function: Function, point: Array) -> Array:
-        seeds = self.colours[None] == np.arange(len(self.variables))[:, None]
+        seeds = self.colours[:, None] == np.arange(self.variables.shape[1])
         slopes = push(function, point, jnp.asarray(seeds, point.dtype))
         return self.rows.take(slopes)
 
@@ -57,24 +57,24 @@ class BandedLayout:
 
     def times(self, jacobian: Array, vector: Array) -> Array:
         """J v. Entries with no variable are zero, so they may read any."""
-        return jnp.sum(jacobian * vector[np.maximum(self.variables, 0)], axis=0)
+        return jnp.sum(jacobian * vector[np.maximum(self.variables, 0)], axis=1)
 
     def transposed_times(self, jacobian: Array, weights: Array) -> Array:
         """Jᵀ a, by gathers, which are faster than a scatter."""
         entries = np.maximum(self.entries, 0)
-        terms = jacobian.ravel()[entries] * weights[entries % len(self.rows)]
+        terms = jacobian.ravel()[entries] * weights[entries // self.variables.shape[1]]
         return jnp.sum(jnp.where(self.entries >= 0, terms, 0), axis=0)
 
     def product(self, left: Array, right: Array) -> Array:
         """The band of `left @ right.T`, for two Jacobians."""
-        size, margins = len(self.rows), ((0, 0), (self.width, self.width))
+        size, margins = len(self.rows), ((self.width, self.width), (0, 0))
         padded = jnp.pad(right, margins)
         theirs = np.pad(self.variables, margins, constant_values=-1)
         diagonals = []
         for start in range(2 * self.width + 1):
-            is_shared = self.variables == theirs[:, start : start + size]
-            terms = left * padded[:, start : start + size]
-            diagonals.append(jnp.sum(jnp.where(is_shared, terms, 0), axis=0))
+            is_shared = self.variables == theirs[start : start + size]
+            terms = left * padded[start : start + size]
+            diagonals.append(jnp.sum(jnp.where(is_shared, terms, 0), axis=1))
         return jnp.stack(diagonals, axis=1)
 
     def pad(self, band: Array, active: Array) -> Array:
@@ -92,18 +92,18 @@ def banded_layout(pattern: sparse.csr_array, rows: Rows, width: int) -> BandedLa
         start, stop = conflicts.indptr[variable : variable + 2]
         taken = set(colours[conflicts.indices[start:stop]].tolist())
         colours[variable] = min(set(range(len(taken) + 1)) - taken)
-    variables = np.full((max(colours.max(), 0) + 1, len(rows)), -1, np.int32)
+    variables = np.full((len(rows), max(colours.max(), 0) + 1), -1, np.int32)
     uses = np.zeros(pattern.shape[1], int)
     entries = np.full((2 * width + 1, pattern.shape[1]), -1, np.int32)
     for row, variable in zip(*pattern.nonzero(), strict=True):
-        variables[colours[variable], row] = variable
-        entries[uses[variable], variable] = colours[variable] * len(rows) + row
+        variables[row, colours[variable]] = variable
+        entries[uses[variable], variable] = row * variables.shape[1] + colours[variable]
         uses[variable] += 1
     return BandedLayout(rows, width, variables.tobytes(), colours, variables, entries[: uses.max()])
 
 
 class BandedGradients(Gradients):
-    units: Array  # (colours, rows)
+    units: Array  # (rows, colours)
     layout: BandedLayout = eqx.field(static=True)
 
     def slopes(self, vector: Array) -> Array:
@@ -124,7 +124,7 @@ class BandedGradients(Gradients):
         layout = self.layout
         gram = layout.product(self.units, self.units)
         factor = factorise(layout.pad(gram, layout.rows.take(active)))
-        pivots = layout.rows.spread(factor.pivots, 1)
+        pivots = layout.rows.spread(1 / factor.inverse_pivots, 1)
         return BandedFrame(self, active, pivots, gram, factor, layout)
 
     def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
@@ -151,7 +151,7 @@ class BandedFrame(Frame):
         # Adding t times its Gram row to an inactive row multiplies the determinant by
         # 1 + t·share, so one reverse pass gives every share in linear time.
         padded = self.layout.pad(self.gram, self.layout.rows.take(self.active))
-        slopes = jax.grad(lambda band: jnp.log(factorise(band).pivots).sum())(padded)
+        slopes = jax.grad(lambda band: -jnp.log(factorise(band).inverse_pivots).sum())(padded)
         return self.layout.rows.spread(jnp.sum(slopes * self.gram, axis=1))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import (
@@ -33,7 +33,7 @@ class DenseLayout:
     def gradients(self, function: Function, point: Array) -> "DenseGradients":
         axes = jnp.eye(point.size, dtype=point.dtype)
         norms, units = normalise(self.rows.take(push(function, point, axes)))
-        return DenseGradients(point, function(point), self.rows.spread(norms), units.T, self)
+        return DenseGradients(point, function(point), self.rows.spread(norms), units, self)
 
     def slots(self, active: Array) -> "Slots":
         active = self.rows.take(active)
@@ -58,11 +58,11 @@ class Slots(eqx.Module):
     slot_of_row: Array | None
     rows: Rows = eqx.field(static=True)
 
-    def select(self, per_row: Array, axis: int = 0) -> Array:
+    def select(self, per_row: Array) -> Array:
         """From rows to slots. Unused slots hold anything."""
         if self.row_of_slot is None:
             return per_row
-        return jnp.take(per_row, self.row_of_slot, axis=axis, mode="clip")
+        return jnp.take(per_row, self.row_of_slot, axis=0, mode="clip")
 
     def pack(self, per_function: Array) -> Array:
         packed = self.select(self.rows.take(per_function))
@@ -94,11 +94,11 @@ class DenseGradients(Gradients):
     def frame(self, function: Function, active: Array) -> "DenseFrame":
         slots, rows = self.layout.slots(active), self.layout.rows
         # Pushing costs what the functions' sparsity needs; a matrix product would not.
-        slopes = rows.take(push(function, self.point, slots.select(self.units)))
-        scales = reciprocal(rows.take(self.norms))[None]
+        slopes = rows.take(push(function, self.point, slots.select(self.units).T))
+        scales = reciprocal(rows.take(self.norms))[:, None]
         overlaps = jnp.where(scales > 0, slopes * scales, 0)
         pivots, whitener = elimination.whiten(
-            slots.pad(slots.select(overlaps, axis=1)), by_rows=self.layout.by_rows
+            slots.pad(slots.select(overlaps)), by_rows=self.layout.by_rows
         )
         return DenseFrame(self, active, slots.unpack(pivots, 1), slots, overlaps, whitener)
 
@@ -113,7 +113,7 @@ class DenseGradients(Gradients):
 
 class DenseFrame(Frame):
     slots: Slots
-    overlaps: Array  # (slots, rows): cosines between gradients
+    overlaps: Array  # (rows, slots): cosines between gradients
     whitener: Array
 
     def solve(self, right: Array) -> Array:
@@ -121,9 +121,15 @@ class DenseFrame(Frame):
         return self.slots.unpack(dot(whitened, self.whitener))
 
     def tangent_shares(self) -> Array:
-        whitener = jnp.where(self.slots.is_used[None], self.whitener, 0)
-        normal_parts = dot(whitener, self.overlaps)
-        return self.slots.rows.spread(1 - jnp.sum(normal_parts**2, axis=0))
+        # These only say which boundaries are nearby, so float32 is enough. One function
+        # at a time keeps the work in cache.
+        whitener = jnp.where(self.slots.is_used[None], self.whitener, 0).T.astype(jnp.float32)
+
+        def normal_share(overlaps: Array) -> Array:
+            return jnp.sum(dot(overlaps.astype(jnp.float32), whitener) ** 2)
+
+        shares = 1 - lax.map(normal_share, self.overlaps).astype(self.overlaps.dtype)
+        return self.slots.rows.spread(shares)
 
 
 class DenseChart(Chart):
@@ -135,8 +141,8 @@ class DenseChart(Chart):
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
         # Newton's method corrects its own errors, and float32 halves the solve's time.
         dtype = jnp.float32 if rough else point.dtype
-        slopes = self.slots.rows.take(push(function, point, self.basis))
-        matrix = self.slots.select(slopes, axis=1).T * self.scales[:, None]
+        slopes = self.slots.rows.take(push(function, point, self.basis.T))
+        matrix = self.slots.select(slopes) * self.scales[:, None]
         square = self.slots.pad(matrix).astype(dtype)
         factor = elimination.factorise(square, by_rows=self.by_rows)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stratjax.geometry.interface import at
+from stratjax.tracing.primitives import at
 
 
 class Factor(NamedTuple):

@@ -10,7 +10,9 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from stratjax.tracing.lanes import map_last_axis
 
 Function = Callable[[Array], Array]
 
@@ -29,19 +31,12 @@ def pick(mask: Array, entries: Array) -> Array:
     return jnp.sum(jnp.where(mask, entries, 0), dtype=entries.dtype)
 
 
-def at(array: Array, index: Array | int, axis: int = 0) -> Array:
-    """Indexing by a loop's counter, without the cost of negative indices."""
-    if isinstance(index, int):
-        return lax.index_in_dim(array, index, axis, False)
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
 def push(function: Function, point: Array, directions: Array) -> Array:
-    """Each function's slope along each direction, of shape (directions, functions).
+    """Each function's slope along each column of `directions`: (functions, columns).
 
     Forward mode keeps a NaN in one function's gradient out of the others.
     """
-    return jax.vmap(lambda along: jax.jvp(function, (point,), (along,))[1])(directions)
+    return map_last_axis(lambda along: jax.jvp(function, (point,), (along,))[1], directions)
 
 
 def reciprocal(norms: Array) -> Array:
@@ -49,10 +44,10 @@ def reciprocal(norms: Array) -> Array:
 
 
 def normalise(jacobian: Array) -> tuple[Array, Array]:
-    """Norms and unit vectors of columns. A column that is not finite becomes zero."""
-    norms = jnp.sqrt(jnp.sum(jacobian**2, axis=0))
+    """Norms and unit vectors of rows. A row that is not finite becomes zero."""
+    norms = jnp.sqrt(jnp.sum(jacobian**2, axis=1))
     norms = jnp.where(jnp.isfinite(norms), norms, 0)
-    return norms, jnp.where((norms > 0)[None], jacobian * reciprocal(norms)[None], 0)
+    return norms, jnp.where((norms > 0)[:, None], jacobian * reciprocal(norms)[:, None], 0)
 
 
 class Chart(eqx.Module):

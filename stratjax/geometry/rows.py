@@ -22,10 +22,10 @@ class Rows:
         return self.functions == tuple(range(self.num_functions))
 
     def take(self, per_function: Array) -> Array:
-        """From functions to rows, along the last axis."""
+        """From functions to rows, along the first axis."""
         if self._is_everything:
             return per_function
-        return per_function[..., np.array(self.functions, np.int32)]
+        return per_function[np.array(self.functions, np.int32)]
 
     def spread(self, per_row: Array, fill: float = 0) -> Array:
         """From rows back to functions."""

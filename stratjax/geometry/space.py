@@ -11,7 +11,7 @@ from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Frame, Gradients
 from stratjax.geometry.rows import Rows
-from stratjax.geometry.sparsity import dependencies
+from stratjax.tracing.sparsity import dependencies
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, count_functions, log_weight, values
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from stratjax.kernels.kernel import Kernel, describe_move
 from stratjax.kernels.state import Cause, Info, Move, State
-from stratjax.running.lanes import map_lanes
+from stratjax.tracing.lanes import map_lanes
 
 Observe = Callable[[Array, Array], Any]
 

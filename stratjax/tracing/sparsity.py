@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend import core
 from scipy import sparse
 
-from stratjax.geometry.primitives import ELEMENTWISE, REDUCTIONS, bind, called_jaxpr
+from stratjax.tracing.primitives import ELEMENTWISE, REDUCTIONS, bind, called_jaxpr
 
 # Operations that only move entries, and how many leading operands hold the entries.
 _MOVES: dict[str, int | None] = {

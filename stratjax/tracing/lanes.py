@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.geometry.primitives import bind, called_jaxpr
-from stratjax.running import merging
-from stratjax.running.lane_rules import RULES, Value, with_lanes
+from stratjax.tracing.primitives import bind, called_jaxpr
+from stratjax.tracing import merging
+from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, Rules, Value, with_lanes
 
 # Batched LAPACK calls can deadlock XLA's thread pool, so these run chain by chain.
 _LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"])
@@ -31,7 +32,7 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves = jax.tree.leaves(args)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), args)
         traced, result = jax.make_jaxpr(function, return_shape=True)(*one)
-        block = _Block(len(leaves[0]), may_merge=merging.is_available())
+        block = _Block(len(leaves[0]), CPU_RULES, may_merge=merging.is_available())
         inputs = [Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves]
         outputs = [jnp.moveaxis(block.fill(v), -1, 0) for v in block.call(traced, inputs)]
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
@@ -39,8 +40,16 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
+def map_last_axis(function: Callable[[Array], Array], array: Array) -> Array:
+    """The same as `jax.vmap(function, -1, -1)(array)`, with no transposes in between."""
+    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(array.shape[:-1], array.dtype))
+    block = _Block(array.shape[-1], LAYOUT_RULES, may_merge=False)
+    return block.fill(block.call(traced, [Value(array, True)])[0])
+
+
 class _Block(NamedTuple):
     size: int
+    rules: Rules
     may_merge: bool  # False inside a piece that is being merged
 
     def fill(self, value: Value) -> Array:
@@ -48,7 +57,7 @@ class _Block(NamedTuple):
 
     def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr = closed.jaxpr
-        constants = [Value(jnp.asarray(constant), False) for constant in closed.consts]
+        constants = [Value(constant, False) for constant in closed.consts]
         variables = [*jaxpr.constvars, *jaxpr.invars]
         known = dict(zip(variables, [*constants, *inputs], strict=True))
         if self.may_merge:
@@ -92,7 +101,8 @@ class _Block(NamedTuple):
             return self.scan(eqn, inputs)
         if name == "while" and (outputs := self.while_loop(eqn, inputs)) is not None:
             return outputs
-        if name in RULES and (result := RULES[name](eqn, inputs, self.size)) is not None:
+        rule = self.rules.get(name)
+        if rule and (result := rule(eqn, inputs, self.size)) is not None:
             return [Value(array, True) for array in jax.tree.leaves(result)]
         return [Value(array, True) for array in self.fall_back(eqn, inputs)]
 
@@ -161,7 +171,7 @@ def _read(atoms: Sequence[Any], known: dict[Any, Value]) -> list[Value]:
     return [
         known[atom]
         if isinstance(atom, core.Var)
-        else Value(jnp.asarray(atom.val, atom.aval.dtype), False)
+        else Value(np.asarray(atom.val, atom.aval.dtype), False)
         for atom in atoms
     ]
 

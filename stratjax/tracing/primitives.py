@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jax import Array, lax
+
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1
@@ -33,3 +35,10 @@ def bind(eqn: Any, *operands: Any) -> list[Any]:
     """The outputs of `eqn`'s operation on other operands."""
     result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def at(array: Array, index: Array | int, axis: int = 0) -> Array:
+    """Indexing by a loop's counter, without the cost of negative indices."""
+    if isinstance(index, int):
+        return lax.index_in_dim(array, index, axis, False)
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

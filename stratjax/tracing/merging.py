@@ -8,15 +8,17 @@ under a user's `jit`.
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.geometry.primitives import ELEMENTWISE, REDUCTIONS, called_jaxpr
+from stratjax.tracing.primitives import ELEMENTWISE, REDUCTIONS, called_jaxpr
 
 # LLVM's time grows faster than a function's length, so pieces hold about this many
 # operations. A loop costs as much as `_LOOP_SIZE` of them.
@@ -88,28 +90,35 @@ def _can_merge(eqn: Any) -> bool:
     return is_known and all(map(_can_merge, _inner(eqn)))
 
 
-def try_call(body: Callable[..., list[Array]], arrays: list[Array]) -> list[Array] | None:
+def try_call(body: Callable[..., list[Array]], arrays: list[Any]) -> list[Array] | None:
     """`body(*arrays)` as one function, or None if XLA could not merge it."""
+    return _guarded_call(body, arrays, xla_cpu_small_call="true")
+
+
+def _guarded_call(
+    body: Callable[..., list[Array]], arrays: list[Any], **attributes: str
+) -> list[Array] | None:
+    """A call that XLA keeps, and that uses every one of its arguments.
+
+    XLA aborts the process on a merged call that ignores an argument. So one entry of
+    each is returned, and barriers hide which are constant and which results are unused.
+    """
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    # XLA aborts the process on a merged call that ignores an argument. So empty
-    # arguments are left out, and one entry of every other is returned.
-    is_passed = [array.size > 0 for array in arrays]
+    arrays = [np.zeros(a.shape, a.dtype) if a.size == 0 else a for a in arrays]
+    is_passed = [isinstance(array, jax.core.Tracer) for array in arrays]
 
     @jax.jit
     def guarded(*passed: Array) -> tuple[list[Array], list[Array]]:
         supply = iter(passed)
-        whole = [
-            next(supply) if flag else jnp.zeros(array.shape, array.dtype)
-            for array, flag in zip(arrays, is_passed, strict=True)
-        ]
+        whole = [next(supply) if flag else a for a, flag in zip(arrays, is_passed, strict=True)]
         return body(*whole), [lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in passed]
 
-    passed = list(itertools.compress(arrays, is_passed))
+    passed = lax.optimization_barrier(list(itertools.compress(arrays, is_passed)))
     if not all(map(_can_merge, guarded.trace(*passed).jaxpr.eqns)):
         return None
-    # Tagging a result tags the call that made it. The barrier keeps the entries alive.
-    tagged = set_xla_metadata(guarded(*passed), inlineable="false", xla_cpu_small_call="true")
+    # Tagging a result tags the call that made it.
+    tagged = set_xla_metadata(guarded(*passed), inlineable="false", **attributes)
     return lax.optimization_barrier(tagged)[0]
 
 
@@ -117,12 +126,18 @@ def try_call(body: Callable[..., list[Array]], arrays: list[Array]) -> list[Arra
 def is_available() -> bool:
     """The attributes come and go between releases. Without them a step is slower."""
 
-    def loop(x: Array) -> list[Array]:
+    def loop(x: Array, *unused: Array) -> list[Array]:
         return [lax.fori_loop(0, 3, lambda _, y: jnp.where((y > 0).any(0), y, 1), x)]
 
+    def compile_with(call: Callable[..., Any]) -> str:
+        probe = jax.jit(lambda x: call(loop, [x, x + 1, jnp.array([1.0, 2.0]) * 2]))
+        return probe.lower(jax.ShapeDtypeStruct((2, 8), jnp.float32)).compile().as_text() or ""
+
     try:
-        probe = jax.jit(lambda x: try_call(loop, [x]))
-        probe.lower(jax.ShapeDtypeStruct((2, 8), jnp.float32)).compile()
+        # Try the guards on a call that is not merged, where their failure is harmless.
+        text = compile_with(_guarded_call)
+        names = re.findall(r"(%\S+) = \S+ parameter\(", text)
+        is_guarded = all(len(re.findall(rf"{re.escape(n)}[\s,)]", text)) > 1 for n in names)
+        return is_guarded and "xla_cpu_small_call" in compile_with(try_call)
     except Exception:
         return False
-    return True

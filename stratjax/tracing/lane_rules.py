@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stratjax.geometry.interface import at
-from stratjax.geometry.primitives import ELEMENTWISE, bind
+from stratjax.tracing.primitives import ELEMENTWISE, at, bind
 
 # XLA's own sums are not vectorised across chains. A written sum is, and so is a loop,
 # which compiles faster once the sum is longer than this.
@@ -145,7 +144,7 @@ def _product(eqn: Any, inputs: list[Value], size: int) -> Any:
         return jnp.zeros(shape, result.dtype)
 
     def factor(side: int, first_free: int) -> Callable[[Any], Array]:
-        array, inner = inputs[side].array.astype(result.dtype), contracted[side]
+        array, inner = jnp.asarray(inputs[side].array, result.dtype), contracted[side]
         rank = eqn.invars[side].aval.ndim
         free = [axis for axis in range(rank) if axis not in (*inner, *batch[side])]
         lanes = [rank] * inputs[side].has_lanes
@@ -155,6 +154,11 @@ def _product(eqn: Any, inputs: list[Value], size: int) -> Any:
             *range(first_free, first_free + len(free)),
             *[len(shape) - 1] * len(lanes),
         )
+        if len(inner) == 1:
+            order = [axis - (axis > inner[0]) for axis in kept]
+            return lambda index: lax.broadcast_in_dim(
+                at(array, index, inner[0]).transpose(order), shape, places
+            )
         terms = array.transpose([*inner, *kept]).reshape(length, *(array.shape[a] for a in kept))
         return lambda index: lax.broadcast_in_dim(at(terms, index), shape, places)
 
@@ -163,15 +167,22 @@ def _product(eqn: Any, inputs: list[Value], size: int) -> Any:
     return _fold(lax.add, lambda index: left(index) * right(index), length)
 
 
-RULES: dict[str, Callable[[Any, list[Value], int], Any]] = {
+Rules = dict[str, Callable[[Any, list[Value], int], Any]]
+
+# These only keep the axis last, and suit any device.
+LAYOUT_RULES: Rules = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
-    **dict.fromkeys(_COMBINERS, _reduce),
     **dict.fromkeys(["reshape", "squeeze"], _reshape),
     **dict.fromkeys(["concatenate", "stack", "unstack", "split", "rev"], _join),
     **dict.fromkeys(["dynamic_slice", "dynamic_update_slice"], _window),
     "broadcast_in_dim": _broadcast,
     "transpose": _transpose,
     "gather": _gather,
+}
+
+CPU_RULES: Rules = {
+    **LAYOUT_RULES,
+    **dict.fromkeys(_COMBINERS, _reduce),
     "cumsum": _running_sum,
     "dot_general": _product,
 }

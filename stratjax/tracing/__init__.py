@@ -1,0 +1,1 @@
+"""Reads and rewrites traced programs, to find sparsity and to run fast on a CPU."""

@@ -1,6 +1,11 @@
 """Exact Monte Carlo sampling under constraints that form and break."""
 
+from stratjax import dynamics, particles, plot, systems
 from stratjax.analysis.estimate import Estimate
+from stratjax.analysis.expectation import expectation, gradient_estimate, relative_log_z
+from stratjax.analysis.reweighting import Reweighter
+from stratjax.analysis.volume import volume
+from stratjax.io.start_files import read_start
 from stratjax.kernels.cycle import Cycle
 from stratjax.kernels.hamiltonian import Hamiltonian
 from stratjax.kernels.level_set import LevelSetWalk
@@ -27,11 +32,21 @@ __all__ = [
     "Model",
     "Move",
     "RandomWalk",
+    "Reweighter",
     "Rules",
     "Run",
     "State",
     "Table",
     "Translations",
+    "dynamics",
+    "expectation",
+    "gradient_estimate",
     "load",
+    "particles",
+    "plot",
+    "read_start",
+    "relative_log_z",
     "sample",
+    "systems",
+    "volume",
 ]

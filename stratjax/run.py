@@ -1,5 +1,6 @@
 """What `sample` returns."""
 
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,6 +11,7 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import probabilities
 from stratjax.analysis.summary import Summary, summarise
 from stratjax.io.arviz import to_arviz
+from stratjax.io.xyz import write_xyz
 
 
 class Run(Draws):
@@ -43,3 +45,11 @@ class Run(Draws):
     def to_arviz(self) -> Any:
         """The draws in the form that the installed ArviZ takes."""
         return to_arviz(self)
+
+    def to_xyz(self, path: str | os.PathLike[str], *, chain: int = 0, radii: Any = None) -> None:
+        """Write one chain as extended XYZ, which OVITO and ASE open.
+
+        Each frame's header holds its `labels`, and as `bonds` the pairs of spheres of
+        the equalities that are named like "bond 2-5".
+        """
+        write_xyz(self, path, chain, radii)

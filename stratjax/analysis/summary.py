@@ -85,7 +85,7 @@ def _render(data: dict[str, Any]) -> str:
         rows = [
             [s["equalities"], with_error(s["probability"], s["stderr"])] for s in data["strata"]
         ]
-        parts.append(_table([["Most visited strata, by equalities", "probability"], *rows]))
+        parts.append(render_table([["Most visited strata, by equalities", "probability"], *rows]))
     parts.append(_rejections("Rejections", data["moves"]))
     for name, moves in data["moves_by_stratum"].items():
         if moves:
@@ -102,14 +102,14 @@ def _rejections(title: str, moves: dict[str, dict[str, int]]) -> str:
         total = sum(counts.values())
         rejected = [total - counts["accepted"], *(counts[cause] for cause in causes)]
         rows.append([move, f"{total:,}", *(_share(count / total) for count in rejected)])
-    return _table(rows)
+    return render_table(rows)
 
 
 def _share(share: float) -> str:
     return f"{share:.0e}" if 0 < share < 5e-4 else f"{share:.3f}"
 
 
-def _table(rows: list[list[str]]) -> str:
+def render_table(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows

@@ -11,9 +11,9 @@ from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Frame, Gradients
 from stratjax.geometry.rows import Rows
-from stratjax.tracing.sparsity import dependencies
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.tracing.sparsity import dependencies
 
 Layout = DenseLayout | BandedLayout
 

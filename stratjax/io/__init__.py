@@ -1,1 +1,1 @@
-"""The command line, plots and file formats: all that touches a screen or a disk."""
+"""File formats, and bridges to other libraries."""

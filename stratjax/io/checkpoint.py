@@ -134,14 +134,9 @@ def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack)
     """Lock the folder, and set it up if no run has been committed to it."""
     import fcntl
 
-    def is_new() -> bool:
-        # The header is written under another name first and renamed last.
-        names = {path.name for path in folder.iterdir()} - {files.LOCK}
-        return files.HEADER not in names and (not names or files.HEADER + files.PARTIAL in names)
-
     with _explaining_os_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        if not is_new():
+        if not files.is_new(folder):
             files.read_header(folder)
         # The system frees this lock when its process dies, however that happens.
         lock = stack.enter_context((folder / files.LOCK).open("a"))
@@ -152,7 +147,7 @@ def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack)
             f"Another job is writing to the checkpoint {folder}. Wait for it, or use "
             "another folder."
         ) from None
-    if is_new():
+    if files.is_new(folder):
         with _explaining_os_errors(folder):
             _create(folder, plan, first)
 

@@ -24,6 +24,7 @@ HEADER = "run.json"
 PROBES = "probes.npz"
 STATE = "state.npz"
 LOCK = "lock"
+COMMAND = "command.json"
 PARTIAL = ".partial"
 
 
@@ -98,6 +99,18 @@ def blaming_damage(folder: Path) -> Iterator[None]:
             f"The checkpoint {folder} is damaged: {error}. "
             "Restore it from a copy, or start again in a new folder."
         ) from error
+
+
+def is_new(folder: Path) -> bool:
+    """Whether `folder` holds nothing, or only a set-up that was cut short."""
+    names = {path.name for path in folder.glob("*")} - {LOCK, COMMAND}
+    # The header is written under another name first, and renamed last.
+    return HEADER not in names and (not names or HEADER + PARTIAL in names)
+
+
+def count_draws(folder: Path) -> int:
+    with blaming_damage(folder), (folder / STATE).open("rb") as file:
+        return int(np.load(file)["num_draws"])
 
 
 def read_header(folder: Path) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from stratjax.geometry.interface import Frame, dot
-from stratjax.geometry.projection import Projection, newton, has_returned, judge
+from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels.kernel import Kernel, Proposal, draw_noise, settle
 from stratjax.kernels.state import Cause, Info, Move, State

@@ -13,7 +13,7 @@ from jax import Array
 from stratjax.geometry.interface import Gradients
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.space import Layout, Space, choose_layout
-from stratjax.kernels.no_gradient import refuse_gradient
+from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
 from stratjax.kernels.start import make_start
 from stratjax.kernels.state import Cause, Info, Move, State
 from stratjax.model.arguments import as_key
@@ -47,7 +47,7 @@ class Kernel(eqx.Module):
         space = Space(self.model, state.position.shape, layout)
         point, labels = state.position.ravel(), state.labels.astype(jnp.int32)
         kernel = self.with_dtype(point.dtype)
-        return refuse_gradient(kernel.transition(as_key(key), space, point, labels))
+        return refuse_gradient(kernel.transition(as_key(key), space, point, labels), MESSAGE)
 
     @abc.abstractmethod
     def transition(

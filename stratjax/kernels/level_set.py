@@ -15,7 +15,7 @@ from jax import Array
 from stratjax.geometry.banded import BandedGradients
 from stratjax.geometry.face import Face, face
 from stratjax.geometry.interface import Frame, Gradients, pick
-from stratjax.geometry.projection import Projection, newton, has_returned, judge
+from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import focus, same
 from stratjax.kernels.kernel import (

@@ -1,5 +1,6 @@
 """Stops derivatives that would pass through accept and reject, and come out wrong."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,12 +12,12 @@ MESSAGE = (
 )
 
 
-@jax.custom_jvp
-def refuse_gradient(tree: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_gradient(tree: Any, message: str) -> Any:
     """The identity, with an error for a derivative."""
     return tree
 
 
 @refuse_gradient.defjvp
-def _raise(primals: Any, tangents: Any) -> Any:
-    raise ValueError(MESSAGE)
+def _raise(message: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(message)

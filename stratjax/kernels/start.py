@@ -58,6 +58,26 @@ def make_start(model: Model, position: Any, labels: Any) -> State:
 
 def adopt_states(model: Model, states: State) -> State:
     """A batch of states, projected again in case the constraints have moved."""
+    findings = _examine_states(model, states)
+    if not is_traced(findings) and not findings.is_valid.all():
+        chain = int(np.argmin(findings.is_valid))
+        theirs = jax.tree.map(lambda leaf: leaf[chain], findings)
+        given = as_position(states.position)[chain]
+        raise ValueError(f"Chain {chain}: {_explain(model, given, theirs)}")
+    return findings.state
+
+
+def mend_states(model: Model, states: State) -> State:
+    """The same, but a chain that no longer fits becomes a copy of one that does."""
+    findings = _examine_states(model, states)
+    is_valid, numbers = findings.is_valid, jnp.arange(len(states.labels))
+    valid_first = jnp.argsort(~is_valid)
+    source = jnp.where(is_valid, numbers, valid_first[numbers % jnp.maximum(is_valid.sum(), 1)])
+    position, labels = (leaf[source] for leaf in findings.state)
+    return State(jnp.where(is_valid.any(), position, jnp.nan), labels)
+
+
+def _examine_states(model: Model, states: State) -> Findings:
     positions, labels = as_position(states.position), jnp.asarray(states.labels)
     layout = choose_layout(model, positions[0])
     count = layout.rows.num_functions
@@ -71,12 +91,7 @@ def adopt_states(model: Model, states: State) -> State:
         for row in np.unique(np.asarray(labels), axis=0):
             _as_labels(model, row, count)
     model = with_array_parameters(model, positions[0])
-    findings = _examine_each(model, layout, positions, labels.astype(jnp.int32))
-    if not is_traced(findings) and not findings.is_valid.all():
-        chain = int(np.argmin(findings.is_valid))
-        theirs = jax.tree.map(lambda leaf: leaf[chain], findings)
-        raise ValueError(f"Chain {chain}: {_explain(model, positions[chain], theirs)}")
-    return findings.state
+    return _examine_each(model, layout, positions, labels.astype(jnp.int32))
 
 
 def _as_labels(model: Model, labels: Any, count: int) -> Array:

@@ -51,9 +51,19 @@ class Job(eqx.Module):
     capacity: int = eqx.field(static=True)  # the most draws in a chunk
     on_cpu: bool = eqx.field(static=True)
 
-    def record(self, state: State) -> tuple[Any, Array]:
+    def record(self, state: State) -> Any:
         kept = self.observe(*state) if self.observe else state.position
         return jax.tree.map(jnp.asarray, kept), state.labels.astype(jnp.int8)
+
+    def empty_store(self, record: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: jnp.zeros((self.capacity, *leaf.shape), leaf.dtype), record
+        )
+
+    def store(self, store: Any, index: Array, record: Any) -> Any:
+        return jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), store, record
+        )
 
 
 def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> tuple[State, Tally, Any]:
@@ -76,20 +86,12 @@ def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[St
 
     def take_draw(index: Array, carry: Any) -> Any:
         progress = lax.fori_loop(jnp.int32(0), chunk.thin, take_step, carry[0])
-        draws = jax.tree.map(
-            lambda store, value: lax.dynamic_update_index_in_dim(store, value, index, 0),
-            carry[1],
-            job.record(progress[1]),
-        )
-        return progress, draws
+        return progress, job.store(carry[1], index, job.record(progress[1]))
 
     rows = job.kernel.model.strata.num_rows
     zeros = jnp.zeros(state.labels.shape, state.position.dtype)
     tally = Tally(jnp.zeros((rows, len(Move), len(Cause)), jnp.int32), zeros, zeros)
-    draws = jax.tree.map(
-        lambda leaf: jnp.zeros((job.capacity, *leaf.shape), leaf.dtype),
-        jax.eval_shape(job.record, state),
-    )
+    draws = job.empty_store(jax.eval_shape(lambda one: job.record(one), state))
     start = ((tuple(jnp.asarray(chunk.first_step)), state, tally), draws)
     (_, state, tally), draws = lax.fori_loop(jnp.int32(0), chunk.num_draws, take_draw, start)
     return state, tally, draws

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -78,13 +78,23 @@ class Plan:
         return Job(self.kernel, self.observe, self.key, capacity, on_cpu)
 
 
+def model_of(target: Any) -> Model:
+    model = target.model if isinstance(target, Kernel) else target
+    if not isinstance(model, Model):
+        cure = "Pass its .model" if hasattr(model, "model") else "Pass Model(constraints)"
+        raise ValueError(f"The model is a {type(model).__name__}. {cure}, or a kernel.")
+    return model
+
+
 def make_plan(
-    key: Any, target: Any, position: Any, options: Options, observe: Observe | None = None
+    key: Any,
+    target: Any,
+    position: Any,
+    options: Options,
+    observe: Observe | None = None,
+    adopt: Callable[[Model, State], State] = adopt_states,
 ) -> Plan:
-    key = as_key(key)
-    if not isinstance(target, Model | Kernel):
-        cure = "Pass its .model" if hasattr(target, "model") else "Pass Model(constraints)"
-        raise ValueError(f"The model is a {type(target).__name__}. {cure}, or a kernel.")
+    key, model = as_key(key), model_of(target)
     if observe is not None and not callable(observe):
         raise ValueError(f"observe is {observe!r}. Pass a function of (x, labels).")
     num_draws, thin = check_count("num_draws", options.num_draws), check_count("thin", options.thin)
@@ -100,11 +110,11 @@ def make_plan(
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
     one = as_position(position.position[0] if isinstance(position, State) else position)
-    model = with_array_parameters(target if isinstance(target, Model) else target.model, one)
+    model = with_array_parameters(model, one)
     layout = choose_layout(model, one, by_rows=devices[0].platform == "cpu")
     _check_working_memory(layout, one, num_chains, devices)
     if isinstance(position, State):
-        start = adopt_states(model, position)
+        start = adopt(model, position)
         first = State(start.position[0], start.labels[0])
     else:
         first = make_start(model, one, options.labels)

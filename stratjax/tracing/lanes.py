@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.tracing.primitives import bind, called_jaxpr
 from stratjax.tracing import merging
 from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, Rules, Value, with_lanes
+from stratjax.tracing.primitives import bind, called_jaxpr
 
 # Batched LAPACK calls can deadlock XLA's thread pool, so these run chain by chain.
 _LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"])

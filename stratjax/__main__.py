@@ -1,0 +1,5 @@
+import sys
+
+from stratjax.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,145 @@
+"""Each chain's mean of a function, with the derivative of the true expectation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from stratjax.analysis import gradient_guards
+from stratjax.analysis.sensitivity import Sensitivity, Varied, outputs, sensitivity
+from stratjax.geometry.interface import dot
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.start import mend_states
+from stratjax.kernels.state import State
+from stratjax.model.model import Model
+from stratjax.running import tuning
+from stratjax.running.block import Job, make_chunk
+from stratjax.running.devices import block_size
+from stratjax.running.in_graph import run_in_graph
+from stratjax.running.plan import Options, make_plan
+
+_PERSISTENT_WARMUP = 200
+_PERSISTENT_BOLDNESS = 0.3
+
+
+class Chains(NamedTuple):
+    """Chains that persist from one `expectation` to the next."""
+
+    state: State
+    tuning: Kernel  # without its model
+
+
+class Request(NamedTuple):
+    """The arguments that are never differentiated."""
+
+    key: Array
+    kernel: Kernel | None  # without its model; None asks for a tuned one
+    start: Any
+    options: Options
+    assume_smooth: bool
+
+
+class _Summing(Job):
+    """Adds up φ, and its sensitivities if asked, in place of keeping draws."""
+
+    varied: Varied | None = eqx.field(static=True)
+
+    def record(self, state: State) -> Any:
+        assert self.observe is not None
+        extra = self.varied and sensitivity(self.kernel.model, self.observe, self.varied, state)
+        return outputs(self.observe, *state), extra
+
+    def empty_store(self, record: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), record)
+
+    def store(self, store: Any, index: Array, record: Any) -> Any:
+        # A running mean keeps its digits in float32, where a long sum would not.
+        def update(mean: Array, new: Array) -> Array:
+            if mean.dtype == bool:
+                return mean | new
+            return mean + (new - mean) / (index + 1).astype(mean.dtype)
+
+        return jax.tree.map(update, store, record)
+
+
+@eqx.filter_custom_jvp
+def chain_means(model: Model, fn: Callable[..., Any], request: Request) -> tuple[Array, Chains]:
+    """Columns are φ's entries, and then a 0 whose derivative is that of log Z."""
+    means, _, chains = _simulate(model, fn, request, None)
+    return means.at[:, -1].set(0), chains
+
+
+@chain_means.def_jvp
+def _chain_means_jvp(primals: Any, tangents: Any) -> Any:
+    model, fn, request = primals
+    parts = (model.constraints, model.log_density, fn, model.recentre)
+    rates = (tangents[0].constraints, tangents[0].log_density, tangents[1], tangents[0].recentre)
+    listed = [
+        jax.tree.structure(p).flatten_up_to(r) if p is not None else []
+        for p, r in zip(parts, rates, strict=True)
+    ]
+    *marks, moves_symmetry = [tuple(rate is not None for rate in each) for each in listed]
+    varied = Varied(*marks)
+    gradient_guards.refuse_moving_symmetry(any(moves_symmetry))
+    means, found, chains = _simulate(model, fn, request, varied)
+    assert found is not None
+    means = gradient_guards.refuse_unsampled(model, found.unsampled.any(axis=0), means)
+
+    # Linear in each chain's means, so that the spread between chains gives the error.
+    columns = jnp.concatenate(found[:3], axis=2)
+    phi, d_one = means[:, :-1, None], columns[:, -1:]
+    pooled = phi.mean(axis=0, keepdims=True)
+    slopes = columns[:, :-1] - pooled * d_one - (phi - pooled) * d_one.mean(axis=0, keepdims=True)
+    direction = ravel_pytree(listed[:3])[0].astype(means.dtype)
+    rate = dot(jnp.concatenate([slopes, d_one], axis=1), direction)
+    return (means.at[:, -1].set(0), chains), (rate, jax.tree.map(lambda _: None, chains))
+
+
+def _simulate(
+    model: Model, fn: Callable[..., Any], request: Request, varied: Varied | None
+) -> tuple[Array, Sensitivity | None, Chains]:
+    start, options, tuned = request.start, request.options, None
+    if isinstance(start, Chains):
+        start, tuned = start
+        if options.num_warmup is None:
+            options = options._replace(num_warmup=_PERSISTENT_WARMUP)
+    kernel = request.kernel or tuned
+    target = model if kernel is None else kernel.replace(model=model)
+    devices = jax.local_devices()[:1]
+    plan = make_plan(request.key, target, start, options._replace(devices=devices), fn, mend_states)
+    if varied is not None and not request.assume_smooth:
+        gradient_guards.refuse_jumps(model, fn, varied, plan.first_state)
+
+    lengths, boldnesses = tuning.windows(plan.num_warmup)
+    firsts = np.cumsum([0, *lengths]).tolist()
+    listed = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]
+    chunks = jax.tree.map(
+        lambda *a: np.stack(a), *listed, make_chunk(plan.num_warmup, plan.num_draws, plan.thin)
+    )
+    if tuned is not None:
+        boldnesses = np.minimum(boldnesses, _PERSISTENT_BOLDNESS)
+    boldness = (
+        None if request.kernel else np.append(0, boldnesses).astype(plan.start.position.dtype)
+    )
+    job = _Summing(plan.kernel, fn, plan.key, 1, devices[0].platform == "cpu", varied)
+    block = block_size(plan.num_chains, devices)
+    settings, state, counts, (means, found) = _run(job, plan.start, chunks, boldness, block)
+    means = gradient_guards.refuse_bad_run(model, state, counts, means)
+    return means, found, Chains(state, settings.replace(layout=None))
+
+
+@eqx.filter_jit
+def _run(*args: Any) -> Any:
+    arrays, rest = eqx.partition(args, eqx.is_array)
+
+    # Under `vmap` each member runs in turn, and keeps its blocks the size of the cache.
+    @jax.custom_batching.sequential_vmap
+    def run(arrays: Any) -> Any:
+        return run_in_graph(*eqx.combine(arrays, rest))
+
+    return run(arrays)

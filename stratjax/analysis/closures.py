@@ -1,0 +1,58 @@
+"""Turns the traced values that a function closes over into its parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.extend import core
+
+from stratjax.model.arguments import is_traced, trace_user_function
+from stratjax.model.model import Model, count_functions
+
+
+class _Hoisted(eqx.Module):
+    constants: list[Any]
+    jaxpr: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Array) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *self.constants, *args)
+        return jax.tree.unflatten(self.structure, outputs)
+
+
+def _hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
+    if function is None:
+        return None
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    with jax.default_matmul_precision("highest"):
+        hidden = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *args).consts
+        # Left as it is, a function keeps its identity, and its compiled code is reused.
+        if not is_traced(hidden):
+            return function
+        traced, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    inner = traced.jaxpr
+    inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr((), inputs, inner.outvars, inner.eqns, inner.effects, info)
+    return _Hoisted(list(traced.consts), jaxpr, jax.tree.structure(result))
+
+
+def hoist_closures(
+    model: Model, fn: Callable[..., Any] | None, position: Array
+) -> tuple[Model, Any]:
+    """The same model and function, with every traced value that they use as a leaf."""
+    x = jax.ShapeDtypeStruct(position.shape, position.dtype)
+    labels = jax.ShapeDtypeStruct((count_functions(model, position),), "int32")
+    if fn is not None:
+        trace_user_function("fn", fn, x, labels)
+    hoisted = Model(
+        _hoist(model.constraints, x),
+        _hoist(model.log_density, x, labels),
+        strata=model.strata,
+        measure=model.measure,
+        names=model.names,
+        recentre=_hoist(model.recentre, x),
+        max_equalities=model.max_equalities,
+    )
+    return hoisted, _hoist(fn, x, labels)

@@ -1,0 +1,68 @@
+"""The mixture of several runs' distributions, with normalising constants from MBAR."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+_MOST_ITERATIONS = 1000
+
+
+class Mixture(NamedTuple):
+    sizes: np.ndarray  # the draws of each run
+    log_density: np.ndarray  # at each draw, scaled so that the first run's Z is 1
+    shares: np.ndarray  # (draws, runs): the chance that each run made the draw
+
+    @property
+    def curvature(self) -> np.ndarray:
+        return np.diag(self.shares.sum(axis=0)) - self.shares.T @ self.shares
+
+    @property
+    def least_overlap(self) -> float:
+        """Roughly, the draws shared between the two halves that share fewest."""
+        return np.linalg.eigvalsh(self.curvature)[1] if len(self.sizes) > 1 else np.inf
+
+    def weights(self, log_f: np.ndarray) -> tuple[np.ndarray, float]:
+        """Normalised weights for a target, and its log Z."""
+        log_weights = log_f - self.log_density
+        log_z = logsumexp(log_weights)
+        if not np.isfinite(log_z):
+            raise ValueError(
+                f"The model's total weight on the draws is {np.exp(log_z)}. Check its "
+                "log_density, or add a run nearer to it."
+            )
+        return np.exp(log_weights - log_z), log_z
+
+    def influence(self, terms: np.ndarray) -> np.ndarray:
+        """Each draw's effect on a weighted sum: its term, and its pull on the constants."""
+        shares, flat = self.shares[:, 1:], terms.reshape(len(terms), -1)
+        response = np.linalg.pinv(self.curvature[1:, 1:]) @ (shares.T @ flat)
+        return terms + (shares @ response).reshape(terms.shape)
+
+
+def solve(log_f: np.ndarray, sizes: np.ndarray) -> Mixture:
+    """`log_f[n, k]` is run k's unnormalised log density at draw n of all the runs."""
+
+    def mixture(log_z: np.ndarray) -> tuple[Mixture, float]:
+        terms = log_f + np.log(sizes) - (log_z - log_z[0])
+        log_density = logsumexp(terms, axis=1)
+        shares = np.exp(terms - log_density[:, None])
+        # The convex function whose minimum solves MBAR's equations.
+        objective = log_density.sum() + sizes @ (log_z - log_z[0])
+        return Mixture(sizes, log_density, shares), objective
+
+    # Taking out each density's typical size makes the start independent of constants.
+    log_z = np.array([np.median(column[np.isfinite(column)]) for column in log_f.T])
+    current, objective = mixture(log_z)
+    for _ in range(_MOST_ITERATIONS):
+        totals = current.shares.sum(axis=0)
+        if np.allclose(totals, sizes, rtol=1e-7, atol=0):
+            return current
+        # Newton's step is fast when it is near, and the self-consistent one is safe.
+        proposed = log_z + np.linalg.pinv(current.curvature, 1e-12) @ (totals - sizes)
+        candidate, lower = mixture(proposed)
+        if not lower < objective:
+            proposed = log_z + np.log(np.maximum(totals, 1e-300) / sizes)
+            candidate, lower = mixture(proposed)
+        log_z, current, objective = proposed, candidate, lower
+    raise ValueError("MBAR did not converge: the runs hardly overlap. Add runs in between.")

@@ -1,0 +1,207 @@
+"""Estimates at other parameters, from one run or from several at once (MBAR)."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from stratjax.analysis import mbar
+from stratjax.analysis.closures import hoist_closures
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import Estimate, estimate_mean, gather
+from stratjax.analysis.evaluate import evaluate
+from stratjax.kernels.no_gradient import refuse_gradient
+from stratjax.model.arguments import is_traced
+from stratjax.model.model import Model, log_weight, values
+from stratjax.tracing.sparsity import dependencies
+
+_FEWEST_EFFECTIVE_DRAWS = 100
+
+
+class Reweighter:
+    """Runs of models that differ only in `log_density`, pooled to stand in for others.
+
+    With several runs the weights are those of MBAR (Shirts and Chodera, 2008).
+    """
+
+    def __init__(self, runs: Draws | Sequence[Draws]):
+        self._runs = [runs] if isinstance(runs, Draws) else list(runs)
+        if not self._runs or not all(isinstance(run, Draws) for run in self._runs):
+            raise ValueError(f"runs is {runs!r}. Pass a Run, or a list of them.")
+        self._models = [run.kernel.model for run in self._runs]
+        if any(model is None for model in self._models):
+            raise ValueError("A loaded run has no model. Call sample with its checkpoint.")
+        for model in self._models[1:]:
+            self._check_same_space(model)
+        sizes = np.array([len(run.state.position) * run.num_draws for run in self._runs])
+        log_f = np.stack([self._log_density(model) for model in self._models], axis=1)
+        self._mixture = mbar.solve(log_f, sizes)
+        if self._mixture.least_overlap < _FEWEST_EFFECTIVE_DRAWS:
+            warnings.warn(
+                f"The runs share only about {self._mixture.least_overlap:.0f} draws across "
+                "their widest gap, too few to join them. Add a run in between.",
+                stacklevel=2,
+            )
+
+    def estimate(self, model: Model, fn: Callable[..., Any]) -> Estimate:
+        """The mean of `fn(x, labels)` under `model`, with its error.
+
+        Warns if the weights leave too few effective draws to trust.
+        """
+        weights, _ = self._weights(model)
+
+        def estimate_leaf(*parts: np.ndarray) -> Estimate:
+            draws = np.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
+            column = weights.reshape(-1, *[1] * (draws.ndim - 1))
+            draws = np.where(column > 0, draws, 0)
+            value = (column * draws).sum(axis=0)
+            stderr, rhat = self._error(column * (draws - value))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ess = (column * (draws - value) ** 2).sum(axis=0) / stderr**2
+            return Estimate(value, stderr, ess, rhat)
+
+        return gather(estimate_leaf, *(run.evaluate(fn) for run in self._runs))
+
+    def log_z(self, model: Model) -> Estimate:
+        """The log of `model`'s normalising constant over that of the first run."""
+        weights, log_z = self._weights(model)
+        stderr, rhat = self._error(weights)
+        return Estimate(log_z, stderr, self._effective_draws(weights), rhat)
+
+    def mean(self, model: Model, fn: Callable[..., Any]) -> Any:
+        """The value of `estimate`, for `jit`, `vmap` and `grad`.
+
+        Derivatives reach the parameters of `log_density` and of `fn`. Under a
+        transformation nothing can warn, so call `estimate` where an optimiser ends.
+        """
+        model, _ = hoist_closures(model, None, self._runs[0].state.position[0])
+        refuse_gradient(eqx.filter(model.constraints, eqx.is_inexact_array), _MOVED)
+        self._check_same_space(model)
+        log_f, results = [], []
+        for run in self._runs:
+            x, kept, labels = self._flat_draws(run, model)
+            log_f.append(jax.vmap(Partial(log_weight, model))(x, labels))
+            results.append(jax.vmap(fn)(kept, labels))
+        pooled = jnp.concatenate(log_f)
+        weights = jax.nn.softmax(pooled - self._mixture.log_density.astype(pooled.dtype))
+
+        def average(*parts: Array) -> Array:
+            draws = jnp.concatenate(parts).astype(weights.dtype)
+            return jnp.tensordot(weights, draws, 1, precision="highest")
+
+        return jax.tree.map(average, *results)
+
+    def _positions(self, run: Draws, model: Model) -> np.ndarray:
+        labels = run.require_labels()
+        if run.positions is not None:
+            return run.positions
+        x, first = run.state.position[0], run.state.labels[0]
+        if dependencies(
+            lambda p: log_weight(model, p.reshape(x.shape), first)[None], x.ravel()
+        ).nnz:
+            raise ValueError(
+                "log_density depends on the position, which a run with observe does not "
+                "keep. Sample without observe."
+            )
+        return np.broadcast_to(np.asarray(x), (*labels.shape[:2], *x.shape))
+
+    def _flat_draws(self, run: Draws, model: Model) -> Any:
+        draws = (self._positions(run, model), run.kept, run.require_labels().astype(np.int32))
+        return jax.tree.map(lambda a: jnp.asarray(a.reshape(-1, *a.shape[2:])), draws)
+
+    def _log_density(self, model: Model) -> np.ndarray:
+        each = [
+            evaluate(Partial(log_weight, model), self._positions(run, model), run.require_labels())
+            for run in self._runs
+        ]
+        return np.concatenate([log_f.ravel() for log_f in each]).astype(float)
+
+    def _weights(self, model: Model) -> tuple[np.ndarray, float]:
+        self._check_same_space(model)
+        self._check_support(model)
+        weights, log_z = self._mixture.weights(self._log_density(model))
+        effective = self._effective_draws(weights)
+        if not effective >= _FEWEST_EFFECTIVE_DRAWS:
+            warnings.warn(
+                f"The weights have an effective sample size of about {effective:.0f}, so the "
+                "estimate and its error are unreliable. Add a run nearer to this model.",
+                stacklevel=3,
+            )
+        return weights, log_z
+
+    def _per_run(self, pooled: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(pooled, np.cumsum(self._mixture.sizes)[:-1])
+        return [
+            part.reshape(-1, run.num_draws, *pooled.shape[1:])
+            for part, run in zip(parts, self._runs, strict=True)
+        ]
+
+    def _error(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error and worst R-hat of a sum of one term for each draw."""
+        each = [estimate_mean(part) for part in self._per_run(self._mixture.influence(terms))]
+        variance = sum((n * e.stderr) ** 2 for n, e in zip(self._mixture.sizes, each, strict=True))
+        return np.sqrt(variance), np.max([e.rhat for e in each], axis=0)
+
+    def _effective_draws(self, weights: np.ndarray) -> float:
+        """Kish's count, with each run's draws discounted for their autocorrelation."""
+        squares = [
+            np.sum(part**2) * max(part.size / estimate_mean(part).ess, 1)
+            for part in self._per_run(weights)
+        ]
+        return float(1 / np.sum(squares))
+
+    def _check_same_space(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            raise ValueError(f"model is a {type(model).__name__}. Pass a Model.")
+        first, x = self._models[0], self._runs[0].state.position[:8]
+        is_same = model.measure == first.measure and model.strata == first.strata
+        if is_same and not is_traced(theirs := _values_at(model, x)):
+            ours = _values_at(first, x)
+            slack = 100 * np.finfo(ours.dtype).eps * np.nanmax(np.abs(ours), initial=0)
+            is_same = theirs.shape == ours.shape and np.allclose(theirs, ours, 0, slack, True)
+        if not is_same:
+            raise ValueError(
+                "The models differ in their constraints, strata or measure, and only "
+                "log_density can be reweighted. Sample the new model."
+            )
+
+    def _check_support(self, model: Model) -> None:
+        """Look one jump away from the runs for a stratum that only `model` weights."""
+        for run in self._runs:
+            state = jax.tree.map(lambda leaf: leaf[:8], run.state)
+            is_sampled = np.any([_has_weight_nearby(m, *state) for m in self._models], axis=0)
+            if np.any(_has_weight_nearby(model, *state) & ~is_sampled):
+                raise ValueError(
+                    "This model gives weight to strata that have none in any run, as when "
+                    "a stickiness was 0. Add a run that visits them."
+                )
+
+
+_MOVED = (
+    "Reweighting cannot differentiate a parameter of the constraints, because the draws "
+    "would have to move. Use stratjax.expectation, or jax.lax.stop_gradient on it."
+)
+
+
+@eqx.filter_jit
+def _values_at(model: Model, positions: Array) -> Array:
+    return jax.vmap(lambda x: values(model, 1.01 * x))(positions)
+
+
+@eqx.filter_jit
+def _has_weight_nearby(model: Model, positions: Array, labels: Array) -> Array:
+    def around(x: Array, labels: Array) -> Array:
+        gains, loses = model.strata.neighbours(labels)
+        choices = jnp.diag(gains | loses)
+        others = jax.lax.map(
+            lambda c: log_weight(model, x, model.strata.destination(labels, c)), choices
+        )
+        return others > -jnp.inf
+
+    return jax.vmap(around)(positions, labels)

@@ -1,0 +1,170 @@
+"""What one draw says about the derivative of an expectation.
+
+For any φ, d/dθ E[φ] = E[Dφ] − E[φ] E[D1], and d/dθ log Z = E[D1]. This module gives
+Dφ and D1 at a draw. docs/method.md derives them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from stratjax.geometry import elimination
+from stratjax.geometry.interface import dot, normalise, push, reciprocal
+from stratjax.kernels.state import State
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import Model, log_weight, values
+from stratjax.model.strata import Table
+
+
+class Varied(NamedTuple):
+    """For each of the user's functions, which leaves are differentiated."""
+
+    constraints: tuple[bool, ...]
+    log_density: tuple[bool, ...]
+    fn: tuple[bool, ...]
+
+
+class Sensitivity(NamedTuple):
+    """Rows are φ's entries and then the constant 1. Columns are parameters."""
+
+    by_shape: Array
+    by_density: Array
+    by_fn: Array
+    # For each function: a hard boundary of it moves, where no stratum is sampled.
+    unsampled: Array
+
+
+def vary(function: Any, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Array], Any]]:
+    """The marked leaves as one vector, and the function for another such vector."""
+    leaves, structure = jax.tree.flatten(function)
+    vector, unravel = ravel_pytree([leaf for leaf, mark in zip(leaves, marks, strict=True) if mark])
+
+    def rebuild(other: Array) -> Any:
+        supply = iter(unravel(other))
+        pairs = zip(leaves, marks, strict=True)
+        return jax.tree.unflatten(
+            structure, [next(supply) if mark else leaf for leaf, mark in pairs]
+        )
+
+    return vector, rebuild
+
+
+def outputs(fn: Callable[..., Any], x: Array, labels: Array) -> Array:
+    """φ's entries, and then 1."""
+    leaves = [*jax.tree.leaves(fn(x, labels)), 1]
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, x.dtype)) for leaf in leaves])
+
+
+def sensitivity(model: Model, fn: Callable[..., Any], varied: Varied, state: State) -> Sensitivity:
+    x, labels = state
+    phi = outputs(fn, x, labels)
+    nothing = jnp.zeros((len(phi), 0), x.dtype)
+    by_shape, unsampled = nothing, jnp.zeros(labels.shape, bool)
+    by_density = by_fn = nothing
+    if any(varied.constraints):
+        by_shape, unsampled = _by_shape(model, fn, varied.constraints, state)
+    if any(varied.log_density):
+        theta, density = vary(model.log_density, varied.log_density)
+        score = jax.grad(lambda t: log_weight(Model(None, density(t)), x, labels))(theta)
+        by_density = phi[:, None] * score.astype(x.dtype)[None]
+    if any(varied.fn):
+        theta, function = vary(fn, varied.fn)
+        differentiate = jax.jacfwd if len(theta) < len(phi) else jax.jacrev
+        by_fn = differentiate(lambda t: outputs(function(t), x, labels))(theta).astype(x.dtype)
+    return Sensitivity(by_shape, by_density, by_fn, unsampled)
+
+
+def _by_shape(
+    model: Model, fn: Callable[..., Any], marks: tuple[bool, ...], state: State
+) -> tuple[Array, Array]:
+    """The draw is carried along with its stratum, at the velocity u = −Q G⁻¹ ∂q/∂θ."""
+    shape, point, labels = state.position.shape, state.position.ravel(), state.labels
+    theta, constraints = vary(model.constraints, marks)
+    active, axes = labels == EQUALITY, jnp.eye(point.size, dtype=point.dtype)
+
+    def q(t: Array, p: Array) -> Array:
+        return values(Model(constraints(t)), p.reshape(shape))
+
+    def jacobian(t: Array, p: Array) -> Array:
+        return push(lambda y: q(t, y), p, axes)
+
+    def weighted(p: Array, its_labels: Array) -> tuple[Array, Array]:
+        x = p.reshape(shape)
+        return outputs(fn, x, its_labels), log_weight(model, x, its_labels)
+
+    norms, units = normalise(jacobian(theta, point))
+    scales, normals = reciprocal(norms), jnp.where(active[:, None], units, 0)
+    gram = dot(normals, normals.T) + jnp.diag(~active).astype(point.dtype)
+    whitener = elimination.whiten(gram, by_rows=False)[1]
+    inverse = dot(whitener.T, whitener)
+    duals = dot(inverse, normals)
+
+    def bend(along: Array) -> Array:
+        def slope(p: Array) -> Array:
+            return jax.jvp(lambda y: q(theta, y), (p,), (along,))[1]
+
+        return jax.jvp(slope, (point,), (along,))[1]
+
+    # Each function's Laplacian within the stratum gives the mean curvature.
+    laplacians = jax.vmap(bend)(axes - dot(normals.T, duals)).sum(axis=0)
+    curvatures = jnp.where(active, laplacians * scales, 0)
+    phi, log_f = weighted(point, labels)
+    boundary = _boundary_terms(model, labels, log_f, lambda other: weighted(point, other))
+    # Over the slope within the larger stratum, or its square under the delta measure.
+    share = jnp.diagonal(inverse) ** -0.5
+    exposure = share if model.measure == "surface" else share**2 * norms
+
+    def derivative(direction: Array) -> tuple[Array, Array]:
+        rates = jax.jvp(lambda t: q(t, point), (theta,), (direction,))[1]
+        multipliers = dot(inverse, jnp.where(active, rates * scales, 0))
+        velocity = -dot(multipliers, normals)
+        phi_rate, growth = jax.jvp(lambda p: weighted(p, labels), (point,), (velocity,))[1]
+        growth -= dot(multipliers, curvatures)
+        if model.measure == "delta":
+            turning = jax.jvp(jacobian, (theta, point), (direction, velocity))[1]
+            growth -= jnp.sum(jnp.where(active[:, None], duals * turning * scales[:, None], 0))
+        sweep = dot(jnp.where(active, multipliers * exposure, 0), boundary)
+        carried = dot(units, velocity) * norms
+        rounding = jnp.finfo(point.dtype).eps ** 0.5 * (
+            jnp.abs(rates) + norms * jnp.abs(velocity).max()
+        )
+        return phi_rate + phi * growth + sweep, jnp.abs(rates + carried) > rounding
+
+    columns, moves = jax.vmap(derivative)(jnp.eye(len(theta), dtype=theta.dtype))
+    return columns.T, moves.any(axis=0) & _is_unsampled(model, state)
+
+
+def _switch(labels: Array, label: int) -> Array:
+    """Row k is `labels` with entry k set to `label`."""
+    return jnp.where(jnp.eye(labels.size, dtype=bool), label, labels[None])
+
+
+def _is_stratum(model: Model, labels: Array) -> Array:
+    matches = model.strata.choices(labels.size) == labels[None]
+    return (
+        matches.all(axis=1).any() if isinstance(model.strata, Table) else matches.any(axis=0).all()
+    )
+
+
+def _boundary_terms(
+    model: Model, labels: Array, log_f: Array, weighted: Callable[[Array], tuple[Array, Array]]
+) -> Array:
+    """For each function, φ f on the stratum that this draw bounds, over f here."""
+
+    def term(larger: Array, is_active: Array) -> Array:
+        phi, its_log_f = weighted(larger)
+        counts = is_active & _is_stratum(model, larger) & (its_log_f > -jnp.inf)
+        return jnp.where(counts, phi * jnp.exp(its_log_f - log_f), 0)
+
+    return jax.vmap(term)(_switch(labels, INEQUALITY), labels == EQUALITY)
+
+
+def _is_unsampled(model: Model, state: State) -> Array:
+    def is_sampled(smaller: Array) -> Array:
+        return _is_stratum(model, smaller) & (log_weight(model, state.position, smaller) > -jnp.inf)
+
+    return (state.labels == INEQUALITY) & ~jax.vmap(is_sampled)(_switch(state.labels, EQUALITY))

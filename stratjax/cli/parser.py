@@ -1,0 +1,81 @@
+"""The command's arguments and its help."""
+
+import argparse
+from typing import NoReturn
+
+from stratjax import __version__, systems
+from stratjax.running.plan import DEFAULT_CHAINS, DEFAULT_DRAWS
+
+_EXAMPLES = """examples:
+  stratjax run polymer                          the paper's six spheres
+  stratjax run wall_polymer --set n=20 --set kappa=2 --out wall
+  stratjax run my_model.py --start start.csv --out mine
+  stratjax resume wall --draws 5000             go on, or extend
+  stratjax summary wall --json
+  stratjax plot wall wall.png
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"stratjax: {message}\nSee: {self.prog} --help\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="stratjax",
+        description="Sample under constraints that form and break.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="command")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        if name != "run":
+            sub.add_argument("folder", help="the --out of an earlier run")
+        if name != "plot":
+            sub.add_argument("--json", action="store_true", help="print JSON in place of tables")
+        return sub
+
+    run = command("run", "sample a ready system, or a model from your own file")
+    run.add_argument(
+        "model",
+        help=f"one of {', '.join(systems.__all__)}; or FILE.py, which defines `system`, or "
+        "`model` and `position`; or FILE.py:NAME for a system, a model, or a function that "
+        "returns one",
+    )
+    run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an argument of the system or function, such as kappa=2; may be repeated",
+    )
+    run.add_argument("--start", metavar="FILE", help="coordinates, as .npy, .xyz or a text table")
+    run.add_argument(
+        "--out", metavar="FOLDER", help="store the run here; the same command resumes it"
+    )
+    run.add_argument("--chains", type=int, default=DEFAULT_CHAINS, help="default: %(default)s")
+    run.add_argument(
+        "--draws", type=int, default=DEFAULT_DRAWS, help="for each chain; default: %(default)s"
+    )
+    run.add_argument(
+        "--thin", type=int, default=5, help="steps between draws; default: %(default)s"
+    )
+    run.add_argument("--warmup", type=int, help="steps before the first draw; default: by size")
+    run.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    run.add_argument(
+        "--float64", action="store_true", help="double precision; the default is single"
+    )
+    run.add_argument(
+        "--paper", action="store_true", help="the paper's kernel and settings, untuned"
+    )
+
+    resume = command("resume", "go on with a stored run, or extend it")
+    resume.add_argument("--draws", type=int, help="the new total for each chain")
+    command("summary", "report on a stored run, finished or not")
+    plot = command("plot", "draw a stored run's strata, traces and rejections")
+    plot.add_argument("image", nargs="?", default="run.png", help="default: %(default)s")
+    return parser

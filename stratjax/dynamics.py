@@ -1,0 +1,101 @@
+"""Brownian dynamics with real potentials, to compare with the sticky limit.
+
+Energies are in units of kT.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from stratjax.analysis.estimate import estimate_mean
+from stratjax.model.arguments import as_key, as_position, check_count, check_positive
+from stratjax.tracing.lanes import map_lanes
+
+__all__ = ["chain_energy", "estimate_mean", "morse", "simulate", "spring", "stickiness"]
+
+
+def morse(distance: Any, depth: Any, rho: Any = 60.0, contact: Any = 1.0) -> Array:
+    """A well of the given depth at `contact`, with a range of about 1/ρ."""
+    return depth * ((1 - jnp.exp(-rho * (distance - contact))) ** 2 - 1)
+
+
+def spring(distance: Any, stiffness: Any, contact: Any = 1.0) -> Array:
+    return stiffness / 2 * (jnp.asarray(distance) - contact) ** 2
+
+
+def stickiness(potential: Callable[[Array], Array], cutoff: Any) -> Array:
+    """κ = ∫ exp(−potential(r)) dr, from 0 to the distance where a bond counts as broken.
+
+    The paper's κ(E) is `stickiness(lambda r: morse(r, E), 1 + 2.5 / 60)`.
+    """
+    check_positive(cutoff=cutoff)
+    # The well lies just below the cutoff, so the nodes crowd there.
+    nodes = (np.arange(20_000) + 0.5) / 20_000
+    distances = cutoff * jnp.asarray(1 - nodes**2, float)
+    return cutoff * jnp.mean(2 * nodes * jnp.exp(-jax.vmap(potential)(distances)))
+
+
+def _chain_energy(depth: Array, rho: Array, x: Array) -> Array:
+    energy = jnp.zeros((), x.dtype)
+    for offset in range(1, len(x)):
+        distances = jnp.sqrt(jnp.sum((x[offset:] - x[:-offset]) ** 2, axis=1))
+        pairs = spring(distances, 6 * rho**2) if offset == 1 else morse(distances, depth, rho)
+        energy += pairs.sum()
+    return energy
+
+
+def chain_energy(depth: Any, rho: Any = 60.0) -> Callable[[Array], Array]:
+    """The paper's polymer: springs of stiffness 6ρ² along it, and Morse wells across."""
+    return Partial(_chain_energy, jnp.asarray(depth, float), jnp.asarray(rho, float))
+
+
+def simulate(
+    key: Any,
+    energy: Callable[[Array], Array],
+    positions: Any,
+    *,
+    time_step: float,
+    num_draws: int,
+    thin: int,
+) -> np.ndarray:
+    """Euler-Maruyama steps of dx = −∇U dt + √2 dW, for many chains side by side.
+
+    Args:
+        positions: A start for each chain, along the first axis.
+
+    Returns:
+        Positions `thin` steps apart, with leading axes (chain, draw).
+    """
+    check_positive(time_step=time_step)
+    key, positions = as_key(key), as_position(positions)
+    step, count = jnp.asarray(time_step, positions.dtype), jnp.asarray(check_count("thin", thin))
+    draws = []
+    for draw in range(check_count("num_draws", num_draws)):
+        keys = jax.random.split(jax.random.fold_in(key, draw), len(positions))
+        positions = _advance(energy, step, count, keys, positions)
+        if not jnp.isfinite(positions).all():
+            raise ValueError(
+                f"The dynamics diverged with time_step={time_step}. Use a smaller one."
+            )
+        draws.append(np.asarray(positions))
+    return np.stack(draws, axis=1)
+
+
+@eqx.filter_jit
+def _advance(
+    energy: Callable[[Array], Array], time_step: Array, count: Array, keys: Array, positions: Array
+) -> Array:
+    def advance(key: Array, start: Array) -> Array:
+        def step(index: Array, x: Array) -> Array:
+            noise = jax.random.normal(jax.random.fold_in(key, index), x.shape, x.dtype)
+            return x - time_step * jax.grad(energy)(x) + jnp.sqrt(2 * time_step) * noise
+
+        return lax.fori_loop(0, count, step, start)
+
+    return (map_lanes if jax.default_backend() == "cpu" else jax.vmap)(advance)(keys, positions)

@@ -1,0 +1,27 @@
+"""Building blocks for systems of spheres.
+
+    system = build(Spheres(6), Bonds(), StickyPairs(kappa=2.0))
+
+A stickiness κ is always the weight of δ(distance − contact). Spheres count from 0.
+"""
+
+from stratjax.particles.assembly import build
+from stratjax.particles.custom import Energy, Functions
+from stratjax.particles.pairs import Bending, Bonds, Connected, StickyPairs
+from stratjax.particles.spheres import Spheres
+from stratjax.particles.system import System
+from stratjax.particles.walls import Box, Wall
+
+__all__ = [
+    "Bending",
+    "Bonds",
+    "Box",
+    "Connected",
+    "Energy",
+    "Functions",
+    "Spheres",
+    "StickyPairs",
+    "System",
+    "Wall",
+    "build",
+]

@@ -1,0 +1,78 @@
+"""Blocks that hold a user's own functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stratjax.model.arguments import trace_user_function
+from stratjax.particles.spheres import Block, Scene, Term, as_numbers, stickiness
+
+
+class _Flat(eqx.Module):
+    function: Callable[[Array], Any]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.ravel(jnp.asarray(self.function(x)))
+
+
+class _Boltzmann(eqx.Module):
+    energy: Callable[[Array], Array]
+
+    def __call__(self, x: Array, labels: Array) -> Array:
+        return -jnp.sum(self.energy(x))
+
+
+def _fixed_axes(scene: Scene, invariant: bool) -> range:
+    return range(0 if invariant else scene.spheres.dimension)
+
+
+class Functions(Block):
+    """Your own functions of the positions.
+
+    Args:
+        name: They are called "{name} 0", "{name} 1" and so on, or "{name}" if one.
+        function: From positions to one value or several.
+        kind: As for `Rules`.
+        kappa: The weight of δ(function): one for all, or one for each.
+        invariant: Whether translations leave them unchanged, which allows recentring.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[[Array], Any],
+        *,
+        kind: str = "one-sided",
+        kappa: Any = 1.0,
+        invariant: bool = False,
+    ):
+        self._name, self._function, self._kind = name, function, kind
+        self._kappa, self._invariant = kappa, invariant
+
+    def term(self, scene: Scene) -> Term:
+        shape = (scene.spheres.count, scene.spheres.dimension)
+        position = jax.ShapeDtypeStruct(shape, scene.spheres.radii.dtype)
+        result = trace_user_function(self._name, self._function, position)
+        count = sum(leaf.size for leaf in jax.tree.leaves(result))
+        return Term(
+            [self._name] if count == 1 else [f"{self._name} {i}" for i in range(count)],
+            [self._kind] * count,
+            _Flat(self._function),
+            stickiness(as_numbers("kappa", self._kappa, (count,), allow_zero=True)),
+            fixed_axes=_fixed_axes(scene, self._invariant),
+        )
+
+
+class Energy(Block):
+    """Your own energy of the positions, in units of kT. `invariant` is as above."""
+
+    def __init__(self, energy: Callable[[Array], Array], *, invariant: bool = False):
+        self._energy, self._invariant = energy, invariant
+
+    def term(self, scene: Scene) -> Term:
+        axes = _fixed_axes(scene, self._invariant)
+        return Term(log_weight=_Boltzmann(self._energy), fixed_axes=axes)

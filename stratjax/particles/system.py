@@ -1,0 +1,61 @@
+"""A model with a start, and ways to read its labels by name."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from stratjax.kernels.random_walk import RandomWalk
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import Model
+from stratjax.particles.graphs import Edges, canonical_edges
+from stratjax.particles.pairs import adjacency
+from stratjax.particles.spheres import Pair
+
+
+class System(eqx.Module):
+    """A model and a valid start.
+
+    Attributes:
+        model, position, labels: The arguments of `sample`.
+        radii: The spheres' radii, or None if it is not a system of spheres.
+        pairs: For each function, the two spheres whose contact it is, or None.
+        settings: The paper's settings of `RandomWalk`, where it gives any.
+    """
+
+    model: Model
+    position: Array
+    labels: np.ndarray
+    radii: Array | None = None
+    pairs: tuple[Pair | None, ...] = eqx.field(static=True, default=())
+    settings: dict[str, Any] = eqx.field(default_factory=dict)
+
+    def paper_kernel(self, **changes: Any) -> RandomWalk:
+        """`RandomWalk` with the paper's settings, or with `changes` to them."""
+        return RandomWalk(self.model, **self.settings | changes)
+
+    def count(self, labels: Any, name: str = "bond") -> Any:
+        """How many equalities are called `name`, or start with that word.
+
+        "bond" counts all bonds, and "bond 2-5" is 1 where that one is formed.
+        `labels` may be traced, and may have leading axes.
+        """
+        names = self.model.names or ()
+        named = [i for i, each in enumerate(names) if f"{each} ".startswith(f"{name} ")]
+        if not named:
+            raise ValueError(f"No function is called {name!r}. Use one of {names[:30]}.")
+        return (labels[..., np.array(named)] == EQUALITY).sum(axis=-1)
+
+    def adjacency(self, labels: Any) -> Any:
+        """Which spheres are bonded, as a boolean matrix. `labels` is as for `count`."""
+        if not any(self.pairs):
+            raise ValueError("This system has no pairs of spheres. Add Bonds or StickyPairs.")
+        return adjacency(self.pairs, len(self.position), labels)
+
+    def contact_graph(self, labels: Any) -> Edges:
+        """The bonds, renumbered so that isomorphic graphs are equal.
+
+        For `run.probabilities(system.contact_graph)`.
+        """
+        return canonical_edges(self.adjacency(np.asarray(labels)))

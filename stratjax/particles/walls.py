@@ -1,0 +1,131 @@
+"""Blocks that confine spheres."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers, stickiness
+
+
+def _standoff(spheres: Spheres, centres: bool) -> Array | None:
+    return None if centres else spheres.radii
+
+
+class _Heights(eqx.Module):
+    level: Callable[[Array], Array] | None
+    standoff: Array | None
+
+    def __call__(self, x: Array) -> Array:
+        heights = x[:, -1]
+        if self.level is not None:
+            # Dividing by the slope makes it a distance, which is what κ refers to.
+            levels, slopes = jax.vmap(jax.value_and_grad(self.level))(x)
+            heights = levels / jnp.sqrt(jnp.sum(slopes**2, axis=1))
+        return heights if self.standoff is None else heights - self.standoff
+
+
+class Wall(Block):
+    """A hard or sticky wall.
+
+    Args:
+        kappa: One stickiness, or one for each sphere. With None the wall is only hard.
+        level: A function of one point, positive on the spheres' side. By default it is
+            the last coordinate. Unless `centres` is set, it must be a signed distance.
+        centres: Whether the wall stops the spheres' centres, not their surfaces.
+        tethered: Spheres that never leave the wall.
+        name: Its functions are called "{name} {sphere}".
+    """
+
+    def __init__(
+        self,
+        kappa: Any = None,
+        *,
+        level: Callable[[Array], Array] | None = None,
+        centres: bool = False,
+        tethered: Iterable[int] = (),
+        name: str = "wall",
+    ):
+        self._kappa, self._level, self._centres = kappa, level, centres
+        self._tethered, self._name = list(tethered), name
+
+    def term(self, scene: Scene) -> Term:
+        spheres = scene.spheres
+        spheres.check_indices("tethered", self._tethered)
+        is_tethered = np.isin(np.arange(spheres.count), self._tethered)
+        loose, weight = "inequality", None
+        if self._kappa is not None:
+            kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
+            loose, weight = "one-sided", stickiness(jnp.where(is_tethered, 1, kappa))
+        axes = range(spheres.dimension)
+        return Term(
+            [f"{self._name} {i}" for i in range(spheres.count)],
+            ["equality" if tied else loose for tied in is_tethered],
+            _Heights(self._level, _standoff(spheres, self._centres)),
+            weight,
+            fixed_axes=axes[-1:] if self._level is None else axes,
+        )
+
+
+class _Sides(eqx.Module):
+    lengths: Array
+    standoff: Array | None
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        sides = [side for a in self.axes for side in (x[:, a], self.lengths[a] - x[:, a])]
+        return jnp.concatenate([s if self.standoff is None else s - self.standoff for s in sides])
+
+
+class Box(Block):
+    """A box from the origin to `length`, which is one number or one for each axis.
+
+    Args:
+        periodic: For all axes, or for each. Spheres meet their nearest images, so a
+            period must exceed twice the largest contact distance.
+        kappa: The stickiness of the closed sides. With None they are only hard.
+        centres: Whether the sides stop the spheres' centres, not their surfaces.
+    """
+
+    def __init__(
+        self, length: Any, *, periodic: Any = False, kappa: Any = None, centres: bool = False
+    ):
+        self._length, self._periodic = length, periodic
+        self._kappa, self._centres = kappa, centres
+
+    def lengths(self, spheres: Spheres) -> Array:
+        return as_numbers("length", self._length, (spheres.dimension,), allow_zero=False)
+
+    def is_periodic(self, spheres: Spheres) -> np.ndarray:
+        if np.shape(self._periodic) not in ((), (spheres.dimension,)):
+            raise ValueError(
+                f"periodic is {self._periodic!r}. Pass one flag, or one for each axis."
+            )
+        return np.broadcast_to(np.asarray(self._periodic, bool), spheres.dimension)
+
+    def term(self, scene: Scene) -> Term:
+        spheres = scene.spheres
+        axes = tuple(np.flatnonzero(~self.is_periodic(spheres)).tolist())
+        if not axes:
+            return Term()
+        names = [
+            f"box {side} {axis} sphere {i}"
+            for axis in axes
+            for side in ("low", "high")
+            for i in range(spheres.count)
+        ]
+        kind, weight = "inequality", None
+        if self._kappa is not None:
+            kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
+            kind, weight = "one-sided", stickiness(jnp.tile(kappa, 2 * len(axes)))
+        sides = _Sides(self.lengths(spheres), _standoff(spheres, self._centres), axes)
+        return Term(names, [kind] * len(names), sides, weight, fixed_axes=axes)
+
+
+def wrap(periods: Array, x: Array) -> Array:
+    """The image of each sphere that lies in the box."""
+    return x - periods[None] * jnp.floor(x / jnp.where(periods > 0, periods, 1)[None])

@@ -1,0 +1,151 @@
+"""The systems of Holmes-Cerfon (2020), each with a start and the paper's settings.
+
+κ is the weight of δ(distance − contact). The paper's figures for the wall are labelled
+with half of this κ.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.strata import Table
+from stratjax.particles import (
+    Bending,
+    Bonds,
+    Box,
+    Connected,
+    Spheres,
+    StickyPairs,
+    System,
+    Wall,
+    build,
+)
+
+__all__ = [
+    "ab_polymer",
+    "discs_in_box",
+    "free_cluster",
+    "parabola_and_line",
+    "polymer",
+    "sliced_ellipsoid",
+    "solid_ellipsoid",
+    "trimer",
+    "wall_polymer",
+]
+
+_SEMI_AXES = (2.0, 2.0, 2.0, 2.0, 3.0, 3.0, 3.0, 1.0, 1.0, 1.0)
+_SETTING_NAMES = ("sigma", "sigma_bdy", "sigma_tan", "lambda_gain", "lambda_lose")
+_DISCS = (0.5, 0.4, 0.3, 0.28, 0.7)
+_ELLIPSOID = (0.6, 0.4, 0.3, 0.16, 0.4)
+
+
+def _with_settings(system: System, values: Sequence[Any]) -> System:
+    return dataclasses.replace(system, settings=dict(zip(_SETTING_NAMES, values, strict=True)))
+
+
+def _sphere_settings(kappa: Any, sigma: float = 0.4) -> tuple[Any, ...]:
+    """λ_gain falls as 1/κ, as in the published runs, and leaves room for Same moves."""
+    typical = jnp.mean(jnp.asarray(kappa, float)) if isinstance(kappa, Array | float | int) else 2
+    return (sigma, 0.3, 0.2, jnp.minimum(jnp.divide(0.48, typical), 0.48), 0.4)
+
+
+def _parabola_and_line(height: Array, x: Array) -> Array:
+    return jnp.stack([x[1] - x[0] ** 2, height - x[1]])
+
+
+def parabola_and_line(height: Any = 2.0) -> System:
+    """The region between y = x² and y = height, with its two edges and two corners."""
+    height = jnp.asarray(height, float)
+    model = Model(Partial(_parabola_and_line, height), names=["parabola", "line"])
+    system = System(model, jnp.array([0, 0.5]) * height, np.full(2, INEQUALITY))
+    return _with_settings(system, (0.9, 0.3, 0.6, 0.21, 0.7))
+
+
+def discs_in_box(kappa: Any = 1.0, length: Any = 4.0) -> System:
+    """Three sticky discs with their centres in a square, on all eight strata."""
+    return _with_settings(
+        build(Spheres(3, 2), StickyPairs(kappa), Box(length, centres=True)), _DISCS
+    )
+
+
+def trimer(kappa: Any = 1.0) -> System:
+    """A chain of three discs whose ends can stick, to make a triangle."""
+    return _with_settings(build(Spheres(3, 2), Bonds(), StickyPairs(kappa)), _DISCS)
+
+
+def polymer(n: int = 6, kappa: Any = 2.2885) -> System:
+    """A chain of `n` unit spheres. `kappa` is one number or a symmetric matrix."""
+    system = build(Spheres(n), Bonds(), StickyPairs(kappa))
+    return _with_settings(system, _sphere_settings(kappa))
+
+
+def ab_polymer(
+    kappa_aa: Any = 1.0, kappa_ab: Any = 10.0, kappa_bb: Any = 0.1, types: str = "BAAAAB"
+) -> System:
+    """A chain of spheres of the types A and B."""
+    kappa = {"AA": kappa_aa, "AB": kappa_ab, "BB": kappa_bb}
+    system = build(Spheres(len(types), types=types), Bonds(), StickyPairs(kappa))
+    return _with_settings(system, _sphere_settings(2.0))
+
+
+def free_cluster(n: int = 6, kappa: Any = 2.2885, dimension: int = 3) -> System:
+    """Sticky spheres with no backbone, which stay in one cluster."""
+    system = build(Spheres(n, dimension), StickyPairs(kappa), Connected())
+    return _with_settings(system, _sphere_settings(kappa))
+
+
+def wall_polymer(n: int = 10, kappa: Any = 2.0, bending: Any = None) -> System:
+    """A chain whose first sphere is tethered to a sticky wall. Its spheres may overlap.
+
+    `bending` is the k of the energy k (1 − cos θ) at each joint.
+    """
+    stiff = [] if bending is None else [Bending(bending)]
+    system = build(Spheres(n), Bonds(), Wall(kappa, centres=True, tethered=[0]), *stiff)
+    sigma = float(np.interp(n, [10, 20, 40, 80], [0.3, 0.2, 0.15, 0.12]))
+    return _with_settings(system, _sphere_settings(kappa, min(sigma, 0.15) if stiff else sigma))
+
+
+def _inside(semi_axes: Array, x: Array) -> Array:
+    return 1 - jnp.sum((x / semi_axes) ** 2)
+
+
+def _surface_and_slices(semi_axes: Array, x: Array) -> Array:
+    return jnp.concatenate([_inside(semi_axes, x)[None], x[1:]])
+
+
+def _rung_weight(log_ratio: Array, x: Array, labels: Array) -> Array:
+    return log_ratio * jnp.sum(labels == EQUALITY)
+
+
+def _tip(semi_axes: Array) -> Array:
+    return jnp.zeros_like(semi_axes).at[0].set(semi_axes[0])
+
+
+def sliced_ellipsoid(semi_axes: Any = _SEMI_AXES, log_ratio: Any = 0.94) -> System:
+    """An ellipsoid's surface, cut by x₁ = 0, x₂ = 0 and so on down to two points.
+
+    Each slice multiplies the weight by exp(log_ratio).
+    """
+    axes = jnp.asarray(semi_axes, float)
+    rows = np.where(np.tri(len(axes), dtype=bool), EQUALITY, FREE)
+    model = Model(
+        Partial(_surface_and_slices, axes),
+        Partial(_rung_weight, jnp.asarray(log_ratio, float)),
+        strata=Table(rows),
+        names=["surface", *(f"slice {i}" for i in range(1, len(axes)))],
+    )
+    return _with_settings(System(model, _tip(axes), rows[-1]), _ELLIPSOID)
+
+
+def solid_ellipsoid(semi_axes: Any = _SEMI_AXES) -> System:
+    """An ellipsoid's surface and its interior."""
+    axes = jnp.asarray(semi_axes, float)
+    model = Model(Partial(_inside, axes), names=["surface"])
+    return _with_settings(System(model, _tip(axes), np.array([EQUALITY])), _ELLIPSOID)

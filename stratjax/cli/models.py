@@ -33,9 +33,8 @@ def find_system(target: str, assignments: list[str]) -> System:
     elif target in systems.__all__:
         found = getattr(systems, target)
     else:
-        raise ValueError(
-            f"There is no system called {target!r}. Use a .py file, or one of {', '.join(systems.__all__)}."
-        )
+        ready = ", ".join(systems.__all__)
+        raise ValueError(f"There is no system called {target!r}. Use a .py file, or one of {ready}.")
     arguments = dict(map(_parse_assignment, assignments))
     if callable(found):
         try:

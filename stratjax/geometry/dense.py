@@ -4,6 +4,7 @@ Matrices have one slot for each function that can be active at the same time. Wh
 there are more functions than that, the active ones are packed into the slots.
 """
 
+import functools
 from dataclasses import dataclass
 
 import equinox as eqx
@@ -38,7 +39,7 @@ class DenseLayout:
     def slots(self, active: Array) -> "Slots":
         active = self.rows.take(active)
         if self.num_slots == len(self.rows):
-            return Slots(active, None, None, self.rows)
+            return Slots(active, None, None, self)
         slot_of_row = jnp.cumsum(active, dtype=jnp.int32) - 1
         numbers = jnp.arange(self.num_slots, dtype=jnp.int32)
         row_of_slot = jnp.sum(slot_of_row[None] < numbers[:, None], 1, dtype=jnp.int32)
@@ -46,7 +47,7 @@ class DenseLayout:
             row_of_slot < len(self.rows),
             row_of_slot,
             jnp.where(active, slot_of_row, self.num_slots),
-            self.rows,
+            self,
         )
 
 
@@ -56,13 +57,20 @@ class Slots(eqx.Module):
     is_used: Array
     row_of_slot: Array | None
     slot_of_row: Array | None
-    rows: Rows = eqx.field(static=True)
+    layout: DenseLayout = eqx.field(static=True)
+
+    @property
+    def rows(self) -> Rows:
+        return self.layout.rows
 
     def select(self, per_row: Array) -> Array:
         """From rows to slots. Unused slots hold anything."""
         if self.row_of_slot is None:
             return per_row
-        return jnp.take(per_row, self.row_of_slot, axis=0, mode="clip")
+        take = functools.partial(jnp.take, per_row, axis=0, mode="clip")
+        # A loop stores its result. XLA would repeat a fused gather for every use.
+        is_looped = self.layout.by_rows and per_row.ndim > 1
+        return lax.map(take, self.row_of_slot) if is_looped else take(self.row_of_slot)
 
     def pack(self, per_function: Array) -> Array:
         packed = self.select(self.rows.take(per_function))
@@ -108,7 +116,7 @@ class DenseGradients(Gradients):
         if swap is not None:
             basis = jnp.where(slots.pack(swap[0])[:, None], swap[1][None], basis)
         scales = slots.pack(reciprocal(self.norms))
-        return DenseChart(slots, basis, scales, self.layout.by_rows)
+        return DenseChart(slots, basis, scales)
 
 
 class DenseFrame(Frame):
@@ -121,22 +129,22 @@ class DenseFrame(Frame):
         return self.slots.unpack(dot(whitened, self.whitener))
 
     def tangent_shares(self) -> Array:
-        # These only say which boundaries are nearby, so float32 is enough. One function
-        # at a time keeps the work in cache.
+        # These only say which boundaries are nearby, so float32 is enough.
         whitener = jnp.where(self.slots.is_used[None], self.whitener, 0).T.astype(jnp.float32)
 
         def normal_share(overlaps: Array) -> Array:
             return jnp.sum(dot(overlaps.astype(jnp.float32), whitener) ** 2)
 
-        shares = 1 - lax.map(normal_share, self.overlaps).astype(self.overlaps.dtype)
-        return self.slots.rows.spread(shares)
+        # On a CPU, one function at a time keeps the work in cache.
+        batch = None if self.slots.layout.by_rows else len(self.overlaps)
+        shares = 1 - lax.map(normal_share, self.overlaps, batch_size=batch)
+        return self.slots.rows.spread(shares.astype(self.overlaps.dtype))
 
 
 class DenseChart(Chart):
     slots: Slots
     basis: Array  # (slots, variables)
     scales: Array
-    by_rows: bool = eqx.field(static=True)
 
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
         # Newton's method corrects its own errors, and float32 halves the solve's time.
@@ -144,7 +152,7 @@ class DenseChart(Chart):
         slopes = self.slots.rows.take(push(function, point, self.basis.T))
         matrix = self.slots.select(slopes) * self.scales[:, None]
         square = self.slots.pad(matrix).astype(dtype)
-        factor = elimination.factorise(square, by_rows=self.by_rows)
+        factor = elimination.factorise(square, by_rows=self.slots.layout.by_rows)
 
         def correct(change: Array) -> Array:
             weights = factor.solve((self.slots.pack(change) * self.scales).astype(dtype))

@@ -4,6 +4,7 @@ The matrices here are Gram matrices of unit vectors, or close to one, so no pivo
 needed. Where that fails the result is not finite, and the move is rejected.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,42 +41,53 @@ class Factor(NamedTuple):
 
 
 def factorise(matrix: Array, *, by_rows: bool) -> Factor:
-    """Also carries along any columns to the right of the square.
-
-    `by_rows` is three times faster inside a merged CPU loop, where a short step costs
+    """`by_rows` is three times faster inside a merged CPU loop, where a short step costs
     nothing and the row stays in cache. Elsewhere a few long steps are better.
     """
-    size, width = matrix.shape
-    if size == 0:
-        return Factor(matrix, jnp.zeros(0, matrix.dtype), matrix)
-    numbers, columns = jnp.arange(size), jnp.arange(width)
+    columns = jnp.arange(len(matrix))
+    return _eliminate(matrix, lambda row, k, inverse: jnp.where(columns > k, row * inverse, 0), by_rows)
 
-    def finish_row(upper: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+
+def whiten(gram: Array, *, by_rows: bool) -> tuple[Array, Array]:
+    """The pivots of `gram`, and the triangular W with `gram⁻¹ = Wᵀ W`."""
+    columns, identity = jnp.arange(len(gram)), jnp.eye(len(gram), dtype=gram.dtype)
+
+    # The columns that elimination clears make room for the inverse of D + L. Adding 1
+    # on the diagonal both clears a column and starts the inverse's.
+    def finish(row: Array, k: Array, inverse: Array) -> Array:
+        return jnp.where(columns == k, 1 + inverse, row * inverse)
+
+    _, pivots, both = _eliminate(gram, finish, by_rows)
+    inverse = jnp.where(columns[None] <= columns[:, None], both - identity, 0)
+    return pivots, jnp.sqrt(pivots)[:, None] * inverse
+
+
+def _eliminate(matrix: Array, finish: Callable[[Array, Array, Array], Array], by_rows: bool) -> Factor:
+    """`finish(row, k, 1 / pivot)` gives what is subtracted from the rows below row k."""
+    numbers = jnp.arange(len(matrix))
+    if not len(matrix):
+        return Factor(matrix, jnp.zeros(0, matrix.dtype), matrix)
+
+    def reduce_row(upper: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
         def subtract(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             row = carry[0] - carry[1] * at(upper, k)
             return row, at(row, k + 1)
 
         row = at(matrix, i)
         row, pivot = lax.fori_loop(jnp.zeros_like(i), i, subtract, (row, row[0]))
-        finished = jnp.where(columns > i, row * (1 / pivot), 0)
-        upper = lax.dynamic_update_index_in_dim(upper, finished, i, 0, allow_negative_indices=False)
+        upper = lax.dynamic_update_index_in_dim(
+            upper, finish(row, i, 1 / pivot), i, 0, allow_negative_indices=False
+        )
         return upper, (row, pivot)
 
     def clear_column(block: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         pivot = at(at(block, k), k)
-        finished = jnp.where(columns > k, at(block, k) / pivot, 0)
+        finished = finish(at(block, k), k, 1 / pivot)
         below = jnp.where(numbers > k, at(block, k, axis=1), 0)
         return block - below[:, None] * finished[None], (pivot, finished)
 
     if by_rows:
-        upper, (lower, pivots) = lax.scan(finish_row, jnp.zeros_like(matrix), numbers)
+        upper, (lower, pivots) = lax.scan(reduce_row, jnp.zeros_like(matrix), numbers)
     else:
         lower, (pivots, upper) = lax.scan(clear_column, matrix, numbers)
     return Factor(lower, pivots, upper)
-
-
-def whiten(gram: Array, *, by_rows: bool) -> tuple[Array, Array]:
-    """The pivots of `gram`, and the triangular W with `gram⁻¹ = Wᵀ W`."""
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    factor = factorise(jnp.concatenate([gram, identity], axis=1), by_rows=by_rows)
-    return factor.pivots, jnp.sqrt(factor.pivots)[:, None] * factor.upper[:, len(gram) :]

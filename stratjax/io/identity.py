@@ -50,6 +50,7 @@ def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
     """What must be equal for a call to go on with a stored run."""
     model = plan.kernel.model
     choices = model.strata.choices(plan.start.labels.shape[1]).astype(np.int8)
+    digest = hashlib.sha256(choices.tobytes()).hexdigest()[:16]
     return {
         "key": np.asarray(jax.random.key_data(plan.key)).tolist(),
         "num_chains": plan.num_chains,
@@ -61,7 +62,7 @@ def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
         "position shape": list(plan.start.position.shape[1:]),
         "measure": model.measure,
         "max_equalities": model.max_equalities,
-        "strata": f"{type(model.strata).__name__} {hashlib.sha256(choices.tobytes()).hexdigest()[:16]}",
+        "strata": f"{type(model.strata).__name__} {digest}",
         "kernel": "tuned" if plan.tunes else encode_kernel(plan.kernel),
     }
 

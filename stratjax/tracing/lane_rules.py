@@ -32,6 +32,8 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 class Value(NamedTuple):
     array: Array
     has_lanes: bool
+    # Set on a product. Summing it term by term spares XLA from storing it whole.
+    factors: tuple[Array, ...] = ()
 
 
 def with_lanes(value: Value, size: int) -> Array:
@@ -49,7 +51,10 @@ def _elementwise(eqn: Any, inputs: list[Value], size: int) -> Any:
         axes = (*range(rank), *[len(shape) - 1] * value.has_lanes)
         return lax.broadcast_in_dim(value.array, shape, axes)
 
-    return bind(eqn, *map(expand, inputs))
+    operands = tuple(map(expand, inputs))
+    if eqn.primitive.name == "mul" and operands[0].dtype == eqn.outvars[0].aval.dtype:
+        return Value(lax.mul(*operands), True, operands)
+    return bind(eqn, *operands)
 
 
 def _broadcast(eqn: Any, inputs: list[Value], size: int) -> Any:
@@ -108,9 +113,15 @@ def _reduce(eqn: Any, inputs: list[Value], size: int) -> Any:
     longest = max((array.shape[axis] for axis in eqn.params["axes"]), default=0)
     if array.size == 0 or (array.dtype == bool and longest <= _LONGEST_NATIVE_TEST):
         return bind(eqn, array)
+    factors = inputs[0].factors if longest <= _LONGEST_WRITTEN_SUM else ()
     for axis in sorted(eqn.params["axes"], reverse=True):
-        array = _fold(combine, functools.partial(at, array, axis=axis), array.shape[axis])
+        term = functools.partial(_term, factors or (array,), axis)
+        array, factors = _fold(combine, term, array.shape[axis]), ()
     return array
+
+
+def _term(factors: tuple[Array, ...], axis: int, index: Any) -> Array:
+    return functools.reduce(lax.mul, [at(factor, index, axis) for factor in factors])
 
 
 def _fold(

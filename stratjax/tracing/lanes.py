@@ -103,6 +103,8 @@ class _Block(NamedTuple):
             return outputs
         rule = self.rules.get(name)
         if rule and (result := rule(eqn, inputs, self.size)) is not None:
+            if isinstance(result, Value):
+                return [result]
             return [Value(array, True) for array in jax.tree.leaves(result)]
         return [Value(array, True) for array in self.fall_back(eqn, inputs)]
 

@@ -34,7 +34,9 @@ def find_system(target: str, assignments: list[str]) -> System:
         found = getattr(systems, target)
     else:
         ready = ", ".join(systems.__all__)
-        raise ValueError(f"There is no system called {target!r}. Use a .py file, or one of {ready}.")
+        raise ValueError(
+            f"There is no system called {target!r}. Use a .py file, or one of {ready}."
+        )
     arguments = dict(map(_parse_assignment, assignments))
     if callable(found):
         try:

@@ -45,7 +45,9 @@ def factorise(matrix: Array, *, by_rows: bool) -> Factor:
     nothing and the row stays in cache. Elsewhere a few long steps are better.
     """
     columns = jnp.arange(len(matrix))
-    return _eliminate(matrix, lambda row, k, inverse: jnp.where(columns > k, row * inverse, 0), by_rows)
+    return _eliminate(
+        matrix, lambda row, k, inverse: jnp.where(columns > k, row * inverse, 0), by_rows
+    )
 
 
 def whiten(gram: Array, *, by_rows: bool) -> tuple[Array, Array]:
@@ -62,7 +64,9 @@ def whiten(gram: Array, *, by_rows: bool) -> tuple[Array, Array]:
     return pivots, jnp.sqrt(pivots)[:, None] * inverse
 
 
-def _eliminate(matrix: Array, finish: Callable[[Array, Array, Array], Array], by_rows: bool) -> Factor:
+def _eliminate(
+    matrix: Array, finish: Callable[[Array, Array, Array], Array], by_rows: bool
+) -> Factor:
     """`finish(row, k, 1 / pivot)` gives what is subtracted from the rows below row k."""
     numbers = jnp.arange(len(matrix))
     if not len(matrix):

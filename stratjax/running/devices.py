@@ -17,7 +17,7 @@ from stratjax.running.block import Chunk, Job, Tally, advance_block
 # Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
 _CPU_BLOCK = 64
 # Below this, the spare lanes of a whole block would cost more than its vectors save.
-_FEWEST_FOR_A_BLOCK = 12
+_FEWEST_FOR_A_BLOCK = 28
 
 _advance_on_one = eqx.filter_jit(advance_block)
 

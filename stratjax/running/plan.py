@@ -172,5 +172,5 @@ def _check_working_memory(
         check_memory(
             f"Dense Jacobians of {functions:,} functions of {position.size:,} variables",
             at_once * 6 * functions * position.size * position.dtype.itemsize,
-            "Use fewer than 12 chains, or functions that each touch a few neighbours.",
+            "Use only a few chains, or functions that each touch a few neighbours.",
         )

@@ -1,0 +1,123 @@
+"""Models with known answers, and the one statistical check."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+import stratjax as sj
+
+KEY = jax.random.key(0)
+
+# Interior, parabola, line, corners: an area, two lengths and a count.
+_ROOT = np.sqrt(2)
+_MEASURES = np.array([8 * _ROOT / 3, 3 * _ROOT + np.arcsinh(2 * _ROOT) / 2, 2 * _ROOT, 2])
+PARABOLA_FRACTIONS = _MEASURES / _MEASURES.sum()
+
+
+def z_scores(estimate, exact, cap, exact_error=0.0):
+    assert np.all(np.asarray(estimate.stderr) < cap), f"too noisy to tell: {estimate}"
+    return (estimate.value - np.asarray(exact)) / np.hypot(estimate.stderr, exact_error)
+
+
+def assert_matches(estimate, exact, cap, exact_error=0.0):
+    """Within four standard errors, each of which is below `cap`."""
+    z = z_scores(estimate, exact, cap, exact_error)
+    assert np.all(np.abs(z) < 4), f"{estimate} against {exact}: z = {z}"
+
+
+def assert_differs(estimate, exact, cap):
+    assert np.any(np.abs(z_scores(estimate, exact, cap)) > 4), f"{estimate} matches {exact}"
+
+
+def parabola_stratum(x, labels):
+    return (labels[0] == sj.EQUALITY) + 2 * (labels[1] == sj.EQUALITY) == jnp.arange(4)
+
+
+def triangle_probability(kappa):
+    return kappa / (kappa + np.pi / np.sqrt(3))
+
+
+def rejection_rates(run):
+    """Same, Lose, Gain: the order in which they were published."""
+    counts = run.counts.sum(axis=0)[[sj.Move.SAME, sj.Move.LOSE, sj.Move.GAIN]]
+    return 1 - counts[:, sj.Cause.ACCEPTED] / counts.sum(axis=1)
+
+
+def hemisphere():
+    return sj.Model(
+        lambda x: jnp.array([x @ x - 1, x[2]]), strata=sj.Rules(["equality", "one-sided"])
+    )
+
+
+def wall_contacts(n, kappa, cells=200):
+    """The exact mean, from the heights' random walk with steps uniform on (−1, 1)."""
+
+    def log_z(kappa):
+        # The weight of the rest of the chain from each height, by the trapezoid rule.
+        rest = np.ones(n * cells + 1)
+        total = 0.0
+        for _ in range(n - 1):
+            area = np.concatenate([[0], np.cumsum(rest[1:] + rest[:-1]) / (2 * cells)])
+            index = np.arange(len(rest))
+            window = area[np.minimum(index + cells, index[-1])] - area[np.maximum(index - cells, 0)]
+            reaches = np.where(index == cells, 0.5, index < cells)
+            rest = window + kappa * rest[0] * reaches
+            total += np.log(rest[0])
+            rest /= rest[0]
+        return total
+
+    return 1 + (log_z(kappa * np.exp(1e-4)) - log_z(kappa * np.exp(-1e-4))) / 2e-4
+
+
+def _gaussian(weights, x, labels):
+    return -x @ x + jnp.sum(jnp.where(labels == sj.EQUALITY, weights, 0))
+
+
+def random_problem(seed, measure, *, copies=1):
+    """Curved functions of each kind, all near zero at a start that satisfies them.
+
+    With `copies`, each set of functions shares one variable with the next: a band.
+    """
+    rng = np.random.default_rng(seed)
+    kinds = ["equality", "one-sided", "one-sided", "two-sided"] * copies
+    size = 4 * copies + 1
+    uses = np.abs(np.arange(size) - (np.arange(len(kinds)) // 4 * 4 + 2)[:, None]) <= 2
+    columns = np.array([np.flatnonzero(row) for row in uses])
+    quadratic = 0.1 * rng.normal(size=(len(kinds), 5, 5))
+    linear = 0.4 * rng.normal(size=(len(kinds), 5)) + np.tile(np.eye(4, 5), (copies, 1))
+    x = 0.3 * rng.normal(size=size)
+    is_on = np.tile([True, False, False, False], copies) | (rng.random(len(kinds)) < 0.4)
+    gaps = np.where(is_on, 0, rng.uniform(0.02, 0.2, len(kinds)))
+    constant = gaps - _local_quadrics(quadratic, linear, 0.0, columns, x)
+    model = sj.Model(
+        Partial(_local_quadrics, quadratic, linear, np.asarray(constant), columns),
+        Partial(_gaussian, 0.5 * rng.normal(size=len(kinds))),
+        strata=sj.Rules(kinds),
+        measure=measure,
+    )
+    off = np.tile([sj.EQUALITY, sj.INEQUALITY, sj.INEQUALITY, sj.FREE], copies)
+    return model, x, np.where(is_on, sj.EQUALITY, off)
+
+
+def _local_quadrics(quadratic, linear, constant, columns, x):
+    local = x[columns]
+    return jnp.einsum("ki,kij,kj->k", local, quadratic, local) + (linear * local).sum(1) + constant
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    """A list that gains an entry for each program that is compiled."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

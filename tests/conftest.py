@@ -1,0 +1,58 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--results", help="rewrite the table in this Markdown file")
+
+
+def pytest_configure(config):
+    # Workers and child processes share one folder of compiled programs.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="stratjax-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_programs():
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For tests that take few steps: four times faster to compile, ten times slower to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    del os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"]
+
+
+@pytest.fixture
+def float32():
+    """JAX as most users have it."""
+    with jax.enable_x64(False):
+        yield
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """Gathers the rows that the tests of test_paper.py record."""
+    if not config.getoption("--results"):
+        return
+    reports = [*terminalreporter.getreports("passed"), *terminalreporter.getreports("failed")]
+    reports.sort(key=lambda report: report.location[:2])
+    rows = [row for report in reports for name, row in report.user_properties if name == "result"]
+    page = Path(config.getoption("--results"))
+    header = "| system | quantity | stratjax | reference | z |\n|---|---|---|---|---|\n"
+    page.write_text(page.read_text().split("| system |")[0] + header + "\n".join(rows) + "\n")

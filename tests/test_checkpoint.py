@@ -1,0 +1,208 @@
+"""Stored runs: resumed, extended, killed, damaged, and from an earlier release."""
+
+import errno
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from common import KEY
+
+import stratjax as sj
+from stratjax.io import folder as files
+from stratjax.io.growing_array import GrowingArray
+from stratjax.systems import parabola_and_line
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+STORED = Path(__file__).parent / "data" / "run-v1"
+
+
+def run(folder, height=2.0, **changes):
+    system = parabola_and_line(height)
+    arguments = {"key": KEY, "model_or_kernel": system.model, "position": [0.0, 1.0]}
+    options = {"num_chains": 3, "num_warmup": 40, "num_draws": 600, "checkpoint": folder}
+    return sj.sample(**arguments | options | changes)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def assert_same_run(found, expected):
+    for name in ("positions", "labels", "counts"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+    np.testing.assert_array_equal(found.state.position, expected.state.position)
+    np.testing.assert_array_equal(found.kernel.gain_odds, expected.kernel.gain_odds)
+
+
+def test_extending_gives_the_unbroken_run_in_plain_npy_files(tmp_path):
+    whole = run(None)
+    run(tmp_path, num_draws=77)
+    assert_same_run(run(tmp_path), whole)
+    assert_same_run(run(tmp_path), whole)
+    assert_same_run(sj.load(tmp_path), whole)
+    np.testing.assert_array_equal(
+        np.load(tmp_path / "positions.npy").swapaxes(0, 1), whole.positions
+    )
+    assert sj.load(tmp_path).summary().data["strata"] == whole.summary().data["strata"]
+
+
+def observe(x, labels):
+    return {"b": (x[0], labels[0] == 1), "a": x}
+
+
+@pytest.mark.parametrize("keep_draws", [True, False])
+def test_observed_and_streamed_runs_resume(tmp_path, keep_draws):
+    options = {"observe": observe, "keep_draws": keep_draws}
+    expected = run(None, **options).estimate().value
+    run(tmp_path, num_draws=77, **options)
+    for resumed in (run(tmp_path, **options), sj.load(tmp_path)):
+        found = resumed.estimate().value
+        np.testing.assert_allclose(found["a"], expected["a"], rtol=1e-12)
+        assert found["b"][1] == expected["b"][1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"height": 2.001}, "another model or start: it differs in constraints"),
+        ({"position": [0.0, 1.1]}, "differs in start"),
+        ({"key": jax.random.key(1)}, "its key is"),
+        ({"thin": 2}, "its thin is 1, and this call's is 2"),
+        ({"num_chains": 4}, "its num_chains is 3"),
+        ({"num_draws": 5}, "already holds 20 draws"),
+        ({"model_or_kernel": parabola_and_line().paper_kernel()}, "its kernel is tuned"),
+        (
+            {
+                "model_or_kernel": sj.Model(
+                    parabola_and_line().model.constraints, lambda x, labels: 0.01 * labels[0]
+                )
+            },
+            "differs in log_density",
+        ),
+    ],
+)
+def test_another_run_is_refused_and_left_alone(tmp_path, changes, message):
+    run(tmp_path, num_draws=20)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        run(tmp_path, **changes)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    "name", ["positions.npy", "labels.npy", "state.npz", "probes.npz", "run.json"]
+)
+@pytest.mark.parametrize("harm", ["cut", "flip", "delete"])
+def test_damage_is_refused_and_left_alone(tmp_path, name, harm):
+    run(tmp_path, num_draws=100)
+    data = bytearray((tmp_path / name).read_bytes())
+    data[200] ^= 0xFF
+    (tmp_path / name).write_bytes(data if harm == "flip" else data[:150])
+    if harm == "delete":
+        (tmp_path / name).unlink()
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="damaged"):
+        run(tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_foreign_folders_and_newer_formats_are_refused(tmp_path):
+    (tmp_path / "thesis.tex").write_text("years of work")
+    with pytest.raises(ValueError, match="not a stratjax checkpoint"):
+        run(tmp_path)
+    assert list(contents(tmp_path)) == ["thesis.tex"]
+    (tmp_path / "run.json").write_text(json.dumps({"format": "stratjax run", "version": 2}))
+    with pytest.raises(ValueError, match="Upgrade stratjax"):
+        sj.load(tmp_path)
+
+
+@pytest.mark.parametrize(("owner", "name"), [(GrowingArray, "write"), (np, "savez")])
+def test_a_full_disk_loses_one_chunk(tmp_path, monkeypatch, owner, name):
+    run(tmp_path, num_draws=300)
+    original = getattr(owner, name)
+
+    def write_and_fail(*args, **kwargs):
+        original(*args, **kwargs)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space.*resume"):
+        patch.setattr(owner, name, write_and_fail)
+        run(tmp_path)
+    assert sj.load(tmp_path).num_draws == len(np.load(tmp_path / "positions.npy")) == 300
+    assert_same_run(run(tmp_path), run(None))
+
+
+def test_host_memory_stays_flat(tmp_path):
+    def peak(num_draws):
+        tracemalloc.start()
+        try:
+            run(tmp_path / str(num_draws), num_draws=num_draws)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(10)
+    assert peak(20_000) - peak(2000) < 0.2 * 18_000 * 3 * 18
+
+
+CHILD = """
+import sys, jax, stratjax as sj
+jax.config.update("jax_enable_x64", True)
+model = sj.systems.parabola_and_line().model
+sj.sample(jax.random.key(0), model, [0.0, 1.0], num_chains=3, num_warmup=20_000,
+          num_draws=int(sys.argv[2]), checkpoint=sys.argv[1])
+"""
+
+
+def start_child(folder):
+    """A job that would run for hours, once it has committed something new."""
+
+    def stamp():
+        return (folder / "run.json").exists() and (folder / "state.npz").stat().st_mtime_ns
+
+    before, deadline = stamp(), time.monotonic() + 300
+    child = subprocess.Popen([sys.executable, "-c", CHILD, str(folder), str(10**9)])
+    while stamp() in (False, before) or not (folder / "state.npz").exists():
+        before = before or stamp()
+        assert child.poll() is None and time.monotonic() < deadline
+        time.sleep(0.005)
+    return child
+
+
+@pytest.mark.parametrize("kills", [3, pytest.param(12, marks=pytest.mark.long)])
+def test_a_process_killed_at_random_moments(tmp_path, kills):
+    rng = np.random.default_rng(kills)
+    for number in range(kills):
+        child = start_child(tmp_path)
+        try:
+            if number == 1:
+                with pytest.raises(ValueError, match="Another job is writing"):
+                    run(tmp_path, num_warmup=20_000)
+            time.sleep(rng.uniform(0, 0.1 + 0.3 * number))
+        finally:
+            child.kill()
+        assert child.wait() == -signal.SIGKILL
+    options = {"num_warmup": 20_000, "num_draws": files.count_draws(tmp_path) + 300}
+    assert_same_run(run(tmp_path, **options), run(None, **options))
+
+
+def test_a_run_stored_by_the_first_release_opens_and_goes_on(tmp_path):
+    stored = sj.load(STORED)
+    assert stored.positions.shape == (3, 20, 2) and stored.names == ["parabola", "line"]
+    np.testing.assert_array_equal(
+        stored.positions, np.load(STORED / "positions.npy").swapaxes(0, 1)
+    )
+    assert stored.counts.sum() == 60 and "LevelSetWalk" in stored.summary()
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    extended = run(tmp_path, num_draws=30)
+    np.testing.assert_array_equal(extended.positions[:, :20], stored.positions)
+    assert extended.counts.sum() == 90

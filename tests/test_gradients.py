@@ -1,0 +1,265 @@
+"""Derivatives of expectations against exact ones, each to better than 3%."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_matches, counting_compilations, triangle_probability, wall_contacts
+from jax.tree_util import Partial
+from scipy.special import elliprg
+
+import stratjax as sj
+from stratjax import systems
+
+long = pytest.mark.long
+
+
+def slope(function, at, step=1e-4):
+    return (function(at + step) - function(at - step)) / (2 * step)
+
+
+def assert_gradient(estimate, exact):
+    assert_matches(estimate, exact, cap=0.03 * np.abs(exact))
+
+
+def is_first_active(x, labels):
+    return labels[0] == sj.EQUALITY
+
+
+def is_closed(x, labels):
+    return labels[2] == sj.EQUALITY
+
+
+def test_trimer_in_kappa_with_persistent_chains(float32):
+    def triangle(kappa, start=None, **options):
+        system = systems.trimer(kappa)
+        start = system.position if start is None else start
+        return sj.expectation(KEY, system.model, is_closed, start, num_draws=500, **options)
+
+    found = sj.gradient_estimate(lambda k: triangle(k, per_chain=True), jnp.float32(2))
+    assert_gradient(found, slope(triangle_probability, 2.0))
+    descend = jax.value_and_grad(lambda k, c: triangle(k, c, return_chains=True), has_aux=True)
+    (value, chains), gradient = descend(jnp.float32(2), None)
+    assert gradient == pytest.approx(found.value, rel=1e-4)
+    assert value == pytest.approx(triangle_probability(2), abs=0.02)
+
+
+@long
+def test_an_optimiser_reuses_its_chains_and_its_program():
+    def loss(kappa, key, start):
+        mean, chains = sj.expectation(
+            key, systems.trimer(kappa).model, is_closed, start, return_chains=True, num_draws=300
+        )
+        return (mean - 0.75) ** 2, chains
+
+    @jax.jit
+    def update(kappa, key, chains):
+        gradient, chains = jax.grad(loss, has_aux=True)(kappa, key, chains)
+        return kappa * jnp.exp(-8 * kappa * gradient), chains
+
+    kappa, keys = jnp.asarray(np.float64(1)), list(jax.random.split(KEY, 20))
+    kappa, chains = update(kappa, keys.pop(), loss(kappa, KEY, systems.trimer().position)[1])
+    with counting_compilations() as compiled:
+        for key in keys:
+            kappa, chains = update(kappa, key, chains)
+    assert compiled == []
+    assert kappa == pytest.approx(3 * np.pi / np.sqrt(3), rel=0.06)
+
+
+def test_parabola_in_the_height_under_jit_vmap_and_jacfwd():
+    def exact(height):
+        root = np.sqrt(height)
+        area, arc = 4 * root**3 / 3, root * np.hypot(1, 2 * root) + np.arcsinh(2 * root) / 2
+        return area / (area + arc + 2 * root + 2)
+
+    def interior(height):
+        model = sj.Model(lambda x: jnp.array([x[1] - x[0] ** 2, height - x[1]]))
+        return sj.expectation(
+            KEY,
+            model,
+            lambda x, labels: {"in": (labels == 2).all()},
+            [0, 0.5],
+            num_draws=3000,
+            per_chain=True,
+        )
+
+    heights = np.array([1.0, 2.0])
+    each = np.asarray(jax.jit(jax.vmap(jax.jacfwd(interior)))(heights)["in"])
+    found = sj.Estimate(each.mean(axis=1), each.std(axis=1, ddof=1) / np.sqrt(128), None, None)
+    assert_gradient(found, slope(exact, heights))
+
+
+@pytest.mark.parametrize("measure", ["delta", pytest.param("surface", marks=long)])
+def test_a_balls_surface_fraction_in_its_radius(measure):
+    def exact(radius):
+        surface = 3 / radius / (2 * radius if measure == "delta" else 1)
+        return surface / (1 + surface)
+
+    def fraction(radius):
+        model = sj.Model(lambda x: radius**2 - x @ x, measure=measure)
+        return sj.expectation(
+            KEY, model, is_first_active, jnp.zeros(3), num_draws=3000, per_chain=True
+        )
+
+    assert_gradient(sj.gradient_estimate(fraction, 1.5), slope(exact, 1.5))
+
+
+@long
+def test_an_ellipsoids_log_area_in_its_semi_axes():
+    def log_area(axes):
+        model = sj.Model(lambda x: jnp.sum((x / axes) ** 2) - 1, strata=sj.Rules("equality"))
+        return sj.relative_log_z(KEY, model, [1.0, 0, 0], num_warmup=300, per_chain=True)
+
+    def exact(axes):
+        return np.log(axes.prod() * elliprg(*axes**-2.0))
+
+    axes = np.array([1.0, 2.0, 3.0])
+    expected = [slope(lambda t, e=e: exact(axes + t * e), 0.0) for e in np.eye(3)]
+    assert_gradient(sj.gradient_estimate(log_area, jnp.asarray(axes)), expected)
+
+
+@long
+def test_wall_contacts_in_kappa():
+    def contacts(kappa):
+        system = systems.wall_polymer(10, kappa)
+        return sj.expectation(
+            KEY,
+            system.model,
+            lambda x, labels: system.count(labels, "wall"),
+            system.position,
+            num_warmup=2000,
+            thin=10,
+            per_chain=True,
+        )
+
+    assert_gradient(
+        sj.gradient_estimate(contacts, 2.0), slope(lambda k: wall_contacts(10, k), 2.0, 0.01)
+    )
+
+
+@long
+def test_trimer_in_the_radius():
+    """Several curved constraints move at once. Only κ over the diameter matters."""
+
+    def triangle(radius):
+        blocks = sj.particles
+        system = blocks.build(
+            blocks.Spheres(3, 2, radius=radius), blocks.Bonds(), blocks.StickyPairs(2.0)
+        )
+        return sj.expectation(
+            KEY, system.model, is_closed, system.position, num_draws=4000, thin=2, per_chain=True
+        )
+
+    assert_gradient(
+        sj.gradient_estimate(triangle, 0.5), slope(lambda r: triangle_probability(1 / r), 0.5)
+    )
+
+
+class Tilt(eqx.Module):
+    layer: eqx.nn.Linear
+
+    def __call__(self, x, labels):
+        return self.layer(x)[0] - x @ x / 2
+
+
+@pytest.mark.parametrize("measure", ["surface", pytest.param("delta", marks=long)])
+def test_every_kind_of_parameter_on_two_sided_strata(measure):
+    """A Gaussian with mean w, a spike at c where s (x − c) = 0, and φ = (x − a)²."""
+
+    def exact(c, s, w, a):
+        spike = np.exp(-((c - w) ** 2) / 2) / (s if measure == "delta" else 1)
+        return (spike * (c - a) ** 2 + np.sqrt(2 * np.pi) * (1 + (w - a) ** 2)) / (
+            spike + np.sqrt(2 * np.pi)
+        )
+
+    layer = eqx.tree_at(lambda m: m.weight, eqx.nn.Linear(1, 1, key=KEY), jnp.array([[0.3]]))
+    shape = Partial(lambda p, x: p[1] * (x - p[0]), jnp.array([1.0, 0.5]))
+    model = sj.Model(shape, Tilt(layer), strata=sj.Rules("two-sided"), measure=measure)
+    fn = Partial(lambda a, x, labels: (x[0] - a) ** 2, jnp.array(-2.0))
+    found = sj.gradient_estimate(
+        lambda p: sj.expectation(KEY, *p, [0.0], num_draws=4000, thin=2, per_chain=True),
+        (model, fn),
+    )
+
+    def listed(tree):
+        return np.hstack(
+            [tree[0].constraints.args[0], tree[0].log_density.layer.weight[0], tree[1].args[0]]
+        )
+
+    at = np.array([1.0, 0.5, 0.3, -2.0])
+    expected = np.array([slope(lambda t, e=e: exact(*at + t * e), 0.0) for e in np.eye(4)])
+    varies = expected != 0
+    assert_gradient(
+        sj.Estimate(listed(found.value)[varies], listed(found.stderr)[varies], None, None),
+        expected[varies],
+    )
+    assert np.abs(listed(found.value)[~varies]).max(initial=0) < 1e-10
+
+
+@pytest.mark.usefixtures("unoptimised")
+class TestRefusals:
+    FEW = {"num_chains": 2, "num_draws": 3, "num_warmup": 4}
+
+    def test_a_hard_boundary_that_moves(self):
+        def mean(parameters):
+            model = sj.Model(
+                Partial(lambda r, x: r - x @ x, parameters),
+                strata=sj.Rules("inequality"),
+                names=["ball"],
+            )
+            return sj.expectation(KEY, model, lambda x, labels: x @ x, [0.1], **self.FEW)
+
+        with pytest.raises(ValueError, match="hard boundary of ball, .* one-sided"):
+            eqx.filter_grad(mean)(jnp.array(1.0))
+
+    @pytest.mark.parametrize(
+        ("parts", "message"),
+        [
+            (
+                lambda t: (
+                    None,
+                    lambda x, labels: jnp.where(x[0] < t, x[0], -jnp.inf),
+                    lambda x, labels: x[0],
+                ),
+                "log_density may jump",
+            ),
+            (lambda t: (lambda x: 1 - x @ x, None, lambda x, labels: x[0] > t), "fn may jump"),
+            (lambda t: (lambda x: t - x @ x, None, lambda x, labels: x[0] > 0), "fn may jump"),
+        ],
+    )
+    def test_a_step_that_moves(self, parts, message):
+        def mean(t):
+            constraints, log_density, fn = parts(t)
+            return sj.expectation(KEY, sj.Model(constraints, log_density), fn, [0.1], **self.FEW)
+
+        with pytest.raises(ValueError, match=message):
+            jax.grad(mean)(0.5)
+
+    def test_grad_through_sample_or_step(self):
+        def model(t):
+            return sj.Model(lambda x: 1 - x @ x, lambda x, labels: t * x[0])
+
+        state = sj.State(jnp.zeros(2), jnp.array([sj.INEQUALITY]))
+        for through in (
+            lambda t: sj.sample(KEY, model(t), state.position).positions.mean(),
+            lambda t: sj.RandomWalk(model(t)).step(KEY, state)[0].position.sum(),
+            jax.jit(
+                lambda t: sj.RandomWalk(model(1.0), sigma=t).step(KEY, state)[0].position.sum()
+            ),
+        ):
+            with pytest.raises(ValueError, match="stratjax.expectation"):
+                jax.grad(through)(0.5)
+
+    @long
+    def test_memory_does_not_grow_with_the_steps(self):
+        def bytes_for(num_draws):
+            def mean(kappa):
+                system = systems.trimer(kappa)
+                return sj.expectation(
+                    KEY, system.model, is_closed, system.position, num_draws=num_draws
+                )
+
+            return jax.jit(jax.grad(mean)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
+
+        assert bytes_for(10**7) == bytes_for(10) > 0

@@ -1,0 +1,78 @@
+"""Break a term, and the statistics notice. Each model is built anew, to compile anew."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_differs, assert_matches, hemisphere, wall_contacts
+
+import stratjax as sj
+from stratjax.kernels import hamiltonian, level_set, lose, random_walk
+
+long = pytest.mark.long
+
+
+def wiggle_estimate(make_kernel):
+    """Long steps on a wavy curve often project onto another wave."""
+    model = sj.Model(
+        lambda x: x[1] - jnp.sin(3 * x[0]),
+        lambda x, labels: -(x[0] ** 2) / 8,
+        strata=sj.Rules("equality"),
+    )
+    run = sj.sample(KEY, make_kernel(model), [0.0, 0.0], num_draws=1000, thin=5)
+    return run.estimate(lambda x, labels: x[1] ** 2)
+
+
+def wiggle_exact():
+    t = np.linspace(-20, 20, 200_001)
+    return np.average(
+        np.sin(3 * t) ** 2, weights=np.hypot(1, 3 * np.cos(3 * t)) * np.exp(-(t**2) / 8)
+    )
+
+
+@pytest.mark.parametrize(
+    ("module", "make_kernel"),
+    [
+        (random_walk, lambda model: sj.RandomWalk(model, sigma=1.5)),
+        pytest.param(level_set, lambda model: sj.LevelSetWalk(model, sigma=1.5), marks=long),
+        pytest.param(
+            hamiltonian, lambda model: sj.Hamiltonian(model, step_size=1.5, num_steps=1), marks=long
+        ),
+    ],
+)
+def test_the_reverse_check_is_needed(module, make_kernel, monkeypatch):
+    assert_matches(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
+    monkeypatch.setattr(module, "has_returned", lambda *args: jnp.asarray(True))
+    assert_differs(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
+
+
+def test_alpha_is_the_tangent_step_and_not_the_distance(monkeypatch):
+    def rim():
+        kernel = sj.RandomWalk(
+            hemisphere(), sigma=0.5, sigma_bdy=0.9, sigma_tan=0.6, lambda_gain=0.4
+        )
+        run = sj.sample(KEY, kernel, [0.6, 0, 0.8], num_draws=3000, thin=3)
+        return run.estimate(lambda x, labels: labels[1] == sj.EQUALITY)
+
+    assert_matches(rim(), 0.5, cap=0.0015)
+    travel, spread, distances = sj.RandomWalk._travel, lose.log_spread, []
+
+    def measure_travel(self, space, origin, move, aim):
+        chart, end = travel(self, space, origin, move, aim)
+        distances.append(jnp.linalg.norm(end.point - origin.frame.gradients.point))
+        return chart, end
+
+    monkeypatch.setattr(sj.RandomWalk, "_travel", measure_travel)
+    monkeypatch.setattr(lose, "log_spread", lambda face, alpha: spread(face, distances[-2]))
+    assert_differs(rim(), 0.5, cap=0.0015)
+
+
+@long
+def test_the_level_set_jump_needs_its_co_area_factor(monkeypatch):
+    def without_slope(space, end):
+        return space.log_target(end.face.frame, end.site.labels)
+
+    monkeypatch.setattr(level_set, "_log_level_density", without_slope)
+    system = sj.systems.wall_polymer(11, 2.0)
+    run = sj.sample(KEY, system.model, system.position, num_draws=300, thin=20)
+    contacts = run.estimate(lambda x, labels: system.count(labels, "wall"))
+    assert_differs(contacts, wall_contacts(11, 2.0), cap=0.05)

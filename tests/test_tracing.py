@@ -26,7 +26,7 @@ SPARSE = {
     ),
     "list": lambda x: jnp.array([x[0] * x[7], x[-1], 2.0]),
     "vmap": lambda x: jax.vmap(lambda pair: x[pair] @ x[pair])(jnp.asarray(INDEX)),
-    "roll": lambda x: jnp.diff(jnp.roll(x, 2))[::-2] + jnp.pad(x[:4], 1),
+    "roll": lambda x: jnp.diff(jnp.roll(x, 2))[::-2] + 3 * jnp.pad(x[:4], 1),
     "constant matrix": lambda x: DIFFERENCES @ x,
     "einsum": lambda x: jnp.einsum("ij,ij->i", x.reshape(6, 2), x.reshape(2, 6).T),
     "softplus": lambda x: jax.nn.softplus(x),

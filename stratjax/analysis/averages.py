@@ -79,10 +79,9 @@ def _chain_means_jvp(primals: Any, tangents: Any) -> Any:
     model, fn, request = primals
     parts = (model.constraints, model.log_density, fn, model.recentre)
     rates = (tangents[0].constraints, tangents[0].log_density, tangents[1], tangents[0].recentre)
-    listed = [
-        jax.tree.structure(p).flatten_up_to(r) if p is not None else []
-        for p, r in zip(parts, rates, strict=True)
-    ]
+    # One entry for each leaf, which is None if that leaf is not differentiated.
+    structures: list[Any] = [jax.tree.structure(part) for part in parts]
+    listed = [s.flatten_up_to(rate) for s, rate in zip(structures, rates, strict=True)]
     *marks, moves_symmetry = [tuple(rate is not None for rate in each) for each in listed]
     varied = Varied(*marks)
     gradient_guards.refuse_moving_symmetry(any(moves_symmetry))

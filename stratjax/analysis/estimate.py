@@ -71,7 +71,8 @@ def _from_draws(draws: np.ndarray) -> Estimate:
     if half < 2:
         return whole
     first, second = _moments(draws[:, :half]), _moments(draws[:, -half:])
-    halves = from_moments(*map(np.concatenate, zip(first, second, strict=True)), half)
+    means, squares = map(np.concatenate, zip(first, second, strict=True))
+    halves = from_moments(means, squares, half)
     if num_chains >= _ENOUGH_CHAINS:
         return Estimate(whole.value, whole.stderr, whole.ess, halves.rhat)
     variance = np.var(draws, axis=(0, 1), ddof=1, dtype=float)

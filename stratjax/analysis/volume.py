@@ -104,7 +104,8 @@ def volume(
 
     # A slice divides the volume by about the manifold's width.
     steps = np.full(dimension, np.log(float(jnp.abs(start).max()) or 1))
-    begin, options = start, Options(table[-1], num_chains, 100, 500, 5)
+    begin: Any = start
+    options = Options(table[-1], num_chains, 100, 500, 5)
     for number in range(1, _MOST_ROUNDS):
         run = climb(number, steps, begin, options)
         begin, options = run.state, options._replace(labels=None)

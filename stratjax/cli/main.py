@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -53,7 +54,8 @@ def _run(args: argparse.Namespace) -> int:
     # What a user's file prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr):
         system = find_system(args.model, args.set)
-    position, labels = system.position, system.labels
+    position: Any = system.position
+    labels: Any = system.labels
     if args.start is not None:
         shape = None if position is None else np.shape(position)
         position, labels = read_start(args.start, shape), None

@@ -91,7 +91,7 @@ def _eliminate(
         return block - below[:, None] * finished[None], (pivot, finished)
 
     if by_rows:
-        upper, (lower, pivots) = lax.scan(reduce_row, jnp.zeros_like(matrix), numbers)
-    else:
-        lower, (pivots, upper) = lax.scan(clear_column, matrix, numbers)
-    return Factor(lower, pivots, upper)
+        upper, reduced = lax.scan(reduce_row, jnp.zeros_like(matrix), numbers)
+        return Factor(*reduced, upper)
+    lower, finished = lax.scan(clear_column, matrix, numbers)
+    return Factor(lower, *finished)

@@ -13,7 +13,7 @@ from stratjax.model.labels import EQUALITY
 
 def bonds_of(names: Sequence[str], labels: np.ndarray) -> list[tuple[int, int]]:
     """The pairs of the equalities that are named like "bond 2-5"."""
-    held = (names[index] for index in np.flatnonzero(labels == EQUALITY))
+    held = (names[index] for index in np.flatnonzero(labels == EQUALITY).tolist())
     matches = (re.fullmatch(r"bond (\d+)-(\d+)", name) for name in held)
     return [(int(match[1]), int(match[2])) for match in matches if match]
 

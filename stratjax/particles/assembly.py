@@ -65,7 +65,7 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"Two functions are called {twice!r}. Remove or rename one.")
 
-    pairs = tuple(pair for t in terms for pair in (t.pairs or [None] * len(t.names)))
+    pairs = tuple(t.pairs[i] if t.pairs else None for t in terms for i in range(len(t.names)))
     must_join = any(isinstance(block, Connected) for block in blocks)
     model = Model(
         _AllValues(tuple(term.values for term in terms if term.values and term.names)),

@@ -34,9 +34,11 @@ def _least_form(touches: np.ndarray, colours: np.ndarray) -> Edges:
     tied = np.flatnonzero(np.bincount(colours) > 1)
     if not tied.size:
         order = np.argsort(colours)
-        return tuple(map(tuple, np.argwhere(np.triu(touches[np.ix_(order, order)])).tolist()))
+        return tuple(
+            (i, j) for i, j in np.argwhere(np.triu(touches[np.ix_(order, order)])).tolist()
+        )
     firsts: list[int] = []
-    for vertex in np.flatnonzero(colours == tied[0]):
+    for vertex in np.flatnonzero(colours == tied[0]).tolist():
         if not any(_are_twins(touches, vertex, other) for other in firsts):
             firsts.append(vertex)
     numbers = np.arange(len(colours))

@@ -1,5 +1,7 @@
 """Finds a valid start for a system of spheres."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -76,7 +78,7 @@ def find_start(model: Model, spheres: Spheres, labels: np.ndarray, box: Array | 
 
 
 @eqx.filter_jit
-def _guess(model: Model, radii: Array, dimension: int, labels: Array) -> tuple[Array, Array]:
+def _guess(model: Model, radii: Array, dimension: int, labels: np.ndarray) -> tuple[Array, Array]:
     """A chain of touching spheres, and whether it is valid.
 
     A random coil is tried first: a long chain that starts stretched takes ages to relax.
@@ -102,7 +104,7 @@ def _guess(model: Model, radii: Array, dimension: int, labels: Array) -> tuple[A
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def _strain(x: Array, model: Model, labels: Array, size: Array, margin: Array) -> Array:
+def _strain(x: Array, model: Model, labels: np.ndarray, size: Any, margin: Any) -> Array:
     gaps = values(model, x * size) / size
     overlaps = jnp.where(labels == INEQUALITY, jnp.minimum(gaps - margin, 0), 0)
     return jnp.sum(jnp.where(labels == EQUALITY, gaps, overlaps) ** 2)

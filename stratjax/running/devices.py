@@ -61,7 +61,7 @@ def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) 
     if workers == 1 or len(items) == 1:
         return [function(item) for item in items]
     # These settings belong to a thread when a `with` statement has set them.
-    has_x64 = jax.config.jax_enable_x64
+    has_x64 = jax.enable_x64.value
 
     def call(item: int) -> Any:
         with jax.enable_x64(has_x64):

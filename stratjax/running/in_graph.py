@@ -47,6 +47,6 @@ def run_in_graph(
     settings = job.kernel.replace(model=None)
     shapes = jax.eval_shape(advance, settings, states, jax.tree.map(lambda a: a[0], chunks))
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes[1:])
-    start = (settings, (states, *blank))
+    start: Any = (settings, (states, *blank))
     (settings, (states, tally, records)), _ = lax.scan(run_chunk, start, (chunks, boldnesses))
     return settings, states, tally.counts, records

@@ -5,6 +5,8 @@ targets below are where that peaked on six spheres and on the wall polymer. Noth
 here reads a clock, so a seed gives the same run on a busy machine.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -68,7 +70,7 @@ def _has_gradient(model: Model, state: State) -> bool:
     return True
 
 
-def retune(kernel: Kernel, tally: Tally, size: Array, boldness: Array) -> Kernel:
+def retune(kernel: Kernel, tally: Tally, size: Any, boldness: Any) -> Kernel:
     """`tally` is summed over chains, and `size` is their largest coordinate."""
     settings = _retune(kernel.replace(model=None, layout=None), tally, size, boldness)
     return settings.replace(model=kernel.model, layout=kernel.layout)

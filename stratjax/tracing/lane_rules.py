@@ -30,7 +30,7 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 class Value(NamedTuple):
-    array: Array
+    array: Any  # from JAX, or from NumPy if it is a constant
     has_lanes: bool
     # Set on a product. Summing it term by term spares XLA from storing it whole.
     factors: tuple[Array, ...] = ()

@@ -1,0 +1,223 @@
+"""Makes the tables and the plot of docs/speed.md, in float64. Run it on an idle machine."""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+# Before JAX starts, so that its threads inherit the one core.
+CORES = sorted(os.sched_getaffinity(0))
+if __name__ == "__main__" and "--worker" not in sys.argv:
+    os.sched_setaffinity(0, CORES[:1])
+
+import equinox as eqx  # noqa: E402
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+
+import cases  # noqa: E402
+import stratjax as sj  # noqa: E402
+from peer import run_peer  # noqa: E402
+from stratjax.running.block import advance_block, make_chunk  # noqa: E402
+from stratjax.running.plan import Options, make_plan  # noqa: E402
+from timing import Chains, alternate, autocorrelation_time, nothing, timed  # noqa: E402
+
+
+def row(*cells):
+    print(
+        "|",
+        " | ".join(
+            f"{c:,.3g}"
+            if isinstance(c, float) and c < 1000
+            else f"{c:,.0f}"
+            if isinstance(c, float)
+            else str(c)
+            for c in cells
+        ),
+        "|",
+        flush=True,
+    )
+
+
+def table(*titles):
+    print()
+    row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def paper_chains(case, num_chains, num_warmup):
+    system = case.make()
+    return Chains(case.kernel(system), system.position, num_chains, num_warmup)
+
+
+def working_bytes(chains):
+    """XLA's scratch space for one block."""
+    plan = make_plan(jax.random.key(0), chains.run.kernel, chains.run.state, Options(), nothing)
+    arguments = (plan.job(), make_chunk(0, 1, 1), np.arange(64, dtype=np.int32), plan.start)
+    return (
+        eqx.filter_jit(advance_block)
+        .lower(*arguments)
+        .compile()
+        .compiled.memory_analysis()
+        .temp_size_in_bytes
+    )
+
+
+def steps(args):
+    table("`RandomWalk`", "C++, µs a step", "stratjax", "ratio", "its range", "first call, s")
+    curve = []
+    for case in [cases.PLAIN_SIX, cases.SIX, *cases.OTHERS, *cases.WALLS]:
+        chains = paper_chains(case, args.chains, 100)
+        thin = chains.thin_for(1.5)
+        timers = [lambda: chains.advance(10, thin)]  # noqa: B023
+        if args.peer:
+            timers.append(
+                lambda: run_peer(args.peer, case, case.peer_steps, 10)[0] / case.peer_steps
+            )  # noqa: B023
+        ours, theirs = (*(1e6 * alternate(*timers)), np.full(1, np.nan))[:2]
+        ratios = theirs / ours
+        row(
+            case.name,
+            np.median(theirs),
+            np.median(ours),
+            np.median(ratios),
+            f"{ratios.min():.3g} to {ratios.max():.3g}",
+            chains.compile_seconds,
+        )
+        if case is cases.PLAIN_SIX:
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        if case.kind == "wall":
+            curve.append((case.size, np.median(theirs), np.median(ours)))
+    print(f"\nPeak memory of the process after the first row: {peak:.2f} GB.")
+
+    table("wall", "µs a step", "scratch kB a chain", "first call, s")
+    both = [paper_chains(case, 64, 10) for case in (cases.WALLS[-1], cases.LONG_WALL)]
+    times = np.median(
+        1e6 * alternate(lambda: both[0].advance(10, 20), lambda: both[1].advance(10, 2)), axis=1
+    )
+    sizes = [working_bytes(chains) / 64e3 for chains in both]
+    for n, seconds, size, chains in zip((80, 800), times, sizes, both, strict=True):
+        row(f"N = {n}", seconds, size, chains.compile_seconds)
+    row("exponent", np.log10(times[1] / times[0]), np.log10(sizes[1] / sizes[0]), "")
+    plot_scaling([*curve, (800, np.nan, times[1])], args.plot)
+
+
+def plot_scaling(curve, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((5.5, 3.8), layout="constrained")
+    ax, (sizes, theirs, ours) = figure.add_subplot(), np.transpose(curve)
+    ax.loglog(sizes, theirs, "s-", label="C++")
+    ax.loglog(sizes, ours, "o-", label="stratjax")
+    ax.loglog(sizes, ours[3] * sizes / sizes[3], "k:", label="linear")
+    ax.set(xlabel="spheres on the wall, N", ylabel="µs a step, one core")
+    ax.legend()
+    figure.savefig(path, dpi=110)
+
+
+def mixing(args):
+    table("ms an effective sample", "other program", "stratjax, default kernel", "ratio")
+    for case, thin in [(cases.SIX, 4), (cases.WALLS[0], 12)] if args.peer else []:
+        system = case.make()
+        chains, found = Chains(system.model, system.position, args.chains, 2000), []
+
+        def ours():
+            seconds = chains.advance(250, thin)  # noqa: B023
+            found.append((chains.run.labels == sj.EQUALITY).sum(axis=-1))  # noqa: B023
+            return seconds
+
+        def theirs():
+            return run_peer(args.peer, case, case.peer_steps, 10)[0] / case.peer_steps  # noqa: B023
+
+        each_ours, each_theirs = 1e3 * alternate(ours, theirs)
+        each_ours *= thin * autocorrelation_time(np.hstack(found))
+        each_theirs *= 10 * autocorrelation_time(
+            run_peer(args.peer, case, args.peer_steps, 10)[1][None, 200:-1]
+        )
+        row(
+            f"{case.name}, C++",
+            np.median(each_theirs),
+            np.median(each_ours),
+            np.median(each_theirs / each_ours),
+        )
+    import against_mici
+
+    for name, theirs, ours in against_mici.compare():
+        row(f"{name}, Mici", 1e3 * theirs, 1e3 * ours, theirs / ours)
+
+
+def worker():
+    """Times six spheres, on the cores that it was started on, whenever it is asked to."""
+    chains = paper_chains(cases.SIX, 256, 100)
+    print("ready", flush=True)
+    for _ in sys.stdin:
+        print(chains.advance(10, 50), flush=True)
+
+
+def scaling(args):
+    table("six spheres, `RandomWalk`", "µs a step", "µs a step", "ratio")
+    few, many = (paper_chains(cases.SIX, count, 4) for count in (256, 16_384))
+    times = 1e6 * alternate(lambda: few.advance(1, 2048), lambda: many.advance(1, 32))
+    row("256 chains, and 16,384", *np.median(times, axis=1), np.median(times[0] / times[1]))
+
+    def start(cores):
+        command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, __file__, "--worker"]
+        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        child.stdout.readline()
+        return child
+
+    def ask(child):
+        print(file=child.stdin, flush=True)
+        return float(child.stdout.readline())
+
+    with start(CORES[:1]) as one, start(CORES[:2]) as two:
+        times = 1e6 * alternate(lambda: ask(one), lambda: ask(two))
+    row("one core, and two", *np.median(times, axis=1), np.median(times[0] / times[1]))
+
+
+def gradients(args):
+    table("six spheres, `expectation`", "value, s", "with its gradient, s", "ratio")
+    parts = sj.particles
+
+    def bonds(kappa, radius):
+        system = parts.build(
+            parts.Spheres(6, radius=radius), parts.Bonds(), parts.StickyPairs(kappa)
+        )
+        size = {"num_chains": 64, "num_warmup": 100, "num_draws": 500}
+        return sj.expectation(
+            jax.random.key(0),
+            system.model,
+            lambda x, labels: system.count(labels),
+            system.position,
+            **size,
+        )
+
+    value = jax.jit(bonds)
+    for number, name in enumerate(["stickiness", "radius"]):
+        both = jax.jit(jax.value_and_grad(bonds, number))
+        jax.block_until_ready([value(2.0, 0.5), both(2.0, 0.5)])
+        times = alternate(*(lambda f=f: timed(lambda: f(2.0, 0.5))[0] for f in (value, both)))
+        row(name, *np.median(times, axis=1), np.median(times[1] / times[0]))
+
+
+def main():
+    parts = {part.__name__: part for part in (steps, mixing, scaling, gradients)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", help="the command that runs the C++ program")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--chains", type=int, default=64, help="raise it for a GPU")
+    parser.add_argument("--peer-steps", type=int, default=600_000, help="for its autocorrelation")
+    parser.add_argument("--plot", type=Path, default=Path("docs/scaling.png"))
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if args.worker:
+        return worker()
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    for name in args.only:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()

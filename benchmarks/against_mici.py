@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import mici
 import numpy as np
+from timing import Chains, autocorrelation_time, timed
 
 import stratjax as sj
-from timing import Chains, autocorrelation_time, timed
 
 LINKS = 20
 

@@ -1,6 +1,7 @@
 """Makes the tables and the plot of docs/speed.md, in float64. Run it on an idle machine."""
 
 import argparse
+import functools
 import os
 import resource
 import subprocess
@@ -12,32 +13,26 @@ CORES = sorted(os.sched_getaffinity(0))
 if __name__ == "__main__" and "--worker" not in sys.argv:
     os.sched_setaffinity(0, CORES[:1])
 
+import cases  # noqa: E402
 import equinox as eqx  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
-
-import cases  # noqa: E402
-import stratjax as sj  # noqa: E402
 from peer import run_peer  # noqa: E402
+from timing import Chains, alternate, autocorrelation_time, nothing, timed  # noqa: E402
+
+import stratjax as sj  # noqa: E402
 from stratjax.running.block import advance_block, make_chunk  # noqa: E402
 from stratjax.running.plan import Options, make_plan  # noqa: E402
-from timing import Chains, alternate, autocorrelation_time, nothing, timed  # noqa: E402
+
+
+def cell(value):
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.3g}" if value < 999 else f"{value:,.0f}"
 
 
 def row(*cells):
-    print(
-        "|",
-        " | ".join(
-            f"{c:,.3g}"
-            if isinstance(c, float) and c < 1000
-            else f"{c:,.0f}"
-            if isinstance(c, float)
-            else str(c)
-            for c in cells
-        ),
-        "|",
-        flush=True,
-    )
+    print("|", " | ".join(map(cell, cells)), "|", flush=True)
 
 
 def table(*titles):
@@ -64,27 +59,22 @@ def working_bytes(chains):
     )
 
 
+def peer_timer(args, case):
+    if not args.peer:
+        return lambda: np.nan
+    return lambda: run_peer(args.peer, case, case.peer_steps, 10)[0] / case.peer_steps
+
+
 def steps(args):
     table("`RandomWalk`", "C++, µs a step", "stratjax", "ratio", "its range", "first call, s")
     curve = []
     for case in [cases.PLAIN_SIX, cases.SIX, *cases.OTHERS, *cases.WALLS]:
         chains = paper_chains(case, args.chains, 100)
-        thin = chains.thin_for(1.5)
-        timers = [lambda: chains.advance(10, thin)]  # noqa: B023
-        if args.peer:
-            timers.append(
-                lambda: run_peer(args.peer, case, case.peer_steps, 10)[0] / case.peer_steps
-            )  # noqa: B023
-        ours, theirs = (*(1e6 * alternate(*timers)), np.full(1, np.nan))[:2]
+        timer = functools.partial(chains.advance, 10, chains.thin_for(1.5))
+        ours, theirs = 1e6 * alternate(timer, peer_timer(args, case))
         ratios = theirs / ours
-        row(
-            case.name,
-            np.median(theirs),
-            np.median(ours),
-            np.median(ratios),
-            f"{ratios.min():.3g} to {ratios.max():.3g}",
-            chains.compile_seconds,
-        )
+        spread = f"{ratios.min():.3g} to {ratios.max():.3g}"
+        row(case.name, *np.median([theirs, ours, ratios], axis=1), spread, chains.compile_seconds)
         if case is cases.PLAIN_SIX:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         if case.kind == "wall":
@@ -116,31 +106,28 @@ def plot_scaling(curve, path):
     figure.savefig(path, dpi=110)
 
 
+def seconds_for_a_sample(args, case, thin):
+    """The C++ program's and ours, for each effective sample of the number of equalities."""
+    system = case.make()
+    chains, found = Chains(system.model, system.position, args.chains, 2000), []
+
+    def timer():
+        seconds = chains.advance(250, thin)
+        found.append((chains.run.labels == sj.EQUALITY).sum(axis=-1))
+        return seconds
+
+    ours, theirs = alternate(timer, peer_timer(args, case))
+    their_draws = run_peer(args.peer, case, args.peer_steps, 10)[1][None, 200:-1]
+    return theirs * 10 * autocorrelation_time(their_draws), ours * thin * autocorrelation_time(
+        np.hstack(found)
+    )
+
+
 def mixing(args):
     table("ms an effective sample", "other program", "stratjax, default kernel", "ratio")
-    for case, thin in [(cases.SIX, 4), (cases.WALLS[0], 12)] if args.peer else []:
-        system = case.make()
-        chains, found = Chains(system.model, system.position, args.chains, 2000), []
-
-        def ours():
-            seconds = chains.advance(250, thin)  # noqa: B023
-            found.append((chains.run.labels == sj.EQUALITY).sum(axis=-1))  # noqa: B023
-            return seconds
-
-        def theirs():
-            return run_peer(args.peer, case, case.peer_steps, 10)[0] / case.peer_steps  # noqa: B023
-
-        each_ours, each_theirs = 1e3 * alternate(ours, theirs)
-        each_ours *= thin * autocorrelation_time(np.hstack(found))
-        each_theirs *= 10 * autocorrelation_time(
-            run_peer(args.peer, case, args.peer_steps, 10)[1][None, 200:-1]
-        )
-        row(
-            f"{case.name}, C++",
-            np.median(each_theirs),
-            np.median(each_ours),
-            np.median(each_theirs / each_ours),
-        )
+    for case, thin in [(cases.SIX, 8), (cases.WALLS[0], 16)] if args.peer else []:
+        theirs, ours = seconds_for_a_sample(args, case, thin)
+        row(f"{case.name}, C++", *np.median([1e3 * theirs, 1e3 * ours, theirs / ours], axis=1))
     import against_mici
 
     for name, theirs, ours in against_mici.compare():

@@ -46,7 +46,9 @@ def trace(
 ) -> Any:
     """A scalar `fn(x, labels)` along the first chains; by default the equalities."""
     draws = (
-        (run.require_labels()[:chains] == EQUALITY).sum(axis=-1) if fn is None else run.evaluate(fn)
+        (run._require_labels()[:chains] == EQUALITY).sum(axis=-1)
+        if fn is None
+        else run.evaluate(fn)
     )
     if np.ndim(draws) != 2:
         raise ValueError("fn returns more than one number. Return one to trace.")

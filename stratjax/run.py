@@ -36,7 +36,7 @@ class Run(Draws):
         With `classify(labels)`, which is plain Python, strata with the same result are
         one class. A result of None leaves a stratum out.
         """
-        return probabilities(self, classify, most=most)
+        return probabilities(self._require_labels(), classify, most)
 
     def summary(self) -> Summary:
         """The most visited strata, rejections by move and cause, and any warnings."""

@@ -19,7 +19,8 @@ from stratjax.model.model import Model, log_weight, values
 from stratjax.run import Run
 from stratjax.running.block import Observe
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
-from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, check_memory, make_plan
+from stratjax.running.memory import check_memory
+from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan
 
 
 def sample(
@@ -80,7 +81,7 @@ def sample(
             store = DrawsInMemory(plan)
         cursor = _advance(plan, cursor, store, progress)
         draws = store.draws(cursor.num_draws) if keep_draws else None
-    run = Run.assemble(
+    run = Run._assemble(
         cursor, draws, is_observed=observe is not None, thin=plan.thin, outline=outline_of(plan)
     )
     for message in truncations(run):
@@ -94,7 +95,7 @@ def load(checkpoint: str | os.PathLike[str]) -> Run:
     Draws stay on disk until they are read.
     """
     cursor, draws, details = read_checkpoint(checkpoint)
-    return Run.assemble(cursor, draws, **details)
+    return Run._assemble(cursor, draws, **details)
 
 
 def _captured(plan: Plan) -> Any:

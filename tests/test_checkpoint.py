@@ -17,7 +17,9 @@ from common import KEY
 
 import stratjax as sj
 from stratjax.io import folder as files
+from stratjax.io import identity
 from stratjax.io.growing_array import GrowingArray
+from stratjax.running.plan import Options, make_plan
 from stratjax.systems import parabola_and_line
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -206,3 +208,14 @@ def test_a_run_stored_by_the_first_release_opens_and_goes_on(tmp_path):
     extended = run(tmp_path, num_draws=30)
     np.testing.assert_array_equal(extended.positions[:, :20], stored.positions)
     assert extended.counts.sum() == 90
+
+
+def test_a_stickiness_shows_even_where_another_is_zero():
+    def responses(kappa_ab):
+        system = sj.systems.ab_polymer(0.0, kappa_ab, 0.0)
+        plan = make_plan(KEY, system.model, system.position, Options(num_chains=1))
+        return identity.responses(plan, **identity.probe_points(plan))
+
+    first, second = responses(10.0), responses(10.1)
+    assert all(identity.agree(first[name], first[name]) for name in first)
+    assert not all(identity.agree(first[name], second[name]) for name in first)

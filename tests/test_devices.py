@@ -55,7 +55,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2 if port else 3)
 if port:
     from jaxlib import _jax
-    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    make = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(make, hostname="127.0.0.1")
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address,
                                cluster_detection_method="deactivate")

@@ -226,6 +226,18 @@ class TestRefusals:
             ),
             (lambda t: (lambda x: 1 - x @ x, None, lambda x, labels: x[0] > t), "fn may jump"),
             (lambda t: (lambda x: t - x @ x, None, lambda x, labels: x[0] > 0), "fn may jump"),
+            (
+                lambda t: (
+                    lambda x: t - x @ x,
+                    None,
+                    lambda x, labels: jnp.digitize(x, jnp.arange(3.0)),
+                ),
+                "fn may jump",
+            ),
+            (
+                lambda t: (lambda x: t - jnp.abs(x).sum(), None, lambda x, labels: x),
+                "may have a corner",
+            ),
         ],
     )
     def test_a_step_that_moves(self, parts, message):
@@ -235,6 +247,22 @@ class TestRefusals:
 
         with pytest.raises(ValueError, match=message):
             jax.grad(mean)(0.5)
+
+    def test_a_boundary_too_rare_to_give_its_term(self):
+        def mean(radius):
+            model = sj.Model(lambda x: radius - x @ x, lambda x, labels: 30.0 * labels[0])
+            return sj.relative_log_z(KEY, model, [0.1], num_chains=20, num_warmup=200)
+
+        with pytest.raises(ValueError, match="too few draws landed on it"):
+            jax.grad(mean)(1.0)
+
+    def test_second_derivatives(self):
+        def mean(t):
+            model = sj.Model(None, lambda x, labels: -t * x @ x)
+            return sj.expectation(KEY, model, lambda x, labels: x @ x, [0.1], **self.FEW)
+
+        with pytest.raises(ValueError, match="first derivatives only"):
+            jax.jacfwd(jax.jacfwd(mean))(1.0)
 
     def test_grad_through_sample_or_step(self):
         def model(t):

@@ -66,13 +66,20 @@ def test_reweighting_is_differentiable():
 
     with pytest.raises(ValueError, match="stratjax.expectation"):
         jax.grad(with_length)(1.0)
+    with pytest.raises(Exception, match="only log_density can be reweighted"):
+        jax.jit(with_length)(1.1).block_until_ready()
+    with pytest.raises(ValueError, match="fn may jump"):
+        jax.grad(lambda t: pooled.mean(trimer(2.0).model, lambda x, labels: x[0, 0] > t))(0.0)
 
 
 def test_what_cannot_be_reweighted_is_refused_or_flagged():
     with pytest.raises(ValueError, match="only log_density can be reweighted"):
         sj.Reweighter(run_at(2.0)).estimate(parabola_and_line().model, is_closed)
-    with pytest.raises(ValueError, match="stickiness was 0"):
-        sj.Reweighter(run_at(0.0)).estimate(trimer(1.0).model, is_closed)
+    never_closed = sj.Reweighter(run_at(0.0, observe=lambda x, labels: x[0]))
+    assert never_closed.estimate(trimer(0.0).model, is_closed).value == 0
+    for method in (never_closed.estimate, never_closed.mean):
+        with pytest.raises(ValueError, match="stickiness was 0"):
+            method(trimer(1.0).model, is_closed)
     with pytest.warns(UserWarning, match="effective sample size of about"):
         sj.Reweighter(run_at(1e-3)).estimate(trimer(100.0).model, is_closed)
     with pytest.warns(UserWarning, match="too few to join them"):

@@ -80,7 +80,7 @@ def test_the_step_counter_passes_32_bits():
 def test_a_run_goes_on_from_its_states():
     first = sj.sample(KEY, MODEL, START, **SHORT)
     second = sj.sample(jax.random.key(1), first.kernel, first.state, num_draws=1, num_warmup=0)
-    stayed = (second.positions[:, 0] == first.positions[:, -1]).all(axis=1)
+    stayed = np.abs(second.positions[:, 0] - first.positions[:, -1]).max(axis=1) < 1e-9
     assert stayed.sum() == 32 - second.counts[..., sj.Cause.ACCEPTED].sum() > 0
     states = jax.vmap(first.kernel.init)(jnp.array([[0.0, 1.0], [1.0, 1.0001]] * 16))
     assert states.labels[:2].tolist() == [[2, 2], [1, 2]]
@@ -149,6 +149,7 @@ def test_starts_of_other_types_give_the_same_run():
 
 def test_a_start_near_its_stratum_is_projected():
     kernel = sj.RandomWalk(MODEL)
+    assert kernel.init([0.0, 2 + 2e-11]).position[1] == 2
     corner = kernel.init([1.4142, 2.0001])
     assert corner.labels.tolist() == [sj.EQUALITY, sj.EQUALITY]
     np.testing.assert_allclose(corner.position, [np.sqrt(2), 2], atol=1e-10)
@@ -186,6 +187,13 @@ CIRCLES = sj.Model(lambda x: [x @ x - 1, x[0], 2 * (x @ x - 1)], strata=sj.Rules
         ({"model_or_kernel": sj.Model(with_numpy)}, r"constraints \(with_numpy, .*jax\.numpy"),
         ({"model_or_kernel": sj.Model(None, with_branch)}, r"log_density \(with_branch"),
         ({"model_or_kernel": sj.Model(None, lambda x, labels: x)}, "Return one number"),
+        (
+            {
+                "model_or_kernel": sj.Model(lambda x: x[:, 0], recentre=sj.Translations()),
+                "position": [[1.0], [2.0]],
+            },
+            "no symmetry",
+        ),
         ({"model_or_kernel": sj.Model(lambda x: x > 0)}, "returns booleans"),
         ({"model_or_kernel": sj.Model(lambda x: x, strata=sj.Rules(["equality"]))}, "2 values but"),
         (
@@ -244,3 +252,30 @@ def test_importing_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before[1].items())"
     )
     assert subprocess.run([sys.executable, "-c", program], env=os.environ).returncode == 0
+
+
+def test_a_changed_variable_is_not_ignored():
+    height = 2.0
+    model = sj.Model(lambda x: under_line(height, x))
+
+    def is_above(x, labels):
+        return x[1] > height - 0.5
+
+    first = sj.sample(KEY, model, START, **SHORT)
+    assert first.estimate(is_above).value > 0
+    height = 3.0
+    assert first.estimate(is_above).value == 0
+    assert sj.sample(KEY, model, START, **SHORT).positions[..., 1].max() == pytest.approx(3)
+    with pytest.raises(ValueError, match="has changed since it was sampled"):
+        sj.Reweighter(first)
+
+
+def test_chains_in_separate_parts_raise_rhat(tmp_path):
+    kernel = sj.RandomWalk(sj.Model(lambda x: 1 - (jnp.abs(x) - 9) ** 2))
+    states = jax.vmap(kernel.init)(jnp.array([[-9.0], [9.0]]))
+    run = sj.sample(KEY, kernel, states, num_warmup=0, checkpoint=tmp_path)
+    assert "for a coordinate" in run.summary().warnings[0]
+    with jax.enable_x64(False):
+        loaded = sj.load(tmp_path)
+        assert loaded.summary().warnings == run.summary().warnings
+        assert loaded.evaluate(lambda x, labels: x).dtype == np.float64

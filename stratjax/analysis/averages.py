@@ -14,6 +14,7 @@ from stratjax.analysis import gradient_guards
 from stratjax.analysis.sensitivity import Sensitivity, Varied, outputs, sensitivity
 from stratjax.geometry.interface import dot
 from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.no_gradient import refuse_gradient
 from stratjax.kernels.start import mend_states
 from stratjax.kernels.state import State
 from stratjax.model.model import Model
@@ -25,13 +26,14 @@ from stratjax.running.plan import Options, make_plan
 
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_BOLDNESS = 0.3
+_ONCE_ONLY = "expectation has first derivatives only. Take finite differences of those."
 
 
 class Chains(NamedTuple):
     """Chains that persist from one `expectation` to the next."""
 
     state: State
-    tuning: Kernel  # without its model
+    tuning: Kernel | None  # without its model; None if the user chose the kernel
 
 
 class Request(NamedTuple):
@@ -51,7 +53,7 @@ class _Summing(Job):
 
     def record(self, state: State) -> Any:
         assert self.observe is not None
-        extra = self.varied and sensitivity(self.kernel.model, self.observe, self.varied, state)
+        extra = self.varied and sensitivity(self.kernel, self.observe, self.varied, state)
         return outputs(self.observe, *state), extra
 
     def empty_store(self, record: Any) -> Any:
@@ -77,24 +79,19 @@ def chain_means(model: Model, fn: Callable[..., Any], request: Request) -> tuple
 @chain_means.def_jvp
 def _chain_means_jvp(primals: Any, tangents: Any) -> Any:
     model, fn, request = primals
-    parts = (model.constraints, model.log_density, fn, model.recentre)
-    rates = (tangents[0].constraints, tangents[0].log_density, tangents[1], tangents[0].recentre)
-    # One entry for each leaf, which is None if that leaf is not differentiated.
-    structures: list[Any] = [jax.tree.structure(part) for part in parts]
-    listed = [s.flatten_up_to(rate) for s, rate in zip(structures, rates, strict=True)]
-    *marks, moves_symmetry = [tuple(rate is not None for rate in each) for each in listed]
-    varied = Varied(*marks)
-    gradient_guards.refuse_moving_symmetry(any(moves_symmetry))
+    varied, rates = gradient_guards.varied_leaves(model, fn, *tangents[:2])
+    parameters, rest = eqx.partition((model, fn), eqx.is_inexact_array)
+    model, fn = eqx.combine(refuse_gradient(parameters, _ONCE_ONLY), rest)
     means, found, chains = _simulate(model, fn, request, varied)
     assert found is not None
-    means = gradient_guards.refuse_unsampled(model, found.unsampled.any(axis=0), means)
+    means = gradient_guards.refuse_unseen_boundaries(model, found, request.options.num_draws, means)
 
     # Linear in each chain's means, so that the spread between chains gives the error.
     columns = jnp.concatenate(found[:3], axis=2)
     phi, d_one = means[:, :-1, None], columns[:, -1:]
     pooled = phi.mean(axis=0, keepdims=True)
     slopes = columns[:, :-1] - pooled * d_one - (phi - pooled) * d_one.mean(axis=0, keepdims=True)
-    direction = ravel_pytree(listed[:3])[0].astype(means.dtype)
+    direction = ravel_pytree(rates)[0].astype(means.dtype)
     rate = dot(jnp.concatenate([slopes, d_one], axis=1), direction)
     return (means.at[:, -1].set(0), chains), (rate, jax.tree.map(lambda _: None, chains))
 
@@ -112,7 +109,7 @@ def _simulate(
     devices = jax.local_devices()[:1]
     plan = make_plan(request.key, target, start, options._replace(devices=devices), fn, mend_states)
     if varied is not None and not request.assume_smooth:
-        gradient_guards.refuse_jumps(model, fn, varied, plan.first_state)
+        gradient_guards.refuse_jumps(model, fn, varied, plan.first_state, plan.first_state.position)
 
     lengths, boldnesses = tuning.windows(plan.num_warmup)
     firsts = np.cumsum([0, *lengths]).tolist()
@@ -125,11 +122,11 @@ def _simulate(
     boldness = (
         None if request.kernel else np.append(0, boldnesses).astype(plan.start.position.dtype)
     )
-    job = _Summing(plan.kernel, fn, plan.key, 1, devices[0].platform == "cpu", varied)
+    job = _Summing(plan.kernel, plan.observe, plan.key, 1, devices[0].platform == "cpu", varied)
     block = block_size(plan.num_chains, devices)
     settings, state, counts, (means, found) = _run(job, plan.start, chunks, boldness, block)
-    means = gradient_guards.refuse_bad_run(model, state, counts, means)
-    return means, found, Chains(state, settings.replace(layout=None))
+    means = gradient_guards.refuse_bad_run(state, counts, varied is not None, means)
+    return means, found, Chains(state, None if request.kernel else settings.replace(layout=None))
 
 
 @eqx.filter_jit

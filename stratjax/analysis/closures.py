@@ -39,13 +39,12 @@ def _hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
 
 
 def hoist_closures(
-    model: Model, fn: Callable[..., Any] | None, position: Array
+    model: Model, fn: Callable[..., Any], position: Array, fn_input: Any
 ) -> tuple[Model, Any]:
     """The same model and function, with every traced value that they use as a leaf."""
     x = jax.ShapeDtypeStruct(position.shape, position.dtype)
     labels = jax.ShapeDtypeStruct((count_functions(model, position),), "int32")
-    if fn is not None:
-        trace_user_function("fn", fn, x, labels)
+    trace_user_function("fn", fn, fn_input, labels)
     hoisted = Model(
         _hoist(model.constraints, x),
         _hoist(model.log_density, x, labels),
@@ -55,4 +54,4 @@ def hoist_closures(
         recentre=_hoist(model.recentre, x),
         max_equalities=model.max_equalities,
     )
-    return hoisted, _hoist(fn, x, labels)
+    return hoisted, _hoist(fn, fn_input, labels)

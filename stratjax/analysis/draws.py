@@ -25,6 +25,7 @@ class Outline(NamedTuple):
     names: list[str]
     switchable: list[bool]
     rows: list[list[int]] | None  # of a Table
+    may_drift: bool | None = None  # set in a checkpoint, which has no model to ask
 
 
 def outline_of(plan: Plan) -> Outline:
@@ -53,7 +54,7 @@ class Draws:
     _outline: Outline
 
     @classmethod
-    def assemble(
+    def _assemble(
         cls, cursor: Cursor, draws: Any, *, is_observed: bool, thin: int, outline: Outline
     ) -> Any:
         kept, labels = draws or (None, None)
@@ -61,7 +62,7 @@ class Draws:
             None if is_observed else kept,
             labels,
             kept if is_observed else None,
-            jax.tree.map(jnp.asarray, cursor.state),
+            jax.tree.map(jnp.asarray, cursor.state) if cursor.kernel.model else cursor.state,
             cursor.kernel.replace(layout=None),
             cursor.num_draws,
             thin,
@@ -77,11 +78,11 @@ class Draws:
         return self._outline.names
 
     @property
-    def kept(self) -> Any:
+    def _kept(self) -> Any:
         """The observed values if there are any, and otherwise the positions."""
         return self.positions if self.observed is None else self.observed
 
-    def require_labels(self) -> np.ndarray:
+    def _require_labels(self) -> np.ndarray:
         if self.labels is None:
             raise ValueError(
                 "This run kept no draws. Use run.estimate() for the mean of what it "
@@ -91,7 +92,9 @@ class Draws:
 
     def evaluate(self, fn: Callable[..., Any]) -> Any:
         """`fn(x, labels)` at every draw, with leading axes (chain, draw)."""
-        return evaluate(fn, self.kept, self.require_labels())
+        # A run that was stored in float64 may be loaded where JAX is set to float32.
+        with jax.enable_x64(jax.enable_x64.value or self.state.position.dtype == np.float64):
+            return evaluate(fn, self._kept, self._require_labels())
 
     def estimate(self, fn: Callable[..., Any] | None = None) -> Estimate:
         """The mean of `fn(x, labels)`, which may return any pytree, with its error.
@@ -101,13 +104,13 @@ class Draws:
         if fn is not None:
             return estimate_mean(self.evaluate(fn))
         if self._moments is None:
-            return estimate_mean(self.kept)
+            return estimate_mean(self._kept)
         return gather(lambda m, s: from_moments(m, s, self.num_draws), *self._moments)
 
     def variance(self) -> Any:
         """The variance of the observed values or positions, over chains and draws."""
         if self._moments is None:
-            return jax.tree.map(lambda a: np.var(a, axis=(0, 1), dtype=float), self.kept)
+            return jax.tree.map(lambda a: np.var(a, axis=(0, 1), dtype=float), self._kept)
         return jax.tree.map(
             lambda mean, squares: squares.mean(axis=0) / self.num_draws + mean.var(axis=0),
             *self._moments,
@@ -123,7 +126,7 @@ def draw_quietly(plan: Plan) -> Draws:
     store, cursor = DrawsInMemory(plan), first_cursor(plan)
     for cursor, draws in run_chunks(plan, cursor):  # noqa: B020
         store.commit(cursor, draws)
-    return Draws.assemble(
+    return Draws._assemble(
         cursor,
         store.draws(cursor.num_draws),
         is_observed=plan.observe is not None,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from stratjax.model.arguments import trace_user_function
+from stratjax.model.parameters import pin
 
 _SLAB_BYTES = 2**22
 
@@ -27,7 +28,9 @@ def evaluate(function: Callable[..., Any], kept: Any, labels: np.ndarray) -> Any
     if not callable(function):
         raise ValueError(f"fn is {function!r}. Pass a function of (x, labels).")
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), kept)
-    trace_user_function("fn", function, first, jnp.asarray(labels[0, 0], jnp.int32))
+    first_labels = jnp.asarray(labels[0, 0], jnp.int32)
+    trace_user_function("fn", function, first, first_labels)
+    function = pin(function, first, first_labels)
     length = labels.shape[1]
     each = sum(leaf[:, 0].nbytes for leaf in jax.tree.leaves((kept, labels)))
     width = min(max(_SLAB_BYTES // max(each, 1), 1), length)

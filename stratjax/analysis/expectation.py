@@ -124,7 +124,7 @@ def _means(
         one = as_position(states.position[0])
     else:
         one = position = as_position(position)
-    model, fn = hoist_closures(model_of(target), fn, one)
+    model, fn = hoist_closures(model_of(target), fn, one, one)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
     options = Options(labels, num_chains, num_draws, num_warmup, thin)
     means, chains = chain_means(

@@ -1,32 +1,55 @@
 """Errors for the cases in which the identities would give a wrong gradient."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.analysis.sensitivity import Varied, vary
+from stratjax.analysis.sensitivity import Sensitivity, Varied, vary
 from stratjax.kernels.state import Cause, State
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, function_name
-from stratjax.tracing.jumps import find_jumps
+from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
 _THETA, _X = 0, 1
 
 
-def refuse_jumps(model: Model, fn: Callable[..., Any], varied: Varied, state: State) -> None:
-    """A step in φ or f that moves relative to the draws has a term that none can see."""
-    parts = {"log_density": (model.log_density, varied.log_density), "fn": (fn, varied.fn)}
-    for role, (function, marks) in parts.items():
-        if function is None:
-            continue
+def varied_leaves(
+    model: Model, fn: Any, model_rates: Any, fn_rates: Any
+) -> tuple[Varied, list[Any]]:
+    """From the tangents of a custom derivative: what they vary, and how fast."""
+    parts = (model.constraints, model.log_density, fn, model.recentre)
+    rates = (model_rates.constraints, model_rates.log_density, fn_rates, model_rates.recentre)
+    # One entry for each leaf, which is None if that leaf is not differentiated.
+    structures: list[Any] = [jax.tree.structure(part) for part in parts]
+    *listed, of_symmetry = [s.flatten_up_to(r) for s, r in zip(structures, rates, strict=True)]
+    if any(rate is not None for rate in of_symmetry):
+        raise ValueError(
+            "A differentiated parameter enters recentre, as the period of a box does, and "
+            "so changes the space itself. Hold it fixed with jax.lax.stop_gradient."
+        )
+    return Varied(*(tuple(rate is not None for rate in each) for each in listed)), listed
+
+
+def refuse_jumps(model: Model, fn: Any, varied: Varied, state: State, fn_input: Any) -> None:
+    """A step that moves relative to the draws has a term that none of them can see."""
+    moves_draws = any(varied.constraints)
+
+    def jumps_in(function: Any, marks: tuple[bool, ...], *args: Any) -> list[tuple[str, bool]]:
+        """Those that depend on x, and whether each depends on the parameters too."""
         theta, rebuild = vary(function, marks)
-        jumps = find_jumps(lambda t, x, labels, f=rebuild: f(t)(x, labels), theta, *state)
-        for operation, sources in jumps:
-            if _X in sources and (_THETA in sources or any(varied.constraints)):
+        found = find_jumps(lambda t, *a: rebuild(t)(*a), theta, *args) if function else []
+        return [(name, _THETA in sources) for name, sources in found if _X in sources]
+
+    for role, found in {
+        "log_density": jumps_in(model.log_density, varied.log_density, *state),
+        "fn": jumps_in(fn, varied.fn, fn_input, state.labels),
+    }.items():
+        for operation, has_theta in found:
+            if operation not in CORNERS and (has_theta or moves_draws):
                 raise ValueError(
                     f"{role} may jump as x changes (it applies `{operation}` to it), and a "
                     "differentiated parameter moves that hard boundary or the draws across "
@@ -34,46 +57,71 @@ def refuse_jumps(model: Model, fn: Callable[..., Any], varied: Varied, state: St
                     f"function of the model, or smooth it. If {role} is in fact continuous, "
                     "pass assume_smooth=True."
                 )
+    found = jumps_in(model.constraints, varied.constraints, state.position) if moves_draws else []
+    for operation, has_theta in found:
+        # Rounding to the nearest periodic image happens far from any contact.
+        if has_theta or operation not in ROUNDINGS:
+            raise ValueError(
+                f"constraints may have a corner (it applies `{operation}` to x), whose "
+                "curvature no draw can see, so the gradient would be wrong. Give each face "
+                "a function of its own. If no corner lies where a function is zero, pass "
+                "assume_smooth=True."
+            )
 
 
-def refuse_moving_symmetry(is_varied: bool) -> None:
-    if is_varied:
-        raise ValueError(
-            "A differentiated parameter enters recentre, as the period of a box does, and "
-            "so changes the space itself. Hold it fixed with jax.lax.stop_gradient."
-        )
+def refuse_unseen_boundaries(
+    model: Model, found: Sensitivity, num_draws: int, result: Array
+) -> Array:
+    """A moving boundary's term comes from the draws on it, so there must be some."""
 
+    def named(mask: Array) -> str:
+        if is_traced(mask):
+            return "a function"
+        return ", ".join(function_name(model, i) for i in np.flatnonzero(mask)[:8].tolist())
 
-def refuse_unsampled(model: Model, unsampled: Array, result: Array) -> Array:
-    named = "a function"
-    if not is_traced(unsampled):
-        named = ", ".join(function_name(model, i) for i in np.flatnonzero(unsampled)[:8])
-    return _refuse(
+    unsampled = found.unsampled.any(axis=0)
+    result = refuse(
         unsampled.any(),
         result,
-        f"A differentiated parameter moves the hard boundary of {named}, which is not a "
-        "sampled stratum, so the gradient would miss a term. Make that function one-sided "
-        "with a weight above 0, or hold the parameter fixed with jax.lax.stop_gradient.",
+        f"A differentiated parameter moves the hard boundary of {named(unsampled)}, which is "
+        "not a sampled stratum, so the gradient would miss a term. Make that function "
+        "one-sided with a weight above 0, or hold the parameter fixed with "
+        "jax.lax.stop_gradient.",
     )
-
-
-def refuse_bad_run(model: Model, state: State, counts: Array, result: Array) -> Array:
-    result = _refuse(
-        ~jnp.isfinite(state.position).all(),
+    near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
+    is_rare = (near > 100) & (on < 10)
+    return refuse(
+        is_rare.any(),
         result,
-        "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why.",
-    )
-    if model.max_equalities is None:
-        return result
-    return _refuse(
-        counts[..., Cause.CAPACITY].any(),
-        result,
-        "Some moves exceeded max_equalities, so strata are missing. Raise max_equalities.",
+        f"A differentiated parameter moves the boundary of {named(is_rare)}, and too few "
+        "draws landed on it to give its term. Raise its weight, or num_draws.",
     )
 
 
-def _refuse(condition: Array, result: Array, message: str) -> Array:
-    """Under `jit` the error comes when the program runs."""
+def refuse_bad_run(state: State, counts: Array, is_differentiated: bool, result: Array) -> Array:
+    by_cause = counts.reshape(-1, len(Cause)).sum(axis=0, dtype=result.dtype)
+    faults = {
+        "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why.": (
+            ~jnp.isfinite(state.position).all()
+        ),
+        "Some moves exceeded max_equalities, so strata are missing. Raise max_equalities.": (
+            by_cause[Cause.CAPACITY] > 0
+        ),
+        "No move was accepted. Run sample on this model, and read its summary.": (
+            (by_cause[Cause.ACCEPTED] == 0) & (by_cause.sum() > 1000)
+        ),
+        "The density or an inequality is NaN in places, and the edge of those is a hard "
+        "boundary that the gradient would miss. Make it a function of the model.": (
+            is_differentiated & (by_cause[Cause.NAN] > 0)
+        ),
+    }
+    for message, is_faulty in faults.items():
+        result = refuse(is_faulty, result, message)
+    return result
+
+
+def refuse(condition: Any, result: Any, message: str) -> Any:
+    """`result`, or an error. Under `jit` the error comes when the program runs."""
     if is_traced(condition):
         return eqx.error_if(result, condition, message)
     if condition:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import estimate_mean
@@ -121,26 +122,30 @@ def _monitored_rhats(run: Draws) -> dict[str, Any]:
     if run.labels is None:
         return {"the streamed values": run.estimate().rhat}
     stride = -(-run.num_draws // _MOST_MONITORED_DRAWS)
-    kept, labels = jax.tree.map(lambda a: a[:, ::stride], (run.kept, run.labels))
+    kept, labels = jax.tree.map(lambda a: a[:, ::stride], (run._kept, run.labels))
     series = {"the number of equalities": (labels == EQUALITY).sum(axis=-1)}
-    model = run.kernel.model
+    model, drifts = run.kernel.model, run._outline.may_drift
     if run.observed is not None:
         series["an observed value"] = kept
-    elif model is not None:
-        series["the log density"] = evaluate(jax.tree_util.Partial(log_weight, model), kept, labels)
+    else:
+        if model is not None:
+            series["the log density"] = evaluate(Partial(log_weight, model), kept, labels)
+            drifts = may_drift(model, run.state.position[0], run.state.labels[0])
         # A free cluster's coordinates drift for ever, however well its shape mixes.
-        if not _may_drift(model, run.state.position[0], run.state.labels[0]):
+        if not drifts:
             series["a coordinate"] = kept
         elif kept.ndim == 4:
             series["the size"] = kept.var(axis=2).sum(axis=-1)
     return {name: estimate_mean(draws).rhat for name, draws in series.items()}
 
 
-def _may_drift(model: Model, position: Array, labels: Array) -> bool:
+def may_drift(model: Model, position: Array, labels: Array) -> bool:
     """Whether shifting all particles along some axis leaves the model unchanged."""
     numbers, size = np.arange(position.size), float(np.abs(position).max()) or 1.0
     widths = {1, 2, 3, *position.shape[1:]}
-    masks = [numbers % width == axis for width in widths for axis in range(width)]
+    masks = [
+        numbers % width == axis for width in widths for axis in range(min(width, position.size))
+    ]
     shifts = 0.37 * size * np.array([0 * numbers, *masks]).reshape(-1, *position.shape)
 
     def describe(x: Array) -> Array:

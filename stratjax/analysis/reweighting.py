@@ -16,9 +16,11 @@ from stratjax.analysis.closures import hoist_closures
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, estimate_mean, gather
 from stratjax.analysis.evaluate import evaluate
-from stratjax.kernels.no_gradient import refuse_gradient
-from stratjax.model.arguments import is_traced
+from stratjax.analysis.gradient_guards import refuse, refuse_jumps, varied_leaves
+from stratjax.kernels.state import State
 from stratjax.model.model import Model, log_weight, values
+from stratjax.model.parameters import prepare
+from stratjax.running.plan import model_of
 from stratjax.tracing.sparsity import dependencies
 
 _FEWEST_EFFECTIVE_DRAWS = 100
@@ -37,8 +39,13 @@ class Reweighter:
         self._models = [run.kernel.model for run in self._runs]
         if any(model is None for model in self._models):
             raise ValueError("A loaded run has no model. Call sample with its checkpoint.")
-        for model in self._models[1:]:
-            self._check_same_space(model)
+        for run, model in zip(self._runs, self._models, strict=True):
+            if prepare(model, run.state.position[0])._digest != model._digest:
+                raise ValueError(
+                    "A run's model has changed since it was sampled, through a variable "
+                    "that it reads. Pass such values as parameters, with Partial."
+                )
+            self._check_same_space(model, None)
         sizes = np.array([len(run.state.position) * run.num_draws for run in self._runs])
         log_f = np.stack([self._log_density(model) for model in self._models], axis=1)
         self._mixture = mbar.solve(log_f, sizes)
@@ -74,37 +81,42 @@ class Reweighter:
         stderr, rhat = self._error(weights)
         return Estimate(log_z, stderr, self._effective_draws(weights), rhat)
 
-    def mean(self, model: Model, fn: Callable[..., Any]) -> Any:
+    def mean(self, model: Model, fn: Callable[..., Any], *, assume_smooth: bool = False) -> Any:
         """The value of `estimate`, for `jit`, `vmap` and `grad`.
 
-        Derivatives reach the parameters of `log_density` and of `fn`. Under a
-        transformation nothing can warn, so call `estimate` where an optimiser ends.
+        Derivatives reach the parameters of `log_density` and of `fn`, on the terms of
+        `expectation`. This never warns, so call `estimate` where an optimiser ends.
         """
-        model, _ = hoist_closures(model, None, self._runs[0].state.position[0])
-        refuse_gradient(eqx.filter(model.constraints, eqx.is_inexact_array), _MOVED)
-        self._check_same_space(model)
+        first = self._runs[0]
+        state = State(*(leaf[0] for leaf in first.state))
+        draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
+        model, fn = hoist_closures(model_of(model), fn, state.position, draw)
+        zero = _guard_derivative(model, fn, state, draw, assume_smooth)
         log_f, results = [], []
         for run in self._runs:
             x, kept, labels = self._flat_draws(run, model)
             log_f.append(jax.vmap(Partial(log_weight, model))(x, labels))
             results.append(jax.vmap(fn)(kept, labels))
-        pooled = jnp.concatenate(log_f)
+        pooled = self._check(model, jnp.concatenate(log_f) + zero)
         weights = jax.nn.softmax(pooled - self._mixture.log_density.astype(pooled.dtype))
 
         def average(*parts: Array) -> Array:
             draws = jnp.concatenate(parts).astype(weights.dtype)
+            draws = jnp.where(weights.reshape(-1, *[1] * (draws.ndim - 1)) > 0, draws, 0)
             return jnp.tensordot(weights, draws, 1, precision="highest")
 
         return jax.tree.map(average, *results)
 
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
-        labels = run.require_labels()
+        labels = run._require_labels()
         if run.positions is not None:
             return run.positions
-        x, first = run.state.position[0], run.state.labels[0]
-        if dependencies(
-            lambda p: log_weight(model, p.reshape(x.shape), first)[None], x.ravel()
-        ).nnz:
+        x = run.state.position[0]
+
+        def weight(both: Array) -> Array:
+            return log_weight(model, both[: x.size].reshape(x.shape), both[x.size :].astype(int))
+
+        if dependencies(weight, jnp.zeros(x.size + labels.shape[2], x.dtype))[:, : x.size].nnz:
             raise ValueError(
                 "log_density depends on the position, which a run with observe does not "
                 "keep. Sample without observe."
@@ -112,19 +124,18 @@ class Reweighter:
         return np.broadcast_to(np.asarray(x), (*labels.shape[:2], *x.shape))
 
     def _flat_draws(self, run: Draws, model: Model) -> Any:
-        draws = (self._positions(run, model), run.kept, run.require_labels().astype(np.int32))
+        draws = (self._positions(run, model), run._kept, run._require_labels().astype(np.int32))
         return jax.tree.map(lambda a: jnp.asarray(a.reshape(-1, *a.shape[2:])), draws)
 
     def _log_density(self, model: Model) -> np.ndarray:
         each = [
-            evaluate(Partial(log_weight, model), self._positions(run, model), run.require_labels())
+            evaluate(Partial(log_weight, model), self._positions(run, model), run._require_labels())
             for run in self._runs
         ]
         return np.concatenate([log_f.ravel() for log_f in each]).astype(float)
 
     def _weights(self, model: Model) -> tuple[np.ndarray, float]:
-        self._check_same_space(model)
-        self._check_support(model)
+        self._check(model_of(model), None)
         weights, log_z = self._mixture.weights(self._log_density(model))
         effective = self._effective_draws(weights)
         if not effective >= _FEWEST_EFFECTIVE_DRAWS:
@@ -156,37 +167,58 @@ class Reweighter:
         ]
         return float(1 / np.sum(squares))
 
-    def _check_same_space(self, model: Model) -> None:
-        if not isinstance(model, Model):
-            raise ValueError(f"model is a {type(model).__name__}. Pass a Model.")
+    def _check_same_space(self, model: Model, result: Any) -> Any:
         first, x = self._models[0], self._runs[0].state.position[:8]
-        is_same = model.measure == first.measure and model.strata == first.strata
-        if is_same and not is_traced(theirs := _values_at(model, x)):
-            ours = _values_at(first, x)
-            slack = 100 * np.finfo(ours.dtype).eps * np.nanmax(np.abs(ours), initial=0)
-            is_same = theirs.shape == ours.shape and np.allclose(theirs, ours, 0, slack, True)
-        if not is_same:
-            raise ValueError(
-                "The models differ in their constraints, strata or measure, and only "
-                "log_density can be reweighted. Sample the new model."
-            )
+        ours, theirs = _values_at(first, x), _values_at(model, x)
+        is_same: Any = (model.measure, model.strata, ours.shape) == (
+            first.measure,
+            first.strata,
+            theirs.shape,
+        )
+        if is_same:
+            slack = 100 * jnp.finfo(ours.dtype).eps * jnp.nanmax(jnp.abs(ours), initial=0)
+            is_same = jnp.allclose(theirs, ours, rtol=0, atol=slack, equal_nan=True)
+        return refuse(
+            jnp.logical_not(is_same),
+            result,
+            "The models differ in their constraints, strata or measure, and only "
+            "log_density can be reweighted. Sample the new model.",
+        )
 
-    def _check_support(self, model: Model) -> None:
-        """Look one jump away from the runs for a stratum that only `model` weights."""
-        for run in self._runs:
-            state = jax.tree.map(lambda leaf: leaf[:8], run.state)
-            is_sampled = np.any([_has_weight_nearby(m, *state) for m in self._models], axis=0)
-            if np.any(_has_weight_nearby(model, *state) & ~is_sampled):
-                raise ValueError(
-                    "This model gives weight to strata that have none in any run, as when "
-                    "a stickiness was 0. Add a run that visits them."
-                )
+    def _check(self, model: Model, result: Any) -> Any:
+        """Also look one jump away from the runs for a stratum that only `model` weights."""
+        arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+        model = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        result = self._check_same_space(model, result)
+        states = jax.tree.map(
+            lambda *a: jnp.concatenate([s[:8] for s in a]), *(r.state for r in self._runs)
+        )
+        is_sampled = jnp.array([_has_weight_nearby(m, *states) for m in self._models]).any(axis=0)
+        return refuse(
+            jnp.any(_has_weight_nearby(model, *states) & ~is_sampled),
+            result,
+            "This model gives weight to strata that have none in any run, as when a "
+            "stickiness was 0. Add a run that visits them.",
+        )
 
 
-_MOVED = (
-    "Reweighting cannot differentiate a parameter of the constraints, because the draws "
-    "would have to move. Use stratjax.expectation, or jax.lax.stop_gradient on it."
-)
+@eqx.filter_custom_jvp
+def _guard_derivative(model: Model, fn: Any, state: State, draw: Any, assume_smooth: bool) -> Array:
+    return jnp.zeros((), state.position.dtype)
+
+
+@_guard_derivative.def_jvp
+def _check_derivative(primals: Any, tangents: Any) -> Any:
+    model, fn, state, draw, assume_smooth = primals
+    varied, _ = varied_leaves(model, fn, *tangents[:2])
+    if any(varied.constraints):
+        raise ValueError(
+            "Reweighting cannot differentiate a parameter of the constraints, because the "
+            "draws would have to move. Use stratjax.expectation, or jax.lax.stop_gradient."
+        )
+    if not assume_smooth:
+        refuse_jumps(model, fn, varied, state, draw)
+    return jnp.zeros((), state.position.dtype), None
 
 
 @eqx.filter_jit

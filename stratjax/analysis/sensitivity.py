@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import dot, normalise, push, reciprocal
+from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import State
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
@@ -36,6 +37,8 @@ class Sensitivity(NamedTuple):
     by_fn: Array
     # For each function: a hard boundary of it moves, where no stratum is sampled.
     unsampled: Array
+    is_near: Array  # 1 where its boundary moves and is close by
+    is_on: Array
 
 
 def vary(function: Any, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Array], Any]]:
@@ -59,14 +62,18 @@ def outputs(fn: Callable[..., Any], x: Array, labels: Array) -> Array:
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, x.dtype)) for leaf in leaves])
 
 
-def sensitivity(model: Model, fn: Callable[..., Any], varied: Varied, state: State) -> Sensitivity:
-    x, labels = state
+def sensitivity(
+    kernel: Kernel, fn: Callable[..., Any], varied: Varied, state: State
+) -> Sensitivity:
+    model, (x, labels) = kernel.model, state
     phi = outputs(fn, x, labels)
     nothing = jnp.zeros((len(phi), 0), x.dtype)
-    by_shape, unsampled = nothing, jnp.zeros(labels.shape, bool)
-    by_density = by_fn = nothing
+    unsampled = is_near = jnp.zeros(labels.shape, bool)
+    by_shape = by_density = by_fn = nothing
     if any(varied.constraints):
-        by_shape, unsampled = _by_shape(model, fn, varied.constraints, state)
+        by_shape, moves, distances = _by_shape(model, fn, varied.constraints, state)
+        unsampled = moves & _is_unsampled(model, state)
+        is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * kernel.length)
     if any(varied.log_density):
         theta, density = vary(model.log_density, varied.log_density)
         score = jax.grad(lambda t: log_weight(Model(None, density(t)), x, labels))(theta)
@@ -75,13 +82,17 @@ def sensitivity(model: Model, fn: Callable[..., Any], varied: Varied, state: Sta
         theta, function = vary(fn, varied.fn)
         differentiate = jax.jacfwd if len(theta) < len(phi) else jax.jacrev
         by_fn = differentiate(lambda t: outputs(function(t), x, labels))(theta).astype(x.dtype)
-    return Sensitivity(by_shape, by_density, by_fn, unsampled)
+    is_near, is_on = is_near.astype(x.dtype), (labels == EQUALITY).astype(x.dtype)
+    return Sensitivity(by_shape, by_density, by_fn, unsampled, is_near, is_on)
 
 
 def _by_shape(
     model: Model, fn: Callable[..., Any], marks: tuple[bool, ...], state: State
-) -> tuple[Array, Array]:
-    """The draw is carried along with its stratum, at the velocity u = −Q G⁻¹ ∂q/∂θ."""
+) -> tuple[Array, Array, Array]:
+    """Dφ, which boundaries move relative to the draw, and how far off each is.
+
+    The draw is carried along with its stratum, at the velocity u = −Q G⁻¹ ∂q/∂θ.
+    """
     shape, point, labels = state.position.shape, state.position.ravel(), state.labels
     theta, constraints = vary(model.constraints, marks)
     active, axes = labels == EQUALITY, jnp.eye(point.size, dtype=point.dtype)
@@ -135,7 +146,7 @@ def _by_shape(
         return phi_rate + phi * growth + sweep, jnp.abs(rates + carried) > rounding
 
     columns, moves = jax.vmap(derivative)(jnp.eye(len(theta), dtype=theta.dtype))
-    return columns.T, moves.any(axis=0) & _is_unsampled(model, state)
+    return columns.T, moves.any(axis=0), q(theta, point) / norms
 
 
 def _switch(labels: Array, label: int) -> Array:

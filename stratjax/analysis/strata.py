@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, estimate_mean
 
 
-def distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of labels, and the row of each (chain, draw)."""
     seen: dict[bytes, int] = {}
     index = np.zeros(labels.shape[:2], np.int32)
@@ -23,17 +22,18 @@ def distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def probabilities(
-    run: Draws,
-    classify: Callable[[np.ndarray], Hashable] | None = None,
-    *,
-    most: int = 100,
-    mean: Callable[[Any], Estimate] = estimate_mean,
+    labels: np.ndarray, classify: Callable[[np.ndarray], Hashable] | None, most: int
 ) -> dict[Any, Estimate]:
-    rows, index = distinct_strata(run.require_labels())
+    rows, index = _distinct_strata(labels)
     classes: dict[Hashable, int] = {}
-    names = (tuple(row.tolist()) if classify is None else classify(row) for row in rows)
-    numbers = [-1 if n is None else classes.setdefault(n, len(classes)) for n in names]
-    index = np.array(numbers)[index]
-    visits = np.bincount(index[index >= 0], minlength=len(classes))
+    if classify is not None:
+        # A NumPy or JAX scalar becomes a plain number, which can be a key.
+        names = (getattr(name, "item", lambda n=name: n)() for name in map(classify, rows))
+        numbers = [-1 if n is None else classes.setdefault(n, len(classes)) for n in names]
+        index = np.array(numbers)[index]
     listed = list(classes)
-    return {listed[c]: mean(index == c) for c in np.argsort(-visits, kind="stable")[:most]}
+    likeliest = np.argsort(-np.bincount(index[index >= 0]), kind="stable")[:most]
+    return {
+        listed[c] if classify else tuple(rows[c].tolist()): estimate_mean(index == c)
+        for c in likeliest
+    }

@@ -13,6 +13,7 @@ from stratjax.kernels.state import Cause, Move
 from stratjax.model.labels import EQUALITY
 
 _STRATA_SHOWN = 10
+_MOST_DRAWS_READ = 1_000_000  # evenly spaced; nearly each may be a stratum of its own
 _LONGEST_NAME = 60
 
 
@@ -41,7 +42,10 @@ def stratum_name(run: Draws, labels: Any) -> str:
 
 
 def summarise(run: Draws) -> Summary:
-    visited = {} if run.labels is None else probabilities(run, most=_STRATA_SHOWN)
+    stride = -(-len(run.state.position) * run.num_draws // _MOST_DRAWS_READ)
+    visited = (
+        {} if run.labels is None else probabilities(run.labels[:, ::stride], None, _STRATA_SHOWN)
+    )
     rows = run._outline.rows or []
     data = {
         "kernel": type(run.kernel).__name__,

@@ -125,7 +125,7 @@ def _choose_slices(key: Array, equal: Model, start: Array, dimension: int) -> _S
     Untilted, a symmetric manifold can meet them in more than isolated points: SO(3) does.
     """
     jacobian = jax.jacfwd(Partial(values, equal))(start).reshape(-1, start.size)
-    rows = np.asarray(jacobian, float)
+    rows = np.array(jacobian, float)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     tangents = null_space(rows).T if len(rows) else np.eye(start.size)
     noise = np.asarray(jax.random.normal(key, (2, dimension, start.size)), float)
@@ -136,7 +136,7 @@ def _choose_slices(key: Array, equal: Model, start: Array, dimension: int) -> _S
 
 
 def _rung(run: Draws, dimension: int) -> np.ndarray:
-    return (run.require_labels()[..., :dimension] == EQUALITY).sum(axis=-1)
+    return (run._require_labels()[..., :dimension] == EQUALITY).sum(axis=-1)
 
 
 def _corrections(visits: np.ndarray) -> np.ndarray:
@@ -157,7 +157,7 @@ def _read_volume(run: Draws, dimension: int, log_last_weight: float) -> Volume:
         )
     # Every point has the same weight, so the time at the points that were found, over
     # their number, is right even if others were missed.
-    visits = _visits_to_each_point(run.kept[at_points], np.ptp(run.kept))
+    visits = _visits_to_each_point(run._kept[at_points], np.ptp(run._kept))
     if visits.min() < 0.5 * visits.mean():
         warnings.warn(
             f"The volume is unreliable. The last rung's {len(visits)} points should be visited "

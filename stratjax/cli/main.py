@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from stratjax import plot
-from stratjax.analysis.estimate import with_error
+from stratjax.analysis.estimate import estimate_mean, with_error
 from stratjax.analysis.summary import render_table
 from stratjax.cli.models import find_system, split_target
 from stratjax.cli.parser import make_parser
@@ -95,6 +95,7 @@ def _remembering(args: argparse.Namespace) -> Iterator[None]:
     note = {k: v for k, v in vars(args).items() if k not in ("command", "json", "out")}
     note["model"] = f"{path}:{name}" if name else path
     note["start"] = args.start and str(Path(args.start).resolve())
+    existed = folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     (folder / files.COMMAND).write_text(json.dumps(note, indent=1), encoding="utf-8")
     try:
@@ -102,7 +103,8 @@ def _remembering(args: argparse.Namespace) -> Iterator[None]:
     finally:
         if [entry.name for entry in folder.iterdir()] == [files.COMMAND]:
             (folder / files.COMMAND).unlink()
-            folder.rmdir()
+            if not existed:
+                folder.rmdir()
 
 
 def _resume(args: argparse.Namespace) -> int:
@@ -112,12 +114,20 @@ def _resume(args: argparse.Namespace) -> int:
         raise ValueError(f"{folder} was written from Python. Make the same call of sample again.")
     with files.blaming_damage(folder):
         stored = json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
-    if args.draws is None:
-        done = 0 if files.is_new(folder) else files.count_draws(folder)
-        args.draws = max(stored["draws"], done)
-    return _run(
-        argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": args.draws})
-    )
+
+    def count_done() -> int:
+        return 0 if files.is_new(folder) else files.count_draws(folder)
+
+    draws = max(stored["draws"], count_done()) if args.draws is None else args.draws
+    try:
+        return _run(
+            argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws})
+        )
+    finally:
+        # An extension that has begun is what the next `resume` should finish.
+        if draws >= count_done() > stored["draws"]:
+            with files.replacing(folder / files.COMMAND) as file:
+                file.write(json.dumps(stored | {"draws": draws}, indent=1).encode())
 
 
 def _summary(args: argparse.Namespace) -> int:
@@ -127,12 +137,13 @@ def _summary(args: argparse.Namespace) -> int:
 
 def _report(run: Run, as_json: bool) -> None:
     summary = run.summary()
-    found = (
-        {} if run.labels is None else run.probabilities(lambda row: int((row == EQUALITY).sum()))
-    )
+    found = {}
+    if run.labels is not None:
+        sizes = np.array([(chain == EQUALITY).sum(axis=-1, dtype=np.int32) for chain in run.labels])
+        found = {size: estimate_mean(sizes == size) for size in np.unique(sizes).tolist()}
     counts = [
         {"count": count, "probability": float(e.value), "stderr": float(e.stderr)}
-        for count, e in sorted(found.items())
+        for count, e in found.items()
     ]
     if as_json:
         # JSON has no NaN, which is the error of a single draw.

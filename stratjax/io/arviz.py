@@ -10,7 +10,7 @@ from stratjax.io.extras import import_extra
 from stratjax.model.labels import EQUALITY
 
 
-def named_leaves(tree: Any, default: str) -> dict[str, Any]:
+def _named_leaves(tree: Any, default: str) -> dict[str, Any]:
     """A pytree's leaves by name: a dict's by their keys, and others' by `default`."""
     named = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -22,10 +22,10 @@ def named_leaves(tree: Any, default: str) -> dict[str, Any]:
 def to_arviz(run: Draws) -> Any:
     """A DataTree for ArviZ 1, or an InferenceData for ArviZ 0."""
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
-    labels = np.asarray(run.require_labels())
+    labels = np.asarray(run._require_labels())
     lead = ("chain", "draw")
     coords = {name: np.arange(size) for name, size in zip(lead, labels.shape, strict=False)}
-    named = named_leaves(run.kept, "position" if run.observed is None else "observed")
+    named = _named_leaves(run._kept, "position" if run.observed is None else "observed")
     if any(run._outline.switchable):
         named.setdefault("num_equalities", (labels == EQUALITY).sum(axis=-1))
     posterior = {

@@ -16,6 +16,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from stratjax.analysis.draws import Outline, outline_of
+from stratjax.analysis.health import may_drift
 from stratjax.io import folder as files
 from stratjax.io import identity
 from stratjax.io.folder import Commit
@@ -59,11 +60,15 @@ def open_checkpoint(path: Any, plan: Plan, first: Cursor) -> Iterator[tuple[Chec
     """The folder, locked, and the cursor to go on from."""
     folder = _as_folder(path)
     with contextlib.ExitStack() as stack:
+        is_claimed = False
         try:
             if jax.process_index() == 0:
                 _claim(folder, plan, first, stack)
+            is_claimed = True
         finally:
-            _wait_for_hosts()
+            is_claimed = _wait_for_hosts(is_claimed)
+        if not is_claimed:
+            raise ValueError(f"Process 0 cannot use the checkpoint {folder}. See its error.")
         header = files.read_header(folder)
         _check_identity(folder, header, plan, first)
         cursor, checksums = files.read_state(folder, header)
@@ -113,9 +118,11 @@ def _as_folder(path: Any) -> Path:
     return Path(path)
 
 
-def _wait_for_hosts() -> None:
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("stratjax checkpoint")
+def _wait_for_hosts(is_well: bool = True) -> bool:
+    """Whether all is well on every host, once all have come this far."""
+    if jax.process_count() == 1:
+        return is_well
+    return bool(multihost_utils.process_allgather(np.array(is_well)).all())
 
 
 @contextlib.contextmanager
@@ -147,6 +154,11 @@ def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack)
             f"Another job is writing to the checkpoint {folder}. Wait for it, or use "
             "another folder."
         ) from None
+    except OSError as error:
+        raise ValueError(
+            f"The checkpoint {folder} cannot be locked: {error.strerror}. Put it on a file "
+            "system that supports flock."
+        ) from error
     if files.is_new(folder):
         with _explaining_os_errors(folder):
             _create(folder, plan, first)
@@ -166,7 +178,9 @@ def _create(folder: Path, plan: Plan, first: Cursor) -> None:
         "settings": identity.settings_of(plan, first.moments is None),
         "arrays": arrays if first.moments is None else [],
         "structure": files.describe_tree(kept),
-        "outline": outline_of(plan)._asdict(),
+        "outline": outline_of(plan)
+        ._replace(may_drift=may_drift(plan.kernel.model, *plan.first_state))
+        ._asdict(),
     }
     pending = folder / (files.HEADER + files.PARTIAL)
     with pending.open("w", encoding="utf-8") as file:

@@ -90,7 +90,7 @@ def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str
     Unlike a hash of their code, this survives new releases of Python and JAX.
     """
     found = _respond(plan.kernel.model, plan.observe, positions, labels)
-    return {"start": np.asarray(plan.start.position)} | jax.device_get(found)
+    return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
 
 
 @eqx.filter_jit
@@ -108,7 +108,16 @@ def _respond(
             ),
         }
 
-    return jax.vmap(respond)(positions, labels)
+    # Every row of a Table, or every single switch, so that each weight shows by itself.
+    choices = model.strata.choices(labels.shape[1])
+    flipped = np.where(np.eye(labels.shape[1], dtype=bool), choices.sum(axis=0), 0)
+    others = (
+        choices if model.strata.num_rows > 1 else jnp.where(flipped, flipped - labels[0], labels[0])
+    )
+    weights = jax.lax.map(
+        lambda row: log_weight(model, positions[0], row), others.astype(jnp.int32)
+    )
+    return jax.vmap(respond)(positions, labels) | {"log_density of other strata": weights}
 
 
 def agree(stored: np.ndarray, found: np.ndarray) -> bool:
@@ -116,6 +125,6 @@ def agree(stored: np.ndarray, found: np.ndarray) -> bool:
     if stored.shape != found.shape:
         return False
     finite = np.abs(np.where(np.isfinite(stored), stored, 0))
-    scale = np.median(finite, axis=0) + finite
-    slack = 64 * np.finfo(stored.dtype).eps * (scale + np.median(finite) if finite.size else 0)
+    typical = np.quantile(finite, 0.75, axis=0) if len(finite) else 0
+    slack = 64 * np.finfo(stored.dtype).eps * (finite + typical)
     return bool(np.isclose(stored, found, rtol=0, atol=slack, equal_nan=True).all())

@@ -1,15 +1,18 @@
 """Reads a start from .npy, from XYZ, or from a table as people save one."""
 
 import codecs
+import itertools
 import os
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a)", re.IGNORECASE)
 _AXES = ("x", "y", "z")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -102,58 +105,89 @@ def _position_column(comment: str) -> int:
 
 
 def _split(text: str, has_decimal_commas: bool) -> list[str]:
-    separator = r"[;\t|]" if re.search(r"[;|]", text) else r"[,\t]"
     if has_decimal_commas:
-        text, separator = re.sub(r"(?<=\d),(?=\d)", ".", text), r"[;\t|]"
-    parts = re.split(separator, text.strip().strip("[](),"))
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    separator = next((mark for mark in ";|,\t" if mark in text.strip()), " ")
+    parts = text.strip().strip("[]()").split(separator)
     cells = [cell.strip().strip("\"'“”[]() ") for cell in parts]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells[0].split() if len(cells) == 1 else cells
+    if separator in "\t ":
+        return [cell for cell in cells if cell]
+    return cells if any(cells) else []
+
+
+def _has_decimal_commas(text: str) -> bool:
+    """Only where something else plainly separates numbers."""
+    cells = re.split(r"[;\t |]+", text.replace('"', "").strip())
+    numbers = [c for c in cells if _NUMBER.fullmatch(c) or _DECIMAL_COMMA.fullmatch(c)]
+    return len(numbers) >= max(len(cells) - 1, 2) and any("," in cell for cell in numbers)
 
 
 def _read_table(texts: list[str]) -> np.ndarray:
-    # Commas are decimal only where something else plainly separates the cells.
-    has_decimal_commas = any(
-        len(cells := re.split(r"[;\t ]+", text.replace('"', "").strip())) > 1
-        and any(map(_DECIMAL_COMMA.fullmatch, cells))
-        for text in texts
-    )
-    lines = [(n, _split(text.split("#")[0], has_decimal_commas)) for n, text in enumerate(texts, 1)]
+    bodies = [text.split("#")[0] for text in texts]
+    has_decimal_commas = any(map(_has_decimal_commas, bodies))
+    lines = [(n, _split(body, has_decimal_commas)) for n, body in enumerate(bodies, 1)]
     lines = [line for line in lines if line[1]]
+    # A header may be a comment, as `numpy.savetxt` writes it.
+    for number, text in enumerate(texts, 1):
+        names = [_column_name(cell) for cell in _split(text.lstrip("# \t"), False)]
+        if {"x", "y"} <= set(names) and (rows := [line for line in lines if line[0] > number]):
+            columns = _named_columns(names, rows)
+            if columns is not None:
+                return _numbers(rows, columns)
+    return _read_unnamed(lines)
 
-    def is_data(line: Line) -> bool:
-        return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in line[1]) > len(line[1]) - 1
 
-    widths = [len(cells) for line in lines if is_data(line) for cells in line[1:]]
-    if not widths:
+def _column_name(cell: str) -> str:
+    return re.sub(r"\s*[\[(].*", "", cell).lower()
+
+
+def _named_columns(names: list[str], rows: list[Line]) -> list[int] | None:
+    """None if `names` is a title that merely mentions x and y."""
+    extra = len(rows[0][1]) - len(names)
+    # R and pandas leave the column of row names without a title.
+    if extra == 1 and _is_index(rows):
+        names = ["", *names]
+    elif extra > 0:
+        raise ValueError(
+            f"line {rows[0][0]} has more cells than the header has names. Name every column"
+        )
+    elif extra < 0 and any(name in _AXES for name in names[extra:]):
+        return None
+    return [names.index(axis) for axis in _AXES if axis in names]
+
+
+def _is_index(rows: list[Line]) -> bool:
+    firsts = [cells[0] for _, cells in rows]
+    counts = any(firsts == [str(n) for n in range(s, s + len(rows))] for s in (0, 1))
+    return counts or all(cell[:1].isalpha() and not _NOT_FINITE.fullmatch(cell) for cell in firsts)
+
+
+def _read_unnamed(lines: list[Line]) -> np.ndarray:
+    lines = [(number, cells[:-1] if not cells[-1] else cells) for number, cells in lines]
+
+    def is_title(cells: list[str]) -> bool:
+        words = [c for c in cells if not (_NUMBER.fullmatch(c) or _NOT_FINITE.fullmatch(c))]
+        # One word among numbers is a row with a name, or with a slip.
+        return len(words) > 1 or (len(words) == 1 and len(cells) <= 2 and words == cells[:1])
+
+    rows = list(itertools.dropwhile(lambda line: is_title(line[1]), lines))
+    if not rows:
         raise ValueError("it has no row of numbers. Give one row for each particle")
-    first = next(
-        i
-        for i, line in enumerate(lines)
-        if is_data(line) and (len(line[1]) == widths[-1] or all(map(_NUMBER.fullmatch, line[1])))
-    )
-    rows = lines[first:]
+    width = len(rows[0][1])
+    if rows[0][1] == ["", *map(str, range(width - 1))]:  # the default of pandas
+        return _numbers(rows[1:], range(1, width))
+    has_names = _is_index(rows) and not rows[0][1][0].isdigit()
+    return _numbers(rows, range(int(has_names), width))
+
+
+def _numbers(rows: list[Line], columns: Sequence[int]) -> np.ndarray:
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise ValueError(
                 f"line {number} has {len(cells)} cells and line {rows[0][0]} has "
                 f"{len(rows[0][1])}. Give every row the same columns"
             )
-    columns = _coordinate_columns(lines[first - 1][1] if first else [], rows)
     return np.array([[_number(cells[c], number) for c in columns] for number, cells in rows])
-
-
-def _coordinate_columns(header: list[str], rows: list[Line]) -> list[int]:
-    width = len(rows[0][1])
-    names = [re.sub(r"\s*[\[(].*", "", name).lower() for name in header]
-    named = [names.index(axis) + width - len(names) for axis in _AXES if axis in names]
-    if len(named) > 1 and 0 <= width - len(names) <= 1:
-        return named
-    has_names = all(
-        cells[0][:1].isalpha() and cells[0].lower() not in ("nan", "inf") for _, cells in rows
-    )
-    return list(range(int(has_names), width))
 
 
 def _fit(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

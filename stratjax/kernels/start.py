@@ -13,8 +13,8 @@ from stratjax.geometry.space import Layout, Space, choose_layout
 from stratjax.kernels.state import State
 from stratjax.model.arguments import as_position, is_traced
 from stratjax.model.labels import EQUALITY, INEQUALITY, LABEL_NAMES
-from stratjax.model.model import Model, function_name, values
-from stratjax.model.parameters import with_array_parameters
+from stratjax.model.model import Model, function_name, log_weight, values
+from stratjax.model.parameters import prepare
 from stratjax.model.strata import Rules
 
 _MOST_ITERATIONS = 50
@@ -33,11 +33,12 @@ class Findings(NamedTuple):
     is_violated: Array
     is_dependent: Array
     log_weight: Array
+    is_symmetric: Array
 
     @property
     def is_valid(self) -> Array:
         faults = self.is_unsolved | self.is_violated | self.is_dependent
-        return ~faults.any(axis=-1) & jnp.isfinite(self.log_weight)
+        return ~faults.any(axis=-1) & jnp.isfinite(self.log_weight) & self.is_symmetric
 
 
 def make_start(model: Model, position: Any, labels: Any) -> State:
@@ -46,8 +47,8 @@ def make_start(model: Model, position: Any, labels: Any) -> State:
     layout = choose_layout(model, position)
     if labels is not None:
         labels = _as_labels(model, labels, layout.rows.num_functions)
-    model = with_array_parameters(model, position)
-    findings = _examine(model, layout, position, labels)
+    model = prepare(model, position)
+    findings = _examine_one(model, layout, position, labels)
     if is_traced(findings):
         start = jnp.where(findings.is_valid, findings.state.position, jnp.nan)
         return State(start, findings.state.labels)
@@ -90,7 +91,7 @@ def _examine_states(model: Model, states: State) -> Findings:
     if not is_traced(labels):
         for row in np.unique(np.asarray(labels), axis=0):
             _as_labels(model, row, count)
-    model = with_array_parameters(model, positions[0])
+    model = prepare(model, positions[0])
     return _examine_each(model, layout, positions, labels.astype(jnp.int32))
 
 
@@ -124,7 +125,7 @@ def _read_labels(space: Space, point: Array) -> Array:
     return space.model.strata.read(touches, distances)
 
 
-def examine(model: Model, layout: Layout, position: Array, labels: Array | None) -> Findings:
+def _examine(model: Model, layout: Layout, position: Array, labels: Array | None) -> Findings:
     space, start = Space(model, position.shape, layout), position.ravel()
     labels = _read_labels(space, start) if labels is None else labels
     active = labels == EQUALITY
@@ -138,7 +139,12 @@ def examine(model: Model, layout: Layout, position: Array, labels: Array | None)
         allowed = tolerance(point, jnp.minimum(largest(start), 1)) * gradients.norms
         is_unsolved = active & ~(jnp.abs(gradients.values) <= allowed)
         moved = point - frame.normal_step(gradients.distances)
-        can_move = is_unsolved.any() & frame.is_regular & jnp.isfinite(moved).all()
+        # Go on to the limit of rounding: the reverse check of a tiny step asks for that.
+        is_rough = active & (
+            jnp.abs(gradients.distances) > tolerance(point, jnp.zeros((), point.dtype))
+        )
+        can_move = is_rough.any() & frame.is_regular & jnp.isfinite(moved).all()
+        can_move &= count < _MOST_ITERATIONS - 1
         findings = Findings(
             State(jnp.where(can_move, moved, point).reshape(position.shape), labels),
             gradients.values,
@@ -146,23 +152,51 @@ def examine(model: Model, layout: Layout, position: Array, labels: Array | None)
             (labels == INEQUALITY) & ~(gradients.values > 0),
             frame.is_dependent | (active & (space.overflows(active) | (frame.dimension < 0))),
             jnp.where(jnp.isfinite(point).all(), space.log_weight(point, labels), jnp.nan),
+            previous.is_symmetric,
         )
         return jnp.where(can_move, count + 1, _MOST_ITERATIONS), findings
 
     nothing = jnp.zeros(labels.shape, start.dtype)
-    blank = Findings(State(position, labels), nothing, active, active, active, nothing.sum())
+    blank = Findings(
+        State(position, labels),
+        nothing,
+        active,
+        active,
+        active,
+        nothing.sum(),
+        _is_symmetric(model, position, labels),
+    )
     return lax.while_loop(
         lambda carry: carry[0] < _MOST_ITERATIONS, improve, (jnp.int32(0), blank)
     )[1]
 
 
-_examine = eqx.filter_jit(examine)
+def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
+    """Whether `recentre` leaves the model's functions unchanged, tried far away."""
+    if model.recentre is None:
+        return jnp.asarray(True)
+
+    def describe(x: Array) -> Array:
+        return jnp.append(values(model, x), log_weight(model, x, labels))
+
+    size = jnp.where(largest(position) > 0, largest(position), 1)
+    ripple = np.sin(1.0 + np.arange(position.size)).reshape(position.shape).astype(position.dtype)
+    far = position + size * (9 + 0.05 * ripple)
+    before, after, nearby = (
+        describe(far),
+        describe(model.recentre(far)),
+        describe(position + 9 * size),
+    )
+    return ~(jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))).any()
+
+
+_examine_one = eqx.filter_jit(_examine)
 
 
 @eqx.filter_jit
 def _examine_each(model: Model, layout: Layout, positions: Array, labels: Array) -> Findings:
     # One at a time, so that memory does not grow with the number of chains.
-    return lax.map(lambda one: examine(model, layout, *one), (positions, labels))
+    return lax.map(lambda one: _examine(model, layout, *one), (positions, labels))
 
 
 def _explain(model: Model, given: Array, findings: Findings) -> str:
@@ -175,6 +209,11 @@ def _explain(model: Model, given: Array, findings: Findings) -> str:
         return (
             "The start holds NaN or infinity. Pass finite coordinates. (A start that "
             "fails under jit or vmap becomes NaN: call kernel.init on it to see why.)"
+        )
+    if not findings.is_symmetric:
+        return (
+            "recentre changes the constraints or the density, so it is no symmetry of this "
+            "model. Remove it, or give Translations only the axes along which nothing changes."
         )
     initial = np.asarray(values(model, given))
     active = np.asarray(findings.state.labels) == EQUALITY

@@ -37,6 +37,7 @@ class Model(eqx.Module):
     measure: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     max_equalities: int | None = eqx.field(static=True)
+    _digest: str = eqx.field(static=True, repr=False)  # see `parameters.prepare`
 
     def __init__(
         self,
@@ -70,6 +71,7 @@ class Model(eqx.Module):
         self.measure = measure
         self.names = None if names is None else tuple(map(str, names))
         self.max_equalities = max_equalities
+        self._digest = ""
 
 
 def values(model: Model, position: Array) -> Array:

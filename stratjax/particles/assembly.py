@@ -50,7 +50,7 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
     """The system that `blocks` make of `spheres`, under the `"delta"` measure.
 
     A start is found, unless `position` gives one. If the blocks leave the system free
-    to drift, it is recentred; in a periodic box it is wrapped.
+    to drift, it is recentred; in a periodic box it is wrapped along those axes.
     """
     if not isinstance(spheres, Spheres) or not all(isinstance(b, Block) for b in blocks):
         raise ValueError("Pass Spheres(...) first, and then blocks such as StickyPairs(2.0).")
@@ -104,10 +104,11 @@ def _periods(spheres: Spheres, box: Box) -> Array | None:
 
 
 def _recentring(scene: Scene, terms: list[Term]) -> Callable[[Array], Array] | None:
-    if scene.periods is not None:
-        return Partial(wrap, scene.periods)
     fixed = {axis for term in terms for axis in term.fixed_axes}
     free = [axis for axis in range(scene.spheres.dimension) if axis not in fixed]
+    if scene.periods is not None:
+        is_free = np.isin(np.arange(scene.spheres.dimension), free)
+        return Partial(wrap, jnp.where(is_free, scene.periods, 0))
     return Translations(free) if free else None
 
 

@@ -1,7 +1,6 @@
 """From `sample`'s arguments to a checked plan and the chains' first states."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,9 +17,10 @@ from stratjax.kernels.start import adopt_states, make_start
 from stratjax.kernels.state import State
 from stratjax.model.arguments import as_key, as_position, check_count, trace_user_function
 from stratjax.model.model import Model
-from stratjax.model.parameters import with_array_parameters
+from stratjax.model.parameters import pin, prepare
 from stratjax.running.block import Job, Observe
 from stratjax.running.devices import block_size, count_cores
+from stratjax.running.memory import check_memory
 from stratjax.running.tuning import default_kernel, default_warmup
 
 DEFAULT_CHAINS = 128
@@ -80,6 +80,11 @@ class Plan:
 
 def model_of(target: Any) -> Model:
     model = target.model if isinstance(target, Kernel) else target
+    if model is None and target is not None:
+        raise ValueError(
+            "A loaded run's kernel has no model. To go on, make the call of sample that "
+            "wrote the checkpoint."
+        )
     if not isinstance(model, Model):
         cure = "Pass its .model" if hasattr(model, "model") else "Pass Model(constraints)"
         raise ValueError(f"The model is a {type(model).__name__}. {cure}, or a kernel.")
@@ -110,7 +115,7 @@ def make_plan(
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
     one = as_position(position.position[0] if isinstance(position, State) else position)
-    model = with_array_parameters(model, one)
+    model = prepare(model, one)
     layout = choose_layout(model, one, by_rows=devices[0].platform == "cpu")
     _check_working_memory(layout, one, num_chains, devices)
     if isinstance(position, State):
@@ -121,6 +126,7 @@ def make_plan(
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, (num_chains, *a.shape)), first)
     if observe is not None:
         trace_user_function("observe", observe, *first)
+        observe = pin(observe, *first)
 
     kernel = default_kernel(model, first) if isinstance(target, Model) else target
     kernel = kernel.replace(model=model, layout=layout).with_dtype(one.dtype)
@@ -146,17 +152,6 @@ def _count_chains(position: Any, options: Options) -> int:
             f"num_chains is {asked}, but there are {len(position.labels)} states. Omit num_chains."
         )
     return len(position.labels)
-
-
-def check_memory(what: str, needed: int, cure: str) -> None:
-    if not hasattr(os, "sysconf"):
-        return
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if needed > 0.8 * installed:
-        raise ValueError(
-            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
-            f"{installed / 1e9:,.1f} GB. {cure}"
-        )
 
 
 def _check_working_memory(

@@ -1,14 +1,17 @@
-"""Finds operations at which a traced function can jump, such as comparisons."""
+"""Finds operations at which a traced function or its slope can jump."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
-_JUMPING = frozenset(
-    ["lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"]
-)
+ROUNDINGS = frozenset(["floor", "ceil", "round", "rem"])
+CORNERS = frozenset(["abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"])
+_STEPS = ROUNDINGS | {"sign", "atan2"}
+# These differ from a constant only on a set of measure zero.
+_HARMLESS = frozenset(["eq", "ne", "is_finite"])
 
 Sources = frozenset[int]
 
@@ -38,15 +41,16 @@ def _walk(jaxpr: Any, inputs: Sequence[Sources], found: list[tuple[str, Sources]
             for inner in core.jaxprs_in_params(eqn.params):
                 _walk(inner, [union] * len(inner.invars), found)
         if _jumps(eqn):
-            found.append((name, union))
+            found.append(("argsort" if name == "sort" and len(outputs) > 1 else name, union))
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
 def _jumps(eqn: Any) -> bool:
-    if not eqn.invars or eqn.invars[0].aval.dtype.kind != "f":
+    """A step, a corner, or anything else that turns reals into integers or flags."""
+    name = eqn.primitive.name
+    if name in _HARMLESS or any(core.jaxprs_in_params(eqn.params)):
         return False
-    truncates = (
-        eqn.primitive.name == "convert_element_type" and eqn.outvars[0].aval.dtype.kind in "iu"
-    )
-    return truncates or eqn.primitive.name in _JUMPING
+    has_reals = any(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in eqn.invars)
+    is_smooth = all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars)
+    return has_reals and (name in _STEPS | CORNERS or not is_smooth)

@@ -13,8 +13,9 @@ from stratjax.geometry.interface import Chart, Function, Gradients
 
 # Residuals grow into errors of position where gradients meet at a small angle.
 _RETURN_SLACK = 100
-# A factorisation costs several solves, so each one is frozen for this many corrections.
-_CORRECTIONS = 3
+# A factorisation costs several solves, so each is frozen for this many corrections. With
+# fewer, three iterations reject 1% more moves than the paper's solver does.
+_CORRECTIONS = 4
 
 
 class Projection(NamedTuple):

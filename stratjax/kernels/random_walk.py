@@ -60,7 +60,7 @@ class RandomWalk(Kernel):
             weight; it is capped so that Same moves keep half of what Lose leaves.
         lambda_lose: The probability of a Lose, where a boundary is nearby.
         newton_iterations: The fixed length of each projection. An iteration factorises
-            the Jacobian once and makes three corrections with it.
+            the Jacobian once and makes four corrections with it.
         isotropic: Use the isotropic jumps that the paper warns against.
     """
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from stratjax.analysis.draws import outline_of
 from stratjax.analysis.health import truncations
@@ -55,8 +55,7 @@ def sample(
             for each variable.
         thin: The steps from one draw to the next.
         observe: `(x, labels) -> pytree`, kept in place of the positions.
-        progress: Whether to show a progress bar. By default, only on a terminal or in
-            a notebook.
+        progress: Whether to show a progress bar. By default, only on a terminal.
         checkpoint: A folder that draws stream to. The same call again resumes the run,
             or extends it if `num_draws` is larger.
         keep_draws: If False, keep only each chain's running mean and variance.

@@ -108,6 +108,8 @@ def test_tables_as_people_save_them(tmp_path, name, data):
         ("a.csv", b"0,1,0.5\n0,0,0.866\n", r"shape \(2, 3\), and the model needs \(3, 2\)"),
         ("a.txt", b"x y\n0 0 0.5\n1 0 0.5\n0.5 0.866 0.5\n", "Name every column"),
         ("a.txt", b"nan nan\n0 0\n1 0\n0.5 0.866\n", "line 1 has 'nan'"),
+        ("a.csv", b"x,y\n#DIV/0!,0\n1,0\n0.5,0.866\n", "line 2 has '#DIV/0!'"),
+        ("a.csv", b"0,0\n1,0\n0.5,(0.866)\n", r"line 3 has '\(0.866\)'"),
         ("a.csv", b"x,y\n", "no row of numbers"),
         ("a.xyz", b"3\n\nH 0 0 0\n", "lacks some of its 3 rows"),
         ("a.xlsx", b"PK\x03\x04\0\0", "not text"),

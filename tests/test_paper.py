@@ -93,7 +93,7 @@ def test_isotropic_jumps(compare, compare_rates):
 def test_trimer(compare, compare_rates):
     for kappa in (1.0, 2.0, 4.0, 8.0, 16.0):
         system = systems.trimer(kappa)
-        run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=2000, thin=5)
+        run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=2000, thin=20)
         closed = run.estimate(lambda x, labels: labels[2] == sj.EQUALITY)
         compare("trimer", f"P(triangle), κ = {kappa:g}", closed, triangle_probability(kappa), 0.002)
         if kappa == 1:

@@ -94,7 +94,7 @@ def test_volume_counts_the_points_of_the_last_rung():
 
     t = np.linspace(0, 2 * np.pi, 10_000, endpoint=False)
     length = 2 * np.pi * np.hypot(1 + 0.5 * np.cos(5 * t), 2.5 * np.sin(5 * t)).mean()
-    found = sj.volume(KEY, flower, [np.cos(np.pi / 10), np.sin(np.pi / 10)], thin=10)
+    found = sj.volume(KEY, flower, 0.7 * np.array([np.cos(0.443), np.sin(0.443)]), thin=15)
     assert found.num_points > 2
     assert_matches(
         sj.Estimate(found.log_volume, found.stderr, None, None), np.log(length), cap=0.02

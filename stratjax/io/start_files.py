@@ -13,6 +13,7 @@ import numpy as np
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a)", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's #DIV/0!
 _AXES = ("x", "y", "z")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -108,8 +109,8 @@ def _split(text: str, has_decimal_commas: bool) -> list[str]:
     if has_decimal_commas:
         text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     separator = next((mark for mark in ";|,\t" if mark in text.strip()), " ")
-    parts = text.strip().strip("[]()").split(separator)
-    cells = [cell.strip().strip("\"'“”[]() ") for cell in parts]
+    parts = text.strip().strip("[]").split(separator)
+    cells = [cell.strip().strip("\"'“”[] ") for cell in parts]
     if separator in "\t ":
         return [cell for cell in cells if cell]
     return cells if any(cells) else []
@@ -123,7 +124,7 @@ def _has_decimal_commas(text: str) -> bool:
 
 
 def _read_table(texts: list[str]) -> np.ndarray:
-    bodies = [text.split("#")[0] for text in texts]
+    bodies = [_COMMENT.sub("", text) for text in texts]
     has_decimal_commas = any(map(_has_decimal_commas, bodies))
     lines = [(n, _split(body, has_decimal_commas)) for n, body in enumerate(bodies, 1)]
     lines = [line for line in lines if line[1]]

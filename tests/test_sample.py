@@ -36,10 +36,9 @@ START = [0.0, 1.0]
 def test_new_parameters_keys_and_lengths_do_not_recompile():
     first = sj.sample(KEY, MODEL, START, **SHORT)
     higher = sj.Model(Partial(under_line, 3.0), names=MODEL.names)
+    key = jax.random.key(1)
     with counting_compilations() as compiled:
-        second = sj.sample(
-            jax.random.key(1), higher, START, **SHORT | {"num_draws": 300, "thin": 2}
-        )
+        second = sj.sample(key, higher, START, **SHORT | {"num_draws": 300, "thin": 2})
     assert compiled == []
     assert first.positions[..., 1].max() == pytest.approx(2)
     assert second.positions[..., 1].max() == pytest.approx(3)

@@ -28,6 +28,8 @@ def to_arviz(run: Draws) -> Any:
     named = _named_leaves(run._kept, "position" if run.observed is None else "observed")
     if any(run._outline.switchable):
         named.setdefault("num_equalities", (labels == EQUALITY).sum(axis=-1))
+    # ArviZ cannot take quantiles of booleans.
+    named = {k: v.astype(np.int8) if v.dtype == bool else v for k, v in named.items()}
     posterior = {
         name: ((*lead, *(f"{name}_dim_{i}" for i in range(leaf.ndim - 2))), np.asarray(leaf))
         for name, leaf in named.items()

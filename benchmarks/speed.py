@@ -70,7 +70,7 @@ def steps(args):
     curve = []
     for case in [cases.PLAIN_SIX, cases.SIX, *cases.OTHERS, *cases.WALLS]:
         chains = paper_chains(case, args.chains, 100)
-        timer = functools.partial(chains.advance, 10, chains.thin_for(1.5))
+        timer = functools.partial(chains.advance, 10, chains.thin_for(1.0))
         ours, theirs = 1e6 * alternate(timer, peer_timer(args, case))
         ratios = theirs / ours
         spread = f"{ratios.min():.3g} to {ratios.max():.3g}"

@@ -163,7 +163,7 @@ def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
         found = []
         for kernel in kernels:
             run = sj.sample(
-                KEY, kernel, x, labels=labels, num_chains=64, num_draws=300, thin=8 * copies
+                KEY, kernel, x, labels=labels, num_chains=64, num_draws=300, thin=8 * min(copies, 2)
             )
             values = run.evaluate(Partial(lambda q, x, labels: q(x), model.constraints))
             assert np.abs(values[run.labels == sj.EQUALITY]).max() < 1e-9

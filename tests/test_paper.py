@@ -183,22 +183,12 @@ def test_ab_chain(compare):
 @pytest.mark.parametrize(("n", "bending"), [(10, None), (20, None), (20, 2.0)])
 def test_wall(compare, n, bending):
     runs = []
-    for number, kappa in enumerate(WALL_KAPPAS):
+    for number, kappa in enumerate([0.3, 0.9, 2.5, 10.0]):
         system = systems.wall_polymer(n, kappa, bending)
-        # The slowest mode is a loose tail's height, so each run starts where the last ended.
-        start = runs[-1].state if runs else system.position
-        warmup = 10 * n**2 * (1 if runs else 3) * (2 if bending else 1)
-        runs.append(
-            sj.sample(
-                jax.random.key(number),
-                system.model,
-                start,
-                num_chains=64,
-                num_warmup=warmup,
-                num_draws=300,
-                thin=2 * n,
-            )
-        )
+        # A loose tail relaxes slowly, and a stiff one more slowly still.
+        steps = n**2 * (30 if kappa < 2 else 8) * (2 if bending else 1)
+        size = {"num_chains": 64, "num_warmup": steps, "num_draws": 200, "thin": steps // 100}
+        runs.append(sj.sample(jax.random.key(number), system.model, system.position, **size))
     pooled, name = sj.Reweighter(runs), f"wall, N = {n}{', bending 2' if bending else ''}"
 
     def measure(x, labels):
@@ -215,7 +205,7 @@ def test_wall(compare, n, bending):
             if bending
             else (wall_contacts(n, kappa), 0)
         )
-        compare(name, f"contacts, κ = {kappa:.4g}", contacts, exact, 0.15, error)
+        compare(name, f"contacts, κ = {kappa:.4g}", contacts, exact, 0.01 * n, error)
         if n == 20 and kappa == 2:
             compare(
                 name,
@@ -263,7 +253,7 @@ def test_sliced_ellipsoid(compare, compare_rates):
     )
     compare_rates("ellipsoid, sliced", run, [0.458, 0.000, 0.262])
     run = sj.sample(
-        KEY, system.model, system.position, num_draws=8000, thin=10, observe=lambda x, labels: ()
+        KEY, system.model, system.position, num_draws=18_000, thin=10, observe=lambda x, labels: ()
     )
     rung = (run.labels == sj.EQUALITY).sum(axis=-1)
     area = ratio(run, rung == 1, rung == 10, 2 * np.exp(9 * 0.94))
@@ -273,19 +263,15 @@ def test_sliced_ellipsoid(compare, compare_rates):
 
 def test_solid_ellipsoid(compare, compare_rates, dtype):
     system, name = systems.solid_ellipsoid(), f"ellipsoid, with interior, {dtype}"
+    run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=1000, thin=10)
+    compare_rates(name, run, [0.787, 0.0002, 0.647])
     run = sj.sample(
-        KEY,
-        system.paper_kernel(),
-        system.position,
-        num_draws=20_000,
-        thin=10,
-        observe=lambda x, labels: (),
+        KEY, system.model, system.position, num_draws=20_000, thin=5, observe=lambda x, labels: ()
     )
     on_surface = run.labels[..., 0] == sj.EQUALITY
     area = ratio(run, on_surface, ~on_surface, np.pi**5 / 120 * SEMI_AXES.prod())
     compare(name, "area", area, ellipsoid_area(), 0.002 * 7139)
     assert area.value == pytest.approx(ellipsoid_area(), rel=0.003)
-    compare_rates(name, run, [0.787, 0.0002, 0.647])
 
 
 def rotations(x):

@@ -148,7 +148,7 @@ def circle_and_lines(x):
 def test_the_summary_warns(settings, expected):
     model = sj.Model(circle_and_lines, strata=sj.Table([[1, 2, 2], [1, 1, 2], [1, 2, 1]]))
     run = sj.sample(
-        KEY, sj.RandomWalk(model, **settings), [0.0, 1.0], num_warmup=100, num_draws=500
+        KEY, sj.RandomWalk(model, **settings), [0.0, 1.0], num_warmup=100, num_draws=500, thin=5
     )
     summary = run.summary()
     for text in expected:

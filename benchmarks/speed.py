@@ -47,7 +47,7 @@ def paper_chains(case, num_chains, num_warmup):
 
 
 def working_bytes(chains):
-    """XLA's scratch space for one block."""
+    """XLA's scratch space for a block of 64 chains."""
     plan = make_plan(jax.random.key(0), chains.run.kernel, chains.run.state, Options(), nothing)
     arguments = (plan.job(), make_chunk(0, 1, 1), np.arange(64, dtype=np.int32), plan.start)
     return (
@@ -145,7 +145,7 @@ def worker():
 def scaling(args):
     table("six spheres, `RandomWalk`", "µs a step", "µs a step", "ratio")
     few, many = (paper_chains(cases.SIX, count, 4) for count in (256, 16_384))
-    times = 1e6 * alternate(lambda: few.advance(1, 2048), lambda: many.advance(1, 32))
+    times = 1e6 * alternate(lambda: few.advance(1, 4096), lambda: many.advance(1, 64))
     row("256 chains, and 16,384", *np.median(times, axis=1), np.median(times[0] / times[1]))
 
     def start(cores):

@@ -266,7 +266,7 @@ def test_solid_ellipsoid(compare, compare_rates, dtype):
     run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=1000, thin=10)
     compare_rates(name, run, [0.787, 0.0002, 0.647])
     run = sj.sample(
-        KEY, system.model, system.position, num_draws=20_000, thin=5, observe=lambda x, labels: ()
+        KEY, system.model, system.position, num_draws=40_000, thin=15, observe=lambda x, labels: ()
     )
     on_surface = run.labels[..., 0] == sj.EQUALITY
     area = ratio(run, on_surface, ~on_surface, np.pi**5 / 120 * SEMI_AXES.prod())

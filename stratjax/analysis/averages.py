@@ -123,7 +123,7 @@ def _simulate(
         None if request.kernel else np.append(0, boldnesses).astype(plan.start.position.dtype)
     )
     job = _Summing(plan.kernel, plan.observe, plan.key, 1, devices[0].platform == "cpu", varied)
-    block = block_size(plan.num_chains, devices)
+    block = block_size(plan.num_chains, devices, plan.kernel.layout)
     settings, state, counts, (means, found) = _run(job, plan.start, chunks, boldness, block)
     means = gradient_guards.refuse_bad_run(state, counts, varied is not None, means)
     return means, found, Chains(state, None if request.kernel else settings.replace(layout=None))

@@ -73,12 +73,17 @@ def _eliminate(
         return Factor(matrix, jnp.zeros(0, matrix.dtype), matrix)
 
     def reduce_row(upper: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
-        def subtract(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            row = carry[0] - carry[1] * at(upper, k)
-            return row, at(row, k + 1)
+        def with_multipliers(row: Array, k: Array) -> tuple[Array, Array, Array]:
+            return row, at(row, k), at(row, k + 1) - at(row, k) * at(at(upper, k), k + 1)
 
-        row = at(matrix, i)
-        row, pivot = lax.fori_loop(jnp.zeros_like(i), i, subtract, (row, row[0]))
+        # Two rows in each pass. One too many is harmless, since row i is still zero.
+        def subtract(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            (row, first, second), k = carry, 2 * count
+            return with_multipliers(row - first * at(upper, k) - second * at(upper, k + 1), k + 2)
+
+        zero = jnp.zeros_like(i)
+        row = lax.fori_loop(zero, (i + 1) // 2, subtract, with_multipliers(at(matrix, i), zero))[0]
+        pivot = at(row, i)
         upper = lax.dynamic_update_index_in_dim(
             upper, finish(row, i, 1 / pivot), i, 0, allow_negative_indices=False
         )

@@ -19,7 +19,7 @@ Layout = DenseLayout | BandedLayout
 
 # With this few rows a dense solve is as fast as a banded one.
 _FEW_ROWS = 16
-# A row's elimination is by_rowsed over the square of the band's half-width.
+# A row's elimination is unrolled over the square of the band's half-width.
 _WIDEST_BAND = 16
 
 

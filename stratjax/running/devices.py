@@ -11,22 +11,28 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from stratjax.geometry.banded import BandedLayout
+from stratjax.geometry.space import Layout
 from stratjax.kernels.state import State
 from stratjax.running.block import Chunk, Job, Tally, advance_block
 
 # Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
 _CPU_BLOCK = 64
-# Below this, the spare lanes of a whole block would cost more than its vectors save.
-_FEWEST_FOR_A_BLOCK = 28
+# A long band needs narrower blocks to stay there. Dense loops get slower with them.
+_NARROWEST_BLOCK = 16
+_MOST_VARIABLES_IN_A_BLOCK = 40_000
 
-_advance_on_one = eqx.filter_jit(advance_block)
 
-
-def block_size(num_chains: int, devices: Sequence[Any]) -> int:
+def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -> int:
     """The chains that one device advances in one call."""
     if devices[0].platform != "cpu":
         return -(-num_chains // len(devices))
-    return _CPU_BLOCK if num_chains >= _FEWEST_FOR_A_BLOCK else num_chains
+    variables = layout.colours.size if isinstance(layout, BandedLayout) else 0
+    block = _CPU_BLOCK
+    while block > _NARROWEST_BLOCK and block * variables > _MOST_VARIABLES_IN_A_BLOCK:
+        block //= 2
+    # With fewer chains, the spare lanes would cost more than whole vectors save.
+    return block if num_chains >= 0.43 * block else num_chains
 
 
 def count_cores() -> int:
@@ -40,7 +46,7 @@ def advance_all(
 ) -> tuple[State, Tally, Any]:
     """`advance_block` for any number of chains, from and to arrays on the host."""
     num_chains = len(states.position)
-    width = block_size(num_chains, devices) * len(devices)
+    width = block_size(num_chains, devices, job.kernel.layout) * len(devices)
     advance = functools.partial(_on_one if len(devices) == 1 else _on_many, devices)
 
     def run(first: int) -> tuple[State, Tally, Any]:
@@ -76,7 +82,18 @@ def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) 
 
 def _on_one(devices: Sequence[Any], *args: Any) -> Any:
     with jax.default_device(devices[0]):
-        return jax.device_get(_advance_on_one(*args))
+        return jax.device_get(_compiled_for(devices[0].platform)(*args))
+
+
+@functools.cache
+def _compiled_for(platform: str) -> Callable[..., Any]:
+    # XLA leaves AVX-512 unused unless asked. The option may go in a later release.
+    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return eqx.filter_jit(advance_block, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _on_many(devices: Sequence[Any], job: Job, chunk: Chunk, *per_chain: Any) -> Any:

@@ -162,7 +162,7 @@ def _check_working_memory(
     each = 4 * (position.size + 3 * functions + 36) * position.dtype.itemsize
     check_memory(f"The states of {num_chains:,} chains", num_chains * each, "Lower num_chains.")
     if isinstance(layout, DenseLayout) and devices[0].platform == "cpu":
-        block = block_size(num_chains, devices)
+        block = block_size(num_chains, devices, layout)
         at_once = block * min(count_cores(), math.ceil(num_chains / block))
         check_memory(
             f"Dense Jacobians of {functions:,} functions of {position.size:,} variables",

@@ -129,7 +129,13 @@ def _fold(
 ) -> Array:
     if length <= _LONGEST_WRITTEN_SUM:
         return functools.reduce(combine, map(term, range(length)))
-    return lax.fori_loop(1, length, lambda i, total: combine(total, term(i)), term(0))
+    # Two terms in each pass halve the loads and stores of the total.
+    first = 2 - length % 2
+
+    def add_two(count: Array, total: Array) -> Array:
+        return combine(combine(total, term(first + 2 * count)), term(first + 2 * count + 1))
+
+    return lax.fori_loop(0, (length - first) // 2, add_two, _fold(combine, term, first))
 
 
 def _running_sum(eqn: Any, inputs: list[Value], size: int) -> Any:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from scipy.special import i0
 
 import stratjax as sj
 
@@ -52,22 +53,24 @@ def hemisphere():
     )
 
 
-def wall_contacts(n, kappa, cells=200):
-    """The exact mean, from the heights' random walk with steps uniform on (−1, 1)."""
+def wall_contacts(n, kappa, bending=0.0, cells=100):
+    """The exact mean. Each link rises by an amount that is uniform on (−1, 1), and the
+    bending energy, averaged over azimuths, couples one rise to the next.
+    """
+    rises = np.linspace(-1, 1, 2 * cells + 1)
+    spans = np.sqrt(1 - rises**2)
+    joint = np.exp(bending * (np.outer(rises, rises) - 1)) * i0(bending * np.outer(spans, spans))
+    landings = np.arange(n * cells)[:, None] + np.arange(-cells, cells + 1)
 
     def log_z(kappa):
-        # The weight of the rest of the chain from each height, by the trapezoid rule.
-        rest = np.ones(n * cells + 1)
-        total = 0.0
+        # By the trapezoid rule, with the wall's delta added to the cell at height 0.
+        measure = np.where(landings == 0, 0.5 / cells + kappa, (landings > 0) / cells)
+        measure[:, [0, -1]] /= 2
+        rest = np.ones(landings.shape)  # of the chain, by a sphere's height and its last rise
         for _ in range(n - 1):
-            area = np.concatenate([[0], np.cumsum(rest[1:] + rest[:-1]) / (2 * cells)])
-            index = np.arange(len(rest))
-            window = area[np.minimum(index + cells, index[-1])] - area[np.maximum(index - cells, 0)]
-            reaches = np.where(index == cells, 0.5, index < cells)
-            rest = window + kappa * rest[0] * reaches
-            total += np.log(rest[0])
-            rest /= rest[0]
-        return total
+            onward = measure * np.take_along_axis(rest, landings.clip(0, len(rest) - 1), axis=0)
+            rest = onward @ joint
+        return np.log(onward[0].sum())
 
     return 1 + (log_z(kappa * np.exp(1e-4)) - log_z(kappa * np.exp(-1e-4))) / 2e-4
 

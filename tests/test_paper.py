@@ -185,10 +185,17 @@ def test_wall(compare, n, bending):
     runs = []
     for number, kappa in enumerate([0.3, 0.9, 2.5, 10.0]):
         system = systems.wall_polymer(n, kappa, bending)
-        # A loose tail relaxes slowly, and a stiff one more slowly still.
-        steps = n**2 * (30 if kappa < 2 else 8) * (2 if bending else 1)
+        # A loose tail relaxes slowly, and a stiff one needs Hamiltonian moves.
+        steps = 4000 if bending else n**2 * (30 if kappa < 2 else 8)
         size = {"num_chains": 64, "num_warmup": steps, "num_draws": 200, "thin": steps // 100}
-        runs.append(sj.sample(jax.random.key(number), system.model, system.position, **size))
+        target, start = system.model, system.position
+        if bending:
+            tuned = sj.sample(
+                jax.random.key(10 + number), target, start, num_chains=64, num_draws=1
+            )
+            moves = sj.Hamiltonian(tuned.kernel.model, step_size=0.08)
+            target, start = sj.Cycle(tuned.kernel, moves), tuned.state
+        runs.append(sj.sample(jax.random.key(number), target, start, **size))
     pooled, name = sj.Reweighter(runs), f"wall, N = {n}{', bending 2' if bending else ''}"
 
     def measure(x, labels):
@@ -199,13 +206,10 @@ def test_wall(compare, n, bending):
         contacts, span = (
             sj.Estimate(found.value[k], found.stderr[k], None, None) for k in ("contacts", "span")
         )
-        # No errors were published. One run of 10⁷ steps is good to about 1%.
-        exact, error = (
-            (published, 0.01 * min(published, 20 - published))
-            if bending
-            else (wall_contacts(n, kappa), 0)
-        )
-        compare(name, f"contacts, κ = {kappa:.4g}", contacts, exact, 0.01 * n, error)
+        exact = wall_contacts(n, kappa, bending or 0.0)
+        compare(name, f"contacts, κ = {kappa:.4g}", contacts, exact, 0.01 * n)
+        if bending:
+            assert exact == pytest.approx(published, rel=0.02)
         if n == 20 and kappa == 2:
             compare(
                 name,

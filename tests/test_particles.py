@@ -42,6 +42,17 @@ def test_unequal_discs_in_a_periodic_box():
     assert run.positions.min() >= 0 and (run.positions <= [4, 5]).all()
 
 
+def test_a_users_function_in_a_periodic_box_is_not_torn_by_wrapping():
+    """A tether of length 1.5 between two discs, in a box that they would soon cross."""
+    tether = Functions("tether", lambda x: 1.5 - jnp.linalg.norm(x[0] - x[1]), invariant=True)
+    blocks = [StickyPairs(None), Box(4.0, periodic=True), tether]
+    system = build(Spheres(2, 2), *blocks, position=[[0.5, 2.0], [1.7, 2.0]])
+    run = sj.sample(KEY, system.model, system.position, thin=4)
+    assert np.linalg.norm(np.diff(run.positions, axis=2), axis=-1).max() < 1.5 + 1e-9
+    taut = run.estimate(lambda x, labels: system.count(labels, "tether"))
+    assert_matches(taut, 3 / (3 + 1.5**2 - 1), cap=0.004)
+
+
 def test_a_curved_wall_and_a_users_function_and_energy():
     """A sphere in a cavity of radius 2, whose level set is no distance, and a sticky disc."""
     system = build(

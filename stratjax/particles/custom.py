@@ -38,7 +38,8 @@ class Functions(Block):
         function: From positions to one value or several.
         kind: As for `Rules`.
         kappa: The weight of δ(function): one for all, or one for each.
-        invariant: Whether translations leave them unchanged, which allows recentring.
+        invariant: Whether shifting all spheres together leaves them unchanged, which
+            allows recentring.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class Functions(Block):
 
 
 class Energy(Block):
-    """Your own energy of the positions, in units of kT. `invariant` is as above."""
+    """Your own energy of the positions, in units of kT. `invariant` is as for `Functions`."""
 
     def __init__(self, energy: Callable[[Array], Array], *, invariant: bool = False):
         self._energy, self._invariant = energy, invariant

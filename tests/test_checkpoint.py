@@ -100,6 +100,13 @@ def test_another_run_is_refused_and_left_alone(tmp_path, changes, message):
     assert contents(tmp_path) == before
 
 
+def test_the_same_start_with_other_labels_is_refused(tmp_path):
+    model = sj.Model(lambda x: x[0], lambda x, labels: -x @ x, strata=sj.Rules("two-sided"))
+    run(tmp_path, model_or_kernel=model, labels=[sj.FREE], num_draws=5)
+    with pytest.raises(ValueError, match="other labels"):
+        run(tmp_path, model_or_kernel=model, labels=[sj.EQUALITY])
+
+
 @pytest.mark.parametrize(
     "name", ["positions.npy", "labels.npy", "state.npz", "probes.npz", "run.json"]
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import stratjax as sj
+from stratjax import sampling
 from stratjax.cli.main import main
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -52,6 +53,40 @@ def test_a_users_file_and_start(capsys, tmp_path):
     (tmp_path / "start.txt").write_text("0.6\n0.8\n")
     found = report(capsys, "run", "mine.py", "--start", "start.txt", *SHORT)
     assert {tuple(stratum["labels"]) for stratum in found["strata"]} == {(1,), (2,)}
+
+
+def test_a_named_function_with_the_papers_kernel(capsys, tmp_path):
+    (tmp_path / "mine.py").write_text("from stratjax.systems import parabola_and_line as make\n")
+    report(
+        capsys,
+        "run",
+        "mine.py:make",
+        "--set",
+        "height=1",
+        "--paper",
+        "--float64",
+        "--out",
+        "a",
+        *SHORT,
+    )
+    run = sj.load("a")
+    assert isinstance(run.kernel, sj.RandomWalk) and run.positions[..., 1].max() < 1 + 1e-9
+
+
+def test_ctrl_c_in_an_extension_says_how_to_finish_it(capsys, monkeypatch):
+    report(capsys, "run", "trimer", "--out", "a", *SHORT)
+    whole_run = sampling.run_chunks
+
+    def one_chunk(*arguments):
+        yield next(whole_run(*arguments))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sampling, "run_chunks", one_chunk)
+        assert main(["resume", "a", "--draws", "600"]) == 130
+    advice = capsys.readouterr().err.split("Go on with: stratjax")[1].split()
+    assert sj.load("a").num_draws < 600
+    assert main(advice) == 0 and sj.load("a").num_draws == 600
 
 
 @pytest.mark.parametrize(

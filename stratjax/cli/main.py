@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return commands[args.command](args)
     except KeyboardInterrupt:
-        print("stratjax: interrupted before the first draw.", file=sys.stderr)
+        print("stratjax: interrupted.", file=sys.stderr)
         return _INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -78,7 +78,7 @@ def _run(args: argparse.Namespace) -> int:
     _report(run, args.json)
     if run.num_draws == args.draws:
         return 0
-    way_on = f" Go on with: stratjax resume {args.out}" if args.out else ""
+    way_on = f" Go on with: stratjax resume {args.out} --draws {args.draws}" if args.out else ""
     print(f"stratjax: interrupted after {run.num_draws} draws.{way_on}", file=sys.stderr)
     return _INTERRUPTED
 
@@ -114,20 +114,9 @@ def _resume(args: argparse.Namespace) -> int:
         raise ValueError(f"{folder} was written from Python. Make the same call of sample again.")
     with files.blaming_damage(folder):
         stored = json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
-
-    def count_done() -> int:
-        return 0 if files.is_new(folder) else files.count_draws(folder)
-
-    draws = max(stored["draws"], count_done()) if args.draws is None else args.draws
-    try:
-        return _run(
-            argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws})
-        )
-    finally:
-        # An extension that has begun is what the next `resume` should finish.
-        if draws >= count_done() > stored["draws"]:
-            with files.replacing(folder / files.COMMAND) as file:
-                file.write(json.dumps(stored | {"draws": draws}, indent=1).encode())
+    done = 0 if files.is_new(folder) else files.count_draws(folder)
+    draws = max(stored["draws"], done) if args.draws is None else args.draws
+    return _run(argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws}))
 
 
 def _summary(args: argparse.Namespace) -> int:

@@ -74,7 +74,11 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     resume = command("resume", "go on with a stored run, or extend it")
-    resume.add_argument("--draws", type=int, help="the new total for each chain")
+    resume.add_argument(
+        "--draws",
+        type=int,
+        help="the total for each chain; default: the one that the run began with",
+    )
     command("summary", "report on a stored run, finished or not")
     plot = command("plot", "draw a stored run's strata, traces and rejections")
     plot.add_argument("image", nargs="?", default="run.png", help="default: %(default)s")

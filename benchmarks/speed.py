@@ -90,7 +90,8 @@ def steps(args):
     for n, seconds, size, chains in zip((80, 800), times, sizes, both, strict=True):
         row(f"N = {n}", seconds, size, chains.compile_seconds)
     row("exponent", np.log10(times[1] / times[0]), np.log10(sizes[1] / sizes[0]), "")
-    plot_scaling([*curve, (800, np.nan, times[1])], args.plot)
+    if args.peer:
+        plot_scaling([*curve, (800, np.nan, times[1])], args.plot)
 
 
 def plot_scaling(curve, path):

@@ -26,6 +26,7 @@ def morse(distance: Any, depth: Any, rho: Any = 60.0, contact: Any = 1.0) -> Arr
 
 
 def spring(distance: Any, stiffness: Any, contact: Any = 1.0) -> Array:
+    """A harmonic well at `contact`."""
     return stiffness / 2 * (jnp.asarray(distance) - contact) ** 2
 
 

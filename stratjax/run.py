@@ -50,6 +50,6 @@ class Run(Draws):
         """Write one chain as extended XYZ, which OVITO and ASE open.
 
         Each frame's header holds its `labels`, and as `bonds` the pairs of spheres of
-        the equalities that are named like "bond 2-5".
+        the equalities that are named like "bond 2-5". `radii` adds a column of radii.
         """
         write_xyz(self, path, chain, radii)

@@ -52,7 +52,7 @@ def _with_settings(system: System, values: Sequence[Any]) -> System:
 
 def _sphere_settings(kappa: Any, sigma: float = 0.4) -> tuple[Any, ...]:
     """λ_gain falls as 1/κ, as in the published runs, and leaves room for Same moves."""
-    typical = jnp.mean(jnp.asarray(kappa, float)) if isinstance(kappa, Array | float | int) else 2
+    typical = 2 if kappa is None else jnp.mean(jnp.asarray(kappa, float))
     return (sigma, 0.3, 0.2, jnp.minimum(jnp.divide(0.48, typical), 0.48), 0.4)
 
 

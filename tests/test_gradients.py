@@ -256,6 +256,38 @@ class TestRefusals:
         with pytest.raises(ValueError, match="too few draws landed on it"):
             jax.grad(mean)(1.0)
 
+    def test_a_continuous_comparison_can_be_vouched_for(self):
+        def mean(t, **options):
+            def hinge(x, labels):
+                return jnp.where(x[0] > t, x[0] - t, 0)
+
+            return sj.expectation(
+                KEY, sj.Model(lambda x: 1 - x @ x), hinge, [0.1], **self.FEW, **options
+            )
+
+        assert jax.grad(mean)(-2.0, assume_smooth=True) == pytest.approx(-1)
+        with pytest.raises(ValueError, match="no option checkpoint"):
+            mean(0.0, checkpoint="folder")
+
+    def test_the_period_of_a_box(self):
+        def mean(length):
+            parts = sj.particles
+            system = parts.build(
+                parts.Spheres(2, 2), parts.StickyPairs(1.0), parts.Box(length, periodic=True)
+            )
+            return sj.relative_log_z(KEY, system.model, system.position, **self.FEW)
+
+        with pytest.raises(ValueError, match="period of a box"):
+            jax.grad(mean)(5.0)
+
+    def test_a_density_with_an_edge_of_nan(self):
+        def mean(t):
+            model = sj.Model(None, lambda x, labels: jnp.log(t - x @ x))
+            return sj.relative_log_z(KEY, model, [0.1], num_chains=2, num_warmup=200)
+
+        with pytest.raises(ValueError, match="NaN in places"):
+            jax.grad(mean)(1.0)
+
     def test_second_derivatives(self):
         def mean(t):
             model = sj.Model(None, lambda x, labels: -t * x @ x)

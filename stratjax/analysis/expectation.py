@@ -116,7 +116,13 @@ def _means(
     thin: int = 1,
     assume_smooth: bool = False,
     progress: bool | None = None,  # accepted as by `sample`, but a traced run shows none
+    **unknown: Any,
 ) -> tuple[Array, Chains, Any]:
+    if unknown:
+        raise ValueError(
+            f"An expectation has no option {min(unknown)}. Remove it: the options are labels, "
+            "num_chains, num_draws, num_warmup, thin and assume_smooth."
+        )
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
     states = position.state if isinstance(position, Chains) else position

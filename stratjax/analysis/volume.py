@@ -33,10 +33,12 @@ _MOST_ROUNDS = 20
 
 @dataclass(frozen=True, repr=False)
 class Volume:
-    """Attributes:
-    log_volume, stderr: The log of the volume, and its standard error.
-    num_points: The points that the chains found on the last rung.
-    occupancy: The share of draws on each rung, from the manifold down.
+    """What `volume` found.
+
+    Attributes:
+        log_volume, stderr: The log of the volume, and its standard error.
+        num_points: The points that the chains found on the last rung.
+        occupancy: The share of draws on each rung, from the manifold down.
     """
 
     log_volume: float
@@ -81,7 +83,8 @@ def volume(
     """The Hausdorff volume of the set where `equations` are 0 and `inequalities` > 0.
 
     The set must be bounded and connected, and `position` must lie on or near it. The
-    weights of the rungs are found in short runs before the main one.
+    weights of the rungs are found in short runs before the main one, whose size is
+    `num_chains`, `num_draws` and `thin`, as for `sample`.
     """
     key, position = as_key(key), as_position(position)
     equal, above = Model(equations), Model(inequalities)

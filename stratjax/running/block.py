@@ -15,8 +15,8 @@ from stratjax.tracing.lanes import map_lanes
 
 Observe = Callable[[Array, Array], Any]
 
-# A log ratio beyond this says "much too likely" no louder.
-_LOUDEST_LOG_RATIO = 3.0
+# Log ratios are clipped to this, so that a few extreme ones do not drive the tuning.
+_LARGEST_LOG_RATIO = 3.0
 
 
 class Tally(NamedTuple):
@@ -106,7 +106,7 @@ def _count(kernel: Kernel, tally: Tally, info: Info) -> Tally:
     _, switched, _ = describe_move(info.origin, info.proposal.labels)
     was_weighed = info.is_accepted | (info.cause >= Cause.METROPOLIS.value)
     is_counted = switched & was_weighed & ~jnp.isnan(info.log_ratio)
-    log_ratio = jnp.clip(info.log_ratio, -_LOUDEST_LOG_RATIO, _LOUDEST_LOG_RATIO)
+    log_ratio = jnp.clip(info.log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
     as_gain = jnp.where(info.move == Move.GAIN.value, log_ratio, -log_ratio)
     return Tally(
         tally.counts + (cells == cell).astype(jnp.int32),

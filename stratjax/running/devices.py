@@ -66,7 +66,7 @@ def advance_all(
 def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) -> list[Any]:
     if workers == 1 or len(items) == 1:
         return [function(item) for item in items]
-    # These settings belong to a thread when a `with` statement has set them.
+    # This setting belongs to one thread when a `with` statement has set it.
     has_x64 = jax.enable_x64.value
 
     def call(item: int) -> Any:

@@ -14,7 +14,7 @@ from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.space import Layout, choose_layout
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.start import adopt_states, make_start
-from stratjax.kernels.state import State
+from stratjax.kernels.state import Cause, Move, State
 from stratjax.model.arguments import as_key, as_position, check_count, trace_user_function
 from stratjax.model.model import Model
 from stratjax.model.parameters import pin, prepare
@@ -26,8 +26,8 @@ from stratjax.running.tuning import default_kernel, default_warmup
 DEFAULT_CHAINS = 128
 DEFAULT_DRAWS = 1000
 
-# A block's buffer of draws is this large whatever the length of the run.
-_BUFFER_BYTES = 2**20
+# A chain's buffer of draws is this large whatever the length of the run.
+_BUFFER_BYTES = 2**14
 _MOST_BUFFERED_DRAWS = 256
 
 
@@ -72,7 +72,7 @@ class Plan:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
     def job(self) -> Job:
-        room = _BUFFER_BYTES // (64 * max(self.draw_bytes(), 1))
+        room = _BUFFER_BYTES // max(self.draw_bytes(), 1)
         capacity = min(max(room, 1), _MOST_BUFFERED_DRAWS)
         on_cpu = self.devices[0].platform == "cpu"
         return Job(self.kernel, self.observe, self.key, capacity, on_cpu)
@@ -159,7 +159,7 @@ def _check_working_memory(
 ) -> None:
     functions = layout.rows.num_functions
     # Several copies of the states and tallies are alive while a chunk is collected.
-    each = 4 * (position.size + 3 * functions + 36) * position.dtype.itemsize
+    each = 4 * (position.size + 3 * functions + len(Move) * len(Cause)) * position.dtype.itemsize
     check_memory(f"The states of {num_chains:,} chains", num_chains * each, "Lower num_chains.")
     if isinstance(layout, DenseLayout) and devices[0].platform == "cpu":
         block = block_size(num_chains, devices, layout)

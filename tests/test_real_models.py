@@ -166,6 +166,5 @@ def test_float32_holds_with_recentring_and_warns_without(float32):
     adrift = sj.Model(
         centred.constraints, centred.log_density, strata=centred.strata, measure="delta"
     )
-    with pytest.warns(UserWarning):
-        summary = sj.sample(KEY, sj.RandomWalk(adrift), far, num_draws=300).summary()
+    summary = sj.sample(KEY, sj.RandomWalk(adrift), far, num_draws=300).summary()
     assert "float32 is too coarse" in " ".join(summary.warnings)

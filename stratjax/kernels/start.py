@@ -22,6 +22,8 @@ _MOST_ITERATIONS = 50
 _GAP = 5e-4
 # An overlap of up to this share of the system's size is taken for a contact.
 _OVERLAP = 0.02
+# A start is recentred if that shrinks its coordinates by this factor.
+_FAR = 8
 
 
 class Findings(NamedTuple):
@@ -128,7 +130,14 @@ def _read_labels(space: Space, point: Array) -> Array:
 def _examine(model: Model, layout: Layout, position: Array, labels: Array | None) -> Findings:
     space, start = Space(model, position.shape, layout), position.ravel()
     labels = _read_labels(space, start) if labels is None else labels
-    active = labels == EQUALITY
+    active, is_symmetric = labels == EQUALITY, _is_symmetric(model, position, labels)
+    if model.recentre is not None:
+        # A first move made far away would be recentred with errors that no later reverse
+        # check forgives, and its chain would never move again.
+        centred = model.recentre(position).astype(start.dtype)
+        is_far = is_symmetric & (largest(start) > _FAR * largest(centred))
+        position = jnp.where(is_far, centred, position)
+        start = position.ravel()
 
     def improve(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
         """Judge the point, and unless it is solved take a Gauss-Newton step."""
@@ -152,7 +161,7 @@ def _examine(model: Model, layout: Layout, position: Array, labels: Array | None
             (labels == INEQUALITY) & ~(gradients.values > 0),
             frame.is_dependent | (active & (space.overflows(active) | (frame.dimension < 0))),
             jnp.where(jnp.isfinite(point).all(), space.log_weight(point, labels), jnp.nan),
-            previous.is_symmetric,
+            is_symmetric,
         )
         return jnp.where(can_move, count + 1, _MOST_ITERATIONS), findings
 
@@ -164,7 +173,7 @@ def _examine(model: Model, layout: Layout, position: Array, labels: Array | None
         active,
         active,
         nothing.sum(),
-        _is_symmetric(model, position, labels),
+        is_symmetric,
     )
     return lax.while_loop(
         lambda carry: carry[0] < _MOST_ITERATIONS, improve, (jnp.int32(0), blank)
@@ -222,7 +231,9 @@ def _explain(model: Model, given: Array, findings: Findings) -> str:
             f"The start has {active.sum()} equalities, but max_equalities is "
             f"{model.max_equalities}. Raise max_equalities."
         )
-    if findings.is_dependent.any() and np.array_equal(given, findings.state.position):
+    starts = [given, model.recentre(given)] if model.recentre else [given]
+    is_unmoved = any(np.allclose(x, findings.state.position, atol=0) for x in starts)
+    if findings.is_dependent.any() and is_unmoved:
         involved = _dependent_set(model, given, active)
         return (
             f"The equalities at the start are redundant: {listing(involved, initial)} "

@@ -87,8 +87,8 @@ def steps(args):
         1e6 * alternate(lambda: both[0].advance(10, 20), lambda: both[1].advance(10, 2)), axis=1
     )
     sizes = [working_bytes(chains) / 64e3 for chains in both]
-    for n, seconds, size, chains in zip((80, 800), times, sizes, both, strict=True):
-        row(f"N = {n}", seconds, size, chains.compile_seconds)
+    row("N = 80", times[0], sizes[0], "")  # compiled for the table above
+    row("N = 800", times[1], sizes[1], both[1].compile_seconds)
     row("exponent", np.log10(times[1] / times[0]), np.log10(sizes[1] / sizes[0]), "")
     if args.peer:
         plot_scaling([*curve, (800, np.nan, times[1])], args.plot)
@@ -140,7 +140,7 @@ def worker():
     chains = paper_chains(cases.SIX, 256, 100)
     print("ready", flush=True)
     for _ in sys.stdin:
-        print(chains.advance(10, 50), flush=True)
+        print(chains.advance(10, 200), flush=True)
 
 
 def scaling(args):

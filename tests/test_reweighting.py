@@ -36,6 +36,7 @@ def test_estimates_at_other_stickiness(sampled):
     assert pooled.estimate(trimer(0.0).model, is_closed).value == 0
 
 
+@pytest.mark.long
 def test_mbar_errors_match_the_scatter_of_repeats():
     found = []
     for seed in range(0, 60, 2):
@@ -86,6 +87,7 @@ def test_what_cannot_be_reweighted_is_refused_or_flagged():
         sj.Reweighter([run_at(1e-4), run_at(1e4)])
 
 
+@pytest.mark.long
 def test_volume_counts_the_points_of_the_last_rung():
     """A flower with five petals, which a line through this point cuts more than twice."""
 

@@ -15,7 +15,6 @@ from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
 from stratjax.model.translations import Translations
-from stratjax.particles.custom import Energy, Functions
 from stratjax.particles.pairs import Bonds, Connected, adjacency, log_connected
 from stratjax.particles.placement import find_start, start_labels
 from stratjax.particles.spheres import Block, Pair, Scene, Spheres, Term
@@ -79,7 +78,7 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
         strata=Rules(kind for term in terms for kind in term.kinds),
         measure="delta",
         names=names,
-        recentre=_recentring(scene, blocks, terms),
+        recentre=_recentring(scene, terms),
         max_equalities=_most_bonds(scene) if all(pairs) else None,
     )
     if position is None:
@@ -105,13 +104,10 @@ def _periods(spheres: Spheres, box: Box) -> Array | None:
     return jnp.where(is_periodic, lengths, 0)
 
 
-def _recentring(
-    scene: Scene, blocks: tuple[Block, ...], terms: list[Term]
-) -> Callable[[Array], Array] | None:
+def _recentring(scene: Scene, terms: list[Term]) -> Callable[[Array], Array] | None:
     fixed = {axis for term in terms for axis in term.fixed_axes}
     free = [axis for axis in range(scene.spheres.dimension) if axis not in fixed]
-    # Wrapping moves one sphere at a time, which may change a user's own function.
-    if scene.periods is not None and not any(isinstance(b, Functions | Energy) for b in blocks):
+    if scene.periods is not None and all(term.can_wrap for term in terms):
         is_free = np.isin(np.arange(scene.spheres.dimension), free)
         return Partial(wrap, jnp.where(is_free, scene.periods, 0))
     return Translations(free) if free else None

@@ -65,6 +65,7 @@ class Functions(Block):
             _Flat(self._function),
             stickiness(as_numbers("kappa", self._kappa, (count,), allow_zero=True)),
             fixed_axes=_fixed_axes(scene, self._invariant),
+            can_wrap=False,
         )
 
 
@@ -76,4 +77,4 @@ class Energy(Block):
 
     def term(self, scene: Scene) -> Term:
         axes = _fixed_axes(scene, self._invariant)
-        return Term(log_weight=_Boltzmann(self._energy), fixed_axes=axes)
+        return Term(log_weight=_Boltzmann(self._energy), fixed_axes=axes, can_wrap=False)

@@ -94,6 +94,7 @@ class Term:
     pairs: Sequence[Pair] = ()  # the spheres behind each function, if they are contacts
     can_form: Sequence[bool] = ()  # for each pair
     fixed_axes: Sequence[int] = ()  # along which it is not invariant
+    can_wrap: bool = True  # whether it is unchanged when one sphere moves by a period
 
 
 class Block(abc.ABC):

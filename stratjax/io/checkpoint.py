@@ -211,7 +211,7 @@ def _check_identity(folder: Path, header: dict[str, Any], plan: Plan, first: Cur
                 f"The checkpoint {folder} has other settings: its {name} is "
                 f"{stored[name]}, and this call's is {value}. {cure}"
             )
-    if not np.array_equal(points[1][0], plan.first_state.labels):
+    if not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {cure}")
     for name, found in identity.responses(plan, *points).items():
         if not identity.agree(probes[name], found):

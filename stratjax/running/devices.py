@@ -21,6 +21,8 @@ _CPU_BLOCK = 64
 # A long band needs narrower blocks to stay there. Dense loops get slower with them.
 _NARROWEST_BLOCK = 16
 _MOST_VARIABLES_IN_A_BLOCK = 40_000
+# In an emptier block, the spare lanes would cost more than whole vectors save.
+_LEAST_FILL = 0.43
 
 
 def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -> int:
@@ -31,8 +33,7 @@ def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -
     block = _CPU_BLOCK
     while block > _NARROWEST_BLOCK and block * variables > _MOST_VARIABLES_IN_A_BLOCK:
         block //= 2
-    # With fewer chains, the spare lanes would cost more than whole vectors save.
-    return block if num_chains >= 0.43 * block else num_chains
+    return block if num_chains >= _LEAST_FILL * block else num_chains
 
 
 def count_cores() -> int:

@@ -22,9 +22,9 @@ from stratjax.geometry.interface import (
     Gradients,
     normalise,
     pick,
-    push,
 )
 from stratjax.geometry.rows import Rows
+from stratjax.tracing.slopes import push
 
 
 @dataclass(frozen=True)

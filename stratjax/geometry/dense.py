@@ -19,10 +19,10 @@ from stratjax.geometry.interface import (
     Gradients,
     dot,
     normalise,
-    push,
     reciprocal,
 )
 from stratjax.geometry.rows import Rows
+from stratjax.tracing.slopes import push
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,8 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
-
-from stratjax.tracing.lanes import map_last_axis
 
 Function = Callable[[Array], Array]
 
@@ -29,14 +26,6 @@ def norm(vector: Array) -> Array:
 def pick(mask: Array, entries: Array) -> Array:
     """The entry that `mask` marks, or zero. Other entries may be NaN."""
     return jnp.sum(jnp.where(mask, entries, 0), dtype=entries.dtype)
-
-
-def push(function: Function, point: Array, directions: Array) -> Array:
-    """Each function's slope along each column of `directions`: (functions, columns).
-
-    Forward mode keeps a NaN in one function's gradient out of the others.
-    """
-    return map_last_axis(lambda along: jax.jvp(function, (point,), (along,))[1], directions)
 
 
 def reciprocal(norms: Array) -> Array:

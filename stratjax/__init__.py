@@ -1,10 +1,10 @@
 """Exact Monte Carlo sampling under constraints that form and break."""
 
 from stratjax import dynamics, particles, plot, systems
+from stratjax.analysis.derivatives.expectation import expectation, gradient_estimate, relative_log_z
 from stratjax.analysis.estimate import Estimate
-from stratjax.analysis.expectation import expectation, gradient_estimate, relative_log_z
-from stratjax.analysis.reweighting import Reweighter
-from stratjax.analysis.volume import volume
+from stratjax.analysis.weights.reweighting import Reweighter
+from stratjax.analysis.weights.volume import volume
 from stratjax.io.start_files import read_start
 from stratjax.kernels.cycle import Cycle
 from stratjax.kernels.hamiltonian import Hamiltonian

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stratjax.analysis.summary import stratum_name
+from stratjax.analysis.diagnostics.summary import stratum_name
 from stratjax.io.extras import import_extra
 from stratjax.io.xyz import bonds_of, particle_frames
 from stratjax.kernels.state import Cause, Move

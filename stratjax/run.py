@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from stratjax.analysis.diagnostics.summary import Summary, summarise
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import probabilities
-from stratjax.analysis.summary import Summary, summarise
 from stratjax.io.arviz import to_arviz
 from stratjax.io.xyz import write_xyz
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
+from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.draws import outline_of
-from stratjax.analysis.health import truncations
 from stratjax.io.checkpoint import open_checkpoint, read_checkpoint
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import MESSAGE

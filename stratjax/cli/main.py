@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from stratjax import plot
+from stratjax.analysis.diagnostics.summary import render_table
 from stratjax.analysis.estimate import estimate_mean, with_error
-from stratjax.analysis.summary import render_table
 from stratjax.cli.models import find_system, split_target
 from stratjax.cli.parser import make_parser
 from stratjax.io import folder as files

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from stratjax.analysis.diagnostics.health import may_drift
 from stratjax.analysis.draws import Outline, outline_of
-from stratjax.analysis.health import may_drift
 from stratjax.io import folder as files
 from stratjax.io import identity
 from stratjax.io.folder import Commit

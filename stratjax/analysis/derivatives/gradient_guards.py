@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.analysis.sensitivity import Sensitivity, Varied, vary
+from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, vary
 from stratjax.kernels.state import Cause, State
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, function_name

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from stratjax.analysis.diagnostics.health import warnings_for
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import with_error
-from stratjax.analysis.health import warnings_for
 from stratjax.analysis.strata import probabilities
 from stratjax.kernels.state import Cause, Move
 from stratjax.model.labels import EQUALITY

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from stratjax.analysis import mbar
-from stratjax.analysis.closures import hoist_closures
+from stratjax.analysis.derivatives.closures import hoist_closures
+from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, estimate_mean, gather
 from stratjax.analysis.evaluate import evaluate
-from stratjax.analysis.gradient_guards import refuse, refuse_jumps, varied_leaves
+from stratjax.analysis.weights import mbar
 from stratjax.kernels.state import State
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.parameters import prepare

@@ -17,9 +17,9 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.linalg import null_space
 
+from stratjax.analysis.diagnostics.health import warnings_for
 from stratjax.analysis.draws import Draws, draw_quietly
 from stratjax.analysis.estimate import estimate_mean, with_error
-from stratjax.analysis.health import warnings_for
 from stratjax.geometry.interface import dot
 from stratjax.kernels.start import make_start
 from stratjax.model.arguments import as_key, as_position

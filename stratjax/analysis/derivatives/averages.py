@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from stratjax.analysis import gradient_guards
-from stratjax.analysis.sensitivity import Sensitivity, Varied, outputs, sensitivity
+from stratjax.analysis.derivatives import gradient_guards
+from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, outputs, sensitivity
 from stratjax.geometry.interface import dot
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import refuse_gradient

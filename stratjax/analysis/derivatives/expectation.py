@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.analysis.averages import Chains, Request, chain_means
-from stratjax.analysis.closures import hoist_closures
+from stratjax.analysis.derivatives.averages import Chains, Request, chain_means
+from stratjax.analysis.derivatives.closures import hoist_closures
 from stratjax.analysis.estimate import Estimate, gather
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import State

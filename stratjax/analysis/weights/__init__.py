@@ -1,0 +1,1 @@
+"""Reweighting, MBAR and volumes."""

@@ -10,9 +10,10 @@ from stratjax.kernels.cycle import Cycle
 from stratjax.kernels.hamiltonian import Hamiltonian
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.random_walk import RandomWalk
-from stratjax.kernels.state import Cause, Move, State
+from stratjax.kernels.state import Cause, Move
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
+from stratjax.model.state import State
 from stratjax.model.strata import Rules, Table
 from stratjax.model.translations import Translations
 from stratjax.run import Run

@@ -11,8 +11,8 @@ import numpy as np
 from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import State
 from stratjax.model.model import function_name
+from stratjax.model.state import State
 from stratjax.model.strata import Table, switchable
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
 from stratjax.running.moments import Moments

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,7 @@ from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Frame, Gradients
 from stratjax.geometry.rows import Rows
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.model.model import Model, log_weight, values
 from stratjax.tracing.sparsity import dependencies
 
 Layout = DenseLayout | BandedLayout
@@ -25,7 +26,7 @@ _WIDEST_BAND = 16
 
 def choose_layout(model: Model, position: Array, *, by_rows: bool = False) -> Layout:
     """Banded if some order of the functions makes a narrow band, and dense if not."""
-    count = count_functions(model, position)
+    count = jax.eval_shape(lambda x: values(model, x), position).size
     is_equality = model.strata.choices(count) == EQUALITY
     rows = Rows(tuple(np.flatnonzero(is_equality.any(axis=0)).tolist()), count)
     num_slots = min(

@@ -14,7 +14,7 @@ import numpy as np
 
 from stratjax.io.growing_array import GrowingArray
 from stratjax.io.identity import decode_kernel, encode_kernel
-from stratjax.kernels.state import State
+from stratjax.model.state import State
 from stratjax.running.loop import Cursor
 from stratjax.running.moments import Moments
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from stratjax.geometry.space import Space
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Info, State
+from stratjax.kernels.state import Info
+from stratjax.model.state import State
 
 
 class Cycle(Kernel):

@@ -15,10 +15,11 @@ from stratjax.geometry.interface import Frame, dot
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels.kernel import Kernel, Proposal, draw_noise, settle
-from stratjax.kernels.state import Cause, Info, Move, State
+from stratjax.kernels.state import Cause, Info, Move
 from stratjax.model.arguments import check_count, check_positive
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
+from stratjax.model.state import State
 
 
 class _Phase(NamedTuple):

@@ -14,11 +14,12 @@ from stratjax.geometry.interface import Gradients
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.space import Layout, Space, choose_layout
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
-from stratjax.kernels.start import make_start
-from stratjax.kernels.state import Cause, Info, Move, State
+from stratjax.kernels.state import Cause, Info, Move
 from stratjax.model.arguments import as_key
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.start.problem import make_start
 
 
 class Kernel(eqx.Module):

@@ -26,10 +26,11 @@ from stratjax.kernels.kernel import (
     draw_noise,
     settle,
 )
-from stratjax.kernels.state import Cause, Info, State
+from stratjax.kernels.state import Cause, Info
 from stratjax.model.arguments import check_count, check_positive, check_rates
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
+from stratjax.model.state import State
 
 
 class _Menu(NamedTuple):

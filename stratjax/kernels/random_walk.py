@@ -26,10 +26,11 @@ from stratjax.kernels.kernel import (
     reverse_of,
     settle,
 )
-from stratjax.kernels.state import Cause, Info, Move, State
+from stratjax.kernels.state import Cause, Info, Move
 from stratjax.model.arguments import check_count, check_number, check_positive
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
+from stratjax.model.state import State
 
 
 class _Menu(NamedTuple):

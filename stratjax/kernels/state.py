@@ -1,9 +1,11 @@
-"""What a step takes and what it reports."""
+"""What a step reports."""
 
 from enum import IntEnum
 from typing import NamedTuple
 
 from jax import Array
+
+from stratjax.model.state import State
 
 
 class Move(IntEnum):
@@ -27,13 +29,6 @@ class Cause(IntEnum):
     NAN = 6  # the density or an inequality is NaN there, or the density infinite
     METROPOLIS = 7
     REVERSE = 8  # the reverse projection did not lead back
-
-
-class State(NamedTuple):
-    """One chain. Nothing is cached, so a state stays valid when a density changes."""
-
-    position: Array
-    labels: Array
 
 
 class Info(NamedTuple):

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from stratjax.kernels.start import make_start
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
@@ -20,6 +19,7 @@ from stratjax.particles.placement import find_start, start_labels
 from stratjax.particles.spheres import Block, Pair, Scene, Spheres, Term
 from stratjax.particles.system import System
 from stratjax.particles.walls import Box, wrap
+from stratjax.start.problem import make_start
 
 
 class _AllValues(eqx.Module):

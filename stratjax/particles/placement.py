@@ -10,11 +10,11 @@ from jax import Array, lax
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.optimize import minimize
 
-from stratjax.kernels.start import make_start
 from stratjax.model.arguments import is_traced
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, values
 from stratjax.particles.spheres import Spheres, Term
+from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
 _LOOSE_LABELS = {"equality": EQUALITY, "two-sided": FREE}

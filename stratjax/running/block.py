@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from stratjax.kernels.kernel import Kernel, describe_move
-from stratjax.kernels.state import Cause, Info, Move, State
+from stratjax.kernels.state import Cause, Info, Move
+from stratjax.model.state import State
 from stratjax.tracing.lanes import map_lanes
 
 Observe = Callable[[Array, Array], Any]

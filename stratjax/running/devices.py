@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.space import Layout
-from stratjax.kernels.state import State
+from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, Tally, advance_block
 
 # Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from stratjax.geometry.projection import largest
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import State
+from stratjax.model.state import State
 from stratjax.running import tuning
 from stratjax.running.block import Chunk, Job, advance_block
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Cause, Move, State
+from stratjax.kernels.state import Cause, Move
+from stratjax.model.state import State
 from stratjax.running import tuning
 from stratjax.running.block import make_chunk
 from stratjax.running.devices import advance_all

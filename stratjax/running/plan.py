@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array
 
 from stratjax.geometry.dense import DenseLayout
-from stratjax.geometry.space import Layout, choose_layout
+from stratjax.geometry.space import Layout
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.start import adopt_states, make_start
-from stratjax.kernels.state import Cause, Move, State
+from stratjax.kernels.state import Cause, Move
 from stratjax.model.arguments import as_key, as_position, check_count, trace_user_function
 from stratjax.model.model import Model
-from stratjax.model.parameters import pin, prepare
+from stratjax.model.parameters import pin
+from stratjax.model.state import State
 from stratjax.running.block import Job, Observe
 from stratjax.running.devices import block_size, count_cores
 from stratjax.running.memory import check_memory
 from stratjax.running.tuning import default_kernel, default_warmup
+from stratjax.start.problem import Problem, pose
 
 DEFAULT_CHAINS = 128
 DEFAULT_DRAWS = 1000
@@ -97,7 +98,7 @@ def make_plan(
     position: Any,
     options: Options,
     observe: Observe | None = None,
-    adopt: Callable[[Model, State], State] = adopt_states,
+    adopt: Callable[[Problem, State], State] = Problem.adopt,
 ) -> Plan:
     key, model = as_key(key), model_of(target)
     if observe is not None and not callable(observe):
@@ -115,14 +116,13 @@ def make_plan(
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
     one = as_position(position.position[0] if isinstance(position, State) else position)
-    model = prepare(model, one)
-    layout = choose_layout(model, one, by_rows=devices[0].platform == "cpu")
+    model, layout = problem = pose(model, one, by_rows=devices[0].platform == "cpu")
     _check_working_memory(layout, one, num_chains, devices)
     if isinstance(position, State):
-        start = adopt(model, position)
+        start = adopt(problem, position)
         first = State(start.position[0], start.labels[0])
     else:
-        first = make_start(model, one, options.labels)
+        first = problem.start(one, options.labels)
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, (num_chains, *a.shape)), first)
     if observe is not None:
         trace_user_function("observe", observe, *first)

@@ -17,9 +17,10 @@ from stratjax.geometry.projection import largest
 from stratjax.kernels.hamiltonian import Hamiltonian
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.level_set import LevelSetWalk
-from stratjax.kernels.state import Cause, Move, State
+from stratjax.kernels.state import Cause, Move
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight
+from stratjax.model.state import State
 from stratjax.running.block import Tally
 
 _NUM_WINDOWS = 50

@@ -15,14 +15,14 @@ from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, outpu
 from stratjax.geometry.interface import dot
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import refuse_gradient
-from stratjax.kernels.start import mend_states
-from stratjax.kernels.state import State
 from stratjax.model.model import Model
+from stratjax.model.state import State
 from stratjax.running import tuning
 from stratjax.running.block import Job, make_chunk
 from stratjax.running.devices import block_size
 from stratjax.running.in_graph import run_in_graph
 from stratjax.running.plan import Options, make_plan
+from stratjax.start.problem import Problem
 
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_BOLDNESS = 0.3
@@ -107,7 +107,9 @@ def _simulate(
     kernel = request.kernel or tuned
     target = model if kernel is None else kernel.replace(model=model)
     devices = jax.local_devices()[:1]
-    plan = make_plan(request.key, target, start, options._replace(devices=devices), fn, mend_states)
+    plan = make_plan(
+        request.key, target, start, options._replace(devices=devices), fn, Problem.mend
+    )
     if varied is not None and not request.assume_smooth:
         gradient_guards.refuse_jumps(model, fn, varied, plan.first_state, plan.first_state.position)
 

@@ -13,9 +13,9 @@ from stratjax.analysis.derivatives.averages import Chains, Request, chain_means
 from stratjax.analysis.derivatives.closures import hoist_closures
 from stratjax.analysis.estimate import Estimate, gather
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import State
 from stratjax.model.arguments import as_key, as_position
 from stratjax.model.model import Model
+from stratjax.model.state import State
 from stratjax.running.plan import DEFAULT_DRAWS, Options, model_of
 
 

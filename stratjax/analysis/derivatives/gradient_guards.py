@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, vary
-from stratjax.kernels.state import Cause, State
+from stratjax.kernels.state import Cause
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, function_name
+from stratjax.model.state import State
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
 _THETA, _X = 0, 1

@@ -15,9 +15,9 @@ from jax.flatten_util import ravel_pytree
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import dot, normalise, reciprocal
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import State
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
+from stratjax.model.state import State
 from stratjax.model.strata import Table
 from stratjax.tracing.slopes import push
 

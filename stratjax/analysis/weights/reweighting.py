@@ -17,9 +17,9 @@ from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, estimate_mean, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
-from stratjax.kernels.state import State
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.parameters import prepare
+from stratjax.model.state import State
 from stratjax.running.plan import model_of
 from stratjax.tracing.sparsity import dependencies
 

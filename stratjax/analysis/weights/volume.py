@@ -21,12 +21,12 @@ from stratjax.analysis.diagnostics.health import warnings_for
 from stratjax.analysis.draws import Draws, draw_quietly
 from stratjax.analysis.estimate import estimate_mean, with_error
 from stratjax.geometry.interface import dot
-from stratjax.kernels.start import make_start
 from stratjax.model.arguments import as_key, as_position
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, count_functions, values
 from stratjax.model.strata import Rules, Table
 from stratjax.running.plan import Options, make_plan
+from stratjax.start.problem import make_start
 
 _MOST_ROUNDS = 20
 

@@ -1,0 +1,99 @@
+"""A model that is checked, pinned and laid out once, and the states that it accepts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from stratjax.geometry.space import Layout, choose_layout
+from stratjax.model.arguments import as_position, is_traced
+from stratjax.model.labels import LABEL_NAMES
+from stratjax.model.model import Model, function_name
+from stratjax.model.parameters import prepare
+from stratjax.model.state import State
+from stratjax.model.strata import Rules
+from stratjax.start.examine import Findings, examine_each, examine_one
+from stratjax.start.explain import explain
+
+
+class Problem(NamedTuple):
+    model: Model
+    layout: Layout
+
+    def start(self, position: Array, labels: ArrayLike | None) -> State:
+        """Under `jit` or `vmap` nothing can be raised, and a bad start becomes NaN."""
+        if labels is not None:
+            labels = _as_labels(self.model, labels, self.layout.rows.num_functions)
+        findings = examine_one(self.model, self.layout, position, labels)
+        if is_traced(findings):
+            start = jnp.where(findings.is_valid, findings.state.position, jnp.nan)
+            return State(start, findings.state.labels)
+        if not findings.is_valid:
+            raise ValueError(explain(self.model, position, findings))
+        return findings.state
+
+    def adopt(self, states: State) -> State:
+        """A batch of states, projected again in case the constraints have moved."""
+        findings = self._examine(states)
+        if not is_traced(findings) and not findings.is_valid.all():
+            chain = int(np.argmin(findings.is_valid))
+            theirs = jax.tree.map(lambda leaf: leaf[chain], findings)
+            given = as_position(states.position)[chain]
+            raise ValueError(f"Chain {chain}: {explain(self.model, given, theirs)}")
+        return findings.state
+
+    def mend(self, states: State) -> State:
+        """The same, but a chain that no longer fits becomes a copy of one that does."""
+        findings = self._examine(states)
+        is_valid, numbers = findings.is_valid, jnp.arange(len(states.position))
+        valid_first = jnp.argsort(~is_valid)
+        source = jnp.where(is_valid, numbers, valid_first[numbers % jnp.maximum(is_valid.sum(), 1)])
+        position, labels = (leaf[source] for leaf in findings.state)
+        return State(jnp.where(is_valid.any(), position, jnp.nan), labels)
+
+    def _examine(self, states: State) -> Findings:
+        positions, labels = as_position(states.position), jnp.asarray(states.labels)
+        count = self.layout.rows.num_functions
+        if labels.shape != (len(positions), count):
+            raise ValueError(
+                f"The states have labels of shape {labels.shape}, but {len(positions)} "
+                f"chains of this model need {(len(positions), count)}. "
+                "Pass the states of a run of the same model."
+            )
+        if not is_traced(labels):
+            for row in np.unique(np.asarray(labels), axis=0):
+                _as_labels(self.model, row, count)
+        return examine_each(self.model, self.layout, positions, labels.astype(jnp.int32))
+
+
+def pose(model: Model, position: Array, *, by_rows: bool = False) -> Problem:
+    model = prepare(model, position)
+    return Problem(model, choose_layout(model, position, by_rows=by_rows))
+
+
+def make_start(model: Model, position: Any, labels: ArrayLike | None) -> State:
+    position = as_position(position)
+    return pose(model, position).start(position, labels)
+
+
+def _as_labels(model: Model, labels: Any, count: int) -> Array:
+    if np.shape(labels) != (count,):
+        raise ValueError(
+            f"labels has shape {np.shape(labels)}, but constraints returns {count} "
+            "values. Pass one label for each."
+        )
+    if not is_traced(labels) and not model.strata.contains(np.asarray(labels)):
+        cure = "Pass one of its rows"
+        if isinstance(model.strata, Rules):
+            choices = model.strata.choices(count)
+            index = int(np.argmin((choices == np.asarray(labels)).any(axis=0)))
+            allowed = " or ".join({LABEL_NAMES[c]: 0 for c in choices[:, index]})
+            cure = f"Label {function_name(model, index)} as {allowed}"
+        raise ValueError(
+            f"labels {np.asarray(labels).tolist()} is not a stratum of the model's "
+            f"{type(model.strata).__name__}. {cure}, or leave labels out."
+        )
+    return jnp.asarray(labels, jnp.int32)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import register_static
 from scipy import sparse
 
 from stratjax.geometry.band_solver import Factor, factorise
@@ -27,6 +28,7 @@ from stratjax.geometry.rows import Rows
 from stratjax.tracing.slopes import push
 
 
+@register_static
 @dataclass(frozen=True)
 class BandedLayout:
     rows: Rows

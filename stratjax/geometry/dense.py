@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import register_static
 
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import (
@@ -25,6 +26,7 @@ from stratjax.geometry.rows import Rows
 from stratjax.tracing.slopes import push
 
 
+@register_static
 @dataclass(frozen=True)
 class DenseLayout:
     rows: Rows

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from stratjax.io.growing_array import GrowingArray
-from stratjax.io.identity import decode_kernel, encode_kernel
+from stratjax.kernels.kernel import restore
 from stratjax.model.state import State
 from stratjax.running.loop import Cursor
 from stratjax.running.moments import Moments
@@ -140,7 +140,7 @@ def write_state(folder: Path, commit: Commit) -> None:
             file,
             position=cursor.state.position,
             labels=cursor.state.labels,
-            kernel=json.dumps(encode_kernel(cursor.kernel)),
+            kernel=json.dumps(cursor.kernel.stored()),
             warmup_steps=cursor.warmup_steps,
             num_draws=cursor.num_draws,
             counts=cursor.counts,
@@ -156,7 +156,7 @@ def read_state(folder: Path, header: dict[str, Any]) -> Commit:
         count = sum(name.startswith("moment_") for name in stored)
         leaves = [stored[f"moment_{i}"] for i in range(count)]
         cursor = Cursor(
-            decode_kernel(json.loads(str(stored["kernel"]))),
+            restore(json.loads(str(stored["kernel"]))),
             State(stored["position"], stored["labels"]),
             int(stored["warmup_steps"]),
             int(stored["num_draws"]),

@@ -1,6 +1,5 @@
 """Plain values that say which run a checkpoint belongs to, and rebuild its kernel."""
 
-import dataclasses
 import hashlib
 from typing import Any
 
@@ -10,40 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.kernels.cycle import Cycle
-from stratjax.kernels.hamiltonian import Hamiltonian
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.level_set import LevelSetWalk
-from stratjax.kernels.random_walk import RandomWalk
 from stratjax.model.model import Model, log_weight, values
 from stratjax.running.block import Observe
 from stratjax.running.plan import Plan
 
-_KERNELS = {k.__name__: k for k in (RandomWalk, LevelSetWalk, Hamiltonian, Cycle)}
 _PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
-
-
-def encode_kernel(kernel: Kernel) -> dict[str, Any]:
-    encoded: dict[str, Any] = {"type": type(kernel).__name__}
-    for field in dataclasses.fields(kernel):
-        value = getattr(kernel, field.name)
-        if field.name == "parts":
-            encoded["parts"] = [encode_kernel(part) for part in value]
-        elif field.name not in ("model", "layout"):
-            encoded[field.name] = np.asarray(value).tolist()
-    return encoded
-
-
-def decode_kernel(encoded: dict[str, Any]) -> Kernel:
-    """A kernel with no model."""
-    settings = dict(encoded)
-    kind: Any = _KERNELS[settings.pop("type")]
-    blank = Model(None)
-    if kind is Cycle:
-        parts = [decode_kernel(part).replace(model=blank) for part in settings["parts"]]
-        return Cycle(*parts).replace(model=None)
-    lists = {k: np.array(v) for k, v in settings.items() if isinstance(v, list)}
-    return kind(blank).replace(**settings | lists, model=None)
 
 
 def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
@@ -63,7 +33,7 @@ def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
         "measure": model.measure,
         "max_equalities": model.max_equalities,
         "strata": f"{type(model.strata).__name__} {digest}",
-        "kernel": "tuned" if plan.tunes else encode_kernel(plan.kernel),
+        "kernel": "tuned" if plan.tunes else plan.kernel.stored(),
     }
 
 

@@ -1,6 +1,7 @@
 """Several kernels in turn."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import Array
 
 from stratjax.geometry.space import Space
 from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.random_walk import RandomWalk
 from stratjax.kernels.state import Info
+from stratjax.model.model import Model
 from stratjax.model.state import State
 
 
@@ -25,6 +28,10 @@ class Cycle(Kernel):
         _check(kernels)
         self.model, self.layout = kernels[0].model, None
         self.parts = tuple(kernel.replace(model=None) for kernel in kernels)
+
+    @classmethod
+    def blank(cls, model: Model, **static: Any) -> Self:
+        return cls(RandomWalk(model))
 
     @property
     def length(self) -> Array:

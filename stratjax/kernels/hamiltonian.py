@@ -4,7 +4,7 @@ Each leapfrog step is a Same move whose tangent step is set by the momentum, and
 gets the same reverse check (Lelièvre, Rousset and Stoltz, 2019).
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels.kernel import Kernel, Proposal, draw_noise, settle
 from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.window import Window
 from stratjax.model.arguments import check_count, check_positive
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
@@ -100,6 +101,11 @@ class Hamiltonian(Kernel):
         move = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32)
         proposal = Proposal(move, last.frame.gradients, labels, log_target, log_ratio, failures)
         return settle(space, State(point, labels), proposal, for_verdict, self.length)
+
+    def adapted(self, window: Window) -> Self:
+        signal = window.surplus([Move.HAMILTONIAN], [Cause.ACCEPTED], 0.75)
+        signal = window.xp.minimum(signal, 0.5 * signal)
+        return self.replace(step_size=window.resize(self.step_size, signal))
 
     def _travel(self, space: Space, frame: Frame, step: Array) -> Projection:
         origin = frame.gradients

@@ -1,7 +1,7 @@
 """What all kernels share: the start, the noise, and the verdict on a proposal."""
 
 import abc
-import copy
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from stratjax.geometry.interface import Gradients
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.space import Layout, Space, choose_layout
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
 from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.window import Window
 from stratjax.model.arguments import as_key
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
@@ -27,7 +29,7 @@ class Kernel(eqx.Module):
 
     model: Model
     # Set by the runner, which can see index arrays that `jit` would hide from `step`.
-    layout: Layout | None = eqx.field(static=True)
+    layout: Layout | None
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -61,18 +63,61 @@ class Kernel(eqx.Module):
     def length(self) -> Array:
         """The size of a move, which sets the tolerances."""
 
+    def adapted(self, window: Window) -> Self:
+        """Better settings, in the light of one window of warm-up."""
+        return self
+
     def replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, which are not checked."""
-        clone = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(clone, name, value)
-        return clone
+        children, structure = eqx.tree_flatten_one_level(self)
+        current = dict(zip(_dynamic_fields(type(self)), children, strict=True))
+        return jax.tree.unflatten(structure, (current | fields).values())
 
-    def with_dtype(self, dtype: Any) -> Self:
+    def with_dtype(self, dtype: DTypeLike) -> Self:
         """A copy whose own settings, but not the model's, are arrays of `dtype`."""
         settings = self.replace(model=None)
         cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), settings)
         return cast.replace(model=self.model)
+
+    def stored(self) -> dict[str, Any]:
+        """The settings as JSON, for a checkpoint."""
+        names = [field.name for field in dataclasses.fields(self)]
+        settings = {name: getattr(self, name) for name in names if name not in ("model", "layout")}
+        return {"type": type(self).__name__} | {k: _store(v) for k, v in settings.items()}
+
+    @classmethod
+    def blank(cls, model: Model, **static: Any) -> Self:
+        """Any kernel of this type with these static fields, for `restore` to fill."""
+        return cls(model, **static)
+
+
+def _dynamic_fields(kind: type[Kernel]) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+
+
+def _store(setting: Any) -> Any:
+    if isinstance(setting, tuple):
+        return [_store(part) for part in setting]
+    return setting.stored() if isinstance(setting, Kernel) else np.asarray(setting).tolist()
+
+
+def restore(stored: Any) -> Any:
+    """The inverse of `Kernel.stored`, but with no model."""
+    if isinstance(stored, list):
+        return (
+            tuple(map(restore, stored))
+            if stored and isinstance(stored[0], dict)
+            else np.array(stored)
+        )
+    if not isinstance(stored, dict):
+        return stored
+    kinds: list[Any] = [Kernel]
+    for kind in kinds:
+        kinds.extend(kind.__subclasses__())
+    kind = {kind.__name__: kind for kind in kinds}[stored["type"]]
+    settings = {name: restore(value) for name, value in stored.items() if name != "type"}
+    dynamic = {name: settings.pop(name) for name in _dynamic_fields(kind) if name in settings}
+    return kind.blank(Model(None), **settings).replace(**dynamic, model=None)
 
 
 def draw_noise(key: Array, point: Array, count: int) -> tuple[Array, Array]:

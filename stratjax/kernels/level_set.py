@@ -6,7 +6,7 @@ just as a Same move does within one. The tangent determinants cancel, and the co
 formula leaves a ratio of Gaussians and slopes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,11 +26,17 @@ from stratjax.kernels.kernel import (
     draw_noise,
     settle,
 )
-from stratjax.kernels.state import Cause, Info
+from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.window import Window
 from stratjax.model.arguments import check_count, check_positive, check_rates
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
+
+# Where effective samples a second peaked, on six spheres and on the wall polymer.
+_SAME_ACCEPTANCE = 0.45
+_JUMP_ACCEPTANCE = 0.45
+_SAME_SHARE = 0.25  # of all proposals
 
 
 class _Menu(NamedTuple):
@@ -159,6 +165,36 @@ class LevelSetWalk(Kernel):
         }
         proposal = Proposal(move, new_site.gradients, new_labels, log_target, log_ratio, failures)
         return settle(space, State(point, labels), proposal, for_verdict, self.length)
+
+    def adapted(self, window: Window) -> Self:
+        xp, accepted = window.xp, [Cause.ACCEPTED]
+        sigma = window.resize(self.sigma, window.surplus([Move.SAME], accepted, _SAME_ACCEPTANCE))
+
+        # The density can reject jumps of any length, so that alone never takes them below
+        # a Same step. Gains that overshoot the geometry do.
+        signal = window.surplus([Move.GAIN, Move.LOSE], accepted, _JUMP_ACCEPTANCE)
+        signal = xp.where(self.sigma_bdy < sigma, xp.maximum(signal, 0.3), signal)
+        overshoots = [Cause.PROJECTION, Cause.INEQUALITY, Cause.REVERSE]
+        overshoot = window.surplus([Move.GAIN], overshoots, 0.5)
+        signal = xp.where(overshoot > 0, -overshoot, signal)
+        sigma_bdy = xp.clip(window.resize(self.sigma_bdy, signal), 1e-3 * sigma, 30 * sigma)
+
+        # Each function learns the odds at which its Gain and Lose are accepted equally
+        # often. Without evidence it drifts back to even odds, or a jump that has become
+        # rare by mistake would never be tried again.
+        log_odds = xp.log(self.gain_odds)
+        change = (window.balance - log_odds) / (window.jumps + 2)
+        odds = xp.exp(log_odds + window.boldness * change) * sigma_bdy / self.sigma_bdy
+
+        moves = window.counts[: Move.HAMILTONIAN.value].sum(axis=1)
+        too_many = (moves[Move.SAME.value] + 1) / (moves.sum() + 4) / _SAME_SHARE
+        return self.replace(
+            sigma=sigma,
+            sigma_bdy=sigma_bdy,
+            sigma_jump=xp.minimum(0.55 * sigma, 0.4 * sigma_bdy),
+            gain_odds=xp.clip(odds, 1e-3, 1e3),
+            same_rate=xp.clip(self.same_rate / too_many**window.boldness, 0.5, odds.size + 1),
+        )
 
     def _site(self, space: Space, point: Array, labels: Array) -> _Site:
         strata, active = self.model.strata, labels == EQUALITY

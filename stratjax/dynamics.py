@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from stratjax.analysis.estimate import estimate_mean
+from stratjax.analysis.doubts import Background, announce, checked_mean
+from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import as_key, as_position, check_count, check_positive
 from stratjax.tracing.lanes import map_lanes
 
@@ -100,3 +101,8 @@ def _advance(
         return lax.fori_loop(0, count, step, start)
 
     return (map_lanes if jax.default_backend() == "cpu" else jax.vmap)(advance)(keys, positions)
+
+
+def estimate_mean(draws: Any) -> Estimate:
+    """The mean of an array, or a pytree of them, whose leading axes are (chain, draw)."""
+    return announce(checked_mean(jax.tree.map(np.asarray, draws), Background()))

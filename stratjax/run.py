@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stratjax.analysis.diagnostics.summary import Summary, summarise
+from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import probabilities
@@ -36,7 +38,13 @@ class Run(Draws):
         With `classify(labels)`, which is plain Python, strata with the same result are
         one class. A result of None leaves a stratum out.
         """
-        return probabilities(self._require_labels(), classify, most)
+        found = probabilities(self._require_labels(), classify, most, self._background)
+        if not any(self._outline.switchable):  # one stratum, whose probability is 1 for certain
+            return {name: replace(each, warning=None) for name, each in found.items()}
+        # One Python warning is enough.
+        for doubtful in [each for each in found.values() if each.warning][:1]:
+            announce(doubtful)
+        return found
 
     def summary(self) -> Summary:
         """The most visited strata, rejections by move and cause, and any warnings."""

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.draws import outline_of
@@ -16,11 +15,13 @@ from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import MESSAGE
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, log_weight, values
+from stratjax.progress import Progress
 from stratjax.run import Run
 from stratjax.running.block import Observe
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
 from stratjax.running.memory import check_memory
 from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan
+from stratjax.running.warmup import unsettled
 
 
 def sample(
@@ -33,6 +34,8 @@ def sample(
     num_draws: int = DEFAULT_DRAWS,
     num_warmup: int | None = None,
     thin: int = 1,
+    target_ess: float | None = None,
+    batched: bool | None = None,
     observe: Observe | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -47,13 +50,18 @@ def sample(
         key: A JAX random key.
         model_or_kernel: For a `Model`, a kernel is picked and tuned in warm-up. A
             kernel runs as it is.
-        position: The start of every chain, or a batch of states with one for each.
+        position: The start of every chain, which is an array or a pytree of arrays, or a
+            batch of states with one for each.
         labels: The start's stratum. By default it is read off the position.
         num_chains: 128 by default, or the number of states.
         num_draws: The draws kept from each chain, `thin` steps apart.
-        num_warmup: The steps before the first draw. The default is 1000, and 20 more
-            for each variable.
+        num_warmup: The steps before the first draw. By default warm-up goes on until
+            the chains have forgotten their start; for a kernel it takes 1000 steps, and
+            20 more for each variable.
         thin: The steps from one draw to the next.
+        target_ess: Raises `thin` until every watched quantity has about this many
+            effective samples, over all chains.
+        batched: Whether the position's leading axis holds one start for each chain.
         observe: `(x, labels) -> pytree`, kept in place of the positions.
         progress: Whether to show a progress bar. By default, only on a terminal.
         checkpoint: A folder that draws stream to. The same call again resumes the run,
@@ -61,7 +69,7 @@ def sample(
         keep_draws: If False, keep only each chain's running mean and variance.
         devices: The JAX devices to use. The default is all, on every host.
     """
-    options = Options(labels, num_chains, num_draws, num_warmup, thin, devices)
+    options = Options(labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched)
     _refuse_traced((key, model_or_kernel, position))
     plan = make_plan(key, model_or_kernel, position, options, observe)
     _refuse_traced((plan.start, _captured(plan)))
@@ -69,7 +77,7 @@ def sample(
     with contextlib.ExitStack() as stack:
         store: Any = None
         if checkpoint is not None:
-            store, cursor = stack.enter_context(open_checkpoint(checkpoint, plan, cursor))
+            store, plan, cursor = stack.enter_context(open_checkpoint(checkpoint, plan, cursor))
         elif keep_draws:
             check_memory(
                 f"{plan.num_chains:,} chains of {plan.num_draws:,} draws",
@@ -81,9 +89,13 @@ def sample(
         cursor = _advance(plan, cursor, store, progress)
         draws = store.draws(cursor.num_draws) if keep_draws else None
     run = Run._assemble(
-        cursor, draws, is_observed=observe is not None, thin=plan.thin, outline=outline_of(plan)
+        cursor,
+        draws,
+        is_observed=observe is not None,
+        packing=plan.packing,
+        outline=outline_of(plan),
     )
-    for message in truncations(run):
+    for message in (*truncations(run), *unsettled(plan, cursor.warmup)):
         warnings.warn(message, stacklevel=2)
     return run
 
@@ -110,23 +122,13 @@ def _refuse_traced(tree: Any) -> None:
 
 
 def _advance(plan: Plan, cursor: Cursor, store: Any, progress: bool | None) -> Cursor:
-    def steps(warmup_steps: int, num_draws: int) -> int:
-        return warmup_steps + num_draws * plan.thin
-
-    bar = tqdm(
-        desc="compiling",
-        initial=steps(cursor.warmup_steps, cursor.num_draws),
-        total=steps(plan.num_warmup, plan.num_draws),
-        unit=" steps",
-        disable=jax.process_index() > 0 or (None if progress is None else not progress),
-    )
+    bar = Progress(plan, cursor, progress)
     try:
         for reached, draws in run_chunks(plan, cursor):
             if store is not None:
                 store.commit(reached, draws)
             cursor = reached
-            bar.set_description("sampling" if cursor.num_draws else "warm-up", False)
-            bar.update(steps(cursor.warmup_steps, cursor.num_draws) - bar.n)
+            bar.show(cursor)
     except KeyboardInterrupt:
         if not cursor.num_draws:
             raise

@@ -1,22 +1,38 @@
 """The outcome of a run, as the analyses see it."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, gather
+from stratjax.analysis.doubts import (
+    Background,
+    announce,
+    check_agreement,
+    checked_mean,
+    doubt_about_run,
+)
+from stratjax.analysis.estimate import Estimate, from_moments, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.model import function_name
+from stratjax.model.packing import Packing, flatten, unpack
 from stratjax.model.state import State
 from stratjax.model.strata import Table, switchable
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
+from stratjax.running.warmup import Warmup
+from stratjax.series.memory import Series, group_starts, stretches_per_chain
+from stratjax.tuning.symmetry import Symmetry
+from stratjax.tuning.watch import chain_stride, watch
+
+# The draws of each chain from which the run as a whole is judged.
+_SNAPSHOTS = 32
 
 
 class Outline(NamedTuple):
@@ -25,15 +41,19 @@ class Outline(NamedTuple):
     names: list[str]
     switchable: list[bool]
     rows: list[list[int]] | None  # of a Table
-    may_drift: bool | None = None  # set in a checkpoint, which has no model to ask
+    symmetry: list[list[bool]]  # the fields of a `Symmetry`
+    groups: list[int] | None = None  # of chains that started alike, if starts differed
 
 
 def outline_of(plan: Plan) -> Outline:
     model, count = plan.kernel.model, plan.start.labels.shape[1]
+    groups = group_starts(np.asarray(plan.start.position))
     return Outline(
         [function_name(model, index) for index in range(count)],
         switchable(model.strata, count).tolist(),
         list(map(list, model.strata.rows)) if isinstance(model.strata, Table) else None,
+        [flags.tolist() for flags in plan.symmetry],
+        None if groups is None else groups.tolist(),
     )
 
 
@@ -52,25 +72,65 @@ class Draws:
     _accepted: np.ndarray
     _moments: Moments | None
     _outline: Outline
+    _warmup: Warmup
 
     @classmethod
     def _assemble(
-        cls, cursor: Cursor, draws: Any, *, is_observed: bool, thin: int, outline: Outline
+        cls,
+        cursor: Cursor,
+        draws: Any,
+        *,
+        is_observed: bool,
+        packing: Packing | None,
+        outline: Outline,
     ) -> Any:
         kept, labels = draws or (None, None)
+        state = jax.tree.map(jnp.asarray, cursor.state) if cursor.kernel.model else cursor.state
         return cls(
             None if is_observed else kept,
             labels,
             kept if is_observed else None,
-            jax.tree.map(jnp.asarray, cursor.state) if cursor.kernel.model else cursor.state,
+            State(unpack(packing, state.position), state.labels),
             cursor.kernel.replace(layout=None),
             cursor.num_draws,
-            thin,
+            cursor.warmup.thin,
             cursor.counts,
             cursor.accepted,
             cursor.moments,
             outline,
+            cursor.warmup,
         )
+
+    @functools.cached_property
+    def _flat_state(self) -> State:
+        """With one array of positions, even if they are pytrees."""
+        return State(flatten(self.state.position, 1), self.state.labels)
+
+    @functools.cached_property
+    def _background(self) -> Background:
+        warmup, groups = self._warmup, self._outline.groups
+        background = Background(
+            warmup.steps / self.thin,
+            None if warmup.memory is None else warmup.memory / self.thin,
+            None if groups is None else np.array(groups),
+        )
+        if self.labels is None:
+            return background
+        stride = chain_stride(len(self.labels))
+        sampled = background._replace(groups=None if groups is None else np.array(groups[::stride]))
+        return background._replace(doubt=doubt_about_run(self._watched(), sampled, self.num_draws))
+
+    def _watched(self) -> Series:
+        num_chains = len(self.state.labels)
+        count = min(_SNAPSHOTS * stretches_per_chain(num_chains), self.num_draws)
+        times = ((np.arange(count) + 0.5) * self.num_draws / count).astype(int)
+        labels, positions, observed = jax.tree.map(
+            lambda leaf: np.asarray(leaf[:: chain_stride(num_chains), times]),
+            (self.labels, self.positions, self.observed),
+        )
+        positions = None if positions is None else flatten(positions, 2)
+        symmetry = Symmetry(*(np.array(flags, bool) for flags in self._outline.symmetry))
+        return watch(labels, positions, symmetry, self.kernel.model, observed)
 
     @property
     def names(self) -> list[str]:
@@ -93,19 +153,31 @@ class Draws:
     def evaluate(self, fn: Callable[..., Any]) -> Any:
         """`fn(x, labels)` at every draw, with leading axes (chain, draw)."""
         # A run that was stored in float64 may be loaded where JAX is set to float32.
-        with jax.enable_x64(jax.enable_x64.value or self.state.position.dtype == np.float64):
+        with jax.enable_x64(jax.enable_x64.value or self._flat_state.position.dtype == np.float64):
             return evaluate(fn, self._kept, self._require_labels())
 
     def estimate(self, fn: Callable[..., Any] | None = None) -> Estimate:
         """The mean of `fn(x, labels)`, which may return any pytree, with its error.
 
         If the run had `observe`, x is the observed value. With no `fn`, the mean of x.
+        An estimate that cannot be trusted has a `warning`, which is also raised.
         """
-        if fn is not None:
-            return estimate_mean(self.evaluate(fn))
-        if self._moments is None:
-            return estimate_mean(self._kept)
-        return gather(lambda m, s: from_moments(m, s, self.num_draws), *self._moments)
+        if fn is None and self._moments is not None:
+            return announce(self._streamed())
+        return announce(
+            checked_mean(self._kept if fn is None else self.evaluate(fn), self._background)
+        )
+
+    def _streamed(self) -> Estimate:
+        def estimate(means: np.ndarray, squares: np.ndarray) -> Estimate:
+            found = from_moments(means, squares, self.num_draws)
+            doubt = check_agreement(
+                found.rhat, found.ess, len(means), self.num_draws, self._background
+            )
+            return replace(found, warning=doubt)
+
+        assert self._moments is not None
+        return gather(estimate, *self._moments)
 
     def variance(self) -> Any:
         """The variance of the observed values or positions, over chains and draws."""
@@ -117,7 +189,7 @@ class Draws:
         )
 
     def __repr__(self) -> str:
-        chains = len(self.state.position)
+        chains = len(self.state.labels)
         return f"<Run of {chains} chains with {self.num_draws} draws each>"
 
 
@@ -130,6 +202,6 @@ def draw_quietly(plan: Plan) -> Draws:
         cursor,
         store.draws(cursor.num_draws),
         is_observed=plan.observe is not None,
-        thin=plan.thin,
+        packing=plan.packing,
         outline=outline_of(plan),
     )

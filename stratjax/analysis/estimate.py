@@ -6,8 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from stratjax.series.rhat import rank_rhat
+
 # With this many chains, their spread gives an error that is itself good to 13%.
 _ENOUGH_CHAINS = 32
+# Ranks take a sort, so R-hat reads evenly spaced draws beyond this many numbers.
+_MOST_RANKED = 2_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -18,21 +22,31 @@ class Estimate:
         value: The mean.
         stderr: Its standard error.
         ess: The number of independent draws that would give that error.
-        rhat: The split R-hat. Above 1.1, the chains disagree and should run longer.
+        rhat: The larger of the rank-normalised and the folded split R-hat.
+        warning: None, or why this number should not be trusted, and the cure.
     """
 
     value: Any
     stderr: Any
     ess: Any
     rhat: Any
+    warning: str | None = None
 
     def __repr__(self) -> str:
-        return str(jax.tree.map(_Shown, self.value, self.stderr))
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        """A format such as ".3f" applies to each value and each error."""
+        text = str(jax.tree.map(lambda v, e: _Shown(v, e, spec), self.value, self.stderr))
+        return text if self.warning is None else f"{text} (not to be trusted: {self.warning})"
 
 
 class _Shown:
-    def __init__(self, value: Any, stderr: Any):
-        self._texts = np.vectorize(with_error, otypes=[object])(value, stderr)
+    def __init__(self, value: Any, stderr: Any, spec: str):
+        def show(value: float, stderr: float) -> str:
+            return f"{value:{spec}} ± {stderr:{spec}}" if spec else with_error(value, stderr)
+
+        self._texts = np.vectorize(show, otypes=[object])(value, stderr)
 
     def __repr__(self) -> str:
         return np.array2string(self._texts, separator=", ", formatter={"all": str})
@@ -52,32 +66,31 @@ def with_error(value: float, stderr: float) -> str:
 def gather(function: Any, *trees: Any) -> Estimate:
     """One estimate of pytrees, from a `function` that estimates each leaf."""
     each = jax.tree.map(function, *trees)
-    fields = ("value", "stderr", "ess", "rhat")
-    return Estimate(
-        *(jax.tree.map(lambda e, f=f: np.asarray(getattr(e, f))[()], each) for f in fields)
+    value, stderr, ess, rhat = (
+        jax.tree.map(lambda e, f=f: np.asarray(getattr(e, f))[()], each)
+        for f in ("value", "stderr", "ess", "rhat")
     )
+    warning = next((e.warning for e in jax.tree.leaves(each) if e.warning), None)
+    return Estimate(value, stderr, ess, rhat, warning)
 
 
 def estimate_mean(draws: Any) -> Estimate:
-    """From a pytree of arrays whose leading axes are (chain, draw)."""
+    """From a pytree of arrays whose leading axes are (chain, draw). `doubts.py` judges it."""
     return gather(_from_draws, draws)
 
 
 def _from_draws(draws: np.ndarray) -> Estimate:
     num_chains, length = draws.shape[:2]
-    half = length // 2
-    means, squares = _moments(draws)
-    whole = from_moments(means, squares, length)
-    if half < 2:
+    whole = from_moments(*_moments(draws), length)
+    if length < 4:
         return whole
-    first, second = _moments(draws[:, :half]), _moments(draws[:, -half:])
-    means, squares = map(np.concatenate, zip(first, second, strict=True))
-    halves = from_moments(means, squares, half)
+    stride = min(-(-draws.size // _MOST_RANKED), max(length // 32, 1))
+    rhat = rank_rhat(np.asarray(draws[:, :: max(stride, 1)]))
     if num_chains >= _ENOUGH_CHAINS:
-        return Estimate(whole.value, whole.stderr, whole.ess, halves.rhat)
+        return Estimate(whole.value, whole.stderr, whole.ess, rhat)
     variance = np.var(draws, axis=(0, 1), ddof=1, dtype=float)
     ess = num_chains * length / _autocorrelation_time(draws.astype(float))
-    return Estimate(whole.value, np.sqrt(variance / ess), ess, halves.rhat)
+    return Estimate(whole.value, np.sqrt(variance / ess), ess, rhat)
 
 
 def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

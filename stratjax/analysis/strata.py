@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stratjax.analysis.estimate import Estimate, estimate_mean
+from stratjax.analysis.doubts import Background, checked_mean
+from stratjax.analysis.estimate import Estimate
 
 
 def _distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +23,10 @@ def _distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def probabilities(
-    labels: np.ndarray, classify: Callable[[np.ndarray], Hashable] | None, most: int
+    labels: np.ndarray,
+    classify: Callable[[np.ndarray], Hashable] | None,
+    most: int,
+    background: Background,
 ) -> dict[Any, Estimate]:
     rows, index = _distinct_strata(labels)
     classes: dict[Hashable, int] = {}
@@ -34,6 +38,8 @@ def probabilities(
     listed = list(classes)
     likeliest = np.argsort(-np.bincount(index[index >= 0]), kind="stable")[:most]
     return {
-        listed[c] if classify else tuple(rows[c].tolist()): estimate_mean(index == c)
+        listed[c] if classify else tuple(rows[c].tolist()): checked_mean(
+            index == c, background, len(likeliest)
+        )
         for c in likeliest
     }

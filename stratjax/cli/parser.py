@@ -4,7 +4,8 @@ import argparse
 from typing import NoReturn
 
 from stratjax import __version__, systems
-from stratjax.running.plan import DEFAULT_CHAINS, DEFAULT_DRAWS
+from stratjax.running.plan import DEFAULT_DRAWS
+from stratjax.running.starts import DEFAULT_CHAINS
 
 _EXAMPLES = """examples:
   stratjax run polymer                          the paper's six spheres

@@ -23,8 +23,10 @@ from stratjax.geometry.interface import (
     Gradients,
     normalise,
     pick,
+    reciprocal,
 )
 from stratjax.geometry.rows import Rows
+from stratjax.geometry.traits import Traits
 from stratjax.tracing.slopes import push
 
 
@@ -33,6 +35,7 @@ from stratjax.tracing.slopes import push
 class BandedLayout:
     rows: Rows
     width: int
+    traits: Traits
     fingerprint: bytes  # stands for the arrays below when layouts are compared
     colours: np.ndarray = field(compare=False)  # (variables,)
     variables: np.ndarray = field(compare=False)  # (rows, colours); -1 for none
@@ -85,7 +88,9 @@ class BandedLayout:
         return jnp.where(active[:, None], band, is_diagonal.astype(band.dtype)[None])
 
 
-def banded_layout(pattern: sparse.csr_array, rows: Rows, width: int) -> BandedLayout:
+def banded_layout(
+    pattern: sparse.csr_array, rows: Rows, width: int, traits: Traits
+) -> BandedLayout:
     """`pattern` marks the variables of each row."""
     conflicts = (pattern.T @ pattern).tocsr()
     colours = np.full(pattern.shape[1], -1, np.int32)
@@ -101,7 +106,9 @@ def banded_layout(pattern: sparse.csr_array, rows: Rows, width: int) -> BandedLa
         variables[row, colours[variable]] = variable
         entries[uses[variable], variable] = row * variables.shape[1] + colours[variable]
         uses[variable] += 1
-    return BandedLayout(rows, width, variables.tobytes(), colours, variables, entries[: uses.max()])
+    return BandedLayout(
+        rows, width, traits, variables.tobytes(), colours, variables, entries[: uses.max()]
+    )
 
 
 class BandedGradients(Gradients):
@@ -155,6 +162,18 @@ class BandedFrame(Frame):
         padded = self.layout.pad(self.gram, self.layout.rows.take(self.active))
         slopes = jax.grad(lambda band: -jnp.log(factorise(band).inverse_pivots).sum())(padded)
         return self.layout.rows.spread(jnp.sum(slopes * self.gram, axis=1))
+
+    def volume_slope(self, function: Function) -> Array:
+        gradients, layout = self.gradients, self.layout
+        assert isinstance(gradients, BandedGradients)
+
+        def log_volume(units: Array) -> Array:
+            gram = layout.pad(layout.product(units, units), layout.rows.take(self.active))
+            return -jnp.log(factorise(gram).inverse_pivots).sum() / 2
+
+        scales = layout.rows.take(jnp.where(self.active, reciprocal(gradients.norms), 0))
+        duals = jax.grad(log_volume)(gradients.units) * scales[:, None]
+        return jax.vjp(lambda x: layout.jacobian(function, x), gradients.point)[1](duals)[0]
 
 
 class BandedChart(Chart):

@@ -8,6 +8,7 @@ import functools
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_static
@@ -23,6 +24,7 @@ from stratjax.geometry.interface import (
     reciprocal,
 )
 from stratjax.geometry.rows import Rows
+from stratjax.geometry.traits import Traits
 from stratjax.tracing.slopes import push
 
 
@@ -31,7 +33,11 @@ from stratjax.tracing.slopes import push
 class DenseLayout:
     rows: Rows
     num_slots: int
-    by_rows: bool
+    traits: Traits
+
+    @property
+    def by_rows(self) -> bool:
+        return self.traits.by_rows
 
     def gradients(self, function: Function, point: Array) -> "DenseGradients":
         axes = jnp.eye(point.size, dtype=point.dtype)
@@ -141,6 +147,20 @@ class DenseFrame(Frame):
         batch = None if self.slots.layout.by_rows else len(self.overlaps)
         shares = 1 - lax.map(normal_share, self.overlaps, batch_size=batch)
         return self.slots.rows.spread(shares.astype(self.overlaps.dtype))
+
+    def volume_slope(self, function: Function) -> Array:
+        gradients, slots = self.gradients, self.slots
+        assert isinstance(gradients, DenseGradients)
+        units = jnp.where(slots.is_used[:, None], slots.select(gradients.units), 0)
+        duals = dot(self.whitener.T, dot(self.whitener, units))
+        duals *= slots.pack(reciprocal(gradients.norms))[:, None]
+        numbers = jnp.arange(len(slots.rows), dtype=jnp.int32)
+        is_own = (numbers[:, None] == slots.select(numbers)[None]) & slots.is_used[None]
+
+        def trace(point: Array) -> Array:
+            return jnp.where(is_own, slots.rows.take(push(function, point, duals.T)), 0).sum()
+
+        return jax.grad(trace)(gradients.point)
 
 
 class DenseChart(Chart):

@@ -99,6 +99,10 @@ class Frame(eqx.Module):
     def tangent_shares(self) -> Array:
         """|P g|² / |g|² for each inactive gradient g, with P the tangent projector."""
 
+    @abc.abstractmethod
+    def volume_slope(self, function: Function) -> Array:
+        """The gradient of `log_volume`: Σ ∇²q times its column of Q G⁻¹."""
+
     def normal_step(self, distances: Array) -> Array:
         """The shortest step that moves each active function by its distance."""
         return self.gradients.combine(self.solve(distances))

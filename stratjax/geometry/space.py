@@ -1,99 +1,109 @@
-"""A model's functions on flat vectors, with the storage that suits them."""
+"""A model's functions on flat vectors, in the coordinates of one step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from stratjax.geometry.banded import BandedLayout, banded_layout
-from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Frame, Gradients
-from stratjax.geometry.rows import Rows
+from stratjax.geometry.layout import Layout, choose_layout, dense_layout
+from stratjax.geometry.metric import Metric
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight, values
-from stratjax.tracing.sparsity import dependencies
 
-Layout = DenseLayout | BandedLayout
-
-# With this few rows a dense solve is as fast as a banded one.
-_FEW_ROWS = 16
-# A row's elimination is unrolled over the square of the band's half-width.
-_WIDEST_BAND = 16
-
-
-def choose_layout(model: Model, position: Array, *, by_rows: bool = False) -> Layout:
-    """Banded if some order of the functions makes a narrow band, and dense if not."""
-    count = jax.eval_shape(lambda x: values(model, x), position).size
-    is_equality = model.strata.choices(count) == EQUALITY
-    rows = Rows(tuple(np.flatnonzero(is_equality.any(axis=0)).tolist()), count)
-    num_slots = min(
-        int(is_equality.sum(axis=1).max()),
-        position.size,
-        model.max_equalities or position.size,
-    )
-    if len(rows) > _FEW_ROWS:
-        banded = find_band(model, position, rows)
-        if banded is not None and 3 * banded.width <= num_slots:
-            return banded
-    # Packing costs gathers, which a few slots fewer do not repay.
-    is_packed = num_slots < 0.8 * len(rows)
-    return DenseLayout(rows, num_slots if is_packed else len(rows), by_rows)
-
-
-def find_band(model: Model, position: Array, rows: Rows) -> BandedLayout | None:
-    pattern = dependencies(
-        lambda point: values(model, point.reshape(position.shape)), position.ravel()
-    )[list(rows.functions)]
-    if not 0 < pattern.sum(axis=0).max() <= _WIDEST_BAND + 1:
-        return None
-    overlaps = (pattern @ pattern.T).tocsr()
-    first, second = overlaps.nonzero()
-
-    def width(order: np.ndarray) -> int:
-        place = np.argsort(order)
-        return int(np.abs(place[first] - place[second]).max())
-
-    # Reverse Cuthill-McKee is a heuristic: two plain orders sometimes beat it.
-    centres = (pattern @ np.arange(position.size)) / np.maximum(pattern.sum(axis=1), 1)
-    orders = [
-        np.arange(len(rows)),
-        np.argsort(centres, kind="stable"),
-        reverse_cuthill_mckee(overlaps, symmetric_mode=True),
-    ]
-    order = min(orders, key=width)
-    if width(order) > _WIDEST_BAND:
-        return None
-    ordered = Rows(tuple(rows.functions[i] for i in order), rows.num_functions)
-    return banded_layout(pattern[order], ordered, width(order))
+__all__ = ["Layout", "Space", "choose_layout"]
 
 
 @dataclass(frozen=True)
 class Space:
+    """Under a metric, a point z stands for the position `origin + root @ (z − start)`.
+
+    Measuring from the chain's own position loses no digits, however skewed the metric.
+    """
+
     model: Model
-    shape: tuple[int, ...]
+    origin: Array  # the position that the step sets out from
     layout: Layout
+    metric: Metric | None = None
+    start: Array = field(init=False)  # the point that stands for `origin`
+
+    def __post_init__(self) -> None:
+        flat = self.origin.ravel()
+        start = flat if self.metric is None else self.metric.magnitudes(flat)
+        object.__setattr__(self, "start", start)
+
+    @property
+    def is_flat(self) -> bool:
+        return self.layout.traits.is_flat
 
     def values(self, point: Array) -> Array:
-        return values(self.model, point.reshape(self.shape))
+        return values(self.model, self._locate(point))
+
+    def position(self, point: Array, labels: Array) -> Array:
+        """Where `point` is. A variable that is held at 0 is exactly 0."""
+        position, pins = self._locate(point), np.array(self.layout.traits.pins)
+        if not len(pins) or (self.metric is None and not self.is_flat):
+            return position
+        found, slopes = jax.jvp(
+            lambda x: values(self.model, x), (position,), (jnp.ones_like(position),)
+        )
+        errors = jnp.where(labels == EQUALITY, found / slopes, 0)
+        error = sum(jnp.where(each >= 0, errors[np.maximum(each, 0)], 0) for each in pins)
+        return position - jax.lax.stop_gradient(jnp.reshape(error, position.shape))
 
     def log_weight(self, point: Array, labels: Array) -> Array:
-        return log_weight(self.model, point.reshape(self.shape), labels)
+        return log_weight(self.model, self.position(point, labels), labels)
 
     def gradients(self, point: Array) -> Gradients:
-        return self.layout.gradients(self.values, point)
+        layout = self.layout
+        if self.metric is not None and self.metric.is_dense:
+            layout = dense_layout(self.model, layout.rows, point.size, layout.traits)
+        return layout.gradients(self.values, point)
 
     def frame(self, point: Array, active: Array) -> Frame:
         return self.gradients(point).frame(self.values, active)
 
-    def log_target(self, frame: Frame, labels: Array) -> Array:
-        """The log density with respect to the stratum's surface measure."""
+    def log_target(self, frame: Frame, labels: Array, *, is_stretched: bool = False) -> Array:
+        """The log density with respect to the surface measure in `frame`'s coordinates."""
         weight = self.log_weight(frame.gradients.point, labels)
-        return weight - frame.log_volume if self.model.measure == "delta" else weight
+        if self.model.measure == "delta":
+            return weight - frame.log_volume
+        if self.metric is None and not is_stretched:
+            return weight
+        # A surface measure is √det G times the delta measure, which no linear map changes.
+        return weight + self._unstretched(frame)[1].log_volume - frame.log_volume
+
+    def weight_slope(self, point: Array, labels: Array) -> Array:
+        """The gradient of `log_weight`, or zero where that is not finite."""
+        slope = jax.grad(lambda x: log_weight(self.model, x, labels))(self.position(point, labels))
+        slope = jnp.where(jnp.isfinite(slope), slope, 0).ravel()
+        return slope if self.metric is None else self.metric.pull_back(slope)
+
+    def volume_force(self, frame: Frame) -> Array:
+        """The gradient of the rest of `log_target`, or zero where that is not finite."""
+        force = jnp.zeros_like(frame.gradients.point)
+        if not len(self.layout.rows):
+            return force
+        if self.model.measure == "delta":
+            force = -frame.volume_slope(self.values)
+        elif self.metric is not None:
+            space, plain = self._unstretched(frame)
+            force = self.metric.pull_back(plain.volume_slope(space.values))
+            force -= frame.volume_slope(self.values)
+        return jnp.where(jnp.isfinite(force), force, 0)
 
     def overflows(self, active: Array) -> Array:
         """Whether more functions are active than the model allows."""
         limit = self.model.max_equalities or active.size
         return jnp.sum(active, dtype=jnp.int32) > limit
+
+    def _locate(self, point: Array) -> Array:
+        if self.metric is None:
+            return point.reshape(self.origin.shape)
+        return self.origin + self.metric.stretch(point - self.start).reshape(self.origin.shape)
+
+    def _unstretched(self, frame: Frame) -> tuple["Space", Frame]:
+        space = replace(self, metric=None)
+        return space, space.frame(self._locate(frame.gradients.point).ravel(), frame.active)

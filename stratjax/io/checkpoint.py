@@ -5,6 +5,7 @@ replaced. So a kill or a full disk at any moment leaves the last commit whole.
 """
 
 import contextlib
+import dataclasses
 import json
 import os
 from collections.abc import Iterator
@@ -15,7 +16,6 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from stratjax.analysis.diagnostics.health import may_drift
 from stratjax.analysis.draws import Outline, outline_of
 from stratjax.io import folder as files
 from stratjax.io import identity
@@ -23,6 +23,7 @@ from stratjax.io.folder import Commit
 from stratjax.running.loop import Cursor
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
+from stratjax.tuning.adapt import default_warmup
 
 
 class Checkpoint:
@@ -56,8 +57,10 @@ class Checkpoint:
 
 
 @contextlib.contextmanager
-def open_checkpoint(path: Any, plan: Plan, first: Cursor) -> Iterator[tuple[Checkpoint, Cursor]]:
-    """The folder, locked, and the cursor to go on from."""
+def open_checkpoint(
+    path: Any, plan: Plan, first: Cursor
+) -> Iterator[tuple[Checkpoint, Plan, Cursor]]:
+    """The folder, locked, and the plan and cursor to go on with."""
     folder = _as_folder(path)
     with contextlib.ExitStack() as stack:
         is_claimed = False
@@ -70,6 +73,9 @@ def open_checkpoint(path: Any, plan: Plan, first: Cursor) -> Iterator[tuple[Chec
         if not is_claimed:
             raise ValueError(f"Process 0 cannot use the checkpoint {folder}. See its error.")
         header = files.read_header(folder)
+        if header["version"] == 1 and plan.num_warmup is None:
+            # That version's default warm-up had a fixed length.
+            plan = dataclasses.replace(plan, num_warmup=default_warmup(plan.first_state.position))
         _check_identity(folder, header, plan, first)
         cursor, checksums = files.read_state(folder, header)
         if cursor.num_draws > plan.num_draws:
@@ -89,7 +95,7 @@ def open_checkpoint(path: Any, plan: Plan, first: Cursor) -> Iterator[tuple[Chec
         if jax.process_index() == 0:
             # A kill can fall between a commit and its declaration.
             checkpoint.declare(cursor.num_draws)
-        yield checkpoint, cursor
+        yield checkpoint, plan, cursor
 
 
 def read_checkpoint(path: Any) -> tuple[Cursor, Any, dict[str, Any]]:
@@ -102,7 +108,7 @@ def read_checkpoint(path: Any) -> tuple[Cursor, Any, dict[str, Any]]:
     with files.blaming_damage(folder):
         details = {
             "is_observed": header["settings"]["observe"],
-            "thin": header["settings"]["thin"],
+            "packing": files.rebuild_packing(header["settings"]["position tree"]),
             "outline": Outline(**header["outline"]),
         }
         if cursor.moments is not None:
@@ -167,7 +173,8 @@ def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack)
 def _create(folder: Path, plan: Plan, first: Cursor) -> None:
     kept, _ = shapes = plan.draw_shapes()
     count = len(jax.tree.leaves(kept))
-    names = [f"observed_{i}" for i in range(count)] if plan.observe else ["positions"]
+    names = [f"{'observed' if plan.observe else 'positions'}_{i}" for i in range(count)]
+    names = names if plan.observe or plan.packing else ["positions"]
     arrays = [
         {"file": f"{name}.npy", "shape": [plan.num_chains, *leaf.shape], "dtype": leaf.dtype.str}
         for name, leaf in zip([*names, "labels"], jax.tree.leaves(shapes), strict=True)
@@ -178,9 +185,7 @@ def _create(folder: Path, plan: Plan, first: Cursor) -> None:
         "settings": identity.settings_of(plan, first.moments is None),
         "arrays": arrays if first.moments is None else [],
         "structure": files.describe_tree(kept),
-        "outline": outline_of(plan)
-        ._replace(may_drift=may_drift(plan.kernel.model, *plan.first_state))
-        ._asdict(),
+        "outline": outline_of(plan)._asdict(),
     }
     pending = folder / (files.HEADER + files.PARTIAL)
     with pending.open("w", encoding="utf-8") as file:

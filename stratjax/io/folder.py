@@ -14,18 +14,22 @@ import numpy as np
 
 from stratjax.io.growing_array import GrowingArray
 from stratjax.kernels.kernel import restore
+from stratjax.model.packing import Packing
 from stratjax.model.state import State
 from stratjax.running.loop import Cursor
 from stratjax.running.moments import Moments
+from stratjax.running.warmup import Warmup
+from stratjax.tuning.symmetry import planes, shift_masks
 
 FORMAT = "stratjax run"
-VERSION = 1
+VERSION = 2
 HEADER = "run.json"
 PROBES = "probes.npz"
 STATE = "state.npz"
 LOCK = "lock"
 COMMAND = "command.json"
 PARTIAL = ".partial"
+_SNAPSHOTS = ("recent_positions", "recent_labels")
 
 
 class Commit(NamedTuple):
@@ -51,6 +55,19 @@ def describe_tree(tree: Any) -> Any:
         return dict(zip(fields, described, strict=True)) if fields else described
 
     return describe(tree)
+
+
+def describe_packing(packing: Packing) -> dict[str, Any]:
+    tree = jax.tree.unflatten(packing.structure, range(len(packing.shapes)))
+    return {"structure": describe_tree(tree), "shapes": list(map(list, packing.shapes))}
+
+
+def rebuild_packing(described: dict[str, Any] | None) -> Packing | None:
+    if described is None:
+        return None
+    order, structure = jax.tree.flatten(described["structure"])
+    shapes = tuple(map(tuple, described["shapes"]))
+    return Packing(structure, shapes, None if order == sorted(order) else tuple(order))
 
 
 def rebuild_tree(header: dict[str, Any], leaves: list[Any]) -> Any:
@@ -129,24 +146,40 @@ def read_header(folder: Path) -> dict[str, Any]:
             f"The checkpoint {folder} has format version {header['version']}, and this "
             f"stratjax reads up to {VERSION}. Upgrade stratjax."
         )
+    with blaming_damage(folder):
+        return _from_version_1(header) if header["version"] == 1 else header
+
+
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    """That version knew only whether a model may drift, and not along which axes."""
+    shape, may_drift = (
+        tuple(header["settings"]["position shape"]),
+        header["outline"].pop("may_drift"),
+    )
+    counts = len(shift_masks(shape)), len(planes(shape))
+    header["outline"]["symmetry"] = [[bool(may_drift)] * count for count in counts]
+    header["settings"] |= {"target_ess": None, "position tree": None}
     return header
 
 
 def write_state(folder: Path, commit: Commit) -> None:
     cursor = commit.cursor
-    moments = jax.tree.leaves(cursor.moments)
+    moments, warmup = jax.tree.leaves(cursor.moments), cursor.warmup._asdict()
+    snapshots = warmup.pop("snapshots") or ()
     with replacing(folder / STATE) as file:
         np.savez(
             file,
             position=cursor.state.position,
             labels=cursor.state.labels,
             kernel=json.dumps(cursor.kernel.stored()),
-            warmup_steps=cursor.warmup_steps,
+            warmup_steps=cursor.warmup.steps,
+            warmup=json.dumps(warmup),
             num_draws=cursor.num_draws,
             counts=cursor.counts,
             accepted=cursor.accepted,
             checksums=np.array(commit.checksums, np.uint32),
             **{f"moment_{i}": leaf for i, leaf in enumerate(moments)},
+            **dict(zip(_SNAPSHOTS, snapshots, strict=False)),
         )
 
 
@@ -158,7 +191,7 @@ def read_state(folder: Path, header: dict[str, Any]) -> Commit:
         cursor = Cursor(
             restore(json.loads(str(stored["kernel"]))),
             State(stored["position"], stored["labels"]),
-            int(stored["warmup_steps"]),
+            _read_warmup(stored, header),
             int(stored["num_draws"]),
             stored["counts"],
             stored["accepted"],
@@ -169,3 +202,12 @@ def read_state(folder: Path, header: dict[str, Any]) -> Commit:
             if array.checksum(cursor.num_draws) != checksum:
                 raise ValueError(f"{array.path.name} does not hold what was written")
     return Commit(cursor, checksums)
+
+
+def _read_warmup(stored: Any, header: dict[str, Any]) -> Warmup:
+    if "warmup" not in stored:  # version 1
+        steps, settings = int(stored["warmup_steps"]), header["settings"]
+        return Warmup(steps, steps >= settings["num_warmup"], settings["thin"])
+    warmup = Warmup(**json.loads(str(stored["warmup"])))
+    snapshots = State(*(stored[name] for name in _SNAPSHOTS)) if warmup.times else None
+    return warmup._replace(times=tuple(warmup.times), snapshots=snapshots)

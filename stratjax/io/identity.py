@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.io.folder import describe_packing
 from stratjax.model.model import Model, log_weight, values
 from stratjax.running.block import Observe
 from stratjax.running.plan import Plan
@@ -26,10 +27,12 @@ def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
         "num_chains": plan.num_chains,
         "num_warmup": plan.num_warmup,
         "thin": plan.thin,
+        "target_ess": plan.target_ess,
         "keep_draws": keeps_draws,
         "observe": plan.observe is not None,
         "dtype": str(plan.start.position.dtype),
         "position shape": list(plan.start.position.shape[1:]),
+        "position tree": plan.packing and describe_packing(plan.packing),
         "measure": model.measure,
         "max_equalities": model.max_equalities,
         "strata": f"{type(model.strata).__name__} {digest}",

@@ -1,16 +1,17 @@
 """Several kernels in turn."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stratjax.geometry.space import Space
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.random_walk import RandomWalk
 from stratjax.kernels.state import Info
+from stratjax.kernels.tally import Tally
 from stratjax.model.model import Model
 from stratjax.model.state import State
 
@@ -34,18 +35,27 @@ class Cycle(Kernel):
         return cls(RandomWalk(model))
 
     @property
-    def length(self) -> Array:
-        return jnp.stack([part.length for part in self.parts]).min()
+    def strides(self) -> Array:
+        return functools.reduce(jnp.minimum, (part.strides for part in self.parts))
 
-    def transition(
-        self, key: Array, space: Space, point: Array, labels: Array
-    ) -> tuple[State, Info]:
-        state, infos = State(point, labels), []
-        for part, its_key in zip(self.parts, jax.random.split(key, len(self.parts)), strict=True):
-            kernel = part.replace(model=self.model)
-            state, info = kernel.transition(its_key, space, state.position.ravel(), state.labels)
+    def with_static_counts(self) -> Self:
+        return self.replace(parts=tuple(part.with_static_counts() for part in self.parts))
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        infos = []
+        for kernel, its_key in self._in_turn(key):
+            state, info = kernel.move(its_key, state)
             infos.append(info)
         return state, jax.tree.map(lambda *fields: jnp.stack(fields), *infos)
+
+    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+        for kernel, its_key in self._in_turn(key):
+            state, tally = kernel.advance(its_key, state, beat, tally)
+        return state, tally
+
+    def _in_turn(self, key: Array) -> Iterator[tuple[Kernel, Array]]:
+        for part, its_key in zip(self.parts, jax.random.split(key, len(self.parts)), strict=True):
+            yield part.replace(model=self.model, layout=self.layout), its_key
 
 
 def _check(kernels: Sequence[Kernel]) -> None:

@@ -7,14 +7,14 @@ gets the same reverse check (Lelièvre, Rousset and Stoltz, 2019).
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stratjax.geometry.interface import Frame, dot
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
-from stratjax.kernels.kernel import Kernel, Proposal, draw_noise, settle
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.proposal import Proposal, draw_noise, settle
 from stratjax.kernels.state import Cause, Info, Move
 from stratjax.kernels.window import Window
 from stratjax.model.arguments import check_count, check_positive
@@ -32,7 +32,7 @@ class _Phase(NamedTuple):
 
 
 class Hamiltonian(Kernel):
-    """The kernel that `sample` tunes for a single manifold.
+    """A fixed number of RATTLE steps, rejected if they end beyond an inequality.
 
     It never changes stratum. To do that too, put it in a `Cycle` with a kernel that
     jumps.
@@ -69,8 +69,7 @@ class Hamiltonian(Kernel):
 
         def force(frame: Frame) -> Array:
             # Any force is exact, so det G's costly second derivatives are left out.
-            pull = jax.grad(space.log_weight)(frame.gradients.point, labels)
-            return frame.tangent(jnp.where(jnp.isfinite(pull), pull, 0))
+            return frame.tangent(space.weight_slope(frame.gradients.point, labels))
 
         def leapfrog(old: _Phase, _: None) -> tuple[_Phase, None]:
             start = old.frame.gradients.point
@@ -100,7 +99,7 @@ class Hamiltonian(Kernel):
         }
         move = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32)
         proposal = Proposal(move, last.frame.gradients, labels, log_target, log_ratio, failures)
-        return settle(space, State(point, labels), proposal, for_verdict, self.length)
+        return settle(space, labels, proposal, for_verdict, self.length)
 
     def adapted(self, window: Window) -> Self:
         signal = window.surplus([Move.HAMILTONIAN], [Cause.ACCEPTED], 0.75)

@@ -14,19 +14,13 @@ from jax import Array
 
 from stratjax.geometry.banded import BandedGradients
 from stratjax.geometry.face import Face, face
-from stratjax.geometry.interface import Frame, Gradients, pick
+from stratjax.geometry.interface import Frame, Gradients, pick, reciprocal
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import focus, same
-from stratjax.kernels.kernel import (
-    Kernel,
-    Proposal,
-    choose,
-    describe_move,
-    draw_noise,
-    settle,
-)
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.proposal import Proposal, choose, draw_noise, settle
+from stratjax.kernels.state import Cause, Info, Move, describe_move
 from stratjax.kernels.window import Window
 from stratjax.model.arguments import check_count, check_positive, check_rates
 from stratjax.model.labels import EQUALITY
@@ -164,7 +158,7 @@ class LevelSetWalk(Kernel):
             Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
         }
         proposal = Proposal(move, new_site.gradients, new_labels, log_target, log_ratio, failures)
-        return settle(space, State(point, labels), proposal, for_verdict, self.length)
+        return settle(space, labels, proposal, for_verdict, self.length)
 
     def adapted(self, window: Window) -> Self:
         xp, accepted = window.xp, [Cause.ACCEPTED]
@@ -224,8 +218,12 @@ class LevelSetWalk(Kernel):
         # The step to the linearised level saves Newton's method its worst iteration.
         rise = (level - origin.face.value) / origin.face.slope * origin.face.normal
         step += jnp.where(origin.face.switched.any(), rise, 0)
-        start, chart = gradients.point + origin.scales * step, frame.gradients.chart(held)
-        end = newton(residual, chart, start, self.newton_iterations, origin.scales)
+        end = gradients.point + origin.scales * step
+        if space.is_flat:
+            end -= origin.scales * _rounding(origin.face, residual(end))
+        else:
+            chart = frame.gradients.chart(held)
+            end = newton(residual, chart, end, self.newton_iterations, origin.scales)
         return judge(end, residual(end), gradients, held, self.length)
 
     def _log_level_proposal(self, origin: _End, level: Array, is_two_sided: Array) -> Array:
@@ -245,11 +243,18 @@ def _end(space: Space, site: _Site, switched: Array, uniform: Array) -> _End:
     return _End(site, face(frame, switched), scales)
 
 
+def _rounding(origin: Face, residual: Array) -> Array:
+    """By how much a step between flat level sets has missed."""
+    gradients = origin.frame.gradients
+    distances = residual * reciprocal(gradients.norms)
+    error = origin.frame.normal_step(distances)
+    # From the larger stratum, the frame does not hold the switched function.
+    left = pick(origin.switched, residual - gradients.slopes(error) * gradients.norms)
+    return error + jnp.where(origin.switched.any(), left / origin.slope * origin.normal, 0)
+
+
 def _log_level_density(space: Space, end: _End) -> Array:
     """The target's density on the level set, for each unit of level."""
-    frame, site = end.face.frame, end.site
-    log_density = space.log_target(frame, site.labels)
-    if space.model.measure == "surface" and site.frame is None:
-        unfocused = site.gradients.frame(space.values, frame.active)
-        log_density += unfocused.log_volume - frame.log_volume
+    site = end.site
+    log_density = space.log_target(end.face.frame, site.labels, is_stretched=site.frame is None)
     return log_density - jnp.where(end.is_larger, jnp.log(end.face.slope), 0)

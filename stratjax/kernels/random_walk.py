@@ -16,17 +16,9 @@ from stratjax.geometry.interface import Chart, Frame, dot, norm
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import gain, isotropic, lose, same
-from stratjax.kernels.kernel import (
-    Kernel,
-    Proposal,
-    by_move,
-    choose,
-    describe_move,
-    draw_noise,
-    reverse_of,
-    settle,
-)
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.proposal import Proposal, by_move, choose, draw_noise, reverse_of, settle
+from stratjax.kernels.state import Cause, Info, Move, describe_move
 from stratjax.model.arguments import check_count, check_number, check_positive
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
@@ -153,7 +145,7 @@ class RandomWalk(Kernel):
             Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
         }
         proposal = Proposal(move, new_frame.gradients, new_labels, log_target, log_ratio, failures)
-        return settle(space, State(point, labels), proposal, for_verdict, self.length)
+        return settle(space, labels, proposal, for_verdict, self.length)
 
     def _menu(self, frame: Frame, labels: Array) -> _Menu:
         strata = self.model.strata

@@ -3,8 +3,10 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from stratjax.model.labels import EQUALITY, FREE
 from stratjax.model.state import State
 
 
@@ -40,3 +42,12 @@ class Info(NamedTuple):
     log_ratio: Array  # of Metropolis and Hastings; meaningless if an earlier check failed
     origin: Array  # the labels that the move set out from
     proposal: State
+
+
+def describe_move(labels: Array, new_labels: Array) -> tuple[Array, Array, Array]:
+    """The move's type, the function that it switches, and whether it is two-sided."""
+    was_active = labels == EQUALITY
+    switched = was_active ^ (new_labels == EQUALITY)
+    jump = jnp.where((switched & was_active).any(), Move.GAIN.value, Move.LOSE.value)
+    move = jnp.where(switched.any(), jump, Move.SAME.value).astype(jnp.int32)
+    return move, switched, (switched & ((labels == FREE) | (new_labels == FREE))).any()

@@ -10,17 +10,20 @@ import numpy as np
 from jax import Array
 
 from stratjax.kernels.state import Cause, Move
+from stratjax.kernels.tally import Flights
 
 
 class Window(NamedTuple):
-    """Sums over all chains."""
+    """Sums over all chains, and where those chains are."""
 
     counts: Array  # (moves, causes)
-    # For each function: the jumps that reached the Metropolis step, and the sum of
-    # their log ratios, each taken in the direction of a Gain.
-    jumps: Array
+    jumps: Array  # these three are as in a `Tally`
     balance: Array
-    size: Array  # the largest coordinate
+    flights: Flights
+    # Under the metric: the largest coordinate, and the spread in the widest direction.
+    size: Array
+    extent: Array
+    unsettled: Array  # the number of labels that differ between two chains
     boldness: Array  # from 0, for no change, to 1
 
     @property

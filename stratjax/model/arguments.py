@@ -63,7 +63,7 @@ def as_position(position: Any) -> Array:
         array = jnp.asarray(position)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"position is {position!r}. Pass one rectangular array of numbers."
+            f"position is {position!r}. Pass an array of numbers, or a pytree of them."
         ) from error
     if array.size == 0 or jnp.iscomplexobj(array):
         raise ValueError(
@@ -92,7 +92,7 @@ def trace_user_function(role: str, function: Callable[..., Any], *args: Any) -> 
             f"{role} ({place}) needs the value of a traced array in Python, as in an "
             "`if`, a `math` call or a boolean index. Use jnp.where and jax.numpy."
         ) from error
-    except (TypeError, IndexError, ValueError) as error:
+    except (TypeError, IndexError, KeyError, AttributeError, ValueError) as error:
         shapes = " and ".join(str(jax.tree.map(jnp.shape, arg)) for arg in args)
         raise ValueError(
             f"{role} ({place}) fails on arguments of shape {shapes}: "

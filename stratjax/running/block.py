@@ -9,25 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stratjax.kernels.kernel import Kernel, describe_move
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.tally import Tally
+from stratjax.model.packing import Packing, unpack
 from stratjax.model.state import State
 from stratjax.tracing.lanes import map_lanes
 
 Observe = Callable[[Array, Array], Any]
-
-# Log ratios are clipped to this, so that a few extreme ones do not drive the tuning.
-_LARGEST_LOG_RATIO = 3.0
-
-
-class Tally(NamedTuple):
-    """What a chain's proposals came to."""
-
-    counts: Array  # (rows of a Table or 1, moves, causes)
-    # For each function: the jumps that reached the Metropolis step, and the sum of
-    # their log ratios, each taken in the direction of a Gain.
-    jumps: Array
-    balance: Array
 
 
 class Chunk(NamedTuple):
@@ -36,11 +24,13 @@ class Chunk(NamedTuple):
     first_step: Any  # two uint32 words, high then low
     num_draws: Any
     thin: Any
+    downbeat: Any  # the low word of the step from which a kernel's period is counted
 
 
-def make_chunk(first_step: int, num_draws: int, thin: int) -> Chunk:
+def make_chunk(first_step: int, num_draws: int, thin: int, downbeat: int | None = None) -> Chunk:
     words = np.array(divmod(first_step, 2**32), np.uint32)
-    return Chunk(words, np.asarray(num_draws, np.int32), np.asarray(thin, np.int32))
+    low = np.asarray((first_step if downbeat is None else downbeat) % 2**32, np.uint32)
+    return Chunk(words, np.asarray(num_draws, np.int32), np.asarray(thin, np.int32), low)
 
 
 class Job(eqx.Module):
@@ -51,9 +41,10 @@ class Job(eqx.Module):
     key: Array
     capacity: int = eqx.field(static=True)  # the most draws in a chunk
     on_cpu: bool = eqx.field(static=True)
+    packing: Packing | None = eqx.field(static=True, default=None, kw_only=True)
 
     def record(self, state: State) -> Any:
-        kept = self.observe(*state) if self.observe else state.position
+        kept = self.observe(*state) if self.observe else unpack(self.packing, state.position)
         return jax.tree.map(jnp.asarray, kept), state.labels.astype(jnp.int8)
 
     def empty_store(self, record: Any) -> Any:
@@ -81,36 +72,15 @@ def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[St
         (high, low), state, tally = carry
         # The stream depends on the key, the chain and the step, and on nothing else.
         step_key = jax.random.fold_in(jax.random.fold_in(key, high), low)
-        new_state, info = job.kernel.step(step_key, state)
-        clock = (high + (low + 1 == 0).astype(high.dtype), low + 1)
-        return clock, new_state, _count(job.kernel, tally, info)
+        state, tally = job.kernel.advance(step_key, state, low - chunk.downbeat, tally)
+        return (high + (low + 1 == 0).astype(high.dtype), low + 1), state, tally
 
     def take_draw(index: Array, carry: Any) -> Any:
         progress = lax.fori_loop(jnp.int32(0), chunk.thin, take_step, carry[0])
         return progress, job.store(carry[1], index, job.record(progress[1]))
 
-    rows = job.kernel.model.strata.num_rows
-    zeros = jnp.zeros(state.labels.shape, state.position.dtype)
-    tally = Tally(jnp.zeros((rows, len(Move), len(Cause)), jnp.int32), zeros, zeros)
+    tally = Tally.empty(job.kernel.model.strata, state)
     draws = job.empty_store(jax.eval_shape(lambda one: job.record(one), state))
     start = ((tuple(jnp.asarray(chunk.first_step)), state, tally), draws)
     (_, state, tally), draws = lax.fori_loop(jnp.int32(0), chunk.num_draws, take_draw, start)
     return state, tally, draws
-
-
-def _count(kernel: Kernel, tally: Tally, info: Info) -> Tally:
-    if info.move.ndim:  # a kernel that makes several moves in one step
-        return lax.scan(lambda t, one: (_count(kernel, t, one), None), tally, info)[0]
-    row = kernel.model.strata.row(info.origin)
-    cell = (row * len(Move) + info.move) * len(Cause) + info.cause
-    cells = np.arange(tally.counts.size, dtype=np.int32).reshape(tally.counts.shape)
-    _, switched, _ = describe_move(info.origin, info.proposal.labels)
-    was_weighed = info.is_accepted | (info.cause >= Cause.METROPOLIS.value)
-    is_counted = switched & was_weighed & ~jnp.isnan(info.log_ratio)
-    log_ratio = jnp.clip(info.log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-    as_gain = jnp.where(info.move == Move.GAIN.value, log_ratio, -log_ratio)
-    return Tally(
-        tally.counts + (cells == cell).astype(jnp.int32),
-        tally.jumps + is_counted.astype(tally.jumps.dtype),
-        tally.balance + jnp.where(is_counted, as_gain, 0),
-    )

@@ -13,8 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.space import Layout
+from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, Tally, advance_block
+from stratjax.running.block import Chunk, Job, advance_block
 
 # Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
 _CPU_BLOCK = 64

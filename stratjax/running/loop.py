@@ -10,11 +10,11 @@ import numpy as np
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import Cause, Move
 from stratjax.model.state import State
-from stratjax.running import tuning
 from stratjax.running.block import make_chunk
 from stratjax.running.devices import advance_all
 from stratjax.running.moments import Moments, add_draws, no_moments
 from stratjax.running.plan import Plan
+from stratjax.running.warmup import Warmup, after_window, first_warmup, next_window
 
 # A chunk updates about this many coordinates, which takes on the order of a second.
 _CHUNK_WORK = 2_000_000
@@ -26,7 +26,7 @@ class Cursor(NamedTuple):
 
     kernel: Kernel
     state: State
-    warmup_steps: int
+    warmup: Warmup
     num_draws: int
     # Proposals since warm-up, in 64 bits on the host.
     counts: np.ndarray  # (rows of a Table or 1, moves, causes)
@@ -39,7 +39,7 @@ def first_cursor(plan: Plan, *, keep_draws: bool = True) -> Cursor:
     return Cursor(
         plan.kernel,
         jax.device_get(plan.start),
-        0,
+        first_warmup(plan),
         0,
         np.zeros((rows, len(Move), len(Cause)), np.int64),
         np.zeros((plan.num_chains, len(Move)), np.int64),
@@ -54,28 +54,21 @@ def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
 
     def advance(first_step: int, num_draws: int, thin: int) -> Any:
         current = dataclasses.replace(job, kernel=cursor.kernel)
-        chunk = make_chunk(first_step, num_draws, thin)
+        chunk = make_chunk(first_step, num_draws, thin, cursor.warmup.steps)
         return advance_all(current, chunk, cursor.state, plan.devices)
 
-    lengths, boldnesses = tuning.windows(plan.num_warmup)
-    for end, boldness in zip(np.cumsum(lengths).tolist(), boldnesses, strict=True):
-        if end <= cursor.warmup_steps:
-            continue
-        state, tally, _ = advance(cursor.warmup_steps, 1, end - cursor.warmup_steps)
-        kernel = cursor.kernel
-        if plan.tunes:
-            dtype = state.position.dtype
-            pooled = jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), tally)  # noqa: B023
-            size = np.asarray(np.abs(state.position).max())
-            kernel = tuning.retune(kernel, pooled, size, np.asarray(boldness, dtype))
-        cursor = cursor._replace(kernel=kernel, state=state, warmup_steps=end)
+    while not cursor.warmup.is_over:
+        length, _ = next_window(plan, cursor.warmup, cursor.kernel)
+        state, tally, _ = advance(cursor.warmup.steps, 1, length)
+        warmup, kernel = after_window(plan, cursor.warmup, cursor.kernel, state, tally)
+        cursor = cursor._replace(kernel=kernel, state=state, warmup=warmup)
         yield cursor, None
 
-    most = min(job.capacity, max(chunk_steps // plan.thin, 1))
+    thin = cursor.warmup.thin
+    most = min(job.capacity, max(chunk_steps // thin, 1))
     while cursor.num_draws < plan.num_draws:
         count = min(most, plan.num_draws - cursor.num_draws)
-        first_step = plan.num_warmup + cursor.num_draws * plan.thin
-        state, tally, draws = advance(first_step, count, plan.thin)
+        state, tally, draws = advance(cursor.warmup.steps + cursor.num_draws * thin, count, thin)
         moments = cursor.moments
         if moments is not None:
             moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None

@@ -1,35 +1,44 @@
 """From `sample`'s arguments to a checked plan and the chains' first states."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.space import Layout
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import Cause, Move
-from stratjax.model.arguments import as_key, as_position, check_count, trace_user_function
+from stratjax.model.arguments import (
+    as_key,
+    check_count,
+    check_positive,
+    is_traced,
+    trace_user_function,
+)
 from stratjax.model.model import Model
+from stratjax.model.packing import Packing, model_on_vectors, on_vectors
 from stratjax.model.parameters import pin
 from stratjax.model.state import State
 from stratjax.running.block import Job, Observe
 from stratjax.running.devices import block_size, count_cores
 from stratjax.running.memory import check_memory
-from stratjax.running.tuning import default_kernel, default_warmup
+from stratjax.running.starts import read_starts
 from stratjax.start.problem import Problem, pose
+from stratjax.tuning.adapt import default_warmup
+from stratjax.tuning.choice import default_kernel
+from stratjax.tuning.symmetry import Symmetry, find_symmetry
 
-DEFAULT_CHAINS = 128
 DEFAULT_DRAWS = 1000
 
 # A chain's buffer of draws is this large whatever the length of the run.
 _BUFFER_BYTES = 2**14
 _MOST_BUFFERED_DRAWS = 256
+_SHORTEST_MEASURED_WARMUP = 64
 
 
 class Options(NamedTuple):
@@ -41,6 +50,8 @@ class Options(NamedTuple):
     num_warmup: int | None = None
     thin: int = 1
     devices: Sequence[Any] | None = None
+    target_ess: float | None = None
+    batched: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -50,22 +61,25 @@ class Plan:
     tunes: bool
     start: State  # for every chain
     num_draws: int
-    num_warmup: int
+    num_warmup: int | None  # None goes on until the chains have settled
     thin: int
+    target_ess: float | None
     observe: Observe | None
     devices: Sequence[Any]
+    packing: Packing | None
+    symmetry: Symmetry
 
     @property
     def num_chains(self) -> int:
         return len(self.start.position)
 
-    @property
+    @functools.cached_property
     def first_state(self) -> State:
         return State(self.start.position[0], self.start.labels[0])
 
     def draw_shapes(self) -> tuple[Any, Any]:
         """The shapes of what one chain keeps of one draw, and of its labels."""
-        job = Job(self.kernel, self.observe, self.key, 1, True)
+        job = Job(self.kernel, self.observe, self.key, 1, True, packing=self.packing)
         return jax.eval_shape(lambda state: job.record(state), self.first_state)
 
     def draw_bytes(self) -> int:
@@ -76,7 +90,7 @@ class Plan:
         room = _BUFFER_BYTES // max(self.draw_bytes(), 1)
         capacity = min(max(room, 1), _MOST_BUFFERED_DRAWS)
         on_cpu = self.devices[0].platform == "cpu"
-        return Job(self.kernel, self.observe, self.key, capacity, on_cpu)
+        return Job(self.kernel, self.observe, self.key, capacity, on_cpu, packing=self.packing)
 
 
 def model_of(target: Any) -> Model:
@@ -106,7 +120,8 @@ def make_plan(
     num_draws, thin = check_count("num_draws", options.num_draws), check_count("thin", options.thin)
     if thin >= 2**30:
         raise ValueError(f"thin is {thin}. Pass less than 2**30, and keep more draws.")
-    num_chains = _count_chains(position, options)
+    starts = read_starts(model, position, options.labels, options.num_chains, options.batched)
+    num_chains, packing, one = starts.num_chains, starts.packing, starts.first
     devices = jax.devices() if options.devices is None else options.devices
     if (
         not isinstance(devices, Sequence)
@@ -115,43 +130,57 @@ def make_plan(
     ):
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
-    one = as_position(position.position[0] if isinstance(position, State) else position)
-    model, layout = problem = pose(model, one, by_rows=devices[0].platform == "cpu")
-    _check_working_memory(layout, one, num_chains, devices)
-    if isinstance(position, State):
-        start = adopt(problem, position)
-        first = State(start.position[0], start.labels[0])
-    else:
-        first = problem.start(one, options.labels)
-        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (num_chains, *a.shape)), first)
+    problem = pose(model_on_vectors(model, packing), one, by_rows=devices[0].platform == "cpu")
+    _check_working_memory(problem.layout, one, num_chains, devices)
+    start = starts.states(problem, adopt)
+    first = State(start.position[0], start.labels[0])
     if observe is not None:
+        observe = on_vectors(observe, packing)
         trace_user_function("observe", observe, *first)
         observe = pin(observe, *first)
 
-    kernel = default_kernel(model, first) if isinstance(target, Model) else target
-    kernel = kernel.replace(model=model, layout=layout).with_dtype(one.dtype)
-    given = options.num_warmup
-    num_warmup = default_warmup(one) if given is None else check_count("num_warmup", given, 0)
     tunes = isinstance(target, Model)
-    return Plan(key, kernel, tunes, start, num_draws, num_warmup, thin, observe, devices)
+    kernel = default_kernel(problem, first) if tunes else target
+    kernel = kernel.replace(model=problem.model, layout=problem.layout).with_dtype(one.dtype)
+    num_warmup = options.num_warmup
+    if num_warmup is not None:
+        num_warmup = check_count("num_warmup", num_warmup, 0)
+    elif not tunes and options.target_ess is None:
+        num_warmup = default_warmup(one)
+    target_ess = _check_target(options.target_ess, num_chains * num_draws, num_warmup)
+    symmetry = find_symmetry(problem.model, first)
+    symmetry = symmetry if is_traced(symmetry) else jax.device_get(symmetry)
+    return Plan(
+        key,
+        kernel,
+        tunes,
+        start,
+        num_draws,
+        num_warmup,
+        thin,
+        target_ess,
+        observe,
+        devices,
+        packing,
+        symmetry,
+    )
 
 
-def _count_chains(position: Any, options: Options) -> int:
-    asked = options.num_chains
-    if not isinstance(position, State):
-        return DEFAULT_CHAINS if asked is None else check_count("num_chains", asked)
-    if options.labels is not None:
-        raise ValueError("labels was passed with states, which hold their own. Omit it.")
-    if np.ndim(position.labels) != 2:
+def _check_target(target_ess: float | None, total: int, num_warmup: int | None) -> float | None:
+    if target_ess is None:
+        return None
+    check_positive(target_ess=target_ess)
+    if target_ess > total:
         raise ValueError(
-            "The start is one chain's state. Pass its .position and labels=.labels, or "
-            "a batch of states from run.state or jax.vmap(kernel.init)."
+            f"target_ess is {target_ess:,}, but only {total:,} draws are kept. "
+            "Raise num_draws or num_chains."
         )
-    if asked not in (None, len(position.labels)):
+    if num_warmup is not None and num_warmup < _SHORTEST_MEASURED_WARMUP:
         raise ValueError(
-            f"num_chains is {asked}, but there are {len(position.labels)} states. Omit num_chains."
+            f"target_ess takes its spacing from warm-up, and num_warmup is {num_warmup}. "
+            "Leave num_warmup out, or set thin yourself."
         )
-    return len(position.labels)
+    return float(target_ess)
 
 
 def _check_working_memory(

@@ -50,7 +50,7 @@ def _read_labels(space: Space, point: Array) -> Array:
 
 
 def _examine(model: Model, layout: Layout, position: Array, labels: Array | None) -> Findings:
-    space, start = Space(model, position.shape, layout), position.ravel()
+    space, start = Space(model, position, layout), position.ravel()
     labels = _read_labels(space, start) if labels is None else labels
     active, is_symmetric = labels == EQUALITY, _is_symmetric(model, position, labels)
     if model.recentre is not None:
@@ -125,6 +125,6 @@ examine_one = eqx.filter_jit(_examine)
 
 
 @eqx.filter_jit
-def examine_each(model: Model, layout: Layout, positions: Array, labels: Array) -> Findings:
+def examine_each(model: Model, layout: Layout, positions: Array, labels: Array | None) -> Findings:
     # One at a time, so that memory does not grow with the number of chains.
     return lax.map(lambda one: _examine(model, layout, *one), (positions, labels))

@@ -12,6 +12,7 @@ from stratjax.geometry.space import Layout, choose_layout
 from stratjax.model.arguments import as_position, is_traced
 from stratjax.model.labels import LABEL_NAMES
 from stratjax.model.model import Model, function_name
+from stratjax.model.packing import model_on_vectors, pack, unpack
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.model.strata import Rules
@@ -55,7 +56,10 @@ class Problem(NamedTuple):
         return State(jnp.where(is_valid.any(), position, jnp.nan), labels)
 
     def _examine(self, states: State) -> Findings:
-        positions, labels = as_position(states.position), jnp.asarray(states.labels)
+        positions = as_position(states.position)
+        if states.labels is None:
+            return examine_each(self.model, self.layout, positions, None)
+        labels = jnp.asarray(states.labels)
         count = self.layout.rows.num_functions
         if labels.shape != (len(positions), count):
             raise ValueError(
@@ -75,8 +79,9 @@ def pose(model: Model, position: Array, *, by_rows: bool = False) -> Problem:
 
 
 def make_start(model: Model, position: Any, labels: ArrayLike | None) -> State:
-    position = as_position(position)
-    return pose(model, position).start(position, labels)
+    position, packing = pack(position)
+    start = pose(model_on_vectors(model, packing), position).start(position, labels)
+    return State(unpack(packing, start.position), start.labels)
 
 
 def _as_labels(model: Model, labels: Any, count: int) -> Array:

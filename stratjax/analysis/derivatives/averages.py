@@ -17,12 +17,12 @@ from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import refuse_gradient
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.running import tuning
 from stratjax.running.block import Job, make_chunk
 from stratjax.running.devices import block_size
-from stratjax.running.in_graph import run_in_graph
+from stratjax.running.in_graph import Tuning, run_in_graph
 from stratjax.running.plan import Options, make_plan
 from stratjax.start.problem import Problem
+from stratjax.tuning import adapt
 
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_BOLDNESS = 0.3
@@ -113,20 +113,32 @@ def _simulate(
     if varied is not None and not request.assume_smooth:
         gradient_guards.refuse_jumps(model, fn, varied, plan.first_state, plan.first_state.position)
 
-    lengths, boldnesses = tuning.windows(plan.num_warmup)
+    num_warmup = plan.num_warmup
+    if num_warmup is None:
+        num_warmup = adapt.default_warmup(plan.first_state.position)
+    lengths, boldnesses = adapt.windows(num_warmup)
     firsts = np.cumsum([0, *lengths]).tolist()
     listed = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]
     chunks = jax.tree.map(
-        lambda *a: np.stack(a), *listed, make_chunk(plan.num_warmup, plan.num_draws, plan.thin)
+        lambda *a: np.stack(a), *listed, make_chunk(num_warmup, plan.num_draws, plan.thin)
     )
     if tuned is not None:
         boldnesses = np.minimum(boldnesses, _PERSISTENT_BOLDNESS)
-    boldness = (
-        None if request.kernel else np.append(0, boldnesses).astype(plan.start.position.dtype)
+    tuning = Tuning(
+        np.append(0, boldnesses).astype(plan.start.position.dtype),
+        np.array(
+            [
+                adapt.is_round_over(k, end, num_warmup, plan.num_chains)
+                for k, end in enumerate(firsts)
+            ]
+        ),
+        plan.symmetry,
     )
     job = _Summing(plan.kernel, plan.observe, plan.key, 1, devices[0].platform == "cpu", varied)
     block = block_size(plan.num_chains, devices, plan.kernel.layout)
-    settings, state, counts, (means, found) = _run(job, plan.start, chunks, boldness, block)
+    settings, state, counts, (means, found) = _run(
+        job, plan.start, chunks, None if request.kernel else tuning, block
+    )
     means = gradient_guards.refuse_bad_run(state, counts, varied is not None, means)
     return means, found, Chains(state, None if request.kernel else settings.replace(layout=None))
 

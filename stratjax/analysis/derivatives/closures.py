@@ -17,8 +17,8 @@ class _Hoisted(eqx.Module):
     jaxpr: Any = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __call__(self, *args: Array) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *self.constants, *args)
+    def __call__(self, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, outputs)
 
 

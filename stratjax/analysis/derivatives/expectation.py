@@ -13,8 +13,9 @@ from stratjax.analysis.derivatives.averages import Chains, Request, chain_means
 from stratjax.analysis.derivatives.closures import hoist_closures
 from stratjax.analysis.estimate import Estimate, gather
 from stratjax.kernels.kernel import Kernel
-from stratjax.model.arguments import as_key, as_position
+from stratjax.model.arguments import as_key
 from stratjax.model.model import Model
+from stratjax.model.packing import model_on_vectors, on_vectors, pack, unpack
 from stratjax.model.state import State
 from stratjax.running.plan import DEFAULT_DRAWS, Options, model_of
 
@@ -41,8 +42,9 @@ def expectation(
         per_chain: Keep a leading axis over chains, for `gradient_estimate`.
         return_chains: Return `(mean, chains)`. Passed back as `position`, the chains go
             on from where they were, after a warm-up of 200 steps by default.
-        **options: `labels`, `num_chains`, `num_draws`, `num_warmup` and `thin` as for
-            `sample`. `assume_smooth=True` vouches that a function which compares x is
+        **options: `labels`, `num_chains`, `num_draws`, `num_warmup`, `thin` and `batched`
+            as for `sample`, but warm-up has a fixed length.
+            `assume_smooth=True` vouches that a function which compares x is
             continuous.
     """
     means, chains, shapes = _means(key, model, fn, position, **options)
@@ -114,6 +116,7 @@ def _means(
     num_draws: int = DEFAULT_DRAWS,
     num_warmup: int | None = None,
     thin: int = 1,
+    batched: bool | None = None,
     assume_smooth: bool = False,
     progress: bool | None = None,  # accepted as by `sample`, but a traced run shows none
     **unknown: Any,
@@ -121,20 +124,26 @@ def _means(
     if unknown:
         raise ValueError(
             f"An expectation has no option {min(unknown)}. Remove it: the options are labels, "
-            "num_chains, num_draws, num_warmup, thin and assume_smooth."
+            "num_chains, num_draws, num_warmup, thin, batched and assume_smooth."
         )
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
-    states = position.state if isinstance(position, Chains) else position
-    if isinstance(states, State):
-        one = as_position(states.position[0])
-    else:
-        one = position = as_position(position)
-    model, fn = hoist_closures(model_of(target), fn, one, one)
+    given = position.state if isinstance(position, Chains) else position
+    positions, packing = pack(
+        given.position if isinstance(given, State) else given,
+        batched=isinstance(given, State) or bool(batched),
+    )
+    one = positions[0] if isinstance(given, State) or batched else positions
+    # From here on a position is one array.
+    start: Any = State(positions, given.labels) if isinstance(given, State) else positions
+    start = position._replace(state=start) if isinstance(position, Chains) else start
+    model = model_on_vectors(model_of(target), packing)
+    model, fn = hoist_closures(model, on_vectors(fn, packing), one, one)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
-    options = Options(labels, num_chains, num_draws, num_warmup, thin)
+    options = Options(labels, num_chains, num_draws, num_warmup, thin, batched=batched)
     means, chains = chain_means(
-        model, fn, Request(as_key(key), kernel, position, options, assume_smooth)
+        model, fn, Request(as_key(key), kernel, start, options, assume_smooth)
     )
     shapes = jax.eval_shape(lambda x, labels: fn(x, labels), one, chains.state.labels[0])
-    return means, chains, shapes
+    state = State(unpack(packing, chains.state.position), chains.state.labels)
+    return means, chains._replace(state=state), shapes

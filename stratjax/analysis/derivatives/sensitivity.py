@@ -74,7 +74,7 @@ def sensitivity(
     if any(varied.constraints):
         by_shape, moves, distances = _by_shape(model, fn, varied.constraints, state)
         unsampled = moves & _is_unsampled(model, state)
-        is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * kernel.length)
+        is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * jnp.min(kernel.strides))
     if any(varied.log_density):
         theta, density = vary(model.log_density, varied.log_density)
         score = jax.grad(lambda t: log_weight(Model(None, density(t)), x, labels))(theta)

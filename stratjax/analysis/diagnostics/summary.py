@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stratjax.analysis.diagnostics.health import warnings_for
+from stratjax.analysis.doubts import Background
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import with_error
 from stratjax.analysis.strata import probabilities
@@ -42,16 +43,19 @@ def stratum_name(run: Draws, labels: Any) -> str:
 
 
 def summarise(run: Draws) -> Summary:
-    stride = -(-len(run.state.position) * run.num_draws // _MOST_DRAWS_READ)
+    stride = -(-len(run.state.labels) * run.num_draws // _MOST_DRAWS_READ)
     visited = (
-        {} if run.labels is None else probabilities(run.labels[:, ::stride], None, _STRATA_SHOWN)
+        {}
+        if run.labels is None
+        else probabilities(run.labels[:, ::stride], None, _STRATA_SHOWN, Background())
     )
     rows = run._outline.rows or []
     data = {
         "kernel": type(run.kernel).__name__,
-        "num_chains": len(run.state.position),
+        "num_chains": len(run.state.labels),
         "num_draws": run.num_draws,
         "thin": run.thin,
+        "num_warmup": run._warmup.steps,
         "strata": [
             {
                 "equalities": stratum_name(run, labels),
@@ -83,7 +87,8 @@ def _outcomes(counts: np.ndarray) -> dict[str, dict[str, int]]:
 
 def _render(data: dict[str, Any]) -> str:
     parts = [
-        "{kernel}: {num_chains:,} chains, {num_draws:,} draws each, thin {thin:,}".format(**data)
+        "{kernel}: {num_chains:,} chains, {num_draws:,} draws each, thin {thin:,}, "
+        "warm-up {num_warmup:,}".format(**data)
     ]
     if data["strata"]:
         rows = [

@@ -1,5 +1,6 @@
 """Estimates at other parameters, from one run or from several at once (MBAR)."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,17 +14,20 @@ from jax.tree_util import Partial
 
 from stratjax.analysis.derivatives.closures import hoist_closures
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
+from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, estimate_mean, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
 from stratjax.model.model import Model, log_weight, values
+from stratjax.model.packing import flatten, model_on_vectors, pack
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.running.plan import model_of
 from stratjax.tracing.sparsity import dependencies
 
 _FEWEST_EFFECTIVE_DRAWS = 100
+_FEWEST_FOR_AN_ERROR = 5
 
 
 class Reweighter:
@@ -40,28 +44,29 @@ class Reweighter:
         if any(model is None for model in self._models):
             raise ValueError("A loaded run has no model. Call sample with its checkpoint.")
         for run, model in zip(self._runs, self._models, strict=True):
-            if prepare(model, run.state.position[0])._digest != model._digest:
+            if prepare(model, run._flat_state.position[0])._digest != model._digest:
                 raise ValueError(
                     "A run's model has changed since it was sampled, through a variable "
                     "that it reads. Pass such values as parameters, with Partial."
                 )
             self._check_same_space(model, None)
-        sizes = np.array([len(run.state.position) * run.num_draws for run in self._runs])
+        sizes = np.array([len(run.state.labels) * run.num_draws for run in self._runs])
         log_f = np.stack([self._log_density(model) for model in self._models], axis=1)
         self._mixture = mbar.solve(log_f, sizes)
+        self._gap = None
         if self._mixture.least_overlap < _FEWEST_EFFECTIVE_DRAWS:
-            warnings.warn(
+            self._gap = (
                 f"The runs share only about {self._mixture.least_overlap:.0f} draws across "
-                "their widest gap, too few to join them. Add a run in between.",
-                stacklevel=2,
+                "their widest gap, too few to join them. Add a run in between."
             )
+            warnings.warn(self._gap, stacklevel=2)
 
     def estimate(self, model: Model, fn: Callable[..., Any]) -> Estimate:
         """The mean of `fn(x, labels)` under `model`, with its error.
 
         Warns if the weights leave too few effective draws to trust.
         """
-        weights, _ = self._weights(model)
+        weights, _, doubt = self._weights(model)
 
         def estimate_leaf(*parts: np.ndarray) -> Estimate:
             draws = np.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
@@ -73,13 +78,18 @@ class Reweighter:
                 ess = (column * (draws - value) ** 2).sum(axis=0) / stderr**2
             return Estimate(value, stderr, ess, rhat)
 
-        return gather(estimate_leaf, *(run.evaluate(fn) for run in self._runs))
+        found = gather(estimate_leaf, *(run.evaluate(fn) for run in self._runs))
+        return announce(dataclasses.replace(found, warning=doubt))
 
     def log_z(self, model: Model) -> Estimate:
         """The log of `model`'s normalising constant over that of the first run."""
-        weights, log_z = self._weights(model)
+        weights, log_z, doubt = self._weights(model)
         stderr, rhat = self._error(weights)
-        return Estimate(log_z, stderr, self._effective_draws(weights), rhat)
+        effective = self._effective_draws(weights)
+        # The error's formula takes for granted the very overlap that is missing.
+        if min(effective, self._mixture.least_overlap) < _FEWEST_FOR_AN_ERROR:
+            stderr = np.asarray(np.inf)
+        return announce(Estimate(log_z, stderr[()], effective, rhat, doubt))
 
     def mean(self, model: Model, fn: Callable[..., Any], *, assume_smooth: bool = False) -> Any:
         """The value of `estimate`, for `jit`, `vmap` and `grad`.
@@ -88,9 +98,9 @@ class Reweighter:
         `expectation`. This never warns, so call `estimate` where an optimiser ends.
         """
         first = self._runs[0]
-        state = State(*(leaf[0] for leaf in first.state))
+        state = State(*(leaf[0] for leaf in first._flat_state))
         draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
-        model, fn = hoist_closures(model_of(model), fn, state.position, draw)
+        model, fn = hoist_closures(self._adopt(model), fn, state.position, draw)
         zero = _guard_derivative(model, fn, state, draw, assume_smooth)
         log_f, results = [], []
         for run in self._runs:
@@ -107,11 +117,16 @@ class Reweighter:
 
         return jax.tree.map(average, *results)
 
+    def _adopt(self, model: Model) -> Model:
+        return model_on_vectors(
+            model_of(model), pack(self._runs[0].state.position, batched=True)[1]
+        )
+
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
         labels = run._require_labels()
         if run.positions is not None:
-            return run.positions
-        x = run.state.position[0]
+            return flatten(run.positions, 2)
+        x = run._flat_state.position[0]
 
         def weight(both: Array) -> Array:
             return log_weight(model, both[: x.size].reshape(x.shape), both[x.size :].astype(int))
@@ -134,17 +149,19 @@ class Reweighter:
         ]
         return np.concatenate([log_f.ravel() for log_f in each]).astype(float)
 
-    def _weights(self, model: Model) -> tuple[np.ndarray, float]:
-        self._check(model_of(model), None)
+    def _weights(self, model: Model) -> tuple[np.ndarray, float, str | None]:
+        model = self._adopt(model)
+        self._check(model, None)
         weights, log_z = self._mixture.weights(self._log_density(model))
         effective = self._effective_draws(weights)
+        doubts = [self._gap, *(run._background.doubt for run in self._runs)]
         if not effective >= _FEWEST_EFFECTIVE_DRAWS:
-            warnings.warn(
+            doubts.insert(
+                0,
                 f"The weights have an effective sample size of about {effective:.0f}, so the "
                 "estimate and its error are unreliable. Add a run nearer to this model.",
-                stacklevel=3,
             )
-        return weights, log_z
+        return weights, log_z, next(filter(None, doubts), None)
 
     def _per_run(self, pooled: np.ndarray) -> list[np.ndarray]:
         parts = np.split(pooled, np.cumsum(self._mixture.sizes)[:-1])
@@ -168,7 +185,7 @@ class Reweighter:
         return float(1 / np.sum(squares))
 
     def _check_same_space(self, model: Model, result: Any) -> Any:
-        first, x = self._models[0], self._runs[0].state.position[:8]
+        first, x = self._models[0], self._runs[0]._flat_state.position[:8]
         ours, theirs = _values_at(first, x), _values_at(model, x)
         is_same: Any = (model.measure, model.strata, ours.shape) == (
             first.measure,
@@ -191,7 +208,7 @@ class Reweighter:
         model = eqx.combine(jax.lax.stop_gradient(arrays), rest)
         result = self._check_same_space(model, result)
         states = jax.tree.map(
-            lambda *a: jnp.concatenate([s[:8] for s in a]), *(r.state for r in self._runs)
+            lambda *a: jnp.concatenate([s[:8] for s in a]), *(r._flat_state for r in self._runs)
         )
         is_sampled = jnp.array([_has_weight_nearby(m, *states) for m in self._models]).any(axis=0)
         return refuse(

@@ -1,0 +1,170 @@
+"""Whether an estimate can be trusted. Each doubt ends with its cure.
+
+The spread between chains gives a true error only if they have forgotten their start.
+Either warm-up has shown that, and the chains may then be short, or the draws must show
+it themselves, by R-hat. In both cases the mean over chains may not drift.
+"""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stratjax.analysis.estimate import Estimate, estimate_mean
+from stratjax.series import memory, rhat
+from stratjax.series.memory import Series
+
+_HIGH_RHAT = 1.05
+# Of the hundreds of watched quantities, the highest is high by chance as well.
+_HIGH_WATCHED_RHAT = 1.1
+# With few chains the error rests on their autocorrelation, which takes this many to see.
+_FEWEST_EFFECTIVE_DRAWS = 50
+# An event that fewer chains have seen has an error that their spread understates.
+_FEWEST_WITNESSES = 10
+
+_RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
+
+
+class Background(NamedTuple):
+    """What is known of a run apart from the quantity at hand. Times are in draws."""
+
+    warmup: float = 0
+    memory: float | None = None  # None unless warm-up found the chains settled
+    groups: np.ndarray | None = None  # of chains that started alike, if starts differed
+    doubt: str | None = None  # about the run as a whole
+
+    def rhat_limit(self, num_chains: int, length: int, least: float) -> float:
+        """Short chains have a high R-hat, which is no fault if warm-up outlasted it."""
+        if self.memory is None or num_chains < rhat.MANY_CHAINS:
+            return least
+        if length < max(self.memory, 4):
+            return np.inf
+        share = memory.share_between(self.warmup, length // 2) - 1 / (length // 2)
+        return max(float(1 - share) ** -0.5, least)
+
+
+def checked_mean(draws: Any, background: Background, num_tests: int = 1) -> Estimate:
+    """`estimate_mean`, with its warning. `num_tests` counts the estimates made beside it."""
+    leaves = jax.tree.leaves(draws)
+    estimate = estimate_mean(draws)
+    witnesses = jax.tree.map(_count_witnesses, draws)
+    num_tests *= max(sum(leaf[0, 0].size for leaf in leaves), 1)
+    fields = [jax.tree.leaves(tree) for tree in (witnesses, estimate.rhat, estimate.ess)]
+    doubts = [
+        _doubt(leaf, background, num_tests, *its)
+        for leaf, *its in zip(leaves, *fields, strict=True)
+    ]
+    warning = background.doubt or next(filter(None, doubts), None)
+    if not any(np.any(count) for count in fields[0]) and any(leaf.size for leaf in leaves):
+        never = (
+            "The quantity never changed, so its error is unknown. Unless it is a constant, "
+            "run longer or weight the states in which it differs."
+        )
+        return dataclasses.replace(estimate, warning=warning or never)
+
+    # A rare event could have been missed about once in all the effective samples.
+    seen = [ess[count >= _FEWEST_WITNESSES] for count, _, ess in zip(*fields, strict=True)]
+    num_chains, length = leaves[0].shape[:2] if leaves else (1, 1)
+    fallback = num_chains * max(length / max(background.memory or length, 1), 1)
+    least = min((np.min(ess) for ess in seen if ess.size), default=fallback)
+
+    def widen(leaf: np.ndarray, count: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+        is_rare = (leaf.dtype == bool) & (count < _FEWEST_WITNESSES)
+        return np.where(is_rare, np.hypot(stderr, 1 / least), stderr)[()]
+
+    stderr = jax.tree.map(widen, draws, witnesses, estimate.stderr)
+    return dataclasses.replace(estimate, stderr=stderr, warning=warning)
+
+
+def _count_witnesses(draws: np.ndarray) -> np.ndarray:
+    """For each entry: the stretches of chains in which it leaves its usual value."""
+    usual = np.quantile(np.asarray(draws[:, -1], float), 0.5, axis=0, method="nearest")
+    cuts = min(memory.stretches_per_chain(len(draws)), draws.shape[1])
+    stretches = (part for chain in draws for part in np.array_split(chain, cuts))
+    return np.sum([(part != usual).any(axis=0) for part in stretches], axis=0)
+
+
+def _doubt(
+    draws: np.ndarray, background: Background, num_tests: int, *found: np.ndarray
+) -> str | None:
+    (num_chains, length), (witnesses, rhats, ess) = draws.shape[:2], map(np.asarray, found)
+    is_judged = witnesses >= min(_FEWEST_WITNESSES, num_chains * length // 2)
+    if rhat.drifts(draws, num_tests).any():
+        return _drift("the quantity")
+    if doubt := _start(draws, background.groups, num_tests, "the quantity"):
+        return doubt
+    if draws.dtype != bool and np.any(~is_judged & (witnesses > 0)):
+        is_judged = witnesses > 0
+    return check_agreement(rhats[is_judged], ess[is_judged], num_chains, length, background)
+
+
+def check_agreement(
+    rhats: np.ndarray, ess: np.ndarray, num_chains: int, length: int, background: Background
+) -> str | None:
+    if length < 4 and (background.memory is None or num_chains < rhat.MANY_CHAINS):
+        return f"There are too few draws to tell whether the chains have mixed. {_RUN_LONGER}"
+    worst = np.nanmax(rhats, initial=1)
+    if worst > background.rhat_limit(num_chains, length, _HIGH_RHAT):
+        return _disagreement(worst, "the quantity")
+    if num_chains < rhat.MANY_CHAINS and np.any(ess < _FEWEST_EFFECTIVE_DRAWS):
+        return (
+            f"There are only about {np.nanmin(ess):.0f} effective samples, too few to tell "
+            f"the error. {_RUN_LONGER}"
+        )
+    return None
+
+
+def doubt_about_run(series: Series, background: Background, length: int) -> str | None:
+    """A slow quantity biases the others, though they may look well mixed.
+
+    `series` holds evenly spaced snapshots of `length` draws.
+    """
+    num_chains = len(next(iter(series.values())))
+    cuts = min(memory.stretches_per_chain(num_chains), next(iter(series.values())).shape[1])
+    series = {name: memory.informative(each, cuts, 16) for name, each in series.items()}
+    scores = {name: rhat.normal_scores(each) for name, each in series.items() if each.size}
+    count = sum(each.shape[2] for each in scores.values())
+    rhats = {name: np.nanmax(rhat.rank_rhat(series[name]), initial=1) for name in scores}
+    limit = background.rhat_limit(num_chains, length, _HIGH_WATCHED_RHAT)
+    if count > 1 and num_chains >= rhat.MANY_CHAINS and max(rhats.values()) <= limit:
+        slowest = memory.slowest_direction(np.concatenate(list(scores.values()), axis=2))
+        rhats["the slowest direction"] = np.nanmax(rhat.rank_rhat(slowest), initial=1)
+    worst = max(rhats, key=rhats.__getitem__, default="")
+    if worst and rhats[worst] > limit:
+        return _disagreement(rhats[worst], worst)
+    for name, each in scores.items():
+        if rhat.drifts(each, count).any():
+            return _drift(name)
+        if doubt := _start(each, background.groups, count, name):
+            return doubt
+    return None
+
+
+def _disagreement(value: float, name: str) -> str:
+    return f"R-hat is {value:.2f} for {name}: the chains have not mixed. {_RUN_LONGER}"
+
+
+def _drift(name: str) -> str:
+    return f"The mean of {name} over all chains still drifts from the start. {_RUN_LONGER}"
+
+
+def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: str) -> str | None:
+    if groups is None:
+        return None
+    remembers = rhat.remembers_start(draws.mean(axis=1, dtype=float), groups, num_tests)
+    if not remembers.any():
+        return None
+    worst = np.max(rhat.nested_rhat(draws, groups)[remembers])
+    return (
+        f"Nested R-hat is {worst:.3f} for {name}: chains still show where they began. {_RUN_LONGER}"
+    )
+
+
+def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:
+    if estimate.warning is not None:
+        warnings.warn(
+            f"This estimate is not to be trusted. {estimate.warning}", stacklevel=stacklevel
+        )
+    return estimate

@@ -1,0 +1,75 @@
+"""Picks the storage that suits a model's gradients."""
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from stratjax.geometry.banded import BandedLayout, banded_layout
+from stratjax.geometry.dense import DenseLayout
+from stratjax.geometry.rows import Rows
+from stratjax.geometry.traits import Traits, find_traits
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import Model, values
+from stratjax.tracing.sparsity import dependencies
+
+Layout = DenseLayout | BandedLayout
+
+# With this few rows a dense solve is as fast as a banded one.
+_FEW_ROWS = 16
+# A row's elimination is unrolled over the square of the band's half-width.
+_WIDEST_BAND = 16
+
+
+def choose_layout(model: Model, position: Array, *, by_rows: bool = False) -> Layout:
+    """Banded if some order of the functions makes a narrow band, and dense if not."""
+
+    def function(point: Array) -> Array:
+        return values(model, point.reshape(position.shape))
+
+    point = position.ravel()
+    count = jax.eval_shape(function, point).size
+    is_equality = model.strata.choices(count) == EQUALITY
+    rows = Rows(tuple(np.flatnonzero(is_equality.any(axis=0)).tolist()), count)
+    pattern = dependencies(function, point)[list(rows.functions)]
+    traits = find_traits(function, point, pattern, rows, by_rows=by_rows)
+    banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
+    if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
+        return banded
+    return dense_layout(model, rows, point.size, traits)
+
+
+def dense_layout(model: Model, rows: Rows, size: int, traits: Traits) -> DenseLayout:
+    num_slots = _most_equalities(model, rows, size)
+    # Packing costs gathers, which a few slots fewer do not repay.
+    return DenseLayout(rows, num_slots if num_slots < 0.8 * len(rows) else len(rows), traits)
+
+
+def _most_equalities(model: Model, rows: Rows, size: int) -> int:
+    is_equality = model.strata.choices(rows.num_functions) == EQUALITY
+    return min(int(is_equality.sum(axis=1).max()), size, model.max_equalities or size)
+
+
+def _find_band(pattern: sparse.csr_array, rows: Rows, traits: Traits) -> BandedLayout | None:
+    if not 0 < pattern.sum(axis=0).max() <= _WIDEST_BAND + 1:
+        return None
+    overlaps = (pattern @ pattern.T).tocsr()
+    first, second = overlaps.nonzero()
+
+    def width(order: np.ndarray) -> int:
+        place = np.argsort(order)
+        return int(np.abs(place[first] - place[second]).max())
+
+    # Reverse Cuthill-McKee is a heuristic: two plain orders sometimes beat it.
+    centres = (pattern @ np.arange(pattern.shape[1])) / np.maximum(pattern.sum(axis=1), 1)
+    orders = [
+        np.arange(len(rows)),
+        np.argsort(centres, kind="stable"),
+        reverse_cuthill_mckee(overlaps, symmetric_mode=True),
+    ]
+    order = min(orders, key=width)
+    if width(order) > _WIDEST_BAND:
+        return None
+    ordered = Rows(tuple(rows.functions[i] for i in order), rows.num_functions)
+    return banded_layout(pattern[order], ordered, width(order), traits)

@@ -1,0 +1,47 @@
+"""What a model's traced program shows about its shape, at every point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from stratjax.geometry.interface import Function
+from stratjax.geometry.rows import Rows
+from stratjax.tracing.jumps import find_jumps
+from stratjax.tracing.sparsity import dependencies
+
+
+class Traits(NamedTuple):
+    is_flat: bool = False  # every function is linear
+    # For a few rounds, the function of each variable alone that can hold it; -1 for none.
+    pins: tuple[tuple[int, ...], ...] = ()
+    by_rows: bool = False  # see `elimination.factorise`
+
+
+def find_traits(
+    function: Function, point: Array, pattern: sparse.csr_array, rows: Rows, *, by_rows: bool
+) -> Traits:
+    """`pattern` marks the variables of each row."""
+    held: list[list[int]] = [[] for _ in range(point.size)]
+    for row, number in enumerate(rows.functions):
+        variables = pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]
+        if len(variables) == 1:
+            held[variables[0]].append(number)
+    # Two rounds serve a lower and an upper bound.
+    rounds = range(min(max(map(len, held)), 2))
+    pins = tuple(tuple(its[k] if k < len(its) else -1 for its in held) for k in rounds)
+    return Traits(_is_linear(function, point), pins, by_rows)
+
+
+def _is_linear(function: Function, point: Array) -> bool:
+    def slopes(both: Array) -> Array:
+        return jax.jvp(function, (both[: point.size],), (both[point.size :],))[1]
+
+    try:
+        pattern = dependencies(slopes, jnp.concatenate([point, point]))
+    except (TypeError, ValueError):  # no forward derivative
+        return False
+    return not np.any(pattern.indices < point.size) and not find_jumps(function, point)

@@ -1,0 +1,219 @@
+"""Trajectories among flat functions, where each collision is found exactly.
+
+Between two kicks of the force a chain flies straight, and is mirrored at every wall
+that it meets. That needs no projection. All chains handle the same number of events,
+kicks and collisions alike, and one that has not arrived by then is rejected: its
+reverse would have as many events.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.geometry.interface import Frame, dot, reciprocal
+from stratjax.geometry.space import Space
+from stratjax.kernels.proposal import Proposal, draw_noise, settle
+from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.tally import Flights
+from stratjax.kernels.trajectory import ACCEPTANCE, Trajectory, loop_bound, round_count
+from stratjax.kernels.window import Window
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.model.strata import switchable
+from stratjax.tracing.slopes import push
+
+_MOST_EVENTS = 4096
+_SHORT_EVENTS = 8
+_LARGEST_TABLE = 4_000_000
+# A chain in a corner collides too often to finish, so this share of flights is brief.
+_BRIEF = 0.1
+# An event's cost in steps of a walk: one that projects, and one that looks up a table.
+_EVENT_WORK, _LOOKUP_WORK = 0.12, 0.02
+
+# From a wall's number to its unit normal within the stratum, and each function's slope
+# along that normal.
+Mirror = Callable[[Array], tuple[Array, Array]]
+
+
+class _Ball(NamedTuple):
+    point: Array
+    velocity: Array
+    gaps: Array  # each function's value
+    rates: Array  # and its rate of change
+    until_kick: Array
+    kicks_left: Array
+    collisions: Array
+
+
+class Billiards(Trajectory):
+    """The trajectories that `sample` tunes for a model whose functions are all linear.
+
+    With no force, a trajectory is one step, and `step_size` is its duration.
+    """
+
+    num_events: Any
+    has_force: bool = eqx.field(static=True)
+
+    def __init__(self, model: Model, *, num_events: Any = 16, has_force: bool = True, **rest: Any):
+        super().__init__(model, **rest)
+        self.num_events, self.has_force = num_events, has_force
+
+    @property
+    def work(self) -> Array:
+        is_lookup = self._is_fixed and not self.has_force
+        return 1 + self.num_events * (_LOOKUP_WORK if is_lookup else _EVENT_WORK)
+
+    @property
+    def _is_fixed(self) -> bool:
+        assert self.layout is not None
+        return not switchable(self.model.strata, self.layout.rows.num_functions).any()
+
+    def fly(
+        self, key: Array, space: Space, labels: Array, is_full: Array | bool
+    ) -> tuple[State, Info, Flights]:
+        start = space.start
+        noise, (for_size, for_brief, for_verdict) = draw_noise(key, start, 3)
+        is_brief = for_brief < _BRIEF
+        share = jnp.where(is_brief, (for_brief / _BRIEF) ** 3, 0.75 + 0.5 * for_size)
+        shortening = jnp.minimum(self.num_steps * _SHORT_EVENTS / (2 * self.num_events), 1)
+        size = self.step_size * share * jnp.where(is_full, 1, shortening)
+        num_kicks = jnp.where(is_full, self.num_steps, 1).astype(start.dtype)
+
+        # Labels that are constants let all chains share one frame, and one table.
+        fixed = self.model.strata.choices(labels.size)[0]
+        active = jnp.asarray(fixed if self._is_fixed else labels) == EQUALITY
+        frame = space.frame(start, active)
+        momentum = frame.tangent(noise)
+        events = loop_bound(is_full, self.num_events, _SHORT_EVENTS)
+        ball = self._roll(space, frame, labels, momentum, size, num_kicks, events)
+
+        errors = space.values(ball.point) * reciprocal(frame.gradients.norms)
+        end = ball.point - frame.normal_step(errors)
+        # det G is the same all over a flat stratum.
+        log_target = space.log_weight(end, labels)
+        log_ratio = (log_target - space.log_weight(start, labels)) + (
+            dot(momentum, momentum) - dot(ball.velocity, ball.velocity)
+        ) / 2
+        has_arrived = ball.kicks_left == 0
+        failures = {Cause.INEQUALITY: ~has_arrived, Cause.SINGULAR: ~frame.is_regular}
+        move = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32)
+        proposal = Proposal(move, space.gradients(end), labels, log_target, log_ratio, failures)
+        state, info = settle(space, labels, proposal, for_verdict, self.length)
+
+        flown = (
+            1 - jnp.where(has_arrived, 0, ball.kicks_left - 1 + ball.until_kick / size) / num_kicks
+        )
+        needed = ball.collisions / jnp.maximum(flown, 1 / 8)
+        flight = Flights(jnp.ones_like(size), has_arrived, info.is_accepted, needed, needed**2)
+        return state, info, Flights(*(jnp.where(is_brief, 0, each) for each in flight))
+
+    def _roll(
+        self,
+        space: Space,
+        frame: Frame,
+        labels: Array,
+        momentum: Array,
+        size: Array,
+        num_kicks: Array,
+        num_events: Any,
+    ) -> _Ball:
+        start, is_bound = space.start, labels == INEQUALITY
+        has_walls = bool(np.any(self.model.strata.choices(labels.size) == INEQUALITY))
+        mirror = _mirror(space, frame, self._is_fixed) if has_walls else None
+        numbers = np.arange(labels.size, dtype=np.int32)
+
+        def force(point: Array) -> Array:
+            return frame.tangent(space.weight_slope(point, labels))
+
+        def next_event(_: Any, ball: _Ball) -> _Ball:
+            times = jnp.where(is_bound & (ball.rates < 0), -ball.gaps / ball.rates, jnp.inf)
+            soonest = times.min(initial=jnp.inf)
+            is_flying = ball.kicks_left > 0
+            hits = is_flying & (soonest < ball.until_kick)
+            time = jnp.where(
+                hits, jnp.maximum(soonest, 0), jnp.where(is_flying, ball.until_kick, 0)
+            )
+            point, velocity, rates = ball.point + time * ball.velocity, ball.velocity, ball.rates
+            if mirror is not None:
+                normal, slopes = mirror(jnp.where(times == soonest, numbers, 0).max())
+                impulse = -2 * dot(normal, velocity)
+                velocity = jnp.where(hits, velocity + impulse * normal, velocity)
+                rates = jnp.where(hits, rates + impulse * slopes, rates)
+            is_kicked = is_flying & ~hits
+            if self.has_force:
+                impulse = jnp.where(ball.kicks_left > 1, size, size / 2)
+                velocity = jnp.where(is_kicked, velocity + impulse * force(point), velocity)
+                rates = _slopes(space, velocity)
+            return _Ball(
+                point,
+                velocity,
+                ball.gaps + time * ball.rates,
+                rates,
+                jnp.where(hits, ball.until_kick - time, size),
+                ball.kicks_left - is_kicked,
+                ball.collisions + hits,
+            )
+
+        velocity = momentum + size / 2 * force(start) if self.has_force else momentum
+        gaps, rates = frame.gradients.values, _slopes(space, velocity)
+        ball = _Ball(start, velocity, gaps, rates, size, num_kicks, 0 * size)
+        return lax.fori_loop(0, num_events, next_event, ball)
+
+    def retimed(self, window: Window, duration: Array) -> Self:
+        xp, flights = window.xp, window.flights
+        count = xp.maximum(flights.flown, 1)
+        mean = flights.turns / count
+        most = mean + 2 * xp.sqrt(xp.maximum(flights.squared_turns / count - mean**2, 0))
+        before = self.step_size * self.num_steps
+        affordable = before * _MOST_EVENTS / (most + 1)
+        duration = xp.minimum(duration, affordable)
+
+        signal = window.excess(flights.accepted, flights.finished, ACCEPTANCE)
+        step_size = window.resize(self.step_size, xp.minimum(signal, 0.6 * signal))
+        step_size = xp.minimum(step_size, duration) if self.has_force else duration
+        num_steps = self.steps_for(window, duration, step_size)
+        collisions = most * step_size * num_steps / before
+        spare = xp.where(flights.turns > 0, 3, 0)
+        # A few chains can all be lucky, so the budget falls no faster than it must.
+        least = xp.where(flights.flown < 32, 0.8 * self.num_events, 0)
+        num_events = round_count(xp, xp.maximum(num_steps + collisions + spare, least))
+        return self.replace(step_size=step_size, num_steps=num_steps, num_events=num_events)
+
+    def with_static_counts(self) -> Self:
+        return super().with_static_counts().replace(num_events=int(self.num_events))
+
+
+def _slopes(space: Space, direction: Array) -> Array:
+    return push(space.values, space.start, direction[:, None])[:, 0]
+
+
+def _mirror(space: Space, frame: Frame, is_fixed: bool) -> Mirror:
+    size, count = space.start.size, frame.active.size
+
+    def unit_normal(gradient: Array) -> Array:
+        normal = frame.tangent(gradient)
+        return normal * reciprocal(jnp.sqrt(dot(normal, normal)))
+
+    if is_fixed and count * (count + size) <= _LARGEST_TABLE:
+        jacobian = push(space.values, space.start, jnp.eye(size, dtype=space.start.dtype))
+        normals = jax.vmap(unit_normal)(jacobian)
+        table = jnp.concatenate([normals, dot(normals, jacobian.T)], axis=1)
+
+        def look_up(wall: Array) -> tuple[Array, Array]:
+            row = jnp.take(table, wall, axis=0, mode="clip")
+            return row[:size], row[size:]
+
+        return look_up
+
+    def mirror(wall: Array) -> tuple[Array, Array]:
+        chosen = (np.arange(count) == wall).astype(space.start.dtype)
+        normal = unit_normal(jax.vjp(space.values, space.start)[1](chosen)[0])
+        return normal, _slopes(space, normal)
+
+    return mirror

@@ -1,0 +1,132 @@
+"""Trajectories on a curved stratum, which reflect off curved inequalities.
+
+A RATTLE step that would cross a wall is not taken. The momentum is mirrored in that
+wall's gradient at the last point inside, if the mirrored step backwards would cross the
+same wall first. Where that check or a projection fails, the momentum is reversed. Each
+of the three maps keeps volume, and is undone by the same map.
+"""
+
+import contextlib
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.geometry.interface import Frame, dot
+from stratjax.geometry.projection import has_returned
+from stratjax.geometry.space import Space
+from stratjax.kernels.proposal import Proposal, draw_noise, settle
+from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.tally import Flights
+from stratjax.kernels.trajectory import ACCEPTANCE, Trajectory, loop_bound
+from stratjax.kernels.window import Window
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.state import State
+
+
+class _Phase(NamedTuple):
+    frame: Frame
+    force: Array  # tangent, like the momentum
+    momentum: Array
+    reversals: Array
+
+
+class Reflecting(Trajectory):
+    """The trajectories that `sample` tunes for a model with curved functions."""
+
+    def __init__(self, model: Model, **settings: Any):
+        super().__init__(model, **settings)
+
+    @property
+    def work(self) -> Array:
+        return self.num_steps
+
+    def fly(
+        self, key: Array, space: Space, labels: Array, is_full: Array | bool
+    ) -> tuple[State, Info, Flights]:
+        noise, (for_size, for_verdict) = draw_noise(key, space.start, 2)
+        size = self.step_size * (0.7 + 0.6 * for_size)
+        frame = space.frame(space.start, labels == EQUALITY)
+        first = _Phase(frame, _force(space, frame, labels), frame.tangent(noise), 0 * size)
+        last = lax.fori_loop(
+            0,
+            loop_bound(is_full, self.num_steps, 1),
+            lambda _, phase: self._leapfrog(space, labels, size, phase),
+            first,
+        )
+        log_target = space.log_target(last.frame, labels)
+        log_ratio = (log_target - space.log_target(frame, labels)) + (
+            dot(first.momentum, first.momentum) - dot(last.momentum, last.momentum)
+        ) / 2
+        # A chain that never left has not moved, and the summary should say so.
+        failures = {Cause.PROJECTION: (last.frame.gradients.point == space.start).all()}
+        failures[Cause.PROJECTION] &= last.reversals > 0
+        move = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32)
+        proposal = Proposal(move, last.frame.gradients, labels, log_target, log_ratio, failures)
+        state, info = settle(space, labels, proposal, for_verdict, self.length)
+        one = jnp.ones_like(size)
+        return state, info, Flights(one, one, info.is_accepted, last.reversals, last.reversals**2)
+
+    def _leapfrog(self, space: Space, labels: Array, size: Array, old: _Phase) -> _Phase:
+        start, here = old.frame.gradients.point, old.frame.gradients.values
+        velocity = old.momentum + size / 2 * old.force
+        forward = self._travel(space, old.frame, size * velocity)
+        is_bound = labels == INEQUALITY
+        has_walls = np.any(self.model.strata.choices(labels.size) == INEQUALITY)
+        there = space.values(forward.point)
+        goes = forward.converged & ~(is_bound & (there <= 0)).any()
+
+        # One more projection serves as the reverse check of a step or of a reflection.
+        frame = space.frame(jnp.where(goes, forward.point, start), old.frame.active)
+        step_back = frame.tangent(start - forward.point)
+        if has_walls:
+            wall = _first_crossed(is_bound, here, there)
+            normal = frame.tangent(jax.vjp(space.values, start)[1](wall.astype(start.dtype))[0])
+            mirrored = velocity - 2 * dot(normal, velocity) / dot(normal, normal) * normal
+            step_back = jnp.where(goes, step_back, -size * mirrored)
+        back = self._travel(space, frame, step_back)
+        is_done = goes & frame.is_regular & has_returned(back, start, forward.point, self.length)
+        if has_walls:
+            wall_back = _first_crossed(is_bound, here, space.values(back.point))
+            is_mirrored = forward.converged & back.converged & wall.any()
+            is_done |= is_mirrored & (wall == wall_back).all()
+
+        frame, force = jax.tree.map(
+            lambda new, kept: jnp.where(is_done, new, kept),
+            (frame, _force(space, frame, labels)),
+            (old.frame, old.force),
+        )
+        velocity = jnp.where(is_done, -step_back / size, -velocity)
+        return _Phase(frame, force, velocity + size / 2 * force, old.reversals + ~is_done)
+
+    def retimed(self, window: Window, duration: Array) -> Self:
+        xp, flights = window.xp, window.flights
+        # A reversal undoes a trajectory's progress, so each can afford about one.
+        allowed = xp.clip(0.5 / self.num_steps, 0.015, 0.1)
+        signal = xp.minimum(
+            window.excess(flights.accepted, flights.flown, ACCEPTANCE),
+            -xp.tanh(
+                xp.log((flights.turns + 1) / (allowed * flights.flown * self.num_steps + 1)) / 3
+            ),
+        )
+        step_size = window.resize(self.step_size, xp.minimum(signal, 0.6 * signal))
+        return self.replace(
+            step_size=step_size, num_steps=self.steps_for(window, duration, step_size)
+        )
+
+
+def _force(space: Space, frame: Frame, labels: Array) -> Array:
+    force = space.weight_slope(frame.gradients.point, labels)
+    # Any force is exact, so functions with no second derivative do without this one.
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+        force += space.volume_force(frame)
+    return frame.tangent(force)
+
+
+def _first_crossed(is_bound: Array, before: Array, after: Array) -> Array:
+    """A mask of the inequality that fails soonest between two sets of values."""
+    fractions = jnp.where(is_bound & (after <= 0), before / (before - after), 2)
+    return (fractions == fractions.min()) & (fractions < 2)

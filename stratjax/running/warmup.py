@@ -1,0 +1,206 @@
+"""Warm-up on the host: its windows, and the verdict on whether it may end.
+
+Unless its length is given, warm-up goes on until the chains' recent snapshots span more
+than the memory of the slowest watched quantity, and no mean over chains still drifts.
+Windows grow with the steps so far, so the snapshots always cover the later part.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stratjax.geometry.dense import DenseLayout
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.kernels.tally import Tally
+from stratjax.model.state import State
+from stratjax.running.plan import Plan
+from stratjax.series.memory import measure_mixing, stretches_per_chain
+from stratjax.tuning import adapt
+from stratjax.tuning.choice import is_plain, strengthen
+from stratjax.tuning.watch import apply, chain_stride, watch
+
+_SNAPSHOTS = 16
+# The windows in which tuning turns timid: for the plain walk, and for costlier kernels.
+_PLAIN_WINDOWS, _WINDOWS = 60, 28
+_FEWEST_STEPS = 300
+# A plain walk gets this many default warm-ups, which cost less than compiling another kernel.
+_PATIENCE = 4
+# A correction of the metric by more than this makes the past windows worthless.
+_UPHEAVAL = 12
+# The cap: this many updates of a variable for each chain, and no more than so many steps.
+_MOST_WORK, _MOST_STEPS = 8_000_000, 100_000
+
+
+class Warmup(NamedTuple):
+    """How far warm-up has come, and what it has found."""
+
+    steps: int = 0
+    is_over: bool = False
+    thin: int = 1
+    # The steps that an effective sample takes, once the chains have forgotten their start.
+    memory: float | None = None
+    waiting_for: str = "tuning"
+    # Tuning began anew at step `restart`, so many `windows` ago.
+    restart: int = 0
+    windows: int = 0
+    pilot: int = 0  # the length of windows that only measure a short memory
+    times: tuple[int, ...] = ()
+    snapshots: State | None = None  # with leading axes (time, chain)
+
+
+def first_warmup(plan: Plan) -> Warmup:
+    return Warmup(is_over=plan.num_warmup == 0, thin=plan.thin)
+
+
+def most_steps(plan: Plan) -> int:
+    """The length of warm-up if it is fixed, and otherwise its cap."""
+    if plan.num_warmup is not None:
+        return plan.num_warmup
+    position, layout = plan.first_state.position, plan.kernel.layout
+    work = position.size
+    if isinstance(layout, DenseLayout):
+        work += layout.num_slots * len(layout.rows) * position.size // 1000
+    return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * adapt.default_warmup(position))
+
+
+def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]:
+    """Its steps, and how boldly to adapt after it."""
+    if plan.num_warmup is not None:
+        lengths, boldnesses = adapt.windows(plan.num_warmup)
+        ends = np.cumsum(lengths)
+        index = np.searchsorted(ends, warmup.steps, side="right")
+        return int(ends[index]) - warmup.steps, boldnesses[index]
+    if warmup.pilot:
+        return warmup.pilot, 0
+    cuts = stretches_per_chain(plan.num_chains)
+    length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), adapt.SHORTEST_WINDOW)
+    # Whole periods, since each window begins with a trajectory.
+    length = max(round(length / _period(kernel)), 1) * _period(kernel)
+    progress = warmup.windows / (cuts * (_PLAIN_WINDOWS if is_plain(kernel) else _WINDOWS))
+    return min(length, most_steps(plan) - warmup.steps), min(max(2 * (1 - progress), 0.2), 1)
+
+
+def after_window(
+    plan: Plan, warmup: Warmup, kernel: Kernel, states: State, tally: Tally
+) -> tuple[Warmup, Kernel]:
+    length, boldness = next_window(plan, warmup, kernel)
+    cuts = 1 if plan.num_warmup is not None else stretches_per_chain(plan.num_chains)
+    warmup = _record(warmup, length, states, _SNAPSHOTS * cuts)
+    assert warmup.snapshots is not None
+    if warmup.pilot:
+        is_done = len(warmup.times) == _SNAPSHOTS * cuts
+        return (_judge(plan, warmup, kernel) if is_done else warmup), kernel
+
+    per_round = adapt.windows_per_round(plan.num_chains, is_fixed=plan.num_warmup is not None)
+    recent = jax.tree.map(lambda leaf: leaf[-per_round:], warmup.snapshots)
+    if plan.tunes:
+        dtype = states.position.dtype
+        kernel = adapt.retune(kernel, tally, recent, plan.symmetry, np.asarray(boldness, dtype))
+    is_capped = warmup.steps >= most_steps(plan)
+    if is_capped or (plan.num_warmup is None and _is_tuned(plan, warmup, kernel, cuts)):
+        warmup = _judge(plan, warmup, kernel)
+    if warmup.is_over or warmup.pilot or not plan.tunes:
+        return warmup, kernel
+
+    if plan.num_warmup is None and is_plain(kernel):
+        if warmup.steps < _PATIENCE * adapt.default_warmup(states.position[0]):
+            return warmup, kernel
+        assert isinstance(kernel, LevelSetWalk)
+        first = plan.first_state
+        stronger = strengthen(kernel, first, jnp.ones(first.position.size))
+        return _restart(warmup), stronger.with_dtype(states.position.dtype)
+    is_due = adapt.is_round_over(warmup.windows, warmup.steps, plan.num_warmup, plan.num_chains)
+    if kernel.metric is None or not is_due:
+        return warmup, kernel
+    kernel, change = adapt.relearn(kernel, recent, plan.symmetry)
+    return (_restart(warmup) if change > _UPHEAVAL and plan.num_warmup is None else warmup), kernel
+
+
+def unsettled(plan: Plan, warmup: Warmup) -> Iterator[str]:
+    """The warning of a warm-up that its cap has ended."""
+    if plan.num_warmup is None and warmup.memory is None:
+        yield (
+            f"Warm-up reached its cap of {warmup.steps:,} steps while still waiting for "
+            f"{warmup.waiting_for}, so the draws may depend on the start. Pass a larger "
+            "num_warmup, or go on from run.state. If the model has separate parts, or a "
+            "variable that is unbounded, no length will do."
+        )
+
+
+def _period(kernel: Kernel) -> int:
+    return int(getattr(kernel, "period", 1))
+
+
+def _record(warmup: Warmup, length: int, states: State, kept: int) -> Warmup:
+    stride = chain_stride(len(states.position))
+    snapshots = State(
+        states.position[None, ::stride], states.labels[None, ::stride].astype(np.int8)
+    )
+    if warmup.snapshots is not None:
+        snapshots = jax.tree.map(lambda *a: np.concatenate(a)[-kept:], warmup.snapshots, snapshots)
+    steps = warmup.steps + length
+    times = (*warmup.times, steps)[-kept:]
+    return warmup._replace(
+        steps=steps, windows=warmup.windows + 1, times=times, snapshots=snapshots
+    )
+
+
+def _restart(warmup: Warmup) -> Warmup:
+    return Warmup(warmup.steps, thin=warmup.thin, restart=warmup.steps)
+
+
+def _is_tuned(plan: Plan, warmup: Warmup, kernel: Kernel, cuts: int) -> bool:
+    """Whether it is time to ask if the chains have settled."""
+    fewest = adapt.default_warmup(plan.first_state.position) if is_plain(kernel) else _FEWEST_STEPS
+    is_long = warmup.steps - warmup.restart >= fewest and warmup.windows >= _WINDOWS * cuts
+    return is_long and warmup.windows % cuts == 0
+
+
+def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
+    is_capped = warmup.steps >= most_steps(plan)
+    if len(warmup.times) < _SNAPSHOTS // 2:
+        return _finish(plan, warmup._replace(waiting_for="tuning"), warmup.steps)
+    assert warmup.snapshots is not None
+    positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in warmup.snapshots)
+    observed = plan.observe and apply(plan.observe, positions, labels)
+    mixing = measure_mixing(watch(labels, positions, plan.symmetry, kernel.model, observed))
+    spacing = (warmup.times[-1] - warmup.times[0]) / (len(warmup.times) - 1)
+    memory = mixing.time * spacing
+
+    if not warmup.pilot:
+        # More chains have a smaller error, beside which less of the start may be left.
+        margin = max(1.3, math.log(plan.num_chains) / 3.7)
+        stretches = len(labels) * (len(warmup.times) // mixing.length)
+        if mixing.drifting:
+            warmup = warmup._replace(waiting_for=f"{mixing.drifting} to stop drifting")
+        elif mixing.length < margin * mixing.time or stretches < 16:
+            warmup = warmup._replace(waiting_for=f"the chains to agree on {mixing.slowest}")
+        else:
+            warmup = warmup._replace(waiting_for="", memory=memory)
+        if warmup.memory is None:
+            return _finish(plan, warmup, min(memory, warmup.steps)) if is_capped else warmup
+
+    # A memory shorter than the spacing is known only roughly, and may waste many steps.
+    finer = math.ceil(memory / (4 * _period(kernel))) * _period(kernel)
+    is_rough = mixing.time < 2 and 0 < finer <= spacing / 2 and plan.num_warmup is None
+    if is_rough and _thin(plan, memory) > plan.thin:
+        waiting_for = "a finer measure of the chains' memory"
+        return warmup._replace(pilot=finer, times=(), snapshots=None, waiting_for=waiting_for)
+    return _finish(plan, warmup, memory)
+
+
+def _finish(plan: Plan, warmup: Warmup, memory: float) -> Warmup:
+    return warmup._replace(is_over=True, thin=_thin(plan, memory), times=(), snapshots=None)
+
+
+def _thin(plan: Plan, memory: float) -> int:
+    """The spacing at which a memory that fades exponentially meets `target_ess`."""
+    if plan.target_ess is None:
+        return plan.thin
+    share = min(plan.target_ess / (plan.num_chains * plan.num_draws), 0.95)
+    return max(math.ceil(memory * math.atanh(share)), plan.thin)

@@ -1,0 +1,1 @@
+"""Statistics of arrays whose leading axes are (chain, draw). NumPy alone."""

@@ -1,0 +1,116 @@
+"""How long chains remember, from a few snapshots of many of them.
+
+The variance between chains' means, as a share of all the variance, is 1 for chains that
+are frozen and falls as they mix. Times here are integrated autocorrelation times: the
+steps that one effective sample takes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stratjax.series.rhat import MANY_CHAINS, drifts, normal_scores
+
+# Fewer chains are cut into stretches, until there are this many.
+_FEWEST_STRETCHES = 32
+# A value that fewer stretches ever leave says nothing about its pace.
+_FEWEST_WITNESSES = 3
+
+Series = dict[str, np.ndarray]  # by name; axes (chain, snapshot, entry)
+
+
+class Mixing(NamedTuple):
+    slowest: str
+    time: float  # of the slowest, in snapshots
+    length: int  # the snapshots in a stretch
+    drifting: str | None
+
+
+def stretches_per_chain(num_chains: int) -> int:
+    return -(-_FEWEST_STRETCHES // num_chains)
+
+
+def share_between(time: float | np.ndarray, length: int) -> np.ndarray:
+    """For chains of `length` draws whose correlation decays exponentially."""
+    decay = np.minimum(2 / np.asarray(time, float), 50)
+    kept, lost = np.exp(-decay), -np.expm1(-decay)
+    return ((1 + kept) * lost * length + 2 * kept * np.expm1(-decay * length)) / (
+        lost * length
+    ) ** 2
+
+
+def time_of(share: float, length: int) -> float:
+    """The inverse of `share_between`."""
+    times = np.geomspace(0.2, 1000 * length, 200)
+    return float(np.interp(share, share_between(times, length), times))
+
+
+def measure_mixing(series: Series) -> Mixing:
+    num_chains, length = next(iter(series.values())).shape[:2]
+    cuts = max(min(stretches_per_chain(num_chains), length // 8), 1)
+    length //= cuts
+    scores = {name: normal_scores(informative(each, cuts)) for name, each in series.items()}
+    scores = {name: each for name, each in scores.items() if each.size}
+    if not scores:
+        return Mixing("", 0, length, None)
+    count = sum(each.shape[2] for each in scores.values())
+    drifting = next((name for name, each in scores.items() if drifts(each, count).any()), None)
+    cut = {name: _cut(each, cuts) for name, each in scores.items()}
+    shares = {name: _share(each).max() for name, each in cut.items()}
+    if count > 1 and num_chains * cuts >= MANY_CHAINS:
+        together = slowest_direction(np.concatenate(list(cut.values()), axis=2))
+        shares["the slowest direction"] = _share(together).max()
+    slowest = max(shares, key=shares.__getitem__)
+    return Mixing(slowest, time_of(shares[slowest], length), length, drifting)
+
+
+def informative(draws: np.ndarray, cuts: int = 1, fewest: int = _FEWEST_WITNESSES) -> np.ndarray:
+    """The entries that enough stretches see away from their usual value."""
+    cut = _cut(draws, cuts)
+    usual = np.quantile(cut.astype(float), 0.5, axis=(0, 1), method="nearest")
+    witnesses = (cut != usual).any(axis=1).sum(axis=0)
+    return draws[..., (witnesses >= min(fewest, -(-len(cut) // 2))) & np.isfinite(usual)]
+
+
+def slowest_direction(scores: np.ndarray) -> np.ndarray:
+    """The combination of entries that changes least within chains, as one more entry.
+
+    It is found from half of the chains and applied to the others, or chance would
+    always supply a direction that looks frozen.
+    """
+    scores = scores - scores.mean(axis=(0, 1))
+    scores = scores / np.maximum(scores.std(axis=(0, 1)), 1e-300)
+    result, half = np.empty((*scores.shape[:2], 1)), len(scores) // 2
+    for fitted, tested in [(slice(half), slice(half, None)), (slice(half, None), slice(half))]:
+        means, flat = scores[fitted].mean(axis=1), scores[fitted].reshape(-1, scores.shape[2])
+        ridge = (0.01 + scores.shape[2] / half) * np.eye(scores.shape[2])
+        weights = np.linalg.solve(flat.T @ flat / len(flat) + ridge, means.T)
+        applied = scores[tested] @ (weights @ np.linalg.eigh(means @ weights)[1][:, -1])
+        result[tested, :, 0] = (applied - applied.mean()) / max(applied.std(), 1e-300)
+    return result
+
+
+def group_starts(starts: np.ndarray) -> np.ndarray | None:
+    """For nested R-hat: chains that start at one point, or else near each other."""
+    starts = starts.reshape(len(starts), -1).astype(float)
+    distinct, groups = np.unique(starts, axis=0, return_inverse=True)
+    if len(distinct) == 1 or len(starts) < MANY_CHAINS:
+        return None
+    if np.bincount(groups.ravel()).min() > 1:
+        return groups.ravel()
+    scaled = (starts - starts.mean(axis=0)) / np.maximum(starts.std(axis=0), 1e-300)
+    direction = scaled[np.argmax((scaled**2).sum(axis=1))]
+    for _ in range(8):
+        direction = scaled @ direction @ scaled
+        direction /= np.linalg.norm(direction)
+    return np.argsort(np.argsort(scaled @ direction, kind="stable")) * 4 // len(starts)
+
+
+def _cut(draws: np.ndarray, cuts: int) -> np.ndarray:
+    length = draws.shape[1] // cuts
+    return draws[:, -length * cuts :].reshape(len(draws) * cuts, length, draws.shape[2])
+
+
+def _share(draws: np.ndarray) -> np.ndarray:
+    between = draws.mean(axis=1).var(axis=0, ddof=min(len(draws) - 1, 1))
+    return between / np.maximum(between + draws.var(axis=1).mean(axis=0), 1e-300)

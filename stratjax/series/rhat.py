@@ -1,0 +1,89 @@
+"""Whether chains agree: R-hat, nested R-hat, and the drift of their mean."""
+
+import math
+
+import numpy as np
+from scipy.special import fdtri, ndtri, stdtrit
+from scipy.stats import rankdata
+
+# The chance that a healthy run fails a test, over all the entries that are tested.
+_FALSE_ALARMS = 0.002
+# Below this, the spread between chains is too uncertain to test against.
+MANY_CHAINS = 16
+
+
+def normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Each entry's ranks over all chains and draws, as quantiles of a normal."""
+    if draws.dtype == bool:  # two values: ranks would only shift and scale them
+        return draws.astype(float)
+    count = draws.shape[0] * draws.shape[1]
+    ranks = rankdata(draws.reshape(count, -1), axis=0)
+    return ndtri((ranks - 3 / 8) / (count + 1 / 4)).reshape(draws.shape)
+
+
+def rank_rhat(draws: np.ndarray) -> np.ndarray:
+    """The larger of the rank-normalised and the folded split R-hat (Vehtari et al., 2021)."""
+    half = draws.shape[1] // 2
+    if half < 2:
+        return np.full(draws.shape[2:], np.nan)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    bulk = _rhat(normal_scores(halves))
+    if draws.dtype == bool:
+        return bulk
+    return np.fmax(bulk, _rhat(normal_scores(np.abs(halves - np.median(draws, axis=(0, 1))))))
+
+
+def _rhat(draws: np.ndarray) -> np.ndarray:
+    length = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    total = within * (length - 1) / length + draws.mean(axis=1).var(axis=0, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(total < 1e-20, 1, np.sqrt(total / within))
+
+
+def nested_rhat(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Margossian et al. (2024). It nears 1 once groups of chains forget their starts.
+
+    Unlike R-hat it does not ask that each chain has mixed, so short chains can pass.
+    """
+    means, members = draws.mean(axis=1, dtype=float), _members(groups)
+    inside = draws.var(axis=1, ddof=min(draws.shape[1] - 1, 1), dtype=float)
+    between = np.var([means[each].mean(axis=0) for each in members], axis=0, ddof=1)
+    within = np.mean(
+        [means[e].var(axis=0, ddof=1) + inside[e].mean(axis=0) for e in members], axis=0
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(between == 0, 1, np.sqrt(1 + between / within))
+
+
+def remembers_start(means: np.ndarray, groups: np.ndarray, num_tests: int) -> np.ndarray:
+    """Whether groups differ by more than their chains do: nested R-hat's excess, as a test."""
+    members = _members(groups)
+    between = sum(len(e) * (means[e].mean(axis=0) - means.mean(axis=0)) ** 2 for e in members)
+    within = sum(len(e) * means[e].var(axis=0) for e in members)
+    freedoms = len(members) - 1, len(means) - len(members)
+    limit = fdtri(*freedoms, 1 - _FALSE_ALARMS / num_tests)
+    return between / freedoms[0] > limit * within / freedoms[1] + _rounding(means) ** 2
+
+
+def drifts(draws: np.ndarray, num_tests: int) -> np.ndarray:
+    """Whether the mean over chains is another in the first quarter than in the last half.
+
+    Chains from one start drift together, so no R-hat sets them apart.
+    """
+    num_chains, length = draws.shape[:2]
+    if num_chains < MANY_CHAINS or length < 2:
+        return np.zeros(draws.shape[2:], bool)
+    early = draws[:, : max(length // 4, 1)].mean(axis=1, dtype=float)
+    change = draws[:, -(length // 2) :].mean(axis=1, dtype=float) - early
+    limit = stdtrit(num_chains - 1, 1 - _FALSE_ALARMS / (2 * num_tests))
+    error = change.std(axis=0, ddof=1) / math.sqrt(num_chains)
+    return np.abs(change.mean(axis=0)) > limit * error + _rounding(early)
+
+
+def _members(groups: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+
+
+def _rounding(values: np.ndarray) -> np.ndarray:
+    return 1e-12 * np.abs(values).max(axis=0)

@@ -1,0 +1,116 @@
+"""Learns a metric from where the chains are.
+
+Each round measures the draws under the metric so far, and corrects it. Repeated, that
+rounds a target far thinner than any one round could explore. The arithmetic serves
+NumPy on the host and JAX inside `expectation`.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.geometry.metric import Metric
+from stratjax.kernels.kernel import Kernel
+from stratjax.model.labels import EQUALITY
+from stratjax.model.state import State
+from stratjax.model.strata import switchable
+
+# A direction needs about this many draws in which it is free, to say as much as the past.
+_PRIOR_DRAWS = 8
+# In a curved band, bonds limit the step, whatever the spread. Only a change of units helps.
+_DEAD_ZONE = 6.0
+
+
+def learn_metric(kernel: Kernel, states: State, spread: Any) -> tuple[Metric, Any]:
+    """A better metric, and by what factor its correction spans.
+
+    `spread` holds the deviations of `states` from their mean, under the old metric.
+    """
+    metric, xp = kernel.metric, spread.__array_namespace__()
+    assert metric is not None
+    root, inverse = (xp.asarray(each, spread.dtype) for each in metric)
+    if not metric.is_dense:
+        factors = _diagonal_correction(kernel, states, spread, root)
+        return Metric(root * factors, inverse / factors), factors.max() / factors.min()
+    # A flat stratum that never changes has the same tangent space everywhere.
+    assert kernel.layout is not None
+    switches = switchable(kernel.model.strata, states.labels.shape[1]).any()
+    count = 1 if kernel.layout.traits.is_flat and not switches else len(spread)
+    freedom = _mean_projector(kernel, jax.tree.map(lambda leaf: leaf[:count], states))
+    logs, axes = xp.linalg.eigh(_dense_correction(xp.asarray(freedom, spread.dtype), spread))
+    forward, back = ((axes * xp.exp(sign * logs)) @ axes.T for sign in (1, -1))
+    return Metric(root @ forward, back @ inverse), xp.exp(logs.max() - logs.min())
+
+
+@eqx.filter_jit
+def _mean_projector(kernel: Kernel, states: State) -> Array:
+    """Onto the tangent space, under the metric: how often each direction is free."""
+    axes = jnp.eye(states.position[0].size, dtype=states.position.dtype)
+
+    def add(total: Array, state: State) -> tuple[Array, None]:
+        space = kernel.space(state)
+        frame = space.frame(space.start, state.labels == EQUALITY)
+        return total + jnp.where(frame.is_regular, jax.vmap(frame.tangent)(axes), 0), None
+
+    return lax.scan(add, 0 * axes, states)[0] / len(states.position)
+
+
+def _dense_correction(freedom: Any, spread: Any) -> Any:
+    """The logarithm of a symmetric correction."""
+    xp, prior = spread.__array_namespace__(), _PRIOR_DRAWS / len(spread)
+    shares, axes = xp.linalg.eigh(freedom)
+    shares = xp.maximum(shares, 0) + prior
+    # A variable that is mostly stuck has a small variance, but not for each draw that is free.
+    scaled = spread @ (axes / xp.sqrt(shares)) @ axes.T
+    ignorance = (axes * (prior / shares)) @ axes.T
+    typical = _typical((spread**2).mean(axis=0), xp.diagonal(freedom))
+    halves = [scaled[: len(spread) // 2], scaled[len(spread) // 2 :]]
+    total = 0
+    # Directions from one half and variances from the other (Lam, 2016): with few draws
+    # for each variable, a sample's own eigenvalues are far too unequal.
+    for fitted, tested in (halves, halves[::-1]):
+        directions = xp.linalg.eigh(fitted.T @ fitted / len(fitted) - typical * ignorance)[1]
+        unknown = (directions * (ignorance @ directions)).sum(axis=0)
+        variances = ((tested @ directions) ** 2).mean(axis=0) + typical * unknown
+        logs = _neutral(xp.log(variances) / 2, variances, 1 - unknown) * (1 - unknown)
+        total += (directions * logs) @ directions.T / 2
+    return total
+
+
+def _diagonal_correction(kernel: Kernel, states: State, spread: Any, root: Any) -> Any:
+    xp, prior = spread.__array_namespace__(), _PRIOR_DRAWS / len(spread)
+    assert kernel.layout is not None
+    squares, traits = (spread**2).mean(axis=0), kernel.layout.traits
+    freedom = xp.where(squares > 1e-16 * squares.max(), 1, 0 * squares)
+    for pins in np.array(traits.pins):
+        is_held = (states.labels[:, np.maximum(pins, 0)] == EQUALITY) & (pins >= 0)
+        freedom = xp.maximum(freedom - is_held.mean(axis=0, dtype=spread.dtype), 0)
+    known = freedom / (freedom + prior)
+    variances = (squares + prior * _typical(squares, freedom)) / (freedom + prior)
+    logs = _neutral(xp.log(variances) / 2, variances, known) * known
+    if not traits.is_flat:
+        wanted = xp.log(root) + logs
+        wanted -= xp.median(wanted)
+        wanted = xp.where(abs(wanted) > np.log(_DEAD_ZONE), wanted, 0)
+        logs = _neutral(wanted - xp.log(root), variances, known)
+    return xp.exp(logs)
+
+
+def _typical(squares: Any, freedom: Any) -> Any:
+    """The geometric mean of the variances, each for a unit of freedom."""
+    xp = squares.__array_namespace__()
+    weights = xp.where((squares > 0) & (freedom > 0), freedom, 0)
+    logs = xp.log(xp.where(weights > 0, squares, 1) / xp.where(weights > 0, freedom, 1))
+    return xp.exp((weights * logs).sum() / xp.maximum(weights.sum(), 1e-30))
+
+
+def _neutral(logs: Any, variances: Any, weights: Any) -> Any:
+    """`logs`, shifted so that steps of the old size are accepted about as often as before."""
+    xp = logs.__array_namespace__()
+    strain = (xp.maximum(weights, 0) + 1e-6) * variances.min() / variances
+    logs = logs - logs.max()
+    return logs - xp.log((strain * xp.exp(2 * logs)).sum() / strain.sum()) / 2

@@ -1,0 +1,79 @@
+"""Shifts and turns that leave a model unchanged.
+
+A free cluster drifts and tumbles for ever, however well its shape mixes. Neither the
+metric nor the diagnostics should take that for slowness.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stratjax.geometry.projection import largest
+from stratjax.model.model import Model, log_weight, values
+from stratjax.model.state import State
+
+
+class Symmetry(NamedTuple):
+    """One flag for each of `shift_masks`, and one for each of `planes`."""
+
+    shifts: Any
+    turns: Any
+
+
+def shift_masks(shape: tuple[int, ...]) -> np.ndarray:
+    """Each row marks the variables of one axis. A vector may hold points of 1 to 3 axes."""
+    numbers = np.arange(math.prod(shape))
+    widths = [w for w in {1, 2, 3} if numbers.size % w == 0 and numbers.size > w]
+    if len(shape) > 1 and shape[-1] <= 3:
+        widths = [shape[-1]]
+    masks = [numbers % width == axis for width in widths for axis in range(width)]
+    return np.array(masks, bool).reshape(-1, numbers.size)
+
+
+def planes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    are_particles = len(shape) == 2 and shape[0] > 1 and shape[1] <= 3
+    return list(itertools.combinations(range(shape[1]), 2)) if are_particles else []
+
+
+@eqx.filter_jit
+def find_symmetry(model: Model, state: State) -> Symmetry:
+    x, eps = state.position, float(jnp.finfo(state.position.dtype).eps)
+    size = jnp.where(largest(x) > 0, largest(x), 1)
+    masks = shift_masks(x.shape).reshape(-1, *x.shape).astype(x.dtype)
+    # Functions are compared off the stratum too, where they are not all zero.
+    ripple = np.sin(1.0 + np.arange(x.size)).reshape(x.shape).astype(x.dtype)
+    starts = jnp.stack([x, x + 0.05 * size * ripple])[:, None]
+    shifted = [starts + distance * size * masks for distance in (0.37, eps**-0.2)]
+    turned = [_turn(starts, plane, about) for about in (0, 1) for plane in planes(x.shape)]
+
+    def describe(point: Array) -> Array:
+        return jnp.append(values(model, point), log_weight(model, point, state.labels))
+
+    found = jax.vmap(jax.vmap(describe))(jnp.concatenate([starts, *shifted, *turned], axis=1))
+    before, after = found[:, :1], found[:, 1:]
+    scale = jnp.nan_to_num(jnp.abs(before[1] - before[0]), posinf=0)
+    slack = 10 * eps**0.5 * (scale + 0.01 * jnp.median(scale)) + 64 * eps * jnp.abs(before)
+    is_same = ((jnp.abs(after - before) <= slack) | ~jnp.isfinite(before)).all(axis=(0, 2))
+    shifts, turns = jnp.split(is_same, [2 * len(masks)])
+    return Symmetry(shifts.reshape(2, -1).all(axis=0), turns.reshape(2, -1).any(axis=0))
+
+
+def _turn(positions: Array, plane: tuple[int, int], about_first: int) -> Array:
+    rotation = np.eye(positions.shape[-1], dtype=positions.dtype)
+    rotation[np.ix_(plane, plane)] = [[0.8, -0.6], [0.6, 0.8]]
+    centre = about_first * positions[..., :1, :]
+    return centre + jnp.matmul(positions - centre, rotation, precision="highest")
+
+
+def without_drift(positions: Any, shape: tuple[int, ...], symmetry: Symmetry) -> Any:
+    """Flat positions, less their mean along each axis on which they can drift."""
+    for index, mask in enumerate(shift_masks(shape)):
+        mean = (positions * mask).sum(axis=-1, keepdims=True) / int(mask.sum())
+        positions = positions - mean * (symmetry.shifts[index] & mask)
+    return positions

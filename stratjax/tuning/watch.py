@@ -1,0 +1,89 @@
+"""The quantities whose mixing stands for that of the whole run."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import Model, log_weight
+from stratjax.series.memory import Series
+from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
+
+_MOST_CHAINS = 512
+_MOST_ENTRIES = 200
+
+
+def chain_stride(num_chains: int) -> int:
+    """Every so many chains are watched."""
+    return -(-num_chains // _MOST_CHAINS)
+
+
+def watch(
+    labels: np.ndarray,
+    positions: np.ndarray | None,
+    symmetry: Symmetry,
+    model: Model | None,
+    observed: Any = None,
+) -> Series:
+    """From whichever of these there are, with leading axes (chain, snapshot)."""
+    held = labels == EQUALITY
+    series = {"the number of equalities": held.sum(axis=-1), "a label": held}
+    if positions is not None:
+        series |= _coordinates(positions.astype(float), symmetry)
+        if model is not None and model.log_density is not None:
+            series["the log density"] = apply(eqx.Partial(log_weight, model), positions, labels)
+    if leaves := jax.tree.leaves(observed):
+        series["an observed value"] = np.concatenate(list(map(_entries, leaves)), axis=2)
+    eps = np.finfo(np.float32 if positions is None else positions.dtype).eps
+    return {name: _varying(_entries(each), eps) for name, each in series.items()}
+
+
+def apply(function: Callable[..., Any], positions: np.ndarray, labels: np.ndarray) -> Any:
+    """`function(x, labels)` at each snapshot."""
+    with jax.enable_x64(jax.enable_x64.value or positions.dtype == np.float64):
+        each = [
+            _apply(function, positions[:, k], labels[:, k].astype(np.int32))
+            for k in range(labels.shape[1])
+        ]
+    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each)
+
+
+@eqx.filter_jit
+def _apply(function: Callable[..., Any], positions: ArrayLike, labels: ArrayLike) -> Any:
+    return lax.map(lambda one: jax.tree.map(jnp.asarray, function(*one)), (positions, labels))
+
+
+def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
+    shape, flat = positions.shape[2:], positions.reshape(*positions.shape[:2], -1)
+    shifts, turns = (np.asarray(flags, bool) for flags in symmetry)
+    if not planes(shape) or not (shifts.any() or turns.any()):
+        return {"a coordinate": without_drift(flat, shape, symmetry)}
+    # Particles: the axes that nothing shifts or turns, and distances.
+    is_loose = shift_masks(shape)[shifts].any(axis=0)[: shape[1]]
+    is_loose[np.array(planes(shape))[turns].ravel()] = True
+    arms = ((positions - positions.mean(axis=2, keepdims=True)) ** 2).sum(axis=3)
+    return {
+        "a coordinate": positions[..., ~is_loose],
+        "the size": arms.mean(axis=2),
+        "a distance from the centre": arms,
+    }
+
+
+def _varying(draws: np.ndarray, eps: Any) -> np.ndarray:
+    """Without the entries that change by rounding alone, which ranks would magnify."""
+    if draws.dtype.kind != "f":
+        return draws
+    with np.errstate(invalid="ignore"):
+        return draws[..., np.ptp(draws, axis=(0, 1)) > 300 * eps * np.abs(draws).max(axis=(0, 1))]
+
+
+def _entries(draws: np.ndarray) -> np.ndarray:
+    draws = np.asarray(draws).reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
+    return draws[..., :: max(-(-draws.shape[2] // _MOST_ENTRIES), 1)]

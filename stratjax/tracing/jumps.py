@@ -1,56 +1,133 @@
 """Finds operations at which a traced function or its slope can jump."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
+from stratjax.tracing.primitives import called_jaxpr, has_own_derivative, touches_reference
+from stratjax.tracing.slopes import is_real, trace_slopes
+from stratjax.tracing.walk import Equation, Program, aval, walk
+
 ROUNDINGS = frozenset(["floor", "ceil", "round", "rem"])
-CORNERS = frozenset(["abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"])
-_STEPS = ROUNDINGS | {"sign", "atan2"}
+CORNERS = frozenset(
+    """abs approx_top_k clamp cummax cummin max min reduce_max reduce_min reduce_window_max
+    reduce_window_min sort top_k
+    """.split()  # noqa: SIM905
+)
+_STEPS = ROUNDINGS | {"sign", "atan2", "select_and_gather_add", "select_and_scatter_add"}
 # These differ from a constant only on a set of measure zero.
 _HARMLESS = frozenset(["eq", "ne", "is_finite"])
+_KEEP_SIGN = frozenset(["add", "broadcast_in_dim", "convert_element_type", "mul", "reduce_sum"])
 
 Sources = frozenset[int]
+Jump = tuple[str, Sources]
 
 
-def find_jumps(function: Callable[..., Any], *args: Any) -> list[tuple[str, Sources]]:
+class _Mark(NamedTuple):
+    """What is known of an array."""
+
+    sources: Sources = frozenset()  # the arguments that it depends on
+    jumps: frozenset[Jump] = frozenset()  # those on the way to it
+    is_positive: bool = False  # so that `abs` of it has no corner
+    is_infinite: bool = False  # so that `max` with it has none
+
+
+def find_jumps(function: Callable[..., Any], *args: Any) -> list[Jump]:
     """Each such operation, with the numbers of the arguments that its input depends on."""
-    sources = [frozenset([n]) for n, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-    found: list[tuple[str, Sources]] = []
-    _walk(jax.make_jaxpr(function)(*args).jaxpr, sources, found)
-    return found
+    inputs = [_Mark(frozenset([n])) for n, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+    outputs = _Finder().call(jax.make_jaxpr(function)(*args), inputs)
+    return sorted(_unite(outputs).jumps, key=lambda jump: (jump[0], sorted(jump[1])))
 
 
-def _walk(jaxpr: Any, inputs: Sequence[Sources], found: list[tuple[str, Sources]]) -> list[Sources]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+class _Finder:
+    def __init__(self, *, is_in_derivative: bool = False):
+        self.is_in_derivative = is_in_derivative
+        self.written = _Mark()  # all that has gone into mutable arrays
 
-    def read(atom: Any) -> Sources:
-        return known.get(atom, frozenset()) if isinstance(atom, core.Var) else frozenset()
+    def call(self, program: Program, inputs: list[_Mark]) -> list[_Mark]:
+        return walk(program, inputs, _constant, self.apply)
 
-    for eqn in jaxpr.eqns:
-        name, given = eqn.primitive.name, [read(atom) for atom in eqn.invars]
-        union = frozenset().union(*given)
-        outputs = [union] * len(eqn.outvars)
-        if name == "jit":
-            outputs = _walk(eqn.params["jaxpr"].jaxpr, given, found)
-        # A function with its own derivative, like softplus, vouches for itself.
-        elif not name.startswith("custom"):
-            for inner in core.jaxprs_in_params(eqn.params):
-                _walk(inner, [union] * len(inner.invars), found)
-        if _jumps(eqn):
-            found.append(("argsort" if name == "sort" and len(outputs) > 1 else name, union))
-        known.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    def apply(self, eqn: Equation, inputs: list[_Mark]) -> list[_Mark]:
+        name, union, called = eqn.primitive.name, _unite(inputs), called_jaxpr(eqn)
+        if called is not None and has_own_derivative(eqn):
+            jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
+            return [_Mark(union.sources, jumps)] * len(eqn.outvars)
+        if called is not None:
+            return self.call(called, inputs)
+        for inner in core.jaxprs_in_params(eqn.params):
+            closed = core.ClosedJaxpr(inner, [None] * len(inner.constvars))
+            union = _unite([union, *self.call(closed, [union] * len(inner.invars))])
+        if touches_reference(eqn):
+            union = self.written = _unite([union, self.written])
+        if name == "stop_gradient":
+            # The shift that keeps `logsumexp` and `softmax` in range cancels from their values.
+            return [_Mark(union.sources, frozenset(j for j in union.jumps if j[0] != "reduce_max"))]
+        is_positive = name == "exp" or (name in _KEEP_SIGN and all(m.is_positive for m in inputs))
+        outputs = []
+        for var in eqn.outvars:
+            found = _jump_at(eqn, inputs, var)
+            jumps = union.jumps | {(found, union.sources)} if found else union.jumps
+            outputs.append(_Mark(union.sources, jumps, is_positive))
+        return outputs
+
+    def behind_derivative(
+        self, eqn: Equation, called: Program, inputs: list[_Mark]
+    ) -> frozenset[Jump]:
+        """The jumps in a function that has a derivative of its own.
+
+        `softplus` and `relu` both take a maximum. Only the derivative tells them apart.
+        """
+        if self.is_in_derivative:
+            return frozenset()
+        fresh = [mark._replace(jumps=frozenset()) for mark in inputs]
+        in_value = _unite(self.call(called, fresh)).jumps
+        moves = [
+            bool(m.sources) and is_real(aval(atom))
+            for m, atom in zip(inputs, eqn.invars, strict=True)
+        ]
+        try:
+            program = trace_slopes(eqn, moves)
+        except Exception:
+            return in_value
+        rates = [_Mark()] * sum(moves)
+        in_slope = _unite(_Finder(is_in_derivative=True).call(program, fresh + rates)).jumps
+        # A slope with a corner is continuous, and so is a solve, whatever its pivots.
+        steps = frozenset(j for j in in_slope if j[1] and j[0] not in CORNERS | {"lu"})
+        if steps:
+            return frozenset(j for j in in_value if j[1]) or steps
+        return frozenset(j for j in in_value if j[0] in ROUNDINGS)
 
 
-def _jumps(eqn: Any) -> bool:
-    """A step, a corner, or anything else that turns reals into integers or flags."""
+def _constant(value: Any) -> _Mark:
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
+        return _Mark()
+    return _Mark(is_positive=bool((value >= 0).all()), is_infinite=bool(np.isinf(value).all()))
+
+
+def _unite(marks: Iterable[_Mark]) -> _Mark:
+    union = _Mark()
+    for mark in marks:
+        union = _Mark(union.sources | mark.sources, union.jumps | mark.jumps)
+    return union
+
+
+def _jump_at(eqn: Equation, inputs: list[_Mark], output: core.Var) -> str | None:
+    """Names a step, a corner, or anything else that turns reals into integers or flags."""
     name = eqn.primitive.name
-    if name in _HARMLESS or any(core.jaxprs_in_params(eqn.params)):
-        return False
-    has_reals = any(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in eqn.invars)
-    is_smooth = all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars)
-    return has_reals and (name in _STEPS | CORNERS or not is_smooth)
+    has_reals = any(jnp.issubdtype(aval(atom).dtype, jnp.floating) for atom in eqn.invars)
+    if name in _HARMLESS or not has_reals or any(core.jaxprs_in_params(eqn.params)):
+        return None
+    if name == "abs" and inputs[0].is_positive:
+        return None
+    if name in ("max", "min") and any(mark.is_infinite for mark in inputs):
+        return None
+    if name == "sort" and len(eqn.outvars) > 1:
+        return "argsort"
+    if name in CORNERS:
+        return name if is_real(aval(output)) else f"the indices of {name}"
+    is_smooth = all(is_real(aval(var)) for var in eqn.outvars)
+    return name if name in _STEPS or not is_smooth else None

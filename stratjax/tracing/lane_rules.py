@@ -9,15 +9,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stratjax.tracing.primitives import ELEMENTWISE, at, bind
+from stratjax.tracing.walk import Equation, aval
 
 # XLA's own sums are not vectorised across chains. A written sum is, and so is a loop,
 # which compiles faster once the sum is longer than this.
 _LONGEST_WRITTEN_SUM = 6
 # Its own `any` and `all` are, until they are long enough to be split into a tree.
 _LONGEST_NATIVE_TEST = 32
+# Rounding errors pile up along a sum. Beyond these lengths it is taken in blocks.
+_LONGEST_RUN = {"float32": 128, "complex64": 128, "float64": 4096, "complex128": 4096}
+_BLOCK = 32
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
@@ -36,6 +41,11 @@ class Value(NamedTuple):
     factors: tuple[Array, ...] = ()
 
 
+Result = Value | Array | list[Array] | None
+Term = Callable[[Array | int], Array]
+Combine = Callable[[Array, Array], Array]
+
+
 def with_lanes(value: Value, size: int) -> Array:
     if value.has_lanes:
         return value.array
@@ -43,8 +53,8 @@ def with_lanes(value: Value, size: int) -> Array:
     return lax.broadcast_in_dim(value.array, (*shape, size), tuple(range(len(shape))))
 
 
-def _elementwise(eqn: Any, inputs: list[Value], size: int) -> Any:
-    shape = (*eqn.outvars[0].aval.shape, size)
+def _elementwise(eqn: Equation, inputs: list[Value], size: int) -> Result:
+    shape = (*aval(eqn.outvars[0]).shape, size)
 
     def expand(value: Value) -> Array:
         rank = jnp.ndim(value.array) - value.has_lanes
@@ -52,36 +62,36 @@ def _elementwise(eqn: Any, inputs: list[Value], size: int) -> Any:
         return lax.broadcast_in_dim(value.array, shape, axes)
 
     operands = tuple(map(expand, inputs))
-    if eqn.primitive.name == "mul" and operands[0].dtype == eqn.outvars[0].aval.dtype:
+    if eqn.primitive.name == "mul" and operands[0].dtype == aval(eqn.outvars[0]).dtype:
         return Value(lax.mul(*operands), True, operands)
     return bind(eqn, *operands)
 
 
-def _broadcast(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _broadcast(eqn: Equation, inputs: list[Value], size: int) -> Result:
     shape, axes = eqn.params["shape"], eqn.params["broadcast_dimensions"]
     return lax.broadcast_in_dim(inputs[0].array, (*shape, size), (*axes, len(shape)))
 
 
-def _reshape(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _reshape(eqn: Equation, inputs: list[Value], size: int) -> Result:
     if eqn.params.get("dimensions") is not None and eqn.primitive.name == "reshape":
         return None
-    return inputs[0].array.reshape(*eqn.outvars[0].aval.shape, size)
+    return inputs[0].array.reshape(*aval(eqn.outvars[0]).shape, size)
 
 
-def _transpose(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _transpose(eqn: Equation, inputs: list[Value], size: int) -> Result:
     order = eqn.params["permutation"]
     return inputs[0].array.transpose(*order, len(order))
 
 
-def _join(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _join(eqn: Equation, inputs: list[Value], size: int) -> Result:
     return bind(eqn, *(with_lanes(value, size) for value in inputs))
 
 
-def _gather(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _gather(eqn: Equation, inputs: list[Value], size: int) -> Result:
     operand, indices = inputs
     numbers, params = eqn.params["dimension_numbers"], dict(eqn.params)
     if not indices.has_lanes:
-        offsets = (*numbers.offset_dims, eqn.outvars[0].aval.ndim)
+        offsets = (*numbers.offset_dims, aval(eqn.outvars[0]).ndim)
         params["dimension_numbers"] = numbers._replace(offset_dims=offsets)
         params["slice_sizes"] = (*params["slice_sizes"], size)
         return bind(eqn.replace(params=params), operand.array, indices.array)
@@ -95,7 +105,7 @@ def _gather(eqn: Any, inputs: list[Value], size: int) -> Any:
     return bind(eqn.replace(params=params), source, jnp.swapaxes(indices.array, -1, -2))
 
 
-def _window(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _window(eqn: Equation, inputs: list[Value], size: int) -> Result:
     """Reads and writes of a window whose corner is the same for all chains."""
     count = 1 if eqn.primitive.name == "dynamic_slice" else 2
     if any(value.has_lanes for value in inputs[count:]) or len(inputs) == count:
@@ -103,30 +113,58 @@ def _window(eqn: Any, inputs: list[Value], size: int) -> Any:
     corner = [value.array for value in inputs[count:]]
     corner.append(jnp.zeros_like(corner[0]))
     arrays = [with_lanes(value, size) for value in inputs[:count]]
+    # `lax.dynamic_slice` would wrap a negative corner, which the primitive clamps.
     if count == 1:
-        return lax.dynamic_slice(arrays[0], corner, (*eqn.params["slice_sizes"], size))
-    return lax.dynamic_update_slice(arrays[0], arrays[1], corner)
+        eqn = eqn.replace(params={**eqn.params, "slice_sizes": (*eqn.params["slice_sizes"], size)})
+    return bind(eqn, *arrays, *corner)
 
 
-def _reduce(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _reduce(eqn: Equation, inputs: list[Value], size: int) -> Result:
     combine, array = _COMBINERS[eqn.primitive.name], inputs[0].array
+    if _is_half(array.dtype):
+        return None
     longest = max((array.shape[axis] for axis in eqn.params["axes"]), default=0)
     if array.size == 0 or (array.dtype == bool and longest <= _LONGEST_NATIVE_TEST):
         return bind(eqn, array)
     factors = inputs[0].factors if longest <= _LONGEST_WRITTEN_SUM else ()
     for axis in sorted(eqn.params["axes"], reverse=True):
         term = functools.partial(_term, factors or (array,), axis)
-        array, factors = _fold(combine, term, array.shape[axis]), ()
+        array, factors = _fold_in_blocks(combine, term, array.shape[axis], array.dtype), ()
     return array
 
 
-def _term(factors: tuple[Array, ...], axis: int, index: Any) -> Array:
+def _term(factors: tuple[Array, ...], axis: int, index: Array | int) -> Array:
     return functools.reduce(lax.mul, [at(factor, index, axis) for factor in factors])
 
 
-def _fold(
-    combine: Callable[[Array, Array], Array], term: Callable[[Any], Array], length: int
-) -> Array:
+def _is_half(dtype: np.dtype) -> bool:
+    """XLA sums such numbers in a wider type."""
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+
+
+def _is_long(length: int, dtype: np.dtype) -> bool:
+    return length > _LONGEST_RUN.get(dtype.name, math.inf)
+
+
+def _fold_in_blocks(combine: Combine, term: Term, length: int, dtype: np.dtype) -> Array:
+    """Blocks of blocks, so that the error grows as the logarithm of the length."""
+    if not _is_long(length, dtype):
+        return _fold(combine, term, length)
+    block = _BLOCK
+    while block * _BLOCK < length:
+        block *= _BLOCK
+    whole = (length - 1) // block
+
+    def part(start: Array | int, count: int) -> Array:
+        return _fold_in_blocks(combine, lambda index: term(start + index), count, dtype)
+
+    def add_block(index: Array, total: Array) -> Array:
+        return combine(total, part(index * block, block))
+
+    return lax.fori_loop(0, whole, add_block, part(whole * block, length - whole * block))
+
+
+def _fold(combine: Combine, term: Term, length: int) -> Array:
     if length <= _LONGEST_WRITTEN_SUM:
         return functools.reduce(combine, map(term, range(length)))
     # Two terms in each pass halve the loads and stores of the total.
@@ -138,8 +176,10 @@ def _fold(
     return lax.fori_loop(0, (length - first) // 2, add_two, _fold(combine, term, first))
 
 
-def _running_sum(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _running_sum(eqn: Equation, inputs: list[Value], size: int) -> Result:
     array = jnp.moveaxis(inputs[0].array, eqn.params["axis"], 0)
+    if _is_half(array.dtype) or _is_long(len(array), array.dtype):
+        return None
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
         return total + term, total + term
@@ -149,20 +189,25 @@ def _running_sum(eqn: Any, inputs: list[Value], size: int) -> Any:
     return jnp.moveaxis(sums, 0, eqn.params["axis"])
 
 
-def _product(eqn: Any, inputs: list[Value], size: int) -> Any:
+def _product(eqn: Equation, inputs: list[Value], size: int) -> Result:
     """A matrix product as a sum of outer products."""
     contracted, batch = eqn.params["dimension_numbers"]
-    result = eqn.outvars[0].aval
+    result = aval(eqn.outvars[0])
+    # Other products have their own ways to convert and to round.
+    is_uniform = all(aval(atom).dtype == result.dtype for atom in eqn.invars)
+    has_algorithm = not isinstance(eqn.params["precision"], tuple | None)
+    if not is_uniform or has_algorithm or result.dtype == bool or _is_half(result.dtype):
+        return None
     shape, length = (
         (*result.shape, size),
-        math.prod(eqn.invars[0].aval.shape[a] for a in contracted[0]),
+        math.prod(aval(eqn.invars[0]).shape[a] for a in contracted[0]),
     )
     if length == 0:
         return jnp.zeros(shape, result.dtype)
 
-    def factor(side: int, first_free: int) -> Callable[[Any], Array]:
+    def factor(side: int, first_free: int) -> Term:
         array, inner = jnp.asarray(inputs[side].array, result.dtype), contracted[side]
-        rank = eqn.invars[side].aval.ndim
+        rank = aval(eqn.invars[side]).ndim
         free = [axis for axis in range(rank) if axis not in (*inner, *batch[side])]
         lanes = [rank] * inputs[side].has_lanes
         kept = [*batch[side], *free, *lanes]
@@ -180,11 +225,11 @@ def _product(eqn: Any, inputs: list[Value], size: int) -> Any:
         return lambda index: lax.broadcast_in_dim(at(terms, index), shape, places)
 
     left = factor(0, len(batch[0]))
-    right = factor(1, eqn.invars[0].aval.ndim - len(contracted[0]))
-    return _fold(lax.add, lambda index: left(index) * right(index), length)
+    right = factor(1, aval(eqn.invars[0]).ndim - len(contracted[0]))
+    return _fold_in_blocks(lax.add, lambda index: left(index) * right(index), length, result.dtype)
 
 
-Rules = dict[str, Callable[[Any, list[Value], int], Any]]
+Rules = dict[str, Callable[[Equation, list[Value], int], Result]]
 
 # These only keep the axis last, and suit any device.
 LAYOUT_RULES: Rules = {

@@ -7,22 +7,33 @@ function that way. An operation with no rule here goes through `jax.vmap`, so a 
 the rules costs speed and nothing else.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.tracing import merging
+from stratjax.tracing import merging, walk
 from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, Rules, Value, with_lanes
-from stratjax.tracing.primitives import bind, called_jaxpr
+from stratjax.tracing.primitives import (
+    bind,
+    called_jaxpr,
+    is_understood,
+    scan_counts,
+    touches_reference,
+)
+from stratjax.tracing.walk import Equation, Program
 
 # Batched LAPACK calls can deadlock XLA's thread pool, so these run chain by chain.
 _LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"])
+
+_is_strict = contextvars.ContextVar("is_strict", default=False)
 
 
 def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,10 +42,13 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     def mapped(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), args)
-        traced, result = jax.make_jaxpr(function, return_shape=True)(*one)
+        # JAX would give the old trace of a function that it has seen, with old constants.
+        traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
         block = _Block(len(leaves[0]), CPU_RULES, may_merge=merging.is_available())
-        inputs = [Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves]
-        outputs = [jnp.moveaxis(block.fill(v), -1, 0) for v in block.call(traced, inputs)]
+        outputs = _rewrite(block, traced, [jnp.moveaxis(leaf, 0, -1) for leaf in leaves])
+        if outputs is None:
+            return jax.vmap(function)(*args)
+        outputs = [jnp.moveaxis(output, -1, 0) for output in outputs]
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return mapped
@@ -42,9 +56,42 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def map_last_axis(function: Callable[[Array], Array], array: Array) -> Array:
     """The same as `jax.vmap(function, -1, -1)(array)`, with no transposes in between."""
-    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(array.shape[:-1], array.dtype))
-    block = _Block(array.shape[-1], LAYOUT_RULES, may_merge=False)
-    return block.fill(block.call(traced, [Value(array, True)])[0])
+    one = jax.ShapeDtypeStruct(array.shape[:-1], array.dtype)
+    traced = jax.make_jaxpr(lambda a: function(a))(one)
+    outputs = _rewrite(_Block(array.shape[-1], LAYOUT_RULES, may_merge=False), traced, [array])
+    return jax.vmap(function, -1, -1)(array) if outputs is None else outputs[0]
+
+
+@contextlib.contextmanager
+def strictly() -> Iterator[None]:
+    """Lets a failing rule raise its error, where it would warn and leave it to `jax.vmap`."""
+    token = _is_strict.set(True)
+    try:
+        yield
+    finally:
+        _is_strict.reset(token)
+
+
+def _rewrite(block: "_Block", program: Program, arrays: list[Array]) -> list[Array] | None:
+    """The outputs with their lanes, or None if the whole is left to `jax.vmap`."""
+    try:
+        # A write gives lanes to an array that was made earlier, which no rule can follow.
+        if any(map(touches_reference, walk.all_equations(program))):
+            return None
+        return [block.fill(v) for v in block.call(program, [Value(a, True) for a in arrays])]
+    except Exception as error:
+        if _is_strict.get():
+            raise
+        warnings.warn(
+            f"The rewriting for CPUs failed ({describe_error(error)}), so jax.vmap runs in its "
+            "place: the same results, more slowly. Pass plain_vmap=True to skip the attempt.",
+            stacklevel=3,
+        )
+        return None
+
+
+def describe_error(error: Exception) -> str:
+    return ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
 
 
 class _Block(NamedTuple):
@@ -55,60 +102,77 @@ class _Block(NamedTuple):
     def fill(self, value: Value) -> Array:
         return with_lanes(value, self.size)
 
-    def call(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = closed.jaxpr
-        constants = [Value(constant, False) for constant in closed.consts]
-        variables = [*jaxpr.constvars, *jaxpr.invars]
-        known = dict(zip(variables, [*constants, *inputs], strict=True))
-        if self.may_merge:
-            for piece in merging.split(jaxpr.eqns, jaxpr.outvars):
-                self.merge(piece, known)
-        else:
-            self.evaluate(jaxpr.eqns, known)
-        return _read(jaxpr.outvars, known)
+    def call(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
+        if not self.may_merge:
+            return walk.walk(program, inputs, _shared, self.apply)
+        jaxpr, known = walk.opened(program), walk.enter(program, inputs, _shared)
+        for piece in merging.split(jaxpr.eqns, jaxpr.outvars):
+            self.merge(piece, known)
+        return walk.read(jaxpr.outvars, known, _shared)
 
-    def evaluate(self, eqns: Sequence[Any], known: dict[Any, Value]) -> None:
-        for eqn in eqns:
-            outputs = self.apply(eqn, _read(eqn.invars, known))
-            known.update(zip(eqn.outvars, outputs, strict=True))
-
-    def merge(self, piece: merging.Piece, known: dict[Any, Value]) -> None:
+    def merge(self, piece: merging.Piece, known: dict[core.Var, Value]) -> None:
         """Evaluate `piece` as one compiled function, or else as smaller ones."""
-        inputs, flags = _read(piece.invars, known), []
+        inputs, flags = [known[var] for var in piece.invars], []
 
         def body(*arrays: Array) -> list[Array]:
             local = dict(zip(piece.invars, _like(inputs, arrays), strict=True))
-            self._replace(may_merge=False).evaluate(piece.eqns, local)
-            flags.extend(_flags(_read(piece.outvars, local)))
-            return _arrays(_read(piece.outvars, local))
+            walk.evaluate(piece.eqns, local, _shared, self._replace(may_merge=False).apply)
+            flags.extend(local[var].has_lanes for var in piece.outvars)
+            return [local[var].array for var in piece.outvars]
 
-        outputs = None if piece.is_oversize else merging.try_call(body, _arrays(inputs))
+        outputs = merging.try_call(body, _arrays(inputs)) if piece.may_merge else None
         if outputs is not None:
             known.update(zip(piece.outvars, map(Value, outputs, flags), strict=True))
         elif len(piece.eqns) == 1:
-            self.evaluate(piece.eqns, known)
+            walk.evaluate(piece.eqns, known, _shared, self.apply)
         else:
             for part in piece.halves():
                 self.merge(part, known)
 
-    def apply(self, eqn: Any, inputs: list[Value]) -> list[Value]:
-        name = eqn.primitive.name
+    def apply(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
         if not any(_flags(inputs)):
-            return [Value(array, False) for array in bind(eqn, *_arrays(inputs))]
-        if (called := called_jaxpr(eqn)) is not None:
+            return [_shared(array) for array in bind(eqn, *_arrays(inputs))]
+        outputs = self.by_rule(eqn, inputs)
+        if outputs is None:
+            return [Value(array, True) for array in self.fall_back(eqn, inputs)]
+        return outputs
+
+    def by_rule(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
+        name, called = eqn.primitive.name, called_jaxpr(eqn)
+        if called is not None and name == "custom_jvp_call":
+            return self.call_keeping_derivative(eqn, called, inputs)
+        if called is not None and name != "custom_vjp_call":
             return self.call(called, inputs)
+        if not is_understood(eqn):
+            return None
         if name == "scan":
             return self.scan(eqn, inputs)
-        if name == "while" and (outputs := self.while_loop(eqn, inputs)) is not None:
-            return outputs
-        rule = self.rules.get(name)
-        if rule and (result := rule(eqn, inputs, self.size)) is not None:
-            if isinstance(result, Value):
-                return [result]
-            return [Value(array, True) for array in jax.tree.leaves(result)]
-        return [Value(array, True) for array in self.fall_back(eqn, inputs)]
+        if name == "while":
+            return self.while_loop(eqn, inputs)
+        result = self.rules[name](eqn, inputs, self.size) if name in self.rules else None
+        if result is None:
+            return None
+        if isinstance(result, Value):
+            return [result]
+        return [Value(array, True) for array in jax.tree.leaves(result)]
 
-    def fall_back(self, eqn: Any, inputs: list[Value]) -> list[Array]:
+    def call_keeping_derivative(
+        self, eqn: Equation, called: Program, inputs: list[Value]
+    ) -> list[Value]:
+        """The value comes from the rules, and a later derivative from the call's own."""
+        flags = _flags(inputs)
+
+        @jax.custom_jvp
+        def rewritten(*arrays: Array) -> list[Array]:
+            return [self.fill(v) for v in self.call(called, list(map(Value, arrays, flags)))]
+
+        def plain(*arrays: Array) -> list[Array]:
+            return self.fall_back(eqn, list(map(Value, arrays, flags)))
+
+        rewritten.defjvp(functools.partial(jax.jvp, plain))
+        return [Value(array, True) for array in rewritten(*_arrays(inputs))]
+
+    def fall_back(self, eqn: Equation, inputs: list[Value]) -> list[Array]:
         if eqn.primitive.name in _LAPACK:
             stacked = [jnp.moveaxis(self.fill(value), -1, 0) for value in inputs]
             results = lax.map(lambda arrays: bind(eqn, *arrays), stacked)
@@ -120,22 +184,19 @@ class _Block(NamedTuple):
         pairs = zip(values, flags, strict=False)
         return [Value(self.fill(value), True) if flag else value for value, flag in pairs]
 
-    def settle(self, body: Any, inputs: list[Value], first: int, last: int) -> list[Value]:
+    def settle(self, body: Program, inputs: list[Value], first: int, last: int) -> list[Value]:
         """Give lanes to each loop variable that some iteration would give them to."""
         carry = inputs[first:last]
         while True:
             flags = _flags([*inputs[:first], *carry, *inputs[last:]])
-            grown = self.conform(carry, _reached(body.jaxpr, flags))
+            grown = self.conform(carry, _reached(body, flags))
             if _flags(grown) == _flags(carry):
                 return carry
             carry = grown
 
-    def scan(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+    def scan(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
         body, params = eqn.params["jaxpr"], eqn.params
-        if "ft_in" in params:  # newer JAX
-            first, num_carry, _ = map(len, params["ft_in"].unpack())
-        else:
-            first, num_carry = params["num_consts"], params["num_carry"]
+        first, num_carry = scan_counts(eqn)
         fixed, scanned = inputs[:first], inputs[first + num_carry :]
         carry = self.settle(body, inputs, first, first + num_carry)
 
@@ -149,13 +210,13 @@ class _Block(NamedTuple):
         )
         return _like(carry, final) + [Value(array, True) for array in stacked]
 
-    def while_loop(self, eqn: Any, inputs: list[Value]) -> list[Value] | None:
+    def while_loop(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
         """None if chains may stop at different iterations."""
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         count, first = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         for_test, for_body = inputs[:count], inputs[count:]
         carry = self.settle(body, for_body, first, len(for_body))
-        if _reached(test.jaxpr, _flags(for_test + carry))[0]:
+        if _reached(test, _flags(for_test + carry))[0]:
             return None
 
         def goes_on(arrays: list[Array]) -> Array:
@@ -169,26 +230,15 @@ class _Block(NamedTuple):
         return _like(carry, lax.while_loop(goes_on, iterate, _arrays(carry)))
 
 
-def _read(atoms: Sequence[Any], known: dict[Any, Value]) -> list[Value]:
-    return [
-        known[atom]
-        if isinstance(atom, core.Var)
-        else Value(np.asarray(atom.val, atom.aval.dtype), False)
-        for atom in atoms
-    ]
+def _shared(array: Any) -> Value:
+    return Value(array, False)
 
 
-def _reached(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+def _reached(program: Program, flags: Sequence[bool]) -> list[bool]:
     """Which outputs depend on a flagged input."""
-    reached = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
-
-    def is_reached(atom: Any) -> bool:
-        return isinstance(atom, core.Var) and atom in reached
-
-    for eqn in jaxpr.eqns:
-        if any(map(is_reached, eqn.invars)):
-            reached.update(eqn.outvars)
-    return [is_reached(atom) for atom in jaxpr.outvars]
+    return walk.walk(
+        program, flags, lambda _: False, lambda eqn, given: [any(given)] * len(eqn.outvars)
+    )
 
 
 def _arrays(values: list[Value]) -> list[Array]:

@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.tracing.primitives import ELEMENTWISE, REDUCTIONS, called_jaxpr
+from stratjax.tracing.primitives import CHECKPOINTS, ELEMENTWISE, REDUCTIONS, called_jaxpr
+from stratjax.tracing.walk import Equation, inner_equations
 
 # LLVM's time grows faster than a function's length, so pieces hold about this many
 # operations. A loop costs as much as `_LOOP_SIZE` of them.
@@ -38,21 +39,22 @@ _MERGEABLE = ELEMENTWISE | frozenset(
 class Piece(NamedTuple):
     """Consecutive equations, with what they read and what later ones need of them."""
 
-    eqns: Sequence[Any]
-    invars: list[Any]
-    outvars: list[Any]
+    eqns: Sequence[Equation]
+    invars: list[core.Var]
+    outvars: list[core.Var]
 
     @property
-    def is_oversize(self) -> bool:
-        return sum(map(_size, self.eqns)) > 2 * _PIECE_SIZE
+    def may_merge(self) -> bool:
+        has_effects = any(eqn.effects for eqn in self.eqns)
+        return not has_effects and sum(map(_size, self.eqns)) <= 2 * _PIECE_SIZE
 
     def halves(self) -> list["Piece"]:
         middle = len(self.eqns) // 2
         return _pieces([self.eqns[:middle], self.eqns[middle:]], self.outvars)
 
 
-def split(eqns: Sequence[Any], results: Sequence[Any]) -> list[Piece]:
-    groups: list[list[Any]] = [[]]
+def split(eqns: Sequence[Equation], results: Sequence[Any]) -> list[Piece]:
+    groups: list[list[Equation]] = [[]]
     filled = 0
     for eqn in eqns:
         filled += _size(eqn)
@@ -63,31 +65,28 @@ def split(eqns: Sequence[Any], results: Sequence[Any]) -> list[Piece]:
     return _pieces(groups, results)
 
 
-def _pieces(groups: Sequence[Sequence[Any]], results: Sequence[Any]) -> list[Piece]:
+def _pieces(groups: Sequence[Sequence[Equation]], results: Sequence[Any]) -> list[Piece]:
     needed = {atom for atom in results if isinstance(atom, core.Var)}
     pieces = []
     for eqns in reversed(groups):
         made = {var: None for eqn in eqns for var in eqn.outvars}
         read = {a: None for eqn in eqns for a in eqn.invars if isinstance(a, core.Var)}
         outvars = [var for var in made if var in needed]
-        if outvars:
+        if outvars or any(eqn.effects for eqn in eqns):
             needed.update(read)
             pieces.append(Piece(eqns, [var for var in read if var not in made], outvars))
     return pieces[::-1]
 
 
-def _inner(eqn: Any) -> list[Any]:
-    return [each for jaxpr in core.jaxprs_in_params(eqn.params) for each in jaxpr.eqns]
-
-
-def _size(eqn: Any) -> int:
+def _size(eqn: Equation) -> int:
     is_loop = eqn.primitive.name in (*REDUCTIONS, "scan", "while", "dot_general", "cumsum")
-    return (_LOOP_SIZE if is_loop else 1) + sum(map(_size, _inner(eqn)))
+    return (_LOOP_SIZE if is_loop else 1) + sum(map(_size, inner_equations(eqn)))
 
 
-def _can_merge(eqn: Any) -> bool:
-    is_known = eqn.primitive.name in _MERGEABLE or called_jaxpr(eqn) is not None
-    return is_known and all(map(_can_merge, _inner(eqn)))
+def _can_merge(eqn: Equation) -> bool:
+    is_call = called_jaxpr(eqn) is not None and eqn.primitive.name not in CHECKPOINTS
+    is_known = eqn.primitive.name in _MERGEABLE or is_call
+    return is_known and all(map(_can_merge, inner_equations(eqn)))
 
 
 def try_call(body: Callable[..., list[Array]], arrays: list[Any]) -> list[Array] | None:

@@ -1,174 +1,227 @@
 """Which variables each function can depend on, read from the traced program.
 
 The pattern holds at every point: both branches of a `where` count, and an operation
-with no rule here ties all of its outputs to all of its inputs.
+with no rule, or whose rule fails, ties all of its outputs to all of its inputs.
 """
 
-import math
+import contextlib
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
 from scipy import sparse
 
-from stratjax.tracing.primitives import ELEMENTWISE, REDUCTIONS, bind, called_jaxpr
+from stratjax.tracing.primitives import (
+    bind,
+    called_jaxpr,
+    has_own_derivative,
+    is_understood,
+    scan_counts,
+    touches_reference,
+)
+from stratjax.tracing.slopes import is_real, trace_slopes
+from stratjax.tracing.sparsity_rules import RULES, Constant, Links
+from stratjax.tracing.walk import Equation, Program, all_equations, aval, opened, walk
 
-# Operations that only move entries, and how many leading operands hold the entries.
-_MOVES: dict[str, int | None] = {
-    **dict.fromkeys(["concatenate", "stack", "pad"]),
-    **dict.fromkeys(["slice", "squeeze", "reshape", "transpose", "broadcast_in_dim"], 1),
-    **dict.fromkeys(["rev", "split", "unstack", "tile", "gather", "dynamic_slice"], 1),
-    "dynamic_update_slice": 2,
-}
+# A loop that carries values is read pass by pass, at about a millisecond an equation.
+_MOST_UNROLLED = 5000
 
 
 class _Node(NamedTuple):
-    uses: sparse.csr_array | None  # (entries, variables); None if it uses no variable
-    constant: Callable[[], Any] | None  # evaluates it, where that is possible
+    uses: sparse.csr_array | None = None  # (entries, variables); None if it uses no variable
+    constant: Constant = None  # evaluates it, where that is possible
+    # Of the unread operations behind it: the most variables that one tied, and its name.
+    blind_spot: tuple[int, str] = (0, "")
 
 
 def dependencies(function: Callable[[Array], Array], point: Array) -> sparse.csr_array:
     """A boolean matrix of shape (functions, variables), for a flat `point`."""
-    traced = jax.make_jaxpr(function)(point)
+    return _read(function, point)[0]
+
+
+def hidden_by(function: Callable[[Array], Array], point: Array) -> str | None:
+    """The operation that widened the pattern for want of a rule, or None if none did."""
+    pattern, (count, name) = _read(function, point)
+    # One that tied a few variables is not why a row is long.
+    is_to_blame = count > 1 and 2 * count > pattern.sum(axis=1).max(initial=0)
+    return name if is_to_blame else None
+
+
+def _read(
+    function: Callable[[Array], Array], point: Array
+) -> tuple[sparse.csr_array, tuple[int, str]]:
+    traced, reader = jax.make_jaxpr(lambda x: function(x))(point), _Reader(point.size)
     identity = sparse.eye_array(point.size, dtype=bool, format="csr")
-    with jax.ensure_compile_time_eval():
-        (result,) = _walk(traced, [_Node(identity, None)], point.size)
-    pattern = _uses(result, traced.out_avals[0].size, point.size)
+    (result,) = reader.call(traced, [_Node(identity)])
+    pattern = reader.uses(result, traced.out_avals[0].size)
     pattern.sort_indices()
-    return pattern
+    return pattern, result.blind_spot
 
 
-def _walk(closed: Any, inputs: Sequence[_Node], width: int) -> list[_Node]:
-    def known(value: Any) -> _Node:
-        is_hidden = isinstance(value, jax.core.Tracer)
-        return _Node(None, None if is_hidden else lambda: value)
+class _Reader(NamedTuple):
+    width: int  # the number of variables
+    is_in_derivative: bool = False
 
-    def read(atom: Any) -> _Node:
-        return known(atom.val) if isinstance(atom, core.Literal) else nodes[atom]
+    def call(self, program: Program, inputs: Sequence[_Node]) -> list[_Node]:
+        return walk(program, inputs, _known, self.apply)
 
-    jaxpr = closed.jaxpr
-    nodes = dict(zip(jaxpr.constvars, map(known, closed.consts), strict=True))
-    nodes.update(zip(jaxpr.invars, inputs, strict=True))
-    for eqn in jaxpr.eqns:
-        results = _apply(eqn, [read(atom) for atom in eqn.invars], width)
-        nodes.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    def uses(self, node: _Node, size: int) -> sparse.csr_array:
+        return sparse.csr_array((size, self.width), dtype=bool) if node.uses is None else node.uses
+
+    def apply(self, eqn: Equation, inputs: list[_Node]) -> list[_Node]:
+        if touches_reference(eqn):
+            # Anything may have been written there.
+            return _tie(eqn, np.ones(self.width, bool), (self.width, "new_ref"))
+        called = called_jaxpr(eqn)
+        if called is not None and not has_own_derivative(eqn):
+            return self.call(called, inputs)
+        if all(node.uses is None for node in inputs):
+            return _constants(eqn, inputs)
+        with contextlib.suppress(Exception):
+            if (outputs := self.by_rule(eqn, inputs)) is not None:
+                return outputs
+        is_used = np.zeros(self.width, bool)
+        for node in inputs:
+            is_used[self.uses(node, 0).indices] = True
+        own = (int(is_used.sum()), eqn.primitive.name)
+        return _tie(eqn, is_used, max(_blind_spot(inputs), own, key=lambda spot: spot[0]))
+
+    def by_rule(self, eqn: Equation, inputs: list[_Node]) -> list[_Node] | None:
+        name = eqn.primitive.name
+        if (called := called_jaxpr(eqn)) is not None:
+            return self.custom_call(eqn, called, inputs)
+        if not is_understood(eqn):
+            return None
+        if name == "cond":
+            return self.cond(eqn, inputs)
+        if name == "scan":
+            return self.scan(eqn, inputs)
+        if name not in RULES:
+            return None
+        shapes = [aval(atom) for atom in eqn.invars]
+        stops = itertools.accumulate(shape.size for shape in shapes)
+        numbers = [
+            np.arange(stop - shape.size, stop, dtype=np.int32).reshape(shape.shape)
+            for shape, stop in zip(shapes, stops, strict=True)
+        ]
+        with jax.ensure_compile_time_eval():
+            links = RULES[name](eqn, numbers, [node.constant for node in inputs])
+        if links is None:
+            return None
+        stacked = self.stack(inputs, [shape.size for shape in shapes])
+        return [
+            stacked._replace(uses=_follow(each, aval(var).size, stacked.uses))
+            for each, var in zip(links, eqn.outvars, strict=True)
+        ]
+
+    def stack(self, nodes: Sequence[_Node], sizes: Sequence[int]) -> _Node:
+        parts = list(map(self.uses, nodes, sizes))
+        uses = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        return _Node(uses, None, _blind_spot(nodes))
+
+    def unite(self, nodes: Sequence[_Node], size: int) -> _Node:
+        uses = functools.reduce(lambda a, b: a + b, (self.uses(node, size) for node in nodes))
+        return _Node(uses, None, _blind_spot(nodes))
+
+    def custom_call(self, eqn: Equation, called: Program, inputs: list[_Node]) -> list[_Node]:
+        """A derivative of its own may use variables that the value does not."""
+        outputs = self.call(called, inputs)
+        # The derivative of a linear function may call that function, without end.
+        if self.is_in_derivative:
+            return outputs
+        pairs = zip(inputs, eqn.invars, strict=True)
+        moves = [node.uses is not None and is_real(aval(atom)) for node, atom in pairs]
+        held = [_Node(None, node.constant) for node in inputs]
+        rates = list(itertools.compress(inputs, moves))
+        slopes = iter(_Reader(self.width, True).call(trace_slopes(eqn, moves), held + rates))
+        return [
+            self.unite([node, next(slopes)], aval(var).size) if is_real(aval(var)) else node
+            for node, var in zip(outputs, eqn.outvars, strict=True)
+        ]
+
+    def cond(self, eqn: Equation, inputs: list[_Node]) -> list[_Node]:
+        branches = [self.call(branch, inputs[1:]) for branch in eqn.params["branches"]]
+        outputs = []
+        for var, *nodes in zip(eqn.outvars, *branches, strict=True):
+            size = aval(var).size
+            choice = inputs[0]._replace(uses=self.uses(inputs[0], 1)[np.zeros(size, int)])
+            outputs.append(self.unite([choice, *nodes], size))
+        return outputs
+
+    def scan(self, eqn: Equation, inputs: list[_Node]) -> list[_Node] | None:
+        body, length = eqn.params["jaxpr"], eqn.params["length"]
+        first, count = scan_counts(eqn)
+        if count == 0:
+            return self.call(_as_vmap(eqn), inputs)
+        if not 0 < length * (1 + sum(1 for _ in all_equations(body))) <= _MOST_UNROLLED:
+            return None
+        fixed, carry, scanned = (
+            inputs[:first],
+            inputs[first : first + count],
+            inputs[first + count :],
+        )
+        emitted: list[list[_Node]] = [[]] * length
+        for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+            outputs = self.call(body, fixed + carry + [_row(n, index, length) for n in scanned])
+            carry, emitted[index] = outputs[:count], outputs[count:]
+        sizes = [aval(atom).size for atom in opened(body).outvars[count:]]
+        columns = zip(sizes, *emitted, strict=True)
+        return carry + [self.stack(nodes, [size] * length) for size, *nodes in columns]
 
 
-def _apply(eqn: Any, inputs: list[_Node], width: int) -> list[_Node]:
-    if (called := called_jaxpr(eqn)) is not None:
-        results = _walk(called, inputs, width)
-        # A custom derivative may use variables that the value does not.
-        if not eqn.primitive.name.startswith("custom") or _keeps_shape(eqn):
-            return results
-    if all(node.uses is None for node in inputs):
-        return _constants(eqn, inputs)
-    sizes = [atom.aval.size for atom in eqn.invars]
-    stacked = sparse.vstack(
-        [_uses(node, size, width) for node, size in zip(inputs, sizes, strict=True)],
-        format="csr",
-    )
-    numbers = [
-        np.arange(stop - size, stop, dtype=np.int32).reshape(atom.aval.shape)
-        for atom, size, stop in zip(eqn.invars, sizes, np.cumsum(sizes), strict=True)
-    ]
-    sources = _sources(eqn, inputs, numbers)
-    if sources is None:
-        union = _unite(np.arange(stacked.shape[0])[None], stacked)
-        return [_Node(union[np.zeros(v.aval.size, int)], None) for v in eqn.outvars]
-    return [_Node(_unite(source, stacked), None) for source in sources]
+def _as_vmap(eqn: Equation) -> Program:
+    """A scan that carries nothing, as `lax.map` makes, with all its passes at once."""
+    first, _ = scan_counts(eqn)
+    axes = [None if index < first else 0 for index in range(len(eqn.invars))]
+
+    def body(arrays: list[Array]) -> list[Array]:
+        return walk(eqn.params["jaxpr"], arrays, lambda c: c, lambda e, given: bind(e, *given))
+
+    shapes = [jax.ShapeDtypeStruct(aval(atom).shape, aval(atom).dtype) for atom in eqn.invars]
+    return jax.make_jaxpr(jax.vmap(body, (axes,), axis_size=eqn.params["length"]))(shapes)
 
 
-def _keeps_shape(eqn: Any) -> bool:
-    """Whether a call looks entrywise, like `relu` or `logaddexp`."""
-    shapes = {atom.aval.shape for atom in [*eqn.invars, *eqn.outvars]}
-    return len(shapes - {()}) <= 1
+def _row(node: _Node, index: int, length: int) -> _Node:
+    if node.uses is not None:
+        size = node.uses.shape[0] // length
+        return node._replace(uses=node.uses[index * size : (index + 1) * size])
+    whole = node.constant
+    return _Node(None, None if whole is None else lambda: np.asarray(whole())[index])
 
 
-def _sources(eqn: Any, inputs: list[_Node], numbers: list[np.ndarray]) -> list[np.ndarray] | None:
-    """For each output, the input entries behind each of its entries; -1 for none."""
-    name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
-    size = math.prod(shape)
-    if size == 0:
-        return None
-    if name in ELEMENTWISE:
-        return [np.stack([np.broadcast_to(n, shape).ravel() for n in numbers], axis=1)]
-    if name in REDUCTIONS:
-        axes = eqn.params["axes"]
-        return [np.moveaxis(numbers[0], axes, range(-len(axes), 0)).reshape(size, -1)]
-    if name == "dot_general":
-        return [_product_sources(eqn, inputs, numbers).reshape(size, -1)]
-    if name in _MOVES:
-        count = _MOVES[name] or len(inputs)
-        indices = [node.constant for node in inputs[count:]]
-        if all(indices):
-            operands = numbers[:count] + [index() for index in indices if index]
-            return [np.reshape(moved, (-1, 1)) for moved in _move(eqn, operands)]
-    return None
+def _known(value: Any) -> _Node:
+    return _Node(None, None if isinstance(value, jax.core.Tracer) else lambda: value)
 
 
-def _move(eqn: Any, operands: list[Any]) -> list[Any]:
-    name, params = eqn.primitive.name, dict(eqn.params)
-    # NumPy spares the commonest moves a compilation each.
-    if name == "squeeze":
-        return [operands[0]]
-    if name == "slice":
-        strides = params["strides"] or [1] * operands[0].ndim
-        cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
-        return [operands[0][tuple(cuts)]]
-    if name == "gather":
-        params["fill_value"] = -1
-    return [np.asarray(moved) for moved in bind(eqn.replace(params=params), *operands)]
-
-
-def _product_sources(eqn: Any, inputs: list[_Node], numbers: list[np.ndarray]) -> np.ndarray:
-    contracted, batch = eqn.params["dimension_numbers"]
-
-    def arrange(array: np.ndarray, side: int) -> np.ndarray:
-        """As (batch, left free, right free, contracted)."""
-        free = [a for a in range(array.ndim) if a not in (*contracted[side], *batch[side])]
-        groups = (batch[side], free, contracted[side])
-        array = array.transpose([axis for group in groups for axis in group])
-        sizes = [math.prod(numbers[side].shape[a] for a in group) for group in groups]
-        return np.expand_dims(array.reshape(sizes), 2 - side)
-
-    both = np.broadcast_arrays(arrange(numbers[0], 0), arrange(numbers[1], 1))
-    for side, node in enumerate(inputs):
-        if node.constant is not None:
-            is_zero = arrange(np.asarray(node.constant()), side) == 0
-            return np.where(is_zero, -1, both[1 - side])
-    return np.concatenate(both, axis=-1)
-
-
-def _constants(eqn: Any, inputs: list[_Node]) -> list[_Node]:
+def _constants(eqn: Equation, inputs: list[_Node]) -> list[_Node]:
     """Outputs that use no variable. They are evaluated only if a rule needs them."""
-    if not all(node.constant for node in inputs) or any(core.jaxprs_in_params(eqn.params)):
-        return [_Node(None, None)] * len(eqn.outvars)
-    results: list[Any] = []
+    if not all(node.constant for node in inputs) or eqn.effects:
+        return [_Node()] * len(eqn.outvars)
 
-    def evaluator(index: int) -> Callable[[], Any]:
-        def evaluate() -> Any:
-            if not results:
-                operands = [node.constant() for node in inputs if node.constant]
-                results.extend(bind(eqn, *operands))
-            return results[index]
+    @functools.cache
+    def results() -> list[Array]:
+        return bind(eqn, *(node.constant() for node in inputs if node.constant))
 
-        return evaluate
+    def result(index: int) -> Array:
+        return results()[index]
 
-    return [_Node(None, evaluator(index)) for index in range(len(eqn.outvars))]
+    return [_Node(None, functools.partial(result, index)) for index in range(len(eqn.outvars))]
 
 
-def _uses(node: _Node, size: int, width: int) -> sparse.csr_array:
-    return sparse.csr_array((size, width), dtype=bool) if node.uses is None else node.uses
+def _blind_spot(nodes: Sequence[_Node]) -> tuple[int, str]:
+    return max(node.blind_spot for node in nodes)
 
 
-def _unite(sources: np.ndarray, stacked: sparse.csr_array) -> sparse.csr_array:
-    rows, columns = np.nonzero(sources >= 0)
-    chooser = sparse.csr_array(
-        (np.ones(rows.size, bool), (rows, sources[rows, columns])),
-        shape=(len(sources), stacked.shape[0]),
-    )
-    return chooser @ stacked
+def _tie(eqn: Equation, is_used: np.ndarray, blind_spot: tuple[int, str]) -> list[_Node]:
+    row = sparse.csr_array(is_used[None])
+    sizes = [getattr(var.aval, "size", 0) for var in eqn.outvars]
+    return [_Node(row[np.zeros(size, int)], None, blind_spot) for size in sizes]
+
+
+def _follow(links: Links, size: int, stacked: sparse.csr_array) -> sparse.csr_array:
+    marks = np.ones(links.targets.size, bool)
+    return sparse.csr_array((marks, tuple(links)), shape=(size, stacked.shape[0])) @ stacked

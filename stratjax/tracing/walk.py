@@ -1,0 +1,79 @@
+"""The one walker over traced programs.
+
+A reader chooses what stands for an array: its lanes, the variables that it uses, or the
+corners behind it. It says what stands for a constant, and what an equation makes of
+what stands for its inputs. The walker does the bookkeeping.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from jax.extend import core
+
+T = TypeVar("T")
+Equation = core.JaxprEqn
+Program = core.ClosedJaxpr | core.Jaxpr
+Apply = Callable[[Equation, list[T]], Sequence[T]]
+
+
+def walk(
+    program: Program, inputs: Sequence[T], constant: Callable[[Any], T], apply: Apply[T]
+) -> list[T]:
+    """What stands for each output of `program`."""
+    known = enter(program, inputs, constant)
+    evaluate(opened(program).eqns, known, constant, apply)
+    return read(opened(program).outvars, known, constant)
+
+
+def enter(program: Program, inputs: Sequence[T], constant: Callable[[Any], T]) -> dict[core.Var, T]:
+    """What is known before the first equation."""
+    jaxpr, captured = opened(program), getattr(program, "consts", ())
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    return dict(zip(variables, [*map(constant, captured), *inputs], strict=True))
+
+
+def evaluate(
+    eqns: Sequence[Equation],
+    known: dict[core.Var, T],
+    constant: Callable[[Any], T],
+    apply: Apply[T],
+) -> None:
+    for eqn in eqns:
+        outputs = apply(eqn, read(eqn.invars, known, constant))
+        known.update(zip(eqn.outvars, outputs, strict=True))
+
+
+def read(
+    atoms: Sequence[core.Var | core.Literal], known: dict[core.Var, T], constant: Callable[[Any], T]
+) -> list[T]:
+    return [
+        constant(np.asarray(atom.val, aval(atom).dtype))
+        if isinstance(atom, core.Literal)
+        else known[atom]
+        for atom in atoms
+    ]
+
+
+def opened(program: Program) -> core.Jaxpr:
+    """`program` without the constants that it captured."""
+    return getattr(program, "jaxpr", program)  # type: ignore[return-value]
+
+
+def aval(atom: core.Var | core.Literal) -> Any:
+    """Its shape and dtype, which JAX's annotation does not promise."""
+    return atom.aval
+
+
+def inner_equations(eqn: Equation) -> list[Equation]:
+    """Those of the programs that `eqn` holds: its body, its branches or its test."""
+    return [each for jaxpr in core.jaxprs_in_params(eqn.params) for each in jaxpr.eqns]
+
+
+def all_equations(program: Program) -> Iterator[Equation]:
+    """Those at every depth, in no order."""
+    pending = list(opened(program).eqns)
+    while pending:
+        eqn = pending.pop()
+        pending.extend(inner_equations(eqn))
+        yield eqn

@@ -1,24 +1,26 @@
 """Decides what a compiled program may be reused for.
 
 Parameters may change without a recompilation. Anything else that a function reads,
-such as a global variable, must force one: `jit` alone would go on using the old value.
+such as a global variable, must force one: `jax.jit` alone would go on using the old
+value. It would also compile again for a new lambda that computes the same as an old one,
+and keep both programs for good.
 """
 
 import contextlib
-import copy
-import hashlib
-import re
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.tracing.digest import digest
+
+T = TypeVar("T")
 
 
 class _Pinned(eqx.Module):
@@ -36,31 +38,90 @@ def pin(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
 
 def _digest(function: Callable[..., Any], *args: Any) -> str:
     arrays, rest = eqx.partition(function, eqx.is_array)
-    traced = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *args)
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced.jaxpr)).encode())
-    for constant in traced.consts:
-        if not is_traced(constant):
-            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(
-                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-            )
-    return digest.hexdigest()
+    return digest(lambda a, *args: eqx.combine(a, rest)(*args), arrays, *args)
 
 
-def _evaluate(model: Model, x: Array, labels: Array) -> Any:
-    return values(model, x), log_weight(model, x, labels), model.recentre and model.recentre(x)
+def _recentre(model: Model, x: Array) -> Array | None:
+    return None if model.recentre is None else model.recentre(x)
 
 
 def prepare(model: Model, position: Array) -> Model:
     """`model`, pinned, with parameters made of its Python floats if it allows that."""
+    x = jax.ShapeDtypeStruct(position.shape, position.dtype)
     if any(isinstance(leaf, float) for leaf in jax.tree.leaves(model)):
         converted = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, float) else v, model)
+        arrays, rest = eqx.partition(converted, eqx.is_array)
         # A function may need a float's value in Python.
         with contextlib.suppress(ValueError):
-            eqx.filter_eval_shape(count_functions, converted, position)
+            jax.eval_shape(lambda a, x: count_functions(eqx.combine(a, rest), x), arrays, x)
             model = converted
     labels = jax.ShapeDtypeStruct((count_functions(model, position),), jnp.int32)
-    x = jax.ShapeDtypeStruct(position.shape, position.dtype)
-    pinned = copy.copy(model)
-    object.__setattr__(pinned, "_digest", _digest(eqx.Partial(_evaluate, model), x, labels))
+    digests = (
+        _digest(eqx.Partial(values, model), x),
+        _digest(eqx.Partial(log_weight, model), x, labels),
+        _digest(eqx.Partial(_recentre, model), x),
+    )
+    # Equinox keeps every module that `copy.copy` makes alive.
+    fields, structure = eqx.tree_flatten_one_level(model)
+    pinned = jax.tree.unflatten(structure, fields)
+    object.__setattr__(pinned, "_digest", "".join(digests))
     return pinned
+
+
+def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callable[..., T]:
+    """`jax.jit` for arguments that hold pinned functions or prepared models.
+
+    Arrays are traced and other leaves are static, as with `equinox.filter_jit`. But a
+    user's function is known by its digest, so a new lambda reuses the program of an equal
+    one, and only the `keep` programs that were used last stay in memory. `function` takes
+    positional arguments and returns arrays. `options` go to `jax.jit`.
+    """
+
+    @functools.lru_cache(maxsize=keep)
+    def program(key: Hashable) -> Callable[..., T]:
+        # JAX frees a program with the function that it was made from, so each has its own.
+        def run(static: _Static, arrays: list[Array | None]) -> T:
+            pairs = zip(arrays, static.leaves, strict=True)
+            leaves = [other if array is None else array for array, other in pairs]
+            return function(*jax.tree.unflatten(static.structure, leaves))
+
+        run.__name__ = getattr(function, "__name__", "run")
+        return jax.jit(run, static_argnums=0, **options)
+
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+        return program(_key(args))(_Static(others, structure), arrays)
+
+    return call
+
+
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """All are equal, since the key has chosen the program.
+
+    If JAX must trace again, it still traces the functions of this call and not of the first.
+    """
+
+    leaves: list[Any] = dataclasses.field(compare=False)
+    structure: Any = dataclasses.field(compare=False)
+
+
+def _key(tree: Any) -> Hashable:
+    """All that a program depends on, with each user's function replaced by its digest."""
+
+    def has_digest(node: object) -> bool:
+        return isinstance(node, _Pinned) or (isinstance(node, Model) and bool(node._digest))
+
+    def describe(leaf: Any) -> Hashable:
+        if not has_digest(leaf):
+            return (leaf.shape, leaf.dtype) if eqx.is_array(leaf) else (type(leaf), leaf)
+        places = tuple(eqx.is_array(each) and describe(each) for each in jax.tree.leaves(leaf))
+        if isinstance(leaf, _Pinned):
+            return leaf.digest, places
+        fields = [getattr(leaf, field.name) for field in dataclasses.fields(leaf)]
+        return places, _key([type(field) if callable(field) else field for field in fields])
+
+    leaves, structure = jax.tree.flatten(tree, has_digest)
+    return structure, tuple(map(describe, leaves))

@@ -1,0 +1,193 @@
+"""A name for what a function computes, which changes with anything that it captured.
+
+The printed program will not do: it leaves out the arrays that an inner `jit` captures,
+the rules of custom derivatives and the insides of callbacks.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import types
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stratjax.tracing.primitives import called_jaxpr, has_own_derivative
+from stratjax.tracing.slopes import Flat, is_real, slopes_of
+from stratjax.tracing.walk import Equation, Program, all_equations, opened, walk
+
+# Curvatures are the highest derivatives that are taken of a user's function.
+_HIGHEST_ORDER = 2
+
+
+def digest(function: Callable[..., Any], parameters: Any, *args: Any) -> str:
+    """Names `function(parameters, *args)` for all values of its arguments."""
+    structure = jax.tree.structure((parameters, *args))
+    traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(parameters, *args)
+    hasher = _Hasher()
+    hasher.add((traced, str(jax.tree.structure(result))))
+    if any(map(has_own_derivative, all_equations(traced))):
+
+        def flat(*arrays: Array) -> list[Array]:
+            outputs = function(*jax.tree.unflatten(structure, arrays))
+            return [jnp.asarray(leaf) for leaf in jax.tree.leaves(outputs)]
+
+        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.in_avals]
+        moves, count = list(map(is_real, shapes)), len(jax.tree.leaves(parameters))
+        # A function may have derivatives in its arguments and none in its parameters.
+        hasher.add(
+            _trace_derivatives(flat, shapes, moves)
+            or _trace_derivatives(flat, shapes, [False] * count + moves[count:])
+        )
+    return hasher.state.hexdigest()
+
+
+def _trace_derivatives(
+    flat: Flat, shapes: list[jax.ShapeDtypeStruct], moves: list[bool]
+) -> tuple[Program, ...]:
+    """As many orders as exist. A rule is a Python function until a derivative calls it."""
+    programs = []
+    for _ in range(_HIGHEST_ORDER):
+        rates = list(itertools.compress(shapes, moves))
+        flat, shapes = slopes_of(flat, moves), shapes + rates
+        moves = moves + [False] * len(rates)
+        try:
+            programs.append(jax.make_jaxpr(flat)(*shapes))
+        except Exception:
+            break
+    return tuple(programs)
+
+
+class _Hasher:
+    def __init__(self) -> None:
+        self.state = hashlib.sha256()
+        self.names = itertools.count()
+        self.open_functions: list[types.FunctionType] = []
+
+    def write(self, *parts: object) -> None:
+        self.state.update(repr(parts).encode())
+
+    def add(self, value: object) -> None:
+        self.write(type(value).__name__)
+        if isinstance(value, Program):
+            self.add_program(value)
+        elif isinstance(value, jax.core.Tracer):
+            # It will be gone by the next call, so no program that holds it is of use again.
+            self.write(uuid.uuid4())
+        elif isinstance(value, jax.Ref):
+            self.write(_identity(value))
+        elif isinstance(value, jax.Array | np.ndarray | np.generic):
+            self.add_array(value)
+        elif isinstance(value, tuple):
+            self.write(len(value))
+            for item in value:
+                self.add(item)
+        elif isinstance(value, types.FunctionType):
+            self.add_function(value)
+        elif isinstance(value, types.CodeType):
+            self.add((value.co_code, value.co_names, value.co_consts))
+        elif isinstance(value, types.MethodType):
+            self.add((value.__func__, value.__self__))
+        elif isinstance(value, types.BuiltinMethodType):
+            self.add((value.__qualname__, value.__self__))
+        elif isinstance(value, functools.partial):
+            self.add((value.func, value.args, tuple(value.keywords.items())))
+        elif _is_frozen_record(value):
+            self.add((type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))))  # type: ignore[arg-type]
+        else:
+            self.write(repr(value) if _is_told_by_repr(value) else _identity(value))
+
+    def add_array(self, array: Any) -> None:
+        self.write(array.shape, str(array.dtype))
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                array = jax.random.key_data(array)
+        self.state.update(np.asarray(array).tobytes())
+
+    def add_program(self, program: Program) -> None:
+        def name(what: object) -> int:
+            self.add(what)
+            return next(self.names)
+
+        def apply(eqn: Equation, inputs: list[int]) -> list[int]:
+            self.write(eqn.primitive.name, inputs)
+            if has_own_derivative(eqn):  # its rules show in the derivatives
+                self.add(called_jaxpr(eqn))
+            else:
+                params = eqn.params.items()
+                self.add(tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in params))
+            return [name(repr(var.aval)) for var in eqn.outvars]
+
+        inputs = [name(repr(var.aval)) for var in opened(program).invars]
+        self.write(walk(program, inputs, name, apply))
+
+    def add_function(self, function: types.FunctionType) -> None:
+        """A callback: its code and its closure. It reads its globals anew each time it runs."""
+        if function in self.open_functions:
+            self.write(self.open_functions.index(function))
+            return
+        self.open_functions.append(function)
+        cells = [_contents(cell) for cell in function.__closure__ or ()]
+        if _is_from_library(function):
+            # Their wrappers hold a new dictionary of arguments, or a new list of stack frames.
+            cells = [
+                tuple(c.items()) if isinstance(c, dict) else c
+                for c in cells
+                if not isinstance(c, list)
+            ]
+        defaults = (function.__defaults__, tuple((function.__kwdefaults__ or {}).items()))
+        self.add((function.__module__, function.__code__, defaults, tuple(cells)))
+        self.open_functions.pop()
+
+
+def _contents(cell: types.CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that has no value yet
+        return cell
+
+
+def _is_from_library(value: object) -> bool:
+    module = getattr(value, "__module__", None) or type(value).__module__
+    return module.partition(".")[0] in ("jax", "jaxlib", "numpy", "equinox")
+
+
+def _is_frozen_record(value: object) -> bool:
+    options = getattr(type(value), "__dataclass_params__", None)
+    return options is not None and options.frozen
+
+
+def _is_told_by_repr(value: object) -> bool:
+    if isinstance(value, int | float | complex | str | bytes | types.NoneType | types.ModuleType):
+        return True
+    is_plain = isinstance(value, type | np.ufunc) or not callable(value)
+    return is_plain and _is_from_library(value) and " at 0x" not in repr(value)
+
+
+class _Held:
+    """Compares by identity, and keeps its object alive so that no other takes its address."""
+
+    def __init__(self, value: object):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Held) and other.value is self.value
+
+
+def _identity(value: object) -> str:
+    """A name that no other object gets. Forgetting one costs only a compilation."""
+    return _name_of(_Held(value))
+
+
+@functools.lru_cache(maxsize=128)
+def _name_of(held: _Held) -> str:
+    return uuid.uuid4().hex

@@ -31,7 +31,7 @@ def digest(function: Callable[..., Any], parameters: Any, *args: Any) -> str:
     structure = jax.tree.structure((parameters, *args))
     traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(parameters, *args)
     hasher = _Hasher()
-    hasher.add((traced, str(jax.tree.structure(result))))
+    programs = [traced]
     if any(map(has_own_derivative, all_equations(traced))):
 
         def flat(*arrays: Array) -> list[Array]:
@@ -41,10 +41,14 @@ def digest(function: Callable[..., Any], parameters: Any, *args: Any) -> str:
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.in_avals]
         moves, count = list(map(is_real, shapes)), len(jax.tree.leaves(parameters))
         # A function may have derivatives in its arguments and none in its parameters.
-        hasher.add(
+        programs.extend(
             _trace_derivatives(flat, shapes, moves)
             or _trace_derivatives(flat, shapes, [False] * count + moves[count:])
         )
+    try:
+        hasher.add((*programs, str(jax.tree.structure(result))))
+    except Exception:  # what cannot be read is never taken for anything else
+        return uuid.uuid4().hex
     return hasher.state.hexdigest()
 
 
@@ -141,6 +145,8 @@ class _Hasher:
                 for c in cells
                 if not isinstance(c, list)
             ]
+        else:
+            self.write(_identity(function.__globals__))
         defaults = (function.__defaults__, tuple((function.__kwdefaults__ or {}).items()))
         self.add((function.__module__, function.__code__, defaults, tuple(cells)))
         self.open_functions.pop()

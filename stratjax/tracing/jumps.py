@@ -10,12 +10,12 @@ from jax.extend import core
 
 from stratjax.tracing.primitives import called_jaxpr, has_own_derivative, touches_reference
 from stratjax.tracing.slopes import is_real, trace_slopes
-from stratjax.tracing.walk import Equation, Program, aval, walk
+from stratjax.tracing.walk import Equation, Program, aval, opened, walk
 
 ROUNDINGS = frozenset(["floor", "ceil", "round", "rem"])
 CORNERS = frozenset(
-    """abs approx_top_k clamp cummax cummin max min reduce_max reduce_min reduce_window_max
-    reduce_window_min sort top_k
+    """abs approx_top_k clamp cummax cummin eigh max min reduce_max reduce_min reduce_window_max
+    reduce_window_min sort svd top_k
     """.split()  # noqa: SIM905
 )
 _STEPS = ROUNDINGS | {"sign", "atan2", "select_and_gather_add", "select_and_scatter_add"}
@@ -44,8 +44,8 @@ def find_jumps(function: Callable[..., Any], *args: Any) -> list[Jump]:
 
 
 class _Finder:
-    def __init__(self, *, is_in_derivative: bool = False):
-        self.is_in_derivative = is_in_derivative
+    def __init__(self, derivative_of: str | None = None):
+        self.derivative_of = derivative_of  # the function whose derivative is being read
         self.written = _Mark()  # all that has gone into mutable arrays
 
     def call(self, program: Program, inputs: list[_Mark]) -> list[_Mark]:
@@ -53,10 +53,13 @@ class _Finder:
 
     def apply(self, eqn: Equation, inputs: list[_Mark]) -> list[_Mark]:
         name, union, called = eqn.primitive.name, _unite(inputs), called_jaxpr(eqn)
-        if called is not None and has_own_derivative(eqn):
+        if called is not None and has_own_derivative(eqn) and self.derivative_of is None:
             jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
             return [_Mark(union.sources, jumps)] * len(eqn.outvars)
         if called is not None:
+            # A function that has a slope is continuous, however it is pieced together.
+            if has_own_derivative(eqn) and _origin(called) == self.derivative_of:
+                return [union] * len(eqn.outvars)
             return self.call(called, inputs)
         for inner in core.jaxprs_in_params(eqn.params):
             closed = core.ClosedJaxpr(inner, [None] * len(inner.constvars))
@@ -81,8 +84,6 @@ class _Finder:
 
         `softplus` and `relu` both take a maximum. Only the derivative tells them apart.
         """
-        if self.is_in_derivative:
-            return frozenset()
         fresh = [mark._replace(jumps=frozenset()) for mark in inputs]
         in_value = _unite(self.call(called, fresh)).jumps
         moves = [
@@ -94,12 +95,17 @@ class _Finder:
         except Exception:
             return in_value
         rates = [_Mark()] * sum(moves)
-        in_slope = _unite(_Finder(is_in_derivative=True).call(program, fresh + rates)).jumps
+        in_slope = _unite(_Finder(_origin(called)).call(program, fresh + rates)).jumps
         # A slope with a corner is continuous, and so is a solve, whatever its pivots.
         steps = frozenset(j for j in in_slope if j[1] and j[0] not in CORNERS | {"lu"})
         if steps:
             return frozenset(j for j in in_value if j[1]) or steps
         return frozenset(j for j in in_value if j[0] in ROUNDINGS)
+
+
+def _origin(program: Program) -> str:
+    """The name, file and line of the function that it was traced from."""
+    return opened(program).debug_info.func_src_info
 
 
 def _constant(value: Any) -> _Mark:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stratjax.tracing.primitives import ELEMENTWISE, at, bind
+from stratjax.tracing.primitives import ELEMENTWISE, SEARCHES, at, bind
 from stratjax.tracing.walk import Equation, aval
 
 # XLA's own sums are not vectorised across chains. A written sum is, and so is a loop,
@@ -95,14 +95,16 @@ def _gather(eqn: Equation, inputs: list[Value], size: int) -> Result:
         params["dimension_numbers"] = numbers._replace(offset_dims=offsets)
         params["slice_sizes"] = (*params["slice_sizes"], size)
         return bind(eqn.replace(params=params), operand.array, indices.array)
-    source, rank = with_lanes(operand, size), indices.array.ndim
-    params["dimension_numbers"] = numbers._replace(
-        operand_batching_dims=(*numbers.operand_batching_dims, source.ndim - 1),
-        start_indices_batching_dims=(*numbers.start_indices_batching_dims, rank - 2),
-    )
-    params["slice_sizes"] = (*params["slice_sizes"], 1)
+    # The lanes become the indices' last batch axis, which is the last of the result.
+    if operand.has_lanes:
+        source, place = operand.array.ndim - 1, indices.array.ndim - 2
+        params["dimension_numbers"] = numbers._replace(
+            operand_batching_dims=(*numbers.operand_batching_dims, source),
+            start_indices_batching_dims=(*numbers.start_indices_batching_dims, place),
+        )
+        params["slice_sizes"] = (*params["slice_sizes"], 1)
     params["indices_are_sorted"] = params["unique_indices"] = False
-    return bind(eqn.replace(params=params), source, jnp.swapaxes(indices.array, -1, -2))
+    return bind(eqn.replace(params=params), operand.array, jnp.swapaxes(indices.array, -1, -2))
 
 
 def _window(eqn: Equation, inputs: list[Value], size: int) -> Result:
@@ -131,6 +133,23 @@ def _reduce(eqn: Equation, inputs: list[Value], size: int) -> Result:
         term = functools.partial(_term, factors or (array,), axis)
         array, factors = _fold_in_blocks(combine, term, array.shape[axis], array.dtype), ()
     return array
+
+
+def _search(eqn: Equation, inputs: list[Value], size: int) -> Result:
+    """The first place of the extreme, or of a NaN if there is one."""
+    array, (axis,), dtype = inputs[0].array, eqn.params["axes"], eqn.params["index_dtype"]
+    length = array.shape[axis]
+    if length > np.iinfo(dtype).max or jnp.iscomplexobj(array):
+        return None
+    term = functools.partial(at, array, axis=axis)
+    extreme = _fold(lax.max if eqn.primitive.name == "argmax" else lax.min, term, length)
+
+    def place(index: Array | int) -> Array:
+        entry = term(index)
+        is_found = (entry == extreme) | (entry != entry)
+        return jnp.where(is_found, jnp.asarray(index, dtype), np.asarray(length - 1, dtype))
+
+    return _fold(lax.min, place, length)
 
 
 def _term(factors: tuple[Array, ...], axis: int, index: Array | int) -> Array:
@@ -245,6 +264,7 @@ LAYOUT_RULES: Rules = {
 CPU_RULES: Rules = {
     **LAYOUT_RULES,
     **dict.fromkeys(_COMBINERS, _reduce),
+    **dict.fromkeys(SEARCHES, _search),
     "cumsum": _running_sum,
     "dot_general": _product,
 }

@@ -19,12 +19,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.tracing import merging, walk
+from stratjax.tracing import merging, reach, walk
 from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, Rules, Value, with_lanes
 from stratjax.tracing.primitives import (
     bind,
     called_jaxpr,
+    is_branch,
     is_understood,
+    merely_called,
     scan_counts,
     touches_reference,
 )
@@ -138,13 +140,15 @@ class _Block(NamedTuple):
         return outputs
 
     def by_rule(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
-        name, called = eqn.primitive.name, called_jaxpr(eqn)
-        if called is not None and name == "custom_jvp_call":
-            return self.call_keeping_derivative(eqn, called, inputs)
-        if called is not None and name != "custom_vjp_call":
+        name = eqn.primitive.name
+        if (called := merely_called(eqn)) is not None:
             return self.call(called, inputs)
+        if name == "custom_jvp_call" and (called := called_jaxpr(eqn)) is not None:
+            return self.call_keeping_derivative(eqn, called, inputs)
         if not is_understood(eqn):
             return None
+        if is_branch(eqn) and not inputs[0].has_lanes:
+            return self.branch(eqn, inputs)
         if name == "scan":
             return self.scan(eqn, inputs)
         if name == "while":
@@ -181,24 +185,28 @@ class _Block(NamedTuple):
         return jax.vmap(functools.partial(bind, eqn), axes, -1)(*_arrays(inputs))
 
     def conform(self, values: list[Value], flags: Sequence[bool]) -> list[Value]:
-        pairs = zip(values, flags, strict=False)
+        """The first values, with lanes where flagged."""
+        pairs = list(zip(values, flags, strict=False))
+        if any(value.has_lanes and not flag for value, flag in pairs):
+            raise RuntimeError("a value that was taken as shared varies between chains")
         return [Value(self.fill(value), True) if flag else value for value, flag in pairs]
 
-    def settle(self, body: Program, inputs: list[Value], first: int, last: int) -> list[Value]:
-        """Give lanes to each loop variable that some iteration would give them to."""
-        carry = inputs[first:last]
-        while True:
-            flags = _flags([*inputs[:first], *carry, *inputs[last:]])
-            grown = self.conform(carry, _reached(body, flags))
-            if _flags(grown) == _flags(carry):
-                return carry
-            carry = grown
+    def branch(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
+        """All chains take the same branch, so the others do not run."""
+        index, *operands = inputs
+        flags = reach.of_branches(eqn, _flags(inputs))
+
+        def take(branch: Program, arrays: list[Array]) -> list[Array]:
+            return _arrays(self.conform(self.call(branch, _like(operands, arrays)), flags))
+
+        branches = [functools.partial(take, branch) for branch in eqn.params["branches"]]
+        return list(map(Value, lax.switch(index.array, branches, _arrays(operands)), flags))
 
     def scan(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
         body, params = eqn.params["jaxpr"], eqn.params
         first, num_carry = scan_counts(eqn)
         fixed, scanned = inputs[:first], inputs[first + num_carry :]
-        carry = self.settle(body, inputs, first, first + num_carry)
+        carry = self.conform(inputs[first:], reach.of_scan_carry(eqn, _flags(inputs)))
 
         def iterate(arrays: list[Array], slices: list[Array]) -> Any:
             outputs = self.call(body, fixed + _like(carry, arrays) + _like(scanned, slices))
@@ -215,9 +223,10 @@ class _Block(NamedTuple):
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         count, first = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         for_test, for_body = inputs[:count], inputs[count:]
-        carry = self.settle(body, for_body, first, len(for_body))
-        if _reached(test, _flags(for_test + carry))[0]:
+        flags = reach.of_while_carry(eqn, _flags(inputs))
+        if flags is None:
             return None
+        carry = self.conform(for_body[first:], flags)
 
         def goes_on(arrays: list[Array]) -> Array:
             plain = self._replace(may_merge=False)
@@ -232,13 +241,6 @@ class _Block(NamedTuple):
 
 def _shared(array: Any) -> Value:
     return Value(array, False)
-
-
-def _reached(program: Program, flags: Sequence[bool]) -> list[bool]:
-    """Which outputs depend on a flagged input."""
-    return walk.walk(
-        program, flags, lambda _: False, lambda eqn, given: [any(given)] * len(eqn.outvars)
-    )
 
 
 def _arrays(values: list[Value]) -> list[Array]:

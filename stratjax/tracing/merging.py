@@ -18,13 +18,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from stratjax.tracing.primitives import CHECKPOINTS, ELEMENTWISE, REDUCTIONS, called_jaxpr
+from stratjax.tracing.primitives import CHECKPOINTS, ELEMENTWISE, REDUCTIONS, SEARCHES, called_jaxpr
 from stratjax.tracing.walk import Equation, inner_equations
 
 # LLVM's time grows faster than a function's length, so pieces hold about this many
 # operations. A loop costs as much as `_LOOP_SIZE` of them.
 _PIECE_SIZE = 200
 _LOOP_SIZE = 10
+_LOOPS = REDUCTIONS | SEARCHES | {"scan", "while", "dot_general", "cumsum"}
 
 # What XLA can merge. It cannot merge a scatter, a sort, or its own products and sums.
 _MERGEABLE = ELEMENTWISE | frozenset(
@@ -79,8 +80,8 @@ def _pieces(groups: Sequence[Sequence[Equation]], results: Sequence[Any]) -> lis
 
 
 def _size(eqn: Equation) -> int:
-    is_loop = eqn.primitive.name in (*REDUCTIONS, "scan", "while", "dot_general", "cumsum")
-    return (_LOOP_SIZE if is_loop else 1) + sum(map(_size, inner_equations(eqn)))
+    own = _LOOP_SIZE if eqn.primitive.name in _LOOPS else 1
+    return own + sum(map(_size, inner_equations(eqn)))
 
 
 def _can_merge(eqn: Equation) -> bool:

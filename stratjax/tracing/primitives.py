@@ -20,6 +20,8 @@ REDUCTIONS = frozenset(
     ["reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"]
 )
 
+SEARCHES = frozenset(["argmax", "argmin"])
+
 CHECKPOINTS = frozenset(["remat2", "checkpoint"])
 
 _CALLS = {
@@ -39,6 +41,7 @@ _PARAMETERS = {
     **dict.fromkeys(REDUCTIONS, "axes"),
     **dict.fromkeys(SCATTERS, _SCATTER),
     **dict.fromkeys(CUMULATIVE, "axis reverse"),
+    **dict.fromkeys(SEARCHES, "axes index_dtype"),
     **dict.fromkeys(["stack", "unstack"], "axis"),
     **dict.fromkeys(["rev", "squeeze"], "dimensions"),
     "broadcast_in_dim": "shape broadcast_dimensions",
@@ -71,12 +74,23 @@ def is_understood(eqn: Equation) -> bool:
 
 
 def called_jaxpr(eqn: Equation) -> Program | None:
-    """The program that `eqn` merely calls, or None."""
+    """The program that gives the value of `eqn`, if it is a call, or None."""
     return eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
 
 
 def has_own_derivative(eqn: Equation) -> bool:
     return eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def merely_called(eqn: Equation) -> Program | None:
+    """The program that can stand in the place of `eqn`, in derivatives too, or None."""
+    return None if has_own_derivative(eqn) else called_jaxpr(eqn)
+
+
+def is_branch(eqn: Equation) -> bool:
+    """Whether it is a `cond` or `switch` on a value, and not on the kind of device."""
+    is_cond = eqn.primitive.name == "cond" and is_understood(eqn)
+    return is_cond and eqn.params.get("branches_platforms") is None
 
 
 def touches_reference(eqn: Equation) -> bool:

@@ -18,8 +18,8 @@ from scipy import sparse
 from stratjax.tracing.primitives import (
     bind,
     called_jaxpr,
-    has_own_derivative,
     is_understood,
+    merely_called,
     scan_counts,
     touches_reference,
 )
@@ -28,7 +28,7 @@ from stratjax.tracing.sparsity_rules import RULES, Constant, Links
 from stratjax.tracing.walk import Equation, Program, all_equations, aval, opened, walk
 
 # A loop that carries values is read pass by pass, at about a millisecond an equation.
-_MOST_UNROLLED = 5000
+_MOST_UNROLLED = 3000
 
 
 class _Node(NamedTuple):
@@ -56,8 +56,13 @@ def _read(
 ) -> tuple[sparse.csr_array, tuple[int, str]]:
     traced, reader = jax.make_jaxpr(lambda x: function(x))(point), _Reader(point.size)
     identity = sparse.eye_array(point.size, dtype=bool, format="csr")
-    (result,) = reader.call(traced, [_Node(identity)])
-    pattern = reader.uses(result, traced.out_avals[0].size)
+    count = traced.out_avals[0].size
+    try:
+        (result,) = reader.call(traced, [_Node(identity)])
+    except Exception:  # a later JAX may lay its programs out in another way
+        everything = sparse.csr_array(np.ones((count, point.size), bool))
+        return everything, (point.size, "a program that could not be read")
+    pattern = reader.uses(result, count)
     pattern.sort_indices()
     return pattern, result.blind_spot
 
@@ -76,8 +81,7 @@ class _Reader(NamedTuple):
         if touches_reference(eqn):
             # Anything may have been written there.
             return _tie(eqn, np.ones(self.width, bool), (self.width, "new_ref"))
-        called = called_jaxpr(eqn)
-        if called is not None and not has_own_derivative(eqn):
+        if (called := merely_called(eqn)) is not None:
             return self.call(called, inputs)
         if all(node.uses is None for node in inputs):
             return _constants(eqn, inputs)

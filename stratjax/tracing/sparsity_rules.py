@@ -13,7 +13,14 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from stratjax.tracing.primitives import CUMULATIVE, ELEMENTWISE, REDUCTIONS, SCATTERS, bind
+from stratjax.tracing.primitives import (
+    CUMULATIVE,
+    ELEMENTWISE,
+    REDUCTIONS,
+    SCATTERS,
+    SEARCHES,
+    bind,
+)
 from stratjax.tracing.walk import Equation, aval
 
 Numbers = list[np.ndarray]
@@ -151,7 +158,7 @@ def _convolution(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> 
 
 RULES: dict[str, Callable[[Equation, Numbers, list[Constant]], Result]] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
-    **dict.fromkeys(REDUCTIONS, _reduction),
+    **dict.fromkeys(REDUCTIONS | SEARCHES, _reduction),
     **dict.fromkeys(CUMULATIVE, _cumulative),
     **dict.fromkeys(_MOVES, _move),
     **dict.fromkeys(SCATTERS, _scatter),

@@ -1,4 +1,8 @@
-"""Turns the traced values that a function closes over into its parameters."""
+"""Readies a user's functions for the derivatives of an expectation.
+
+The traced values that a function closes over become its parameters, and a function that
+has reverse mode alone gains forward mode.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +14,12 @@ from jax.extend import core
 
 from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.model import Model, count_functions
+from stratjax.tracing.slopes import forward_differentiable
 
 
 class _Hoisted(eqx.Module):
-    constants: list[Any]
-    jaxpr: Any = eqx.field(static=True)
+    constants: list[Array]
+    jaxpr: core.Jaxpr = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     def __call__(self, *args: Array) -> Any:
@@ -28,10 +33,11 @@ def _hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
     arrays, rest = eqx.partition(function, eqx.is_array)
     with jax.default_matmul_precision("highest"):
         hidden = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *args).consts
+        both_modes = forward_differentiable(function, *args)
         # Left as it is, a function keeps its identity, and its compiled code is reused.
-        if not is_traced(hidden):
+        if both_modes is function and not is_traced(hidden):
             return function
-        traced, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        traced, result = jax.make_jaxpr(lambda *a: both_modes(*a), return_shape=True)(*args)
     inner = traced.jaxpr
     inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
     jaxpr = core.Jaxpr((), inputs, inner.outvars, inner.eqns, inner.effects, info)

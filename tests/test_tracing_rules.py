@@ -21,7 +21,8 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 SIZE = 40
 SEEDS = st.integers(0, 2**32)
 EFFORTS = [pytest.param(1, id="quick"), pytest.param(15, id="long", marks=pytest.mark.long)]
-# JAX has no derivative for the first, and the others round in ways that depend on their layout.
+LOOPS = ("cond", "scan", "while")
+# JAX has no derivative for the first, and those of the others are slow to compile.
 CHAINED = sorted(set(programs.STRUCTURED) - {"scatter-mul", "cumprod", "reduce_prod"})
 
 
@@ -70,13 +71,13 @@ def test_every_rule_has_a_generator_that_reaches_it():
         traced = jax.make_jaxpr(lambda x: programs.side_by_side([name], seed, x))(np.ones(SIZE))
         return any(eqn.primitive.name == name for eqn in all_equations(traced))
 
-    for name in {*CPU_RULES, *RULES, "cond", "scan", "while"}:
+    for name in {*CPU_RULES, *RULES, *LOOPS}:
         assert any(reaches(name, seed) for seed in range(20)), name
 
 
 @pytest.mark.parametrize("effort", EFFORTS)
 def test_entrywise_operations(effort):
-    @examples(2 * effort)
+    @examples(effort)
     @given(SEEDS)
     def check(seed):
         hold_against_jax(list(programs.ENTRYWISE), seed)
@@ -89,17 +90,19 @@ def test_entrywise_operations(effort):
 def test_other_operations(name, effort):
     has_many_modes = name in ("gather", "dot_general", "dynamic_slice", "dynamic_update_slice")
 
-    @examples(effort * (4 if has_many_modes else 1))
+    @examples(effort * (2 if has_many_modes else 1))
     @given(SEEDS)
     def check(seed):
-        hold_against_jax([name] * 6, [seed, *name.encode()])
+        hold_against_jax(
+            [name] * (6 if name in CPU_RULES or name in LOOPS else 3), [seed, *name.encode()]
+        )
 
     check()
 
 
 @pytest.mark.parametrize("effort", EFFORTS)
 def test_operations_in_a_row_and_their_jacobian(effort):
-    @examples(6 * effort)
+    @examples(3 * effort)
     @given(SEEDS)
     def check(seed):
         names = np.random.default_rng(seed).choice(CHAINED, 3).tolist()

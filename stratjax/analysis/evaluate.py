@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stratjax.model.arguments import trace_user_function
-from stratjax.model.parameters import pin
+from stratjax.model.parameters import jit, pin
 
 _SLAB_BYTES = 2**22
 
 
-@eqx.filter_jit
+@jit
 def _apply(function: Callable[..., Any], kept: Any, labels: Array) -> Any:
     def one(x: Any, labels: Array) -> Any:
         return jax.tree.map(jnp.asarray, function(x, labels.astype(jnp.int32)))

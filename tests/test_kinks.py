@@ -9,6 +9,7 @@ from jax.scipy import special
 
 import stratjax as sj
 from stratjax.tracing.jumps import find_jumps
+from stratjax.tracing.slopes import forward_differentiable
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -70,6 +71,12 @@ def test_a_smooth_function_passes(name):
     assert find_jumps(SMOOTH[name], jnp.ones(3)) == []
 
 
+def test_a_step_beside_a_backward_rule_is_found():
+    sine = with_backward_rule(jnp.sin, jnp.cos)
+    function = forward_differentiable(lambda x: sine(x) + step(x), 1.0)
+    assert find_jumps(function, 1.0) == [("gt", {0})]
+
+
 def mean_on_curve(t, curve):
     model = sj.Model(
         lambda x: x[1] - curve(x[:1] - t),
@@ -82,11 +89,11 @@ def mean_on_curve(t, curve):
 
 @pytest.mark.parametrize("name", ["relu", "relu6", "backward rule"])
 def test_a_moving_kink_is_refused(name):
-    with pytest.raises(ValueError, match="may have a corner|may jump"):
+    with pytest.raises(ValueError, match="may have a corner"):
         jax.grad(mean_on_curve)(0.5, KINKED[name])
 
 
 def test_a_gradient_through_a_function_with_reverse_mode_alone():
     expected = jax.grad(mean_on_curve)(0.5, jnp.sin)
     found = jax.grad(mean_on_curve)(0.5, with_backward_rule(jnp.sin, jnp.cos))
-    assert found == pytest.approx(expected, rel=1e-6)
+    assert float(found) == pytest.approx(float(expected), rel=1e-6)

@@ -8,9 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from stratjax.tracing.primitives import called_jaxpr, has_own_derivative, touches_reference
+from stratjax.tracing.primitives import (
+    called_jaxpr,
+    has_own_derivative,
+    has_reverse_only,
+    is_reverse_only,
+    touches_reference,
+)
 from stratjax.tracing.slopes import is_real, trace_slopes
-from stratjax.tracing.walk import Equation, Program, aval, opened, walk
+from stratjax.tracing.walk import Equation, Program, aval, walk
 
 ROUNDINGS = frozenset(["floor", "ceil", "round", "rem"])
 CORNERS = frozenset(
@@ -45,7 +51,7 @@ def find_jumps(function: Callable[..., Any], *args: Any) -> list[Jump]:
 
 class _Finder:
     def __init__(self, derivative_of: str | None = None):
-        self.derivative_of = derivative_of  # the function whose derivative is being read
+        self.derivative_of = derivative_of  # the text of the program whose derivative this is
         self.written = _Mark()  # all that has gone into mutable arrays
 
     def call(self, program: Program, inputs: list[_Mark]) -> list[_Mark]:
@@ -53,13 +59,14 @@ class _Finder:
 
     def apply(self, eqn: Equation, inputs: list[_Mark]) -> list[_Mark]:
         name, union, called = eqn.primitive.name, _unite(inputs), called_jaxpr(eqn)
-        if called is not None and has_own_derivative(eqn) and self.derivative_of is None:
-            jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
-            return [_Mark(union.sources, jumps)] * len(eqn.outvars)
-        if called is not None:
-            # A function that has a slope is continuous, however it is pieced together.
-            if has_own_derivative(eqn) and _origin(called) == self.derivative_of:
+        if called is not None and has_own_derivative(eqn) and not _only_adds_forward_mode(eqn):
+            if self.derivative_of is None:
+                jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
+                return [_Mark(union.sources, jumps)] * len(eqn.outvars)
+            # A derivative often calls its own function, which it vouches for.
+            if str(called) == self.derivative_of:
                 return [union] * len(eqn.outvars)
+        if called is not None:
             return self.call(called, inputs)
         for inner in core.jaxprs_in_params(eqn.params):
             closed = core.ClosedJaxpr(inner, [None] * len(inner.constvars))
@@ -95,7 +102,7 @@ class _Finder:
         except Exception:
             return in_value
         rates = [_Mark()] * sum(moves)
-        in_slope = _unite(_Finder(_origin(called)).call(program, fresh + rates)).jumps
+        in_slope = _unite(_Finder(str(called)).call(program, fresh + rates)).jumps
         # A slope with a corner is continuous, and so is a solve, whatever its pivots.
         steps = frozenset(j for j in in_slope if j[1] and j[0] not in CORNERS | {"lu"})
         if steps:
@@ -103,9 +110,10 @@ class _Finder:
         return frozenset(j for j in in_value if j[0] in ROUNDINGS)
 
 
-def _origin(program: Program) -> str:
-    """The name, file and line of the function that it was traced from."""
-    return opened(program).debug_info.func_src_info
+def _only_adds_forward_mode(eqn: Equation) -> bool:
+    """`forward_differentiable` wraps a whole function, and vouches for nothing in it."""
+    called = called_jaxpr(eqn)
+    return not is_reverse_only(eqn) and called is not None and has_reverse_only(called)
 
 
 def _constant(value: Any) -> _Mark:

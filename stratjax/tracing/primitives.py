@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from stratjax.tracing.walk import Equation, Program
+from stratjax.tracing.walk import Equation, Program, all_equations
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
@@ -80,6 +80,14 @@ def called_jaxpr(eqn: Equation) -> Program | None:
 
 def has_own_derivative(eqn: Equation) -> bool:
     return eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def is_reverse_only(eqn: Equation) -> bool:
+    return eqn.primitive.name.startswith("custom_vjp")
+
+
+def has_reverse_only(program: Program) -> bool:
+    return any(map(is_reverse_only, all_equations(program)))
 
 
 def merely_called(eqn: Equation) -> Program | None:

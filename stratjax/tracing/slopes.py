@@ -14,8 +14,8 @@ from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
 from stratjax.tracing.lanes import map_last_axis
-from stratjax.tracing.primitives import bind
-from stratjax.tracing.walk import Equation, all_equations, aval
+from stratjax.tracing.primitives import bind, has_reverse_only
+from stratjax.tracing.walk import Equation, aval
 
 Flat = Callable[..., list[Array]]
 
@@ -43,7 +43,7 @@ def forward_differentiable(function: Callable[..., Any], *args: Any) -> Callable
     that `function` closes over too. It takes arguments of the shapes of `args`.
     """
     traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    if not any(eqn.primitive.name.startswith("custom_vjp") for eqn in all_equations(traced)):
+    if not has_reverse_only(traced):
         return function
     count = len(traced.consts)
 

@@ -55,6 +55,7 @@ SMOOTH = {
     **{name: getattr(nn, name) for name in ("softplus", "log_sigmoid", "silu", "softmax")},
     "logsumexp": nn.logsumexp,
     "log_ndtr": special.log_ndtr,
+    "exp1": special.exp1,
     "norm": jnp.linalg.norm,
     "backward rule": with_backward_rule(lambda x: ramp(x) ** 3, lambda x: 3 * ramp(x) ** 2),
 }

@@ -328,3 +328,22 @@ def test_a_constraint_with_reverse_mode_alone_gives_the_same_draws():
         return sj.sample(KEY, sj.RandomWalk(model), [0.1, 0.2], **options).positions
 
     np.testing.assert_allclose(draws(cube), draws(lambda x: x**3), atol=1e-7)
+
+
+def _with_a_print(x):
+    jax.debug.print("at {}", x[0])
+    return 1 - x @ x
+
+
+def _with_a_reference(x):
+    cell = jax.new_ref(jnp.ones(()))
+    cell[...] -= x @ x
+    return cell[...]
+
+
+@pytest.mark.filterwarnings("error:The rewriting")
+@pytest.mark.parametrize("disc", [_with_a_print, _with_a_reference])
+def test_a_constraint_with_effects_is_sampled(disc):
+    options = {"num_chains": 2, "num_warmup": 0, "num_draws": 50, "progress": False}
+    run = sj.sample(KEY, sj.RandomWalk(sj.Model(disc)), [0.1, 0.2], **options)
+    assert np.linalg.norm(run.positions, axis=-1).max() == pytest.approx(1)

@@ -75,6 +75,8 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
     user's function is known by its digest, so a new lambda reuses the program of an equal
     one, and only the `keep` programs that were used last stay in memory. `function` takes
     positional arguments and returns arrays. `options` go to `jax.jit`.
+
+    The digest is trusted, so a model that was changed must be prepared again.
     """
 
     @functools.lru_cache(maxsize=keep)
@@ -114,7 +116,7 @@ def _key(tree: Any) -> Hashable:
     def has_digest(node: object) -> bool:
         return isinstance(node, _Pinned) or (isinstance(node, Model) and bool(node._digest))
 
-    def describe(leaf: Any) -> Hashable:
+    def describe(leaf: Any) -> tuple[object, object]:
         if not has_digest(leaf):
             return (leaf.shape, leaf.dtype) if eqx.is_array(leaf) else (type(leaf), leaf)
         places = tuple(eqx.is_array(each) and describe(each) for each in jax.tree.leaves(leaf))

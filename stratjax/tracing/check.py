@@ -24,6 +24,7 @@ _SUMS = frozenset(
     reduce_sum scan scatter-add sub while
     """.split()  # noqa: SIM905
 )
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _SLOPES = "the Jacobian of the constraints"
 
 Quantities = dict[str, Array]
@@ -42,6 +43,9 @@ def find_disagreement(
         log_weight: From a flat point and labels to a number.
         points: A few concrete points, one to a row.
         labels: One vector, or one for each point.
+
+    Functions that plain JAX cannot run here, as when they hold a caller's traced values,
+    give None.
     """
     points, labels = np.asarray(points), np.asarray(labels)
     labels = np.broadcast_to(labels, (len(points), labels.shape[-1]))
@@ -115,7 +119,7 @@ def _compile(function: Callable[..., Quantities], *args: Any) -> Callable[..., A
     """For a few calls, so with no time spent on optimising. It runs inside a trace too."""
     lowered = jax.jit(function).lower(*args)
     try:
-        compiled = lowered.compile({"xla_backend_optimization_level": 0})
+        compiled = lowered.compile(_UNOPTIMISED)
     except jax.errors.JaxRuntimeError:  # the option may go in a later release
         compiled = lowered.compile()
     return lambda *args: jax.device_get(compiled(*args))

@@ -31,7 +31,7 @@ def digest(function: Callable[..., Any], parameters: Any, *args: Any) -> str:
     structure = jax.tree.structure((parameters, *args))
     traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(parameters, *args)
     hasher = _Hasher()
-    programs = [traced]
+    programs: list[Program] = [traced]
     if any(map(has_own_derivative, all_equations(traced))):
 
         def flat(*arrays: Array) -> list[Array]:

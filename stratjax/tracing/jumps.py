@@ -1,5 +1,6 @@
 """Finds operations at which a traced function or its slope can jump."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from stratjax.tracing.primitives import (
     touches_reference,
 )
 from stratjax.tracing.slopes import is_real, trace_slopes
-from stratjax.tracing.walk import Equation, Program, aval, walk
+from stratjax.tracing.walk import Equation, Program, aval, opened, walk
 
 ROUNDINGS = frozenset(["floor", "ceil", "round", "rem"])
 CORNERS = frozenset(
@@ -60,6 +61,8 @@ class _Finder:
     def apply(self, eqn: Equation, inputs: list[_Mark]) -> list[_Mark]:
         name, union, called = eqn.primitive.name, _unite(inputs), called_jaxpr(eqn)
         if called is not None and has_own_derivative(eqn) and not _only_adds_forward_mode(eqn):
+            if _is_special_function(called):
+                return [union] * len(eqn.outvars)
             if self.derivative_of is None:
                 jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
                 return [_Mark(union.sources, jumps)] * len(eqn.outvars)
@@ -108,6 +111,12 @@ class _Finder:
         if steps:
             return frozenset(j for j in in_value if j[1]) or steps
         return frozenset(j for j in in_value if j[0] in ROUNDINGS)
+
+
+def _is_special_function(called: Program) -> bool:
+    """JAX pieces its smooth special functions together from several series."""
+    source = getattr(opened(called).debug_info, "func_src_info", "")
+    return bool(re.search(r"jax._src.(scipy.special|lax.erf)\.py", source))
 
 
 def _only_adds_forward_mode(eqn: Equation) -> bool:

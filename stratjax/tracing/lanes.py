@@ -114,7 +114,8 @@ class _Block(NamedTuple):
 
     def merge(self, piece: merging.Piece, known: dict[core.Var, Value]) -> None:
         """Evaluate `piece` as one compiled function, or else as smaller ones."""
-        inputs, flags = [known[var] for var in piece.invars], []
+        inputs = [known[var] for var in piece.invars]
+        flags: list[bool] = []
 
         def body(*arrays: Array) -> list[Array]:
             local = dict(zip(piece.invars, _like(inputs, arrays), strict=True))

@@ -57,7 +57,7 @@ def read(
 
 def opened(program: Program) -> core.Jaxpr:
     """`program` without the constants that it captured."""
-    return getattr(program, "jaxpr", program)  # type: ignore[return-value]
+    return getattr(program, "jaxpr", program)  # type: ignore[arg-type]
 
 
 def aval(atom: core.Var | core.Literal) -> Any:

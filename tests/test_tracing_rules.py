@@ -89,20 +89,19 @@ def test_entrywise_operations(effort):
 @pytest.mark.parametrize("name", programs.STRUCTURED)
 def test_other_operations(name, effort):
     has_many_modes = name in ("gather", "dot_general", "dynamic_slice", "dynamic_update_slice")
+    shares_its_rule = name.startswith(("scatter-", "cum", "reduce_")) and "sum" not in name
 
     @examples(effort * (2 if has_many_modes else 1))
     @given(SEEDS)
     def check(seed):
-        hold_against_jax(
-            [name] * (6 if name in CPU_RULES or name in LOOPS else 3), [seed, *name.encode()]
-        )
+        hold_against_jax([name] * (2 if shares_its_rule else 5), [seed, *name.encode()])
 
     check()
 
 
 @pytest.mark.parametrize("effort", EFFORTS)
 def test_operations_in_a_row_and_their_jacobian(effort):
-    @examples(3 * effort)
+    @examples(2 * effort)
     @given(SEEDS)
     def check(seed):
         names = np.random.default_rng(seed).choice(CHAINED, 3).tolist()

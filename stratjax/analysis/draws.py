@@ -12,6 +12,7 @@ from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, ga
 from stratjax.analysis.evaluate import evaluate
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import State
+from stratjax.model.cell import Cell, cell_of
 from stratjax.model.model import function_name
 from stratjax.model.strata import Table, switchable
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
@@ -26,6 +27,7 @@ class Outline(NamedTuple):
     switchable: list[bool]
     rows: list[list[int]] | None  # of a Table
     may_drift: bool | None = None  # set in a checkpoint, which has no model to ask
+    cell: Cell | None = None
 
 
 def outline_of(plan: Plan) -> Outline:
@@ -34,6 +36,7 @@ def outline_of(plan: Plan) -> Outline:
         [function_name(model, index) for index in range(count)],
         switchable(model.strata, count).tolist(),
         list(map(list, model.strata.rows)) if isinstance(model.strata, Table) else None,
+        cell=cell_of(model),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stratjax.analysis.draws import Draws
+from stratjax.model.cell import Cell
 from stratjax.model.labels import EQUALITY
 
 
@@ -34,6 +35,17 @@ def particle_frames(run: Draws, chain: int) -> tuple[np.ndarray, np.ndarray]:
     return frames, run.labels[chain]
 
 
+def _cell_fields(cell: Cell | None) -> str:
+    if cell is None:
+        return 'pbc="F F F"'
+    # Viewers need a cell with a volume, so a flat box is given a depth.
+    depth = max(length for length, _ in cell)
+    lengths, is_periodic = zip(*cell, *[[depth, False]] * (3 - len(cell)), strict=True)
+    lattice = " ".join(map(repr, np.diag(lengths).ravel().tolist()))
+    flags = " ".join("T" if flag else "F" for flag in is_periodic)
+    return f'Lattice="{lattice}" pbc="{flags}"'
+
+
 def write_xyz(run: Draws, path: Any, chain: int, radii: Any) -> None:
     frames, labels = particle_frames(run, chain)
     count = frames.shape[1]
@@ -42,11 +54,12 @@ def write_xyz(run: Draws, path: Any, chain: int, radii: Any) -> None:
         if np.shape(radii) not in ((), (count,)):
             raise ValueError(f"radii has shape {np.shape(radii)}. Pass one, or {count}.")
         properties, extra = f"{properties}:radius:R:1", np.broadcast_to(radii, count)[:, None]
+    cell = _cell_fields(run._outline.cell)
     with Path(path).open("w", encoding="utf-8") as file:
         for draw, (frame, theirs) in enumerate(zip(frames, labels, strict=True)):
             lists = {"labels": theirs, "bonds": np.ravel(bonds_of(run.names, theirs))}
             fields = [f'{k}="{" ".join(map(str, v))}"' for k, v in lists.items() if len(v)]
             print(count, file=file)
-            print(f'Properties={properties} pbc="F F F" draw={draw}', *fields, file=file)
+            print(f"Properties={properties} {cell} draw={draw}", *fields, file=file)
             for row in np.hstack([np.pad(frame, ((0, 0), (0, 3 - frame.shape[1]))), extra]):
                 print("X", *(repr(float(value)) for value in row), file=file)

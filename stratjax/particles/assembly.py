@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from stratjax.kernels.start import make_start
 from stratjax.model.arguments import is_traced
+from stratjax.model.cell import InBox
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
 from stratjax.model.translations import Translations
@@ -68,8 +69,13 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
 
     pairs = tuple(t.pairs[i] if t.pairs else None for t in terms for i in range(len(t.names)))
     must_join = any(isinstance(block, Connected) for block in blocks)
+    constraints: Callable[[Array], Array]
+    constraints = _AllValues(tuple(term.values for term in terms if term.values and term.names))
+    if scene.periods is not None:
+        is_periodic = tuple(boxes[0].is_periodic(spheres).tolist())
+        constraints = InBox(constraints, boxes[0].lengths(spheres), is_periodic)
     model = Model(
-        _AllValues(tuple(term.values for term in terms if term.values and term.names)),
+        constraints,
         _LogDensity(
             tuple(term.log_weight for term in terms),
             (0, *itertools.accumulate(len(term.names) for term in terms)),

@@ -1,4 +1,4 @@
-"""The `stratjax` command, and the files that it reads."""
+"""The `stratjax` command."""
 
 import json
 
@@ -55,6 +55,19 @@ def test_a_users_file_and_start(capsys, tmp_path):
     assert {tuple(stratum["labels"]) for stratum in found["strata"]} == {(1,), (2,)}
 
 
+def test_a_frame_is_chosen_and_remembered(capsys, tmp_path):
+    np.save("a.npy", [TRIANGLE, np.zeros((3, 2))])  # the last frame is no valid start
+    report(capsys, "run", "trimer", "--start", "a.npy", "--frame", "-2", "--out", "a", *SHORT)
+    report(capsys, "resume", "a")
+    # A folder from before there was a --frame.
+    note = tmp_path / "a" / "command.json"
+    note.write_text(
+        json.dumps({k: v for k, v in json.loads(note.read_text()).items() if k != "frame"})
+    )
+    np.save("a.npy", [np.zeros((3, 2)), TRIANGLE])
+    report(capsys, "resume", "a")
+
+
 def test_a_named_function_with_the_papers_kernel(capsys, tmp_path):
     (tmp_path / "mine.py").write_text("from stratjax.systems import parabola_and_line as make\n")
     report(
@@ -96,6 +109,7 @@ def test_ctrl_c_in_an_extension_says_how_to_finish_it(capsys, monkeypatch):
         (["run", "trimer", "--set", "kapa=1"], "it takes: kappa"),
         (["run", "trimer", "--chains", "0", "--out", "new"], "num_chains is 0"),
         (["run", "trimer", "--start", "none.csv"], "No such file"),
+        (["run", "trimer", "--frame", "0"], "Name the file with --start"),
         (["run", "broken.py"], "broken.py fails at line 2: ZeroDivisionError"),
         (["summary", "."], "not a stratjax checkpoint"),
         (["resume", "nowhere"], "not a stratjax checkpoint"),
@@ -107,55 +121,3 @@ def test_errors_take_one_line(capsys, tmp_path, arguments, message):
     printed = capsys.readouterr()
     assert printed.out == "" and message in printed.err and printed.err.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["broken.py"]
-
-
-@pytest.mark.parametrize(
-    ("name", "data"),
-    [
-        ("a.txt", b"# three discs\n0 0\n 1.0e0   0\n.5 +0.866\n\n"),
-        ("a.csv", "Run 7 of 2026\nid,X (µm),Y (µm)\n1,0,0\n2,1,0\n3,0.5,0.866\n".encode("cp1252")),
-        ("a.csv", b',x,y\n0,0.0,0.0\n1,1.0,0.0\n2,"0.5","0.866"\n,,\n'),
-        ("a.csv", b"x;y\r0;0\r1;0\r0,5;0,866\r"),
-        ("a.tsv", "x\ty\n0\t0\n1\t\u22120\n0.5\t0.866\n".encode("utf-16")),
-        ("a.csv", b",0,1\n0,0,0\n1,1,0\n2,0.5,0.866\n"),
-        ("a.csv", b"# bonds 0,1 1,2\n0,0 # first\n1,0 # second\n0.5,0.866\n"),
-        ("a.csv", b"x,y,note,by\n0,0,a,b\n1,0,,\n0.5,0.866,,\n"),
-        ("a.txt", b"# id y x\n7 0 0\n8 0 1\n9 0.866 0.5\n"),
-        ("a.txt", b"Frame 100\n0\t\t0\n1\t\t0\n0.5\t0.866\n"),
-        ("a.txt", b"A 0 0\nA 1 0\nB 0.5 0.866\n"),
-        ("a.txt", b"0, 0, 1, 0, 0.5, 0.866"),
-        (
-            "a.xyz",
-            b"3\n\nH 9 9 9\nH 8 8 8\nH 7 7 7\n3\nlast frame\nH 0 0 0\nH 1 0 0\nH 0.5 0.866 0\n",
-        ),
-    ],
-)
-def test_tables_as_people_save_them(tmp_path, name, data):
-    (tmp_path / name).write_bytes(data)
-    np.testing.assert_array_equal(sj.read_start(name, (3, 2)), TRIANGLE)
-
-
-@pytest.mark.parametrize(
-    ("name", "data", "message"),
-    [
-        ("a.csv", b"0,0\n1,o\n0.5,0.866\n", "line 2 has 'o' where a number belongs"),
-        ("a.csv", b"0,0\n1\n0.5,0.866\n", "line 2 has 1 cells"),
-        ("a.csv", b"0,1,0.5\n0,0,0.866\n", r"shape \(2, 3\), and the model needs \(3, 2\)"),
-        ("a.txt", b"x y\n0 0 0.5\n1 0 0.5\n0.5 0.866 0.5\n", "Name every column"),
-        ("a.txt", b"nan nan\n0 0\n1 0\n0.5 0.866\n", "line 1 has 'nan'"),
-        ("a.csv", b"x,y\n#DIV/0!,0\n1,0\n0.5,0.866\n", "line 2 has '#DIV/0!'"),
-        ("a.csv", b"0,0\n1,0\n0.5,(0.866)\n", r"line 3 has '\(0.866\)'"),
-        ("a.csv", b"x,y\n", "no row of numbers"),
-        ("a.xyz", b"3\n\nH 0 0 0\n", "lacks some of its 3 rows"),
-        ("a.xlsx", b"PK\x03\x04\0\0", "not text"),
-    ],
-)
-def test_unreadable_tables_are_named(tmp_path, name, data, message):
-    (tmp_path / name).write_bytes(data)
-    with pytest.raises(ValueError, match=message):
-        sj.read_start(name, (3, 2))
-
-
-def test_npy(tmp_path):
-    np.save("a.npy", TRIANGLE)
-    np.testing.assert_array_equal(sj.read_start("a.npy"), TRIANGLE)

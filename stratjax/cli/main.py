@@ -58,8 +58,9 @@ def _run(args: argparse.Namespace) -> int:
     labels: Any = system.labels
     if args.start is not None:
         shape = None if position is None else np.shape(position)
-        position, labels = read_start(args.start, shape), None
-        position = position if shape else np.squeeze(position)
+        position, labels = _read_start(args.start, shape, args.frame), None
+    elif args.frame != -1:
+        raise ValueError("--frame picks a frame of a file. Name the file with --start.")
     if position is None:
         raise ValueError(f"{args.model} gives no start. Define `position` there, or pass --start.")
     with warnings.catch_warnings(), _remembering(args):
@@ -81,6 +82,15 @@ def _run(args: argparse.Namespace) -> int:
     way_on = f" Go on with: stratjax resume {args.out} --draws {args.draws}" if args.out else ""
     print(f"stratjax: interrupted after {run.num_draws} draws.{way_on}", file=sys.stderr)
     return _INTERRUPTED
+
+
+def _read_start(path: str, shape: tuple[int, ...] | None, frame: int) -> np.ndarray:
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        position = read_start(path, shape, frame=frame)
+    for doubt in doubts:
+        print(f"stratjax: {doubt.message}", file=sys.stderr)
+    return position if shape else np.squeeze(position)
 
 
 @contextlib.contextmanager
@@ -114,6 +124,7 @@ def _resume(args: argparse.Namespace) -> int:
         raise ValueError(f"{folder} was written from Python. Make the same call of sample again.")
     with files.blaming_damage(folder):
         stored = json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
+    stored.setdefault("frame", -1)  # older folders store none
     done = 0 if files.is_new(folder) else files.count_draws(folder)
     draws = max(stored["draws"], done) if args.draws is None else args.draws
     return _run(argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws}))

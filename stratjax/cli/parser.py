@@ -53,7 +53,18 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="an argument of the system or function, such as kappa=2; may be repeated",
     )
-    run.add_argument("--start", metavar="FILE", help="coordinates, as .npy, .xyz or a text table")
+    run.add_argument(
+        "--start",
+        metavar="FILE",
+        help="coordinates, as .npy, XYZ, a text table, LAMMPS, PDB, GRO or GSD",
+    )
+    run.add_argument(
+        "--frame",
+        type=int,
+        default=-1,
+        metavar="N",
+        help="the frame of --start, from 0, or from the end if negative; default: the last",
+    )
     run.add_argument(
         "--out", metavar="FOLDER", help="store the run here; the same command resumes it"
     )

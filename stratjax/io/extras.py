@@ -4,11 +4,11 @@ import importlib
 from typing import Any
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str, purpose: str = "This") -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module.split('.')[0]}, which comes with the '{extra}' extra. "
+            f"{purpose} needs {module.split('.')[0]}, which comes with the '{extra}' extra. "
             f"In the stratjax folder, run: pip install '.[{extra}]'"
         ) from error

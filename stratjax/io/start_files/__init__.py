@@ -1,0 +1,77 @@
+"""Reads a start from a file. Each reader holds one frame in memory, never the trajectory."""
+
+import lzma
+import os
+import shutil
+import tempfile
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from stratjax.io.start_files import binary, lammps, molecules, tables, xyz
+from stratjax.io.start_files.frames import Request, fit
+from stratjax.io.start_files.text import Text, open_bytes
+
+
+def read_start(
+    path: str | os.PathLike[str], shape: tuple[int, ...] | None = None, *, frame: int = -1
+) -> np.ndarray:
+    """The coordinates of one frame, in the file's own units, ordered by id if it has ids.
+
+    It reads .npy, XYZ and text tables; with the `ase` extra, LAMMPS dumps and data, PDB
+    and GRO; and with the `gsd` extra, GSD.
+
+    Args:
+        shape: The shape that the position must have. A table or .npy file needs it to be
+            read as a trajectory.
+        frame: Counted from 0, or from the end if negative.
+    """
+    if np.ndim(frame) or np.asarray(frame).dtype.kind not in "iu":
+        raise ValueError(f"frame is {frame!r}. Pass a whole number: 0 is the first, -1 the last.")
+    if shape is not None and not all(isinstance(n, int | np.integer) and n > 0 for n in shape):
+        raise ValueError(f"shape is {shape!r}. Pass positive whole numbers, such as (6, 3).")
+    request = Request(None if shape is None else tuple(map(int, shape)), int(frame))
+    try:
+        with np.errstate(all="ignore"):  # what overflows is refused below
+            table = _read(Path(path), request)
+        if not table.size:
+            raise ValueError("it holds no coordinates. Give one row for each particle")
+        if not np.isfinite(table).all():
+            raise ValueError("it holds NaN or infinity. Give finite coordinates")
+        table = fit(table, request.shape)
+    except ValueError as error:
+        raise ValueError(f"Cannot read the start {path}: {str(error).rstrip('.')}.") from error
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or f"it does not unpack ({error}). Copy it again"
+        raise ValueError(f"Cannot read the start {path}: {cause}.") from error
+    if request.doubt:
+        warnings.warn(f"The start {path} {request.doubt}.", stacklevel=2)
+    return table
+
+
+def _read(path: Path, request: Request) -> np.ndarray:
+    if path.is_fifo():
+        # A pipe can be read only once, and the readers make several passes.
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, path.name)
+            with path.open("rb") as pipe, copy.open("wb") as file:
+                shutil.copyfileobj(pipe, file)
+            return _read(copy, request)
+    with open_bytes(path) as file:
+        first = file.read(8)
+    if first.startswith(binary.NPY_MARK):
+        return binary.read_npy(path, request)
+    if first == binary.GSD_MARK:
+        return binary.read_gsd(path, request)
+    text = Text(path)
+    formats = (
+        (xyz.is_xyz, xyz.read_xyz),
+        (lammps.is_dump, lammps.read_dump),
+        (lammps.is_data, lammps.read_data),
+        (molecules.is_pdb, molecules.read_pdb),
+        (molecules.is_gro, molecules.read_gro),
+    )
+    read = next((read for matches, read in formats if matches(text)), tables.read_table)
+    return read(text, request)

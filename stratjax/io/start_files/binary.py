@@ -1,0 +1,103 @@
+"""NumPy's .npy and HOOMD's GSD."""
+
+import io
+import math
+import tokenize
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from stratjax.io.extras import import_extra
+from stratjax.io.start_files.frames import Request, check_size, misfit
+from stratjax.io.start_files.text import open_bytes
+
+NPY_MARK = b"\x93NUMPY"
+GSD_MARK = b"\xdf\x65" * 4
+
+
+def read_npy(path: Path, request: Request) -> np.ndarray:
+    """By seeking: a memory map would hold all the pages that a strided frame touches."""
+    with open_bytes(path) as file:
+        found, is_fortran, dtype = _npy_header(file)
+        shape, index = _npy_frame(found, request)
+        size = math.prod(shape)
+        check_size(size * max(dtype.itemsize // 8, 1))
+        if not size:
+            return np.zeros(0)
+        start, count = file.tell(), math.prod(found) // size
+        if count * size * dtype.itemsize >= 2**62:
+            raise ValueError(f"its .npy header claims the shape {found}. Save it again")
+        # In Fortran's order, the frames are interleaved.
+        is_strided = is_fortran and count > 1 and found[0] == count
+        runs = (
+            [(i * count + index, 1) for i in range(size)] if is_strided else [(index * size, size)]
+        )
+        data = bytearray()
+        for offset, length in runs:
+            file.seek(start + offset * dtype.itemsize)
+            data += file.read(length * dtype.itemsize)
+    if len(data) < size * dtype.itemsize:
+        raise ValueError(f"it ends before the shape {found} that its header claims. Save it again")
+    return np.frombuffer(data, dtype).reshape(shape, order="F" if is_fortran else "C").astype(float)
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    head, formats = io.BytesIO(file.read(1 << 14)), np.lib.format
+    try:
+        is_first = formats.read_magic(head) == (1, 0)
+        read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+        shape, is_fortran, dtype = read(head)
+    except (ValueError, TypeError, LookupError, SyntaxError, tokenize.TokenError) as error:
+        raise ValueError("its .npy header is damaged. Save it again") from error
+    if min(shape, default=0) < 0:
+        raise ValueError(f"its .npy header claims the shape {shape}. Save it again")
+    if dtype.kind not in "biufSU" or not dtype.itemsize:
+        raise ValueError(f"it holds values of type {dtype}. Save a plain array of real numbers")
+    file.seek(head.tell())
+    return tuple(map(int, shape)), is_fortran, dtype
+
+
+def _npy_frame(found: tuple[int, ...], request: Request) -> tuple[tuple[int, ...], int]:
+    """The shape of one frame, and the wanted one's index."""
+    shape = request.shape
+    if shape is None:
+        # Three axes may be one position, so only a chosen frame says otherwise.
+        if len(found) == 3 and request.frame != -1:
+            return found[1:], request.index(found[0])
+    elif len(found) > 2 and found[1:] in (shape, (*shape[:-1], 3)) and found != shape:
+        return found[1:], request.index(found[0])
+    elif len(found) in (1, 2):
+        width = math.prod(found[1:])
+        if rows := request.rows_of_frame(found[0], width):
+            return (len(rows) * width,), rows.start // len(rows)
+    if shape is not None and math.prod(found) > 3 * math.prod(shape):
+        raise misfit(found, shape)
+    request.check_single()
+    return found, 0
+
+
+def read_gsd(path: Path, request: Request) -> np.ndarray:
+    """Through the file layer, as `gsd.hoomd` fills arrays of whatever size a frame claims."""
+    layer = import_extra("gsd.fl", "gsd", "Reading a GSD file")
+    try:
+        with layer.open(str(path), "r") as file:
+            index = request.index(file.nframes)
+
+            def chunk(name: str) -> np.ndarray | None:
+                # A frame leaves out what is the same as in the first.
+                holder = next((i for i in (index, 0) if file.chunk_exists(i, name)), None)
+                return None if holder is None else file.read_chunk(holder, name)
+
+            positions, count = chunk("particles/position"), chunk("particles/N")
+    except (RuntimeError, OSError, MemoryError, LookupError, OverflowError) as error:
+        raise ValueError(
+            f"gsd cannot read it ({error}). Give a whole GSD file that is not compressed"
+        ) from error
+    counts = [] if count is None else count.ravel().tolist()
+    if positions is None or positions.ndim != 2 or counts != [len(positions)]:
+        raise ValueError(
+            f"frame {index} of this GSD file lacks a position for each particle. Write "
+            "particles/N and particles/position"
+        )
+    return np.array(positions, float)

@@ -1,0 +1,66 @@
+"""Splits the lines of a table into cells."""
+
+import csv
+import itertools
+import re
+
+from stratjax.io.start_files.columns import NUMBER
+
+SEPARATORS = ";|,\t "
+_HASH = re.compile(r"#(?!N/A|[A-Z/0]{1,12}[!?])")  # but not a spreadsheet's #DIV/0!
+
+
+def is_comment(text: str) -> bool:
+    return bool(_HASH.match(text.lstrip()))
+
+
+def find_separator(texts: list[str]) -> str:
+    """The one that yields most numbers, as a comma may be in a name or be a decimal mark."""
+    texts = [text[:1000].partition(" # ")[0] for text in texts if not is_comment(text)]
+
+    def score(separator: str) -> tuple[int, int]:
+        cells = [cell for text in texts for cell in split(text, separator)]
+        numbers = sum(1 for cell in cells if NUMBER.fullmatch(cell))
+        return numbers, numbers - len(cells)
+
+    present = [mark for mark in SEPARATORS if any(mark in text.strip() for text in texts)]
+    return max(present or " ", key=score)
+
+
+def split(text: str, separator: str, width: int | None = None) -> list[str]:
+    """Blanks that line up columns are dropped, unless they make up `width` cells."""
+    body = text.strip().strip("[]")
+    if separator == "\t" and text.count("\t") + 1 == width:
+        body = text
+    elif separator == " ":
+        body = body.replace("\t", " ")
+    try:
+        parts = next(csv.reader([body], delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"it is not a table ({error}). Give one row for each particle") from error
+    cells = [cell.strip().strip("\"'“”[] ") for cell in parts]
+    if separator in "\t " and len(cells) != width:
+        return [cell for cell in cells if cell]
+    return cells if any(cells) else []
+
+
+def row_cells(text: str, separator: str, width: int | None = None) -> list[str]:
+    """A line's cells without its comment, given the header's `width` if there is one.
+
+    A # may be part of a name, so it starts a comment only after a whole row.
+    """
+    if is_comment(text):
+        return []
+    cuts = [match.start() for match in itertools.islice(_HASH.finditer(text), 4)]
+    readings = [_split_any(text[:cut], separator, width) for cut in [*cuts, None]]
+    ended = (cells for cells in readings if NUMBER.fullmatch(next(filter(None, cells[::-1]), "")))
+    whole = (cells for cells in readings if len(cells) == width)
+    return next(itertools.chain(whole, ended), readings[-1])
+
+
+def _split_any(text: str, separator: str, width: int | None) -> list[str]:
+    """Rows that were typed by hand may differ in their separators."""
+    body = text.strip()
+    if separator not in body and not (separator == " " and "\t" in body):
+        separator = next((mark for mark in SEPARATORS if mark in body), " ")
+    return split(text, separator, width)

@@ -1,0 +1,99 @@
+"""From cells and the names of their columns to coordinates."""
+
+import array
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from stratjax.io.start_files.frames import check_size
+
+Row = tuple[int, list[str]]  # its number in the file, and its cells
+
+# Possessive, so that a long run of digits fails at once.
+NUMBER = re.compile(r"[+-]?(?:\d++[.,]?+\d*+|[.,]\d++)(?:[eEdD][+-]?\d++)?")
+WHOLE = re.compile(r"[0-9]{1,18}")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_AXIS = re.compile(r"(?:(?:pos|position|coord)[._ ]?|r)([xyz])|([xyz])(?:u|[._ ]?(?:pos|coord))")
+_ID = re.compile(r"(?:(?:atom|particle)[._ ]?)?(?:id|identifier)")
+_PROSE = {"and", "of", "the", "in", "coordinates", "positions"}
+
+
+def column_names(cells: Iterable[str]) -> list[str]:
+    """In lower case, without units or a lead such as "columns:", and with pos_x as x."""
+    names = [re.split(r"[\[(]", cell, maxsplit=1)[0].strip().lower() for cell in cells]
+    names = names[max((i + 1 for i, n in enumerate(names[:-2]) if n.endswith(":")), default=0) :]
+    if "x" in names:
+        return names
+    return [m[1] or m[2] if (m := _AXIS.fullmatch(name)) else name for name in names]
+
+
+def names_axes(names: list[str]) -> bool:
+    return "x" in names and "y" in names
+
+
+def is_prose(names: list[str]) -> bool:
+    """Whether these words are a title that merely mentions x and y."""
+    return not _PROSE.isdisjoint(names)
+
+
+def axis_columns(names: list[str], line: int) -> list[int]:
+    if any(names.count(axis) > 1 for axis in "xyz"):
+        raise ValueError(f"line {line} names an axis twice. Keep one column each of x, y and z")
+    return [names.index(axis) for axis in "xyz" if axis in names]
+
+
+def id_column(names: list[str]) -> int | None:
+    return next((index for index, name in enumerate(names) if _ID.fullmatch(name)), None)
+
+
+def number(cell: str, line: int) -> float:
+    if not NUMBER.fullmatch(cell):
+        raise ValueError(
+            f"line {line} has {cell[:40]!r} where a number belongs. Correct or remove it"
+        )
+    return float(cell.lower().replace("d", "e").replace(",", "."))
+
+
+def check_width(row: Row, first: Row) -> None:
+    if len(row[1]) != len(first[1]):
+        raise ValueError(
+            f"line {row[0]} has {len(row[1])} cells and line {first[0]} has "
+            f"{len(first[1])}. Give every row the same columns"
+        )
+
+
+def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = None) -> np.ndarray:
+    """The numbers in `columns`, ordered by the column `ids`."""
+    values, labels = array.array("d"), []
+    has_points, grouped = False, None
+    for line, cells in rows:
+        for cell in (cells[column] for column in columns):
+            values.append(number(cell, line))
+            has_points |= "." in cell
+            if "," in cell and _THOUSANDS.fullmatch(cell):
+                grouped = f"line {line} has {cell!r}"
+        if ids is not None:
+            labels.append(cells[ids])
+        check_size(len(values))
+    if has_points and grouped:
+        raise ValueError(
+            f"{grouped}, and other numbers have a decimal point. Write numbers with one "
+            "decimal mark, and no mark for thousands"
+        )
+    table = np.array(values).reshape(-1, len(columns))
+    if not labels or not all(map(NUMBER.fullmatch, labels)):
+        return table
+    keys = np.array([number(label, 0) for label in labels])
+    if (np.diff(keys) < 0).any():
+        check_distinct(keys)
+    return table[np.argsort(keys, kind="stable")]
+
+
+def check_distinct(ids: np.ndarray) -> None:
+    found, counts = np.unique(ids, return_counts=True)
+    if (counts > 1).any():
+        raise ValueError(
+            f"the id {found[counts > 1][0]:.15g} is on several rows. Keep one frame, and give "
+            "each particle its own id"
+        )

@@ -1,0 +1,134 @@
+"""Finds where a table begins, and which of its columns are coordinates."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from stratjax.io.start_files import columns
+from stratjax.io.start_files.cells import SEPARATORS, find_separator, row_cells, split
+from stratjax.io.start_files.columns import NUMBER, Row
+from stratjax.io.start_files.text import Line
+
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a)", re.IGNORECASE)
+_BOOKKEEPING = {"id", "index", "type", "mol", "frame", "step", "timestep", "time"}
+
+
+class Layout(NamedTuple):
+    separator: str
+    first: Row
+    columns: list[int]
+    names: list[str] | None = None  # if a header names x and y
+    ids: int | None = None
+    header: int | None = None  # the line of those names
+
+    def cells(self, text: str) -> list[str]:
+        if self.names:
+            return row_cells(text, self.separator, len(self.first[1]))
+        cells = row_cells(text, self.separator)
+        return cells[:-1] if cells and not cells[-1] else cells
+
+
+def find_layout(head: list[Line]) -> Layout:
+    """From the first lines of a table, leaving out blank ones."""
+    separator = find_separator([text for _, text in head if text.lstrip()[0] != "#"][-50:])
+    bare = Layout(separator, (0, []), [])
+    rows = [(number, cells) for number, text in head if (cells := bare.cells(text))]
+    start = next((number for number, cells in rows if not _is_title(cells)), None)
+    for place, line in enumerate(head):
+        layout = _named_layout(line, head[place + 1 :], separator)
+        if layout is not None:
+            # One such line may be the sides of a box.
+            if sum(_could_be_row(cells, layout) for n, cells in rows if n < line[0]) > 1:
+                raise ValueError(
+                    f"line {line[0]} is a header that follows rows of numbers. Keep one table"
+                )
+            return layout
+    if start is None:
+        raise ValueError(
+            "it has no row of numbers. Give one row for each particle, under a header with "
+            "x, y and z if there are other columns"
+        )
+    # A header may be a comment, as `numpy.savetxt` writes it.
+    above = [(n, bare.cells(text.lstrip("# \t"))) for n, text in head if n < start]
+    titles = [row for row in rows if row[0] < start]
+    layout = _unnamed_layout(above[-1][1] if above else [], rows[len(titles) :], separator)
+    if titles and _could_be_row(titles[-1][1], layout) and _is_named(layout.first[1]):
+        raise ValueError(
+            f"line {titles[-1][0]} may be a title, or a particle whose name has several words. "
+            "Put # before it, or quotes around the name"
+        )
+    return layout
+
+
+def _could_be_row(cells: list[str], layout: Layout) -> bool:
+    ends_in_numbers = all(map(NUMBER.fullmatch, cells[-len(layout.columns) :]))
+    return ends_in_numbers and len(cells) >= len(layout.first[1])
+
+
+def _named_layout(header: Line, below: list[Line], separator: str) -> Layout | None:
+    number, text = header
+    if not (re.search("[xX]", text) and re.search("[yY]", text)):
+        return None
+    for mark in separator + SEPARATORS:
+        names = columns.column_names(split(text.lstrip("# \t").partition(" # ")[0], mark))
+        if columns.names_axes(names):
+            break
+    else:
+        return None
+    if mark == " " and columns.is_prose(names):
+        return None
+    found = ((n, row_cells(line, separator, len(names))) for n, line in below)
+    rows = list(itertools.islice((row for row in found if row[1]), 50))
+    if not rows or not any(NUMBER.fullmatch(c) or c[:1] == "#" for c in rows[0][1]):
+        return None
+    extra = len(rows[0][1]) - len(names)
+    # R and pandas leave the column of row names without a title.
+    if extra == 1 and _is_index(rows):
+        names = ["", *names]
+    elif extra > 0:
+        raise ValueError(
+            f"line {rows[0][0]} has more cells than the header has names. Name every column, "
+            "and put quotes around a cell of several words"
+        )
+    elif extra < 0 and (names[0] != "x" or {"x", "y", "z"} & set(names[extra:])):
+        numbers = sum(1 for cell in rows[0][1] if NUMBER.fullmatch(cell))
+        if numbers <= 3 and _BOOKKEEPING.isdisjoint(names):
+            return None  # a title, over nothing but coordinates
+        if mark in " \t" or {"x", "y", "z"} & set(names[extra:]):
+            raise ValueError(
+                f"line {rows[0][0]} has fewer cells than line {number} has names. Give each "
+                "column one name, of one word"
+            )
+    names = names[: len(rows[0][1])]
+    axes = columns.axis_columns(names, number)
+    return Layout(separator, rows[0], axes, names, columns.id_column(names), number)
+
+
+def _unnamed_layout(above: list[str], rows: list[Row], separator: str) -> Layout:
+    width = len(rows[0][1])
+    if len(rows) > 1 and rows[0][1] == ["", *map(str, range(width - 1))]:  # as pandas writes
+        return Layout(separator, rows[1], list(range(1, width)))
+    skipped = int(width > 1 and all(_is_named(cells) for _, cells in rows))
+    names = columns.column_names(above)
+    if len(names) != width or columns.is_prose(names) or any(map(NUMBER.fullmatch, names)):
+        names = [""] * width
+    kept = [c for c in range(skipped, width) if names[c] not in _BOOKKEEPING]
+    if not kept:
+        raise ValueError("its header names no coordinate. Call their columns x, y and z")
+    return Layout(separator, rows[0], kept, ids=columns.id_column(names))
+
+
+def _is_title(cells: list[str]) -> bool:
+    words = [c for c in cells if not (NUMBER.fullmatch(c) or _NOT_FINITE.fullmatch(c))]
+    # One word among numbers is a row with a name, or with a slip.
+    return len(words) > 1 or (len(words) == 1 and len(cells) <= 2 and words == cells[:1])
+
+
+def _is_named(cells: list[str]) -> bool:
+    return cells[0][:1].isalpha() and not _NOT_FINITE.fullmatch(cells[0])
+
+
+def _is_index(rows: list[Row]) -> bool:
+    firsts = [cells[0] for _, cells in rows]
+    counts = any(firsts == [str(n) for n in range(s, s + len(rows))] for s in (0, 1))
+    return counts or all(_is_named(cells) for _, cells in rows)

@@ -1,0 +1,80 @@
+"""Text tables: a row for each particle, a row for each frame, or one column."""
+
+import bisect
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from stratjax.io.start_files.cells import is_comment, split
+from stratjax.io.start_files.columns import NUMBER, Row, check_width, coordinates, number
+from stratjax.io.start_files.frames import Request, misfit
+from stratjax.io.start_files.headers import Layout, find_layout
+from stratjax.io.start_files.text import Line, Text, take_some
+
+_OPENS_WITH_NUMBER = re.compile(r"[ \t\"\[]*+[+-]?\.?\d")
+_LONE_NUMBER = re.compile(r"[ \t]*+[-+0-9.eE]++[ \t]*+$")
+
+
+def read_table(text: Text, request: Request) -> np.ndarray:
+    head = take_some(line for line in text.lines() if line[1].strip())
+    layout = find_layout(head)
+    start, width = layout.header + 1 if layout.header else layout.first[0], len(layout.columns)
+    sampled = sum(1 for _ in _rows((line for line in head if line[0] >= start), layout))
+    if request.shape is not None:
+        marks = _count_rows(text, layout)
+        count = marks[-1][0]
+        wanted = request.rows_of_frame(count, width) if layout.ids is None else None
+        if wanted is not None:
+            before, line = marks[bisect.bisect(marks, (wanted.start, math.inf)) - 1]
+            rows = itertools.islice(_rows(text.lines(line), layout), wanted.start - before, None)
+            return coordinates(itertools.islice(rows, len(wanted)), layout.columns)
+        if count > max(math.prod(request.shape), sampled):
+            raise misfit((count, width), request.shape)
+    table = coordinates(_rows(text.lines(start), layout), layout.columns, layout.ids)
+    request.check_single()
+    return table
+
+
+def _rows(lines: Iterable[Line], layout: Layout) -> Iterator[Row]:
+    for line, text in lines:
+        if cells := layout.cells(text):
+            check_width((line, cells), layout.first)
+            yield line, cells
+        elif is_comment(text) and _may_be_named_row(text, layout):
+            raise ValueError(
+                f"line {line} may be a comment, or a particle whose name begins with #. "
+                "Remove it, or put quotes around the name"
+            )
+
+
+def _may_be_named_row(text: str, layout: Layout) -> bool:
+    if not layout.names or NUMBER.fullmatch(layout.first[1][0]):
+        return False
+    cells = split(text, layout.separator)
+    return len(cells) == len(layout.names) and bool(NUMBER.fullmatch(cells[0][1:]))
+
+
+def _count_rows(text: Text, layout: Layout) -> list[tuple[int, int]]:
+    """The number of rows before each of some lines, and before the end.
+
+    Splitting every line of a trajectory would take minutes, so those that are plainly
+    rows are only counted.
+    """
+    start = layout.first[0]
+    is_plain = (_LONE_NUMBER if len(layout.first[1]) == 1 else _OPENS_WITH_NUMBER).match
+    marks = [(0, start)]
+    for first, lines in text.blocks():
+        if first < start:
+            first, lines = start, lines[start - first :]
+        others = []
+        if not all(map(is_plain, lines)):
+            others = [line for line in enumerate(lines, first) if not is_plain(line[1])]
+        count = len(lines) - len(others)
+        for line, cells in _rows(others, layout):
+            number(cells[layout.columns[0]], line)  # a title between frames is no row
+            count += 1
+        marks.append((marks[-1][0] + count, first + len(lines)))
+    return marks

@@ -1,0 +1,106 @@
+"""A file as lines, whatever its compression, encoding and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import itertools
+import lzma
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, cast
+
+Line = tuple[int, str]  # its number in the file, from 1, and its text
+
+_BLOCK = 1 << 18  # characters
+_LONGEST_LINE = 1 << 23
+_HEAD = 2000  # lines
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = "it is not text, .npy or GSD. Save it as .npy, .xyz or .csv"
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """The file's contents, unpacked if need be."""
+    with path.open("rb") as file:
+        first = file.read(10)
+    if first.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.open(path))
+    if first.startswith(b"BZh") and first.endswith(b"1AY&SY"):
+        return bz2.open(path)
+    return lzma.open(path) if first.startswith(b"\xfd7zXZ") else path.open("rb")
+
+
+class Text:
+    """Can be read many times over, and is never held whole.
+
+    Attributes:
+        head: The first lines, from which the format is told.
+        suffix: That of the name, without the one for compression.
+    """
+
+    def __init__(self, path: Path):
+        self._path = path
+        self.suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+        with open_bytes(path) as file:
+            self._encoding = _encoding_of(file.read(_BLOCK))
+        self.head = take_some(self.lines())
+
+    def blocks(self) -> Iterator[tuple[int, list[str]]]:
+        """Runs of whole lines, each with the number of its first."""
+        number = 1
+        # Digits are the same in every code page, so a wrong guess can only spoil a title.
+        with io.TextIOWrapper(open_bytes(self._path), self._encoding, errors="replace") as file:
+            while block := file.read(_BLOCK):
+                rest = file.readline(_LONGEST_LINE)
+                if "\0" in block:
+                    raise ValueError(_NOT_TEXT)
+                lines = _plain(block + rest).splitlines()
+                if len(rest) == _LONGEST_LINE:
+                    raise ValueError(
+                        f"line {number + len(lines) - 1} has over {_LONGEST_LINE} characters. "
+                        "Give each frame or particle its own line"
+                    )
+                yield number, lines
+                number += len(lines)
+
+    def lines(self, start: int = 1) -> Iterator[Line]:
+        return itertools.chain.from_iterable(
+            itertools.islice(enumerate(lines, first), max(start - first, 0), None)
+            for first, lines in self.blocks()
+            if first + len(lines) > start
+        )
+
+
+def take_some(lines: Iterator[Line]) -> list[Line]:
+    """Enough lines to tell a layout from."""
+    taken, size = [], 0
+    for line in itertools.islice(lines, _HEAD):
+        taken.append(line)
+        size += len(line[1])
+        if size > _BLOCK and len(taken) > 2:
+            break
+    return taken
+
+
+def _encoding_of(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding or b"\0" not in data:
+        return encoding or "utf-8-sig"
+    if data.count(b"\0") < 0.4 * len(data) or data.startswith(b"PK"):
+        raise ValueError(_NOT_TEXT)
+    return "utf-16-be" if data[0] == 0 else "utf-16-le"
+
+
+def _plain(text: str) -> str:
+    if not text.isascii():
+        # Beyond a few, accents take NFKC a time that is quadratic in their number.
+        text = re.sub(r"[^\x00-\x7f]{1,32}", lambda m: unicodedata.normalize("NFKC", m[0]), text)
+        text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-")
+    return text.replace("\x1a", "")

@@ -109,6 +109,12 @@ TRAJECTORIES = {
     "a.gro": each(gro),
     "rows.txt": each(lambda f: "".join(f"{v} " for v in f.ravel()) + "\n"),
     "column.txt": each(lambda f: "# a frame\n" + "".join(f"{v}\n" for v in f.ravel()) + "\n"),
+    "tracks.csv": lambda frames: (
+        b"frame,x,y,z\n"
+        + "".join(
+            rows_of(f, f"{10 * n},{{1}},{{2}},{{3}}") + "\n" for n, f in enumerate(frames)
+        ).encode()
+    ),
     "a.npy": npy,
     "fortran.npy": lambda frames: npy(np.asfortranarray(frames)),
     "rows.npy": lambda frames: npy(frames.reshape(len(frames), -1)),
@@ -136,6 +142,15 @@ NO_EXTRA = [
     ("a.csv", 'x,y,z\n"1,0","2,0","3,0"\n"4,0","5,0","6,0"'),
     ("a.csv", "vx,pos_x,pos_y,pos_z\n9,1,2,3\n9,4,5,6"),
     ("a.tsv", "id\tnote\tx\ty\tz\n1\t\t1\t2\t3\n2\ta, b\t4\t5\t6"),
+    ("a.csv", "id,x,y,z,vx\n1,1,2,3,9,\n2,4,5,6,9,"),
+    ("a.csv", "x,y,z,note\nA,1,2,3,\nB,4,5,6,"),
+    ("a.csv", "Run 1, T = 0.5\nx, y, z\n1, 2, 3\n4, 5, 6"),
+    ("a.txt", "Frame 100\n1 | 2 | 3 #1\n4 | 5 | 6"),
+    ("a.txt", "Box size 10 10 10\nA 1 2 3\nB 4 5 6"),
+    ("a.csv", "id,frame,x,y,z\n2,7,4,5,6\n2,0,9,9,9\n1,0,9,9,9\n1,7,1,2,3"),
+    ("a.csv", "step,rate,time\n1.0,2.0,3.0\n4.0,5.0,6.0"),
+    ("a.xyz", "2\natom x y z\nH 1 2 3 9\nH 4 5 6 9"),
+    ("a.xyz", "2\n\n6 1 2 3 9\n6 4 5 6 9"),
     ("a.xyz", "2\nid type x y z\n1 1 1 2 3\n2 1 4 5 6"),
     ("a.xyz", "2\nx y z radius\n1 2 3 9\n4 5 6 9"),
     ("a.xyz", "2\nx y z coordinates\n6 1 2 3\n6 4 5 6"),
@@ -154,6 +169,7 @@ WITH_ASE = [
         "a.dump",
         dump("id xsu ysu zsu", "1 0 .5 .75\n2 .375 1.25 1.5", "xy xz yz\n0 6 2\n0 4 0\n0 4 0"),
     ),
+    ("a.dump", dump("id x y zu", "1 1 2 3\n2 4 5 6")),
     ("a.data", data_file("", "2 1 4 5 6 1 0 0\n1 1 1 2 3 0 0 0")),
     ("a.data", data_file("# full", "2 7 1 -0.5 4 5 6\n1 7 1 0.5 1 2 3 # first")),
     ("a.lmp", data_file("# sphere", "1 1 1.0 0.5 1 2 3 0 0 1\n2 1 1.0 0.5 4 5 6 0 0 0")),
@@ -213,6 +229,9 @@ def test_a_missing_extra_is_named_with_the_format(no_extras, data, message):
         ("a.txt", "id type x y z\n1 1 2 3\n2 4 5 6", "fewer cells"),
         ("a.txt", "1 2 3\n4 5 6\nx y z\n7 8 9", "line 3 is a header that follows rows"),
         ("a.csv", "name,x,y,z\n#1,1,2,3\nb,4,5,6", "line 2 may be a comment"),
+        ("a.csv", "x,y,r\n1,5,6,\n2,7,8,", "may be its first or its last"),
+        ("a.xyz", "1\nid type x y z\nH 1 1 1 2 3", "names 5 columns, and line 3 has 6"),
+        ("a.dump", dump("x y zs", "1 2 .3"), "no positions of one kind"),
         ("a.csv", "x;y\n1,234;0.5", "no mark for thousands"),
         ("a.xyz", "2\n\n1 1 1 2 3\n2 1 4 5 6", "does not say which are the coordinates"),
         ("a.xyz", "1\n\n1.5 2 3 0.5", "does not say which are the coordinates"),
@@ -258,6 +277,30 @@ def test_any_frame_of_a_trajectory(name, monkeypatch):
     for frame in (5, -6):
         with pytest.raises(ValueError, match=f"frame is {frame}, and it holds 5 frames"):
             read(name, data, (4, 3), frame=frame)
+
+
+def test_a_table_that_has_the_wanted_shape_is_not_split_by_its_frame_column():
+    np.testing.assert_array_equal(read("a", "frame,x,y,z\n0,1,2,3\n1,4,5,6", (2, 3)), PAIR)
+
+
+@pytest.mark.parametrize(
+    "kind", ["xyz", "extxyz", "lammps-data", "proteindatabank", "gromacs", "vasp", "cif"]
+)
+def test_what_ase_writes_is_read_or_refused(kind):
+    atoms = ase.Atoms("HO", PAIR, cell=[9, 9, 9], pbc=True, momenta=PAIR + 1)
+    ase.io.write("a", atoms, format=kind)
+    if kind in ("vasp", "cif"):
+        with pytest.raises(ValueError, match="Cannot read the start"):
+            sj.read_start("a")
+    else:
+        np.testing.assert_array_equal(sj.read_start("a"), PAIR / (10 if kind == "gromacs" else 1))
+
+
+def test_numbers_above_a_header_are_not_skipped_in_silence():
+    data = "9 9 9\nx y z\n1 2 3\n4 5 6"
+    with pytest.warns(match="numbers on line 1"):
+        np.testing.assert_array_equal(read("a", data, doubts="always"), PAIR)
+    np.testing.assert_array_equal(read("a", data, (2, 3)), PAIR)
 
 
 def test_a_gsd_frame_that_repeats_the_first():

@@ -1,8 +1,10 @@
 """NumPy's .npy and HOOMD's GSD."""
 
+import contextlib
 import io
 import math
 import tokenize
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -80,20 +82,18 @@ def _npy_frame(found: tuple[int, ...], request: Request) -> tuple[tuple[int, ...
 def read_gsd(path: Path, request: Request) -> np.ndarray:
     """Through the file layer, as `gsd.hoomd` fills arrays of whatever size a frame claims."""
     layer = import_extra("gsd.fl", "gsd", "Reading a GSD file")
-    try:
-        with layer.open(str(path), "r") as file:
-            index = request.index(file.nframes)
+    with _blaming_gsd():
+        file = layer.open(str(path), "r")
+    with file:
+        index = request.index(file.nframes)
 
-            def chunk(name: str) -> np.ndarray | None:
-                # A frame leaves out what is the same as in the first.
-                holder = next((i for i in (index, 0) if file.chunk_exists(i, name)), None)
-                return None if holder is None else file.read_chunk(holder, name)
+        def chunk(name: str) -> np.ndarray | None:
+            # A frame leaves out what is the same as in the first.
+            holder = next((i for i in (index, 0) if file.chunk_exists(i, name)), None)
+            return None if holder is None else file.read_chunk(holder, name)
 
+        with _blaming_gsd():
             positions, count = chunk("particles/position"), chunk("particles/N")
-    except (RuntimeError, OSError, MemoryError, LookupError, OverflowError) as error:
-        raise ValueError(
-            f"gsd cannot read it ({error}). Give a whole GSD file that is not compressed"
-        ) from error
     counts = [] if count is None else count.ravel().tolist()
     if positions is None or positions.ndim != 2 or counts != [len(positions)]:
         raise ValueError(
@@ -101,3 +101,13 @@ def read_gsd(path: Path, request: Request) -> np.ndarray:
             "particles/N and particles/position"
         )
     return np.array(positions, float)
+
+
+@contextlib.contextmanager
+def _blaming_gsd() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError, OSError, MemoryError, LookupError, OverflowError) as error:
+        raise ValueError(
+            f"gsd cannot read it ({error}). Give a whole GSD file that is not compressed"
+        ) from error

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+from collections import Counter
 
 from stratjax.io.start_files.columns import NUMBER
 
@@ -15,16 +16,23 @@ def is_comment(text: str) -> bool:
 
 
 def find_separator(texts: list[str]) -> str:
-    """The one that yields most numbers, as a comma may be in a name or be a decimal mark."""
-    texts = [text[:1000].partition(" # ")[0] for text in texts if not is_comment(text)]
+    """The one that most lines choose. Titles come first, so a tie goes to the last line."""
+    votes = Counter(filter(None, map(_separator_of, reversed(texts))))
+    return votes.most_common(1)[0][0] if votes else " "
 
-    def score(separator: str) -> tuple[int, int]:
-        cells = [cell for text in texts for cell in split(text, separator)]
+
+def _separator_of(text: str) -> str | None:
+    """The one that yields most numbers, as a comma may be in a name or be a decimal mark."""
+    text = text[:1000].partition(" # ")[0].strip()
+
+    def score(body: str, separator: str) -> tuple[int, int]:
+        cells = split(body, separator)
         numbers = sum(1 for cell in cells if NUMBER.fullmatch(cell))
         return numbers, numbers - len(cells)
 
-    present = [mark for mark in SEPARATORS if any(mark in text.strip() for text in texts)]
-    return max(present or " ", key=score)
+    bodies = (text, text.rpartition("#")[0])
+    scores = {m: max(score(body, m) for body in bodies) for m in SEPARATORS if m in text}
+    return max((m for m in scores if scores[m][0]), key=scores.__getitem__, default=None)
 
 
 def split(text: str, separator: str, width: int | None = None) -> list[str]:

@@ -13,6 +13,9 @@ Row = tuple[int, list[str]]  # its number in the file, and its cells
 # Possessive, so that a long run of digits fails at once.
 NUMBER = re.compile(r"[+-]?(?:\d++[.,]?+\d*+|[.,]\d++)(?:[eEdD][+-]?\d++)?")
 WHOLE = re.compile(r"[0-9]{1,18}")
+AXES = {"x", "y", "z"}
+BOOKKEEPING = {"id", "index", "type", "mol", "frame", "step", "timestep", "time"}
+LABELS = {"name", "label", "species", "element", "symbol", "atom", "particle", "bead", "note"}
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _AXIS = re.compile(r"(?:(?:pos|position|coord)[._ ]?|r)([xyz])|([xyz])(?:u|[._ ]?(?:pos|coord))")
 _ID = re.compile(r"(?:(?:atom|particle)[._ ]?)?(?:id|identifier)")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from stratjax.io.start_files import columns
 from stratjax.io.start_files.cells import SEPARATORS, find_separator, row_cells, split
-from stratjax.io.start_files.columns import NUMBER, Row
+from stratjax.io.start_files.columns import AXES, BOOKKEEPING, NUMBER, WHOLE, Row
 from stratjax.io.start_files.text import Line
 
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a)", re.IGNORECASE)
-_BOOKKEEPING = {"id", "index", "type", "mol", "frame", "step", "timestep", "time"}
+_BOX = {"box", "cell", "lattice"}
 
 
 class Layout(NamedTuple):
@@ -20,6 +20,7 @@ class Layout(NamedTuple):
     names: list[str] | None = None  # if a header names x and y
     ids: int | None = None
     header: int | None = None  # the line of those names
+    skipped: int | None = None  # a line above the header that looks like a row
 
     def cells(self, text: str) -> list[str]:
         if self.names:
@@ -37,12 +38,12 @@ def find_layout(head: list[Line]) -> Layout:
     for place, line in enumerate(head):
         layout = _named_layout(line, head[place + 1 :], separator)
         if layout is not None:
-            # One such line may be the sides of a box.
-            if sum(_could_be_row(cells, layout) for n, cells in rows if n < line[0]) > 1:
+            early = [n for n, cells in rows if n < line[0] and _could_be_row(cells, layout)]
+            if len(early) > 1:  # one such line may be the sides of a box
                 raise ValueError(
                     f"line {line[0]} is a header that follows rows of numbers. Keep one table"
                 )
-            return layout
+            return layout._replace(skipped=start if start in early else None)
     if start is None:
         raise ValueError(
             "it has no row of numbers. Give one row for each particle, under a header with "
@@ -52,7 +53,8 @@ def find_layout(head: list[Line]) -> Layout:
     above = [(n, bare.cells(text.lstrip("# \t"))) for n, text in head if n < start]
     titles = [row for row in rows if row[0] < start]
     layout = _unnamed_layout(above[-1][1] if above else [], rows[len(titles) :], separator)
-    if titles and _could_be_row(titles[-1][1], layout) and _is_named(layout.first[1]):
+    title = [cell.lower() for cell in titles[-1][1]] if titles else []
+    if _could_be_row(title, layout) and _is_named(layout.first[1]) and _BOX.isdisjoint(title):
         raise ValueError(
             f"line {titles[-1][0]} may be a title, or a particle whose name has several words. "
             "Put # before it, or quotes around the name"
@@ -82,19 +84,20 @@ def _named_layout(header: Line, below: list[Line], separator: str) -> Layout | N
     if not rows or not any(NUMBER.fullmatch(c) or c[:1] == "#" for c in rows[0][1]):
         return None
     extra = len(rows[0][1]) - len(names)
-    # R and pandas leave the column of row names without a title.
-    if extra == 1 and _is_index(rows):
-        names = ["", *names]
+    if extra == 1 and not any(cells[-1] for _, cells in rows if len(cells) > len(names)):
+        names = _names_over_blank_ends(names, rows)
+    elif extra == 1 and _is_index(rows):
+        names = ["", *names]  # R and pandas leave the column of row names without a title
     elif extra > 0:
         raise ValueError(
             f"line {rows[0][0]} has more cells than the header has names. Name every column, "
             "and put quotes around a cell of several words"
         )
-    elif extra < 0 and (names[0] != "x" or {"x", "y", "z"} & set(names[extra:])):
+    elif extra < 0 and (names[0] != "x" or AXES & set(names[extra:])):
         numbers = sum(1 for cell in rows[0][1] if NUMBER.fullmatch(cell))
-        if numbers <= 3 and _BOOKKEEPING.isdisjoint(names):
+        if numbers <= 3 and BOOKKEEPING.isdisjoint(names):
             return None  # a title, over nothing but coordinates
-        if mark in " \t" or {"x", "y", "z"} & set(names[extra:]):
+        if mark in " \t" or AXES & set(names[extra:]):
             raise ValueError(
                 f"line {rows[0][0]} has fewer cells than line {number} has names. Give each "
                 "column one name, of one word"
@@ -102,6 +105,18 @@ def _named_layout(header: Line, below: list[Line], separator: str) -> Layout | N
     names = names[: len(rows[0][1])]
     axes = columns.axis_columns(names, number)
     return Layout(separator, rows[0], axes, names, columns.id_column(names), number)
+
+
+def _names_over_blank_ends(names: list[str], rows: list[Row]) -> list[str]:
+    """For rows with one cell too many: a separator at the end, or a row's name at the start."""
+    if names[-1] in AXES or names[0] in BOOKKEEPING | columns.LABELS or not _is_index(rows):
+        return [*names, ""]
+    if names[0] in AXES and _is_named(rows[0][1]):
+        return ["", *names]
+    raise ValueError(
+        f"line {rows[0][0]} has one cell more than the header, which may be its first or its "
+        "last. Name every column, or remove the separator that ends each row"
+    )
 
 
 def _unnamed_layout(above: list[str], rows: list[Row], separator: str) -> Layout:
@@ -112,7 +127,14 @@ def _unnamed_layout(above: list[str], rows: list[Row], separator: str) -> Layout
     names = columns.column_names(above)
     if len(names) != width or columns.is_prose(names) or any(map(NUMBER.fullmatch, names)):
         names = [""] * width
-    kept = [c for c in range(skipped, width) if names[c] not in _BOOKKEEPING]
+
+    def is_bookkeeping(column: int) -> bool:
+        # A model's own variable may be called step or time.
+        cells = (row[column] for _, row in rows if len(row) == width)
+        is_real = (NUMBER.fullmatch(cell) and not WHOLE.fullmatch(cell) for cell in cells)
+        return names[column] in BOOKKEEPING and (names[column] == "id" or not any(is_real))
+
+    kept = [column for column in range(skipped, width) if not is_bookkeeping(column)]
     if not kept:
         raise ValueError("its header names no coordinate. Call their columns x, y and z")
     return Layout(separator, rows[0], kept, ids=columns.id_column(names))

@@ -38,16 +38,14 @@ def read_dump(text: Text, request: Request) -> np.ndarray:
         _check_count(claimed, rows, f"the LAMMPS dump's frame at line {first}")
     for row in rows:
         check_width(row, (header, names))
-    form = next((f for f in ("", "u", "s", "su") if {f"x{f}", f"y{f}"} <= set(names)), None)
-    if form is None:
-        raise ValueError(f"line {header} of this LAMMPS dump names no positions. Dump id x y z")
     if not rows:
         return np.zeros((0, 3))
+    form, found = _position_columns(names, header)
     axes = [axis + form for axis in "xyz"]
-    places = [names.index(name) if name in names else None for name in ("id", *axes)]
+    places = [names.index("id") if "id" in names else None, *found]
     # The box matters only to scaled positions.
     box = ["ITEM: BOX BOUNDS pp pp pp", *["0 1"] * 3]
-    if "s" in form:
+    if form == "s":
         if len(items.get("BOX BOUNDS", [])) != 4:
             raise ValueError(
                 f"the LAMMPS dump's frame at line {first} has scaled positions and no whole "
@@ -67,6 +65,19 @@ def read_dump(text: Text, request: Request) -> np.ndarray:
     # ASE leaves the box's origin out of scaled positions.
     positions = atoms.positions + np.ravel(atoms.get_celldisp())
     return positions[:, :2] if places[3] is None else positions
+
+
+def _position_columns(names: list[str], line: int) -> tuple[str, list[int | None]]:
+    """The suffix "s" if scaled, and each axis's column. A flat dump has none for z."""
+    has_z = not {"z", "zu", "zs", "zsu"}.isdisjoint(names)
+    for form in ("", "s"):
+        choices = ([axis + form, f"{axis}{form}u"] for axis in "xyz")
+        x, y, z = (next((names.index(n) for n in pair if n in names), None) for pair in choices)
+        if x is not None and y is not None and (z is not None or not has_z):
+            return form, [x, y, z]
+    raise ValueError(
+        f"line {line} of this LAMMPS dump names no positions of one kind. Dump id x y z"
+    )
 
 
 def _dump_spans(text: Text) -> Iterator[range]:

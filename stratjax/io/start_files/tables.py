@@ -14,6 +14,7 @@ from stratjax.io.start_files.frames import Request, misfit
 from stratjax.io.start_files.headers import Layout, find_layout
 from stratjax.io.start_files.text import Line, Text, take_some
 
+_FRAME_NAMES = ("frame", "timestep")
 _OPENS_WITH_NUMBER = re.compile(r"[ \t\"\[]*+[+-]?\.?\d")
 _LONE_NUMBER = re.compile(r"[ \t]*+[-+0-9.eE]++[ \t]*+$")
 
@@ -22,6 +23,13 @@ def read_table(text: Text, request: Request) -> np.ndarray:
     head = take_some(line for line in text.lines() if line[1].strip())
     layout = find_layout(head)
     start, width = layout.header + 1 if layout.header else layout.first[0], len(layout.columns)
+    if layout.skipped and request.shape is None:
+        request.doubt = (
+            f"has numbers on line {layout.skipped}, above its header, which were taken as a "
+            "title. Put # before them, or the header above them"
+        )
+    if (column := _frame_column(text, layout, request)) is not None:
+        return _read_numbered_frame(text, start, layout, column, request)
     sampled = sum(1 for _ in _rows((line for line in head if line[0] >= start), layout))
     if request.shape is not None:
         marks = _count_rows(text, layout)
@@ -36,6 +44,31 @@ def read_table(text: Text, request: Request) -> np.ndarray:
     table = coordinates(_rows(text.lines(start), layout), layout.columns, layout.ids)
     request.check_single()
     return table
+
+
+def _frame_column(text: Text, layout: Layout, request: Request) -> int | None:
+    """The column that numbers the frames, unless the whole table has the wanted shape."""
+    column = next((i for i, name in enumerate(layout.names or []) if name in _FRAME_NAMES), None)
+    if column is None or not NUMBER.fullmatch(layout.first[1][column]):
+        return None
+    if request.shape is None:
+        return column
+    size = _count_rows(text, layout)[-1][0] * len(layout.columns)
+    return None if size == math.prod(request.shape) else column
+
+
+def _read_numbered_frame(
+    text: Text, start: int, layout: Layout, column: int, request: Request
+) -> np.ndarray:
+    """A tracker's table, in which a frame's rows need not be together."""
+
+    def numbered() -> Iterator[tuple[float, Row]]:
+        return ((number(row[1][column], row[0]), row) for row in _rows(text.lines(start), layout))
+
+    frames = sorted({frame for frame, _ in numbered()})
+    wanted = frames[request.index(len(frames))]
+    rows = (row for frame, row in numbered() if frame == wanted)
+    return coordinates(rows, layout.columns, layout.ids)
 
 
 def _rows(lines: Iterable[Line], layout: Layout) -> Iterator[Row]:

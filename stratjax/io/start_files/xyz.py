@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stratjax.io.start_files import columns
-from stratjax.io.start_files.columns import NUMBER, WHOLE, Row
+from stratjax.io.start_files.columns import BOOKKEEPING, NUMBER, WHOLE, Row
 from stratjax.io.start_files.frames import Request, counted_span, pick_lines
 from stratjax.io.start_files.text import Text
 
@@ -89,12 +89,23 @@ def _named_columns(
     words = re.split(r"[\s,;]+", comment.strip("# \t"))
     names = columns.column_names(word for word in words if word[:1] not in "([")
     cells = rows[0][1]
-    if not columns.names_axes(names) or columns.is_prose(names):
+    if not cells or not columns.names_axes(names) or columns.is_prose(names):
         return None
-    if len(cells) == len(names) + 1 and (len(names) == 3 or not NUMBER.fullmatch(cells[0])):
+    if any(map(NUMBER.fullmatch, names)):
+        return None
+    leading = names[: names.index("x")]
+    has_name = not NUMBER.fullmatch(cells[0])
+    if len(cells) == len(names) + 1 and not leading and (has_name or len(names) == 3):
         names = ["", *names]
-    if len(names) != len(cells) or any(map(NUMBER.fullmatch, names)):
-        return None
+    if len(names) != len(cells):
+        # Coordinates that follow a lone name are in their place, whatever comes after them.
+        is_usual = len(cells) <= 4 or leading == ["type"] or (len(leading) == 1 and not has_name)
+        if is_usual or BOOKKEEPING.isdisjoint(leading):
+            return None
+        raise ValueError(
+            f"line {first + 1} names {len(names)} columns, and line {first + 2} has "
+            f"{len(cells)}. Name every column"
+        )
     axes = columns.axis_columns(names, first + 1)
     if not all(NUMBER.fullmatch(cells[axis]) for axis in axes):
         return None
@@ -109,8 +120,13 @@ def _usual_columns(rows: list[Row], first: int) -> list[int]:
     """A name, which may be an atomic number, and then the coordinates."""
     names = [cells[0] for _, cells in rows if cells]
     if all(map(NUMBER.fullmatch, names)) and min(len(cells) for _, cells in rows) > 3:
-        may_be_types = all(len(cells) > 4 and WHOLE.fullmatch(cells[1]) for _, cells in rows)
-        if may_be_types or not all(columns.number(name, first).is_integer() for name in names):
+        may_be_ids_and_types = len(set(names)) == len(names) and all(
+            len(cells) > 4 and WHOLE.fullmatch(cells[1]) and NUMBER.fullmatch(cells[4])
+            for _, cells in rows
+        )
+        if may_be_ids_and_types or not all(
+            columns.number(name, first).is_integer() for name in names
+        ):
             raise ValueError(
                 f"the XYZ frame at line {first} has {len(rows[0][1])} columns of numbers, and "
                 f"does not say which are the coordinates. {_CURE}"

@@ -17,13 +17,14 @@ def is_comment(text: str) -> bool:
 
 def find_separator(texts: list[str]) -> str:
     """The one that most lines choose. Titles come first, so a tie goes to the last line."""
-    votes = Counter(filter(None, map(_separator_of, reversed(texts))))
+    starts = (text[:1000].strip() for text in reversed(texts))
+    found = (_separator_of(text.partition(" # ")[0]) or _separator_of(text) for text in starts)
+    votes = Counter(filter(None, found))
     return votes.most_common(1)[0][0] if votes else " "
 
 
 def _separator_of(text: str) -> str | None:
     """The one that yields most numbers, as a comma may be in a name or be a decimal mark."""
-    text = text[:1000].partition(" # ")[0].strip()
 
     def score(body: str, separator: str) -> tuple[int, int]:
         cells = split(body, separator)

@@ -19,12 +19,13 @@ LABELS = {"name", "label", "species", "element", "symbol", "atom", "particle", "
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _AXIS = re.compile(r"(?:(?:pos|position|coord)[._ ]?|r)([xyz])|([xyz])(?:u|[._ ]?(?:pos|coord))")
 _ID = re.compile(r"(?:(?:atom|particle)[._ ]?)?(?:id|identifier)")
+_UNIT = re.compile(r"[\[(]|(?<=[xyz])[_/ ](?:[pnuμmc]?m|å|px|angstroms?|microns?)$")
 _PROSE = {"and", "of", "the", "in", "coordinates", "positions"}
 
 
 def column_names(cells: Iterable[str]) -> list[str]:
     """In lower case, without units or a lead such as "columns:", and with pos_x as x."""
-    names = [re.split(r"[\[(]", cell, maxsplit=1)[0].strip().lower() for cell in cells]
+    names = [_UNIT.split(cell.lower(), maxsplit=1)[0].strip() for cell in cells]
     names = names[max((i + 1 for i, n in enumerate(names[:-2]) if n.endswith(":")), default=0) :]
     if "x" in names:
         return names
@@ -77,7 +78,7 @@ def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = N
             if "," in cell and _THOUSANDS.fullmatch(cell):
                 grouped = f"line {line} has {cell!r}"
         if ids is not None:
-            labels.append(cells[ids])
+            labels.append((cells[ids], line))
         check_size(len(values))
     if has_points and grouped:
         raise ValueError(
@@ -85,9 +86,9 @@ def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = N
             "decimal mark, and no mark for thousands"
         )
     table = np.array(values).reshape(-1, len(columns))
-    if not labels or not all(map(NUMBER.fullmatch, labels)):
+    if not any(NUMBER.fullmatch(label) for label, _ in labels):
         return table
-    keys = np.array([number(label, 0) for label in labels])
+    keys = np.array([number(*label) for label in labels])
     if (np.diff(keys) < 0).any():
         check_distinct(keys)
     return table[np.argsort(keys, kind="stable")]

@@ -10,6 +10,7 @@ from stratjax.io.start_files.columns import AXES, BOOKKEEPING, NUMBER, WHOLE, Ro
 from stratjax.io.start_files.text import Line
 
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a)", re.IGNORECASE)
+_UNIT = re.compile(r"\(?[^\W\d]{1,12}\)?")
 _BOX = {"box", "cell", "lattice"}
 
 
@@ -19,7 +20,7 @@ class Layout(NamedTuple):
     columns: list[int]
     names: list[str] | None = None  # if a header names x and y
     ids: int | None = None
-    header: int | None = None  # the line of those names
+    header: int | None = None  # the line of those names, or of their units
     skipped: int | None = None  # a line above the header that looks like a row
 
     def cells(self, text: str) -> list[str]:
@@ -53,6 +54,8 @@ def find_layout(head: list[Line]) -> Layout:
     above = [(n, bare.cells(text.lstrip("# \t"))) for n, text in head if n < start]
     titles = [row for row in rows if row[0] < start]
     layout = _unnamed_layout(above[-1][1] if above else [], rows[len(titles) :], separator)
+    for number, cells in titles:
+        _check_no_header(number, columns.column_names(cells), layout)
     title = [cell.lower() for cell in titles[-1][1]] if titles else []
     if _could_be_row(title, layout) and _is_named(layout.first[1]) and _BOX.isdisjoint(title):
         raise ValueError(
@@ -60,6 +63,16 @@ def find_layout(head: list[Line]) -> Layout:
             "Put # before it, or quotes around the name"
         )
     return layout
+
+
+def _check_no_header(number: int, names: list[str], layout: Layout) -> None:
+    """A line that is about to be skipped as a title must not name other columns."""
+    fits = len(names) == len(layout.first[1]) and not columns.is_prose(names)
+    if fits and columns.names_axes(names) and columns.axis_columns(names, number) != layout.columns:
+        raise ValueError(
+            f"line {number} looks like a header, and no whole row follows it. Remove what lies "
+            f"between it and line {layout.first[0]}, and any line break within a cell"
+        )
 
 
 def _could_be_row(cells: list[str], layout: Layout) -> bool:
@@ -81,6 +94,8 @@ def _named_layout(header: Line, below: list[Line], separator: str) -> Layout | N
         return None
     found = ((n, row_cells(line, separator, len(names))) for n, line in below)
     rows = list(itertools.islice((row for row in found if row[1]), 50))
+    if rows and _holds_units(rows[0][1], names):
+        number = rows.pop(0)[0]
     if not rows or not any(NUMBER.fullmatch(c) or c[:1] == "#" for c in rows[0][1]):
         return None
     extra = len(rows[0][1]) - len(names)
@@ -105,6 +120,13 @@ def _named_layout(header: Line, below: list[Line], separator: str) -> Layout | N
     names = names[: len(rows[0][1])]
     axes = columns.axis_columns(names, number)
     return Layout(separator, rows[0], axes, names, columns.id_column(names), number)
+
+
+def _holds_units(cells: list[str], names: list[str]) -> bool:
+    units = {cell for cell, name in zip(cells, names, strict=False) if name in AXES}
+    if len(cells) != len(names) or len(units) != 1 or any(map(NUMBER.fullmatch, cells)):
+        return False
+    return bool(_UNIT.fullmatch(unit := units.pop())) and not _NOT_FINITE.fullmatch(unit)
 
 
 def _names_over_blank_ends(names: list[str], rows: list[Row]) -> list[str]:

@@ -15,6 +15,7 @@ from stratjax.io.start_files.headers import Layout, find_layout
 from stratjax.io.start_files.text import Line, Text, take_some
 
 _FRAME_NAMES = ("frame", "timestep")
+_SUMMARIES = ("total", "grand total")
 _OPENS_WITH_NUMBER = re.compile(r"[ \t\"\[]*+[+-]?\.?\d")
 _LONE_NUMBER = re.compile(r"[ \t]*+[-+0-9.eE]++[ \t]*+$")
 
@@ -75,6 +76,8 @@ def _rows(lines: Iterable[Line], layout: Layout) -> Iterator[Row]:
     for line, text in lines:
         if cells := layout.cells(text):
             check_width((line, cells), layout.first)
+            if cells[0].lower() in _SUMMARIES:
+                raise ValueError(f"line {line} is a {cells[0]!r} row, not a particle. Remove it")
             yield line, cells
         elif is_comment(text) and _may_be_named_row(text, layout):
             raise ValueError(

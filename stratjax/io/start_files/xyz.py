@@ -24,6 +24,8 @@ def is_xyz(text: Text) -> bool:
         return False
     if text.suffix in (".xyz", ".extxyz"):
         return True
+    if len(lines) > 1 and _declared(lines[1]):
+        return True
     cells = lines[2].split() if len(lines) > 2 else []
     is_atom = len(cells) > 3 and cells[0][0].isalpha() and all(map(NUMBER.fullmatch, cells[1:]))
     return is_atom and not WHOLE.fullmatch(lines[1])
@@ -34,8 +36,7 @@ def read_xyz(text: Text, request: Request) -> np.ndarray:
     rows = [(number, line.split()) for number, line in lines]
     if not rows:
         return np.zeros((0, 3))
-    declared = next((m[1] for m in _PROPERTIES.finditer(comment) if m[1] and ":" in m[1]), None)
-    if declared:
+    if declared := _declared(comment):
         axes, ids = _declared_columns(declared, rows, first)
     else:
         axes, ids = _named_columns(comment, rows, first) or (_usual_columns(rows, first), None)
@@ -58,6 +59,10 @@ def _spans(text: Text) -> Iterator[range]:
                     "count of the frame before it"
                 )
             yield counted_span(lines, number, int(count), 1, "XYZ")
+
+
+def _declared(comment: str) -> str | None:
+    return next((m[1] for m in _PROPERTIES.finditer(comment) if m[1] and ":" in m[1]), None)
 
 
 def _declared_columns(declared: str, rows: list[Row], first: int) -> tuple[list[int], int | None]:
@@ -89,9 +94,11 @@ def _named_columns(
     words = re.split(r"[\s,;]+", comment.strip("# \t"))
     names = columns.column_names(word for word in words if word[:1] not in "([")
     cells = rows[0][1]
-    if not cells or not columns.names_axes(names) or columns.is_prose(names):
+    if not cells or columns.is_prose(names) or any(map(NUMBER.fullmatch, names)):
         return None
-    if any(map(NUMBER.fullmatch, names)):
+    if not columns.names_axes(names):
+        if len(names) == len(cells) > 4 and names[1] in ("id", "type", "mol"):
+            raise ValueError(f"line {first + 1} names columns, but no x and y. {_CURE}")
         return None
     leading = names[: names.index("x")]
     has_name = not NUMBER.fullmatch(cells[0])

@@ -237,7 +237,7 @@ def test_a_missing_extra_is_named_with_the_format(no_extras, data, message):
         ("a.xyz", "1\nid type x y z\nH 1 1 1 2 3", "names 5 columns, and line 3 has 6"),
         ("a.dump", dump("x y zs", "1 2 .3"), "no positions of one kind"),
         ("a.csv", 'name,r,x,y\n"a\nb",9,1,2\nc,9,4,5', "line 1 looks like a header"),
-        ("a.csv", "id,x,y\n2,4,5\n1,1,2\n,5,7", "line 4 has '' where a number"),
+        ("a.csv", "id,x,y\n2,4,5\n1,1,2\n,5,7", "line 4 has the id ''"),
         ("a.csv", "name,x,y\na,4,5\nb,1,2\nTotal,5,7", "line 4 is a 'Total' row"),
         ("a.csv", "x,y\nnan,nan\n1,2", "line 2 has 'nan'"),
         ("a.xyz", "1\nname id xs ys zs\nH 1 .1 .2 .3", "names columns, but no x and y"),

@@ -69,7 +69,8 @@ def check_width(row: Row, first: Row) -> None:
 
 def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = None) -> np.ndarray:
     """The numbers in `columns`, ordered by the column `ids`."""
-    values, labels = array.array("d"), []
+    values, keys = array.array("d"), array.array("d")
+    odd_id: tuple[str, int] | None = None  # the first that is no number, and its line
     has_points, grouped = False, None
     for line, cells in rows:
         for cell in (cells[column] for column in columns):
@@ -77,8 +78,10 @@ def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = N
             has_points |= "." in cell
             if "," in cell and _THOUSANDS.fullmatch(cell):
                 grouped = f"line {line} has {cell!r}"
-        if ids is not None:
-            labels.append((cells[ids], line))
+        if ids is not None and NUMBER.fullmatch(cells[ids]):
+            keys.append(number(cells[ids], line))
+        elif ids is not None:
+            odd_id = odd_id or (cells[ids], line)
         check_size(len(values))
     if has_points and grouped:
         raise ValueError(
@@ -86,11 +89,15 @@ def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = N
             "decimal mark, and no mark for thousands"
         )
     table = np.array(values).reshape(-1, len(columns))
-    if not any(NUMBER.fullmatch(label) for label, _ in labels):
+    if not keys:
         return table
-    keys = np.array([number(*label) for label in labels])
+    if odd_id:
+        raise ValueError(
+            f"line {odd_id[1]} has the id {odd_id[0][:40]!r}, and other ids are numbers. "
+            "Correct or remove it"
+        )
     if (np.diff(keys) < 0).any():
-        check_distinct(keys)
+        check_distinct(np.array(keys))
     return table[np.argsort(keys, kind="stable")]
 
 

@@ -312,6 +312,11 @@ def test_numbers_above_a_header_are_not_skipped_in_silence():
     np.testing.assert_array_equal(read("a", data, (2, 3)), PAIR)
 
 
+def test_a_header_that_claims_more_frames_than_a_disk_holds():
+    with pytest.raises(ValueError, match="header claims"):
+        read("a.npy", npy_header((10**14, 2, 3)), (2, 3))
+
+
 def test_a_gsd_frame_that_repeats_the_first():
     np.testing.assert_array_equal(read("a.gsd", hoomd([PAIR, PAIR + 1, PAIR])), PAIR)
 

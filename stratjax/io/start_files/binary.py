@@ -28,7 +28,7 @@ def read_npy(path: Path, request: Request) -> np.ndarray:
         if not size:
             return np.zeros(0)
         start, count = file.tell(), math.prod(found) // size
-        if count * size * dtype.itemsize >= 2**62:
+        if count * size * dtype.itemsize >= 2**43:  # file systems refuse to seek much further
             raise ValueError(f"its .npy header claims the shape {found}. Save it again")
         # In Fortran's order, the frames are interleaved.
         is_strided = is_fortran and count > 1 and found[0] == count

@@ -19,6 +19,7 @@ from stratjax.analysis.doubts import (
 from stratjax.analysis.estimate import Estimate, from_moments, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.kernels.kernel import Kernel
+from stratjax.model.cell import Cell, cell_of
 from stratjax.model.model import function_name
 from stratjax.model.packing import Packing, flatten, unpack
 from stratjax.model.state import State
@@ -43,6 +44,7 @@ class Outline(NamedTuple):
     rows: list[list[int]] | None  # of a Table
     symmetry: list[list[bool]]  # the fields of a `Symmetry`
     groups: list[int] | None = None  # of chains that started alike, if starts differed
+    cell: Cell | None = None
 
 
 def outline_of(plan: Plan) -> Outline:
@@ -54,6 +56,7 @@ def outline_of(plan: Plan) -> Outline:
         list(map(list, model.strata.rows)) if isinstance(model.strata, Table) else None,
         [flags.tolist() for flags in plan.symmetry],
         None if groups is None else groups.tolist(),
+        cell=cell_of(model),
     )
 
 

@@ -1,6 +1,9 @@
 """What `sample` returns."""
 
+import contextlib
+import importlib
 import os
+import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
@@ -13,7 +16,24 @@ from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import probabilities
 from stratjax.io.arviz import to_arviz
+from stratjax.io.checkpoint import save_run
 from stratjax.io.xyz import write_xyz
+
+
+class _Perishable:
+    """A value that is pickled by any means at hand, and becomes None if there is none."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __deepcopy__(self, memo: Any) -> "_Perishable":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        for name in ("pickle", "cloudpickle", "dill"):
+            with contextlib.suppress(Exception):
+                return pickle.loads, (importlib.import_module(name).dumps(self.value),)
+        return type(None), ()
 
 
 class Run(Draws):
@@ -49,6 +69,20 @@ class Run(Draws):
     def summary(self) -> Summary:
         """The most visited strata, rejections by move and cause, and any warnings."""
         return summarise(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Store the run in a new folder, for `load`. The model is not stored."""
+        save_run(folder, self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For `pickle`, which keeps the model if it can. Otherwise it is as after `load`."""
+        kernel = self.kernel.replace(model=None)
+        return vars(self) | {"kernel": kernel, "model": _Perishable(self.kernel.model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model = state.pop("model", state["kernel"].model)
+        model = model.value if isinstance(model, _Perishable) else model
+        vars(self).update(state, kernel=state["kernel"].replace(model=model))
 
     def to_arviz(self) -> Any:
         """The draws in the form that the installed ArviZ takes."""

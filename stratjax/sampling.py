@@ -41,10 +41,12 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     keep_draws: bool = True,
     devices: Sequence[Any] | None = None,
+    plain_vmap: bool = False,
 ) -> Run:
     """Run many chains side by side.
 
-    Ctrl-C ends the run early and returns the draws so far, with a warning.
+    Ctrl-C ends the run early and returns the draws so far, with a warning. With a
+    checkpoint, SIGTERM stores the chunk under way and exits with status 143.
 
     Args:
         key: A JAX random key.
@@ -68,8 +70,11 @@ def sample(
             or extends it if `num_draws` is larger.
         keep_draws: If False, keep only each chain's running mean and variance.
         devices: The JAX devices to use. The default is all, on every host.
+        plain_vmap: Run through `jax.vmap` alone, with none of the rewriting for CPUs.
     """
-    options = Options(labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched)
+    options = Options(
+        labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched, plain_vmap
+    )
     _refuse_traced((key, model_or_kernel, position))
     plan = make_plan(key, model_or_kernel, position, options, observe)
     _refuse_traced((plan.start, _captured(plan)))

@@ -80,7 +80,7 @@ def checked_mean(draws: Any, background: Background, num_tests: int = 1) -> Esti
 
 def _count_witnesses(draws: np.ndarray) -> np.ndarray:
     """For each entry: the stretches of chains in which it leaves its usual value."""
-    usual = np.quantile(np.asarray(draws[:, -1], float), 0.5, axis=0, method="nearest")
+    usual = memory.usual_value(draws)
     cuts = min(memory.stretches_per_chain(len(draws)), draws.shape[1])
     stretches = (part for chain in draws for part in np.array_split(chain, cuts))
     return np.sum([(part != usual).any(axis=0) for part in stretches], axis=0)

@@ -18,6 +18,7 @@ from stratjax.analysis.doubts import (
 )
 from stratjax.analysis.estimate import Estimate, from_moments, gather
 from stratjax.analysis.evaluate import evaluate
+from stratjax.geometry.layout import what_hid_a_band
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.cell import Cell, cell_of
 from stratjax.model.model import function_name
@@ -45,10 +46,12 @@ class Outline(NamedTuple):
     symmetry: list[list[bool]]  # the fields of a `Symmetry`
     groups: list[int] | None = None  # of chains that started alike, if starts differed
     cell: Cell | None = None
+    hidden_by: str | None = None  # the operation that made the model dense, if one did
 
 
 def outline_of(plan: Plan) -> Outline:
     model, count = plan.kernel.model, plan.start.labels.shape[1]
+    assert plan.kernel.layout is not None
     groups = group_starts(np.asarray(plan.start.position))
     return Outline(
         [function_name(model, index) for index in range(count)],
@@ -56,7 +59,8 @@ def outline_of(plan: Plan) -> Outline:
         list(map(list, model.strata.rows)) if isinstance(model.strata, Table) else None,
         [flags.tolist() for flags in plan.symmetry],
         None if groups is None else groups.tolist(),
-        cell=cell_of(model),
+        cell_of(model),
+        what_hid_a_band(model, plan.first_state.position, plan.kernel.layout),
     )
 
 

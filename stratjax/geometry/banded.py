@@ -27,7 +27,6 @@ from stratjax.geometry.interface import (
 )
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
-from stratjax.tracing.slopes import push
 
 
 @register_static
@@ -53,7 +52,7 @@ class BandedLayout:
 
     def jacobian(self, function: Function, point: Array) -> Array:
         seeds = self.colours[:, None] == np.arange(self.variables.shape[1])
-        slopes = push(function, point, jnp.asarray(seeds, point.dtype))
+        slopes = self.traits.backend.push(function, point, jnp.asarray(seeds, point.dtype))
         return self.rows.take(slopes)
 
     def gradients(self, function: Function, point: Array) -> "BandedGradients":

@@ -25,7 +25,6 @@ from stratjax.geometry.interface import (
 )
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
-from stratjax.tracing.slopes import push
 
 
 @register_static
@@ -37,11 +36,15 @@ class DenseLayout:
 
     @property
     def by_rows(self) -> bool:
-        return self.traits.by_rows
+        return self.traits.backend.has_lanes
+
+    def push(self, function: Function, point: Array, directions: Array) -> Array:
+        """The slope of each row along each column of `directions`."""
+        return self.rows.take(self.traits.backend.push(function, point, directions))
 
     def gradients(self, function: Function, point: Array) -> "DenseGradients":
         axes = jnp.eye(point.size, dtype=point.dtype)
-        norms, units = normalise(self.rows.take(push(function, point, axes)))
+        norms, units = normalise(self.push(function, point, axes))
         return DenseGradients(point, function(point), self.rows.spread(norms), units, self)
 
     def slots(self, active: Array) -> "Slots":
@@ -110,7 +113,7 @@ class DenseGradients(Gradients):
     def frame(self, function: Function, active: Array) -> "DenseFrame":
         slots, rows = self.layout.slots(active), self.layout.rows
         # Pushing costs what the functions' sparsity needs; a matrix product would not.
-        slopes = rows.take(push(function, self.point, slots.select(self.units).T))
+        slopes = self.layout.push(function, self.point, slots.select(self.units).T)
         scales = reciprocal(rows.take(self.norms))[:, None]
         overlaps = jnp.where(scales > 0, slopes * scales, 0)
         pivots, whitener = elimination.whiten(
@@ -158,7 +161,7 @@ class DenseFrame(Frame):
         is_own = (numbers[:, None] == slots.select(numbers)[None]) & slots.is_used[None]
 
         def trace(point: Array) -> Array:
-            return jnp.where(is_own, slots.rows.take(push(function, point, duals.T)), 0).sum()
+            return jnp.where(is_own, slots.layout.push(function, point, duals.T), 0).sum()
 
         return jax.grad(trace)(gradients.point)
 
@@ -171,7 +174,7 @@ class DenseChart(Chart):
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
         # Newton's method corrects its own errors, and float32 halves the solve's time.
         dtype = jnp.float32 if rough else point.dtype
-        slopes = self.slots.rows.take(push(function, point, self.basis.T))
+        slopes = self.slots.layout.push(function, point, self.basis.T)
         matrix = self.slots.select(slopes) * self.scales[:, None]
         square = self.slots.pad(matrix).astype(dtype)
         factor = elimination.factorise(square, by_rows=self.slots.layout.by_rows)

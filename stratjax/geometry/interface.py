@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -62,6 +63,10 @@ class Gradients(eqx.Module):
     def distances(self) -> Array:
         """Signed distance to each function's zero set, to first order."""
         return self.values / self.norms
+
+    def absolute(self) -> "Gradients":
+        """With the signs dropped, so that `slopes` and `combine` add up magnitudes."""
+        return jax.tree.map(jnp.abs, self)
 
     @abc.abstractmethod
     def slopes(self, vector: Array) -> Array:

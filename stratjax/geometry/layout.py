@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.rows import Rows
-from stratjax.geometry.traits import Traits, find_traits
+from stratjax.geometry.traits import Backend, Traits, find_traits
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, values
-from stratjax.tracing.sparsity import dependencies
+from stratjax.tracing.sparsity import dependencies, hidden_by
 
 Layout = DenseLayout | BandedLayout
 
@@ -20,9 +20,10 @@ Layout = DenseLayout | BandedLayout
 _FEW_ROWS = 16
 # A row's elimination is unrolled over the square of the band's half-width.
 _WIDEST_BAND = 16
+_ANYWHERE = Backend()
 
 
-def choose_layout(model: Model, position: Array, *, by_rows: bool = False) -> Layout:
+def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> Layout:
     """Banded if some order of the functions makes a narrow band, and dense if not."""
 
     def function(point: Array) -> Array:
@@ -32,18 +33,27 @@ def choose_layout(model: Model, position: Array, *, by_rows: bool = False) -> La
     count = jax.eval_shape(function, point).size
     is_equality = model.strata.choices(count) == EQUALITY
     rows = Rows(tuple(np.flatnonzero(is_equality.any(axis=0)).tolist()), count)
+    if not backend.trusts_sparsity:
+        return dense_layout(model, rows, Traits(backend, point.size))
     pattern = dependencies(function, point)[list(rows.functions)]
-    traits = find_traits(function, point, pattern, rows, by_rows=by_rows)
+    traits = find_traits(function, point, pattern, rows, backend)
     banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
         return banded
-    return dense_layout(model, rows, point.size, traits)
+    return dense_layout(model, rows, traits)
 
 
-def dense_layout(model: Model, rows: Rows, size: int, traits: Traits) -> DenseLayout:
-    num_slots = _most_equalities(model, rows, size)
+def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:
+    num_slots = _most_equalities(model, rows, traits.num_variables)
     # Packing costs gathers, which a few slots fewer do not repay.
     return DenseLayout(rows, num_slots if num_slots < 0.8 * len(rows) else len(rows), traits)
+
+
+def what_hid_a_band(model: Model, position: Array, layout: Layout) -> str | None:
+    """The operation that made a large model dense by hiding what its functions depend on."""
+    if isinstance(layout, BandedLayout) or len(layout.rows) <= _FEW_ROWS:
+        return None
+    return hidden_by(lambda point: values(model, point.reshape(position.shape)), position.ravel())
 
 
 def _most_equalities(model: Model, rows: Rows, size: int) -> int:

@@ -59,7 +59,7 @@ class Space:
     def gradients(self, point: Array) -> Gradients:
         layout = self.layout
         if self.metric is not None and self.metric.is_dense:
-            layout = dense_layout(self.model, layout.rows, point.size, layout.traits)
+            layout = dense_layout(self.model, layout.rows, layout.traits)
         return layout.gradients(self.values, point)
 
     def frame(self, point: Array, active: Array) -> Frame:
@@ -73,7 +73,9 @@ class Space:
         if self.metric is None and not is_stretched:
             return weight
         # A surface measure is √det G times the delta measure, which no linear map changes.
-        return weight + self._unstretched(frame)[1].log_volume - frame.log_volume
+        plain = self._unstretched(frame)[1]
+        is_lost = frame.is_regular & (plain.pivots < 16 * jnp.finfo(weight.dtype).eps).any()
+        return jnp.where(is_lost, jnp.nan, weight + plain.log_volume - frame.log_volume)
 
     def weight_slope(self, point: Array, labels: Array) -> Array:
         """The gradient of `log_weight`, or zero where that is not finite."""

@@ -11,18 +11,32 @@ from scipy import sparse
 from stratjax.geometry.interface import Function
 from stratjax.geometry.rows import Rows
 from stratjax.tracing.jumps import find_jumps
+from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
 
 
+class Backend(NamedTuple):
+    """How the program will be run."""
+
+    is_cpu: bool = True
+    is_plain: bool = False  # with none of the rewriting
+    has_lanes: bool = False  # through `map_lanes`
+    trusts_sparsity: bool = True
+
+    def push(self, function: Function, point: Array, directions: Array) -> Array:
+        return push(function, point, directions, plain=self.is_plain)
+
+
 class Traits(NamedTuple):
+    backend: Backend
+    num_variables: int
     is_flat: bool = False  # every function is linear
     # For a few rounds, the function of each variable alone that can hold it; -1 for none.
     pins: tuple[tuple[int, ...], ...] = ()
-    by_rows: bool = False  # see `elimination.factorise`
 
 
 def find_traits(
-    function: Function, point: Array, pattern: sparse.csr_array, rows: Rows, *, by_rows: bool
+    function: Function, point: Array, pattern: sparse.csr_array, rows: Rows, backend: Backend
 ) -> Traits:
     """`pattern` marks the variables of each row."""
     held: list[list[int]] = [[] for _ in range(point.size)]
@@ -33,7 +47,7 @@ def find_traits(
     # Two rounds serve a lower and an upper bound.
     rounds = range(min(max(map(len, held)), 2))
     pins = tuple(tuple(its[k] if k < len(its) else -1 for its in held) for k in rounds)
-    return Traits(_is_linear(function, point), pins, by_rows)
+    return Traits(backend, point.size, _is_linear(function, point), pins)
 
 
 def _is_linear(function: Function, point: Array) -> bool:

@@ -6,8 +6,10 @@ replaced. So a kill or a full disk at any moment leaves the last commit whole.
 
 import contextlib
 import dataclasses
-import json
 import os
+import signal
+import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,27 +18,48 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from stratjax.analysis.draws import Outline, outline_of
+from stratjax.analysis.draws import Draws, Outline, outline_of
 from stratjax.io import folder as files
 from stratjax.io import identity
 from stratjax.io.folder import Commit
+from stratjax.io.guarding import catching_sigterm, lock
+from stratjax.model.packing import pack
 from stratjax.running.loop import Cursor
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
 from stratjax.tuning.adapt import default_warmup
 
+_SLAB_BYTES = 2**26
+
 
 class Checkpoint:
     """An open folder. With several hosts, all read it and the first writes it."""
 
-    def __init__(self, folder: Path, header: dict[str, Any], checksums: list[int], plan: Plan):
-        self._folder, self._checksums = folder, checksums
+    def __init__(
+        self,
+        folder: Path,
+        header: dict[str, Any],
+        checksums: list[int],
+        plan: Plan,
+        is_ending: threading.Event,
+    ):
+        self._folder, self._checksums, self._is_ending = folder, checksums, is_ending
         self._arrays = files.arrays_of(folder, header)
         self._structure = jax.tree.structure(plan.draw_shapes())
 
     def commit(self, cursor: Cursor, draws: Any) -> None:
-        if jax.process_index() > 0:
-            return
+        if jax.process_index() == 0:
+            self._write(cursor, draws)
+        # All hosts leave after the same chunk, or some would wait for the others.
+        if not _wait_for_hosts(not self._is_ending.is_set()):
+            print(
+                f"stratjax: stopped by SIGTERM after {cursor.num_draws:,} draws. The same call "
+                f"again goes on from {self._folder}.",
+                file=sys.stderr,
+            )
+            raise SystemExit(128 + signal.SIGTERM)
+
+    def _write(self, cursor: Cursor, draws: Any) -> None:
         checksums = list(self._checksums)
         with _explaining_os_errors(self._folder):
             for index, new in enumerate(jax.tree.leaves(draws)):
@@ -63,7 +86,7 @@ def open_checkpoint(
     """The folder, locked, and the plan and cursor to go on with."""
     folder = _as_folder(path)
     with contextlib.ExitStack() as stack:
-        is_claimed = False
+        is_ending, is_claimed = stack.enter_context(catching_sigterm()), False
         try:
             if jax.process_index() == 0:
                 _claim(folder, plan, first, stack)
@@ -73,6 +96,11 @@ def open_checkpoint(
         if not is_claimed:
             raise ValueError(f"Process 0 cannot use the checkpoint {folder}. See its error.")
         header = files.read_header(folder)
+        if "key" not in header["settings"] and not (folder / files.PROBES).exists():
+            raise ValueError(
+                f"{folder} was written by run.save, and cannot be extended. Use another folder, "
+                "with load(folder).state as the start."
+            )
         if header["version"] == 1 and plan.num_warmup is None:
             # That version's default warm-up had a fixed length.
             plan = dataclasses.replace(plan, num_warmup=default_warmup(plan.first_state.position))
@@ -91,7 +119,7 @@ def open_checkpoint(
             ),
         )
         _wait_for_hosts()
-        checkpoint = Checkpoint(folder, header, checksums, plan)
+        checkpoint = Checkpoint(folder, header, checksums, plan, is_ending)
         if jax.process_index() == 0:
             # A kill can fall between a commit and its declaration.
             checkpoint.declare(cursor.num_draws)
@@ -145,53 +173,20 @@ def _explaining_os_errors(folder: Path) -> Iterator[None]:
 
 def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack) -> None:
     """Lock the folder, and set it up if no run has been committed to it."""
-    import fcntl
-
     with _explaining_os_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         if not files.is_new(folder):
             files.read_header(folder)
-        # The system frees this lock when its process dies, however that happens.
-        lock = stack.enter_context((folder / files.LOCK).open("a"))
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise ValueError(
-            f"Another job is writing to the checkpoint {folder}. Wait for it, or use "
-            "another folder."
-        ) from None
-    except OSError as error:
-        raise ValueError(
-            f"The checkpoint {folder} cannot be locked: {error.strerror}. Put it on a file "
-            "system that supports flock."
-        ) from error
+        file = stack.enter_context((folder / files.LOCK).open("a"))
+    lock(file, folder)
     if files.is_new(folder):
         with _explaining_os_errors(folder):
             _create(folder, plan, first)
 
 
 def _create(folder: Path, plan: Plan, first: Cursor) -> None:
-    kept, _ = shapes = plan.draw_shapes()
-    count = len(jax.tree.leaves(kept))
-    names = [f"{'observed' if plan.observe else 'positions'}_{i}" for i in range(count)]
-    names = names if plan.observe or plan.packing else ["positions"]
-    arrays = [
-        {"file": f"{name}.npy", "shape": [plan.num_chains, *leaf.shape], "dtype": leaf.dtype.str}
-        for name, leaf in zip([*names, "labels"], jax.tree.leaves(shapes), strict=True)
-    ]
-    header = {
-        "format": files.FORMAT,
-        "version": files.VERSION,
-        "settings": identity.settings_of(plan, first.moments is None),
-        "arrays": arrays if first.moments is None else [],
-        "structure": files.describe_tree(kept),
-        "outline": outline_of(plan)._asdict(),
-    }
-    pending = folder / (files.HEADER + files.PARTIAL)
-    with pending.open("w", encoding="utf-8") as file:
-        json.dump(header, file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
+    settings = identity.settings_of(plan, first.moments is None)
+    header = files.begin(folder, settings, plan.draw_shapes(), outline_of(plan)._asdict())
     points = identity.probe_points(plan)
     with files.replacing(folder / files.PROBES) as file:
         probes: Any = points | identity.responses(plan, **points)
@@ -200,7 +195,49 @@ def _create(folder: Path, plan: Plan, first: Cursor) -> None:
     for array in growing:
         array.create()
     files.write_state(folder, Commit(first, [0] * len(growing)))
-    pending.replace(folder / files.HEADER)
+    files.finish(folder)
+
+
+def save_run(path: Any, run: Draws) -> None:
+    """In a checkpoint's format, but with nothing that could identify the call."""
+    folder = _as_folder(path)
+    if not files.is_new(folder):
+        raise ValueError(f"{folder} is not empty. Save the run to a new folder.")
+    packing = (
+        pack(run.state.position, batched=True)[1]
+        if not hasattr(run.state.position, "shape")
+        else None
+    )
+    is_kept = run._moments is None
+    draws = (run._kept, run.labels) if run._moments is None else (run._moments.mean, None)
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1 + is_kept :], a.dtype), draws)
+    settings = {
+        "num_chains": len(run.state.labels),
+        "keep_draws": is_kept,
+        "observe": run.observed is not None,
+        "position tree": packing and files.describe_packing(packing),
+    }
+    state = jax.device_get(run._flat_state)
+    cursor = Cursor(
+        run.kernel, state, run._warmup, run.num_draws, run.counts, run._accepted, run._moments
+    )
+    with _explaining_os_errors(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        header = files.begin(folder, settings, shapes, run._outline._asdict())
+        checksums = []
+        for array, leaf in zip(
+            files.arrays_of(folder, header), jax.tree.leaves(draws), strict=False
+        ):
+            array.create()
+            checksum, width = 0, max(_SLAB_BYTES // max(leaf[:, 0].nbytes, 1), 1)
+            for first in range(0, run.num_draws, width):
+                checksum = array.write(
+                    first, leaf[:, first : first + width].swapaxes(0, 1), checksum
+                )
+            array.declare(run.num_draws)
+            checksums.append(checksum)
+        files.write_state(folder, Commit(cursor, checksums))
+        files.finish(folder)
 
 
 def _check_identity(folder: Path, header: dict[str, Any], plan: Plan, first: Cursor) -> None:
@@ -216,9 +253,13 @@ def _check_identity(folder: Path, header: dict[str, Any], plan: Plan, first: Cur
                 f"The checkpoint {folder} has other settings: its {name} is "
                 f"{stored[name]}, and this call's is {value}. {cure}"
             )
-    if not np.array_equal(probes["labels"][0], plan.first_state.labels):
+    responses = identity.responses(plan, *points)
+    # Version 1 drew a start onto any boundary within this distance, whatever the units.
+    if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
+        del responses["start"]
+    elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {cure}")
-    for name, found in identity.responses(plan, *points).items():
+    for name, found in responses.items():
         if not identity.agree(probes[name], found):
             raise ValueError(
                 f"The checkpoint {folder} is from another model or start: it differs "

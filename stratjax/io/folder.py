@@ -29,6 +29,10 @@ STATE = "state.npz"
 LOCK = "lock"
 COMMAND = "command.json"
 PARTIAL = ".partial"
+# What file managers, notebooks and file systems leave in any folder.
+_LITTER = re.compile(
+    r"\.DS_Store|\._.*|\.nfs.*|\.directory|\.git(keep|ignore)|\.ipynb_checkpoints|Thumbs\.db|desktop\.ini|lost\+found"
+)
 _SNAPSHOTS = ("recent_positions", "recent_labels")
 
 
@@ -120,9 +124,47 @@ def blaming_damage(folder: Path) -> Iterator[None]:
 
 def is_new(folder: Path) -> bool:
     """Whether `folder` holds nothing, or only a set-up that was cut short."""
-    names = {path.name for path in folder.glob("*")} - {LOCK, COMMAND}
+    names = {path.name for path in folder.glob("*") if not _LITTER.fullmatch(path.name)} - {
+        LOCK,
+        COMMAND,
+    }
     # The header is written under another name first, and renamed last.
     return HEADER not in names and (not names or HEADER + PARTIAL in names)
+
+
+def begin(
+    folder: Path, settings: dict[str, Any], shapes: Any, outline: dict[str, Any]
+) -> dict[str, Any]:
+    """Write the header under another name. `shapes` are those of a draw and its labels."""
+    stem = "observed" if settings["observe"] else "positions"
+    names = [f"{stem}_{i}" for i in range(len(jax.tree.leaves(shapes[0])))]
+    names = names if settings["observe"] or settings["position tree"] else [stem]
+    arrays = [
+        {
+            "file": f"{name}.npy",
+            "shape": [settings["num_chains"], *leaf.shape],
+            "dtype": leaf.dtype.str,
+        }
+        for name, leaf in zip([*names, "labels"], jax.tree.leaves(shapes), strict=False)
+    ]
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "settings": settings,
+        "arrays": arrays if settings["keep_draws"] else [],
+        "structure": describe_tree(shapes[0]),
+        "outline": outline,
+    }
+    with (folder / (HEADER + PARTIAL)).open("w", encoding="utf-8") as file:
+        json.dump(header, file, indent=1)
+        file.flush()
+        os.fsync(file.fileno())
+    return header
+
+
+def finish(folder: Path) -> None:
+    """Make a folder that was set up a checkpoint."""
+    (folder / (HEADER + PARTIAL)).replace(folder / HEADER)
 
 
 def count_draws(folder: Path) -> int:

@@ -23,6 +23,8 @@ def particle_frames(run: Draws, chain: int) -> tuple[np.ndarray, np.ndarray]:
     """One chain's positions, as (draw, particle, direction), and its labels."""
     if run.positions is None or run.labels is None:
         raise ValueError("This run kept no positions. Sample without observe, and keep the draws.")
+    if not isinstance(run.positions, np.ndarray):
+        raise ValueError("The positions are pytrees, and this needs one array of particles.")
     if not 0 <= chain < len(run.positions):
         raise ValueError(f"chain is {chain}. Pass one from 0 to {len(run.positions) - 1}.")
     frames = run.positions[chain]

@@ -20,13 +20,12 @@ from stratjax.geometry.space import Space
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
 from stratjax.kernels.state import Cause, Info, Move
 from stratjax.kernels.tally import Flights
-from stratjax.kernels.trajectory import ACCEPTANCE, Trajectory, loop_bound, round_count
+from stratjax.kernels.trajectory import ACCEPTANCE, Trajectory, loop_bound
 from stratjax.kernels.window import Window
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
-from stratjax.tracing.slopes import push
 
 _MOST_EVENTS = 4096
 _SHORT_EVENTS = 8
@@ -182,15 +181,15 @@ class Billiards(Trajectory):
         spare = xp.where(flights.turns > 0, 3, 0)
         # A few chains can all be lucky, so the budget falls no faster than it must.
         least = xp.where(flights.flown < 32, 0.8 * self.num_events, 0)
-        num_events = round_count(xp, xp.maximum(num_steps + collisions + spare, least))
+        num_events = self.round_count(xp, xp.maximum(num_steps + collisions + spare, least))
         return self.replace(step_size=step_size, num_steps=num_steps, num_events=num_events)
 
     def with_static_counts(self) -> Self:
-        return super().with_static_counts().replace(num_events=int(self.num_events))
+        return self.replace(num_events=int(self.num_events))
 
 
 def _slopes(space: Space, direction: Array) -> Array:
-    return push(space.values, space.start, direction[:, None])[:, 0]
+    return space.layout.traits.backend.push(space.values, space.start, direction[:, None])[:, 0]
 
 
 def _mirror(space: Space, frame: Frame, is_fixed: bool) -> Mirror:
@@ -201,7 +200,9 @@ def _mirror(space: Space, frame: Frame, is_fixed: bool) -> Mirror:
         return normal * reciprocal(jnp.sqrt(dot(normal, normal)))
 
     if is_fixed and count * (count + size) <= _LARGEST_TABLE:
-        jacobian = push(space.values, space.start, jnp.eye(size, dtype=space.start.dtype))
+        jacobian = space.layout.traits.backend.push(
+            space.values, space.start, jnp.eye(size, dtype=space.start.dtype)
+        )
         normals = jax.vmap(unit_normal)(jacobian)
         table = jnp.concatenate([normals, dot(normals, jacobian.T)], axis=1)
 

@@ -27,7 +27,7 @@ class Cycle(Kernel):
 
     def __init__(self, *kernels: Kernel):
         _check(kernels)
-        self.model, self.layout = kernels[0].model, None
+        self.model, self.layout, self.metric = kernels[0].model, None, None
         self.parts = tuple(kernel.replace(model=None) for kernel in kernels)
 
     @classmethod

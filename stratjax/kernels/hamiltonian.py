@@ -53,7 +53,7 @@ class Hamiltonian(Kernel):
         self, model: Model, *, step_size: Any = 0.2, num_steps: int = 8, newton_iterations: int = 2
     ):
         check_positive(step_size=step_size)
-        self.model, self.layout, self.step_size = model, None, step_size
+        self.model, self.layout, self.metric, self.step_size = model, None, None, step_size
         self.num_steps = check_count("num_steps", num_steps)
         self.newton_iterations = check_count("newton_iterations", newton_iterations)
 

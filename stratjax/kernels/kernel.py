@@ -46,7 +46,7 @@ class Kernel(eqx.Module):
     # Set by the runner, which can see index arrays that `jit` would hide from `step`.
     layout: Layout | None
 
-    metric: Metric | None = eqx.field(default=None, kw_only=True)
+    metric: Metric | None
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):

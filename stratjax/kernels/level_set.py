@@ -112,7 +112,7 @@ class LevelSetWalk(Kernel):
         newton_iterations: int = 3,
     ):
         check_positive(sigma=sigma, sigma_bdy=sigma_bdy, sigma_jump=sigma_jump, same_rate=same_rate)
-        self.model, self.layout = model, None
+        self.model, self.layout, self.metric = model, None, None
         self.sigma, self.sigma_bdy, self.sigma_jump = sigma, sigma_bdy, sigma_jump
         self.gain_odds, self.same_rate = check_rates("gain_odds", gain_odds), same_rate
         self.newton_iterations = check_count("newton_iterations", newton_iterations)

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from stratjax.kernels.level_set import LevelSetWalk
@@ -43,8 +42,7 @@ class MixedWalk(LevelSetWalk):
         def fly(carry: tuple[State, Tally]) -> tuple[State, Tally]:
             return self._flier.fly_and_count(jax.random.fold_in(key, 1), *carry, True)
 
-        due = is_due(beat, self.period).astype(jnp.int32)
-        state, tally = lax.fori_loop(0, due, lambda _, c: fly(c), (state, tally))
+        state, tally = lax.cond(is_due(beat, self.period), fly, lambda kept: kept, (state, tally))
         state, info = super().move(key, state)
         return state, tally.add(self.model.strata, info)
 

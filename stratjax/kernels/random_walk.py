@@ -89,7 +89,7 @@ class RandomWalk(Kernel):
             lambda p: p <= 1,
             "probabilities whose sum is at most 1",
         )
-        self.model, self.layout = model, None
+        self.model, self.layout, self.metric = model, None, None
         self.sigma, self.sigma_bdy, self.sigma_tan = sigma, sigma_bdy, sigma_tan
         self.lambda_gain, self.lambda_lose = lambda_gain, lambda_lose
         self.newton_iterations = check_count("newton_iterations", newton_iterations)

@@ -74,8 +74,10 @@ class Trajectory(Hamiltonian):
 
     def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
         is_full = is_due(beat, self.period)
-        if not isinstance(self.num_steps, int):
+        assert self.layout is not None
+        if self.layout.traits.backend.is_cpu:
             return self.fly_and_count(key, state, tally, is_full)
+        # Two loops with static bounds.
         return lax.cond(
             is_full,
             lambda: self.fly_and_count(key, state, tally, True),
@@ -110,18 +112,17 @@ class Trajectory(Hamiltonian):
         # Doubling at most, since a step size that is still wrong wastes every step.
         xp = window.xp
         most = xp.minimum(2 * self.num_steps, self.most_steps)
-        return xp.clip(round_count(xp, duration / step_size), 1, most)
+        return xp.clip(self.round_count(xp, duration / step_size), 1, most)
+
+    def round_count(self, xp: Any, count: Array) -> Array:
+        """Up to a whole number. A GPU compiles each anew, so there it is a power of two."""
+        assert self.layout is not None
+        count = xp.maximum(count, 1)
+        return xp.ceil(count) if self.layout.traits.backend.is_cpu else 2 ** xp.ceil(xp.log2(count))
 
 
 def is_due(beat: Array, period: Any) -> Array:
     return beat % jnp.asarray(period).astype(beat.dtype) == 0
-
-
-def round_count(xp: Any, count: Array) -> Array:
-    """Up to three significant bits, so that static bounds seldom compile anew."""
-    count = xp.maximum(count, 1)
-    unit = 2 ** xp.maximum(xp.floor(xp.log2(count)) - 2, 0)
-    return unit * xp.ceil(count / unit)
 
 
 def loop_bound(is_full: Array | bool, full: Any, short: int) -> Any:

@@ -1,5 +1,6 @@
 """The compiled unit of work: a block of chains, advanced by a chunk of draws."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ Observe = Callable[[Array, Array], Any]
 
 
 class Chunk(NamedTuple):
-    """Which steps to take. Every field is an array, so no value recompiles."""
+    """Which steps to take. Every field is an array, so no value recompiles on a CPU."""
 
     first_step: Any  # two uint32 words, high then low
     num_draws: Any
@@ -40,7 +41,7 @@ class Job(eqx.Module):
     observe: Observe | None
     key: Array
     capacity: int = eqx.field(static=True)  # the most draws in a chunk
-    on_cpu: bool = eqx.field(static=True)
+    on_cpu: bool = eqx.field(static=True)  # and so through the rewriting for lanes
     packing: Packing | None = eqx.field(static=True, default=None, kw_only=True)
 
     def record(self, state: State) -> Any:
@@ -56,6 +57,12 @@ class Job(eqx.Module):
         return jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), store, record
         )
+
+
+def with_static_bounds(job: Job, chunk: Chunk) -> tuple[Job, Chunk]:
+    """For a GPU, which would return to the host at every step to test a traced bound."""
+    job = dataclasses.replace(job, kernel=job.kernel.with_static_counts())
+    return job, chunk._replace(num_draws=int(chunk.num_draws), thin=int(chunk.thin))
 
 
 def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> tuple[State, Tally, Any]:
@@ -76,11 +83,15 @@ def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[St
         return (high + (low + 1 == 0).astype(high.dtype), low + 1), state, tally
 
     def take_draw(index: Array, carry: Any) -> Any:
-        progress = lax.fori_loop(jnp.int32(0), chunk.thin, take_step, carry[0])
+        progress = lax.fori_loop(np.int32(0), _bound(chunk.thin), take_step, carry[0])
         return progress, job.store(carry[1], index, job.record(progress[1]))
 
     tally = Tally.empty(job.kernel.model.strata, state)
     draws = job.empty_store(jax.eval_shape(lambda one: job.record(one), state))
     start = ((tuple(jnp.asarray(chunk.first_step)), state, tally), draws)
-    (_, state, tally), draws = lax.fori_loop(jnp.int32(0), chunk.num_draws, take_draw, start)
+    (_, state, tally), draws = lax.fori_loop(np.int32(0), _bound(chunk.num_draws), take_draw, start)
     return state, tally, draws
+
+
+def _bound(count: Any) -> Any:
+    return np.int32(count) if isinstance(count, int) else count

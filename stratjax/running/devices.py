@@ -14,8 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.space import Layout
 from stratjax.kernels.tally import Tally
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, advance_block
+from stratjax.running.block import Chunk, Job, advance_block, with_static_bounds
+from stratjax.running.memory import chains_that_fit
 
 # Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
 _CPU_BLOCK = 64
@@ -29,7 +31,9 @@ _LEAST_FILL = 0.43
 def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -> int:
     """The chains that one device advances in one call."""
     if devices[0].platform != "cpu":
-        return -(-num_chains // len(devices))
+        share = -(-num_chains // len(devices))
+        most = share if layout is None else chains_that_fit(devices, layout)
+        return -(-share // -(-share // most))  # blocks of equal size
     variables = layout.colours.size if isinstance(layout, BandedLayout) else 0
     block = _CPU_BLOCK
     while block > _NARROWEST_BLOCK and block * variables > _MOST_VARIABLES_IN_A_BLOCK:
@@ -49,6 +53,8 @@ def advance_all(
     """`advance_block` for any number of chains, from and to arrays on the host."""
     num_chains = len(states.position)
     width = block_size(num_chains, devices, job.kernel.layout) * len(devices)
+    if devices[0].platform != "cpu":
+        job, chunk = with_static_bounds(job, chunk)
     advance = functools.partial(_on_one if len(devices) == 1 else _on_many, devices)
 
     def run(first: int) -> tuple[State, Tally, Any]:
@@ -95,7 +101,7 @@ def _compiled_for(platform: str) -> Callable[..., Any]:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         options = {}
-    return eqx.filter_jit(advance_block, compiler_options=options)  # type: ignore[call-overload]
+    return jit(advance_block, keep=16, compiler_options=options)
 
 
 def _on_many(devices: Sequence[Any], job: Job, chunk: Chunk, *per_chain: Any) -> Any:

@@ -19,6 +19,8 @@ from stratjax.running.warmup import Warmup, after_window, first_warmup, next_win
 # A chunk updates about this many coordinates, which takes on the order of a second.
 _CHUNK_WORK = 2_000_000
 _FEWEST_CHUNK_STEPS = 64
+_CHUNK_BYTES = 2**28
+_PIECE = 32
 
 
 class Cursor(NamedTuple):
@@ -52,23 +54,31 @@ def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
     job = plan.job()
     chunk_steps = max(_CHUNK_WORK // plan.start.position.size, _FEWEST_CHUNK_STEPS)
 
-    def advance(first_step: int, num_draws: int, thin: int) -> Any:
+    def advance(state: State, first_step: int, num_draws: int, thin: int) -> Any:
         current = dataclasses.replace(job, kernel=cursor.kernel)
         chunk = make_chunk(first_step, num_draws, thin, cursor.warmup.steps)
-        return advance_all(current, chunk, cursor.state, plan.devices)
+        return advance_all(current, chunk, state, plan.devices)
 
     while not cursor.warmup.is_over:
         length, _ = next_window(plan, cursor.warmup, cursor.kernel)
-        state, tally, _ = advance(cursor.warmup.steps, 1, length)
+        state, step, tallies = cursor.state, cursor.warmup.steps, []
+        for piece in [length] if plan.backend.is_cpu else _pieces(length):
+            state, tally, _ = advance(state, step, 1, piece)
+            step += piece
+            tallies.append(tally)
+        tally = jax.tree.map(lambda *parts: sum(parts), *tallies)
         warmup, kernel = after_window(plan, cursor.warmup, cursor.kernel, state, tally)
         cursor = cursor._replace(kernel=kernel, state=state, warmup=warmup)
         yield cursor, None
 
     thin = cursor.warmup.thin
-    most = min(job.capacity, max(chunk_steps // thin, 1))
+    room = _CHUNK_BYTES // max(plan.num_chains * plan.draw_bytes(), 1)
+    most = max(min(job.capacity, chunk_steps // thin, room), 1)
     while cursor.num_draws < plan.num_draws:
         count = min(most, plan.num_draws - cursor.num_draws)
-        state, tally, draws = advance(cursor.warmup.steps + cursor.num_draws * thin, count, thin)
+        state, tally, draws = advance(
+            cursor.state, cursor.warmup.steps + cursor.num_draws * thin, count, thin
+        )
         moments = cursor.moments
         if moments is not None:
             moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None
@@ -80,6 +90,11 @@ def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
             moments=moments,
         )
         yield cursor, draws
+
+
+def _pieces(length: int) -> list[int]:
+    """With static bounds each length is a program, so windows are made of two lengths."""
+    return [_PIECE] * (length // _PIECE) + [1] * (length % _PIECE)
 
 
 class DrawsInMemory:

@@ -1,7 +1,41 @@
 """Refuses what cannot fit in memory, before it starts."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import jax
+
+from stratjax.geometry.dense import DenseLayout
+from stratjax.geometry.space import Layout
+
+# For an accelerator that does not tell its size.
+_ASSUMED_DEVICE_BYTES = 8e9
+
+
+def working_bytes(layout: Layout, itemsize: int) -> int:
+    """What a step of one chain holds at once: a few Jacobians, and many vectors."""
+    functions, variables = layout.rows.num_functions, layout.traits.num_variables
+    columns = variables if isinstance(layout, DenseLayout) else layout.variables.shape[1]
+    return itemsize * (6 * functions * columns + 64 * (functions + variables))
+
+
+def chains_that_fit(devices: Sequence[Any], layout: Layout) -> int:
+    """On the smallest of these accelerators, with half of it left for XLA's copies."""
+    local = [
+        device for device in devices if getattr(device, "process_index", 0) == jax.process_index()
+    ]
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local]
+    available = min(filter(None, limits), default=_ASSUMED_DEVICE_BYTES)
+    each = working_bytes(layout, 8 if jax.enable_x64.value else 4)
+    if each > available / 2:
+        raise ValueError(
+            f"One chain's Jacobians would need {each / 1e9:,.1f} GB, and the device has "
+            f"{available / 1e9:,.1f} GB. Use functions that each touch a few neighbours, or "
+            "pass devices=jax.devices('cpu')."
+        )
+    return int(available / 2 // each)
 
 
 def check_memory(what: str, needed: int, cure: str) -> None:
@@ -21,10 +55,18 @@ def _installed() -> float:
 
 def _job_limits() -> list[int]:
     """Those that a scheduler or a container has set, through Linux's control groups."""
+    files = []
     try:
-        group = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":")[-1])
-        files = [Path(f"/sys/fs/cgroup{folder}/memory.max") for folder in (group, *group.parents)]
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            for folder in (Path(path), *Path(path).parents):
+                if not controllers:
+                    files.append(Path(f"/sys/fs/cgroup{folder}/memory.max"))
+                elif "memory" in controllers.split(","):  # version 1
+                    files.append(
+                        Path(f"/sys/fs/cgroup/{controllers}{folder}/memory.limit_in_bytes")
+                    )
         texts = [file.read_text().strip() for file in files if file.exists()]
-    except (OSError, IndexError):
+    except (OSError, ValueError):
         return []
     return [int(text) for text in texts if text.isdigit()]

@@ -11,6 +11,7 @@ from jax import Array
 
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.space import Layout
+from stratjax.geometry.traits import Backend
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import Cause, Move
 from stratjax.model.arguments import (
@@ -26,7 +27,7 @@ from stratjax.model.parameters import pin
 from stratjax.model.state import State
 from stratjax.running.block import Job, Observe
 from stratjax.running.devices import block_size, count_cores
-from stratjax.running.memory import check_memory
+from stratjax.running.memory import check_memory, working_bytes
 from stratjax.running.starts import read_starts
 from stratjax.start.problem import Problem, pose
 from stratjax.tuning.adapt import default_warmup
@@ -35,8 +36,8 @@ from stratjax.tuning.symmetry import Symmetry, find_symmetry
 
 DEFAULT_DRAWS = 1000
 
-# A chain's buffer of draws is this large whatever the length of the run.
-_BUFFER_BYTES = 2**14
+# A block's buffer of draws is this large whatever the length of the run.
+_BUFFER_BYTES = 2**25
 _MOST_BUFFERED_DRAWS = 256
 _SHORTEST_MEASURED_WARMUP = 64
 
@@ -52,6 +53,7 @@ class Options(NamedTuple):
     devices: Sequence[Any] | None = None
     target_ess: float | None = None
     batched: bool | None = None
+    plain_vmap: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,11 @@ class Plan:
     def num_chains(self) -> int:
         return len(self.start.position)
 
+    @property
+    def backend(self) -> Backend:
+        assert self.kernel.layout is not None
+        return self.kernel.layout.traits.backend
+
     @functools.cached_property
     def first_state(self) -> State:
         return State(self.start.position[0], self.start.labels[0])
@@ -87,10 +94,17 @@ class Plan:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
     def job(self) -> Job:
-        room = _BUFFER_BYTES // max(self.draw_bytes(), 1)
+        block = block_size(self.num_chains, self.devices, self.kernel.layout)
+        room = _BUFFER_BYTES // max(max(block, 64) * self.draw_bytes(), 1)
         capacity = min(max(room, 1), _MOST_BUFFERED_DRAWS)
-        on_cpu = self.devices[0].platform == "cpu"
-        return Job(self.kernel, self.observe, self.key, capacity, on_cpu, packing=self.packing)
+        return Job(
+            self.kernel,
+            self.observe,
+            self.key,
+            capacity,
+            self.backend.has_lanes,
+            packing=self.packing,
+        )
 
 
 def model_of(target: Any) -> Model:
@@ -130,7 +144,12 @@ def make_plan(
     ):
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
-    problem = pose(model_on_vectors(model, packing), one, by_rows=devices[0].platform == "cpu")
+    problem = pose(
+        model_on_vectors(model, packing),
+        one,
+        devices[0].platform,
+        plain_vmap=bool(options.plain_vmap),
+    )
     _check_working_memory(problem.layout, one, num_chains, devices)
     start = starts.states(problem, adopt)
     first = State(start.position[0], start.labels[0])
@@ -190,11 +209,11 @@ def _check_working_memory(
     # Several copies of the states and tallies are alive while a chunk is collected.
     each = 4 * (position.size + 3 * functions + len(Move) * len(Cause)) * position.dtype.itemsize
     check_memory(f"The states of {num_chains:,} chains", num_chains * each, "Lower num_chains.")
+    block = block_size(num_chains, devices, layout)
     if isinstance(layout, DenseLayout) and devices[0].platform == "cpu":
-        block = block_size(num_chains, devices, layout)
         at_once = block * min(count_cores(), math.ceil(num_chains / block))
         check_memory(
             f"Dense Jacobians of {functions:,} functions of {position.size:,} variables",
-            at_once * 6 * functions * position.size * position.dtype.itemsize,
+            at_once * working_bytes(layout, position.dtype.itemsize),
             "Use only a few chains, or functions that each touch a few neighbours.",
         )

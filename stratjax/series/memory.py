@@ -67,9 +67,14 @@ def measure_mixing(series: Series) -> Mixing:
 def informative(draws: np.ndarray, cuts: int = 1, fewest: int = _FEWEST_WITNESSES) -> np.ndarray:
     """The entries that enough stretches see away from their usual value."""
     cut = _cut(draws, cuts)
-    usual = np.quantile(cut.astype(float), 0.5, axis=(0, 1), method="nearest")
+    usual = usual_value(cut)
     witnesses = (cut != usual).any(axis=1).sum(axis=0)
     return draws[..., (witnesses >= min(fewest, -(-len(cut) // 2))) & np.isfinite(usual)]
+
+
+def usual_value(draws: np.ndarray) -> np.ndarray:
+    """For each entry, a value that it takes: the commonest, if one is in the majority."""
+    return np.sort(draws[:, -1], axis=0)[len(draws) // 2]
 
 
 def slowest_direction(scores: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,13 +11,14 @@ from stratjax.geometry.projection import largest, tolerance
 from stratjax.geometry.space import Layout, Space
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
+from stratjax.start.touching import read_labels
+
+UNKNOWN = -1  # a label
 
 _MOST_ITERATIONS = 50
-# Coordinates rounded to four decimals leave a contact open by less than this.
-_GAP = 5e-4
-# An overlap of up to this share of the system's size is taken for a contact.
-_OVERLAP = 0.02
+_BALANCINGS = 8
 # A start is recentred if that shrinks its coordinates by this factor.
 _FAR = 8
 
@@ -32,6 +33,8 @@ class Findings(NamedTuple):
     is_dependent: Array
     log_weight: Array
     is_symmetric: Array
+    is_far_out: Array  # outside by more than rounding explains, and moved onto the boundary
+    scales: Array  # the units in which it was projected
 
     @property
     def is_valid(self) -> Array:
@@ -39,20 +42,64 @@ class Findings(NamedTuple):
         return ~faults.any(axis=-1) & jnp.isfinite(self.log_weight) & self.is_symmetric
 
 
-def _read_labels(space: Space, point: Array) -> Array:
-    gradients = space.gradients(point)
-    distances, size = gradients.distances, largest(point)
-    gap = _GAP * jnp.minimum(size, 1) + tolerance(point, size * 0)
-    can_bound = (space.model.strata.choices(distances.size) == INEQUALITY).any(axis=0)
-    overlap = jnp.where(can_bound, _OVERLAP * jnp.maximum(size, 1), gap)
-    touches = ((-overlap <= distances) & (distances <= gap)) | (gradients.values == 0)
-    return space.model.strata.read(touches, distances)
+def _examine(model: Model, layout: Layout, position: Array, labels: Array) -> Findings:
+    """Labels that are `UNKNOWN` are read off the position."""
+
+    def attempt(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
+        # The second attempt reads labels strictly, as a thin region needs, and the third
+        # balances the variables' units.
+        number, first = carry
+        space = Space(model, position, layout)
+        read, is_far_out = read_labels(space, number == 1)
+        chosen = jnp.where(labels == UNKNOWN, read, labels).astype(jnp.int32)
+        scales = _balance(space, chosen == EQUALITY, jnp.where(number == 2, _BALANCINGS, 0))
+        found = _project(space, chosen, scales)
+        found = found._replace(is_far_out=is_far_out & (labels == UNKNOWN) & (chosen == EQUALITY))
+        is_kept = (number == 0) | found.is_valid
+        kept = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), found, first)
+        return jnp.where(found.is_valid, 3, number + 1), kept
+
+    blank = _blank(position, labels, jnp.ones(position.size, position.dtype), jnp.asarray(True))
+    return lax.while_loop(lambda carry: carry[0] < 3, attempt, (jnp.int32(0), blank))[1]
 
 
-def _examine(model: Model, layout: Layout, position: Array, labels: Array | None) -> Findings:
-    space, start = Space(model, position, layout), position.ravel()
-    labels = _read_labels(space, start) if labels is None else labels
+def _blank(position: Array, labels: Array, scales: Array, is_symmetric: Array) -> Findings:
+    nothing, none = jnp.zeros(labels.shape, position.dtype), jnp.zeros(labels.shape, bool)
+    return Findings(
+        State(position, labels),
+        nothing,
+        none,
+        none,
+        none,
+        nothing.sum(),
+        is_symmetric,
+        none,
+        scales,
+    )
+
+
+def _balance(space: Space, active: Array, rounds: Array) -> Array:
+    """Powers of two, in whose units each variable weighs alike in the active gradients."""
+    point = space.start
+    # Any further, and rounding errors would pass for independence.
+    limit = -0.45 * np.log2(np.finfo(point.dtype).eps)
+
+    def improve(_: Array, scales: Array) -> Array:
+        gradients = space.layout.gradients(lambda z: space.values(z * scales), point / scales)
+        weights = gradients.absolute().combine(active.astype(point.dtype))
+        octaves = jnp.log2(scales) - jnp.log2(jnp.where(weights > 0, weights, 1))
+        return 2 ** jnp.round(jnp.minimum(octaves - octaves.min(), limit))
+
+    return lax.fori_loop(0, rounds, improve, jnp.ones_like(point))
+
+
+def _project(space: Space, labels: Array, scales: Array) -> Findings:
+    model, position, start = space.model, space.origin, space.start
     active, is_symmetric = labels == EQUALITY, _is_symmetric(model, position, labels)
+
+    def scaled(point: Array) -> Array:
+        return space.values(point * scales)
+
     if model.recentre is not None:
         # A first move made far away would be recentred with errors that no later reverse
         # check forgives, and its chain would never move again.
@@ -64,8 +111,8 @@ def _examine(model: Model, layout: Layout, position: Array, labels: Array | None
     def improve(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
         """Judge the point, and unless it is solved take a Gauss-Newton step."""
         count, previous = carry
-        point = previous.state.position.ravel()
-        frame = space.frame(point, active)
+        point = previous.state.position.ravel() / scales
+        frame = space.layout.gradients(scaled, point).frame(scaled, active)
         gradients = frame.gradients
         allowed = tolerance(point, jnp.minimum(largest(start), 1)) * gradients.norms
         is_unsolved = active & ~(jnp.abs(gradients.values) <= allowed)
@@ -77,26 +124,23 @@ def _examine(model: Model, layout: Layout, position: Array, labels: Array | None
         can_move = is_rough.any() & frame.is_regular & jnp.isfinite(moved).all()
         can_move &= count < _MOST_ITERATIONS - 1
         findings = Findings(
-            State(jnp.where(can_move, moved, point).reshape(position.shape), labels),
+            State((scales * jnp.where(can_move, moved, point)).reshape(position.shape), labels),
             gradients.values,
             is_unsolved,
             (labels == INEQUALITY) & ~(gradients.values > 0),
             frame.is_dependent | (active & (space.overflows(active) | (frame.dimension < 0))),
-            jnp.where(jnp.isfinite(point).all(), space.log_weight(point, labels), jnp.nan),
+            jnp.where(
+                jnp.isfinite(point).all(),
+                log_weight(model, previous.state.position, labels),
+                jnp.nan,
+            ),
             is_symmetric,
+            previous.is_far_out,
+            scales,
         )
         return jnp.where(can_move, count + 1, _MOST_ITERATIONS), findings
 
-    nothing = jnp.zeros(labels.shape, start.dtype)
-    blank = Findings(
-        State(position, labels),
-        nothing,
-        active,
-        active,
-        active,
-        nothing.sum(),
-        is_symmetric,
-    )
+    blank = _blank(position, labels, scales, is_symmetric)
     return lax.while_loop(
         lambda carry: carry[0] < _MOST_ITERATIONS, improve, (jnp.int32(0), blank)
     )[1]
@@ -121,10 +165,10 @@ def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
     return ~(jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))).any()
 
 
-examine_one = eqx.filter_jit(_examine)
+examine_one = jit(_examine)
 
 
-@eqx.filter_jit
-def examine_each(model: Model, layout: Layout, positions: Array, labels: Array | None) -> Findings:
+@jit
+def examine_each(model: Model, layout: Layout, positions: Array, labels: Array) -> Findings:
     # One at a time, so that memory does not grow with the number of chains.
     return lax.map(lambda one: _examine(model, layout, *one), (positions, labels))

@@ -9,6 +9,7 @@ from jax import Array
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, function_name, values
 from stratjax.start.examine import Findings
+from stratjax.tracing.slopes import forward_differentiable
 
 
 def explain(model: Model, given: Array, findings: Findings) -> str:
@@ -63,7 +64,9 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
 
 def _dependent_set(model: Model, position: Array, active: np.ndarray) -> np.ndarray:
     """The equalities that take part in some linear relation among the gradients."""
-    jacobian = np.asarray(jax.jacfwd(lambda x: values(model, x))(position), float)
+    jacobian = np.asarray(
+        jax.jacfwd(forward_differentiable(lambda x: values(model, x), position))(position), float
+    )
     rows = jacobian.reshape(len(active), -1)[active]
     rows[~np.isfinite(rows).all(axis=1)] = 0
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)

@@ -1,5 +1,6 @@
 """A model that is checked, pinned and laid out once, and the states that it accepts."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stratjax.geometry.space import Layout, choose_layout
+from stratjax.geometry.traits import Backend
 from stratjax.model.arguments import as_position, is_traced
 from stratjax.model.labels import LABEL_NAMES
 from stratjax.model.model import Model, function_name
@@ -16,7 +18,8 @@ from stratjax.model.packing import model_on_vectors, pack, unpack
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.model.strata import Rules
-from stratjax.start.examine import Findings, examine_each, examine_one
+from stratjax.start.backend import choose_backend
+from stratjax.start.examine import UNKNOWN, Findings, examine_each, examine_one
 from stratjax.start.explain import explain
 
 
@@ -28,13 +31,28 @@ class Problem(NamedTuple):
         """Under `jit` or `vmap` nothing can be raised, and a bad start becomes NaN."""
         if labels is not None:
             labels = _as_labels(self.model, labels, self.layout.rows.num_functions)
-        findings = examine_one(self.model, self.layout, position, labels)
+        findings = self._examine_one(position, labels)
         if is_traced(findings):
             start = jnp.where(findings.is_valid, findings.state.position, jnp.nan)
             return State(start, findings.state.labels)
         if not findings.is_valid:
             raise ValueError(explain(self.model, position, findings))
+        if findings.is_far_out.any():
+            name = function_name(self.model, int(findings.is_far_out.argmax()))
+            warnings.warn(
+                f"The start lay outside the boundary of {name}, and was moved onto it. If that "
+                "is meant, start there or pass labels.",
+                stacklevel=5,
+            )
         return findings.state
+
+    def scales(self, state: State) -> Array:
+        """Ones, or units in which gradients that look dependent here are not."""
+        return self._examine_one(*state).scales
+
+    def _examine_one(self, position: Array, labels: ArrayLike | None) -> Findings:
+        unknown = np.full(self.layout.rows.num_functions, UNKNOWN, np.int32)
+        return examine_one(self.model, self.layout, position, unknown if labels is None else labels)
 
     def adopt(self, states: State) -> State:
         """A batch of states, projected again in case the constraints have moved."""
@@ -58,7 +76,8 @@ class Problem(NamedTuple):
     def _examine(self, states: State) -> Findings:
         positions = as_position(states.position)
         if states.labels is None:
-            return examine_each(self.model, self.layout, positions, None)
+            unknown = np.full((len(positions), self.layout.rows.num_functions), UNKNOWN, np.int32)
+            return examine_each(self.model, self.layout, positions, unknown)
         labels = jnp.asarray(states.labels)
         count = self.layout.rows.num_functions
         if labels.shape != (len(positions), count):
@@ -73,14 +92,18 @@ class Problem(NamedTuple):
         return examine_each(self.model, self.layout, positions, labels.astype(jnp.int32))
 
 
-def pose(model: Model, position: Array, *, by_rows: bool = False) -> Problem:
+def pose(model: Model, position: Array, platform: str, *, plain_vmap: bool = False) -> Problem:
     model = prepare(model, position)
-    return Problem(model, choose_layout(model, position, by_rows=by_rows))
+    backend = choose_backend(model, position, platform, plain_vmap=plain_vmap)
+    return Problem(model, choose_layout(model, position, backend))
 
 
 def make_start(model: Model, position: Any, labels: ArrayLike | None) -> State:
     position, packing = pack(position)
-    start = pose(model_on_vectors(model, packing), position).start(position, labels)
+    model = prepare(model_on_vectors(model, packing), position)
+    start = Problem(model, choose_layout(model, position, Backend(is_plain=True))).start(
+        position, labels
+    )
     return State(unpack(packing, start.position), start.labels)
 
 

@@ -38,6 +38,11 @@ def default_kernel(problem: Problem, state: State) -> Kernel:
     # Particles share one unit.
     if model.recentre is None and state.position.size > 1:
         scales, is_disparate = probe_scales(model, state)
+        balanced = problem.scales(state)
+        is_balanced = ~is_disparate & (balanced > 1).any()
+        typical = largest(state.position.ravel() / balanced)
+        scales = jnp.where(is_balanced, balanced * jnp.where(typical > 0, typical, 1), scales)
+        is_disparate |= is_balanced
     size = largest(state.position)
     length = jnp.where(is_disparate | (size == 0), 0.1, 0.1 * size)
     walk = LevelSetWalk(model).replace(

@@ -7,7 +7,6 @@ NumPy on the host and JAX inside `expectation`.
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jax import Array, lax
 from stratjax.geometry.metric import Metric
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.labels import EQUALITY
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
 
@@ -46,7 +46,7 @@ def learn_metric(kernel: Kernel, states: State, spread: Any) -> tuple[Metric, An
     return Metric(root @ forward, back @ inverse), xp.exp(logs.max() - logs.min())
 
 
-@eqx.filter_jit
+@jit
 def _mean_projector(kernel: Kernel, states: State) -> Array:
     """Onto the tangent space, under the metric: how often each direction is free."""
     axes = jnp.eye(states.position[0].size, dtype=states.position.dtype)

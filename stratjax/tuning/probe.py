@@ -4,7 +4,6 @@ A variable that starts stuck, and is a million times larger than the step, would
 come free for its scale to be learned.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jax import Array, lax
 from stratjax.geometry.projection import largest
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
 
 # Widths from 2⁻⁴⁸ to 2⁴⁸ times the start's size are found to within a factor of 1.3.
@@ -21,7 +21,7 @@ _BISECTIONS = 8
 _DISPARITY = 30
 
 
-@eqx.filter_jit
+@jit
 def probe_scales(model: Model, state: State) -> tuple[Array, Array]:
     """Each variable's width and True if they are far apart, and otherwise ones and False."""
     widths = _widths(model, state)

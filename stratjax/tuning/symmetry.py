@@ -8,7 +8,6 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jax import Array
 
 from stratjax.geometry.projection import largest
 from stratjax.model.model import Model, log_weight, values
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
 
 
@@ -41,7 +41,7 @@ def planes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(shape[1]), 2)) if are_particles else []
 
 
-@eqx.filter_jit
+@jit
 def find_symmetry(model: Model, state: State) -> Symmetry:
     x, eps = state.position, float(jnp.finfo(state.position.dtype).eps)
     size = jnp.where(largest(x) > 0, largest(x), 1)

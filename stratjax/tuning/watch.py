@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight
+from stratjax.model.parameters import jit
 from stratjax.series.memory import Series
 from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
 
 _MOST_CHAINS = 512
 _MOST_ENTRIES = 200
+_BATCH = 512  # one shape, and so one compilation
 
 
 def chain_stride(num_chains: int) -> int:
@@ -47,15 +49,20 @@ def watch(
 
 def apply(function: Callable[..., Any], positions: np.ndarray, labels: np.ndarray) -> Any:
     """`function(x, labels)` at each snapshot."""
+    lead, count = labels.shape[:2], math.prod(labels.shape[:2])
+    flat = (
+        positions.reshape(count, *positions.shape[2:]),
+        labels.reshape(count, labels.shape[2]).astype(np.int32),
+    )
+    batches = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
     with jax.enable_x64(jax.enable_x64.value or positions.dtype == np.float64):
-        each = [
-            _apply(function, positions[:, k], labels[:, k].astype(np.int32))
-            for k in range(labels.shape[1])
-        ]
-    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each)
+        each = [_apply(function, flat[0][batch], flat[1][batch]) for batch in batches]
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:count].reshape(*lead, *parts[0].shape[1:]), *each
+    )
 
 
-@eqx.filter_jit
+@jit
 def _apply(function: Callable[..., Any], positions: ArrayLike, labels: ArrayLike) -> Any:
     return lax.map(lambda one: jax.tree.map(jnp.asarray, function(*one)), (positions, labels))
 

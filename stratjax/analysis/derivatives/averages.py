@@ -16,6 +16,7 @@ from stratjax.geometry.interface import dot
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import refuse_gradient
 from stratjax.model.model import Model
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
 from stratjax.running.block import Job, make_chunk
 from stratjax.running.devices import block_size
@@ -134,7 +135,7 @@ def _simulate(
         ),
         plan.symmetry,
     )
-    job = _Summing(plan.kernel, plan.observe, plan.key, 1, devices[0].platform == "cpu", varied)
+    job = _Summing(plan.kernel, plan.observe, plan.key, 1, plan.backend.has_lanes, varied)
     block = block_size(plan.num_chains, devices, plan.kernel.layout)
     settings, state, counts, (means, found) = _run(
         job, plan.start, chunks, None if request.kernel else tuning, block
@@ -143,7 +144,7 @@ def _simulate(
     return means, found, Chains(state, None if request.kernel else settings.replace(layout=None))
 
 
-@eqx.filter_jit
+@jit
 def _run(*args: Any) -> Any:
     arrays, rest = eqx.partition(args, eqx.is_array)
 

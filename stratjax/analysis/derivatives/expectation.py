@@ -42,7 +42,8 @@ def expectation(
         per_chain: Keep a leading axis over chains, for `gradient_estimate`.
         return_chains: Return `(mean, chains)`. Passed back as `position`, the chains go
             on from where they were, after a warm-up of 200 steps by default.
-        **options: `labels`, `num_chains`, `num_draws`, `num_warmup`, `thin` and `batched`
+        **options: `labels`, `num_chains`, `num_draws`, `num_warmup`, `thin`, `batched` and
+            `plain_vmap`
             as for `sample`, but warm-up has a fixed length.
             `assume_smooth=True` vouches that a function which compares x is
             continuous.
@@ -117,6 +118,7 @@ def _means(
     num_warmup: int | None = None,
     thin: int = 1,
     batched: bool | None = None,
+    plain_vmap: bool = False,
     assume_smooth: bool = False,
     progress: bool | None = None,  # accepted as by `sample`, but a traced run shows none
     **unknown: Any,
@@ -124,7 +126,7 @@ def _means(
     if unknown:
         raise ValueError(
             f"An expectation has no option {min(unknown)}. Remove it: the options are labels, "
-            "num_chains, num_draws, num_warmup, thin, batched and assume_smooth."
+            "num_chains, num_draws, num_warmup, thin, batched, plain_vmap and assume_smooth."
         )
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
@@ -140,7 +142,9 @@ def _means(
     model = model_on_vectors(model_of(target), packing)
     model, fn = hoist_closures(model, on_vectors(fn, packing), one, one)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
-    options = Options(labels, num_chains, num_draws, num_warmup, thin, batched=batched)
+    options = Options(
+        labels, num_chains, num_draws, num_warmup, thin, batched=batched, plain_vmap=plain_vmap
+    )
     means, chains = chain_means(
         model, fn, Request(as_key(key), kernel, start, options, assume_smooth)
     )

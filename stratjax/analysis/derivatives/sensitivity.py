@@ -14,12 +14,12 @@ from jax.flatten_util import ravel_pytree
 
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import dot, normalise, reciprocal
+from stratjax.geometry.traits import Backend
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.state import State
 from stratjax.model.strata import Table
-from stratjax.tracing.slopes import push
 
 
 class Varied(NamedTuple):
@@ -72,7 +72,10 @@ def sensitivity(
     unsampled = is_near = jnp.zeros(labels.shape, bool)
     by_shape = by_density = by_fn = nothing
     if any(varied.constraints):
-        by_shape, moves, distances = _by_shape(model, fn, varied.constraints, state)
+        assert kernel.layout is not None
+        by_shape, moves, distances = _by_shape(
+            model, fn, varied.constraints, state, kernel.layout.traits.backend
+        )
         unsampled = moves & _is_unsampled(model, state)
         is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * jnp.min(kernel.strides))
     if any(varied.log_density):
@@ -88,7 +91,7 @@ def sensitivity(
 
 
 def _by_shape(
-    model: Model, fn: Callable[..., Any], marks: tuple[bool, ...], state: State
+    model: Model, fn: Callable[..., Any], marks: tuple[bool, ...], state: State, backend: Backend
 ) -> tuple[Array, Array, Array]:
     """Dφ, which boundaries move relative to the draw, and how far off each is.
 
@@ -102,7 +105,7 @@ def _by_shape(
         return values(Model(constraints(t)), p.reshape(shape))
 
     def jacobian(t: Array, p: Array) -> Array:
-        return push(lambda y: q(t, y), p, axes)
+        return backend.push(lambda y: q(t, y), p, axes)
 
     def weighted(p: Array, its_labels: Array) -> tuple[Array, Array]:
         x = p.reshape(shape)

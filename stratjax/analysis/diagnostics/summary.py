@@ -70,6 +70,7 @@ def summarise(run: Draws) -> Summary:
             stratum_name(run, row): _outcomes(counts)
             for row, counts in zip(rows, run.counts, strict=False)
         },
+        "band_hidden_by": run._outline.hidden_by,
         "warnings": warnings_for(run),
     }
     summary = Summary(_render(data))
@@ -99,6 +100,11 @@ def _render(data: dict[str, Any]) -> str:
     for name, moves in data["moves_by_stratum"].items():
         if moves:
             parts.append(f"From {name}\n{_rejections('', moves)}")
+    if data["band_hidden_by"]:
+        parts.append(
+            f"The model ran as a dense one, because `{data['band_hidden_by']}` hides which "
+            "variables its functions use."
+        )
     parts.extend(textwrap.fill(f"Warning: {text}", 88) for text in data["warnings"])
     return "\n\n".join(parts)
 

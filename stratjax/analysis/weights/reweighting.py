@@ -21,7 +21,7 @@ from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.packing import flatten, model_on_vectors, pack
-from stratjax.model.parameters import prepare
+from stratjax.model.parameters import jit, prepare
 from stratjax.model.state import State
 from stratjax.running.plan import model_of
 from stratjax.tracing.sparsity import dependencies
@@ -238,12 +238,12 @@ def _check_derivative(primals: Any, tangents: Any) -> Any:
     return jnp.zeros((), state.position.dtype), None
 
 
-@eqx.filter_jit
+@jit
 def _values_at(model: Model, positions: Array) -> Array:
     return jax.vmap(lambda x: values(model, 1.01 * x))(positions)
 
 
-@eqx.filter_jit
+@jit
 def _has_weight_nearby(model: Model, positions: Array, labels: Array) -> Array:
     def around(x: Array, labels: Array) -> Array:
         gains, loses = model.strata.neighbours(labels)

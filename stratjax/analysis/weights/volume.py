@@ -27,6 +27,7 @@ from stratjax.model.model import Model, count_functions, values
 from stratjax.model.strata import Rules, Table
 from stratjax.running.plan import Options, make_plan
 from stratjax.start.problem import make_start
+from stratjax.tracing.slopes import forward_differentiable
 
 _MOST_ROUNDS = 20
 
@@ -127,7 +128,9 @@ def _choose_slices(key: Array, equal: Model, start: Array, dimension: int) -> _S
 
     Untilted, a symmetric manifold can meet them in more than isolated points: SO(3) does.
     """
-    jacobian = jax.jacfwd(Partial(values, equal))(start).reshape(-1, start.size)
+    jacobian = jax.jacfwd(forward_differentiable(Partial(values, equal), start))(start).reshape(
+        -1, start.size
+    )
     rows = np.array(jacobian, float)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     tangents = null_space(rows).T if len(rows) else np.eye(start.size)

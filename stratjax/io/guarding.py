@@ -1,0 +1,60 @@
+"""Keeps a checkpoint whole against a second job, and against a scheduler's time limit."""
+
+import contextlib
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from types import FrameType
+from typing import IO
+
+
+def lock(file: IO[str], folder: Path) -> None:
+    """The system frees the lock when its process dies, however that happens."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except ImportError:
+        warnings.warn(
+            f"This system cannot lock the checkpoint {folder}. Let only one job write to it.",
+            stacklevel=7,
+        )
+    except (BlockingIOError, PermissionError):
+        raise ValueError(
+            f"Another job is writing to the checkpoint {folder}. Wait for it, or use "
+            "another folder."
+        ) from None
+    except OSError as error:
+        raise ValueError(
+            f"The checkpoint {folder} cannot be locked: {error.strerror}. Put it on a file "
+            "system that supports flock."
+        ) from error
+
+
+@contextlib.contextmanager
+def catching_sigterm() -> Iterator[threading.Event]:
+    """An event that SIGTERM sets. The handler from before is called on the way out."""
+    event, before = threading.Event(), signal.getsignal(signal.SIGTERM)
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or before in (None, signal.SIG_IGN):
+        yield event
+        return
+
+    def note(number: int, frame: FrameType | None) -> None:
+        event.set()
+
+    signal.signal(signal.SIGTERM, note)
+    try:
+        yield event
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        if event.is_set() and callable(before):
+            before(signal.SIGTERM, None)

@@ -169,7 +169,7 @@ def _plot(args: argparse.Namespace) -> int:
     plot.occupancy(run, ax=figure.add_subplot(2, 2, 1))
     plot.trace(run, ax=figure.add_subplot(2, 2, 2))
     plot.rejections(run, ax=figure.add_subplot(2, 2, 3))
-    shape = getattr(run.positions, "shape", ())[2:]
+    shape: tuple[int, ...] = getattr(run.positions, "shape", ())[2:]
     if len(shape) == 2 and shape[1] <= 3:
         plot.configuration(
             run, ax=figure.add_subplot(2, 2, 4, projection="3d" if shape[1] == 3 else None)

@@ -10,7 +10,7 @@ from jax import Array
 
 from stratjax.io.folder import describe_packing
 from stratjax.model.model import Model, log_weight, values
-from stratjax.model.parameters import jit
+from stratjax.model.parameters import jit_once
 from stratjax.running.block import Observe
 from stratjax.running.plan import Plan
 
@@ -66,7 +66,7 @@ def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str
     return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
 
 
-@jit
+@jit_once
 def _respond(
     model: Model, observe: Observe | None, positions: Any, labels: Any
 ) -> dict[str, Array]:

@@ -109,9 +109,10 @@ class Trajectory(Hamiltonian):
         return self.replace(num_steps=int(self.num_steps))
 
     def steps_for(self, window: Window, duration: Array, step_size: Array) -> Array:
-        # Doubling at most, since a step size that is still wrong wastes every step.
+        # Doubling at most, and less while the step still grows: a wrong one wastes them all.
         xp = window.xp
-        most = xp.minimum(2 * self.num_steps, self.most_steps)
+        growth = xp.clip(2 * self.step_size / step_size, 1, 2)
+        most = xp.minimum(xp.ceil(growth * self.num_steps), self.most_steps)
         return xp.clip(self.round_count(xp, duration / step_size), 1, most)
 
     def round_count(self, xp: Any, count: Array) -> Array:

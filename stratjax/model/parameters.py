@@ -9,6 +9,7 @@ and keep both programs for good.
 import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -17,10 +18,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, count_functions, log_weight, values
 from stratjax.tracing.digest import digest
 
 T = TypeVar("T")
+
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class _Pinned(eqx.Module):
@@ -79,6 +83,8 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
     The digest is trusted, so a model that was changed must be prepared again.
     """
 
+    lock = threading.Lock()
+
     @functools.lru_cache(maxsize=keep)
     def program(key: Hashable) -> Callable[..., T]:
         # JAX frees a program with the function that it was made from, so each has its own.
@@ -94,9 +100,35 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-        return program(_key(args))(_Static(others, structure), arrays)
+        key = _key(args)
+        # Two threads that each made the program would each compile it.
+        with lock:
+            compiled = program(key)
+        return compiled(_Static(others, structure), arrays)
 
     return call
+
+
+def jit_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit` for a program that runs about once, so that compiling it is most of its cost."""
+    nested = jit(function)
+    alone = functools.cache(lambda: jit(function, compiler_options=if_known(**_QUICK_TO_COMPILE)))
+
+    def call(*args: Any) -> T:
+        # Only an outermost program can have options. Inside one, even a constant is traced.
+        return nested(*args) if is_traced((args, jax.device_put(0))) else alone()(*args)
+
+    return call
+
+
+@functools.cache
+def if_known(**options: Any) -> dict[str, Any]:
+    """These options of XLA's, or none if this release has dropped one."""
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.space import Layout
 from stratjax.kernels.tally import Tally
-from stratjax.model.parameters import jit
+from stratjax.model.parameters import if_known, jit
 from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, advance_block, with_static_bounds
 from stratjax.running.memory import chains_that_fit
@@ -55,7 +55,10 @@ def advance_all(
     width = block_size(num_chains, devices, job.kernel.layout) * len(devices)
     if devices[0].platform != "cpu":
         job, chunk = with_static_bounds(job, chunk)
-    advance = functools.partial(_on_one if len(devices) == 1 else _on_many, devices)
+    if len(devices) == 1:
+        advance = functools.partial(_on_one, devices[0], _compiled_for(devices[0].platform))
+    else:
+        advance = functools.partial(_on_many, devices)
 
     def run(first: int) -> tuple[State, Tally, Any]:
         # Spare places repeat the last chain, and their results are dropped.
@@ -88,19 +91,15 @@ def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) 
         pool.shutdown(cancel_futures=True)
 
 
-def _on_one(devices: Sequence[Any], *args: Any) -> Any:
-    with jax.default_device(devices[0]):
-        return jax.device_get(_compiled_for(devices[0].platform)(*args))
+def _on_one(device: Any, compiled: Callable[..., Any], *args: Any) -> Any:
+    with jax.default_device(device):
+        return jax.device_get(compiled(*args))
 
 
 @functools.cache
 def _compiled_for(platform: str) -> Callable[..., Any]:
-    # XLA leaves AVX-512 unused unless asked. The option may go in a later release.
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
+    # XLA leaves AVX-512 unused unless asked.
+    options = if_known(xla_cpu_prefer_vector_width=512) if platform == "cpu" else {}
     return jit(advance_block, keep=16, compiler_options=options)
 
 

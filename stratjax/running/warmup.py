@@ -26,7 +26,7 @@ from stratjax.tuning.watch import apply, chain_stride, watch
 
 _SNAPSHOTS = 16
 # The windows in which tuning turns timid: for the plain walk, and for costlier kernels.
-_PLAIN_WINDOWS, _WINDOWS = 60, 28
+_PLAIN_WINDOWS, _WINDOWS = 60, 24
 _FEWEST_STEPS = 300
 # A plain walk gets this many default warm-ups, which cost less than compiling another kernel.
 _PATIENCE = 4
@@ -203,4 +203,5 @@ def _thin(plan: Plan, memory: float) -> int:
     if plan.target_ess is None:
         return plan.thin
     share = min(plan.target_ess / (plan.num_chains * plan.num_draws), 0.95)
-    return max(math.ceil(memory * math.atanh(share)), plan.thin)
+    # The slowest of many noisy measures errs on the long side, so rounding may go down.
+    return max(math.ceil(memory * math.atanh(share) - 0.4), plan.thin)

@@ -11,7 +11,7 @@ from stratjax.geometry.projection import largest, tolerance
 from stratjax.geometry.space import Layout, Space
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
-from stratjax.model.parameters import jit
+from stratjax.model.parameters import jit, jit_once
 from stratjax.model.state import State
 from stratjax.start.touching import read_labels
 
@@ -39,7 +39,7 @@ class Findings(NamedTuple):
     @property
     def is_valid(self) -> Array:
         faults = self.is_unsolved | self.is_violated | self.is_dependent
-        return ~faults.any(axis=-1) & jnp.isfinite(self.log_weight) & self.is_symmetric
+        return ~faults.any(axis=-1) & (abs(self.log_weight) < np.inf) & self.is_symmetric
 
 
 def _examine(model: Model, layout: Layout, position: Array, labels: Array) -> Findings:
@@ -165,7 +165,7 @@ def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
     return ~(jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))).any()
 
 
-examine_one = jit(_examine)
+examine_one = jit_once(_examine)
 
 
 @jit

@@ -35,6 +35,7 @@ class Problem(NamedTuple):
         if is_traced(findings):
             start = jnp.where(findings.is_valid, findings.state.position, jnp.nan)
             return State(start, findings.state.labels)
+        found, findings = findings.state, jax.device_get(findings)
         if not findings.is_valid:
             raise ValueError(explain(self.model, position, findings))
         if findings.is_far_out.any():
@@ -44,7 +45,7 @@ class Problem(NamedTuple):
                 "is meant, start there or pass labels.",
                 stacklevel=5,
             )
-        return findings.state
+        return found
 
     def scales(self, state: State) -> Array:
         """Ones, or units in which gradients that look dependent here are not."""

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.metric import Metric
-from stratjax.geometry.projection import largest
 from stratjax.kernels.billiards import Billiards
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.level_set import LevelSetWalk
@@ -20,7 +20,7 @@ from stratjax.model.strata import switchable
 from stratjax.start.problem import Problem
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 from stratjax.tracing.sparsity import dependencies
-from stratjax.tuning.probe import probe_scales
+from stratjax.tuning.probe import first_scales
 
 # From this many variables, a band's shape diffuses too slowly for a walk alone.
 _LONG_BAND = 48
@@ -34,23 +34,17 @@ _MOST_STEPS_PAST_JUMPS = 16
 def default_kernel(problem: Problem, state: State) -> Kernel:
     """Untuned. Small curved models that switch get the plain walk, which compiles fastest."""
     model, layout = problem
-    scales, is_disparate = jnp.ones(state.position.size, state.position.dtype), jnp.asarray(False)
     # Particles share one unit.
-    if model.recentre is None and state.position.size > 1:
-        scales, is_disparate = probe_scales(model, state)
-        balanced = problem.scales(state)
-        is_balanced = ~is_disparate & (balanced > 1).any()
-        typical = largest(state.position.ravel() / balanced)
-        scales = jnp.where(is_balanced, balanced * jnp.where(typical > 0, typical, 1), scales)
-        is_disparate |= is_balanced
-    size = largest(state.position)
-    length = jnp.where(is_disparate | (size == 0), 0.1, 0.1 * size)
+    probes = model.recentre is None and state.position.size > 1
+    scales, is_disparate, length = first_scales(
+        model, state, problem.scales(state) if probes else None
+    )
     walk = LevelSetWalk(model).replace(
         layout=layout,
         sigma=length,
         sigma_bdy=length,
         sigma_jump=0.4 * length,
-        gain_odds=jnp.ones(state.labels.shape),
+        gain_odds=np.ones(state.labels.shape),
     )
     needs_more = (
         layout.traits.is_flat

@@ -11,7 +11,7 @@ from jax import Array, lax
 from stratjax.geometry.projection import largest
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
-from stratjax.model.parameters import jit
+from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 
 # Widths from 2⁻⁴⁸ to 2⁴⁸ times the start's size are found to within a factor of 1.3.
@@ -21,15 +21,29 @@ _BISECTIONS = 8
 _DISPARITY = 30
 
 
-@jit
-def probe_scales(model: Model, state: State) -> tuple[Array, Array]:
-    """Each variable's width and True if they are far apart, and otherwise ones and False."""
-    widths = _widths(model, state)
-    logs = jnp.log(widths)
-    known = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
-    is_disparate = jnp.nanmax(known) - jnp.nanmin(known) > np.log(_DISPARITY)
-    filled = jnp.where(jnp.isnan(known), jnp.nanmean(known), known)
-    return jnp.where(is_disparate, jnp.exp(filled), 1), is_disparate
+@jit_once
+def first_scales(model: Model, state: State, balanced: Array | None) -> tuple[Array, Array, Array]:
+    """Each variable's scale, whether those are far apart, and a step's length in them.
+
+    Scales that are not far apart are all 1. So are those of a model that is not probed,
+    for which `balanced`, the units that the start was projected in, is None.
+    """
+    point = state.position.ravel()
+    scales, is_disparate = jnp.ones_like(point), jnp.asarray(False)
+    if balanced is not None:
+        logs = jnp.log(_widths(model, state))
+        known = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
+        is_wide = jnp.nanmax(known) - jnp.nanmin(known) > np.log(_DISPARITY)
+        widths = jnp.exp(jnp.where(jnp.isnan(known), jnp.nanmean(known), known))
+        is_disparate = is_wide | (balanced > 1).any()
+        scales = jnp.where(
+            is_wide, widths, jnp.where(is_disparate, balanced * _size(point / balanced), 1)
+        )
+    return scales, is_disparate, 0.1 * jnp.where(is_disparate, 1, _size(point))
+
+
+def _size(point: Array) -> Array:
+    return jnp.where(largest(point) > 0, largest(point), 1)
 
 
 def _widths(model: Model, state: State) -> Array:
@@ -40,7 +54,7 @@ def _widths(model: Model, state: State) -> Array:
     level = log_weight(model, x, released)
     labels = jnp.where(jnp.isfinite(level), released, state.labels)
     level, floor = log_weight(model, x, labels), jnp.minimum(values(model, x), 0)
-    size = jnp.where(largest(x) > 0, largest(x), 1)
+    size = _size(x)
 
     def reach(number: Array) -> Array:
         axis = (np.arange(x.size) == number // 2).reshape(x.shape) * (

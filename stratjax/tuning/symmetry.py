@@ -15,7 +15,7 @@ from jax import Array
 
 from stratjax.geometry.projection import largest
 from stratjax.model.model import Model, log_weight, values
-from stratjax.model.parameters import jit
+from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 
 
@@ -41,7 +41,7 @@ def planes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(shape[1]), 2)) if are_particles else []
 
 
-@jit
+@jit_once
 def find_symmetry(model: Model, state: State) -> Symmetry:
     x, eps = state.position, float(jnp.finfo(state.position.dtype).eps)
     size = jnp.where(largest(x) > 0, largest(x), 1)

@@ -95,3 +95,12 @@ def wall():
     """Forty spheres on a wall, near adsorption. The value is from a transfer operator."""
     system = sj.systems.wall_polymer(40, 0.8944)
     return system.model, system.position, lambda x, labels: system.count(labels, "wall"), 11.318
+
+
+def slanted_box(n=20, thinness=1e-4):
+    """A box with sides from 1 down to `thinness`, turned at random, from near a corner."""
+    turn = np.linalg.qr(np.random.default_rng(n).normal(size=(n, n)))[0]
+    faces = turn / np.geomspace(1, thinness, n)[:, None]
+    model = sj.Model(lambda x: [faces @ x, 1 - faces @ x], strata=sj.Rules("inequality"))
+    start = np.linalg.solve(faces, np.full(n, 0.01))
+    return model, start, lambda x, labels: (faces @ x) ** 2, np.full(n, 1 / 3)

@@ -100,7 +100,7 @@ def sample(
         packing=plan.packing,
         outline=outline_of(plan),
     )
-    for message in (*truncations(run), *unsettled(plan, cursor.warmup)):
+    for message in (*truncations(run), *unsettled(cursor.warmup)):
         warnings.warn(message, stacklevel=2)
     return run
 

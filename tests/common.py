@@ -6,9 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from scipy.special import i0
+from scipy.special import gammaln, i0, softmax
 
 import stratjax as sj
+from stratjax.geometry.metric import Metric
+from stratjax.geometry.space import choose_layout
+from stratjax.kernels.billiards import Billiards
+from stratjax.kernels.mixed import MixedWalk
+from stratjax.kernels.reflecting import Reflecting
 
 KEY = jax.random.key(0)
 
@@ -51,6 +56,34 @@ def hemisphere():
     return sj.Model(
         lambda x: jnp.array([x @ x - 1, x[2]]), strata=sj.Rules(["equality", "one-sided"])
     )
+
+
+def skewed(size, is_dense=True):
+    """A metric far from the identity: scales that span a factor of 6, and turned if dense."""
+    rng = np.random.default_rng(size)
+    scales = rng.permutation(np.geomspace(0.35, 2.1, size))
+    turn = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    return Metric.of(turn * scales if is_dense else scales)
+
+
+def mixed(model, position, is_dense=True):
+    """Jumps and trajectories under that metric."""
+    is_flat = choose_layout(model, jnp.asarray(position)).traits.is_flat
+    trajectory = (Billiards if is_flat else Reflecting)(model, step_size=0.15, num_steps=4)
+    kernel = MixedWalk(model, trajectory, period=3, sigma_bdy=0.5, gain_odds=0.6)
+    return kernel.replace(metric=skewed(np.size(position), is_dense))
+
+
+def rod_ring(n, kappa=0.5, spacing=1.5):
+    """Sticky unit rods on a ring: the model, a start, and the exact mean of the contacts."""
+    model = sj.Model(
+        lambda x: jnp.diff(x, append=x[0] + n * spacing) - 1,
+        lambda x, labels: np.log(kappa) * jnp.sum(labels == sj.EQUALITY),
+        measure="delta",
+    )
+    k = np.arange(n)
+    logs = k * np.log(kappa / (n * (spacing - 1))) - gammaln([k + 1, n - k + 1, n - k]).sum(axis=0)
+    return model, spacing * k, softmax(logs) @ k
 
 
 def wall_contacts(n, kappa, bending=0.0, cells=100):

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 import tempfile
@@ -29,14 +30,38 @@ def free_compiled_programs():
     jax.clear_caches()
 
 
-@pytest.fixture(scope="module")
-def unoptimised():
+@contextlib.contextmanager
+def without_optimising():
     """For tests that take few steps: four times faster to compile, ten times slower to run."""
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     yield
     jax.config.update("jax_disable_most_optimizations", False)
     del os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"]
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    with without_optimising():
+        yield
+
+
+@pytest.fixture
+def unoptimised_once():
+    with without_optimising():
+        yield
+
+
+@pytest.fixture
+def breaking(monkeypatch):
+    """`monkeypatch.setattr` for a part of a step, which compiled programs must not hide."""
+
+    def patch(*args):
+        monkeypatch.setattr(*args)
+        jax.clear_caches()
+
+    yield patch
+    jax.clear_caches()
 
 
 @pytest.fixture

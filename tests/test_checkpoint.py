@@ -19,6 +19,8 @@ import stratjax as sj
 from stratjax.io import folder as files
 from stratjax.io import identity
 from stratjax.io.growing_array import GrowingArray
+from stratjax.running import loop
+from stratjax.running.devices import advance_all
 from stratjax.running.plan import Options, make_plan
 from stratjax.systems import parabola_and_line
 
@@ -129,7 +131,9 @@ def test_foreign_folders_and_newer_formats_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not a stratjax checkpoint"):
         run(tmp_path)
     assert list(contents(tmp_path)) == ["thesis.tex"]
-    (tmp_path / "run.json").write_text(json.dumps({"format": "stratjax run", "version": 2}))
+    (tmp_path / "run.json").write_text(
+        json.dumps({"format": "stratjax run", "version": files.VERSION + 1})
+    )
     with pytest.raises(ValueError, match="Upgrade stratjax"):
         sj.load(tmp_path)
 
@@ -204,6 +208,23 @@ def test_a_process_killed_at_random_moments(tmp_path, kills):
     assert_same_run(run(tmp_path, **options), run(None, **options))
 
 
+def test_sigterm_ends_a_run_at_a_commit(tmp_path, monkeypatch):
+    def terminate_in_the_second_chunk(job, chunk, *rest):
+        if chunk.first_step[1] > 40:
+            signal.raise_signal(signal.SIGTERM)
+        return advance_all(job, chunk, *rest)
+
+    (tmp_path / ".DS_Store").write_bytes(b"litter")
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as ending:
+        patch.setattr(loop, "advance_all", terminate_in_the_second_chunk)
+        run(tmp_path)
+    assert ending.value.code == 143 and files.count_draws(tmp_path) == 512
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    with pytest.warns(UserWarning, match="cannot lock"):
+        assert_same_run(run(tmp_path), run(None))
+
+
 def test_a_run_stored_by_the_first_release_opens_and_goes_on(tmp_path):
     stored = sj.load(STORED)
     assert stored.positions.shape == (3, 20, 2) and stored.names == ["parabola", "line"]
@@ -214,7 +235,88 @@ def test_a_run_stored_by_the_first_release_opens_and_goes_on(tmp_path):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     extended = run(tmp_path, num_draws=30)
     np.testing.assert_array_equal(extended.positions[:, :20], stored.positions)
-    assert extended.counts.sum() == 90
+    assert extended.counts.sum() == 90 and extended.kernel.stored() == stored.kernel.stored()
+
+
+def dict_run(folder, num_draws):
+    """The call that wrote the fixture of version 2."""
+    model = sj.Model(lambda x: [x["a"], x["b"]], lambda x, labels: -x["a"] - x["b"].sum() / 1000)
+    options = {"num_chains": 16, "num_draws": num_draws, "target_ess": 60, "checkpoint": folder}
+    return sj.sample(KEY, model, {"a": 1.0, "b": [500.0, 0.0]}, **options)
+
+
+def test_a_run_of_version_2_opens_whole():
+    stored = sj.load(STORED.with_name("run-v2"))
+    assert stored.positions["b"].shape == (16, 10, 2) and stored.thin > 1
+    np.testing.assert_array_equal(stored.positions["a"][:, -1], stored.state.position["a"])
+    assert stored.kernel.metric.is_dense and stored.kernel.trajectory.has_force
+    assert stored.summary().data["num_warmup"] > 300
+
+
+@pytest.mark.long
+def test_a_run_of_version_2_goes_on(tmp_path):
+    shutil.copytree(STORED.with_name("run-v2"), tmp_path, dirs_exist_ok=True)
+    stored = sj.load(STORED.with_name("run-v2"))
+    extended = dict_run(tmp_path, 15)
+    np.testing.assert_array_equal(extended.positions["b"][:, :10], stored.positions["b"])
+    assert extended.kernel.stored() == stored.kernel.stored() and extended.thin == stored.thin
+
+
+def mutate(rng, value):
+    """One entry of a JSON value, at any depth, dropped or made something else."""
+    oddities = [None, -1, 0, 10**12, 1e300, "", "x", [], {}, [[]], [-1], [10**9, 10**9], True]
+    if not isinstance(value, dict | list) or not value or rng.random() < 0.1:
+        return oddities[rng.integers(len(oddities))]
+    keys = list(value) if isinstance(value, dict) else range(len(value))
+    key = keys[rng.integers(len(keys))]
+    value[key] = mutate(rng, value[key])
+    if rng.random() < 0.1:
+        del value[key]
+    return value
+
+
+def damage(rng, folder):
+    kind = rng.integers(4)
+    if kind == 0:
+        path = sorted(folder.iterdir())[rng.integers(len(list(folder.iterdir())))]
+        data = bytearray(path.read_bytes() or b" ")
+        for place in rng.integers(
+            min(len(data), rng.choice([128, 10**6])), size=rng.integers(1, 4)
+        ):
+            data[place] = rng.choice(list(b"\x00\xff9-,(]"))
+        path.write_bytes(data[: rng.integers(len(data))] if rng.random() < 0.2 else data)
+    elif kind == 1:
+        header = json.loads((folder / "run.json").read_text())
+        (folder / "run.json").write_text(json.dumps(mutate(rng, header)))
+    else:
+        state = dict(np.load(folder / "state.npz"))
+        name = rng.choice(sorted(state) if kind == 2 else sorted({"kernel", "warmup"} & set(state)))
+        if kind == 2:
+            state[name] = [np.zeros(0), np.array(-1), np.array(10**15), state[name][None]][
+                rng.integers(4)
+            ]
+        else:
+            state[name] = json.dumps(mutate(rng, json.loads(str(state[name]))))
+        np.savez(folder / "state.npz", **state)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("count", [150, pytest.param(4000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("name", ["run-v1", "run-v2"])
+def test_a_mutated_folder_gives_a_run_or_a_clear_error(tmp_path, name, count):
+    refused = 0
+    for seed in range(count):
+        folder = shutil.copytree(STORED.with_name(name), tmp_path / "run")
+        damage(np.random.default_rng(seed), folder)
+        try:
+            stored = sj.load(folder)
+        except ValueError as error:
+            assert str(folder) in str(error), seed
+            refused += 1
+        else:
+            assert "Rejections" in stored.summary() and str(stored.estimate()), seed
+        shutil.rmtree(folder)
+    assert 0.5 * count < refused < count
 
 
 def test_a_stickiness_shows_even_where_another_is_zero():

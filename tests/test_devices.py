@@ -1,42 +1,124 @@
 """Several devices, several hosts, and what can be proved of a GPU without one."""
 
+import itertools
 import os
 import re
 import socket
 import subprocess
 import sys
+import types
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY
+from common import KEY, mixed, rod_ring
 
 import stratjax as sj
 from stratjax.geometry.space import choose_layout
-from stratjax.running.block import Job, advance_block, make_chunk
+from stratjax.geometry.traits import Backend
+from stratjax.kernels.billiards import Billiards
+from stratjax.running import memory
+from stratjax.running.block import Job, advance_block, make_chunk, with_static_bounds
+from stratjax.running.devices import block_size
+from stratjax.running.plan import Options, make_plan
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-KERNELS = [sj.RandomWalk, sj.LevelSetWalk, lambda m: sj.Cycle(sj.Hamiltonian(m))]
+
+class Accelerator:
+    """Stands in for a GPU of 16 GB."""
+
+    platform, process_index = "gpu", 0
+
+    def memory_stats(self):
+        return {"bytes_limit": 16e9}
 
 
-@pytest.mark.parametrize("make_kernel", KERNELS)
+SYSTEMS = {
+    "dense": lambda: sj.systems.polymer(9),
+    "banded": lambda: sj.systems.wall_polymer(12, bending=1.0),
+    "flat": lambda: types.SimpleNamespace(
+        model=rod_ring(20)[0], position=jnp.arange(20.0), labels=jnp.full(20, 2)
+    ),
+}
+KERNELS = {
+    "paper": lambda s: sj.Cycle(sj.RandomWalk(s.model), sj.Hamiltonian(s.model)),
+    "mixed": lambda s: mixed(s.model, s.position, is_dense=False),
+    "billiards": lambda s: Billiards(s.model),
+}
+
+
 @pytest.mark.parametrize(
-    "make_system", [lambda: sj.systems.polymer(9), lambda: sj.systems.wall_polymer(12, bending=1.0)]
+    ("kernel", "system"),
+    [*itertools.product(["paper", "mixed"], ["dense", "banded"]), ("billiards", "flat")],
 )
-def test_kernels_lower_for_cuda(make_kernel, make_system, float32):
-    system = make_system()
-    kernel = make_kernel(system.model).replace(layout=choose_layout(system.model, system.position))
-    job, static = eqx.partition(Job(kernel, None, KEY, 4, on_cpu=False), eqx.is_array)
+def test_kernels_lower_for_cuda_with_static_loops(kernel, system, float32):
+    system = SYSTEMS[system]()
+    layout = choose_layout(system.model, system.position, Backend(is_cpu=False))
+    kernel = KERNELS[kernel](system).replace(layout=layout).with_dtype(jnp.float32)
+    arguments = with_static_bounds(Job(kernel, None, KEY, 4, on_cpu=False), make_chunk(0, 4, 2))
+    arrays, static = eqx.partition(arguments, eqx.is_array)
     states = sj.State(jnp.stack([system.position] * 8), jnp.stack([system.labels] * 8))
-    advance = jax.jit(lambda job, *rest: advance_block(eqx.combine(job, static), *rest))
-    traced = advance.trace(job, make_chunk(0, 4, 2), jnp.arange(8), states)
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    advance = jax.jit(lambda arrays, *rest: advance_block(*eqx.combine(arrays, static), *rest))
+    text = (
+        advance.trace(arrays, jnp.arange(8), states).lower(lowering_platforms=("cuda",)).as_text()
+    )
     assert not re.search("callback|xla_cpu|lapack", text)
     products = re.findall(r"dot_general.*", text)
     assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+    # Every loop's test compares its counter with a constant.
+    tests = re.findall(r"cond \{\n(.*?)\} do", text, re.DOTALL)
+    assert len(tests) == text.count("stablehlo.while") > 2
+    assert all(
+        re.match(r"\s*(%\w+) = stablehlo.constant.*\n.*compare +LT, \S+, \1\b", t) for t in tests
+    )
+
+
+def test_blocks_fit_a_devices_memory(float32):
+    def layout(n):
+        pairs = np.triu_indices(n, 1)
+        model = sj.Model(lambda x: jnp.sum((x[pairs[0]] - x[pairs[1]]) ** 2, 1) - 1)
+        return choose_layout(model, jnp.zeros((n, 3)), Backend(trusts_sparsity=False))
+
+    assert block_size(4096, [Accelerator()], layout(6)) == 4096
+    block = block_size(4096, [Accelerator()] * 2, layout(100))
+    assert 1e9 < block * 6 * 4950 * 300 * 4 < 8e9 and -2048 % block < 2048 / block
+    with pytest.raises(ValueError, match="One chain's Jacobians .* 16.0 GB"):
+        block_size(4096, [Accelerator()], layout(800))
+
+
+@pytest.mark.parametrize(
+    ("groups", "file"),
+    [
+        ("0::/slurm/job_1/step_0", "slurm/job_1/memory.max"),
+        (
+            "5:memory:/slurm/job_1/step_0\n1:name=systemd:/",
+            "memory/slurm/job_1/memory.limit_in_bytes",
+        ),
+    ],
+)
+def test_a_jobs_memory_limit_is_read_from_either_kind_of_control_group(
+    groups, file, tmp_path, monkeypatch
+):
+    for name, text in {"proc/self/cgroup": groups, f"sys/fs/cgroup/{file}": "2000000000"}.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+
+    def mocked(path):
+        return tmp_path / path[1:] if path.startswith(("/proc", "/sys")) else Path(path)
+
+    monkeypatch.setattr(memory, "Path", mocked)
+    memory.check_memory("Draws", 10**9, "")
+    with pytest.raises(ValueError, match="may use 2.0 GB"):
+        memory.check_memory("Draws", 8 * 10**9, "")
+
+
+def test_large_draws_are_committed_many_at_a_time():
+    kernel = sj.RandomWalk(sj.Model(None, lambda x, labels: -x @ x))
+    assert make_plan(KEY, kernel, np.ones(1200), Options()).job().capacity > 50
 
 
 def test_a_users_products_get_full_precision():

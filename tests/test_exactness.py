@@ -9,9 +9,11 @@ from common import (
     PARABOLA_FRACTIONS,
     assert_matches,
     hemisphere,
+    mixed,
     parabola_stratum,
     random_problem,
     rejection_rates,
+    rod_ring,
     triangle_probability,
     wall_contacts,
 )
@@ -35,10 +37,20 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", ["paper", "tuned", pytest.param("cycle", marks=long)])
+def kernel_for(name, model, position, is_dense=True):
+    return mixed(model, position, is_dense) if name == "mixed" else KERNELS[name](model)
+
+
+@pytest.mark.parametrize(
+    "name", ["paper", "tuned", *(pytest.param(n, marks=long) for n in ("cycle", "mixed"))]
+)
 def test_parabola_fractions_and_marginals(name):
     system = sj.systems.parabola_and_line()
-    target = system.paper_kernel() if name == "paper" else KERNELS[name](system.model)
+    target = (
+        system.paper_kernel()
+        if name == "paper"
+        else kernel_for(name, system.model, system.position)
+    )
     run = sj.sample(KEY, target, system.position, num_draws=3000, thin=10)
     assert_matches(run.estimate(parabola_stratum), PARABOLA_FRACTIONS, cap=0.002)
 
@@ -85,20 +97,25 @@ def angle_bins(x, labels):
 
 
 @pytest.mark.parametrize(
-    "name", ["paper", *(pytest.param(n, marks=long) for n in ("tuned", "cycle"))]
+    "name", ["mixed", *(pytest.param(n, marks=long) for n in ("paper", "tuned", "cycle"))]
 )
 def test_hemisphere_and_rim(name):
-    run = sj.sample(KEY, KERNELS[name](hemisphere()), [0.6, 0, 0.8], num_draws=3000, thin=5)
+    start = [0.6, 0, 0.8]
+    run = sj.sample(KEY, kernel_for(name, hemisphere(), start), start, num_draws=3000, thin=5)
     both = run.estimate(lambda x, labels: jnp.array([labels[1] == sj.EQUALITY, x[2]]))
     assert_matches(both, [0.5, 0.25], cap=0.0015)
 
 
-@pytest.mark.parametrize("name", [pytest.param("paper", marks=long), "tuned"])
+@pytest.mark.parametrize(
+    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("paper", "mixed"))]
+)
 def test_table_whose_rows_share_their_equalities(name):
     """From the point, dropping one equality leads to either of two overlapping rows."""
     rows = [[1, 0, 0], [0, 2, 2], [2, 2, 0]]
     model = sj.Model(lambda x: [x[0], 1 - x[0], x[0] + 2], strata=sj.Table(rows))
-    run = sj.sample(KEY, KERNELS[name](model), [0.5], labels=rows[2], num_draws=3000, thin=5)
+    run = sj.sample(
+        KEY, kernel_for(name, model, [0.5]), [0.5], labels=rows[2], num_draws=3000, thin=5
+    )
     found = run.estimate(lambda x, labels: (labels == np.array(rows)).all(axis=1))
     assert_matches(found, [0.2, 0.6, 0.2], cap=0.004)
     assert "From row 1" in run.summary()
@@ -121,19 +138,35 @@ def test_hamiltonian_on_a_torus(measure):
 
 
 @pytest.mark.parametrize(
-    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("paper", "cycle"))]
+    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("paper", "cycle", "mixed"))]
 )
 def test_wall_polymer_on_the_banded_path(name):
     system = sj.systems.wall_polymer(10, 2.0)
     assert isinstance(choose_layout(system.model, system.position), BandedLayout)
     assert wall_contacts(10, 2.0) == pytest.approx(6.541, abs=0.002)
-    target = system.paper_kernel() if name == "paper" else KERNELS[name](system.model)
+    target = (
+        system.paper_kernel()
+        if name == "paper"
+        else kernel_for(name, system.model, system.position, is_dense=False)
+    )
     run = sj.sample(KEY, target, system.position, num_warmup=2000, num_draws=400, thin=20)
     assert_matches(run.estimate(lambda x, labels: system.count(labels, "wall")), 6.541, cap=0.04)
 
 
 @long
-def test_focused_moves_under_the_surface_measure():
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_billiards_among_sticky_rods(is_dense):
+    model, start, exact = rod_ring(20)
+    assert isinstance(choose_layout(model, start), BandedLayout)
+    run = sj.sample(
+        KEY, mixed(model, start, is_dense), start, num_warmup=3000, num_draws=500, thin=20
+    )
+    assert_matches(run.estimate(lambda x, labels: jnp.sum(labels == sj.EQUALITY)), exact, cap=0.03)
+
+
+@long
+@pytest.mark.parametrize("name", ["tuned", "mixed"])
+def test_focused_moves_under_the_surface_measure(name):
     """Nine hemispheres, written with functions whose gradients vary along them."""
 
     def hemispheres(x):
@@ -142,7 +175,9 @@ def test_focused_moves_under_the_surface_measure():
     model = sj.Model(hemispheres, strata=sj.Rules(["equality", "one-sided"] * 9))
     start = jnp.tile(jnp.array([0.6, 0, 0.8]), (9, 1))
     assert isinstance(choose_layout(model, start), BandedLayout)
-    run = sj.sample(KEY, model, start, num_draws=500, thin=20)
+    run = sj.sample(
+        KEY, kernel_for(name, model, start, is_dense=False), start, num_draws=500, thin=20
+    )
     found = run.estimate(lambda x, labels: jnp.append(x.mean(0), jnp.mean(labels[1::2] == 1)))
     assert_matches(found, [0, 0, 0.25, 0.5], cap=0.003)
 
@@ -159,7 +194,7 @@ def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
         kernels = [
             sj.RandomWalk(model, sigma=0.4 / copies**0.5, sigma_tan=0.4 / copies**0.5),
             KERNELS["cycle"](model),
-        ]
+        ] + [mixed(model, x, is_dense=copies == 1)] * (measure == "surface")
         found = []
         for kernel in kernels:
             run = sj.sample(
@@ -169,7 +204,8 @@ def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
             assert np.abs(values[run.labels == sj.EQUALITY]).max() < 1e-9
             assert values[run.labels == sj.INEQUALITY].min() > 0
             found.append(run.estimate(lambda x, labels: jnp.append(x, labels[1:4] == 1)))
-        assert_matches(found[0], found[1].value, cap=0.03, exact_error=found[1].stderr)
+        for other in found[1:]:
+            assert_matches(found[0], other.value, cap=0.03, exact_error=other.stderr)
 
     check()
 

@@ -1,4 +1,4 @@
-"""Break a term, and the statistics notice. Each model is built anew, to compile anew."""
+"""Break a term, and the statistics notice."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,13 +39,13 @@ def wiggle_exact():
         ),
     ],
 )
-def test_the_reverse_check_is_needed(module, make_kernel, monkeypatch):
+def test_the_reverse_check_is_needed(module, make_kernel, breaking):
     assert_matches(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
-    monkeypatch.setattr(module, "has_returned", lambda *args: jnp.asarray(True))
+    breaking(module, "has_returned", lambda *args: jnp.asarray(True))
     assert_differs(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
 
 
-def test_alpha_is_the_tangent_step_and_not_the_distance(monkeypatch):
+def test_alpha_is_the_tangent_step_and_not_the_distance(breaking):
     def rim():
         kernel = sj.RandomWalk(
             hemisphere(), sigma=0.5, sigma_bdy=0.9, sigma_tan=0.6, lambda_gain=0.4
@@ -61,17 +61,17 @@ def test_alpha_is_the_tangent_step_and_not_the_distance(monkeypatch):
         distances.append(jnp.linalg.norm(end.point - origin.frame.gradients.point))
         return chart, end
 
-    monkeypatch.setattr(sj.RandomWalk, "_travel", measure_travel)
-    monkeypatch.setattr(lose, "log_spread", lambda face, alpha: spread(face, distances[-2]))
+    breaking(sj.RandomWalk, "_travel", measure_travel)
+    breaking(lose, "log_spread", lambda face, alpha: spread(face, distances[-2]))
     assert_differs(rim(), 0.5, cap=0.0015)
 
 
 @long
-def test_the_level_set_jump_needs_its_co_area_factor(monkeypatch):
+def test_the_level_set_jump_needs_its_co_area_factor(breaking):
     def without_slope(space, end):
         return space.log_target(end.face.frame, end.site.labels)
 
-    monkeypatch.setattr(level_set, "_log_level_density", without_slope)
+    breaking(level_set, "_log_level_density", without_slope)
     system = sj.systems.wall_polymer(11, 2.0)
     run = sj.sample(KEY, system.model, system.position, num_draws=300, thin=20)
     contacts = run.estimate(lambda x, labels: system.count(labels, "wall"))

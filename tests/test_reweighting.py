@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, assert_matches, triangle_probability
+from jax.tree_util import Partial
 
 import stratjax as sj
 from stratjax.systems import parabola_and_line, trimer
@@ -109,3 +110,17 @@ def test_volume_of_a_small_ball_in_five_dimensions():
     exact = np.log(8 * np.pi**2 / 15 * 1e-15)
     assert_matches(sj.Estimate(found.log_volume, found.stderr, None, None), exact, cap=0.02)
     assert found.num_points == 1 and found.occupancy.min() > 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The runs share")
+def test_runs_that_do_not_overlap_claim_no_precision(unoptimised_once):
+    def normal(mean):
+        return sj.Model(None, Partial(lambda m, x, labels: -((x[0] - m) ** 2) / 2, mean))
+
+    runs = [
+        sj.sample(KEY, sj.RandomWalk(normal(mean), sigma=2.0), [mean], num_chains=32, num_draws=200)
+        for mean in (0.0, 14.0)
+    ]
+    with pytest.warns(UserWarning, match="Add a run"):
+        found = sj.Reweighter(runs).log_z(normal(14.0))
+    assert found.stderr == np.inf and "not to be trusted" in str(found)

@@ -17,6 +17,7 @@ from stratjax.series import memory, rhat
 from stratjax.series.memory import Series
 
 _HIGH_RHAT = 1.05
+_HIGH_NESTED_RHAT = 1.01
 # Of the hundreds of watched quantities, the highest is high by chance as well.
 _HIGH_WATCHED_RHAT = 1.1
 # With few chains the error rests on their autocorrelation, which takes this many to see.
@@ -154,9 +155,9 @@ def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: s
     if groups is None:
         return None
     remembers = rhat.remembers_start(draws.mean(axis=1, dtype=float), groups, num_tests)
-    if not remembers.any():
+    worst = np.max(rhat.nested_rhat(draws, groups)[remembers]) if remembers.any() else 1
+    if worst <= _HIGH_NESTED_RHAT:
         return None
-    worst = np.max(rhat.nested_rhat(draws, groups)[remembers])
     return (
         f"Nested R-hat is {worst:.3f} for {name}: chains still show where they began. {_RUN_LONGER}"
     )

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from stratjax import plot
+from stratjax.analysis.diagnostics.health import warnings_for
 from stratjax.analysis.diagnostics.summary import render_table
 from stratjax.analysis.estimate import estimate_mean, with_error
 from stratjax.cli.models import find_system, split_target
@@ -63,8 +64,7 @@ def _run(args: argparse.Namespace) -> int:
         raise ValueError("--frame picks a frame of a file. Name the file with --start.")
     if position is None:
         raise ValueError(f"{args.model} gives no start. Define `position` there, or pass --start.")
-    with warnings.catch_warnings(), _remembering(args):
-        warnings.simplefilter("ignore")  # the summary repeats them
+    with warnings.catch_warnings(record=True) as caught, _remembering(args):
         run = sample(
             jax.random.key(args.seed),
             system.paper_kernel() if args.paper else system.model,
@@ -74,8 +74,14 @@ def _run(args: argparse.Namespace) -> int:
             num_draws=args.draws,
             num_warmup=args.warmup,
             thin=args.thin,
+            target_ess=args.target_ess,
             checkpoint=args.out,
+            plain_vmap=args.plain_vmap,
         )
+    # The summary repeats the others, and the last line tells of an interruption.
+    for message in (str(each.message) for each in caught if each.category is UserWarning):
+        if message not in warnings_for(run) and not message.startswith("Interrupted"):
+            print(f"stratjax: {message}", file=sys.stderr)
     _report(run, args.json)
     if run.num_draws == args.draws:
         return 0
@@ -124,7 +130,7 @@ def _resume(args: argparse.Namespace) -> int:
         raise ValueError(f"{folder} was written from Python. Make the same call of sample again.")
     with files.blaming_damage(folder):
         stored = json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
-    stored.setdefault("frame", -1)  # older folders store none
+    stored = {"frame": -1, "target_ess": None, "plain_vmap": False} | stored  # for older folders
     done = 0 if files.is_new(folder) else files.count_draws(folder)
     draws = max(stored["draws"], done) if args.draws is None else args.draws
     return _run(argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws}))

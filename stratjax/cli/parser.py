@@ -76,13 +76,24 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--thin", type=int, default=5, help="steps between draws; default: %(default)s"
     )
-    run.add_argument("--warmup", type=int, help="steps before the first draw; default: by size")
+    run.add_argument(
+        "--target-ess",
+        type=float,
+        metavar="N",
+        help="raise --thin until every watched quantity has about N effective samples",
+    )
+    run.add_argument(
+        "--warmup", type=int, help="steps before the first draw; default: until the chains settle"
+    )
     run.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     run.add_argument(
         "--float64", action="store_true", help="double precision; the default is single"
     )
     run.add_argument(
         "--paper", action="store_true", help="the paper's kernel and settings, untuned"
+    )
+    run.add_argument(
+        "--plain-vmap", action="store_true", help="none of the rewriting for CPUs; slower"
     )
 
     resume = command("resume", "go on with a stored run, or extend it")

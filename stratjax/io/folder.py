@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import re
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from stratjax.io.growing_array import GrowingArray
+from stratjax.io.soundness import check_sound
 from stratjax.kernels.kernel import restore
 from stratjax.model.packing import Packing
 from stratjax.model.state import State
@@ -107,15 +107,8 @@ def replacing(path: Path) -> Iterator[Any]:
 def blaming_damage(folder: Path) -> Iterator[None]:
     try:
         yield
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        SyntaxError,
-        zipfile.BadZipFile,
-    ) as error:
+    # NumPy, zipfile and the parsers behind them have a dozen errors for bad bytes.
+    except Exception as error:
         raise ValueError(
             f"The checkpoint {folder} is damaged: {error}. "
             "Restore it from a copy, or start again in a new folder."
@@ -239,6 +232,7 @@ def read_state(folder: Path, header: dict[str, Any]) -> Commit:
             stored["accepted"],
             Moments(leaves[: count // 2], leaves[count // 2 :]) if count else None,
         )
+        check_sound(header, cursor)
         checksums = stored["checksums"].tolist()
         for array, checksum in zip(arrays_of(folder, header), checksums, strict=True):
             if array.checksum(cursor.num_draws) != checksum:
@@ -249,7 +243,7 @@ def read_state(folder: Path, header: dict[str, Any]) -> Commit:
 def _read_warmup(stored: Any, header: dict[str, Any]) -> Warmup:
     if "warmup" not in stored:  # version 1
         steps, settings = int(stored["warmup_steps"]), header["settings"]
-        return Warmup(steps, steps >= settings["num_warmup"], settings["thin"])
+        return Warmup(steps, steps >= settings["num_warmup"], thin=settings["thin"])
     warmup = Warmup(**json.loads(str(stored["warmup"])))
     snapshots = State(*(stored[name] for name in _SNAPSHOTS)) if warmup.times else None
     return warmup._replace(times=tuple(warmup.times), snapshots=snapshots)

@@ -115,8 +115,13 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
     alone = functools.cache(lambda: jit(function, compiler_options=if_known(**_QUICK_TO_COMPILE)))
 
     def call(*args: Any) -> T:
-        # Only an outermost program can have options. Inside one, even a constant is traced.
-        return nested(*args) if is_traced((args, jax.device_put(0))) else alone()(*args)
+        try:
+            return nested(*args) if is_traced(args) else alone()(*args)
+        except ValueError as error:
+            # Only an outermost program can have options, and JAX alone knows if this is one.
+            if "compiler_options" not in str(error):
+                raise
+            return nested(*args)
 
     return call
 

@@ -41,6 +41,7 @@ class Warmup(NamedTuple):
 
     steps: int = 0
     is_over: bool = False
+    is_capped: bool = False  # ended by its cap, with the chains unsettled
     thin: int = 1
     # The steps that an effective sample takes, once the chains have forgotten their start.
     memory: float | None = None
@@ -121,9 +122,9 @@ def after_window(
     return (_restart(warmup) if change > _UPHEAVAL and plan.num_warmup is None else warmup), kernel
 
 
-def unsettled(plan: Plan, warmup: Warmup) -> Iterator[str]:
+def unsettled(warmup: Warmup) -> Iterator[str]:
     """The warning of a warm-up that its cap has ended."""
-    if plan.num_warmup is None and warmup.memory is None:
+    if warmup.is_capped:
         yield (
             f"Warm-up reached its cap of {warmup.steps:,} steps while still waiting for "
             f"{warmup.waiting_for}, so the draws may depend on the start. Pass a larger "
@@ -195,7 +196,10 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
 
 
 def _finish(plan: Plan, warmup: Warmup, memory: float) -> Warmup:
-    return warmup._replace(is_over=True, thin=_thin(plan, memory), times=(), snapshots=None)
+    is_capped = plan.num_warmup is None and warmup.memory is None
+    return warmup._replace(
+        is_over=True, is_capped=is_capped, thin=_thin(plan, memory), times=(), snapshots=None
+    )
 
 
 def _thin(plan: Plan, memory: float) -> int:

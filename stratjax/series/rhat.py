@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from scipy.special import fdtri, ndtri, stdtrit
-from scipy.stats import rankdata
 
 # The chance that a healthy run fails a test, over all the entries that are tested.
 _FALSE_ALARMS = 0.002
@@ -17,8 +16,12 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
     if draws.dtype == bool:  # two values: ranks would only shift and scale them
         return draws.astype(float)
     count = draws.shape[0] * draws.shape[1]
-    ranks = rankdata(draws.reshape(count, -1), axis=0)
-    return ndtri((ranks - 3 / 8) / (count + 1 / 4)).reshape(draws.shape)
+    # By hand, since importing scipy.stats takes longer than most runs spend on ranks.
+    ranks = np.empty((draws[0, 0].size, count))
+    for row, entry in zip(ranks, draws.reshape(count, len(ranks)).T, strict=True):
+        _, inverse, ties = np.unique(entry, return_inverse=True, return_counts=True)
+        row[:] = (np.cumsum(ties) - (ties - 1) / 2)[inverse]
+    return ndtri((ranks.T - 3 / 8) / (count + 1 / 4)).reshape(draws.shape)
 
 
 def rank_rhat(draws: np.ndarray) -> np.ndarray:

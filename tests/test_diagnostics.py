@@ -1,0 +1,104 @@
+"""What R-hat, drift and the slowest direction see, on series whose faults are known."""
+
+import arviz
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import stratjax as sj
+from stratjax.analysis.doubts import Background, checked_mean, doubt_about_run
+from stratjax.series import memory, rhat
+
+
+def autoregression(time, *shape, seed=0):
+    """Stationary, with unit variance and that autocorrelation time along the second axis."""
+    rho, rng = (time - 1) / (time + 1), np.random.default_rng(seed)
+    noise = rng.normal(size=shape)
+    noise[:, 1:] *= np.sqrt(1 - rho**2)
+    return lfilter([1], [1, -rho], noise, axis=1)
+
+
+NOISE = autoregression(3, 8, 501)
+
+
+@pytest.mark.parametrize(
+    "draws",
+    [
+        NOISE,
+        NOISE + np.arange(8)[:, None] / 4,
+        NOISE * 2.0 ** np.arange(8)[:, None],
+        np.exp(9 * NOISE + np.linspace(0, 9, 501)),
+        NOISE + np.arange(8)[:, None] / 4 > 1,
+        np.round(NOISE * np.arange(1, 9)[:, None]).astype(int),
+    ],
+)
+def test_rhat_is_that_of_arviz(draws):
+    expected = arviz.rhat(draws.astype(float))
+    assert checked_mean(draws, Background()).rhat == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_chains_that_differ_only_in_spread_are_caught_and_shown():
+    with pytest.warns(UserWarning, match="R-hat is 1.* Pass target_ess"):
+        found = sj.dynamics.estimate_mean(NOISE * 2.0 ** np.arange(8)[:, None])
+    assert found.warning in str(found) and found.warning in f"{found:.2f}"
+    healthy = sj.dynamics.estimate_mean(NOISE)
+    assert healthy.warning is None
+    assert f"{healthy:.3f}" == f"{healthy.value:.3f} ± {healthy.stderr:.3f}"
+
+
+def test_many_short_chains_that_drift_together_are_caught():
+    noise = autoregression(1.5, 4096, 40)
+    assert checked_mean(noise, Background()).warning is None
+    found = checked_mean(noise + 0.3 * np.exp(-np.arange(40) / 10), Background())
+    assert found.rhat < 1.05 and found.value > 10 * found.stderr
+    assert "still drifts" in found.warning
+
+
+def test_short_chains_are_trusted_only_after_a_warm_up_that_settled():
+    draws, settled = autoregression(200, 128, 600), Background(warmup=1000, memory=200)
+    assert "R-hat" in checked_mean(draws, Background()).warning
+    assert checked_mean(draws, settled).warning is None
+    assert "R-hat" in checked_mean(autoregression(20_000, 128, 600), settled).warning
+
+
+def test_nested_rhat_sees_where_short_chains_began():
+    starts = np.repeat([[0.0], [1.0], [2.0], [3.0]], 64, axis=0)
+    groups, draws = memory.group_starts(starts), autoregression(50, 256, 6)
+    background = Background(warmup=500, memory=50, groups=groups)
+    assert (
+        rhat.nested_rhat(draws, groups) < 1.02 and checked_mean(draws, background).warning is None
+    )
+    # By its definition, for unit variance within groups whose means are `starts`.
+    expected = np.sqrt(1 + np.var([0, 1, 2, 3], ddof=1))
+    assert rhat.nested_rhat(draws + starts, groups) == pytest.approx(expected, rel=0.1)
+    assert "Nested R-hat" in checked_mean(draws + 0.5 * starts, background).warning
+    assert memory.group_starts(np.zeros((256, 2))) is None
+
+
+def test_a_slow_direction_that_no_coordinate_shows():
+    fast = autoregression(1, 128, 32, 30)
+    frozen = np.random.default_rng(1).normal(size=(128, 1, 1))
+    hidden = fast + (frozen - fast.sum(axis=2, keepdims=True) / 30**0.5) / 30**0.5
+    assert rhat.rank_rhat(hidden).max() < 1.05
+    assert doubt_about_run({"a coordinate": fast}, Background(), 32) is None
+    assert "the slowest direction" in doubt_about_run({"a coordinate": hidden}, Background(), 32)
+
+
+@pytest.mark.parametrize(("chains", "length", "time"), [(512, 16, 4), (512, 16, 30), (2, 4000, 40)])
+def test_memory_is_measured_from_a_few_snapshots(chains, length, time):
+    found = memory.measure_mixing({"x": autoregression(time, chains, length, 1)})
+    assert found.time == pytest.approx(time, rel=0.2 if chains > 2 else 0.6)
+    assert found.drifting is None
+
+
+def test_what_never_or_hardly_changed_does_not_pass_for_exact():
+    assert "never changed" in checked_mean(np.zeros((128, 100), bool), Background()).warning
+    events = autoregression(20, 128, 1000, 3) > [0, 4.2, 9]
+    found = checked_mean(events, Background())
+    assert found.warning is None and found.value[2] == 0
+    assert np.all(found.stderr[1:] >= 1 / found.ess[0])
+
+
+def test_few_effective_samples_of_few_chains_are_caught():
+    assert checked_mean(autoregression(100, 1, 2000), Background()).warning is not None
+    assert checked_mean(autoregression(10, 1, 20_000), Background()).warning is None

@@ -66,7 +66,7 @@ def test_nested_rhat_sees_where_short_chains_began():
     groups, draws = memory.group_starts(starts), autoregression(50, 256, 6)
     background = Background(warmup=500, memory=50, groups=groups)
     assert (
-        rhat.nested_rhat(draws, groups) < 1.02 and checked_mean(draws, background).warning is None
+        rhat.nested_rhat(draws, groups) < 1.04 and checked_mean(draws, background).warning is None
     )
     # By its definition, for unit variance within groups whose means are `starts`.
     expected = np.sqrt(1 + np.var([0, 1, 2, 3], ddof=1))

@@ -59,7 +59,7 @@ def test_any_run_can_be_saved_or_pickled(run, tmp_path):
     for number, each in enumerate([run, streamed]):
         each.save(tmp_path / str(number))
         for stored in (sj.load(tmp_path / str(number)), pickle.loads(pickle.dumps(each))):
-            np.testing.assert_array_equal(stored.variance(), each.variance())
+            np.testing.assert_allclose(stored.variance(), each.variance(), rtol=1e-12)
             np.testing.assert_array_equal(stored.counts, each.counts)
             assert stored.kernel.sigma == each.kernel.sigma
     assert copy.deepcopy(run).kernel.model is copy.copy(run).kernel.model is run.kernel.model

@@ -64,7 +64,7 @@ def test_a_warm_up_that_is_cut_and_resumed_gives_the_unbroken_run(tmp_path, monk
 
     def interrupt_now_and_then(*args):
         calls.append(None)
-        if len(calls) in (3, 10, 30, 55):
+        if len(calls) in (3, 10, 30, 44):
             raise KeyboardInterrupt
         return advance_all(*args)
 

@@ -24,8 +24,6 @@ from stratjax.tracing.digest import digest
 
 T = TypeVar("T")
 
-_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-
 
 class _Pinned(eqx.Module):
     function: Callable[..., Any]
@@ -112,7 +110,9 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
 def jit_once(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a program that runs about once, so that compiling it is most of its cost."""
     nested = jit(function)
-    alone = functools.cache(lambda: jit(function, compiler_options=if_known(**_QUICK_TO_COMPILE)))
+    alone = functools.cache(
+        lambda: jit(function, compiler_options=if_known(xla_backend_optimization_level=0))
+    )
 
     def call(*args: Any) -> T:
         try:

@@ -39,7 +39,8 @@ def stratum_name(run: Draws, labels: Any) -> str:
     name = ", ".join(held) or "(none)"
     if len(name) > _LONGEST_NAME:
         name = f"{name[:_LONGEST_NAME].rsplit(',', 1)[0]}, ... ({len(held)} in all)"
-    return name if outline.rows is None else f"row {outline.rows.index(list(labels))}: {name}"
+    rows = outline.rows or []
+    return f"row {rows.index(list(labels))}: {name}" if list(labels) in rows else name
 
 
 def summarise(run: Draws) -> Summary:

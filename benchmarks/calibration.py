@@ -16,7 +16,7 @@ STARVED = [
     {"num_warmup": 0, "num_draws": 100},
     {"num_warmup": 12, "num_draws": 300},
     {"num_warmup": 40, "num_draws": 40},
-    {"num_warmup": 100, "num_draws": 20, "num_chains": 2048},
+    {"num_warmup": 100, "num_draws": 20, "num_chains": 1024},
 ]
 
 

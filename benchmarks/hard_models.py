@@ -54,7 +54,7 @@ def selection(covariates, response):
 
 
 def crime(*, raw=False):
-    """The US crime data; notebooks/10_sparse_regression.ipynb gives its credit."""
+    """The US crime data; notebooks/10_spike_and_slab.ipynb gives its credit."""
     table = np.loadtxt(CRIME, delimiter=",", skiprows=1)
     if not raw:
         table = np.where(np.arange(16) == 1, table, np.log(np.maximum(table, 1e-300)))
@@ -104,3 +104,40 @@ def slanted_box(n=20, thinness=1e-4):
     model = sj.Model(lambda x: [faces @ x, 1 - faces @ x], strata=sj.Rules("inequality"))
     start = np.linalg.solve(faces, np.full(n, 0.01))
     return model, start, lambda x, labels: (faces @ x) ** 2, np.full(n, 1 / 3)
+
+
+def raw_regression(n=200):
+    """Covariates as a survey gives them: in their own units, with powers and near copies."""
+    rng = np.random.default_rng(0)
+    age, income = rng.uniform(30, 60, n), rng.lognormal(11, 0.4, n)
+    height, dose = rng.normal(1.7, 0.1, n), rng.exponential(1e-4, n)
+    copies = [income * rng.normal(0.7, 0.01, n), 39.37 * height + rng.normal(0, 0.15, n)]
+    powers = [age, age**2, age**3, age * income, dose, dose**2]
+    covariates = np.stack([income, height, *copies, *powers, *rng.normal(size=(4, n))], axis=1)
+    response = 2e-5 * income + 4 * height + 1e-3 * age**2 + 3000 * dose + rng.normal(size=n)
+    return selection(covariates, response)
+
+
+def flux_network(hubs=12, branches=6):
+    """Steady fluxes S v = b, with 0 < v < 2000. Each hub splits its supply among pathways."""
+    supplies = np.geomspace(1e-3, 1e3, hubs)
+    splitting = np.r_[np.ones(branches), np.zeros(branches)]
+    passing = np.c_[np.eye(branches), -np.eye(branches)]
+    matrix = np.kron(np.eye(hubs), np.vstack([splitting, passing]))
+    return matrix, np.kron(supplies, np.eye(branches + 1)[0]), np.repeat(supplies, 2 * branches)
+
+
+def fluxes(branches=6):
+    """That polytope has 144 variables, 84 equalities and 288 bounds. Shares are Dirichlet."""
+    matrix, supply, totals = flux_network(branches=branches)
+    rules = sj.Rules(["equality"] * len(matrix) + ["inequality"] * 2 * len(totals))
+    model = sj.Model(lambda v: [matrix @ v - supply, v, 2000 - v], strata=rules)
+    exact = np.full(len(totals), 2 / (branches * (branches + 1)))
+    return model, totals / branches, lambda v, labels: (v / totals) ** 2, exact
+
+
+def orthant(n=40):
+    """The positive part of a sphere: a curved stratum with many walls."""
+    model = sj.Model(lambda x: [x @ x - 1, x], strata=sj.Rules(["equality"] + ["inequality"] * n))
+    exact = np.exp(gammaln(n / 2) - gammaln((n + 1) / 2)) / np.sqrt(np.pi)
+    return model, np.full(n, n**-0.5), lambda x, labels: x.mean(), exact

@@ -6,7 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import stratjax as sj
-from stratjax.analysis.doubts import Background, checked_mean, doubt_about_run
+from stratjax.analysis.doubts import Background, checked_mean, checked_stream, doubt_about_run
+from stratjax.running.moments import Moments
 from stratjax.series import memory, rhat
 
 
@@ -61,6 +62,28 @@ def test_short_chains_are_trusted_only_after_a_warm_up_that_settled():
     assert "R-hat" in checked_mean(autoregression(20_000, 128, 600), settled).warning
 
 
+def test_a_few_chains_that_are_frozen_apart_are_caught():
+    draws = autoregression(10, 128, 1000, 1)
+    settled = Background(warmup=400, memory=60)
+    assert checked_mean(draws, settled).warning is None
+    draws[:6] += 20
+    assert "R-hat is 1.1" in checked_mean(draws, settled).warning
+    assert "R-hat is 1.1" in doubt_about_run({"x": draws[:, ::31]}, settled, 1000)
+    draws[:16] += 20
+    assert memory.measure_mixing({"x": draws[:, ::62]}).persisting == "x"
+
+
+def test_a_stream_is_trusted_only_after_a_warm_up_that_settled():
+    def stream(draws):
+        return Moments(draws.mean(axis=1), draws.var(axis=1) * draws.shape[1])
+
+    sliding = stream(autoregression(1, 64, 1000) + np.linspace(100, 60, 1000))
+    assert "no draws were kept" in checked_stream(sliding, 1000, Background()).warning
+    settled = Background(warmup=1000, memory=3)
+    assert checked_stream(stream(autoregression(3, 64, 1000)), 1000, settled).warning is None
+    assert "never changed" in checked_stream(stream(np.ones((64, 9))), 9, settled).warning
+
+
 def test_nested_rhat_sees_where_short_chains_began():
     starts = np.repeat([[0.0], [1.0], [2.0], [3.0]], 64, axis=0)
     groups, draws = memory.group_starts(starts), autoregression(50, 256, 6)
@@ -97,6 +120,7 @@ def test_what_never_or_hardly_changed_does_not_pass_for_exact():
     found = checked_mean(events, Background())
     assert found.warning is None and found.value[2] == 0
     assert np.all(found.stderr[1:] >= 1 / found.ess[0])
+    np.testing.assert_allclose(checked_mean(1.0 * events, Background()).stderr, found.stderr)
 
 
 def test_few_effective_samples_of_few_chains_are_caught():

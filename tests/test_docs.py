@@ -1,6 +1,7 @@
 """The code in the README, the manual and the notebooks runs."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -35,6 +36,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("STRATJAX_QUICK", "1")
+    shutil.copy(ROOT / "notebooks" / "uscrime.csv", tmp_path)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

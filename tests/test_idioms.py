@@ -25,9 +25,12 @@ def readme_model():
     return sj.Model(lambda x: jnp.array([x[1] - x[0] ** 2, 2 - x[1]]))
 
 
+MODEL = readme_model()
+
+
 @pytest.fixture(scope="module")
 def run(unoptimised):
-    return sj.sample(KEY, readme_model(), START, **SHORT)
+    return sj.sample(KEY, MODEL, START, **SHORT)
 
 
 def test_a_tuned_kernels_methods_can_be_jitted_and_called_by_keyword(run):
@@ -38,7 +41,7 @@ def test_a_tuned_kernels_methods_can_be_jitted_and_called_by_keyword(run):
     np.testing.assert_array_equal(by_name[1].proposal.position, by_place[1].proposal.position)
     assert not np.array_equal(by_name[1].proposal.position, START)
     assert f"sigma={float(kernel.sigma):.4g}" in str(kernel)
-    assert "sigma=0.3" in repr(sj.Cycle(sj.RandomWalk(kernel.model)))
+    assert "sigma=0.3" in repr(sj.Cycle(kernel, sj.RandomWalk(MODEL)))
 
 
 def test_fresh_lambdas_neither_compile_nor_stay_alive(run):

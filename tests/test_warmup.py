@@ -120,6 +120,21 @@ def test_the_hard_models(name):
 
 
 @long
+def test_drift_neither_shrinks_nor_stretches_the_metric(float32):
+    """A free trimer with no recentring, and a cylinder."""
+    trimer = sj.Model(
+        lambda x: jnp.sum(jnp.diff(x, axis=0) ** 2, 1) - 1,
+        strata=sj.Rules("equality"),
+        measure="delta",
+    )
+    run = check(trimer, np.eye(3, 2)[[0, 2, 1]], lambda x, _: jnp.sum((x[0] - x[2]) ** 2), 2.0)
+    assert np.linalg.cond(run.kernel.metric.root) < 10
+    cylinder = sj.Model(lambda x: x[0] ** 2 + x[1] ** 2 - 1, strata=sj.Rules("equality"))
+    run = check(cylinder, [1.0, 0, 0], lambda x, _: x[0] ** 2, 0.5)
+    assert np.linalg.cond(run.kernel.metric.root) < 10
+
+
+@long
 def test_a_density_with_no_gradient_gets_a_metric():
     precision = np.linalg.inv([[1e-4, 0.999], [0.999, 1e4]])
 
@@ -136,7 +151,7 @@ def test_a_density_with_no_gradient_gets_a_metric():
 def test_a_tuned_kernel_goes_into_a_cycle_and_an_expectation():
     model, start, quantity, exact = SCALES
     tuned = sj.sample(KEY, model, start)
-    cycle = sj.Cycle(tuned.kernel, sj.RandomWalk(tuned.kernel.model, sigma=0.001))
+    cycle = sj.Cycle(tuned.kernel, sj.RandomWalk(model, sigma=0.001))
     assert_matches(sj.sample(KEY, cycle, tuned.state).estimate(quantity), exact, cap=0.01)
     for target in (model, tuned.kernel):
         each = jax.jit(lambda x, t=target: sj.expectation(KEY, t, quantity, x, per_chain=True))(

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stratjax.analysis.estimate import Estimate, estimate_mean
+from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, gather
+from stratjax.running.moments import Moments
 from stratjax.series import memory, rhat
 from stratjax.series.memory import Series
 
@@ -26,6 +27,10 @@ _FEWEST_EFFECTIVE_DRAWS = 50
 _FEWEST_WITNESSES = 10
 
 _RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
+_NEVER_CHANGED = (
+    "The quantity never changed, so its error is unknown. Unless it is a constant, run longer "
+    "or weight the states in which it differs."
+)
 
 
 class Background(NamedTuple):
@@ -59,11 +64,7 @@ def checked_mean(draws: Any, background: Background, num_tests: int = 1) -> Esti
     ]
     warning = background.doubt or next(filter(None, doubts), None)
     if not any(np.any(count) for count in fields[0]) and any(leaf.size for leaf in leaves):
-        never = (
-            "The quantity never changed, so its error is unknown. Unless it is a constant, "
-            "run longer or weight the states in which it differs."
-        )
-        return dataclasses.replace(estimate, warning=warning or never)
+        return dataclasses.replace(estimate, warning=warning or _NEVER_CHANGED)
 
     # A rare event could have been missed about once in all the effective samples.
     seen = [ess[count >= _FEWEST_WITNESSES] for count, _, ess in zip(*fields, strict=True)]
@@ -72,11 +73,42 @@ def checked_mean(draws: Any, background: Background, num_tests: int = 1) -> Esti
     least = min((np.min(ess) for ess in seen if ess.size), default=fallback)
 
     def widen(leaf: np.ndarray, count: np.ndarray, stderr: np.ndarray) -> np.ndarray:
-        is_rare = (leaf.dtype == bool) & (count < _FEWEST_WITNESSES)
-        return np.where(is_rare, np.hypot(stderr, 1 / least), stderr)[()]
+        is_rare = count < _FEWEST_WITNESSES
+        if not np.any(is_rare):
+            return stderr
+        sizes = np.max(leaf, axis=(0, 1)).astype(float) - np.min(leaf, axis=(0, 1))
+        # An entry that never changed may be a constant, unless its neighbours count events.
+        is_counting = leaf.dtype.kind in "biu" or (
+            sizes.max() == 1 and np.isin(leaf[:, -1], (0, 1)).all()
+        )
+        return np.where(is_rare, np.hypot(stderr, np.maximum(sizes, is_counting) / least), stderr)[
+            ()
+        ]
 
     stderr = jax.tree.map(widen, draws, witnesses, estimate.stderr)
     return dataclasses.replace(estimate, stderr=stderr, warning=warning)
+
+
+def checked_stream(moments: Moments, length: int, background: Background) -> Estimate:
+    """The same for a run that kept only each chain's moments, in which no drift shows."""
+
+    def estimate(means: np.ndarray, squares: np.ndarray) -> Estimate:
+        found = from_moments(means, squares, length)
+        doubt = _check_agreement(found.rhat, found.ess, len(means), length, background)
+        if doubt is None and background.memory is None:
+            groups = background.groups
+            if groups is None or rhat.remembers_start(means, groups, means[0].size).any():
+                doubt = (
+                    "Warm-up did not show that the chains forgot their start, and no draws were "
+                    "kept to tell. Leave num_warmup out, with 32 chains or more."
+                )
+        return dataclasses.replace(found, warning=doubt)
+
+    found = gather(estimate, *moments)
+    is_constant = [not each.any() for each in jax.tree.leaves(moments.squares) if each.size]
+    if is_constant and all(is_constant) and length > 1:
+        return dataclasses.replace(found, warning=_NEVER_CHANGED)
+    return found
 
 
 def _count_witnesses(draws: np.ndarray) -> np.ndarray:
@@ -96,12 +128,16 @@ def _doubt(
         return _drift("the quantity")
     if doubt := _start(draws, background.groups, num_tests, "the quantity"):
         return doubt
-    if draws.dtype != bool and np.any(~is_judged & (witnesses > 0)):
-        is_judged = witnesses > 0
-    return check_agreement(rhats[is_judged], ess[is_judged], num_chains, length, background)
+    if background.memory is not None:
+        is_apart = (
+            is_judged & (rhats > _HIGH_RHAT) & rhat.persists(draws, background.memory, num_tests)
+        )
+        if is_apart.any():
+            return _disagreement(rhats[is_apart].max(), "the quantity")
+    return _check_agreement(rhats[is_judged], ess[is_judged], num_chains, length, background)
 
 
-def check_agreement(
+def _check_agreement(
     rhats: np.ndarray, ess: np.ndarray, num_chains: int, length: int, background: Background
 ) -> str | None:
     if length < 4 and (background.memory is None or num_chains < rhat.MANY_CHAINS):
@@ -138,6 +174,10 @@ def doubt_about_run(series: Series, background: Background, length: int) -> str 
     for name, each in scores.items():
         if rhat.drifts(each, count).any():
             return _drift(name)
+        if background.memory is not None and rhats[name] > _HIGH_RHAT:
+            time = background.memory * each.shape[1] / length
+            if rhat.persists(each, time, count).any():
+                return _disagreement(rhats[name], name)
         if doubt := _start(each, background.groups, count, name):
             return doubt
     return None

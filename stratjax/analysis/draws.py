@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +12,11 @@ import numpy as np
 from stratjax.analysis.doubts import (
     Background,
     announce,
-    check_agreement,
     checked_mean,
+    checked_stream,
     doubt_about_run,
 )
-from stratjax.analysis.estimate import Estimate, from_moments, gather
+from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
 from stratjax.geometry.layout import what_hid_a_band
 from stratjax.kernels.kernel import Kernel
@@ -98,7 +98,7 @@ class Draws:
             labels,
             kept if is_observed else None,
             State(unpack(packing, state.position), state.labels),
-            cursor.kernel.replace(layout=None),
+            cursor.kernel.replace(layout=None).with_static_counts(),
             cursor.num_draws,
             cursor.warmup.thin,
             cursor.counts,
@@ -176,15 +176,8 @@ class Draws:
         )
 
     def _streamed(self) -> Estimate:
-        def estimate(means: np.ndarray, squares: np.ndarray) -> Estimate:
-            found = from_moments(means, squares, self.num_draws)
-            doubt = check_agreement(
-                found.rhat, found.ess, len(means), self.num_draws, self._background
-            )
-            return replace(found, warning=doubt)
-
         assert self._moments is not None
-        return gather(estimate, *self._moments)
+        return checked_stream(self._moments, self.num_draws, self._background)
 
     def variance(self) -> Any:
         """The variance of the observed values or positions, over chains and draws."""

@@ -83,5 +83,6 @@ def _arrays_fit(header: dict[str, Any], cursor: Cursor) -> bool:
 def _kernel_fits(kernel: Any, size: int) -> bool:
     if not isinstance(kernel, Kernel):
         return False
-    are_numbers = all(np.asarray(leaf).dtype.kind in "iuf" for leaf in jax.tree.leaves(kernel))
+    leaves = jax.tree.leaves(kernel.with_static_counts())
+    are_numbers = all(np.asarray(leaf).dtype.kind in "iuf" for leaf in leaves)
     return are_numbers and np.shape(kernel.strides) in ((), (size,))

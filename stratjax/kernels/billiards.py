@@ -76,6 +76,11 @@ class Billiards(Trajectory):
     def fly(
         self, key: Array, space: Space, labels: Array, is_full: Array | bool
     ) -> tuple[State, Info, Flights]:
+        if not space.is_flat:
+            raise ValueError(
+                "This kernel was tuned for linear functions, and the model's are not. Pass the "
+                "bare model, and states in place of tuned chains."
+            )
         start = space.start
         noise, (for_size, for_brief, for_verdict) = draw_noise(key, start, 3)
         is_brief = for_brief < _BRIEF
@@ -185,7 +190,7 @@ class Billiards(Trajectory):
         return self.replace(step_size=step_size, num_steps=num_steps, num_events=num_events)
 
     def with_static_counts(self) -> Self:
-        return self.replace(num_events=int(self.num_events))
+        return super().with_static_counts().replace(num_events=int(self.num_events))
 
 
 def _slopes(space: Space, direction: Array) -> Array:

@@ -4,15 +4,19 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.random_walk import RandomWalk
 from stratjax.kernels.state import Info
 from stratjax.kernels.tally import Tally
+from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
+from stratjax.model.packing import unwrapped
 from stratjax.model.state import State
 
 
@@ -61,5 +65,26 @@ class Cycle(Kernel):
 def _check(kernels: Sequence[Kernel]) -> None:
     if not kernels or any(not isinstance(k, Kernel) or isinstance(k, Cycle) for k in kernels):
         raise ValueError("Cycle needs one or more kernels, none of them a Cycle.")
-    if any(kernel.model is not kernels[0].model for kernel in kernels):
+    if not all(_are_alike(kernel.model, kernels[0].model) for kernel in kernels):
         raise ValueError("Cycle's kernels have different models. Build all from one.")
+
+
+def _are_alike(first: Model, second: Model) -> bool:
+    """A run's kernel holds a copy of the user's model, with the same functions inside."""
+
+    def is_same(a: Any, b: Any) -> bool:
+        are_numbers = eqx.is_array_like(a) and eqx.is_array_like(b) and not is_traced((a, b))
+        return a is b or (are_numbers and np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-7, 0))
+
+    if first is second or first is None or second is None:
+        return first is second
+    settings = [(m.strata, m.measure, m.max_equalities, _callees(m)) for m in (first, second)]
+    ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
+    return (
+        settings[0] == settings[1] and len(ours) == len(theirs) and all(map(is_same, ours, theirs))
+    )
+
+
+def _callees(model: Model) -> Any:
+    functions = (model.constraints, model.log_density, model.recentre)
+    return jax.tree.structure([unwrapped(function) for function in functions])

@@ -105,8 +105,11 @@ class _OnVectors(eqx.Module):
 def on_vectors(function: Any, packing: Packing | None, *, returns_position: bool = False) -> Any:
     if function is None or packing is None:
         return function
-    inner = function.func if isinstance(function, _OnVectors) else function
-    return _OnVectors(inner, packing, returns_position)
+    return _OnVectors(unwrapped(function), packing, returns_position)
+
+
+def unwrapped(function: Any) -> Any:
+    return function.func if isinstance(function, _OnVectors) else function
 
 
 def model_on_vectors(model: Model, packing: Packing | None) -> Model:

@@ -20,6 +20,7 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
 from stratjax.series.memory import measure_mixing, stretches_per_chain
+from stratjax.series.rhat import MANY_CHAINS
 from stratjax.tuning import adapt
 from stratjax.tuning.choice import is_plain, strengthen
 from stratjax.tuning.watch import apply, chain_stride, watch
@@ -137,7 +138,7 @@ def unsettled(warmup: Warmup) -> Iterator[str]:
 
 
 def _period(kernel: Kernel) -> int:
-    return int(getattr(kernel, "period", 1))
+    return max(int(getattr(each, "period", 1)) for each in getattr(kernel, "parts", [kernel]))
 
 
 def _record(warmup: Warmup, length: int, states: State, kept: int) -> Warmup:
@@ -182,8 +183,9 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
         stretches = len(labels) * (len(warmup.times) // mixing.length)
         if mixing.drifting:
             warmup = warmup._replace(waiting_for=f"{mixing.drifting} to stop drifting")
-        elif mixing.length < margin * mixing.time or stretches < 16:
-            warmup = warmup._replace(waiting_for=f"the chains to agree on {mixing.slowest}")
+        elif mixing.persisting or mixing.length < margin * mixing.time or stretches < MANY_CHAINS:
+            slowest = mixing.persisting or mixing.slowest
+            warmup = warmup._replace(waiting_for=f"the chains to agree on {slowest}")
         else:
             warmup = warmup._replace(waiting_for="", memory=memory)
         if warmup.memory is None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stratjax.series.rhat import MANY_CHAINS, drifts, normal_scores
+from stratjax.series.rhat import MANY_CHAINS, drifts, normal_scores, persists
 
 # Fewer chains are cut into stretches, until there are this many.
 _FEWEST_STRETCHES = 32
@@ -24,6 +24,7 @@ class Mixing(NamedTuple):
     time: float  # of the slowest, in snapshots
     length: int  # the snapshots in a stretch
     drifting: str | None
+    persisting: str | None
 
 
 def stretches_per_chain(num_chains: int) -> int:
@@ -52,7 +53,7 @@ def measure_mixing(series: Series) -> Mixing:
     scores = {name: normal_scores(informative(each, cuts)) for name, each in series.items()}
     scores = {name: each for name, each in scores.items() if each.size}
     if not scores:
-        return Mixing("", 0, length, None)
+        return Mixing("", 0, length, None, None)
     count = sum(each.shape[2] for each in scores.values())
     drifting = next((name for name, each in scores.items() if drifts(each, count).any()), None)
     cut = {name: _cut(each, cuts) for name, each in scores.items()}
@@ -61,7 +62,12 @@ def measure_mixing(series: Series) -> Mixing:
         together = slowest_direction(np.concatenate(list(cut.values()), axis=2))
         shares["the slowest direction"] = _share(together).max()
     slowest = max(shares, key=shares.__getitem__)
-    return Mixing(slowest, time_of(shares[slowest], length), length, drifting)
+    time = time_of(shares[slowest], length)
+    common = {name: informative(each, fewest=MANY_CHAINS) for name, each in scores.items()}
+    persisting = next(
+        (name for name, each in common.items() if persists(each, time, count).any()), None
+    )
+    return Mixing(slowest, time, length, drifting, persisting)
 
 
 def informative(draws: np.ndarray, cuts: int = 1, fewest: int = _FEWEST_WITNESSES) -> np.ndarray:

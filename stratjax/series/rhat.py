@@ -84,6 +84,24 @@ def drifts(draws: np.ndarray, num_tests: int) -> np.ndarray:
     return np.abs(change.mean(axis=0)) > limit * error + _rounding(early)
 
 
+def persists(draws: np.ndarray, time: float, num_tests: int) -> np.ndarray:
+    """Whether chains keep their places for longer than twice that autocorrelation time allows.
+
+    A few chains that are frozen apart add little to R-hat, but they stay apart.
+    """
+    num_chains, third = len(draws), draws.shape[1] // 3
+    if num_chains < MANY_CHAINS or not third:
+        return np.zeros(draws.shape[2:], bool)
+    early, late = (part.mean(axis=1, dtype=float) for part in (draws[:, :third], draws[:, -third:]))
+    early, late = early - early.mean(axis=0), late - late.mean(axis=0)
+    expected = min(math.exp(-third / max(time, 1e-9)), 0.999)
+    margin = ndtri(1 - _FALSE_ALARMS / num_tests) / math.sqrt(num_chains - 3)
+    limit = math.tanh(math.atanh(expected) + margin)
+    return (early * late).sum(axis=0) > limit * np.sqrt(
+        (early**2).sum(axis=0) * (late**2).sum(axis=0)
+    )
+
+
 def _members(groups: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 

@@ -75,7 +75,7 @@ def retune(
 def relearn(kernel: Kernel, recent: State, symmetry: Symmetry) -> tuple[Kernel, Any]:
     """The kernel with a better metric, and by what factor the correction spans."""
     states = _pool(recent)
-    metric, change = learn_metric(kernel, states, _spread(kernel, states, symmetry))
+    metric, change = learn_metric(kernel, states, _spread(kernel, states, symmetry), symmetry)
     return kernel.replace(metric=metric).with_dtype(states.position.dtype), change
 
 

@@ -18,6 +18,7 @@ from stratjax.model.labels import EQUALITY
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
+from stratjax.tuning.symmetry import Symmetry, shift_masks
 
 # A direction needs about this many draws in which it is free, to say as much as the past.
 _PRIOR_DRAWS = 8
@@ -25,7 +26,9 @@ _PRIOR_DRAWS = 8
 _DEAD_ZONE = 6.0
 
 
-def learn_metric(kernel: Kernel, states: State, spread: Any) -> tuple[Metric, Any]:
+def learn_metric(
+    kernel: Kernel, states: State, spread: Any, symmetry: Symmetry
+) -> tuple[Metric, Any]:
     """A better metric, and by what factor its correction spans.
 
     `spread` holds the deviations of `states` from their mean, under the old metric.
@@ -41,7 +44,15 @@ def learn_metric(kernel: Kernel, states: State, spread: Any) -> tuple[Metric, An
     switches = switchable(kernel.model.strata, states.labels.shape[1]).any()
     count = 1 if kernel.layout.traits.is_flat and not switches else len(spread)
     freedom = _mean_projector(kernel, jax.tree.map(lambda leaf: leaf[:count], states))
-    logs, axes = xp.linalg.eigh(_dense_correction(xp.asarray(freedom, spread.dtype), spread))
+    freedom = xp.asarray(freedom, spread.dtype)
+    # Drift was taken out of the spread, and must not look like a direction with no room.
+    for index, mask in enumerate(shift_masks(states.position.shape[1:])):
+        drift = mask.astype(spread.dtype) @ root
+        keep = xp.eye(len(root), dtype=spread.dtype) - symmetry.shifts[index] * xp.outer(
+            drift, drift
+        ) / (drift @ drift)
+        freedom = keep @ freedom @ keep
+    logs, axes = xp.linalg.eigh(_dense_correction(freedom, spread))
     forward, back = ((axes * xp.exp(sign * logs)) @ axes.T for sign in (1, -1))
     return Metric(root @ forward, back @ inverse), xp.exp(logs.max() - logs.min())
 

@@ -18,6 +18,8 @@ from stratjax.model.model import Model, log_weight, values
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 
+_SHORT = 8
+
 
 class Symmetry(NamedTuple):
     """One flag for each of `shift_masks`, and one for each of `planes`."""
@@ -27,12 +29,18 @@ class Symmetry(NamedTuple):
 
 
 def shift_masks(shape: tuple[int, ...]) -> np.ndarray:
-    """Each row marks the variables of one axis. A vector may hold points of 1 to 3 axes."""
+    """Each row marks the variables of one axis. A vector may hold points of 1 to 3 axes.
+
+    In a short vector each variable is an axis too, as that of a cylinder is.
+    """
     numbers = np.arange(math.prod(shape))
     widths = [w for w in {1, 2, 3} if numbers.size % w == 0 and numbers.size > w]
     if len(shape) > 1 and shape[-1] <= 3:
         widths = [shape[-1]]
     masks = [numbers % width == axis for width in widths for axis in range(width)]
+    masks += (
+        [numbers == each for each in numbers] if len(shape) < 2 and numbers.size <= _SHORT else []
+    )
     return np.array(masks, bool).reshape(-1, numbers.size)
 
 

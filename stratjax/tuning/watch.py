@@ -38,13 +38,15 @@ def watch(
     held = labels == EQUALITY
     series = {"the number of equalities": held.sum(axis=-1), "a label": held}
     if positions is not None:
-        series |= _coordinates(positions.astype(float), symmetry)
+        found = _coordinates(positions.astype(float), symmetry)
+        series |= {name: each.astype(positions.dtype) for name, each in found.items()}
         if model is not None and model.log_density is not None:
             series["the log density"] = apply(eqx.Partial(log_weight, model), positions, labels)
     if leaves := jax.tree.leaves(observed):
-        series["an observed value"] = np.concatenate(list(map(_entries, leaves)), axis=2)
-    eps = np.finfo(np.float32 if positions is None else positions.dtype).eps
-    return {name: _varying(_entries(each), eps) for name, each in series.items()}
+        series["an observed value"] = np.concatenate(
+            [_varying(_entries(leaf)) for leaf in leaves], axis=2
+        )
+    return {name: _varying(_entries(each)) for name, each in series.items()}
 
 
 def apply(function: Callable[..., Any], positions: np.ndarray, labels: np.ndarray) -> Any:
@@ -83,10 +85,11 @@ def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
     }
 
 
-def _varying(draws: np.ndarray, eps: Any) -> np.ndarray:
+def _varying(draws: np.ndarray) -> np.ndarray:
     """Without the entries that change by rounding alone, which ranks would magnify."""
     if draws.dtype.kind != "f":
         return draws
+    eps = np.finfo(draws.dtype).eps
     with np.errstate(invalid="ignore"):
         return draws[..., np.ptp(draws, axis=(0, 1)) > 300 * eps * np.abs(draws).max(axis=(0, 1))]
 

@@ -76,7 +76,5 @@ if __name__ == "__main__":
     print("| runs | their number | of which warn |\n|---|---|---|")
     for title, group in groups.items():
         print(f"| {title} | {len(group)} | {sum(each.warns for each in group)} |")
-    print(
-        "Misjudged:",
-        [e for e in outcomes if (e.warns if e.is_healthy else e.z > 4 and not e.warns)],
-    )
+    print("Wrong in silence:", [e for e in outcomes if e.z > 4 and not e.warns])
+    print("False alarms:", [e for e in outcomes if e.is_healthy and e.warns])

@@ -79,12 +79,12 @@ def test_a_reflection_needs_its_reverse_check(breaking):
 
 
 def box_estimate():
-    """A normal in a box, with too few events for a third of the trajectories."""
+    """A normal in a box, with too few events for many of the trajectories."""
     model = sj.Model(
         lambda x: [x, 1 - x], lambda x, labels: -2 * x @ x, strata=sj.Rules("inequality")
     )
-    kernel = Billiards(model, step_size=0.35, num_steps=2, num_events=5).replace(metric=skewed(3))
-    run = sj.sample(KEY, kernel, np.full(3, 0.5), num_draws=4000)
+    kernel = Billiards(model, step_size=0.35, num_steps=2, num_events=3).replace(metric=skewed(3))
+    run = sj.sample(KEY, kernel, np.full(3, 0.5), num_draws=4000, thin=4)
     assert run.counts[..., sj.Cause.ACCEPTED].sum() < 0.9 * run.counts.sum()
     return run.estimate(lambda x, _: jnp.array([x, x**2]))
 

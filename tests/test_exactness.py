@@ -182,10 +182,8 @@ def test_focused_moves_under_the_surface_measure(name):
     assert_matches(found, [0, 0, 0.25, 0.5], cap=0.003)
 
 
-@pytest.mark.parametrize(
-    ("measure", "copies"),
-    [("delta", 1), pytest.param("surface", 1, marks=long), pytest.param("surface", 6, marks=long)],
-)
+@long
+@pytest.mark.parametrize(("measure", "copies"), [("delta", 1), ("surface", 1), ("surface", 6)])
 def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
     @settings(max_examples=3 if copies == 1 else 1, derandomize=True, deadline=None, database=None)
     @given(st.integers(0, 10**6))

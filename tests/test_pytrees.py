@@ -64,6 +64,7 @@ class Point(NamedTuple):
     u: jax.Array
 
 
+@pytest.mark.long
 def test_a_named_tuple_keeps_its_fields_in_steps_and_on_disk(tmp_path):
     kernel = sj.RandomWalk(sj.Model(lambda x: region(x.u, x.v)))
     state, info = kernel.step(KEY, kernel.init(Point(jnp.array([1.0, 0.0]), 0.1)))

@@ -93,12 +93,14 @@ class Draws:
     ) -> Any:
         kept, labels = draws or (None, None)
         state = jax.tree.map(jnp.asarray, cursor.state) if cursor.kernel.model else cursor.state
+        kernel = cursor.kernel.replace(layout=None)
+        kernel = kernel.with_dtype(state.position.dtype) if kernel.model else kernel
         return cls(
             None if is_observed else kept,
             labels,
             kept if is_observed else None,
             State(unpack(packing, state.position), state.labels),
-            cursor.kernel.replace(layout=None).with_static_counts(),
+            kernel.with_static_counts(),
             cursor.num_draws,
             cursor.warmup.thin,
             cursor.counts,

@@ -27,7 +27,7 @@ from stratjax.tuning.watch import apply, chain_stride, watch
 
 _SNAPSHOTS = 16
 # The windows in which tuning turns timid: for the plain walk, and for costlier kernels.
-_PLAIN_WINDOWS, _WINDOWS = 60, 24
+_PLAIN_WINDOWS, _WINDOWS = 50, 24
 _FEWEST_STEPS = 300
 # A plain walk gets this many default warm-ups, which cost less than compiling another kernel.
 _PATIENCE = 4
@@ -81,6 +81,11 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
         return warmup.pilot, 0
     cuts = stretches_per_chain(plan.num_chains)
     length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), adapt.SHORTEST_WINDOW)
+    if is_plain(kernel) and cuts == 1:
+        # Its steps are so cheap that the host's work after each window shows.
+        length = max(length, 2 * adapt.SHORTEST_WINDOW)
+        left = adapt.default_warmup(plan.first_state.position) - warmup.steps
+        length = left if 0 < left < 1.5 * length else length
     # Whole periods, since each window begins with a trajectory.
     length = max(round(length / _period(kernel)), 1) * _period(kernel)
     # Few chains say little in each window, so they adapt longer and then more timidly.
@@ -113,7 +118,7 @@ def after_window(
         return warmup, kernel
 
     if plan.num_warmup is None and is_plain(kernel):
-        if warmup.steps < _PATIENCE * adapt.default_warmup(states.position[0]):
+        if warmup.steps < _PATIENCE * cuts**0.5 * adapt.default_warmup(states.position[0]):
             return warmup, kernel
         assert isinstance(kernel, LevelSetWalk)
         first = plan.first_state

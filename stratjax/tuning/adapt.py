@@ -67,9 +67,14 @@ def retune(
         (2 * held * (1 - held)).sum(),
         boldness,
     )
-    # Without the model, whose parameters may be anything.
-    settings = jax.tree.map(lambda leaf: window.xp.asarray(leaf, dtype), kernel.replace(model=None))
-    return settings.replace(model=kernel.model).adapted(window).with_dtype(dtype)
+
+    def cast(kernel: Kernel) -> Kernel:
+        """As `with_dtype`, but on the host it spares a transfer for each setting."""
+        settings = kernel.replace(model=None)
+        settings = jax.tree.map(lambda leaf: window.xp.asarray(leaf, dtype), settings)
+        return settings.replace(model=kernel.model)
+
+    return cast(cast(kernel).adapted(window))
 
 
 def relearn(kernel: Kernel, recent: State, symmetry: Symmetry) -> tuple[Kernel, Any]:

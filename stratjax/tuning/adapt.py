@@ -13,6 +13,7 @@ from stratjax.kernels.tally import Tally
 from stratjax.kernels.window import Window
 from stratjax.model.labels import EQUALITY
 from stratjax.model.state import State
+from stratjax.tuning.choice import is_plain
 from stratjax.tuning.learning import learn_metric
 from stratjax.tuning.symmetry import Symmetry, without_drift
 
@@ -63,7 +64,7 @@ def retune(
         pooled.balance,
         pooled.flights,
         abs(_under_metric(kernel, sizes)).max(),
-        _extent(_spread(kernel, latest, symmetry)),
+        sizes.max() if is_plain(kernel) else _extent(_spread(kernel, latest, symmetry)),
         (2 * held * (1 - held)).sum(),
         boldness,
     )

@@ -90,9 +90,8 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
     length = max(round(length / _period(kernel)), 1) * _period(kernel)
     # Few chains say little in each window, so they adapt longer and then more timidly.
     progress = warmup.windows / (cuts**0.5 * (_PLAIN_WINDOWS if is_plain(kernel) else _WINDOWS))
-    return min(length, most_steps(plan) - warmup.steps), min(
-        max(2 * (1 - progress), 0.2 / cuts**0.5), 1
-    )
+    boldness = min(max(2 * (1 - progress), 0.2 / cuts**0.5), 1)
+    return min(length, most_steps(plan) - warmup.steps), boldness
 
 
 def after_window(

@@ -37,7 +37,7 @@ def default_kernel(problem: Problem, state: State) -> Kernel:
     # Particles share one unit.
     probes = model.recentre is None and state.position.size > 1
     scales, is_disparate, length = first_scales(
-        model, state, problem.scales(state) if probes else None
+        model, state, problem.scales(state) if probes else None, layout.traits.is_flat
     )
     walk = LevelSetWalk(model).replace(
         layout=layout,

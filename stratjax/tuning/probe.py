@@ -22,7 +22,9 @@ _DISPARITY = 30
 
 
 @jit_once
-def first_scales(model: Model, state: State, balanced: Array | None) -> tuple[Array, Array, Array]:
+def first_scales(
+    model: Model, state: State, balanced: Array | None, is_flat: bool
+) -> tuple[Array, Array, Array]:
     """Each variable's scale, whether those are far apart, and a step's length in them.
 
     Scales that are not far apart are all 1. So are those of a model that is not probed,
@@ -31,7 +33,7 @@ def first_scales(model: Model, state: State, balanced: Array | None) -> tuple[Ar
     point = state.position.ravel()
     scales, is_disparate = jnp.ones_like(point), jnp.asarray(False)
     if balanced is not None:
-        logs = jnp.log(_widths(model, state))
+        logs = jnp.log(_widths(model, state, is_flat))
         known = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
         is_wide = jnp.nanmax(known) - jnp.nanmin(known) > np.log(_DISPARITY)
         widths = jnp.exp(jnp.where(jnp.isnan(known), jnp.nanmean(known), known))
@@ -46,7 +48,7 @@ def _size(point: Array) -> Array:
     return jnp.where(largest(point) > 0, largest(point), 1)
 
 
-def _widths(model: Model, state: State) -> Array:
+def _widths(model: Model, state: State, is_flat: bool) -> Array:
     """How far each variable can move alone, with the density within a factor of e."""
     x, choices = state.position, model.strata.choices(state.labels.size)
     off = np.where((choices == INEQUALITY).any(axis=0), INEQUALITY, choices.min(axis=0))
@@ -55,6 +57,8 @@ def _widths(model: Model, state: State) -> Array:
     labels = jnp.where(jnp.isfinite(level), released, state.labels)
     level, floor = log_weight(model, x, labels), jnp.minimum(values(model, x), 0)
     size = _size(x)
+    # Along its tangent a curved boundary leaves no room at all, whatever the scale.
+    is_wall = (released == INEQUALITY) & (is_flat | (state.labels != EQUALITY))
 
     def reach(number: Array) -> Array:
         axis = (np.arange(x.size) == number // 2).reshape(x.shape) * (
@@ -63,7 +67,7 @@ def _widths(model: Model, state: State) -> Array:
 
         def bisect(count: Array, octave: Array) -> Array:
             moved = x + 2**octave * axis
-            is_inside = ((values(model, moved) >= floor) | (released != INEQUALITY)).all()
+            is_inside = ((values(model, moved) >= floor) | ~is_wall).all()
             is_inside &= log_weight(model, moved, labels) > level - 1
             half = _OCTAVES / 2 ** (count + 1).astype(x.dtype)
             return octave + jnp.where(is_inside, half, -half)

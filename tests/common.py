@@ -63,7 +63,11 @@ def skewed(size, is_dense=True):
     rng = np.random.default_rng(size)
     scales = rng.permutation(np.geomspace(0.35, 2.1, size))
     turn = np.linalg.qr(rng.normal(size=(size, size)))[0]
-    return Metric.of(turn * scales if is_dense else scales)
+    return (
+        Metric(turn * scales, np.linalg.inv(turn * scales))
+        if is_dense
+        else Metric(scales, 1 / scales)
+    )
 
 
 def mixed(model, position, is_dense=True):

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from stratjax.geometry.interface import dot
@@ -18,11 +17,6 @@ class Metric(NamedTuple):
 
     root: Float[Array, "variables *columns"]
     inverse: Float[Array, "variables *columns"]
-
-    @classmethod
-    def of(cls, root: np.ndarray | Array) -> "Metric":
-        xp = root.__array_namespace__()
-        return cls(xp.asarray(root), 1 / root if root.ndim == 1 else xp.linalg.inv(root))
 
     @property
     def is_dense(self) -> bool:

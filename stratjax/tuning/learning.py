@@ -81,7 +81,7 @@ def _dense_correction(freedom: Any, spread: Any) -> Any:
     typical = _typical((spread**2).mean(axis=0), xp.diagonal(freedom))
     halves = [scaled[: len(spread) // 2], scaled[len(spread) // 2 :]]
     total = 0
-    # Directions from one half and variances from the other (Lam, 2016): with few draws
+    # Directions from one half and variances from the other: with few draws
     # for each variable, a sample's own eigenvalues are far too unequal.
     for fitted, tested in (halves, halves[::-1]):
         directions = xp.linalg.eigh(fitted.T @ fitted / len(fitted) - typical * ignorance)[1]

@@ -5,6 +5,7 @@ with half of this κ.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from stratjax.model.arguments import check_number, check_positive
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.strata import Table
@@ -36,6 +38,7 @@ __all__ = [
     "polymer",
     "sliced_ellipsoid",
     "solid_ellipsoid",
+    "sticky_fluid",
     "trimer",
     "wall_polymer",
 ]
@@ -110,6 +113,19 @@ def wall_polymer(n: int = 10, kappa: Any = 2.0, bending: Any = None) -> System:
     system = build(Spheres(n), Bonds(), Wall(kappa, centres=True, tethered=[0]), *stiff)
     sigma = float(np.interp(n, [10, 20, 40, 80], [0.3, 0.2, 0.15, 0.12]))
     return _with_settings(system, _sphere_settings(kappa, min(sigma, 0.15) if stiff else sigma))
+
+
+def sticky_fluid(
+    n: int = 100, packing_fraction: float = 0.1, tau: Any = 0.5, dimension: int = 3
+) -> System:
+    """Unit spheres in a periodic cube, with Baxter's stickiness τ = 1 / (12 κ)."""
+    spheres = Spheres(n, dimension)
+    check_positive(tau=tau)
+    wanted = "a share of the volume, above 0 and below 1"
+    check_number("packing_fraction", packing_fraction, lambda share: 0 < share < 1, wanted)
+    volume = (math.pi / 4) ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+    length = (n * volume / packing_fraction) ** (1 / dimension)
+    return build(spheres, StickyPairs(1 / (12 * tau)), Box(length, periodic=True))
 
 
 def _inside(semi_axes: Array, x: Array) -> Array:

@@ -139,7 +139,7 @@ class Draws:
         )
         positions = None if positions is None else flatten(positions, 2)
         symmetry = Symmetry(*(np.array(flags, bool) for flags in self._outline.symmetry))
-        return watch(labels, positions, symmetry, self.kernel.model, observed)
+        return watch(labels, positions, symmetry, self.kernel, observed)
 
     @property
     def names(self) -> list[str]:

@@ -173,7 +173,7 @@ class DenseChart(Chart):
 
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
         # Newton's method corrects its own errors, and float32 halves the solve's time.
-        dtype = jnp.float32 if rough else point.dtype
+        dtype = jnp.float32 if rough and not self.slots.layout.traits.is_stiff else point.dtype
         slopes = self.slots.layout.push(function, point, self.basis.T)
         matrix = self.slots.select(slopes) * self.scales[:, None]
         square = self.slots.pad(matrix).astype(dtype)

@@ -40,6 +40,10 @@ def normalise(jacobian: Array) -> tuple[Array, Array]:
     return norms, jnp.where((norms > 0)[:, None], jacobian * reciprocal(norms)[:, None], 0)
 
 
+def are_dependent(pivots: Array) -> Array:
+    return ~(pivots > jnp.finfo(pivots.dtype).eps ** 0.75)
+
+
 class Chart(eqx.Module):
     """The directions along which a projection moves, one for each equation."""
 
@@ -67,6 +71,11 @@ class Gradients(eqx.Module):
     def absolute(self) -> "Gradients":
         """With the signs dropped, so that `slopes` and `combine` add up magnitudes."""
         return jax.tree.map(jnp.abs, self)
+
+    def gauss_newton(self, function: Function, active: Array) -> tuple[Array, Array]:
+        """The shortest step by which the active functions have missed zero, and their pivots."""
+        frame = self.frame(function, active)
+        return frame.normal_step(self.distances), frame.pivots
 
     @abc.abstractmethod
     def slopes(self, vector: Array) -> Array:
@@ -128,7 +137,7 @@ class Frame(eqx.Module):
     @property
     def is_dependent(self) -> Array:
         """The active gradients that the others span, as far as the dtype can tell."""
-        return ~(self.pivots > jnp.finfo(self.pivots.dtype).eps ** 0.75)
+        return are_dependent(self.pivots)
 
     @property
     def is_regular(self) -> Array:

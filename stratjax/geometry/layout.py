@@ -8,13 +8,15 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, Traits, find_traits
+from stratjax.model.contacts import contacts_of
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, values
 from stratjax.tracing.sparsity import dependencies, hidden_by
 
-Layout = DenseLayout | BandedLayout
+Layout = DenseLayout | BandedLayout | PairLayout
 
 # With this few rows a dense solve is as fast as a banded one.
 _FEW_ROWS = 16
@@ -41,6 +43,15 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
         return banded
     return dense_layout(model, rows, traits)
+
+
+def pair_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> PairLayout:
+    """For a model whose moves are local."""
+    contacts = contacts_of(model, position.shape)
+    if contacts is None or contacts.pairs is None or contacts.obstacle is not None:
+        raise ValueError("Local moves need spheres from `particles.build`. Pass the Model itself.")
+    rows, traits = Rows((), len(contacts.kappa)), Traits(backend, position.size)
+    return PairLayout(rows, traits, position.shape[1], contacts.spheres())
 
 
 def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:

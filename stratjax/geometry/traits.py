@@ -33,6 +33,7 @@ class Traits(NamedTuple):
     is_flat: bool = False  # every function is linear
     # For a few rounds, the function of each variable alone that can hold it; -1 for none.
     pins: tuple[tuple[int, ...], ...] = ()
+    is_stiff: bool = False  # its gradients can be too nearly dependent for a rough solve
 
 
 def find_traits(

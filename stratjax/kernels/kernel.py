@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from stratjax.geometry.layout import pair_layout
 from stratjax.geometry.metric import Metric
 from stratjax.geometry.space import Layout, Space, choose_layout
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
@@ -22,6 +23,7 @@ from stratjax.model.arguments import as_key, is_traced
 from stratjax.model.model import Model
 from stratjax.model.packing import model_on_vectors, pack, unpack
 from stratjax.model.state import State
+from stratjax.model.strata import wells
 from stratjax.start.problem import make_start
 
 
@@ -48,9 +50,17 @@ class Kernel(eqx.Module):
 
     metric: Metric | None
 
+    is_local: ClassVar[bool] = False  # a step is a sweep, and builds no Jacobian of the model
+    knows_wells: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise ValueError(f"model is {self.model!r}. Pass Model(constraints).")
+        if wells(self.model.strata).any() and not self.knows_wells:
+            raise ValueError(
+                f"{type(self).__name__} would hold each bond at one length, and this model's "
+                "have a range. Pass the model itself to sample, which has a kernel for them."
+            )
 
     @_Jittable
     def init(
@@ -74,7 +84,8 @@ class Kernel(eqx.Module):
             raise ValueError(f"state is {state!r}. Pass kernel.init(position).")
         position, packing = pack(state.position)
         model = model_on_vectors(self.model, packing)
-        kernel = self.replace(model=model, layout=self.layout or choose_layout(model, position))
+        layout = self.layout or (pair_layout if self.is_local else choose_layout)(model, position)
+        kernel = self.replace(model=model, layout=layout)
         state, info = kernel.with_dtype(position.dtype).move(
             as_key(rng_key if key is None else key), State(position, state.labels.astype(jnp.int32))
         )
@@ -92,6 +103,9 @@ class Kernel(eqx.Module):
         """A step of a run. `beat` counts steps, alike in all chains, for rare costly moves."""
         state, info = self.move(key, state)
         return state, tally.add(self.model.strata, info)
+
+    def empty_tally(self, state: State) -> Tally:
+        return Tally.empty(self.model.strata, state)
 
     def transition(
         self, key: Array, space: Space, point: Array, labels: Array

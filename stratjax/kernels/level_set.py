@@ -6,6 +6,7 @@ just as a Same move does within one. The tangent determinants cancel, and the co
 formula leaves a ratio of Gaussians and slopes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -128,7 +129,28 @@ class LevelSetWalk(Kernel):
         site = self._site(space, point, labels)
         chosen = choose(site.menu.candidates, for_move * site.menu.total)
         new_labels = self.model.strata.destination(labels, chosen)
-        move, switched, is_two_sided = describe_move(labels, new_labels)
+        proposal = self._propose(space, self._site, site, new_labels, noise, for_level)
+        return settle(space, labels, proposal, for_verdict, self.length)
+
+    def propose(
+        self, space: Space, labels: Array, new_labels: Array, noise: Array, uniform: Array
+    ) -> tuple[Proposal, Array]:
+        """A move that the caller has chosen, and whether it set out from a regular point."""
+        site = _site_without_menu(space, space.start, labels)
+        proposal = self._propose(space, _site_without_menu, site, new_labels, noise, uniform)
+        return proposal, site.frame.is_regular  # type: ignore[union-attr]
+
+    def _propose(
+        self,
+        space: Space,
+        site_at: Callable[[Space, Array, Array], _Site],
+        site: _Site,
+        new_labels: Array,
+        noise: Array,
+        for_level: Array,
+    ) -> Proposal:
+        move, switched, is_two_sided = describe_move(site.labels, new_labels)
+        point = site.gradients.point
 
         here = _end(space, site, switched, for_level)
         sigma = jnp.where(switched.any(), self.sigma_jump, self.sigma)
@@ -137,7 +159,7 @@ class LevelSetWalk(Kernel):
         level = jnp.where(here.is_larger, 0, share * self.sigma_bdy * here.slope)
         forward = self._travel(space, here, step, level)
 
-        new_site = self._site(space, forward.point, new_labels)
+        new_site = site_at(space, forward.point, new_labels)
         there = _end(space, new_site, switched, for_level)
         step_back = there.face.along((point - forward.point) / there.scales)
         level_back = jnp.where(here.is_larger, here.face.value, 0)
@@ -157,8 +179,7 @@ class LevelSetWalk(Kernel):
             Cause.SINGULAR: ~(here.face.frame.is_regular & there.face.frame.is_regular),
             Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
         }
-        proposal = Proposal(move, new_site.gradients, new_labels, log_target, log_ratio, failures)
-        return settle(space, labels, proposal, for_verdict, self.length)
+        return Proposal(move, new_site.gradients, new_labels, log_target, log_ratio, failures)
 
     def adapted(self, window: Window) -> Self:
         xp, accepted = window.xp, [Cause.ACCEPTED]
@@ -232,6 +253,11 @@ class LevelSetWalk(Kernel):
         log_uniform = -jnp.log(jnp.where(is_two_sided, 2 * reach, reach))
         log_p = jnp.where(jnp.abs(level) < reach, log_uniform, -jnp.inf)
         return jnp.where(origin.face.switched.any() & ~origin.is_larger, log_p, 0)
+
+
+def _site_without_menu(space: Space, point: Array, labels: Array) -> _Site:
+    frame, ones = space.frame(point, labels == EQUALITY), jnp.ones(labels.shape, point.dtype)
+    return _Site(labels, frame.gradients, frame, _Menu(0 * ones, ones, ones[0]))
 
 
 def _end(space: Space, site: _Site, switched: Array, uniform: Array) -> _End:

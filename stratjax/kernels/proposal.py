@@ -1,5 +1,6 @@
 """What all moves share: the noise, and the verdict on a proposal."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +48,13 @@ class Proposal(NamedTuple):
     failures: dict[Cause, Array]  # of the checks that only the kernel can make
 
 
+def first_cause(failures: Iterable[tuple[Cause, Array]]) -> Array:
+    cause = jnp.asarray(Cause.ACCEPTED.value, jnp.int32)
+    for code, has_failed in sorted(failures, key=lambda pair: -pair[0]):
+        cause = jnp.where(has_failed, code.value, cause)
+    return cause
+
+
 def settle(
     space: Space, labels: Array, proposal: Proposal, uniform: Array, length: Array
 ) -> tuple[State, Info]:
@@ -67,9 +75,7 @@ def settle(
         (Cause.METROPOLIS, ~(jnp.log(uniform) < proposal.log_ratio)),
         *proposal.failures.items(),
     ]
-    cause = jnp.asarray(Cause.ACCEPTED.value, jnp.int32)
-    for code, has_failed in sorted(failures, key=lambda pair: -pair[0]):
-        cause = jnp.where(has_failed, code.value, cause)
+    cause = first_cause(failures)
     is_accepted = cause == Cause.ACCEPTED.value
 
     proposed = State(space.position(gradients.point, proposal.labels), proposal.labels)

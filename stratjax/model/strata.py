@@ -4,6 +4,7 @@ Both kinds of `Strata` offer a fixed list of candidate moves, so that shapes sta
 static: one for each function under `Rules`, and one for each row of a `Table`.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,9 @@ _KINDS = {
     "equality": (EQUALITY, EQUALITY),
     "inequality": (INEQUALITY, INEQUALITY),
 }
+# The kind of a bond of finite range, which only blocks make. Its label binds nothing.
+WELL = "well"
+_LABELS = _KINDS | {WELL: _KINDS["one-sided"]}
 
 
 class Neighbours(NamedTuple):
@@ -46,7 +50,7 @@ class Rules(eqx.Module):
         is_list = isinstance(kinds, Iterable) and not isinstance(kinds, str)
         listed = tuple(map(str, kinds)) if is_list else (str(kinds),)
         for kind in listed:
-            if kind not in _KINDS:
+            if kind not in _LABELS:
                 raise ValueError(f"Rules got the kind {kind!r}. Use one of {', '.join(_KINDS)}.")
         self.kinds = listed if is_list else listed[0]
 
@@ -61,8 +65,7 @@ class Rules(eqx.Module):
     def choices(self, num_functions: int) -> np.ndarray:
         """Rows of labels that hold, by column, every label a function can take."""
         kinds = self.kinds
-        listed = (kinds,) * num_functions if isinstance(kinds, str) else kinds
-        return np.array([_KINDS[kind] for kind in listed], np.int32).reshape(-1, 2).T
+        return _read((kinds,) * num_functions if isinstance(kinds, str) else kinds)[0]
 
     def contains(self, labels: np.ndarray) -> bool:
         return bool((self.choices(labels.size) == labels).any(axis=0).all())
@@ -88,6 +91,14 @@ class Rules(eqx.Module):
         """The labels of a point, given which functions are zero there."""
         on, off = self.choices(touches.size)
         return jnp.where(touches, on, off)
+
+
+@functools.lru_cache(maxsize=8)  # a fluid has a million functions
+def _read(kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The choices, and which functions are wells."""
+    choices = np.array([_LABELS[kind] for kind in kinds], np.int32).reshape(-1, 2).T
+    choices.flags.writeable = False
+    return choices, np.array([kind == WELL for kind in kinds], bool)
 
 
 class Table(eqx.Module):
@@ -166,6 +177,17 @@ def switchable(strata: Strata, num_functions: int) -> np.ndarray:
     """Which functions are equalities on some strata and not on others."""
     is_equality = strata.choices(num_functions) == EQUALITY
     return is_equality.any(axis=0) & ~is_equality.all(axis=0)
+
+
+def wells(strata: Strata) -> np.ndarray:
+    """Which functions are bonds of finite range. It broadcasts against labels."""
+    is_listed = isinstance(strata, Rules) and not isinstance(strata.kinds, str)
+    return _read(strata.kinds)[1] if is_listed else np.array(False)  # type: ignore[union-attr,arg-type]
+
+
+def binding(strata: Strata, labels: Array) -> Array:
+    """The labels as constraints on the position: those of wells become FREE."""
+    return jnp.where(wells(strata), FREE, labels) if wells(strata).any() else labels
 
 
 def _check_distinct(rows: tuple[tuple[int, ...], ...]) -> None:

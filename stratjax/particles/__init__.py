@@ -7,7 +7,7 @@ A stickiness κ is always the weight of δ(distance − contact). Spheres count 
 
 from stratjax.particles.assembly import build
 from stratjax.particles.custom import Energy, Functions
-from stratjax.particles.pairs import Bending, Bonds, Connected, StickyPairs
+from stratjax.particles.pairs import Bending, Bonds, Connected, PairPotential, StickyPairs
 from stratjax.particles.spheres import Spheres
 from stratjax.particles.system import System
 from stratjax.particles.walls import Box, Wall
@@ -19,6 +19,7 @@ __all__ = [
     "Connected",
     "Energy",
     "Functions",
+    "PairPotential",
     "Spheres",
     "StickyPairs",
     "System",

@@ -1,10 +1,13 @@
 """Joins blocks into one model."""
 
+import dataclasses
 import itertools
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,22 +15,55 @@ from jax.tree_util import Partial
 
 from stratjax.model.arguments import is_traced
 from stratjax.model.cell import InBox
+from stratjax.model.closures import hoist
+from stratjax.model.contacts import Assembled, Contacts
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
 from stratjax.model.translations import Translations
-from stratjax.particles.pairs import Bonds, Connected, adjacency, log_connected
+from stratjax.particles.pairs import (
+    Bonds,
+    Connected,
+    PairPotential,
+    StickyPairs,
+    adjacency,
+    log_connected,
+)
 from stratjax.particles.placement import find_start, start_labels
+from stratjax.particles.reading import Part, read_contacts
 from stratjax.particles.spheres import Block, Pair, Scene, Spheres, Term
 from stratjax.particles.system import System
 from stratjax.particles.walls import Box, wrap
+from stratjax.particles.wells import WellWeight
 from stratjax.start.problem import make_start
 
 
-class _AllValues(eqx.Module):
+class _AllValues(Assembled):
     parts: tuple[Callable[[Array], Array], ...]
 
     def __call__(self, x: Array) -> Array:
         return jnp.concatenate([part(x) for part in self.parts] or [jnp.zeros(0)])
+
+    def contacts(self, model: Model, shape: tuple[int, ...]) -> Contacts | None:
+        density, box = model.log_density, model.constraints
+        if not isinstance(density, _LogDensity) or model.measure != "delta" or len(shape) != 2:
+            return None
+        ranges = [range(*ends) for ends in itertools.pairwise(density.bounds)]
+        if not isinstance(model.strata, Rules) or sum(map(bool, ranges)) != len(self.parts):
+            return None
+        supply = iter(self.parts)
+        parts = [
+            Part(next(supply) if functions else None, factor, functions)
+            for factor, functions in zip(density.factors, ranges, strict=True)
+        ]
+        return read_contacts(
+            parts,
+            model.strata,
+            jnp.where(np.array(box.is_periodic), box.lengths, 0)
+            if isinstance(box, InBox)
+            else None,
+            shape,
+            None if density.must_join is None else "Connected",
+        )
 
 
 class _LogDensity(eqx.Module):
@@ -62,9 +98,17 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
     scene = Scene(spheres, bonded, _periods(spheres, boxes[0]) if boxes else None)
     terms = [block.term(scene) for block in blocks]
+    if sum(isinstance(block, StickyPairs | PairPotential) for block in blocks) > 1:
+        raise ValueError(
+            "Two functions would describe each pair. Keep one StickyPairs or PairPotential: a "
+            "potential can return inf inside a hard core."
+        )
+    has_wells = any(isinstance(term.log_weight, WellWeight) for term in terms)
+    if has_wells:
+        terms = [_with_leaves(term, spheres) for term in terms]
     names = [name for term in terms for name in term.names]
     if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
+        twice = Counter(names).most_common(1)[0][0]
         raise ValueError(f"Two functions are called {twice!r}. Remove or rename one.")
 
     pairs = tuple(t.pairs[i] if t.pairs else None for t in terms for i in range(len(t.names)))
@@ -85,7 +129,7 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
         measure="delta",
         names=names,
         recentre=_recentring(scene, terms),
-        max_equalities=_most_bonds(scene) if all(pairs) else None,
+        max_equalities=_most_bonds(scene) if all(pairs) and not has_wells else None,
     )
     if position is None:
         labels = start_labels(spheres, terms, must_join)
@@ -94,6 +138,17 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
         position, read = make_start(model, position, None)
         labels = read if is_traced(read) else np.asarray(read)  # type: ignore[assignment]
     return System(model, position, labels, spheres.radii, pairs)
+
+
+def _with_leaves(term: Term, spheres: Spheres) -> Term:
+    """A derivative would wrap a model that closes over traced values, and hide its wells."""
+    x = jax.ShapeDtypeStruct((spheres.count, spheres.dimension), spheres.radii.dtype)
+    labels = jax.ShapeDtypeStruct((len(term.names),), jnp.int32)
+    if isinstance(term.log_weight, WellWeight):
+        return term
+    return dataclasses.replace(
+        term, values=hoist(term.values, x), log_weight=hoist(term.log_weight, x, labels)
+    )
 
 
 def _periods(spheres: Spheres, box: Box) -> Array | None:

@@ -11,8 +11,10 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.optimize import minimize
 
 from stratjax.model.arguments import is_traced
+from stratjax.model.contacts import contacts_of
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, values
+from stratjax.model.strata import wells
 from stratjax.particles.spheres import Spheres, Term
 from stratjax.start.problem import make_start
 
@@ -77,6 +79,14 @@ def find_start(model: Model, spheres: Spheres, labels: np.ndarray, box: Array | 
     )
 
 
+def _gaps(model: Model, x: Array) -> Array:
+    """The functions' values, but measured from the bottom of a well."""
+    contacts = contacts_of(model, x.shape)
+    if contacts is None or contacts.well is None:
+        return values(model, x)
+    return values(model, x) - jnp.where(wells(model.strata), contacts.well.centre, 0)
+
+
 @eqx.filter_jit
 def _guess(model: Model, radii: Array, dimension: int, labels: np.ndarray) -> tuple[Array, Array]:
     """A chain of touching spheres, and whether it is valid.
@@ -93,7 +103,7 @@ def _guess(model: Model, radii: Array, dimension: int, labels: np.ndarray) -> tu
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         links = (radii[1:] + radii[:-1])[:, None] * directions.astype(radii.dtype)
         x = jnp.concatenate([jnp.zeros((1, dimension), radii.dtype), jnp.cumsum(links, axis=0)])
-        gaps = values(model, x) / radii.mean()
+        gaps = _gaps(model, x) / radii.mean()
         is_loose = (labels == FREE) | (gaps > 1e-2)
         return x, jnp.where(labels == EQUALITY, jnp.abs(gaps) < 1e-3, is_loose).all()
 
@@ -105,7 +115,7 @@ def _guess(model: Model, radii: Array, dimension: int, labels: np.ndarray) -> tu
 @eqx.filter_jit
 @eqx.filter_value_and_grad
 def _strain(x: Array, model: Model, labels: np.ndarray, size: Any, margin: Any) -> Array:
-    gaps = values(model, x * size) / size
+    gaps = _gaps(model, x * size) / size
     overlaps = jnp.where(labels == INEQUALITY, jnp.minimum(gaps - margin, 0), 0)
     return jnp.sum(jnp.where(labels == EQUALITY, gaps, overlaps) ** 2)
 

@@ -11,9 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from stratjax.model.arguments import check_count, is_traced
+from stratjax.model.contacts import Pair, nearest_image
 from stratjax.model.labels import EQUALITY
-
-Pair = tuple[int, int]
 
 
 def as_numbers(name: str, value: Any, shape: tuple[int, ...], *, allow_zero: bool) -> Array:
@@ -77,10 +76,7 @@ class Scene:
 
 def separation(periods: Array | None, x: Array, pairs: np.ndarray) -> Array:
     """From each pair's first sphere to the nearest image of its second."""
-    apart = x[pairs[:, 1]] - x[pairs[:, 0]]
-    if periods is None:
-        return apart
-    return apart - periods[None] * jnp.round(apart / jnp.where(periods > 0, periods, 1)[None])
+    return nearest_image(periods, x[pairs[:, 1]] - x[pairs[:, 0]])
 
 
 @dataclass(frozen=True)
@@ -109,3 +105,9 @@ def _log_stickiness(kappa: Array, x: Array, labels: Array) -> Array:
 def stickiness(kappa: Array) -> Callable[[Array, Array], Array]:
     """A factor of κ for each function that is an equality."""
     return Partial(_log_stickiness, kappa)
+
+
+def stickiness_in(factor: object) -> Array | None:
+    """The inverse of `stickiness`, or None for any other factor."""
+    is_one = isinstance(factor, Partial) and factor.func is _log_stickiness
+    return factor.args[0] if is_one else None  # type: ignore[attr-defined]

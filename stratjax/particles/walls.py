@@ -1,6 +1,7 @@
 """Blocks that confine spheres."""
 
-from collections.abc import Callable, Iterable
+import abc
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,17 +17,37 @@ def _standoff(spheres: Spheres, centres: bool) -> Array | None:
     return None if centres else spheres.radii
 
 
-class _Heights(eqx.Module):
+class Surfaces(eqx.Module):
+    """Some walls, with a function for each wall and sphere."""
+
+    standoff: eqx.AbstractVar[Array | None]
+
+    @abc.abstractmethod
+    def heights(self, x: Array) -> list[Array]:
+        """Of any points, over each wall."""
+
+    @abc.abstractmethod
+    def fixed_axes(self, dimension: int) -> list[Sequence[int]]:
+        """For each wall, those along which it is not invariant."""
+
+    def __call__(self, x: Array) -> Array:
+        heights = self.heights(x)
+        return jnp.concatenate([h if self.standoff is None else h - self.standoff for h in heights])
+
+
+class _Heights(Surfaces):
     level: Callable[[Array], Array] | None
     standoff: Array | None
 
-    def __call__(self, x: Array) -> Array:
-        heights = x[:, -1]
-        if self.level is not None:
-            # Dividing by the slope makes it a distance, which is what κ refers to.
-            levels, slopes = jax.vmap(jax.value_and_grad(self.level))(x)
-            heights = levels / jnp.sqrt(jnp.sum(slopes**2, axis=1))
-        return heights if self.standoff is None else heights - self.standoff
+    def heights(self, x: Array) -> list[Array]:
+        if self.level is None:
+            return [x[:, -1]]
+        # Dividing by the slope makes it a distance, which is what κ refers to.
+        levels, slopes = jax.vmap(jax.value_and_grad(self.level))(x)
+        return [levels / jnp.sqrt(jnp.sum(slopes**2, axis=1))]
+
+    def fixed_axes(self, dimension: int) -> list[Sequence[int]]:
+        return [[dimension - 1] if self.level is None else range(dimension)]
 
 
 class Wall(Block):
@@ -61,24 +82,26 @@ class Wall(Block):
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             loose, weight = "one-sided", stickiness(jnp.where(is_tethered, 1, kappa))
-        axes = range(spheres.dimension)
+        surface = _Heights(self._level, _standoff(spheres, self._centres))
         return Term(
             [f"{self._name} {i}" for i in range(spheres.count)],
             ["equality" if tied else loose for tied in is_tethered],
-            _Heights(self._level, _standoff(spheres, self._centres)),
+            surface,
             weight,
-            fixed_axes=axes[-1:] if self._level is None else axes,
+            fixed_axes=surface.fixed_axes(spheres.dimension)[0],
         )
 
 
-class _Sides(eqx.Module):
+class _Sides(Surfaces):
     lengths: Array
     standoff: Array | None
     axes: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, x: Array) -> Array:
-        sides = [side for a in self.axes for side in (x[:, a], self.lengths[a] - x[:, a])]
-        return jnp.concatenate([s if self.standoff is None else s - self.standoff for s in sides])
+    def heights(self, x: Array) -> list[Array]:
+        return [side for a in self.axes for side in (x[:, a], self.lengths[a] - x[:, a])]
+
+    def fixed_axes(self, dimension: int) -> list[Sequence[int]]:
+        return [[axis] for axis in self.axes for _ in ("low", "high")]
 
 
 class Box(Block):

@@ -71,7 +71,9 @@ def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> tuple
     def advance(chain: Array, state: State) -> tuple[State, Tally, Any]:
         return _advance_chain(job, chunk, jax.random.fold_in(job.key, chain), state)
 
-    return (map_lanes if job.on_cpu else jax.vmap)(advance)(chains, states)
+    # A sweep fills the lanes with its patches.
+    has_lanes = job.on_cpu and not job.kernel.is_local
+    return (map_lanes if has_lanes else jax.vmap)(advance)(chains, states)
 
 
 def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[State, Tally, Any]:
@@ -86,7 +88,7 @@ def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[St
         progress = lax.fori_loop(np.int32(0), _bound(chunk.thin), take_step, carry[0])
         return progress, job.store(carry[1], index, job.record(progress[1]))
 
-    tally = Tally.empty(job.kernel.model.strata, state)
+    tally = job.kernel.empty_tally(state)
     draws = job.empty_store(jax.eval_shape(lambda one: job.record(one), state))
     start = ((tuple(jnp.asarray(chunk.first_step)), state, tally), draws)
     (_, state, tally), draws = lax.fori_loop(np.int32(0), _bound(chunk.num_draws), take_draw, start)

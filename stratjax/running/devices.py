@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stratjax.geometry.banded import BandedLayout
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.space import Layout
 from stratjax.kernels.tally import Tally
 from stratjax.model.parameters import if_known, jit
@@ -26,6 +27,7 @@ _NARROWEST_BLOCK = 16
 _MOST_VARIABLES_IN_A_BLOCK = 40_000
 # In an emptier block, the spare lanes would cost more than whole vectors save.
 _LEAST_FILL = 0.43
+_SPHERES_IN_A_BLOCK = 4096
 
 
 def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -> int:
@@ -34,6 +36,11 @@ def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -
         share = -(-num_chains // len(devices))
         most = share if layout is None else chains_that_fit(devices, layout)
         return -(-share // -(-share // most))  # blocks of equal size
+    if isinstance(layout, PairLayout):
+        # Enough spheres for their patches to fill the lanes, and two blocks for two cores.
+        most = _SPHERES_IN_A_BLOCK * layout.dimension // layout.traits.num_variables
+        most = min(max(most, 1), 2 * _CPU_BLOCK, -(-num_chains // 2))
+        return -(-num_chains // -(-num_chains // most))
     variables = layout.colours.size if isinstance(layout, BandedLayout) else 0
     block = _CPU_BLOCK
     while block > _NARROWEST_BLOCK and block * variables > _MOST_VARIABLES_IN_A_BLOCK:

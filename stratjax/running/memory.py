@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from stratjax.geometry.dense import DenseLayout
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.space import Layout
 
 # For an accelerator that does not tell its size.
@@ -17,6 +18,8 @@ _ASSUMED_DEVICE_BYTES = 8e9
 def working_bytes(layout: Layout, itemsize: int) -> int:
     """What a step of one chain holds at once: a few Jacobians, and many vectors."""
     functions, variables = layout.rows.num_functions, layout.traits.num_variables
+    if isinstance(layout, PairLayout):  # copies of the labels, and the patches
+        return 16 * functions + 2000 * itemsize * variables
     columns = variables if isinstance(layout, DenseLayout) else layout.variables.shape[1]
     return itemsize * (6 * functions * columns + 64 * (functions + variables))
 

@@ -29,6 +29,7 @@ from stratjax.running.block import Job, Observe
 from stratjax.running.devices import block_size, count_cores
 from stratjax.running.memory import check_memory, working_bytes
 from stratjax.running.starts import read_starts
+from stratjax.start.locality import prefers_local
 from stratjax.start.problem import Problem, pose
 from stratjax.tuning.adapt import default_warmup
 from stratjax.tuning.choice import default_kernel
@@ -144,11 +145,13 @@ def make_plan(
     ):
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
+    model, tunes = model_on_vectors(model, packing), isinstance(target, Model)
     problem = pose(
-        model_on_vectors(model, packing),
+        model,
         one,
         devices[0].platform,
         plain_vmap=bool(options.plain_vmap),
+        is_local=prefers_local(model, one.shape, warn=True) if tunes else target.is_local,
     )
     _check_working_memory(problem.layout, one, num_chains, devices)
     start = starts.states(problem, adopt)
@@ -158,14 +161,13 @@ def make_plan(
         trace_user_function("observe", observe, *first)
         observe = pin(observe, *first)
 
-    tunes = isinstance(target, Model)
     kernel = default_kernel(problem, first) if tunes else target
     kernel = kernel.replace(model=problem.model, layout=problem.layout).with_dtype(one.dtype)
     num_warmup = options.num_warmup
     if num_warmup is not None:
         num_warmup = check_count("num_warmup", num_warmup, 0)
     elif not tunes and options.target_ess is None:
-        num_warmup = default_warmup(one)
+        num_warmup = default_warmup(one, kernel)
     target_ess = _check_target(options.target_ess, num_chains * num_draws, num_warmup)
     symmetry = find_symmetry(problem.model, first)
     symmetry = symmetry if is_traced(symmetry) else jax.device_get(symmetry)

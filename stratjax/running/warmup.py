@@ -67,7 +67,9 @@ def most_steps(plan: Plan) -> int:
     work = position.size
     if isinstance(layout, DenseLayout):
         work += layout.num_slots * len(layout.rows) * position.size // 1000
-    return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * adapt.default_warmup(position))
+    return max(
+        min(_MOST_WORK // work, _MOST_STEPS), 2 * adapt.default_warmup(position, plan.kernel)
+    )
 
 
 def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]:
@@ -177,7 +179,7 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     assert warmup.snapshots is not None
     positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in warmup.snapshots)
     observed = plan.observe and apply(plan.observe, positions, labels)
-    mixing = measure_mixing(watch(labels, positions, plan.symmetry, kernel.model, observed))
+    mixing = measure_mixing(watch(labels, positions, plan.symmetry, kernel, observed))
     spacing = (warmup.times[-1] - warmup.times[0]) / (len(warmup.times) - 1)
     memory = mixing.time * spacing
 

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stratjax.geometry.interface import are_dependent
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.projection import largest, tolerance
 from stratjax.geometry.space import Layout, Space
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.parameters import jit, jit_once
 from stratjax.model.state import State
+from stratjax.model.strata import binding
 from stratjax.start.touching import read_labels
 
 UNKNOWN = -1  # a label
@@ -52,9 +55,10 @@ def _examine(model: Model, layout: Layout, position: Array, labels: Array) -> Fi
         space = Space(model, position, layout)
         read, is_far_out = read_labels(space, number == 1)
         chosen = jnp.where(labels == UNKNOWN, read, labels).astype(jnp.int32)
-        scales = _balance(space, chosen == EQUALITY, jnp.where(number == 2, _BALANCINGS, 0))
+        held = binding(model.strata, chosen) == EQUALITY
+        scales = _balance(space, held, jnp.where(number == 2, _BALANCINGS, 0))
         found = _project(space, chosen, scales)
-        found = found._replace(is_far_out=is_far_out & (labels == UNKNOWN) & (chosen == EQUALITY))
+        found = found._replace(is_far_out=is_far_out & (labels == UNKNOWN) & held)
         is_kept = (number == 0) | found.is_valid
         kept = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), found, first)
         return jnp.where(found.is_valid, 3, number + 1), kept
@@ -81,6 +85,8 @@ def _blank(position: Array, labels: Array, scales: Array, is_symmetric: Array) -
 def _balance(space: Space, active: Array, rounds: Array) -> Array:
     """Powers of two, in whose units each variable weighs alike in the active gradients."""
     point = space.start
+    if isinstance(space.layout, PairLayout):  # spheres share one unit
+        return jnp.ones_like(point)
     # Any further, and rounding errors would pass for independence.
     limit = -0.45 * np.log2(np.finfo(point.dtype).eps)
 
@@ -95,7 +101,8 @@ def _balance(space: Space, active: Array, rounds: Array) -> Array:
 
 def _project(space: Space, labels: Array, scales: Array) -> Findings:
     model, position, start = space.model, space.origin, space.start
-    active, is_symmetric = labels == EQUALITY, _is_symmetric(model, position, labels)
+    bound = binding(model.strata, labels)
+    active, is_symmetric = bound == EQUALITY, _is_symmetric(model, position, labels)
 
     def scaled(point: Array) -> Array:
         return space.values(point * scales)
@@ -112,23 +119,25 @@ def _project(space: Space, labels: Array, scales: Array) -> Findings:
         """Judge the point, and unless it is solved take a Gauss-Newton step."""
         count, previous = carry
         point = previous.state.position.ravel() / scales
-        frame = space.layout.gradients(scaled, point).frame(scaled, active)
-        gradients = frame.gradients
+        gradients = space.layout.gradients(scaled, point)
+        step, pivots = gradients.gauss_newton(scaled, active)
+        is_crowded = active.sum() > point.size
+        is_dependent = are_dependent(pivots) | (active & is_crowded)
         allowed = tolerance(point, jnp.minimum(largest(start), 1)) * gradients.norms
         is_unsolved = active & ~(jnp.abs(gradients.values) <= allowed)
-        moved = point - frame.normal_step(gradients.distances)
+        moved = point - step
         # Go on to the limit of rounding: the reverse check of a tiny step asks for that.
         is_rough = active & (
             jnp.abs(gradients.distances) > tolerance(point, jnp.zeros((), point.dtype))
         )
-        can_move = is_rough.any() & frame.is_regular & jnp.isfinite(moved).all()
+        can_move = is_rough.any() & ~is_dependent.any() & jnp.isfinite(moved).all()
         can_move &= count < _MOST_ITERATIONS - 1
         findings = Findings(
             State((scales * jnp.where(can_move, moved, point)).reshape(position.shape), labels),
             gradients.values,
             is_unsolved,
-            (labels == INEQUALITY) & ~(gradients.values > 0),
-            frame.is_dependent | (active & (space.overflows(active) | (frame.dimension < 0))),
+            (bound == INEQUALITY) & ~(gradients.values > 0),
+            is_dependent | (active & space.overflows(active)),
             jnp.where(
                 jnp.isfinite(point).all(),
                 log_weight(model, previous.state.position, labels),

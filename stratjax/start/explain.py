@@ -8,8 +8,11 @@ from jax import Array
 
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, function_name, values
+from stratjax.model.strata import binding
 from stratjax.start.examine import Findings
 from stratjax.tracing.slopes import forward_differentiable
+
+_MOST_ENTRIES = 10**7  # of a dense Jacobian
 
 
 def explain(model: Model, given: Array, findings: Findings) -> str:
@@ -29,7 +32,7 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
             "model. Remove it, or give Translations only the axes along which nothing changes."
         )
     initial = np.asarray(values(model, given))
-    active = np.asarray(findings.state.labels) == EQUALITY
+    active = np.asarray(binding(model.strata, findings.state.labels)) == EQUALITY
     if model.max_equalities is not None and active.sum() > model.max_equalities:
         return (
             f"The start has {active.sum()} equalities, but max_equalities is "
@@ -38,7 +41,8 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
     starts = [given, model.recentre(given)] if model.recentre else [given]
     is_unmoved = any(np.allclose(x, findings.state.position, atol=0) for x in starts)
     if findings.is_dependent.any() and is_unmoved:
-        involved = _dependent_set(model, given, active)
+        is_small = initial.size * given.size <= _MOST_ENTRIES
+        involved = _dependent_set(model, given, active) if is_small else findings.is_dependent
         return (
             f"The equalities at the start are redundant: {listing(involved, initial)} "
             "have gradients that are dependent, zero or not finite. Remove a redundant "
@@ -58,8 +62,13 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
         )
     return (
         f"log_density is {findings.log_weight} at the start, with labels "
-        f"{np.asarray(findings.state.labels).tolist()}. Start where it is finite."
+        f"{show_labels(findings.state.labels)}. Start where it is finite."
     )
+
+
+def show_labels(labels: Any) -> str:
+    listed = np.asarray(labels).tolist()
+    return str(listed) if len(listed) <= 200 else f"{str(listed[:200])[:-1]}, ...]"
 
 
 def _dependent_set(model: Model, position: Array, active: np.ndarray) -> np.ndarray:

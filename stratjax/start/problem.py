@@ -3,15 +3,18 @@
 import warnings
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from stratjax.geometry.layout import pair_layout
 from stratjax.geometry.space import Layout, choose_layout
 from stratjax.geometry.traits import Backend
 from stratjax.model.arguments import as_position, is_traced
+from stratjax.model.contacts import Well, contacts_of, wall_heights
 from stratjax.model.labels import LABEL_NAMES
 from stratjax.model.model import Model, function_name
 from stratjax.model.packing import model_on_vectors, pack, unpack
@@ -20,7 +23,8 @@ from stratjax.model.state import State
 from stratjax.model.strata import Rules
 from stratjax.start.backend import choose_backend
 from stratjax.start.examine import UNKNOWN, Findings, examine_each, examine_one
-from stratjax.start.explain import explain
+from stratjax.start.explain import explain, show_labels
+from stratjax.start.locality import prefers_local
 
 
 class Problem(NamedTuple):
@@ -88,23 +92,47 @@ class Problem(NamedTuple):
                 "Pass the states of a run of the same model."
             )
         if not is_traced(labels):
-            for row in np.unique(np.asarray(labels), axis=0):
+            for row in {row.tobytes(): row for row in np.asarray(labels)}.values():
                 _as_labels(self.model, row, count)
         return examine_each(self.model, self.layout, positions, labels.astype(jnp.int32))
 
 
-def pose(model: Model, position: Array, platform: str, *, plain_vmap: bool = False) -> Problem:
+def pose(
+    model: Model,
+    position: Array,
+    platform: str,
+    *,
+    plain_vmap: bool = False,
+    is_local: bool = False,
+) -> Problem:
     model = prepare(model, position)
+    if is_local:
+        backend = choose_backend(
+            _own_functions(model, position), position[:2], platform, plain_vmap=plain_vmap
+        )
+        return Problem(model, pair_layout(model, position, backend))
     backend = choose_backend(model, position, platform, plain_vmap=plain_vmap)
     return Problem(model, choose_layout(model, position, backend))
+
+
+def _own_functions(model: Model, position: Array) -> Model:
+    """What local moves take from the user, for two spheres: the walls and the potential."""
+    contacts = contacts_of(model, position.shape)
+    heights, well = ((), None) if contacts is None else (contacts.walls.heights, contacts.well)
+    own = Model(eqx.Partial(wall_heights, heights), well and eqx.Partial(_loose_weight, well))
+    return prepare(own, position[:2])
+
+
+def _loose_weight(well: Well, x: Array, labels: Array) -> Array:
+    gaps = jnp.abs(x[0] - x[1])
+    return well.log_weights(gaps, jnp.ones_like(gaps))[1].sum()
 
 
 def make_start(model: Model, position: Any, labels: ArrayLike | None) -> State:
     position, packing = pack(position)
     model = prepare(model_on_vectors(model, packing), position)
-    start = Problem(model, choose_layout(model, position, Backend(is_plain=True))).start(
-        position, labels
-    )
+    lay_out = pair_layout if prefers_local(model, position.shape) else choose_layout
+    start = Problem(model, lay_out(model, position, Backend(is_plain=True))).start(position, labels)
     return State(unpack(packing, start.position), start.labels)
 
 
@@ -122,7 +150,7 @@ def _as_labels(model: Model, labels: Any, count: int) -> Array:
             allowed = " or ".join({LABEL_NAMES[c]: 0 for c in choices[:, index]})
             cure = f"Label {function_name(model, index)} as {allowed}"
         raise ValueError(
-            f"labels {np.asarray(labels).tolist()} is not a stratum of the model's "
+            f"labels {show_labels(labels)} is not a stratum of the model's "
             f"{type(model.strata).__name__}. {cure}, or leave labels out."
         )
     return jnp.asarray(labels, jnp.int32)

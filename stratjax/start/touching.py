@@ -3,9 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.projection import largest, tolerance
 from stratjax.geometry.space import Space
-from stratjax.model.labels import INEQUALITY
+from stratjax.model.contacts import contacts_of
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.strata import wells
 
 # Rounding leaves a contact open by up to this share of the function's own length,
 _RELATIVE_GAP = 2e-4
@@ -24,7 +27,9 @@ def read_labels(space: Space, is_strict: Array) -> tuple[Array, Array]:
     gradients = space.gradients(point)
     distances, size = gradients.distances, largest(point)
     rounded = _GAP * jnp.minimum(size, 1)
-    if len(shape) == 2 and shape[1] <= 3:  # particles, which share one unit
+    if isinstance(space.layout, PairLayout) or (
+        len(shape) == 2 and shape[1] <= 3
+    ):  # particles, which share one unit
         gap = jnp.maximum(_RELATIVE_GAP * jnp.abs(gradients.slopes(point)), rounded)
         overlap = doubtful = _OVERLAP * size
     else:
@@ -41,4 +46,9 @@ def read_labels(space: Space, is_strict: Array) -> tuple[Array, Array]:
     )
     is_near &= ~is_strict
     labels = space.model.strata.read(is_near | (gradients.values == 0), distances)
+    contacts = contacts_of(space.model, shape)
+    if contacts is not None and contacts.well is not None:
+        bonded, loose = contacts.well.log_weights(gradients.values, contacts.kappa)
+        likelier = jnp.where(bonded > loose, EQUALITY, INEQUALITY)
+        labels = jnp.where(wells(space.model.strata), likelier, labels)
     return labels, is_near & (distances < -jnp.maximum(overlap, gap))

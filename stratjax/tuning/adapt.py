@@ -22,8 +22,9 @@ _NUM_WINDOWS = 50
 _POWER_ITERATIONS = 8
 
 
-def default_warmup(position: Any) -> int:
-    return 1000 + 20 * position.size
+def default_warmup(position: Any, kernel: Kernel | None = None) -> int:
+    """A sweep moves every sphere, so their number does not matter."""
+    return 300 if kernel is not None and kernel.is_local else 1000 + 20 * position.size
 
 
 def windows(num_warmup: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +65,9 @@ def retune(
         pooled.balance,
         pooled.flights,
         abs(_under_metric(kernel, sizes)).max(),
-        sizes.max() if is_plain(kernel) else _extent(_spread(kernel, latest, symmetry)),
+        sizes.max()
+        if is_plain(kernel) or kernel.is_local
+        else _extent(_spread(kernel, latest, symmetry)),
         (2 * held * (1 - held)).sum(),
         boldness,
     )

@@ -7,13 +7,18 @@ from jax import Array
 
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.metric import Metric
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.kernels.billiards import Billiards
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.mixed import MixedWalk
 from stratjax.kernels.reflecting import Reflecting
 from stratjax.kernels.trajectory import MOST_STEPS, Trajectory
+from stratjax.kernels.well_walk import WellWalk
+from stratjax.local.sizing import local_walk
+from stratjax.local.walk import PivotWalk
 from stratjax.model.arguments import is_traced
+from stratjax.model.contacts import Contacts, contacts_of
 from stratjax.model.model import Model, log_weight
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
@@ -34,6 +39,9 @@ _MOST_STEPS_PAST_JUMPS = 16
 def default_kernel(problem: Problem, state: State) -> Kernel:
     """Untuned. Small curved models that switch get the plain walk, which compiles fastest."""
     model, layout = problem
+    contacts = contacts_of(model, state.position.shape)
+    if contacts is not None and (isinstance(layout, PairLayout) or contacts.well is not None):
+        return _for_spheres(problem, contacts, state).with_dtype(state.position.dtype)
     # Particles share one unit.
     probes = model.recentre is None and state.position.size > 1
     scales, is_disparate, length = first_scales(
@@ -54,6 +62,20 @@ def default_kernel(problem: Problem, state: State) -> Kernel:
     )
     kernel = strengthen(walk, state, scales) if needs_more else walk
     return kernel.with_dtype(state.position.dtype)
+
+
+def _for_spheres(problem: Problem, contacts: Contacts, state: State) -> Kernel:
+    model, layout = problem
+    is_local, length = isinstance(layout, PairLayout), 0.3 * contacts.diameter
+    return (
+        local_walk(model, contacts, state.position.shape) if is_local else WellWalk(model)
+    ).replace(
+        layout=layout,
+        sigma=length,
+        sigma_bdy=length,
+        sigma_jump=0.4 * length,
+        gain_odds=np.full(1 if is_local else state.labels.shape, 0.3),
+    )
 
 
 def is_plain(kernel: Kernel) -> bool:
@@ -78,7 +100,15 @@ def strengthen(walk: LevelSetWalk, state: State, scales: Array) -> Kernel:
         return trajectory.replace(layout=layout, metric=metric)
     names = ("layout", "sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
     settings = {name: getattr(walk, name) for name in names}
-    return MixedWalk(model, trajectory).replace(metric=metric, **settings)
+    kind = PivotWalk if _can_pivot(model, state) else MixedWalk
+    return kind(model, trajectory).replace(metric=metric, **settings)
+
+
+def _can_pivot(model: Model, state: State) -> bool:
+    contacts = contacts_of(model, state.position.shape)
+    if contacts is None or contacts.obstacle is not None or contacts.pairs is not None:
+        return False
+    return len(contacts.ties.functions) > 0 and state.position.shape[1] > 1
 
 
 def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:

@@ -63,7 +63,9 @@ def find_symmetry(model: Model, state: State) -> Symmetry:
     def describe(point: Array) -> Array:
         return jnp.append(values(model, point), log_weight(model, point, state.labels))
 
-    found = jax.vmap(jax.vmap(describe))(jnp.concatenate([starts, *shifted, *turned], axis=1))
+    # One at a time: a batch of the density's LAPACK calls can deadlock.
+    points = jnp.concatenate([starts, *shifted, *turned], axis=1)
+    found = jax.lax.map(describe, points.reshape(-1, *x.shape)).reshape(*points.shape[:2], -1)
     before, after = found[:, :1], found[:, 1:]
     scale = jnp.nan_to_num(jnp.abs(before[1] - before[0]), posinf=0)
     slack = 10 * eps**0.5 * (scale + 0.01 * jnp.median(scale)) + 64 * eps * jnp.abs(before)

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from stratjax.kernels.kernel import Kernel
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, log_weight
+from stratjax.model.model import log_weight
 from stratjax.model.parameters import jit
 from stratjax.series.memory import Series
 from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
@@ -20,6 +21,7 @@ from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drif
 _MOST_CHAINS = 512
 _MOST_ENTRIES = 200
 _BATCH = 512  # one shape, and so one compilation
+_MOST_LABELS = 2**22  # in a batch
 
 
 def chain_stride(num_chains: int) -> int:
@@ -31,14 +33,18 @@ def watch(
     labels: np.ndarray,
     positions: np.ndarray | None,
     symmetry: Symmetry,
-    model: Model | None,
+    kernel: Kernel,
     observed: Any = None,
 ) -> Series:
     """From whichever of these there are, with leading axes (chain, snapshot)."""
-    held = labels == EQUALITY
+    held, model = labels == EQUALITY, kernel.model
     series = {"the number of equalities": held.sum(axis=-1), "a label": held}
+    if kernel.is_local:  # where nobody waits for each pair to meet
+        del series["a label"]
     if positions is not None:
-        found = _coordinates(positions.astype(float), symmetry)
+        found = (_collective if kernel.is_local else _coordinates)(
+            positions.astype(float), symmetry
+        )
         series |= {name: each.astype(positions.dtype) for name, each in found.items()}
         if model is not None and model.log_density is not None:
             series["the log density"] = apply(eqx.Partial(log_weight, model), positions, labels)
@@ -54,11 +60,14 @@ def apply(function: Callable[..., Any], positions: np.ndarray, labels: np.ndarra
     lead, count = labels.shape[:2], math.prod(labels.shape[:2])
     flat = (
         positions.reshape(count, *positions.shape[2:]),
-        labels.reshape(count, labels.shape[2]).astype(np.int32),
+        labels.reshape(count, labels.shape[2]),
     )
-    batches = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
+    size = min(_BATCH, max(_MOST_LABELS // max(labels.shape[2], 1), 1))
+    batches = np.resize(np.arange(count), (-(-count // size), size))
     with jax.enable_x64(jax.enable_x64.value or positions.dtype == np.float64):
-        each = [_apply(function, flat[0][batch], flat[1][batch]) for batch in batches]
+        each = [
+            _apply(function, flat[0][batch], flat[1][batch].astype(np.int32)) for batch in batches
+        ]
     return jax.tree.map(
         lambda *parts: np.concatenate(parts)[:count].reshape(*lead, *parts[0].shape[1:]), *each
     )
@@ -82,6 +91,17 @@ def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
         "a coordinate": positions[..., ~is_loose],
         "the size": arms.mean(axis=2),
         "a distance from the centre": arms,
+    }
+
+
+def _collective(positions: np.ndarray, symmetry: Symmetry) -> Series:
+    """A fluid is mixed long before each of its spheres has been everywhere."""
+    is_fixed = ~np.asarray(symmetry.shifts, bool)[: positions.shape[3]]
+    spreads = positions.var(axis=2)
+    return {
+        "the centre of mass": positions.mean(axis=2)[..., is_fixed],
+        "the size": spreads.sum(axis=2),
+        "the size along an axis": spreads[..., is_fixed],
     }
 
 

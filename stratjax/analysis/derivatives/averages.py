@@ -116,7 +116,7 @@ def _simulate(
 
     num_warmup = plan.num_warmup
     if num_warmup is None:
-        num_warmup = adapt.default_warmup(plan.first_state.position)
+        num_warmup = adapt.default_warmup(plan.first_state.position, plan.kernel)
     lengths, boldnesses = adapt.windows(num_warmup)
     firsts = np.cumsum([0, *lengths]).tolist()
     listed = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]

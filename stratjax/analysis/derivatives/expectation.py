@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from stratjax.analysis.derivatives.averages import Chains, Request, chain_means
-from stratjax.analysis.derivatives.closures import hoist_closures
 from stratjax.analysis.estimate import Estimate, gather
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.arguments import as_key
+from stratjax.model.closures import hoist_closures
 from stratjax.model.model import Model
 from stratjax.model.packing import model_on_vectors, on_vectors, pack, unpack
 from stratjax.model.state import State

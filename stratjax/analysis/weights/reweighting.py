@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from stratjax.analysis.derivatives.closures import hoist_closures
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, estimate_mean, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
+from stratjax.model.closures import hoist_closures
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.packing import flatten, model_on_vectors, pack
 from stratjax.model.parameters import jit, prepare

@@ -27,7 +27,8 @@ class _Hoisted(eqx.Module):
         return jax.tree.unflatten(self.structure, outputs)
 
 
-def _hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
+def hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
+    """`function` for arguments like `args`, with every traced value that it uses as a leaf."""
     if function is None:
         return None
     arrays, rest = eqx.partition(function, eqx.is_array)
@@ -52,12 +53,12 @@ def hoist_closures(
     labels = jax.ShapeDtypeStruct((count_functions(model, position),), "int32")
     trace_user_function("fn", fn, fn_input, labels)
     hoisted = Model(
-        _hoist(model.constraints, x),
-        _hoist(model.log_density, x, labels),
+        hoist(model.constraints, x),
+        hoist(model.log_density, x, labels),
         strata=model.strata,
         measure=model.measure,
         names=model.names,
-        recentre=_hoist(model.recentre, x),
+        recentre=hoist(model.recentre, x),
         max_equalities=model.max_equalities,
     )
-    return hoisted, _hoist(fn, fn_input, labels)
+    return hoisted, hoist(fn, fn_input, labels)

@@ -1,0 +1,134 @@
+"""The kernels that `sample` picks for many spheres."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.kernels.mixed import MixedWalk
+from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.tally import Tally
+from stratjax.kernels.trajectory import is_due, loop_bound
+from stratjax.kernels.window import Window
+from stratjax.local.checkerboard import move_patches
+from stratjax.local.clusters import bonds_of
+from stratjax.local.rigid import move_rigidly
+from stratjax.model.contacts import Contacts, contacts_of
+from stratjax.model.model import Model
+from stratjax.model.state import State
+
+# `Move` has no value to spare, and a sweep flies no trajectory.
+RIGID = Move.HAMILTONIAN
+_RIGID_PASSES = 4  # every other one has hinges
+_PIVOTS = 4
+
+
+class LocalWalk(LevelSetWalk):
+    """A step is a sweep: rounds of local moves, then shifts, turns and pivots.
+
+    Args:
+        rounds: The grids in a sweep, whose cores together cover space about once.
+        near_patch, near_sphere: The capacities of the two cell lists.
+    """
+
+    rounds: Any
+    near_patch: int = eqx.field(static=True)
+    near_sphere: int = eqx.field(static=True)
+
+    is_local: ClassVar[bool] = True
+    knows_wells: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        rounds: Any = 4,
+        near_patch: int = 64,
+        near_sphere: int = 96,
+        **rest: Any,
+    ):
+        super().__init__(model, **rest)
+        self.rounds, self.near_patch, self.near_sphere = rounds, near_patch, near_sphere
+
+    def empty_tally(self, state: State) -> Tally:
+        return Tally.empty(self.model.strata, State(state.position, state.labels[:1]))
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        new, tally = self.advance(key, state, jnp.uint32(0), self.empty_tally(state))
+        has_moved = tally.counts[..., Cause.ACCEPTED].any()
+        cause = jnp.where(has_moved, Cause.ACCEPTED.value, Cause.METROPOLIS.value)
+        move, log_ratio = jnp.int32(Move.SAME.value), jnp.zeros((), new.position.dtype)
+        return new, Info(has_moved, move, cause.astype(jnp.int32), log_ratio, state.labels, new)
+
+    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+        contacts, sizes = _contacts(self.model, state), self.replace(model=None, layout=None)
+        assert self.layout is not None
+        backend, (for_patches, for_rigid) = self.layout.traits.backend, jax.random.split(key)
+
+        def play_round(number: Array, carry: tuple[State, Tally]) -> tuple[State, Tally]:
+            its_key = jax.random.fold_in(for_patches, number)
+            state, tally = move_patches(
+                sizes, contacts, self.near_patch, backend, its_key, carry[0]
+            )
+            return state, jax.tree.map(jnp.add, carry[1], tally)
+
+        state, tally = lax.fori_loop(
+            0, loop_bound(True, self.rounds, 0), play_round, (state, tally)
+        )
+        is_hinged = np.arange(_RIGID_PASSES) % 2 == 1
+        state, counts = _rigid_passes(self, contacts, self.near_sphere, is_hinged, for_rigid, state)
+        return state, tally._replace(counts=tally.counts.at[0, RIGID].add(counts))
+
+    def adapted(self, window: Window) -> Self:
+        # A patch that is locked or overfull has proposed nothing.
+        is_idle = np.isin(np.arange(len(Cause)), [Cause.CAPACITY, Cause.SINGULAR])
+        return super().adapted(window._replace(counts=window.counts * ~is_idle))
+
+    def with_static_counts(self) -> Self:
+        return self.replace(rounds=int(self.rounds))
+
+
+class PivotWalk(MixedWalk):
+    """For chains that pass through each other: pivots go with each trajectory."""
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        return super().move(key, self._pivot(key, state))
+
+    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+        state = lax.cond(is_due(beat, self.period), lambda: self._pivot(key, state), lambda: state)
+        return super().advance(key, state, beat, tally)
+
+    def _pivot(self, key: Array, state: State) -> State:
+        contacts, its_key = _contacts(self.model, state), jax.random.fold_in(key, 2)
+        return _rigid_passes(self, contacts, 0, np.ones(_PIVOTS, bool), its_key, state)[0]
+
+
+def _contacts(model: Model, state: State) -> Contacts:
+    contacts = contacts_of(model, state.position.shape)
+    if contacts is None or contacts.obstacle is not None:
+        raise ValueError("This kernel moves spheres that `particles.build` has made. Pass a Model.")
+    return contacts
+
+
+def _rigid_passes(
+    walk: LevelSetWalk,
+    contacts: Contacts,
+    capacity: int,
+    is_hinged: np.ndarray,
+    key: Array,
+    state: State,
+) -> tuple[State, Array]:
+    bonds = bonds_of(contacts, state.labels, state.position.shape[1])
+
+    def one_pass(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return move_rigidly(contacts, bonds, capacity, walk.sigma, *inputs, State(x, state.labels))
+
+    x, counts = lax.scan(
+        one_pass, state.position, (is_hinged, jax.random.split(key, len(is_hinged)))
+    )
+    x = walk.model.recentre(x).astype(x.dtype) if walk.model.recentre else x
+    return State(x, state.labels), counts.sum(axis=0, dtype=jnp.int32)

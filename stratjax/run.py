@@ -17,6 +17,7 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import probabilities
 from stratjax.io.arviz import to_arviz
 from stratjax.io.checkpoint import save_run
+from stratjax.io.gsd import write_gsd
 from stratjax.io.xyz import write_xyz
 
 
@@ -95,3 +96,10 @@ class Run(Draws):
         the equalities that are named like "bond 2-5". `radii` adds a column of radii.
         """
         write_xyz(self, path, chain, radii)
+
+    def to_gsd(self, path: str | os.PathLike[str], *, chain: int = 0, radii: Any = None) -> None:
+        """Write one chain as GSD, with its box and its bonds, which OVITO draws.
+
+        The format puts the box's centre at the origin. Radii are 0.5 unless given.
+        """
+        write_gsd(self, path, chain, radii)

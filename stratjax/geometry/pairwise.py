@@ -9,15 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import register_static
 from jaxtyping import Float
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from stratjax.geometry.interface import Function, reciprocal
+from stratjax.geometry.interface import Function, dot, reciprocal
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
+
+_ROW = 64
 
 
 @register_static
@@ -62,32 +62,53 @@ class PairGradients(eqx.Module):
         return jnp.sum(self.units * moves, axis=(1, 2))
 
     def gauss_newton(self, function: Function, active: Array) -> tuple[Array, Array]:
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (self.point, self.values))
-        spheres, size = self.layout.spheres, self.point.size
+        """A pivot is 0 for a function that takes part in a linear relation, and else 1."""
+        most = min(self.point.size, active.size)
+        rows, count = marked(active, most)
+        is_row, spheres = np.arange(most) < count, jnp.asarray(self.layout.spheres)[rows]
+        units = jnp.where(is_row[:, None, None], self.units[rows], 0)
 
-        def solve(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return _solve(spheres, size, *map(np.asarray, arrays))
+        def slopes(vector: Array) -> Array:
+            return jnp.sum(units * vector.reshape(-1, self.layout.dimension)[spheres], axis=(1, 2))
 
-        inputs = jax.lax.stop_gradient((self.units, self.distances, active))
-        return jax.pure_callback(solve, shapes, *inputs, vmap_method="sequential")
+        # What no step can fit of a random aim lies in the relations among the gradients.
+        noise = np.random.default_rng(0).normal(size=most).astype(self.point.dtype)
+        aims = jnp.where(is_row[None], jnp.stack([self.distances[rows], noise]), 0)
+        steps, misses = lax.map(lambda aim: _least_squares(slopes, aim, self.point), aims)
+        is_related = jnp.abs(misses[1]) > jnp.finfo(noise.dtype).eps ** 0.25
+        related = jnp.where(is_related, rows, active.size)
+        return steps[0], jnp.ones_like(self.values).at[related].set(0, mode="drop")
 
 
-def _solve(
-    spheres: np.ndarray, size: int, units: np.ndarray, distances: np.ndarray, active: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """By a sparse factorisation, which JAX lacks."""
-    pivots, count, dimension = np.ones_like(distances), int(active.sum()), units.shape[2]
-    if not count:
-        return np.zeros(size, units.dtype), pivots
-    columns = np.maximum(spheres[active], 0)[..., None] * dimension + np.arange(dimension)
-    rows = np.repeat(np.arange(count), 2 * dimension)
-    entries = units[active].ravel().astype(float)
-    jacobian = sparse.csr_array((entries, (rows, columns.ravel())), (count, size))
-    # The ridge is below the least pivot of a regular state, and keeps a singular one finite.
-    gram = (jacobian @ jacobian.T + 1e-15 * sparse.eye_array(count)).tocsc()
-    try:
-        factor = splu(gram, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot of exactly 0
-        return np.zeros(size, units.dtype), np.where(active, 0, pivots)
-    pivots[active] = factor.U.diagonal()[factor.perm_c]
-    return (jacobian.T @ factor.solve(distances[active].astype(float))).astype(units.dtype), pivots
+def _least_squares(linear: Function, aim: Array, like: Array) -> tuple[Array, Array]:
+    """By conjugate gradients: the shortest vector that best meets `aim`, and what it misses."""
+    transpose = jax.linear_transpose(linear, like)
+    first = transpose(aim)[0]
+    goal = (30 * jnp.finfo(aim.dtype).eps) ** 2 * dot(aim, aim)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, found, miss, direction, square = carry
+        image = linear(direction)
+        length = square / dot(image, image)
+        miss -= length * image
+        slope = transpose(miss)[0]
+        new = dot(slope, slope)
+        return count + 1, found + length * direction, miss, slope + new / square * direction, new
+
+    start = (jnp.int32(0), jnp.zeros_like(like), aim, first, dot(first, first))
+    return lax.while_loop(lambda c: (c[4] > goal) & (c[0] < 20 * like.size), improve, start)[1:3]  # type: ignore[return-value]
+
+
+def marked(marks: Array, most: int) -> tuple[Array, Array]:
+    """The places of the first marks, and the number of all.
+
+    `jnp.nonzero` would sum along all the marks, which for all pairs costs as much as a sweep.
+    """
+    rows = jnp.pad(marks, (0, -marks.size % _ROW)).reshape(-1, _ROW)
+    sizes, ranks = rows.sum(axis=1, dtype=jnp.int32), jnp.arange(most, dtype=jnp.int32)
+    ends = jnp.cumsum(sizes)
+    row = jnp.minimum(jnp.searchsorted(ends, ranks, "right", method="scan_unrolled"), len(rows) - 1)
+    before = (
+        jnp.cumsum(rows[row], axis=1, dtype=jnp.int32) <= (ranks - (ends - sizes)[row])[:, None]
+    )
+    return jnp.minimum(row * _ROW + before.sum(axis=1), marks.size - 1).astype(jnp.int32), ends[-1]

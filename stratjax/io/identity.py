@@ -15,6 +15,7 @@ from stratjax.running.block import Observe
 from stratjax.running.plan import Plan
 
 _PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
+_MOST_SWITCHES = 5000
 
 
 def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
@@ -62,13 +63,14 @@ def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str
 
     Unlike a hash of their code, this survives new releases of Python and JAX.
     """
-    found = _respond(plan.kernel.model, plan.observe, positions, labels)
+    is_fluid = plan.kernel.is_local and labels.shape[1] > _MOST_SWITCHES
+    found = _respond(plan.kernel.model, plan.observe, is_fluid, positions, labels)
     return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
 
 
 @jit_once
 def _respond(
-    model: Model, observe: Observe | None, positions: Any, labels: Any
+    model: Model, observe: Observe | None, is_fluid: bool, positions: Any, labels: Any
 ) -> dict[str, Array]:
     def respond(x: Array, labels: Array) -> dict[str, Array]:
         observed = jax.tree.leaves(observe(x, labels)) if observe else []
@@ -82,13 +84,18 @@ def _respond(
         }
 
     # Every row of a Table, or every single switch, so that each weight shows by itself.
-    choices = model.strata.choices(labels.shape[1])
-    flipped = np.where(np.eye(labels.shape[1], dtype=bool), choices.sum(axis=0), 0)
-    others = (
-        choices if model.strata.num_rows > 1 else jnp.where(flipped, flipped - labels[0], labels[0])
-    )
+    choices, numbers = model.strata.choices(labels.shape[1]), np.arange(labels.shape[1])
+
+    def other(number: Array) -> Array:
+        if model.strata.num_rows > 1:
+            return jnp.asarray(choices)[number]
+        return jnp.where(numbers == number, choices.sum(axis=0) - labels[0], labels[0])
+
+    tried = np.arange(len(choices)) if model.strata.num_rows > 1 else numbers
+    # A fluid has too many. There the probes' random labels must show a changed weight.
+    tried = tried[:: len(tried) // 64 if is_fluid else 1]
     weights = jax.lax.map(
-        lambda row: log_weight(model, positions[0], row), others.astype(jnp.int32)
+        lambda number: log_weight(model, positions[0], other(number).astype(jnp.int32)), tried
     )
     return jax.vmap(respond)(positions, labels) | {"log_density of other strata": weights}
 

@@ -11,6 +11,8 @@ from stratjax.analysis.draws import Draws
 from stratjax.model.cell import Cell
 from stratjax.model.labels import EQUALITY
 
+_MOST_LABELS = 5000
+
 
 def bonds_of(names: Sequence[str], labels: np.ndarray) -> list[tuple[int, int]]:
     """The pairs of the equalities that are named like "bond 2-5"."""
@@ -37,6 +39,12 @@ def particle_frames(run: Draws, chain: int) -> tuple[np.ndarray, np.ndarray]:
     return frames, run.labels[chain]
 
 
+def as_radii(radii: Any, count: int) -> np.ndarray:
+    if np.shape(radii) not in ((), (count,)):
+        raise ValueError(f"radii has shape {np.shape(radii)}. Pass one, or {count}.")
+    return np.broadcast_to(radii, count)
+
+
 def _cell_fields(cell: Cell | None) -> str:
     if cell is None:
         return 'pbc="F F F"'
@@ -53,13 +61,13 @@ def write_xyz(run: Draws, path: Any, chain: int, radii: Any) -> None:
     count = frames.shape[1]
     properties, extra = "species:S:1:pos:R:3", np.zeros((count, 0))
     if radii is not None:
-        if np.shape(radii) not in ((), (count,)):
-            raise ValueError(f"radii has shape {np.shape(radii)}. Pass one, or {count}.")
-        properties, extra = f"{properties}:radius:R:1", np.broadcast_to(radii, count)[:, None]
+        properties, extra = f"{properties}:radius:R:1", as_radii(radii, count)[:, None]
     cell = _cell_fields(run._outline.cell)
     with Path(path).open("w", encoding="utf-8") as file:
         for draw, (frame, theirs) in enumerate(zip(frames, labels, strict=True)):
             lists = {"labels": theirs, "bonds": np.ravel(bonds_of(run.names, theirs))}
+            if len(theirs) > _MOST_LABELS and run.kernel.is_local:  # the bonds say as much
+                del lists["labels"]
             fields = [f'{k}="{" ".join(map(str, v))}"' for k, v in lists.items() if len(v)]
             print(count, file=file)
             print(f"Properties={properties} {cell} draw={draw}", *fields, file=file)

@@ -1,7 +1,7 @@
 """What all kernels share: BlackJAX's protocol, their settings and their stored form."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -134,6 +134,14 @@ class Kernel(eqx.Module):
     def adapted(self, window: Window) -> Self:
         """Better settings, in the light of one window of warm-up."""
         return self
+
+    def proposed(self, counts: Any) -> Any:
+        """`counts`, by move and cause, without those that stand for no proposal."""
+        return counts
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        """This kernel's own warnings, from a run's counts by move and cause."""
+        yield from ()
 
     def replace(self, **fields: Any) -> Self:
         """A copy with other values in some fields, which are not checked."""

@@ -45,7 +45,7 @@ class Grid(NamedTuple):
 def make_grid(
     periods: Array | None, core: Array | None, pitch: Array, uniforms: Array, num_points: int
 ) -> Grid:
-    """Cells at least `pitch` apart, unless a period is shorter. With no `core` they are all core."""
+    """Cells at least `pitch` apart, unless a period is shorter. With no `core`, all is core."""
     dtype, dimension = uniforms.dtype, len(uniforms)
     # A cell's number and a point's share one sort key.
     most = min(int((_NOWHERE / (2 * num_points + 1)) ** (1 / dimension)), 2**16)

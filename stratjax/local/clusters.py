@@ -7,10 +7,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
+from stratjax.geometry.pairwise import marked
 from stratjax.model.contacts import Contacts
 from stratjax.model.labels import EQUALITY
-
-_ROW = 64
 
 
 class Bonds(NamedTuple):
@@ -32,21 +31,6 @@ def bonds_of(contacts: Contacts, labels: Array, dimension: int) -> Bonds:
     return Bonds(
         jnp.maximum(bonds, 0), (np.arange(most) < count) & (bonds[:, 1] >= 0), count <= most
     )
-
-
-def marked(marks: Array, most: int) -> tuple[Array, Array]:
-    """The places of the first marks, and the number of all.
-
-    `jnp.nonzero` would sum along all the marks, which for all pairs costs as much as a sweep.
-    """
-    rows = jnp.pad(marks, (0, -marks.size % _ROW)).reshape(-1, _ROW)
-    sizes, ranks = rows.sum(axis=1, dtype=jnp.int32), jnp.arange(most, dtype=jnp.int32)
-    ends = jnp.cumsum(sizes)
-    row = jnp.minimum(jnp.searchsorted(ends, ranks, "right", method="scan_unrolled"), len(rows) - 1)
-    before = (
-        jnp.cumsum(rows[row], axis=1, dtype=jnp.int32) <= (ranks - (ends - sizes)[row])[:, None]
-    )
-    return jnp.minimum(row * _ROW + before.sum(axis=1), marks.size - 1).astype(jnp.int32), ends[-1]
 
 
 def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " spheres"]:

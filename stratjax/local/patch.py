@@ -23,7 +23,7 @@ from stratjax.model.strata import Rules
 # The fewest with which every rigid cluster of up to seven spheres can form and break.
 NUM_FREE = 4
 # Finding a patch costs about as much as one step in it.
-_STEPS = 8
+STEPS = 6
 _SPARE_SLOTS = 4  # for wells, which can hold more bonds than there are variables
 
 
@@ -152,7 +152,7 @@ def walk_patch(backend: Backend, setting: Setting, patch: Patch) -> tuple[State,
         proposal = State(x, jnp.where((info.origin == info.proposal.labels).all(), on, off))
         return spot, carry[1].add(Rules(), info._replace(origin=on, proposal=proposal))
 
-    spot = relabel(stage, jax.random.fold_in(key, _STEPS), spot_at(stage, x, patch.labels))
+    spot = relabel(stage, jax.random.fold_in(key, STEPS), spot_at(stage, x, patch.labels))
     start = spot, Tally.empty(Rules(), State(x, patch.labels[:1]))
-    spot, tally = lax.fori_loop(np.int32(0), np.int32(_STEPS), step, start)
+    spot, tally = lax.fori_loop(np.int32(0), np.int32(STEPS), step, start)
     return State(spot.position, spot.labels), tally

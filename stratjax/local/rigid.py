@@ -77,7 +77,10 @@ def move_rigidly(
     least_angle = jnp.minimum(stride / radius, np.pi) if contacts.pairs is not None else 0.5
     angles = _log_uniform(least_angle, np.pi, own[4]) * (2 * own[5] - 1)
     turned = _turn(arms, jnp.where(is_held, -1, own[7 : 7 + dimension].T), angles)
-    shifted = _log_uniform(stride, longest, own[4])[:, None] * (2 * own[7 + dimension :].T - 1)
+    # A third of the shifts are of the longest kind, which even out a dilute fluid.
+    shifted = _log_uniform(stride, longest, jnp.minimum(1.5 * own[4], 1))[:, None] * (
+        2 * own[7 + dimension :].T - 1
+    )
     steps = jnp.where(turns[:, None], turned, jnp.where(is_held, 0, shifted))
     y = x + jnp.where(is_moving[:, None], steps, 0).astype(x.dtype)
 

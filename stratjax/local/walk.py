@@ -1,5 +1,6 @@
 """The kernels that `sample` picks for many spheres."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from stratjax.kernels.trajectory import is_due, loop_bound
 from stratjax.kernels.window import Window
 from stratjax.local.checkerboard import move_patches
 from stratjax.local.clusters import bonds_of
+from stratjax.local.patch import NUM_FREE, STEPS
 from stratjax.local.rigid import move_rigidly
 from stratjax.model.contacts import Contacts, contacts_of
 from stratjax.model.model import Model
@@ -23,8 +25,9 @@ from stratjax.model.state import State
 
 # `Move` has no value to spare, and a sweep flies no trajectory.
 RIGID = Move.HAMILTONIAN
-_RIGID_PASSES = 4  # every other one has hinges
+_RIGID_PASSES = 8  # every fourth one has hinges
 _PIVOTS = 4
+_MOST_OVERFLOWS, _MOST_LOCKS = 0.01, 0.2
 
 
 class LocalWalk(LevelSetWalk):
@@ -51,7 +54,8 @@ class LocalWalk(LevelSetWalk):
         near_sphere: int = 96,
         **rest: Any,
     ):
-        super().__init__(model, **rest)
+        # Small projections converge fast: a third iteration would save 1% of the moves.
+        super().__init__(model, **{"newton_iterations": 2} | rest)
         self.rounds, self.near_patch, self.near_sphere = rounds, near_patch, near_sphere
 
     def empty_tally(self, state: State) -> Tally:
@@ -79,14 +83,47 @@ class LocalWalk(LevelSetWalk):
         state, tally = lax.fori_loop(
             0, loop_bound(True, self.rounds, 0), play_round, (state, tally)
         )
-        is_hinged = np.arange(_RIGID_PASSES) % 2 == 1
+        is_hinged = np.arange(_RIGID_PASSES) % 4 == 1
         state, counts = _rigid_passes(self, contacts, self.near_sphere, is_hinged, for_rigid, state)
         return state, tally._replace(counts=tally.counts.at[0, RIGID].add(counts))
 
     def adapted(self, window: Window) -> Self:
-        # A patch that is locked or overfull has proposed nothing.
-        is_idle = np.isin(np.arange(len(Cause)), [Cause.CAPACITY, Cause.SINGULAR])
-        return super().adapted(window._replace(counts=window.counts * ~is_idle))
+        kernel = super().adapted(window._replace(counts=self.proposed(window.counts)))
+        if window.xp is not np:  # a traced program cannot change its shapes
+            return kernel
+        patch, sphere = (
+            1 + (share > _MOST_OVERFLOWS) / 2 for share in overflow_shares(window.counts)
+        )
+        return kernel.with_capacities(int(patch * self.near_patch), int(sphere * self.near_sphere))
+
+    def with_capacities(self, near_patch: int, near_sphere: int) -> Self:
+        if (near_patch, near_sphere) == (self.near_patch, self.near_sphere):
+            return self
+        blank = self.blank(self.model, near_patch=near_patch, near_sphere=near_sphere)
+        return jax.tree.unflatten(
+            eqx.tree_flatten_one_level(blank)[1], eqx.tree_flatten_one_level(self)[0]
+        )
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        if (share := max(overflow_shares(counts))) > _MOST_OVERFLOWS:
+            yield (
+                f"{share:.0%} of the moves of one kind were skipped, because a cell was too "
+                "crowded for its list. That is no bias, but the densest places hardly move. "
+                "Sample the model again from run.state, and warm-up will enlarge the lists."
+            )
+        if (
+            share := counts[Move.SAME, Cause.SINGULAR] / max(counts[:RIGID].sum(), 1)
+        ) > _MOST_LOCKS:
+            yield (
+                f"{share:.0%} of local moves found their spheres locked in a rigid cluster. Some "
+                f"clusters of 8 or more cannot form or break {NUM_FREE} spheres at a time, and "
+                "are missing. For a few dozen spheres, pass LevelSetWalk(model), which moves all."
+            )
+
+    def proposed(self, counts: Array) -> Array:
+        is_idle = np.zeros(counts.shape[-2:], bool)
+        is_idle[:, Cause.CAPACITY] = is_idle[Move.SAME, Cause.SINGULAR] = True
+        return counts * np.expand_dims(~is_idle, tuple(range(counts.ndim - 2)))
 
     def with_static_counts(self) -> Self:
         return self.replace(rounds=int(self.rounds))
@@ -105,6 +142,14 @@ class PivotWalk(MixedWalk):
     def _pivot(self, key: Array, state: State) -> State:
         contacts, its_key = _contacts(self.model, state), jax.random.fold_in(key, 2)
         return _rigid_passes(self, contacts, 0, np.ones(_PIVOTS, bool), its_key, state)[0]
+
+
+def overflow_shares(counts: np.ndarray | Array) -> tuple[float, float]:
+    """Of the patches, and of the rigid moves."""
+    patches, rigid = counts[Move.SAME, Cause.CAPACITY] * STEPS, counts[RIGID, Cause.CAPACITY]
+    return float(patches / (patches + counts[:RIGID].sum() + 1)), float(
+        rigid / (counts[RIGID].sum() + 1)
+    )
 
 
 def _contacts(model: Model, state: State) -> Contacts:

@@ -166,12 +166,12 @@ class PairPotential(Block):
 
     def term(self, scene: Scene) -> Term:
         periods, cutoff = scene.periods, self._well.reach
-        if periods is not None and not is_traced((periods, cutoff)):
-            if (shortest := periods[periods > 0].min()) < 2 * cutoff:
-                raise ValueError(
-                    f"The box has a period of {shortest:g}, so a sphere could feel two images "
-                    f"of another. Make it {2 * cutoff:g} or longer, or shorten the cutoff."
-                )
+        shortest = np.inf if periods is None else jnp.where(periods > 0, periods, np.inf).min()
+        if not is_traced((shortest, cutoff)) and shortest < 2 * cutoff:
+            raise ValueError(
+                f"The box has a period of {shortest:g}, so a sphere could feel two images "
+                f"of another. Make it {2 * cutoff:g} or longer, or shorten the cutoff."
+            )
         centres = jnp.zeros(scene.spheres.count)
         gaps = AllGaps(centres, scene.periods, tuple(scene.bonded), is_true=True)
         weight = WellWeight(gaps, self._well, self._kappa)

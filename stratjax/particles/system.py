@@ -6,12 +6,17 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import Estimate
 from stratjax.kernels.random_walk import RandomWalk
+from stratjax.model.cell import cell_of
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
+from stratjax.particles import structure
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.pairs import adjacency
 from stratjax.particles.spheres import Pair
+from stratjax.particles.structure import Curve
 
 
 class System(eqx.Module):
@@ -49,8 +54,7 @@ class System(eqx.Module):
 
     def adjacency(self, labels: Any) -> Any:
         """Which spheres are bonded, as a boolean matrix. `labels` is as for `count`."""
-        if not any(self.pairs):
-            raise ValueError("This system has no pairs of spheres. Add Bonds or StickyPairs.")
+        self._require_pairs()
         return adjacency(self.pairs, len(self.position), labels)
 
     def contact_graph(self, labels: Any) -> Edges:
@@ -59,3 +63,34 @@ class System(eqx.Module):
         For `run.probabilities(system.contact_graph)`.
         """
         return canonical_edges(self.adjacency(np.asarray(labels)))
+
+    def contacts(self, run: Draws) -> Estimate:
+        """The mean number of bonds that a sphere has."""
+        return structure.contacts(self._frames(run))
+
+    def cluster_sizes(self, run: Draws) -> Estimate:
+        """Entry s is the share of the spheres that lie in clusters of s."""
+        return structure.cluster_sizes(self._frames(run))
+
+    def percolation(self, run: Draws) -> Estimate:
+        """The probability that a cluster joins its own periodic image, along any axis."""
+        return structure.percolation(self._frames(run))
+
+    def pair_correlation(self, run: Draws, *, most: float | None = None, bins: int = 50) -> Curve:
+        """Distances up to `most`, by default half a period, and the estimate of g(r).
+
+        Bonded pairs are left out: their peak holds `contacts` neighbours.
+        """
+        return structure.pair_correlation(self._frames(run), most, bins)
+
+    def structure_factor(self, run: Draws, *, most: float = 15.0, bins: int = 40) -> Curve:
+        """Wave numbers up to `most`, and the estimate of S(q), from waves that fit the box."""
+        return structure.structure_factor(self._frames(run), most, bins)
+
+    def _frames(self, run: Draws) -> structure.Frames:
+        self._require_pairs()
+        return structure.Frames(run, self.pairs, len(self.position), cell_of(self.model))
+
+    def _require_pairs(self) -> None:
+        if not any(self.pairs):
+            raise ValueError("This system has no pairs of spheres. Add Bonds or StickyPairs.")

@@ -21,6 +21,7 @@ from stratjax.model.state import State
 from stratjax.running.block import Job, make_chunk
 from stratjax.running.devices import block_size
 from stratjax.running.in_graph import Tuning, run_in_graph
+from stratjax.running.memory import check_memory
 from stratjax.running.plan import Options, make_plan
 from stratjax.start.problem import Problem
 from stratjax.tuning import adapt
@@ -114,6 +115,14 @@ def _simulate(
     if varied is not None and not request.assume_smooth:
         gradient_guards.refuse_jumps(model, fn, varied, plan.first_state, plan.first_state.position)
 
+    if varied is not None and any(varied.constraints):
+        count = plan.start.labels.shape[1]
+        check_memory(
+            f"The derivative in a parameter of {count:,} constraints",
+            8 * plan.start.position.dtype.itemsize * count**2,
+            "Hold radii, lengths and walls fixed with jax.lax.stop_gradient.",
+        )
+
     num_warmup = plan.num_warmup
     if num_warmup is None:
         num_warmup = adapt.default_warmup(plan.first_state.position, plan.kernel)
@@ -140,7 +149,9 @@ def _simulate(
     settings, state, counts, (means, found) = _run(
         job, plan.start, chunks, None if request.kernel else tuning, block
     )
-    means = gradient_guards.refuse_bad_run(state, counts, varied is not None, means)
+    means = gradient_guards.refuse_bad_run(
+        state, plan.kernel.proposed(counts), varied is not None, means
+    )
     return means, found, Chains(state, None if request.kernel else settings.replace(layout=None))
 
 

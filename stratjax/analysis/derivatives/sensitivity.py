@@ -19,7 +19,7 @@ from stratjax.kernels.kernel import Kernel
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.state import State
-from stratjax.model.strata import Table
+from stratjax.model.strata import Table, binding, wells
 
 
 class Varied(NamedTuple):
@@ -76,6 +76,7 @@ def sensitivity(
         by_shape, moves, distances = _by_shape(
             model, fn, varied.constraints, state, kernel.layout.traits.backend
         )
+        moves &= ~wells(model.strata)  # which bound nothing
         unsampled = moves & _is_unsampled(model, state)
         is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * jnp.min(kernel.strides))
     if any(varied.log_density):
@@ -99,7 +100,7 @@ def _by_shape(
     """
     shape, point, labels = state.position.shape, state.position.ravel(), state.labels
     theta, constraints = vary(model.constraints, marks)
-    active, axes = labels == EQUALITY, jnp.eye(point.size, dtype=point.dtype)
+    active, axes = binding(model.strata, labels) == EQUALITY, jnp.eye(point.size, dtype=point.dtype)
 
     def q(t: Array, p: Array) -> Array:
         return values(Model(constraints(t)), p.reshape(shape))
@@ -175,7 +176,7 @@ def _boundary_terms(
         counts = is_active & _is_stratum(model, larger) & (its_log_f > -jnp.inf)
         return jnp.where(counts, phi * jnp.exp(its_log_f - log_f), 0)
 
-    return jax.vmap(term)(_switch(labels, INEQUALITY), labels == EQUALITY)
+    return jax.vmap(term)(_switch(labels, INEQUALITY), binding(model.strata, labels) == EQUALITY)
 
 
 def _is_unsampled(model: Model, state: State) -> Array:

@@ -19,7 +19,8 @@ def warnings_for(run: Draws) -> list[str]:
 
 def truncations(run: Draws) -> Iterator[str]:
     """The warnings that mean that part of the target was left out."""
-    counts = run.counts.sum(axis=0)
+    yield from run.kernel.cautions(run.counts.sum(axis=0))
+    counts = run.kernel.proposed(run.counts.sum(axis=0))
     by_cause = counts.sum(axis=0)
     if by_cause[Cause.CAPACITY]:
         yield (
@@ -32,8 +33,8 @@ def truncations(run: Draws) -> Iterator[str]:
         yield (
             f"{by_cause[Cause.SINGULAR]:,} moves met singular states, where the "
             "constraints that hold are dependent. Those states are left out, and the "
-            "draws are exact for the rest. If they matter, break the degeneracy, for "
-            "example with slightly unequal radii."
+            "draws are exact for the rest. If they matter, give the bonds a range, as "
+            "StickyPairs(kappa, width=0.01) does, or break the degeneracy with unequal radii."
         )
     if by_cause[Cause.NAN]:
         yield (

@@ -1,6 +1,7 @@
 """Estimates at other parameters, from one run or from several at once (MBAR)."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from stratjax.analysis.estimate import Estimate, estimate_mean, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
 from stratjax.model.closures import hoist_closures
+from stratjax.model.contacts import contacts_of
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.packing import flatten, model_on_vectors, pack
 from stratjax.model.parameters import jit, prepare
@@ -28,6 +30,8 @@ from stratjax.tracing.sparsity import dependencies
 
 _FEWEST_EFFECTIVE_DRAWS = 100
 _FEWEST_FOR_AN_ERROR = 5
+_MOST_TRIED = 1000  # switches, each of which costs a whole density
+_MOST_LABELS = 2**23  # in one batch
 
 
 class Reweighter:
@@ -105,8 +109,8 @@ class Reweighter:
         log_f, results = [], []
         for run in self._runs:
             x, kept, labels = self._flat_draws(run, model)
-            log_f.append(jax.vmap(Partial(log_weight, model))(x, labels))
-            results.append(jax.vmap(fn)(kept, labels))
+            log_f.append(_map_draws(Partial(log_weight, model), x, labels))
+            results.append(_map_draws(fn, kept, labels))
         pooled = self._check(model, jnp.concatenate(log_f) + zero)
         weights = jax.nn.softmax(pooled - self._mixture.log_density.astype(pooled.dtype))
 
@@ -139,7 +143,7 @@ class Reweighter:
         return np.broadcast_to(np.asarray(x), (*labels.shape[:2], *x.shape))
 
     def _flat_draws(self, run: Draws, model: Model) -> Any:
-        draws = (self._positions(run, model), run._kept, run._require_labels().astype(np.int32))
+        draws = (self._positions(run, model), run._kept, run._require_labels())
         return jax.tree.map(lambda a: jnp.asarray(a.reshape(-1, *a.shape[2:])), draws)
 
     def _log_density(self, model: Model) -> np.ndarray:
@@ -210,13 +214,27 @@ class Reweighter:
         states = jax.tree.map(
             lambda *a: jnp.concatenate([s[:8] for s in a]), *(r._flat_state for r in self._runs)
         )
-        is_sampled = jnp.array([_has_weight_nearby(m, *states) for m in self._models]).any(axis=0)
+        is_sampled = functools.reduce(
+            jnp.logical_or, (_has_weight_nearby(m, *states) for m in self._models)
+        )
         return refuse(
             jnp.any(_has_weight_nearby(model, *states) & ~is_sampled),
             result,
             "This model gives weight to strata that have none in any run, as when a "
             "stickiness was 0. Add a run that visits them.",
         )
+
+
+def _map_draws(function: Callable[..., Any], kept: Any, labels: Array) -> Any:
+    """In batches if the labels are many, and with nothing of theirs kept for a derivative."""
+
+    def one(draw: tuple[Any, Array]) -> Any:
+        return function(draw[0], draw[1].astype(jnp.int32))
+
+    if labels.size <= _MOST_LABELS:
+        return jax.vmap(one)((kept, labels))
+    batch = max(_MOST_LABELS // labels.shape[1], 1)
+    return jax.lax.map(jax.checkpoint(one), (kept, labels), batch_size=batch)
 
 
 @eqx.filter_custom_jvp
@@ -245,6 +263,10 @@ def _values_at(model: Model, positions: Array) -> Array:
 
 @jit
 def _has_weight_nearby(model: Model, positions: Array, labels: Array) -> Array:
+    contacts = contacts_of(model, positions.shape[1:])
+    if contacts is not None and labels.shape[1] > _MOST_TRIED:
+        return contacts.kappa[None] > 0
+
     def around(x: Array, labels: Array) -> Array:
         gains, loses = model.strata.neighbours(labels)
         choices = jnp.diag(gains | loses)

@@ -1,0 +1,338 @@
+"""Local moves, rigid moves, and what is measured on a fluid."""
+
+import warnings
+
+import gsd.hoomd
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_differs, assert_matches, rod_ring, wall_contacts
+from scipy.special import i1e
+
+import stratjax as sj
+from stratjax import systems
+from stratjax.analysis.estimate import estimate_mean
+from stratjax.local import clusters, patch, rigid, walk
+from stratjax.local.cells import list_cells, make_grid
+from stratjax.local.sizing import local_walk
+from stratjax.model.contacts import contacts_of, nearest_image
+from stratjax.particles import (
+    Bending,
+    Bonds,
+    Box,
+    Energy,
+    PairPotential,
+    Spheres,
+    StickyPairs,
+    Wall,
+    build,
+)
+from stratjax.particles.structure import _wraps
+
+long = pytest.mark.long
+
+
+def rods(n, kappa=0.5):
+    blocks = StickyPairs(kappa), Box(1.5 * n, periodic=True)
+    return build(Spheres(n, 1), *blocks, position=1.5 * np.arange(n)[:, None])
+
+
+def local(system, **settings):
+    """The kernel of large systems, for a small one."""
+    shape = system.position.shape
+    kernel = local_walk(system.model, contacts_of(system.model, shape), shape)
+    return kernel.replace(**{"sigma": 0.3, "gain_odds": np.full(1, 0.5)} | settings)
+
+
+def sample_locally(system, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(locked in a rigid cluster|singular states)")
+        return sj.sample(KEY, local(system), system.position, labels=system.labels, **options)
+
+
+def assert_agree(one, other, cap):
+    assert np.all(np.asarray(other.stderr) < cap), f"too noisy to tell: {other}"
+    assert_matches(one, other.value, cap, exact_error=other.stderr)
+
+
+@pytest.fixture(scope="module")
+def ring(tmp_path_factory):
+    system, folder = rods(24), tmp_path_factory.mktemp("ring") / "run"
+
+    def run(num_draws, **options):
+        return sj.sample(
+            KEY, system.model, system.position, num_chains=32, num_draws=num_draws, **options
+        )
+
+    run(100, checkpoint=folder, num_warmup=300)
+    return system, run(400, checkpoint=folder, num_warmup=300), run
+
+
+class TestRodsOnARing:
+    def test_the_default_call_is_local_and_exact(self, ring):
+        system, run, _ = ring
+        assert run.kernel.is_local and not run.summary().warnings
+        assert_matches(system.contacts(run), 2 * rod_ring(24)[2] / 24, cap=0.004)
+
+    def test_a_resumed_run_is_the_whole_run(self, ring):
+        _, run, sample = ring
+        np.testing.assert_array_equal(run.positions[:, :120], sample(120, num_warmup=300).positions)
+
+    def test_reweighting_and_its_derivative(self, ring):
+        system, run, _ = ring
+        reweighter, bonds = sj.Reweighter(run), lambda x, labels: system.count(labels)
+        assert_matches(reweighter.estimate(rods(24, 0.6).model, bonds), rod_ring(24, 0.6)[2], 0.06)
+        slope = jax.grad(lambda kappa: reweighter.mean(rods(24, kappa).model, bonds))(0.5)
+        exact = (rod_ring(24, 0.501)[2] - rod_ring(24, 0.499)[2]) / 0.002
+        assert slope == pytest.approx(exact, rel=0.08)
+
+    def test_structure(self, ring):
+        system, run, _ = ring
+        alone, contacts = system.cluster_sizes(run), system.contacts(run).value
+        assert alone.value.sum() == pytest.approx(1)
+        # On a line, each bond makes one cluster fewer.
+        assert (alone.value[1:] / np.arange(1, 25)).sum() == pytest.approx(1 - contacts / 2)
+        r, g = system.pair_correlation(run, bins=18)
+        assert g.value[0] == 0 and r[0] == 0.5
+        assert g.value.mean() * 23 + contacts == pytest.approx(23)
+        q, s = system.structure_factor(run, most=2.0, bins=4)
+        assert len(q) == 4 and (s.value > 0).all()
+
+    def test_gsd_holds_the_box_and_the_bonds(self, ring, tmp_path):
+        system, run, _ = ring
+        run.to_gsd(tmp_path / "run.gsd", chain=1)
+        with gsd.hoomd.open(tmp_path / "run.gsd") as frames:
+            assert len(frames) == 400
+            for draw in (0, 399):
+                frame, bonds = frames[draw], system.adjacency(run.labels[1, draw])
+                assert frame.configuration.box[0] == 36
+                x = frame.particles.position[:, 0] + 18
+                np.testing.assert_allclose(x, run.positions[1, draw, :, 0], atol=1e-5)
+                assert frame.bonds.group.tolist() == np.argwhere(np.triu(bonds)).tolist()
+
+
+@pytest.mark.usefixtures("unoptimised")
+class TestParts:
+    @pytest.mark.parametrize("periods", [None, [2.3, 7.1], [4.4, 0.0]])
+    def test_a_cell_lists_every_neighbour_once(self, periods):
+        periods = periods and jnp.array(periods)
+        points = 6 * jax.random.normal(KEY, (200, 2))
+        grid = make_grid(periods, None, jnp.array(2.0), jnp.array([0.3, 0.8]), 200)
+        listed = list_cells(grid, points, jnp.ones(200, bool), jnp.array(0.999))
+        is_near = (
+            np.linalg.norm(nearest_image(periods, points[None] - points[:, None]), axis=2) < 0.999
+        )
+        found = np.asarray(listed.points)
+        for near, first, size in zip(
+            is_near, *map(np.asarray, listed.span(grid.locate(points)[0])), strict=True
+        ):
+            entries = found[first : first + size].tolist()
+            assert len(set(entries)) == size and set(np.flatnonzero(near)) <= set(entries)
+
+    def test_each_pair_finds_its_function(self):
+        blocks = Wall(1.0), StickyPairs(1.0), Bonds([(3, 1), (1, 2), (0, 4)], length=[1, 2, 3.0])
+        system = build(Spheres(5), *blocks)
+        one, other = np.nonzero(~np.eye(5, dtype=bool))
+        functions, lengths, _ = contacts_of(system.model, (5, 3)).between(one, other)
+        assert [system.pairs[f] for f in functions] == list(map(tuple, np.sort([one, other], 0).T))
+        assert sorted(lengths.tolist())[-5:] == [1, 2, 2, 3, 3]
+
+    def test_only_a_loop_round_the_box_percolates(self):
+        x, loop = np.array([[0.5, 0], [1.5, 0], [2.5, 0], [0.0, 0.9]]), [[0, 1], [1, 2], [0, 2]]
+        assert _wraps(x, np.array(loop), np.array([3.0, 0]))
+        assert not _wraps(x, np.array([[0, 2], [2, 3], [0, 3], [1, 2]]), np.array([3.0, 0]))
+        assert not _wraps(x, np.zeros((0, 2), int), np.array([3.0, 3.0]))
+
+    def test_a_crystal_is_no_start(self):
+        rows = [[i + j / 2, j * 0.75**0.5] for i in range(5) for j in range(5)]
+        with pytest.raises(ValueError, match="redundant"):
+            build(Spheres(25, 2), StickyPairs(1.0), position=rows)
+
+    def test_a_users_term_is_named_and_too_many_spheres_are_refused(self):
+        grid = 1.5 * np.indices((6, 6)).reshape(2, -1).T
+        system = build(Spheres(36, 2), StickyPairs(1.0), Energy(jnp.sum), position=grid)
+        with (
+            pytest.warns(UserWarning, match="Energy may tie any spheres together"),
+            pytest.raises(ValueError, match="would need"),
+        ):
+            sj.sample(KEY, system.model, system.position, num_chains=10**8)
+
+
+@long
+def test_two_hundred_rods():
+    system = rods(200)
+    run = sj.sample(
+        KEY, system.model, system.position, num_chains=32, num_warmup=400, num_draws=300
+    )
+    bonds = estimate_mean(system.count(run.labels))
+    assert_matches(bonds, rod_ring(200)[2], cap=0.2)
+
+
+def rod_bonds():
+    system = rods(24)
+    run = sample_locally(system, num_chains=64, num_draws=600)
+    return estimate_mean(system.count(run.labels))
+
+
+@long
+def test_a_sphere_may_not_leave_its_cell(breaking):
+    assert_matches(rod_bonds(), rod_ring(24)[2], cap=0.04)
+    breaking(patch._Local, "contains", lambda self, x: jnp.asarray(True))
+    assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.2)
+
+
+@long
+def test_the_choice_of_a_cluster_must_be_reversible(breaking):
+    def by_distance(contacts, listed, *args):
+        pairs, x = contacts.spheres(), args[-1].position
+        apart = nearest_image(contacts.periods, x[pairs[:, 0]] - x[pairs[:, 1]])
+        near = clusters.Bonds(jnp.asarray(pairs), jnp.abs(apart[:, 0]) < 1.2, listed.is_whole)
+        return rigid.move_rigidly(contacts, near, *args)
+
+    breaking(walk, "move_rigidly", by_distance)
+    assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.1)
+
+
+@long
+def test_a_full_list_skips_moves_but_biases_nothing():
+    system = rods(24)
+    kernel = local(system).with_capacities(5, 5)
+    with pytest.warns(UserWarning, match="too crowded for its list"):
+        run = sj.sample(
+            KEY, kernel, system.position, num_chains=64, num_draws=1000, num_warmup=1000
+        )
+    assert_matches(estimate_mean(system.count(run.labels)), rod_ring(24)[2], cap=0.06)
+
+
+@long
+def test_six_spheres_class_by_class():
+    system = systems.polymer(6)
+    run = sample_locally(system, num_chains=128, num_draws=1500, num_warmup=500)
+    published = [0.00177, 0.0102, 0.0352, 0.0916, 0.1799, 0.2598, 0.2675, 0.1541]
+    counts = estimate_mean(system.count(run.labels)[..., None] == np.arange(5, 13))
+    assert_matches(counts, published, cap=0.006, exact_error=0.001)
+    is_rigid = system.count(run.labels) == 12
+    is_octahedron = (system.adjacency(run.labels).sum(axis=-1) == 4).all(axis=-1)
+    assert_matches(estimate_mean(is_octahedron - is_rigid / 19), 0, cap=0.0015)
+
+
+@long
+def test_seven_spheres_class_by_class():
+    system = build(Spheres(7), StickyPairs(3.0), Box(4.6, periodic=True))
+    run = sample_locally(system, num_chains=128, num_draws=2000, num_warmup=600)
+    degrees = np.sort(system.adjacency(run.labels).sum(axis=-1), axis=-1)
+    is_rigid = degrees.sum(axis=-1) == 30
+    kinds, sizes = np.unique(degrees[is_rigid], axis=0, return_counts=True)
+    shares = [0.48714, 0.24357, 0.16238, 0.08119, 0.02571]
+    assert len(kinds) == 5
+    is_kind = (degrees[:, :, None] == kinds[np.argsort(-sizes)]).all(axis=-1)
+    assert_matches(
+        estimate_mean((is_kind - is_rigid[..., None] * shares) / is_rigid.mean()), 0, 0.025
+    )
+
+
+def small_box():
+    return build(Spheres(6), StickyPairs(0.6), Box(3.1, periodic=True))
+
+
+def stiff_chain_on_a_wall():
+    spheres = Spheres(7, radius=[0.5, 0.4, 0.6, 0.5, 0.5, 0.3, 0.5], types="ABABBAA")
+    kappa = StickyPairs({"AA": 2.0, "AB": 0.5, "BB": 0})
+    return build(spheres, Wall(0.7, tethered=[2]), kappa, Bonds(), Bending(0.8))
+
+
+def dumbbells_in_a_channel():
+    return build(
+        Spheres(8, 2, radius=np.linspace(0.3, 0.6, 8)),
+        Bonds([(0, 5), (7, 2)], length=[0.5, 1.6]),
+        StickyPairs(0.4),
+        Box([8.0, 3.5], periodic=[True, False], kappa=0.3),
+        Wall(0.5, level=lambda p: p[1] - 0.2 - 0.15 * jnp.cos(np.pi * p[0] / 4), centres=True),
+    )
+
+
+def soft_discs():
+    def potential(r):
+        return sj.dynamics.morse(r, 2.0, rho=12.0)
+
+    return build(
+        Spheres(7, 2), Bonds([(0, 1)]), PairPotential(potential, 1.4), Box(6.5, periodic=True)
+    )
+
+
+def wells_on_a_wall():
+    blocks = Bonds(), Bending(0.5), StickyPairs(1.0, width=0.02), Wall(1.0, tethered=[0])
+    return build(Spheres(5), *blocks)
+
+
+@long
+@pytest.mark.parametrize(
+    "make", [small_box, stiff_chain_on_a_wall, dumbbells_in_a_channel, soft_discs, wells_on_a_wall]
+)
+def test_local_moves_agree_with_moves_of_the_whole(make):
+    system = make()
+    periods = contacts_of(system.model, system.position.shape).periods
+
+    def describe(x, labels):
+        is_held = labels == sj.EQUALITY
+        distances = jnp.linalg.norm(nearest_image(periods, x[0] - x[2:5]), axis=1)
+        classes = system.count(labels) == jnp.arange(10)
+        return jnp.concatenate([is_held, classes, distances / 4, is_held.sum(keepdims=True) / 4])
+
+    options = {"num_draws": 600, "labels": system.labels}
+    whole = sj.sample(KEY, system.model, system.position, thin=15, **options)
+    assert not whole.kernel.is_local
+    by_parts = sample_locally(system, num_draws=600, num_warmup=300)
+    found = [estimate_mean(run.evaluate(describe)) for run in (by_parts, whole)]
+    is_seen = found[1].stderr > 1e-4
+    assert_agree(*(sj.Estimate(e.value[is_seen], e.stderr[is_seen], 0, 0) for e in found), cap=0.02)
+
+
+@long
+def test_pivots_keep_a_stiff_chain_on_its_wall(breaking):
+    system = systems.wall_polymer(20, 2.0, bending=2.0)
+    run = sj.sample(KEY, system.model, system.position, thin=10)
+    assert isinstance(run.kernel, walk.PivotWalk)
+    found = run.estimate(lambda x, labels: system.count(labels, "wall"))
+    assert_matches(found, wall_contacts(20, 2.0, 2.0), cap=0.08)
+
+    # Where all three spheres lie on the wall, a joint's angle has von Mises's law.
+    def excess(x, labels):
+        links, on_wall = x[1:] - x[:-1], labels[19:] == sj.EQUALITY
+        cosines = jnp.sum(links[1:] * links[:-1], axis=1) - i1e(2.0) / jax.scipy.special.i0e(2.0)
+        return jnp.sum(cosines * (on_wall[2:] & on_wall[1:-1] & on_wall[:-2]))
+
+    assert_matches(run.estimate(excess), 0, cap=0.03)
+    breaking(rigid, "_bending_change", lambda contacts, x, *_: jnp.zeros(len(x)))
+    run = sj.sample(KEY, run.kernel, run.state, num_warmup=200, num_draws=100, thin=10)
+    assert_differs(estimate_mean(run.evaluate(excess)), 0, cap=0.1)
+
+
+@long
+def test_the_derivative_in_stickiness():
+    system = rods(40)
+
+    def bonds(kappa):
+        model, count = rods(40, kappa).model, lambda x, labels: system.count(labels)
+        return sj.expectation(KEY, model, count, system.position, num_chains=64, per_chain=True)
+
+    exact = (rod_ring(40, 0.501)[2] - rod_ring(40, 0.499)[2]) / 0.002
+    assert_matches(sj.gradient_estimate(jax.jit(bonds), 0.5), exact, cap=0.25)
+
+
+@long
+def test_a_dense_start_in_float32_and_structure_beside_freud(float32):
+    freud = pytest.importorskip("freud")
+    system = systems.sticky_fluid(100, 0.45, 0.5)
+    run = sj.sample(KEY, system.model, system.position, num_chains=4, num_warmup=100, num_draws=20)
+    gaps = np.array([system.model.constraints(x) for x in run.positions[:, -1]])
+    assert np.abs(gaps[run.labels[:, -1] == sj.EQUALITY]).max() < 1e-4 and gaps.min() > -1e-4
+    with warnings.catch_warnings(action="ignore"):
+        r, g = system.pair_correlation(run, most=2.1, bins=10)
+        assert system.percolation(run).value > 0.9
+    box = freud.box.Box.cube(run._outline.cell[0][0])
+    theirs = freud.density.RDF(10, 2.1, normalization_mode="finite_size")
+    for x in run.positions.reshape(-1, 100, 3):
+        theirs.compute((box, box.wrap(x)), reset=False)
+    np.testing.assert_allclose(g.value[r > 1.1], theirs.rdf[r > 1.1], rtol=2e-3)

@@ -1,0 +1,178 @@
+"""Bonds of finite range."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_differs, assert_matches
+from jax.tree_util import Partial
+from scipy.stats import norm
+
+import stratjax as sj
+from stratjax.analysis.estimate import estimate_mean
+from stratjax.dynamics import morse
+from stratjax.kernels import slots
+from stratjax.model.contacts import nearest_image
+from stratjax.particles import (
+    Bonds,
+    Box,
+    Connected,
+    Energy,
+    PairPotential,
+    Spheres,
+    StickyPairs,
+    build,
+)
+
+long = pytest.mark.long
+SIDE = 3.2
+
+
+def square(r):
+    return jnp.where(r < 1, jnp.inf, -5.0)
+
+
+def mie(r):
+    return 4 * 4.0 * (r**-96 - r**-48)
+
+
+def depletion(r):
+    overlap = (1.1 - r) ** 2 * (2.2 + r)
+    return jnp.where(r < 1, jnp.inf, -4 * overlap / 0.032)
+
+
+def morse_of(depth):
+    return Partial(lambda depth, r: morse(r, depth), jnp.asarray(depth))
+
+
+def two_spheres(block):
+    return build(Spheres(2), block, Box(SIDE, periodic=True))
+
+
+def distance(x):
+    return jnp.linalg.norm(nearest_image(jnp.full(3, SIDE), x[1] - x[0]))
+
+
+def shares_within(factor, edges):
+    """The exact share of the distances below each edge, for a Boltzmann factor."""
+    r = (np.arange(800_000) + 0.5) * SIDE / 2 / 800_000
+    sums = np.cumsum(4 * np.pi * r**2 * factor(r)) * SIDE / 2 / len(r)
+    return np.interp(edges, r, sums) / (sums[-1] + SIDE**3 * (1 - np.pi / 6))
+
+
+def boltzmann(potential, cutoff):
+    return lambda r: np.where(r < cutoff, np.exp(-np.asarray(potential(jnp.asarray(r)))), 1)
+
+
+def sampled_shares(block, edges):
+    system = two_spheres(block)
+    run = sj.sample(KEY, system.model, system.position, thin=5)
+    return estimate_mean(run.evaluate(lambda x, labels: distance(x) < jnp.array(edges)))
+
+
+@pytest.mark.parametrize(
+    ("potential", "cutoff", "edges"),
+    [
+        (morse_of(5.0), 1.3, [0.995, 1.0, 1.005, 1.02, 1.1, 1.5]),
+        pytest.param(square, 1.01, [1.002, 1.005, 1.01, 1.2], marks=long),
+        pytest.param(mie, 1.25, [1.007, 1.015, 1.03, 1.3], marks=long),
+        pytest.param(depletion, 1.1, [1.003, 1.01, 1.04, 1.2], marks=long),
+        pytest.param(lambda r: r**-12.0, 1.5, [1.0, 1.1, 1.4], marks=long),
+    ],
+)
+def test_two_spheres_have_their_boltzmann_factor(potential, cutoff, edges):
+    exact = shares_within(boltzmann(potential, cutoff), edges)
+    assert_matches(sampled_shares(PairPotential(potential, cutoff), edges), exact, cap=0.004)
+
+
+@long
+def test_a_gaussian_well_and_the_density_of_a_drawn_length(breaking):
+    block, edges = StickyPairs(2.0, width=0.003), [0.997, 1.0, 1.002, 1.01, 1.3]
+    exact = shares_within(lambda r: 2 * norm.pdf(r, 1, 0.003) + norm.cdf(r, 1, 0.003), edges)
+    assert_matches(sampled_shares(block, edges), exact, cap=0.004)
+    breaking(slots, "_log_normal", lambda value, centre, width: -jnp.log(2.5 * width))
+    assert_differs(sampled_shares(block, edges), exact, cap=0.004)
+
+
+@long
+def test_the_derivative_in_a_potentials_depth_and_range():
+    start = two_spheres(PairPotential(morse_of(4.0), 1.3)).position
+
+    def near(parameters):
+        block = PairPotential(lambda r: morse(r, *parameters), 1.3)
+        model = build(Spheres(2), block, Box(SIDE, periodic=True), position=start).model
+        return sj.expectation(
+            KEY, model, lambda x, labels: distance(x) < 1.05, start, thin=3, per_chain=True
+        )
+
+    def exact(depth, rho):
+        return shares_within(boltzmann(lambda r: morse(r, depth, rho), 1.3), 1.05)
+
+    slopes = (exact(4.01, 40) - exact(3.99, 40)) / 0.02, (exact(4, 40.1) - exact(4, 39.9)) / 0.2
+    found = sj.gradient_estimate(near, jnp.array([4.0, 40.0]))
+    assert_matches(found, slopes, cap=np.array([0.005, 0.0003]))
+
+
+@long
+def test_the_derivative_in_radius_width_and_an_energy():
+    def make(radius, width, pull):
+        spring = Energy(lambda x: pull * jnp.sum((x[0] - x[1]) ** 2), invariant=True)
+        blocks = StickyPairs(0.5, width=width), spring
+        return build(Spheres(2, 1, radius=radius), *blocks, position=[[0.0], [1.0]])
+
+    def square_distance(parameters):
+        system, fn = make(*parameters), lambda x, labels: jnp.sum((x[0] - x[1]) ** 2)
+        return sj.expectation(KEY, system.model, fn, system.position, thin=5, per_chain=True)
+
+    def exact(parameters):
+        (radius, width, pull), r = parameters, jnp.linspace(0, 8, 20_001)
+        normal = jax.scipy.stats.norm
+        factor = 0.5 * normal.pdf(r, 2 * radius, width) + normal.cdf(r, 2 * radius, width)
+        return jnp.average(r**2, weights=factor * jnp.exp(-pull * r**2))
+
+    at = jnp.array([0.5, 0.1, 0.5])
+    assert_matches(sj.gradient_estimate(square_distance, at), jax.grad(exact)(at), cap=0.2)
+
+
+@long
+def test_the_papers_morse_chain():
+    system = build(Spheres(6), Bonds(), PairPotential(morse_of(5.02205), 1.3))
+    run = sj.sample(KEY, system.model, system.position, thin=10)
+    close = run.estimate(lambda x, labels: (system.model.constraints(x)[5:] < 1 + 2.5 / 60).sum())
+    # The published dynamics has springs for its backbone, and a time step.
+    assert_matches(close, 10.047 - 5, cap=0.02, exact_error=0.01)
+
+
+@long
+@pytest.mark.parametrize("width", [0.02, 0.005, 0.002])
+def test_the_odds_of_the_hexagon(width):
+    system = build(Spheres(7, 2), StickyPairs(2.0, width=width), Connected())
+    run = sj.sample(KEY, system.model, system.position, thin=30)
+    bonds, odds = system.count(run.labels), 0.003199 * 2 / width
+    excess = ((bonds == 12) - (bonds >= 11) * odds / (1 + odds)) / (bonds >= 11).mean()
+    print(width, estimate_mean(excess), run.summary())
+    # Laplace's approximation errs by about the width.
+    assert_matches(estimate_mean(excess), 0, cap=0.04, exact_error=width)
+    assert not any("singular" in warning for warning in run.summary().warnings)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: PairPotential(lambda r: jnp.sqrt(r - 1), 1.5), "NaN at the distance 1"),
+        (lambda: PairPotential(lambda r: -1 / r, 1.5), "would collapse"),
+        (lambda: PairPotential(lambda r: jnp.ones(2), 1.5), "one energy"),
+        (lambda: PairPotential(lambda r: 1 if r < 1 else 0, 1.5), "Use jnp.where"),
+        (
+            lambda: PairPotential(lambda r: jnp.where(abs(abs(r - 1.2) - 0.2) < 0.01, -5, 0), 1.5),
+            "separate narrow wells",
+        ),
+        (lambda: two_spheres(PairPotential(square, 1.7)), "two images"),
+        (lambda: StickyPairs(1.0, width=0), "width is 0"),
+        (lambda: build(Spheres(2), StickyPairs(None), PairPotential(square, 1.1)), "Keep one"),
+        (lambda: sj.RandomWalk(two_spheres(PairPotential(morse_of(5.0), 1.3)).model), "a range"),
+    ],
+)
+def test_what_cannot_be_handled_is_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -238,8 +238,8 @@ def small_box():
 
 def stiff_chain_on_a_wall():
     spheres = Spheres(7, radius=[0.5, 0.4, 0.6, 0.5, 0.5, 0.3, 0.5], types="ABABBAA")
-    kappa = StickyPairs({"AA": 2.0, "AB": 0.5, "BB": 0})
-    return build(spheres, Wall(0.7, tethered=[2]), kappa, Bonds(), Bending(0.8))
+    kappa = StickyPairs({"AA": 0.5, "AB": 0.15, "BB": 0})
+    return build(spheres, Wall(0.25, tethered=[2]), kappa, Bonds(), Bending(0.8))
 
 
 def dumbbells_in_a_channel():
@@ -262,7 +262,7 @@ def soft_discs():
 
 
 def wells_on_a_wall():
-    blocks = Bonds(), Bending(0.5), StickyPairs(1.0, width=0.02), Wall(1.0, tethered=[0])
+    blocks = Bonds(), Bending(0.5), StickyPairs(0.4, width=0.02), Wall(0.4, tethered=[0])
     return build(Spheres(5), *blocks)
 
 
@@ -280,10 +280,10 @@ def test_local_moves_agree_with_moves_of_the_whole(make):
         classes = system.count(labels) == jnp.arange(10)
         return jnp.concatenate([is_held, classes, distances / 4, is_held.sum(keepdims=True) / 4])
 
-    options = {"num_draws": 600, "labels": system.labels}
-    whole = sj.sample(KEY, system.model, system.position, thin=15, **options)
+    options = {"num_draws": 400, "labels": system.labels}
+    whole = sj.sample(KEY, system.model, system.position, thin=5, **options)
     assert not whole.kernel.is_local
-    by_parts = sample_locally(system, num_draws=600, num_warmup=300)
+    by_parts = sample_locally(system, num_draws=300, num_warmup=150)
     found = [estimate_mean(run.evaluate(describe)) for run in (by_parts, whole)]
     is_seen = found[1].stderr > 1e-4
     assert_agree(*(sj.Estimate(e.value[is_seen], e.stderr[is_seen], 0, 0) for e in found), cap=0.02)

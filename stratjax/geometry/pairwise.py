@@ -95,7 +95,7 @@ def _least_squares(linear: Function, aim: Array, like: Array) -> tuple[Array, Ar
         new = dot(slope, slope)
         return count + 1, found + length * direction, miss, slope + new / square * direction, new
 
-    start = (jnp.int32(0), jnp.zeros_like(like), aim, first, dot(first, first))
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(like), aim, first, dot(first, first))
     return lax.while_loop(lambda c: (c[4] > goal) & (c[0] < 20 * like.size), improve, start)[1:3]  # type: ignore[return-value]
 
 

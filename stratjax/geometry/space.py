@@ -10,6 +10,7 @@ from jax import Array
 from stratjax.geometry.interface import Frame, Gradients
 from stratjax.geometry.layout import Layout, choose_layout, dense_layout
 from stratjax.geometry.metric import Metric
+from stratjax.geometry.pairwise import PairLayout
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight, values
 
@@ -60,6 +61,7 @@ class Space:
         layout = self.layout
         if self.metric is not None and self.metric.is_dense:
             layout = dense_layout(self.model, layout.rows, layout.traits)
+        assert not isinstance(layout, PairLayout)
         return layout.gradients(self.values, point)
 
     def frame(self, point: Array, active: Array) -> Frame:

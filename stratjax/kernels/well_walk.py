@@ -1,7 +1,7 @@
 """The kernel for a cluster whose bonds have a finite range."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,9 @@ class WellWalk(LevelSetWalk):
     """A `LevelSetWalk` in which each bond's length is a variable too."""
 
     knows_wells: ClassVar[bool] = True
+
+    def __init__(self, model: Model, **settings: Any):
+        super().__init__(model, **settings)
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         model, (x, labels) = self.model, state

@@ -64,7 +64,7 @@ def move_patches(
     overflows = (cells >= 0) & (sizes > capacity)
     is_live = (cells >= 0) & ~overflows
 
-    entries, places = listed.entries(first, capacity), np.arange(capacity, dtype=np.int32)
+    entries, places = listed.entries(first, capacity), jnp.arange(capacity, dtype=jnp.int32)
     near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
     in_core = (listed.is_in_core[entries] & is_near).sum(axis=1, dtype=jnp.int32)
     # Fewer spheres have a better chance in a crowd, and are less often locked by a neighbour.

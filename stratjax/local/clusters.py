@@ -29,7 +29,7 @@ def bonds_of(contacts: Contacts, labels: Array, dimension: int) -> Bonds:
     functions, count = marked(labels == EQUALITY, most)
     bonds = jnp.asarray(contacts.spheres())[functions]
     return Bonds(
-        jnp.maximum(bonds, 0), (np.arange(most) < count) & (bonds[:, 1] >= 0), count <= most
+        jnp.maximum(bonds, 0), (count > np.arange(most)) & (bonds[:, 1] >= 0), count <= most
     )
 
 

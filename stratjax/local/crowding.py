@@ -42,18 +42,15 @@ def weigh_neighbours(
     # In the list's order each cell's entries lie together, which makes them cheap to read.
     owners = listed.points % count
     radii, entries = pairs.radii.astype(ends.dtype), listed.entries(first, capacity)
-    squares = sum(
-        nearest_image(
-            None if contacts.periods is None else contacts.periods[axis : axis + 1],
-            (points[listed.points, axis][entries] - points[:, axis, None])[..., None],
-        )[..., 0]
-        ** 2
-        for axis in range(dimension)
-    )
+    squares = jnp.zeros(entries.shape, ends.dtype)
+    for axis in range(dimension):
+        period = None if contacts.periods is None else contacts.periods[axis : axis + 1]
+        apart = points[listed.points, axis][entries] - points[:, axis, None]
+        squares += nearest_image(period, apart[..., None])[..., 0] ** 2
     contact = radii[owners][entries] + jnp.tile(radii, 2)[:, None]
     gaps = gap(squares, contact, is_true=pairs.well is not None)
     if pairs.well is None:
-        is_felt, log_weights = gaps <= margin, -jnp.inf
+        is_felt, log_weights = gaps <= margin, jnp.full_like(gaps, -jnp.inf)
     else:
         is_felt, log_weights = gaps < pairs.well.reach, pairs.well.log_weights(gaps, margin)[1]
     is_felt &= np.arange(capacity)[None] < sizes[:, None]

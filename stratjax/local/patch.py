@@ -68,7 +68,7 @@ class _Local(Stage):
 
     @property
     def _is_free(self) -> Array:
-        return np.arange(NUM_FREE, dtype=np.int32) < self.patch.num_free
+        return self.patch.num_free > np.arange(NUM_FREE, dtype=np.int32)
 
     def _gaps(self, apart: Array, contact: Array) -> Array:
         squares = jnp.sum(nearest_image(self.setting.periods, apart) ** 2, axis=-1)

@@ -16,6 +16,8 @@ from stratjax.model.model import Model
 _CROWDED = {1: 1.0, 2: 0.9, 3: 0.58}
 # Half of the spheres are listed a second time, where they ask to go.
 _TWICE_LISTED = 1.4
+# A period holds a whole number of cells, which stretches them.
+_STRETCH = 1.2
 # Capacities fix the program's shape. Rounding them up lets similar models share one.
 _GRAIN = 16
 
@@ -28,27 +30,23 @@ def local_walk(model: Model, contacts: Contacts, shape: tuple[int, ...]) -> Loca
     periods = jnp.zeros(dimension) if contacts.periods is None else contacts.periods
     # In diameters. Where `jit` hides them, a typical model stands in.
     sizes = [each / contacts.diameter for each in (diameters, contacts.reach, core, periods)]
-    if is_traced(sizes):
-        sizes = [np.ones(count), 1 + 0.3 * (pairs.well is not None), 2.0, np.zeros(dimension)]
-    diameters, reach, side, periods = map(np.asarray, sizes)
+    typical = [np.ones(count), 1 + 0.3 * (pairs.well is not None), 2.0, np.zeros(dimension)]
+    widths, reach, side, box = (np.asarray(a) for a in (typical if is_traced(sizes) else sizes))
 
-    def capacity(sides: np.ndarray, share: float, most: int) -> int:
-        room = _within(sides, float(reach))
-        volumes = np.sort(_ball(dimension) * (diameters / 2) ** dimension)
+    def capacity(side: np.ndarray, share: float, most: int) -> int:
+        room = _within(np.full(dimension, side), float(reach))
+        volumes = np.sort(_ball(dimension) * (widths / 2) ** dimension)
         packed = np.searchsorted(np.cumsum(volumes), _CROWDED.get(dimension, 0.5) * room) + 1
         # Soft spheres can be denser than any packing.
-        mean = room * count / periods.prod() if periods.all() else 0
+        mean = room * count / box.prod() if box.all() else 0
         needed = share * max(packed, mean + 2 * mean**0.5)
         return max(min(math.ceil(needed / _GRAIN) * _GRAIN, most), NUM_FREE)
 
-    # A period holds a whole number of cells, which stretches them.
-    wholes = np.maximum(np.floor(periods / (2.002 * reach)), 1)
-    stretched = np.where(periods > 0, np.minimum(periods / wholes, 4 * reach), 2 * reach)
     return LocalWalk(
         model,
         rounds=jnp.ceil((pitch / core) ** dimension - 0.1),
-        near_patch=capacity(np.full(dimension, side), 1, count),
-        near_sphere=capacity(stretched, _TWICE_LISTED, 2 * count),
+        near_patch=capacity(side, 1, count),
+        near_sphere=capacity(_STRETCH * 2 * reach, _TWICE_LISTED, 2 * count),
     )
 
 

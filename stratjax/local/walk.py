@@ -13,7 +13,7 @@ from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.mixed import MixedWalk
 from stratjax.kernels.state import Cause, Info, Move
 from stratjax.kernels.tally import Tally
-from stratjax.kernels.trajectory import is_due, loop_bound
+from stratjax.kernels.trajectory import Trajectory, is_due, loop_bound
 from stratjax.kernels.window import Window
 from stratjax.local.checkerboard import move_patches
 from stratjax.local.clusters import bonds_of
@@ -132,6 +132,9 @@ class LocalWalk(LevelSetWalk):
 class PivotWalk(MixedWalk):
     """For chains that pass through each other: pivots go with each trajectory."""
 
+    def __init__(self, model: Model, trajectory: Trajectory | None = None, **rest: Any):
+        super().__init__(model, trajectory, **rest)
+
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         return super().move(key, self._pivot(key, state))
 
@@ -173,7 +176,7 @@ def _rigid_passes(
         return move_rigidly(contacts, bonds, capacity, walk.sigma, *inputs, State(x, state.labels))
 
     x, counts = lax.scan(
-        one_pass, state.position, (is_hinged, jax.random.split(key, len(is_hinged)))
+        one_pass, state.position, (jnp.asarray(is_hinged), jax.random.split(key, len(is_hinged)))
     )
     x = walk.model.recentre(x).astype(x.dtype) if walk.model.recentre else x
     return State(x, state.labels), counts.sum(axis=0, dtype=jnp.int32)

@@ -27,9 +27,9 @@ class Well(eqx.Module):
     `centre` and `width` place the bonded part roughly. They shape proposals alone.
     """
 
-    centre: eqx.AbstractVar[Array]
-    width: eqx.AbstractVar[Array]
-    reach: eqx.AbstractVar[Array]  # the gap beyond which the factor is 1
+    centre: Array
+    width: Array
+    reach: Array  # the gap beyond which the factor is 1
 
     @abc.abstractmethod
     def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ def _standoff(spheres: Spheres, centres: bool) -> Array | None:
 class Surfaces(eqx.Module):
     """Some walls, with a function for each wall and sphere."""
 
-    standoff: eqx.AbstractVar[Array | None]
+    standoff: Array | None
 
     @abc.abstractmethod
     def heights(self, x: Array) -> list[Array]:
@@ -37,7 +37,6 @@ class Surfaces(eqx.Module):
 
 class _Heights(Surfaces):
     level: Callable[[Array], Array] | None
-    standoff: Array | None
 
     def heights(self, x: Array) -> list[Array]:
         if self.level is None:
@@ -82,7 +81,7 @@ class Wall(Block):
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             loose, weight = "one-sided", stickiness(jnp.where(is_tethered, 1, kappa))
-        surface = _Heights(self._level, _standoff(spheres, self._centres))
+        surface = _Heights(_standoff(spheres, self._centres), self._level)
         return Term(
             [f"{self._name} {i}" for i in range(spheres.count)],
             ["equality" if tied else loose for tied in is_tethered],
@@ -94,7 +93,6 @@ class Wall(Block):
 
 class _Sides(Surfaces):
     lengths: Array
-    standoff: Array | None
     axes: tuple[int, ...] = eqx.field(static=True)
 
     def heights(self, x: Array) -> list[Array]:
@@ -145,7 +143,7 @@ class Box(Block):
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             kind, weight = "one-sided", stickiness(jnp.tile(kappa, 2 * len(axes)))
-        sides = _Sides(self.lengths(spheres), _standoff(spheres, self._centres), axes)
+        sides = _Sides(_standoff(spheres, self._centres), self.lengths(spheres), axes)
         return Term(names, [kind] * len(names), sides, weight, fixed_axes=axes)
 
 

@@ -25,15 +25,9 @@ _LEAST_COVER = 0.4
 
 
 class GaussianWell(Well):
-    width: Array
-
-    @property
-    def centre(self) -> Array:  # type: ignore[override]
-        return jnp.zeros_like(self.width)
-
-    @property
-    def reach(self) -> Array:  # type: ignore[override]
-        return _TAIL * self.width
+    def __init__(self, width: Array):
+        self.centre, self.width = jnp.zeros_like(width), width
+        self.reach = _TAIL * lax.stop_gradient(width)
 
     def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
         z = gaps / self.width
@@ -47,9 +41,6 @@ class PotentialWell(Well):
     """Mayer's function is the bonded part, where it is positive. A gap is a distance."""
 
     potential: Callable[[Array], Array]
-    reach: Array
-    centre: Array
-    width: Array
 
     def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
         inside = jnp.minimum(gaps, self.reach).ravel()
@@ -101,7 +92,7 @@ def find_well(potential: Callable[[Array], Array], cutoff: Any) -> tuple[Potenti
     survey = _survey(pin(fixed, distance), reach)
     if not is_traced(survey):
         _check(survey)
-    return PotentialWell(potential, cutoff, survey.centre, survey.width), survey.kappa
+    return PotentialWell(survey.centre, survey.width, cutoff, potential), survey.kappa
 
 
 @jit_once

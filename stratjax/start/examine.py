@@ -84,14 +84,14 @@ def _blank(position: Array, labels: Array, scales: Array, is_symmetric: Array) -
 
 def _balance(space: Space, active: Array, rounds: Array) -> Array:
     """Powers of two, in whose units each variable weighs alike in the active gradients."""
-    point = space.start
-    if isinstance(space.layout, PairLayout):  # spheres share one unit
+    point, layout = space.start, space.layout
+    if isinstance(layout, PairLayout):  # spheres share one unit
         return jnp.ones_like(point)
     # Any further, and rounding errors would pass for independence.
     limit = -0.45 * np.log2(np.finfo(point.dtype).eps)
 
     def improve(_: Array, scales: Array) -> Array:
-        gradients = space.layout.gradients(lambda z: space.values(z * scales), point / scales)
+        gradients = layout.gradients(lambda z: space.values(z * scales), point / scales)
         weights = gradients.absolute().combine(active.astype(point.dtype))
         octaves = jnp.log2(scales) - jnp.log2(jnp.where(weights > 0, weights, 1))
         return 2 ** jnp.round(jnp.minimum(octaves - octaves.min(), limit))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from stratjax.model.contacts import contacts_of
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, function_name, values
 from stratjax.model.strata import binding
@@ -33,7 +34,9 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
         )
     initial = np.asarray(values(model, given))
     active = np.asarray(binding(model.strata, findings.state.labels)) == EQUALITY
-    if model.max_equalities is not None and active.sum() > model.max_equalities:
+    # Blocks set that limit where the contacts must be redundant.
+    are_spheres = contacts_of(model, given.shape) is not None
+    if not are_spheres and active.sum() > (model.max_equalities or active.size):
         return (
             f"The start has {active.sum()} equalities, but max_equalities is "
             f"{model.max_equalities}. Raise max_equalities."
@@ -47,6 +50,7 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
             f"The equalities at the start are redundant: {listing(involved, initial)} "
             "have gradients that are dependent, zero or not finite. Remove a redundant "
             "function, or start at a point where fewer of them hold."
+            + (" Bonds with a width may be as many as you like." if are_spheres else "")
         )
     if findings.is_unsolved.any() or findings.is_dependent.any():
         return (

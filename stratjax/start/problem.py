@@ -119,8 +119,8 @@ def _own_functions(model: Model, position: Array) -> Model:
     """What local moves take from the user, for two spheres: the walls and the potential."""
     contacts = contacts_of(model, position.shape)
     heights, well = ((), None) if contacts is None else (contacts.walls.heights, contacts.well)
-    own = Model(eqx.Partial(wall_heights, heights), well and eqx.Partial(_loose_weight, well))
-    return prepare(own, position[:2])
+    density = None if well is None else eqx.Partial(_loose_weight, well)
+    return prepare(Model(eqx.Partial(wall_heights, heights), density), position[:2])
 
 
 def _loose_weight(well: Well, x: Array, labels: Array) -> Array:

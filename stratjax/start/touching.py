@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from stratjax.geometry.pairwise import PairLayout
+from stratjax.geometry.pairwise import PairGradients
 from stratjax.geometry.projection import largest, tolerance
 from stratjax.geometry.space import Space
 from stratjax.model.contacts import contacts_of
@@ -24,10 +24,10 @@ def read_labels(space: Space, is_strict: Array) -> tuple[Array, Array]:
     A strict reading forgives no gap and no overlap.
     """
     point, shape = space.start, space.origin.shape
-    gradients = space.gradients(point)
+    gradients = space.layout.gradients(space.values, point)
     distances, size = gradients.distances, largest(point)
     rounded = _GAP * jnp.minimum(size, 1)
-    if isinstance(space.layout, PairLayout) or (
+    if isinstance(gradients, PairGradients) or (
         len(shape) == 2 and shape[1] <= 3
     ):  # particles, which share one unit
         gap = jnp.maximum(_RELATIVE_GAP * jnp.abs(gradients.slopes(point)), rounded)

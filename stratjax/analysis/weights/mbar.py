@@ -1,9 +1,14 @@
-"""The mixture of several runs' distributions, with normalising constants from MBAR."""
+"""The mixture of several runs' distributions, with constants from MBAR, and its errors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
+
+from stratjax.analysis.estimate import estimate_mean
+
+Shapes = Sequence[tuple[int, int]]  # the chains and draws of each run
 
 _MOST_ITERATIONS = 1000
 
@@ -66,3 +71,41 @@ def solve(log_f: np.ndarray, sizes: np.ndarray) -> Mixture:
             candidate, lower = mixture(proposed)
         log_z, current, objective = proposed, candidate, lower
     raise ValueError("MBAR did not converge: the runs hardly overlap. Add runs in between.")
+
+
+def error_of_sum(terms: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
+    """The standard error and worst R-hat of a sum of one term for each draw of all runs."""
+    parts = _independent_parts(_per_run(terms, shapes))
+    each = [estimate_mean(part.shape[0] * part.shape[1] * part) for part in parts]
+    return np.sqrt(sum(e.stderr**2 for e in each)), np.max([e.rhat for e in each], axis=0)
+
+
+def effective_draws(weights: np.ndarray, shapes: Shapes) -> float:
+    """Kish's count, discounted for the correlation along chains and between runs."""
+    runs = _per_run(weights, shapes)
+    squares = [run**2 for run in runs]
+    deviations = [(run - run.mean()) ** 2 for run in runs]
+    total = 0.0
+    for part, squared, apart in zip(
+        *map(_independent_parts, (runs, squares, deviations)), strict=True
+    ):
+        between_runs = part.var() / apart.mean() if apart.mean() else 1
+        total += squared.sum() * max(between_runs * part.size / estimate_mean(part).ess, 1)
+    return float(1 / total)
+
+
+def _per_run(pooled: np.ndarray, shapes: Shapes) -> list[np.ndarray]:
+    parts = np.split(pooled, np.cumsum(np.prod(shapes, axis=1))[:-1])
+    return [p.reshape(*shape, *pooled.shape[1:]) for p, shape in zip(parts, shapes, strict=True)]
+
+
+def _independent_parts(runs: list[np.ndarray]) -> list[np.ndarray]:
+    """Runs of one shape, added chain by chain.
+
+    Runs that swapped states, or that shared a key, are not independent of each other, but
+    their chains of different numbers are. The sum is as valid for runs that are independent.
+    """
+    sums: dict[tuple[int, ...], np.ndarray] = {}
+    for run in runs:
+        sums[run.shape] = sums.get(run.shape, 0) + run
+    return list(sums.values())

@@ -1,5 +1,9 @@
 """The progress bar: which phase a run is in, and what it is waiting for."""
 
+import warnings
+from collections.abc import Sequence
+from typing import Self
+
 import jax
 from tqdm import tqdm
 
@@ -8,33 +12,54 @@ from stratjax.running.plan import Plan
 
 
 class Progress:
-    def __init__(self, plan: Plan, cursor: Cursor, is_wanted: bool | None):
-        self._plan, self._phase = plan, ""
+    """Follows one run or a sweep's. Once all have draws, Ctrl-C only leaves its `with` block."""
+
+    def __init__(self, plans: Sequence[Plan], cursors: Sequence[Cursor], is_wanted: bool | None):
+        self._plan, self._cursors, self._phase = plans[0], cursors, ""
         self._bar = tqdm(
             desc="compiling",
-            initial=_steps(cursor),
-            total=self._total(cursor),
+            initial=self._steps(),
+            total=self._total(),
             unit=" steps",
             disable=jax.process_index() > 0 or (None if is_wanted is None else not is_wanted),
         )
 
-    def show(self, cursor: Cursor) -> None:
-        phase = "sampling" if cursor.warmup.is_over else "warm-up"
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> bool:
+        self._bar.close()
+        done = min(cursor.num_draws for cursor in self._cursors)
+        if kind is None or not issubclass(kind, KeyboardInterrupt) or not done:
+            return False
+        warnings.warn(
+            f"Interrupted after {done:,} of {self._plan.num_draws:,} draws, which are kept.",
+            stacklevel=3,
+        )
+        return True
+
+    def show(self, cursors: Sequence[Cursor], waiting_for: str | None = None) -> None:
+        """`waiting_for` is what prolongs warm-up after each run's own has ended."""
+        self._cursors = cursors
+        waits = (each.warmup.waiting_for for each in cursors if not each.warmup.is_over)
+        waiting_for = next(waits, waiting_for)
+        phase = "sampling" if waiting_for is None else "warm-up"
         if phase == "warm-up" and self._plan.num_warmup is None:
-            phase += f", waiting for {cursor.warmup.waiting_for}"
-        self._bar.total = self._total(cursor)
+            phase += f", waiting for {waiting_for}"
+        self._bar.total = None if phase.startswith("warm-up,") else self._total()
         self._bar.set_description(phase, refresh=phase != self._phase)
         self._phase = phase
-        self._bar.update(_steps(cursor) - self._bar.n)
+        self._bar.update(self._steps() - self._bar.n)
 
-    def close(self) -> None:
-        self._bar.close()
+    def _steps(self) -> int:
+        return sum(cursor.steps for cursor in self._cursors)
 
-    def _total(self, cursor: Cursor) -> int | None:
+    def _total(self) -> int | None:
         """None while the length of warm-up is open."""
-        warmup = cursor.warmup.steps if cursor.warmup.is_over else self._plan.num_warmup
-        return None if warmup is None else warmup + self._plan.num_draws * cursor.warmup.thin
-
-
-def _steps(cursor: Cursor) -> int:
-    return cursor.warmup.steps + cursor.num_draws * cursor.warmup.thin
+        total = 0
+        for warmup in (cursor.warmup for cursor in self._cursors):
+            steps = warmup.steps if warmup.is_over else self._plan.num_warmup
+            if steps is None:
+                return None
+            total += steps + self._plan.num_draws * warmup.thin
+        return total

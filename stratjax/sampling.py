@@ -1,16 +1,20 @@
 """`sample` and `load`: where the sampler meets the screen and the disk."""
 
 import contextlib
+import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.draws import outline_of
 from stratjax.io.checkpoint import open_checkpoint, read_checkpoint
+from stratjax.io.sweep_folder import read_rung
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import MESSAGE
 from stratjax.model.arguments import is_traced
@@ -75,32 +79,24 @@ def sample(
     options = Options(
         labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched, plain_vmap
     )
-    _refuse_traced((key, model_or_kernel, position))
+    refuse_traced((key, model_or_kernel, position))
     plan = make_plan(key, model_or_kernel, position, options, observe)
-    _refuse_traced((plan.start, _captured(plan)))
+    refuse_traced((plan.start, captured(plan)))
     cursor = first_cursor(plan, keep_draws=keep_draws)
     with contextlib.ExitStack() as stack:
         store: Any = None
         if checkpoint is not None:
             store, plan, cursor = stack.enter_context(open_checkpoint(checkpoint, plan, cursor))
         elif keep_draws:
-            check_memory(
-                f"{plan.num_chains:,} chains of {plan.num_draws:,} draws",
-                plan.num_chains * plan.num_draws * plan.draw_bytes(),
-                "Keep fewer draws with a larger thin, keep less of each with observe, "
-                "stream them to disk with checkpoint, or pass keep_draws=False.",
-            )
-            store = DrawsInMemory(plan)
-        cursor = _advance(plan, cursor, store, progress)
-        draws = store.draws(cursor.num_draws) if keep_draws else None
-    run = Run._assemble(
-        cursor,
-        draws,
-        is_observed=observe is not None,
-        packing=plan.packing,
-        outline=outline_of(plan),
-    )
-    for message in (*truncations(run), *unsettled(cursor.warmup)):
+            (store,) = keep_in_memory([plan])
+        with Progress([plan], [cursor], progress) as bar:
+            for reached, draws in run_chunks(plan, cursor):
+                if store is not None:
+                    store.commit(reached, draws)
+                cursor = reached
+                bar.show([cursor])
+        run = assemble(plan, cursor, store.draws(cursor.num_draws) if keep_draws else None)
+    for message in faults(run):
         warnings.warn(message, stacklevel=2)
     return run
 
@@ -108,39 +104,46 @@ def sample(
 def load(checkpoint: str | os.PathLike[str]) -> Run:
     """The run stored in a checkpoint folder, finished or not, without its model.
 
-    Draws stay on disk until they are read.
+    Draws stay on disk until they are read. A sweep's runs are in its folders 0, 1 and so on.
     """
     cursor, draws, details = read_checkpoint(checkpoint)
-    return Run._assemble(cursor, draws, **details)
+    run = Run._assemble(cursor, draws, **details)
+    return dataclasses.replace(run, _rung=read_rung(Path(checkpoint)))
 
 
-def _captured(plan: Plan) -> Any:
+def keep_in_memory(plans: Sequence[Plan]) -> list[DrawsInMemory]:
+    plan, num_chains = plans[0], sum(plan.num_chains for plan in plans)
+    check_memory(
+        f"{num_chains:,} chains of {plan.num_draws:,} draws",
+        num_chains * plan.num_draws * plan.draw_bytes(),
+        "Keep fewer draws with a larger thin, keep less of each with observe, "
+        "stream them to disk with checkpoint, or pass keep_draws=False.",
+    )
+    return [DrawsInMemory(plan) for plan in plans]
+
+
+def assemble(plan: Plan, cursor: Cursor, draws: PyTree) -> Run:
+    return Run._assemble(
+        cursor,
+        draws,
+        is_observed=plan.observe is not None,
+        packing=plan.packing,
+        outline=outline_of(plan),
+    )
+
+
+def faults(run: Run) -> list[str]:
+    """The warnings that are raised at once, and do not wait for a summary."""
+    return [*truncations(run), *unsettled(run._warmup)]
+
+
+def captured(plan: Plan) -> Any:
     """The arrays that the model's functions close over."""
     model = plan.kernel.model
     traced = jax.make_jaxpr(lambda x, labels: (values(model, x), log_weight(model, x, labels)))
     return traced(*plan.first_state).consts
 
 
-def _refuse_traced(tree: Any) -> None:
+def refuse_traced(tree: Any) -> None:
     if is_traced(tree):
         raise ValueError(f"sample cannot run under grad, jit or vmap. {MESSAGE}")
-
-
-def _advance(plan: Plan, cursor: Cursor, store: Any, progress: bool | None) -> Cursor:
-    bar = Progress(plan, cursor, progress)
-    try:
-        for reached, draws in run_chunks(plan, cursor):
-            if store is not None:
-                store.commit(reached, draws)
-            cursor = reached
-            bar.show(cursor)
-    except KeyboardInterrupt:
-        if not cursor.num_draws:
-            raise
-        warnings.warn(
-            f"Interrupted after {cursor.num_draws:,} of {plan.num_draws:,} draws, which are kept.",
-            stacklevel=3,
-        )
-    finally:
-        bar.close()
-    return cursor

@@ -10,9 +10,9 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -35,38 +35,18 @@ _SLAB_BYTES = 2**26
 class Checkpoint:
     """An open folder. With several hosts, all read it and the first writes it."""
 
-    def __init__(
-        self,
-        folder: Path,
-        header: dict[str, Any],
-        checksums: list[int],
-        plan: Plan,
-        is_ending: threading.Event,
-    ):
-        self._folder, self._checksums, self._is_ending = folder, checksums, is_ending
+    def __init__(self, folder: Path, header: dict[str, Any], checksums: list[int], plan: Plan):
+        self._folder, self._checksums = folder, checksums
         self._arrays = files.arrays_of(folder, header)
         self._structure = jax.tree.structure(plan.draw_shapes())
 
-    def commit(self, cursor: Cursor, draws: Any) -> None:
-        if jax.process_index() == 0:
-            self._write(cursor, draws)
-        # All hosts leave after the same chunk, or some would wait for the others.
-        if not _wait_for_hosts(not self._is_ending.is_set()):
-            print(
-                f"stratjax: stopped by SIGTERM after {cursor.num_draws:,} draws. The same call "
-                f"again goes on from {self._folder}.",
-                file=sys.stderr,
-            )
-            raise SystemExit(128 + signal.SIGTERM)
-
-    def _write(self, cursor: Cursor, draws: Any) -> None:
+    def write(self, cursor: Cursor, draws: Any, name: str = files.STATE) -> None:
+        """Append the draws, and store the state that makes them count as the file `name`."""
         checksums = list(self._checksums)
-        with _explaining_os_errors(self._folder):
-            for index, new in enumerate(jax.tree.leaves(draws)):
-                before, array = cursor.num_draws - new.shape[1], self._arrays[index]
-                checksums[index] = array.write(before, new.swapaxes(0, 1), checksums[index])
-            files.write_state(self._folder, Commit(cursor, checksums))
-            self.declare(cursor.num_draws)
+        for index, new in enumerate(jax.tree.leaves(draws)):
+            before, array = cursor.num_draws - new.shape[1], self._arrays[index]
+            checksums[index] = array.write(before, new.swapaxes(0, 1), checksums[index])
+        files.write_state(self._folder, Commit(cursor, checksums), name)
         self._checksums = checksums
 
     def declare(self, count: int) -> None:
@@ -79,51 +59,107 @@ class Checkpoint:
         return jax.tree.unflatten(self._structure, views)
 
 
+class Claim(NamedTuple):
+    """A folder that this job has locked."""
+
+    folder: Path
+    is_ending: threading.Event
+
+    def commit(self, write: Callable[[], None], num_draws: int) -> None:
+        """Write on the first host, and then exit if SIGTERM has come."""
+        if jax.process_index() == 0:
+            with _explaining_os_errors(self.folder):
+                write()
+        # All hosts leave after the same chunk, or some would wait for the others.
+        if not _wait_for_hosts(not self.is_ending.is_set()):
+            print(
+                f"stratjax: stopped by SIGTERM after {num_draws:,} draws. The same call "
+                f"again goes on from {self.folder}.",
+                file=sys.stderr,
+            )
+            raise SystemExit(128 + signal.SIGTERM)
+
+
+class DrawsOnDisk(NamedTuple):
+    claim: Claim
+    checkpoint: Checkpoint
+
+    def commit(self, cursor: Cursor, draws: Any) -> None:
+        def write() -> None:
+            self.checkpoint.write(cursor, draws)
+            self.checkpoint.declare(cursor.num_draws)
+
+        self.claim.commit(write, cursor.num_draws)
+
+    def draws(self, count: int) -> Any:
+        return self.checkpoint.draws(count)
+
+
 @contextlib.contextmanager
 def open_checkpoint(
     path: Any, plan: Plan, first: Cursor
-) -> Iterator[tuple[Checkpoint, Plan, Cursor]]:
+) -> Iterator[tuple[DrawsOnDisk, Plan, Cursor]]:
     """The folder, locked, and the plan and cursor to go on with."""
+    with claiming(path, files.read_header, lambda folder: set_up(folder, plan, first)) as claim:
+        checkpoint, going_on, cursor = take_up(claim.folder, plan, first)
+        yield DrawsOnDisk(claim, checkpoint), going_on, cursor
+
+
+@contextlib.contextmanager
+def claiming(
+    path: Any, check: Callable[[Path], object], prepare: Callable[[Path], None]
+) -> Iterator[Claim]:
+    """The first host locks the folder and prepares it, unless it is in use and fails `check`."""
     folder = _as_folder(path)
     with contextlib.ExitStack() as stack:
         is_ending, is_claimed = stack.enter_context(catching_sigterm()), False
         try:
             if jax.process_index() == 0:
-                _claim(folder, plan, first, stack)
+                with _explaining_os_errors(folder):
+                    folder.mkdir(parents=True, exist_ok=True)
+                    if not files.is_new(folder):
+                        check(folder)
+                    lock(stack.enter_context((folder / files.LOCK).open("a")), folder)
+                    prepare(folder)
             is_claimed = True
         finally:
             is_claimed = _wait_for_hosts(is_claimed)
         if not is_claimed:
             raise ValueError(f"Process 0 cannot use the checkpoint {folder}. See its error.")
-        header = files.read_header(folder)
-        if "key" not in header["settings"] and not (folder / files.PROBES).exists():
-            raise ValueError(
-                f"{folder} was written by run.save, and cannot be extended. Use another folder, "
-                "with load(folder).state as the start."
-            )
-        if header["version"] == 1 and plan.num_warmup is None:
-            # That version's default warm-up had a fixed length.
-            plan = dataclasses.replace(plan, num_warmup=default_warmup(plan.first_state.position))
-        _check_identity(folder, header, plan, first)
-        cursor, checksums = files.read_state(folder, header)
-        if cursor.num_draws > plan.num_draws:
-            raise ValueError(
-                f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
-                f"num_draws is {plan.num_draws}. Raise it, or read the run with load."
-            )
-        kernel = cursor.kernel.replace(model=plan.kernel.model, layout=plan.kernel.layout)
-        cursor = cursor._replace(
-            kernel=kernel.with_dtype(cursor.state.position.dtype),
-            moments=jax.tree.unflatten(
-                jax.tree.structure(first.moments), jax.tree.leaves(cursor.moments)
-            ),
+        yield Claim(folder, is_ending)
+
+
+def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, Cursor]:
+    """The run in a claimed folder, if it is this plan's, and where it has come to."""
+    header = files.read_header(folder)
+    if "key" not in header["settings"] and not (folder / files.PROBES).exists():
+        raise ValueError(
+            f"{folder} was written by run.save, and cannot be extended. Use another folder, "
+            "with load(folder).state as the start."
         )
-        _wait_for_hosts()
-        checkpoint = Checkpoint(folder, header, checksums, plan, is_ending)
-        if jax.process_index() == 0:
-            # A kill can fall between a commit and its declaration.
-            checkpoint.declare(cursor.num_draws)
-        yield checkpoint, plan, cursor
+    if header["version"] == 1 and plan.num_warmup is None:
+        # That version's default warm-up had a fixed length.
+        plan = dataclasses.replace(plan, num_warmup=default_warmup(plan.first_state.position))
+    _check_identity(folder, header, plan, first)
+    cursor, checksums = files.read_state(folder, header)
+    if cursor.num_draws > plan.num_draws:
+        raise ValueError(
+            f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
+            f"num_draws is {plan.num_draws}. Raise it, or read the run with load."
+        )
+    kernel = cursor.kernel.replace(model=plan.kernel.model, layout=plan.kernel.layout)
+    cursor = cursor._replace(
+        kernel=kernel.with_dtype(cursor.state.position.dtype),
+        moments=jax.tree.unflatten(
+            jax.tree.structure(first.moments), jax.tree.leaves(cursor.moments)
+        ),
+    )
+    _wait_for_hosts()
+    checkpoint = Checkpoint(folder, header, checksums, plan)
+    if jax.process_index() == 0:
+        # A kill can fall between a commit and its declaration.
+        checkpoint.declare(cursor.num_draws)
+    return checkpoint, plan, cursor
 
 
 def read_checkpoint(path: Any) -> tuple[Cursor, Any, dict[str, Any]]:
@@ -171,20 +207,11 @@ def _explaining_os_errors(folder: Path) -> Iterator[None]:
         ) from error
 
 
-def _claim(folder: Path, plan: Plan, first: Cursor, stack: contextlib.ExitStack) -> None:
-    """Lock the folder, and set it up if no run has been committed to it."""
-    with _explaining_os_errors(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        if not files.is_new(folder):
-            files.read_header(folder)
-        file = stack.enter_context((folder / files.LOCK).open("a"))
-    lock(file, folder)
-    if files.is_new(folder):
-        with _explaining_os_errors(folder):
-            _create(folder, plan, first)
-
-
-def _create(folder: Path, plan: Plan, first: Cursor) -> None:
+def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
+    """Make a checkpoint of the folder, if no run has been committed to it."""
+    if not files.is_new(folder):
+        return
+    folder.mkdir(exist_ok=True)
     settings = identity.settings_of(plan, first.moments is None)
     header = files.begin(folder, settings, plan.draw_shapes(), outline_of(plan)._asdict())
     points = identity.probe_points(plan)

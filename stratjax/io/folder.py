@@ -28,6 +28,7 @@ PROBES = "probes.npz"
 STATE = "state.npz"
 LOCK = "lock"
 COMMAND = "command.json"
+SWEEP = "sweep.json"
 PARTIAL = ".partial"
 # What file managers, notebooks and file systems leave in any folder.
 _LITTER = re.compile(
@@ -120,6 +121,7 @@ def is_new(folder: Path) -> bool:
     names = {path.name for path in folder.glob("*") if not _LITTER.fullmatch(path.name)} - {
         LOCK,
         COMMAND,
+        SWEEP + PARTIAL,
     }
     # The header is written under another name first, and renamed last.
     return HEADER not in names and (not names or HEADER + PARTIAL in names)
@@ -160,29 +162,40 @@ def finish(folder: Path) -> None:
     (folder / (HEADER + PARTIAL)).replace(folder / HEADER)
 
 
-def count_draws(folder: Path) -> int:
-    with blaming_damage(folder), (folder / STATE).open("rb") as file:
+def count_draws(folder: Path, name: str = STATE) -> int:
+    with blaming_damage(folder), (folder / name).open("rb") as file:
         return int(np.load(file)["num_draws"])
 
 
 def read_header(folder: Path) -> dict[str, Any]:
+    if (folder / SWEEP).is_file():
+        raise ValueError(
+            f"{folder} holds a sweep, with one run in each of its folders. Name one, such as "
+            f"{folder / '0'}, or go on with the call of sweep that wrote it."
+        )
     if not (folder / HEADER).is_file():
         raise ValueError(
             f"{folder} is not a stratjax checkpoint, or is a damaged one: it has no "
             f"{HEADER}. Name a folder that sample wrote, or a new one for a new run."
         )
+    header = read_versioned(folder, HEADER, FORMAT, VERSION)
     with blaming_damage(folder):
-        header = json.loads((folder / HEADER).read_text(encoding="utf-8"))
-        if header["format"] != FORMAT:
-            raise ValueError(f"{HEADER} is of the format {header['format']!r}")
-        is_newer = header["version"] > VERSION
+        return _from_version_1(header) if header["version"] == 1 else header
+
+
+def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str, Any]:
+    """A JSON file of the format `kind`, unless it is newer than `version`."""
+    with blaming_damage(folder):
+        header = json.loads((folder / name).read_text(encoding="utf-8"))
+        if header["format"] != kind:
+            raise ValueError(f"{name} is of the format {header['format']!r}")
+        is_newer = header["version"] > version
     if is_newer:
         raise ValueError(
             f"The checkpoint {folder} has format version {header['version']}, and this "
-            f"stratjax reads up to {VERSION}. Upgrade stratjax."
+            f"stratjax reads up to {version}. Upgrade stratjax."
         )
-    with blaming_damage(folder):
-        return _from_version_1(header) if header["version"] == 1 else header
+    return header
 
 
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
@@ -197,11 +210,11 @@ def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     return header
 
 
-def write_state(folder: Path, commit: Commit) -> None:
+def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
     cursor = commit.cursor
     moments, warmup = jax.tree.leaves(cursor.moments), cursor.warmup._asdict()
     snapshots = warmup.pop("snapshots") or ()
-    with replacing(folder / STATE) as file:
+    with replacing(folder / name) as file:
         np.savez(
             file,
             position=cursor.state.position,

@@ -1,14 +1,16 @@
 """The host's loop over compiled chunks: warm-up first, then draws."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import Cause, Move
+from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
 from stratjax.running.block import make_chunk
 from stratjax.running.devices import advance_all
@@ -35,6 +37,10 @@ class Cursor(NamedTuple):
     accepted: np.ndarray  # (chains, moves)
     moments: Moments | None
 
+    @property
+    def steps(self) -> int:
+        return self.warmup.steps + self.num_draws * self.warmup.thin
+
 
 def first_cursor(plan: Plan, *, keep_draws: bool = True) -> Cursor:
     rows = plan.kernel.model.strata.num_rows
@@ -52,7 +58,6 @@ def first_cursor(plan: Plan, *, keep_draws: bool = True) -> Cursor:
 def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
     """After each chunk, the cursor and the draws to keep, or None."""
     job = plan.job()
-    chunk_steps = max(_CHUNK_WORK // plan.start.position.size, _FEWEST_CHUNK_STEPS)
 
     def advance(state: State, first_step: int, num_draws: int, thin: int) -> Any:
         current = dataclasses.replace(job, kernel=cursor.kernel)
@@ -62,39 +67,54 @@ def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
     while not cursor.warmup.is_over:
         length, _ = next_window(plan, cursor.warmup, cursor.kernel)
         state, step, tallies = cursor.state, cursor.warmup.steps, []
-        for piece in [length] if plan.backend.is_cpu else _pieces(length):
+        for piece in pieces(plan, length):
             state, tally, _ = advance(state, step, 1, piece)
             step += piece
             tallies.append(tally)
-        tally = jax.tree.map(lambda *parts: sum(parts), *tallies)
-        warmup, kernel = after_window(plan, cursor.warmup, cursor.kernel, state, tally)
+        warmup, kernel = after_window(plan, cursor.warmup, cursor.kernel, state, total(tallies))
         cursor = cursor._replace(kernel=kernel, state=state, warmup=warmup)
         yield cursor, None
 
     thin = cursor.warmup.thin
-    room = _CHUNK_BYTES // max(plan.num_chains * plan.draw_bytes(), 1)
-    most = max(min(job.capacity, chunk_steps // thin, room), 1)
+    most = min(job.capacity, draws_per_chunk(plan, thin))
     while cursor.num_draws < plan.num_draws:
         count = min(most, plan.num_draws - cursor.num_draws)
-        state, tally, draws = advance(
-            cursor.state, cursor.warmup.steps + cursor.num_draws * thin, count, thin
-        )
-        moments = cursor.moments
-        if moments is not None:
-            moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None
-        cursor = cursor._replace(
-            state=state,
-            num_draws=cursor.num_draws + count,
-            counts=cursor.counts + tally.counts.sum(axis=0, dtype=np.int64),
-            accepted=cursor.accepted + tally.counts[..., Cause.ACCEPTED].sum(axis=1),
-            moments=moments,
+        cursor, draws = after_chunk(
+            cursor, count, *advance(cursor.state, cursor.steps, count, thin)
         )
         yield cursor, draws
 
 
-def _pieces(length: int) -> list[int]:
+def draws_per_chunk(plan: Plan, thin: int, num_runs: int = 1) -> int:
+    steps = max(_CHUNK_WORK // (num_runs * plan.start.position.size), _FEWEST_CHUNK_STEPS)
+    room = _CHUNK_BYTES // max(num_runs * plan.num_chains * plan.draw_bytes(), 1)
+    return max(min(steps // thin, room), 1)
+
+
+def after_chunk(
+    cursor: Cursor, count: int, state: State, tally: Tally, draws: PyTree
+) -> tuple[Cursor, PyTree]:
+    """The cursor once `count` more draws are made, and those to keep, or None."""
+    moments = cursor.moments
+    if moments is not None:
+        moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None
+    cursor = cursor._replace(
+        state=state,
+        num_draws=cursor.num_draws + count,
+        counts=cursor.counts + tally.counts.sum(axis=0, dtype=np.int64),
+        accepted=cursor.accepted + tally.counts[..., Cause.ACCEPTED].sum(axis=1),
+        moments=moments,
+    )
+    return cursor, draws
+
+
+def total(tallies: Sequence[Tally]) -> Tally:
+    return jax.tree.map(lambda *parts: sum(parts), *tallies)
+
+
+def pieces(plan: Plan, length: int, piece: int = _PIECE) -> list[int]:
     """With static bounds each length is a program, so windows are made of two lengths."""
-    return [_PIECE] * (length // _PIECE) + [1] * (length % _PIECE)
+    return [length] if plan.backend.is_cpu else [piece] * (length // piece) + [1] * (length % piece)
 
 
 class DrawsInMemory:

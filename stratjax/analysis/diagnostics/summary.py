@@ -12,6 +12,7 @@ from stratjax.analysis.estimate import with_error
 from stratjax.analysis.strata import probabilities
 from stratjax.kernels.state import Cause, Move
 from stratjax.model.labels import EQUALITY
+from stratjax.running.exchange import Rung
 
 _STRATA_SHOWN = 10
 _MOST_DRAWS_READ = 1_000_000  # evenly spaced; nearly each may be a stratum of its own
@@ -72,6 +73,7 @@ def summarise(run: Draws) -> Summary:
             for row, counts in zip(rows, run.counts, strict=False)
         },
         "band_hidden_by": run._outline.hidden_by,
+        "exchange": run._rung and _exchange(run._rung),
         "warnings": warnings_for(run),
     }
     summary = Summary(_render(data))
@@ -85,6 +87,24 @@ def _outcomes(counts: np.ndarray) -> dict[str, dict[str, int]]:
         for move in Move
         if counts[move].any()
     }
+
+
+def _exchange(rung: Rung) -> dict[str, Any]:
+    return {
+        "rung": rung.number,
+        "swap_rates": rung.swaps.rates.tolist(),
+        "swaps_proposed": rung.swaps.proposed.tolist(),
+        "round_trips": int(rung.swaps.trips.sum()),
+        "round_trips_in_warmup": rung.swaps.warmup_trips,
+    }
+
+
+def describe_exchange(exchange: dict[str, Any]) -> str:
+    rates = ", ".join("untried" if np.isnan(r) else _share(r) for r in exchange["swap_rates"])
+    return (
+        f"Swap rates between neighbours: {rates}. Round trips: {exchange['round_trips']:,}, "
+        f"after {exchange['round_trips_in_warmup']:,} in warm-up."
+    )
 
 
 def _render(data: dict[str, Any]) -> str:
@@ -101,6 +121,9 @@ def _render(data: dict[str, Any]) -> str:
     for name, moves in data["moves_by_stratum"].items():
         if moves:
             parts.append(f"From {name}\n{_rejections('', moves)}")
+    if exchange := data["exchange"]:
+        place = f"This is rung {exchange['rung']} of a ladder."
+        parts.append(textwrap.fill(f"{place} {describe_exchange(exchange)}", 88))
     if data["band_hidden_by"]:
         parts.append(
             f"The model ran as a dense one, because `{data['band_hidden_by']}` hides which "

@@ -1,0 +1,172 @@
+"""A sweep's folder: an ordinary checkpoint for each model, and a file that ties them together.
+
+A chunk's states are first stored beside the old ones, under the number of the commit. They
+count once `sweep.json` has that number, and are then renamed. So a kill at any moment leaves
+a commit of all runs, which the next call completes, or of none.
+"""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from stratjax.io import folder as files
+from stratjax.io.checkpoint import Checkpoint, Claim, claiming, set_up, take_up
+from stratjax.running.exchange import HEADINGS, Rung, Swaps, no_swaps
+from stratjax.running.ladder import Ladder
+from stratjax.running.plan import Plan
+
+FORMAT = "stratjax sweep"
+VERSION = 1
+
+_STAGED = "state-{}.npz"
+
+
+class Record(NamedTuple):
+    """What `sweep.json` holds."""
+
+    num_models: int
+    commit: int
+    steps: int | None  # of every run, if they go in step
+    swaps: Swaps | None
+
+
+class SweepOnDisk:
+    def __init__(self, claim: Claim, runs: Sequence[Checkpoint], ladder: Ladder, commit: int):
+        self.runs, self._claim, self._ladder, self._commit = runs, claim, ladder, commit
+
+    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None:
+        folder, number = self._claim.folder, self._commit + 1
+        pairs = enumerate(zip(ladder.cursors, self._ladder.cursors, strict=True))
+        moved = [k for k, (new, old) in pairs if new is not old]
+
+        def write() -> None:
+            for k in moved:
+                self.runs[k].write(ladder.cursors[k], draws[k], _STAGED.format(number))
+            _write_record(folder, ladder, number)
+            for k in moved:
+                _complete(folder / str(k), number)
+                self.runs[k].declare(ladder.cursors[k].num_draws)
+
+        self._claim.commit(write, min(cursor.num_draws for cursor in ladder.cursors))
+        self._ladder, self._commit = ladder, number
+
+
+@contextlib.contextmanager
+def open_sweep(
+    path: str | os.PathLike[str], plans: Sequence[Plan], first: Ladder
+) -> Iterator[tuple[SweepOnDisk, Ladder]]:
+    """The folder, locked, and the ladder to go on with."""
+
+    def prepare(folder: Path) -> None:
+        if files.is_new(folder):
+            _write_record(folder, first, 0)
+        record = read_record(folder)
+        _check_settings(folder, record, first)
+        for k, (plan, cursor) in enumerate(zip(plans, first.cursors, strict=True)):
+            if not record.commit:
+                set_up(folder / str(k), plan, cursor)
+            _complete(folder / str(k), record.commit)
+
+    with claiming(path, read_record, prepare) as claim:
+        record, folders = read_record(claim.folder), run_folders(claim.folder)
+        runs, _, cursors = zip(*map(take_up, folders, plans, first.cursors), strict=True)
+        with files.blaming_damage(claim.folder):
+            if record.steps is not None and {each.steps for each in cursors} != {record.steps}:
+                raise ValueError("its runs are not all at the same step")
+            if record.swaps and len(record.swaps.trips) != plans[0].num_chains:
+                raise ValueError("the swaps and the runs do not fit together")
+        # Whether the runs go in step is kept, so that another kind of machine can go on.
+        ladder = Ladder(list(cursors), record.steps is not None, record.swaps)
+        yield SweepOnDisk(claim, runs, ladder, record.commit), ladder
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / files.SWEEP).is_file()
+
+
+def run_folders(folder: Path) -> list[Path]:
+    return [folder / str(k) for k in range(read_record(folder).num_models)]
+
+
+def count_draws(folder: Path) -> int:
+    """Of the run that has most, in the last commit, whether or not that was completed."""
+    commit = read_record(folder).commit
+    if not commit:
+        return 0
+    staged = [each / _STAGED.format(commit) for each in run_folders(folder)]
+    return max(files.count_draws(s.parent, s.name if s.exists() else files.STATE) for s in staged)
+
+
+def read_rung(folder: Path) -> Rung | None:
+    """The place of the run in `folder`, if that lies in a sweep with exchange."""
+    folder = folder.resolve()
+    if not is_sweep(folder.parent) or folder not in (folders := run_folders(folder.parent)):
+        return None
+    swaps = read_record(folder.parent).swaps
+    return swaps and Rung(folders.index(folder), swaps)
+
+
+def read_record(folder: Path) -> Record:
+    if not is_sweep(folder):
+        raise ValueError(
+            f"{folder} is not a sweep's checkpoint, or is a damaged one: it has no "
+            f"{files.SWEEP}. Name a folder that sweep wrote, or a new one for a new sweep."
+        )
+    stored = files.read_versioned(folder, files.SWEEP, FORMAT, VERSION)
+    with files.blaming_damage(folder):
+        record = Record(*(stored[name] for name in Record._fields))
+        if not all(type(n) is int and n >= 0 for n in (record.num_models - 1, record.commit)):
+            raise ValueError(f"{files.SWEEP} has counts that are not counts")
+        if stored["swaps"] is None:
+            return record
+        return record._replace(swaps=_read_swaps(stored["swaps"], record))
+
+
+def _read_swaps(stored: dict[str, PyTree], record: Record) -> Swaps:
+    found = [np.array(stored[name]) for name in Swaps._fields]
+    swaps = Swaps._make(each if each.ndim else each.item() for each in found)
+    blank = map(np.asarray, no_swaps(record.num_models, len(swaps.trips)))
+    are_counts = all(
+        ours.shape == theirs.shape and ours.dtype == int and (ours >= 0).all()
+        for ours, theirs in zip(found, blank, strict=True)
+    )
+    if not are_counts or record.steps is None or not np.isin(swaps.headings, HEADINGS).all():
+        raise ValueError(f"the swaps in {files.SWEEP} and the rest do not fit together")
+    return swaps
+
+
+def _write_record(folder: Path, ladder: Ladder, commit: int) -> None:
+    steps = ladder.cursors[0].steps if ladder.is_in_step else None
+    record = Record(len(ladder.cursors), commit, steps, ladder.swaps)._asdict()
+    record |= {"swaps": ladder.swaps and ladder.swaps._asdict()}
+    text = json.dumps({"format": FORMAT, "version": VERSION} | record, default=np.ndarray.tolist)
+    with files.replacing(folder / files.SWEEP) as file:
+        file.write(text.encode())
+
+
+def _complete(folder: Path, commit: int) -> None:
+    """Put a run's state of this commit in place, and drop any of a commit that was cut short."""
+    for staged in folder.glob(_STAGED.format("*") + "*"):
+        if staged.name == _STAGED.format(commit):
+            staged.replace(folder / files.STATE)
+        else:
+            staged.unlink()
+
+
+def _check_settings(folder: Path, record: Record, first: Ladder) -> None:
+    settings = {
+        "number of models": (record.num_models, len(first.cursors)),
+        "exchange": (record.swaps is not None, first.swaps is not None),
+    }
+    for name, (stored, wanted) in settings.items():
+        if stored != wanted:
+            raise ValueError(
+                f"The checkpoint {folder} has other settings: its {name} is {stored}, and this "
+                f"call's is {wanted}. Make the call that wrote it, or use another folder."
+            )

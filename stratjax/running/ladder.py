@@ -1,0 +1,210 @@
+"""The host's loop over the runs of a sweep.
+
+Runs that swap states, or that form a batch axis, go in step: each tunes its own kernel and
+judges its own warm-up, but all take the longest window, warm-up and spacing that any needs.
+Other runs go at their own pace, exactly as in `sample`.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from stratjax.model.state import State
+from stratjax.running.block import Job, make_chunk
+from stratjax.running.devices import map_in_threads
+from stratjax.running.exchange import Exchange, Swaps, no_swaps
+from stratjax.running.loop import (
+    Cursor,
+    after_chunk,
+    draws_per_chunk,
+    first_cursor,
+    pieces,
+    run_chunks,
+    total,
+)
+from stratjax.running.plan import Plan
+from stratjax.running.stack import (
+    Result,
+    is_stacked,
+    jobs_of,
+    runs_at_once,
+    share_counts,
+    side_by_side,
+)
+from stratjax.running.warmup import after_window, most_steps, next_window
+
+# The steps between rounds of swaps. Each round returns to the host, which costs several steps.
+_INTERVAL = 16
+
+
+class Ladder(NamedTuple):
+    """How far a sweep has come: all that is needed to go on, bit for bit."""
+
+    cursors: list[Cursor]
+    is_in_step: bool
+    swaps: Swaps | None  # None without exchange
+
+
+class _Leg(NamedTuple):
+    """One call of the compiled program, and what follows it."""
+
+    num_draws: int
+    thin: int
+    is_kept: bool
+    then_swaps: bool
+
+
+def first_ladder(plans: Sequence[Plan], *, exchange: bool, keep_draws: bool) -> Ladder:
+    return Ladder(
+        [first_cursor(plan, keep_draws=keep_draws) for plan in plans],
+        exchange or is_stacked(plans[0]),
+        no_swaps(len(plans), plans[0].num_chains) if exchange else None,
+    )
+
+
+def run_ladder(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+    """After each chunk, the ladder and each run's draws to keep, or None."""
+    return (_in_step if ladder.is_in_step else _in_turn)(plans, ladder)
+
+
+def awaits_trips(plan: Plan, ladder: Ladder) -> bool:
+    """Whether an open warm-up goes on until each state has made a round trip, on average.
+
+    Swaps make a rung look mixed long before its states have been renewed at the easy end.
+    """
+    swaps, cursor = ladder.swaps, ladder.cursors[0]
+    if swaps is None or plan.num_warmup is not None or cursor.num_draws or swaps.gaps:
+        return False
+    return swaps.trips.sum() < swaps.headings.size and cursor.steps < most_steps(plan)
+
+
+def _in_turn(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+    runs = list(map(run_chunks, plans, ladder.cursors))
+    width = runs_at_once(plans[0])
+    while due := _lagging(ladder.cursors, plans[0].num_draws)[:width]:
+        cursors, draws = list(ladder.cursors), [None] * len(plans)
+        found = map_in_threads(lambda k: next(runs[k]), due, width)
+        for k, (cursor, new) in zip(due, found, strict=True):
+            cursors[k], draws[k] = cursor, new
+        ladder = ladder._replace(cursors=cursors)
+        yield ladder, draws
+
+
+def _lagging(cursors: Sequence[Cursor], num_draws: int) -> list[int]:
+    """The unfinished runs, by their draws, so that an interruption leaves some of each."""
+    order = sorted((cursor.num_draws, k) for k, cursor in enumerate(cursors))
+    return [k for done, k in order if done < num_draws]
+
+
+def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+    plan, jobs = plans[0], jobs_of(plans)
+    exchange = Exchange(plans) if ladder.swaps else None
+
+    while awaits_trips(plan, ladder) or not all(each.warmup.is_over for each in ladder.cursors):
+        length = _next_window(plans, ladder.cursors)
+        legs = _window_legs(plan, length, exchange is not None)
+        results, swaps = _advance(plan, jobs, exchange, ladder, legs)
+        cursors = [
+            _after_window(*each, length)
+            for each in zip(plans, ladder.cursors, results, strict=True)
+        ]
+        if plan.tunes and is_stacked(plan):
+            kernels = share_counts([each.kernel for each in cursors])
+            cursors = [c._replace(kernel=k) for c, k in zip(cursors, kernels, strict=True)]
+        ladder = ladder._replace(cursors=cursors, swaps=swaps)
+        yield ladder, [None] * len(plans)
+
+    thin = max(each.warmup.thin for each in ladder.cursors)
+    if not ladder.cursors[0].num_draws:
+        ladder = ladder._replace(
+            cursors=[c._replace(warmup=c.warmup._replace(thin=thin)) for c in ladder.cursors],
+            swaps=ladder.swaps and ladder.swaps.recounted(),
+        )
+    most = min(jobs[0].capacity, draws_per_chunk(plan, thin, len(plans)))
+    # Whole legs where they fit, since with static bounds each length is a program.
+    most = most - most % max(_INTERVAL // thin, 1) or most
+    while (done := ladder.cursors[0].num_draws) < plan.num_draws:
+        count = min(most, plan.num_draws - done)
+        legs = _draw_legs(done, count, thin) if exchange else [_Leg(count, thin, True, False)]
+        results, swaps = _advance(plan, jobs, exchange, ladder, legs)
+        pairs = [after_chunk(c, count, *r) for c, r in zip(ladder.cursors, results, strict=True)]
+        ladder = ladder._replace(cursors=[cursor for cursor, _ in pairs], swaps=swaps)
+        yield ladder, [draws for _, draws in pairs]
+
+
+def _next_window(plans: Sequence[Plan], cursors: Sequence[Cursor]) -> int:
+    wanted = [
+        next_window(plan, cursor.warmup, cursor.kernel)[0]
+        for plan, cursor in zip(plans, cursors, strict=True)
+        if not cursor.warmup.is_over
+    ]
+    # Once all have settled, the ladder waits only for round trips.
+    return max(wanted, default=min(8 * _INTERVAL, most_steps(plans[0]) - cursors[0].steps))
+
+
+def _after_window(plan: Plan, cursor: Cursor, result: Result, length: int) -> Cursor:
+    state, tally, _ = result
+    warmup, kernel = cursor.warmup._replace(steps=cursor.steps + length), cursor.kernel
+    if not warmup.is_over:
+        warmup, kernel = after_window(plan, cursor.warmup, kernel, state, tally, length)
+    return cursor._replace(kernel=kernel, state=state, warmup=warmup)
+
+
+def _window_legs(plan: Plan, length: int, has_swaps: bool) -> list[_Leg]:
+    legs = []
+    for span in _spans(length) if has_swaps else [length]:
+        *first, last = pieces(plan, span, _INTERVAL)
+        legs += [
+            *(_Leg(1, steps, False, False) for steps in first),
+            _Leg(1, last, False, has_swaps),
+        ]
+    return legs
+
+
+def _draw_legs(done: int, count: int, thin: int) -> list[_Leg]:
+    """The places of swaps depend on the numbers of the draws, and not on the chunks."""
+    if thin > _INTERVAL:
+        *first, last = _spans(thin)
+        return [
+            *(_Leg(1, steps, False, True) for steps in first),
+            _Leg(1, last, True, True),
+        ] * count
+    each, end = _INTERVAL // thin, done + count
+    stops = [*range(done - done % each + each, end, each), end]
+    return [
+        _Leg(stop - start, thin, True, stop % each == 0)
+        for start, stop in zip([done, *stops], stops, strict=False)
+    ]
+
+
+def _spans(length: int) -> list[int]:
+    return [min(_INTERVAL, length - start) for start in range(0, length, _INTERVAL)]
+
+
+def _advance(
+    plan: Plan, jobs: Sequence[Job], exchange: Exchange | None, ladder: Ladder, legs: Sequence[_Leg]
+) -> tuple[list[Result], Swaps | None]:
+    """For each run: its last states, and the tally and the kept draws of all the legs."""
+    cursors, swaps = ladder.cursors, ladder.swaps
+    advance = side_by_side(
+        plan, [dataclasses.replace(j, kernel=c.kernel) for j, c in zip(jobs, cursors, strict=True)]
+    )
+    step, downbeat = cursors[0].steps, cursors[0].warmup.steps
+    states: Sequence[State] = [cursor.state for cursor in cursors]
+    tallies, kept = None, []
+    for leg in legs:
+        results = advance(make_chunk(step, leg.num_draws, leg.thin, downbeat), states)
+        states, new, draws = zip(*results, strict=True)
+        step += leg.num_draws * leg.thin
+        tallies = new if tallies is None else tuple(map(total, zip(tallies, new, strict=True)))
+        if leg.is_kept:
+            kept.append(draws)
+        if leg.then_swaps and exchange and swaps:
+            states, swaps = exchange.swap(states, swaps)
+    assert tallies is not None
+    joined = jax.tree.map(lambda *a: np.concatenate(a, 1), *kept) if kept else [None] * len(jobs)
+    return list(zip(states, tallies, joined, strict=True)), swaps

@@ -1,0 +1,127 @@
+"""`sweep`: one run for each of many parameter values, with or without replica exchange."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from stratjax.io.checkpoint import Checkpoint
+from stratjax.io.sweep_folder import open_sweep
+from stratjax.kernels.kernel import Kernel
+from stratjax.model.arguments import as_key
+from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.progress import Progress
+from stratjax.run import Run
+from stratjax.running.block import Observe
+from stratjax.running.exchange import Rung, blockages
+from stratjax.running.family import Target, as_family, check_exchange, check_program
+from stratjax.running.ladder import awaits_trips, first_ladder, run_ladder
+from stratjax.running.loop import DrawsInMemory
+from stratjax.running.plan import Options, Plan, make_plan
+from stratjax.sampling import assemble, captured, faults, keep_in_memory, refuse_traced
+
+
+def sweep(
+    key: Array,
+    models: Sequence[Model] | Sequence[Kernel],
+    position: PyTree,
+    *,
+    exchange: bool = False,
+    observe: Observe | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    keep_draws: bool = True,
+    **options: PyTree,
+) -> list[Run]:
+    """One run for each model, all through one compiled program.
+
+    Args:
+        key: A JAX random key.
+        models: Models that differ only in their parameters, or kernels of such models.
+        position: The start of all models, as for `sample`. Or a list with a `State` for
+            each model: one chain's, as `State(position, labels)`, or a `run.state`.
+        exchange: Whether neighbours in the list swap states. Then only parameters of
+            `log_density` may differ, and each summary reports the swaps.
+        checkpoint: A folder, in which the runs are stored as 0, 1 and so on. The same call
+            again resumes the sweep, or extends it if `num_draws` is larger.
+        observe, progress, keep_draws, options: As for `sample`. `num_chains`, `num_draws`
+            and `target_ess` hold for each model.
+    """
+    if unknown := sorted(set(options) - set(Options._fields)):
+        raise TypeError(f"sweep has no option {unknown[0]!r}. It takes those of sample.")
+    refuse_traced((key, models, position))
+    plans = _make_plans(key, as_family(models), position, Options(**options), observe)
+    if exchange:
+        check_exchange(plans)
+    ladder = first_ladder(plans, exchange=bool(exchange), keep_draws=keep_draws)
+    with contextlib.ExitStack() as stack:
+        folder, memory = None, []
+        if checkpoint is not None:
+            folder, ladder = stack.enter_context(open_sweep(checkpoint, plans, ladder))
+        elif keep_draws:
+            memory = keep_in_memory(plans)
+        with Progress(plans, ladder.cursors, progress) as bar:
+            for reached, draws in run_ladder(plans, ladder):
+                if folder is not None:
+                    folder.commit(reached, draws)
+                for store, cursor, new in zip(memory, reached.cursors, draws, strict=False):
+                    store.commit(cursor, new)
+                ladder = reached
+                bar.show(ladder.cursors, "round trips" if awaits_trips(plans[0], ladder) else None)
+        stores: Sequence[Checkpoint | DrawsInMemory] = folder.runs if folder else memory
+        runs = []
+        for k, (plan, cursor) in enumerate(zip(plans, ladder.cursors, strict=True)):
+            run = assemble(plan, cursor, stores[k].draws(cursor.num_draws) if keep_draws else None)
+            runs.append(dataclasses.replace(run, _rung=ladder.swaps and Rung(k, ladder.swaps)))
+    messages = [f"Model {k}: {fault}" for k, run in enumerate(runs) for fault in faults(run)]
+    for message in (*messages, *(blockages(ladder.swaps) if ladder.swaps else ())):
+        warnings.warn(message, stacklevel=2)
+    return runs
+
+
+def _make_plans(
+    key: Array,
+    targets: Sequence[Target],
+    position: PyTree,
+    options: Options,
+    observe: Observe | None,
+) -> list[Plan]:
+    key, plans = as_key(key), []
+    for k, (start, its_options) in enumerate(_starts(position, options, len(targets))):
+        try:
+            plan = make_plan(jax.random.fold_in(key, k), targets[k], start, its_options, observe)
+        except ValueError as error:
+            # What fails for the first model may be no fault of that model.
+            if not k:
+                raise
+            cure = "If it needs a start of its own, pass a list with a State for each model."
+            raise ValueError(f"Model {k}: {error} {cure}") from error
+        refuse_traced((plan.start, captured(plan)))
+        plans.append(plan)
+        check_program(k, plans[0], plan)
+    return plans
+
+
+def _starts(position: PyTree, options: Options, count: int) -> list[tuple[PyTree, Options]]:
+    if type(position) not in (list, tuple) or not any(isinstance(s, State) for s in position):
+        return [(position, options)] * count
+    if len(position) != count or not all(isinstance(each, State) for each in position):
+        raise ValueError(
+            f"position lists {len(position)} starts for {count} models. Pass one State for "
+            "each model, or one start for all."
+        )
+    if options.labels is not None:
+        raise ValueError("labels was passed with states, which hold their own. Omit it.")
+    return [
+        (state, options)
+        if np.ndim(state.labels) == 2
+        else (state.position, options._replace(labels=state.labels))
+        for state in position
+    ]

@@ -15,23 +15,24 @@ import numpy as np
 
 from stratjax import plot
 from stratjax.analysis.diagnostics.health import warnings_for
-from stratjax.analysis.diagnostics.summary import render_table
-from stratjax.analysis.estimate import estimate_mean, with_error
-from stratjax.cli.models import find_system, split_target
+from stratjax.cli.models import find_systems, parse_variations, split_target
 from stratjax.cli.parser import make_parser
+from stratjax.cli.report import report_run, report_sweep
 from stratjax.io import folder as files
+from stratjax.io import sweep_folder
 from stratjax.io.extras import import_extra
 from stratjax.io.start_files import read_start
-from stratjax.model.labels import EQUALITY
-from stratjax.run import Run
+from stratjax.model.state import State
+from stratjax.particles import System
 from stratjax.sampling import load, sample
+from stratjax.sweeping import sweep
 
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
-    commands = {"run": _run, "resume": _resume, "summary": _summary, "plot": _plot}
+    commands = {"run": _run, "sweep": _run, "resume": _resume, "summary": _summary, "plot": _plot}
     try:
         return commands[args.command](args)
     except KeyboardInterrupt:
@@ -50,44 +51,59 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
+    """Both `run` and `sweep`; only the latter has --over."""
     if args.float64:
         jax.config.update("jax_enable_x64", True)
+    is_sweep = "over" in args
+    variations = parse_variations(args.over) if is_sweep else [{}]
     # What a user's file prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr):
-        system = find_system(args.model, args.set)
-    position: Any = system.position
-    labels: Any = system.labels
+        systems = find_systems(args.model, args.set, variations)
+    starts = _starts(args, systems)
+    targets: list[Any] = [each.paper_kernel() if args.paper else each.model for each in systems]
+    key = jax.random.key(args.seed)
+    options = {
+        "num_chains": args.chains,
+        "num_draws": args.draws,
+        "num_warmup": args.warmup,
+        "thin": args.thin,
+        "target_ess": args.target_ess,
+        "checkpoint": args.out,
+        "plain_vmap": args.plain_vmap,
+    }
+    with warnings.catch_warnings(record=True) as caught, _remembering(args):
+        if is_sweep:
+            runs = sweep(key, targets, starts, exchange=args.exchange, **options)
+        else:
+            runs = [sample(key, targets[0], starts[0].position, labels=starts[0].labels, **options)]
+    # The summary repeats the others, and the last line tells of an interruption.
+    repeated = tuple(text for run in runs for text in warnings_for(run))
+    for message in (str(each.message) for each in caught if each.category is UserWarning):
+        if not message.endswith(repeated) and not message.startswith("Interrupted"):
+            print(f"stratjax: {message}", file=sys.stderr)
+    if is_sweep:
+        report_sweep(runs, variations, args.json)
+    else:
+        report_run(runs[0], args.json)
+    done = min(run.num_draws for run in runs)
+    if done == args.draws:
+        return 0
+    way_on = f" Go on with: stratjax resume {args.out} --draws {args.draws}" if args.out else ""
+    print(f"stratjax: interrupted after {done} draws.{way_on}", file=sys.stderr)
+    return _INTERRUPTED
+
+
+def _starts(args: argparse.Namespace, systems: Sequence[System]) -> list[State]:
+    """Each system's own, which fits its constraints, unless a file gives one for all."""
+    position = systems[0].position
     if args.start is not None:
         shape = None if position is None else np.shape(position)
-        position, labels = _read_start(args.start, shape, args.frame), None
-    elif args.frame != -1:
+        return [State._make((_read_start(args.start, shape, args.frame), None))] * len(systems)
+    if args.frame != -1:
         raise ValueError("--frame picks a frame of a file. Name the file with --start.")
     if position is None:
         raise ValueError(f"{args.model} gives no start. Define `position` there, or pass --start.")
-    with warnings.catch_warnings(record=True) as caught, _remembering(args):
-        run = sample(
-            jax.random.key(args.seed),
-            system.paper_kernel() if args.paper else system.model,
-            position,
-            labels=labels,
-            num_chains=args.chains,
-            num_draws=args.draws,
-            num_warmup=args.warmup,
-            thin=args.thin,
-            target_ess=args.target_ess,
-            checkpoint=args.out,
-            plain_vmap=args.plain_vmap,
-        )
-    # The summary repeats the others, and the last line tells of an interruption.
-    for message in (str(each.message) for each in caught if each.category is UserWarning):
-        if message not in warnings_for(run) and not message.startswith("Interrupted"):
-            print(f"stratjax: {message}", file=sys.stderr)
-    _report(run, args.json)
-    if run.num_draws == args.draws:
-        return 0
-    way_on = f" Go on with: stratjax resume {args.out} --draws {args.draws}" if args.out else ""
-    print(f"stratjax: interrupted after {run.num_draws} draws.{way_on}", file=sys.stderr)
-    return _INTERRUPTED
+    return [State._make((system.position, system.labels)) for system in systems]
 
 
 def _read_start(path: str, shape: tuple[int, ...] | None, frame: int) -> np.ndarray:
@@ -125,48 +141,38 @@ def _remembering(args: argparse.Namespace) -> Iterator[None]:
 
 def _resume(args: argparse.Namespace) -> int:
     folder = Path(args.folder)
+    is_sweep = sweep_folder.is_sweep(folder)
     if not (folder / files.COMMAND).is_file():
-        files.read_header(folder)
-        raise ValueError(f"{folder} was written from Python. Make the same call of sample again.")
-    with files.blaming_damage(folder):
-        stored = json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
+        if not is_sweep:
+            files.read_header(folder)
+        if sweep_folder.is_sweep(parent := folder.resolve().parent):
+            raise ValueError(f"{folder} is one run of a sweep. Resume {parent}.")
+        call = "sweep" if is_sweep else "sample"
+        raise ValueError(f"{folder} was written from Python. Make the same call of {call} again.")
+    stored = _stored_arguments(folder)
     stored = {"frame": -1, "target_ess": None, "plain_vmap": False} | stored  # for older folders
-    done = 0 if files.is_new(folder) else files.count_draws(folder)
+    count_draws = sweep_folder.count_draws if is_sweep else files.count_draws
+    done = 0 if files.is_new(folder) else count_draws(folder)
     draws = max(stored["draws"], done) if args.draws is None else args.draws
     return _run(argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws}))
 
 
+def _stored_arguments(folder: Path) -> dict[str, Any]:
+    with files.blaming_damage(folder):
+        return json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
+
+
 def _summary(args: argparse.Namespace) -> int:
-    _report(load(args.folder), args.json)
+    folder = Path(args.folder)
+    if not sweep_folder.is_sweep(folder):
+        report_run(load(args.folder), args.json)
+        return 0
+    runs = [load(each) for each in sweep_folder.run_folders(folder)]
+    variations: list[dict[str, object]] = [{} for _ in runs]
+    if (folder / files.COMMAND).is_file():
+        variations = parse_variations(_stored_arguments(folder)["over"])
+    report_sweep(runs, variations, args.json)
     return 0
-
-
-def _report(run: Run, as_json: bool) -> None:
-    summary = run.summary()
-    found = {}
-    if run.labels is not None:
-        sizes = np.array([(chain == EQUALITY).sum(axis=-1, dtype=np.int32) for chain in run.labels])
-        found = {size: estimate_mean(sizes == size) for size in np.unique(sizes).tolist()}
-    counts = [
-        {"count": count, "probability": float(e.value), "stderr": float(e.stderr)}
-        for count, e in found.items()
-    ]
-    if as_json:
-        # JSON has no NaN, which is the error of a single draw.
-        data = json.loads(
-            json.dumps(summary.data | {"equalities": counts}), parse_constant=lambda _: None
-        )
-        print(json.dumps(data, indent=1))
-        return
-    print(summary)
-    if counts:
-        title = (
-            "Bonds"
-            if run.names and all(name.startswith("bond ") for name in run.names)
-            else "Equalities"
-        )
-        rows = [[str(c["count"]), with_error(c["probability"], c["stderr"])] for c in counts]
-        print(f"\n{render_table([[title, 'probability'], *rows])}")
 
 
 def _plot(args: argparse.Namespace) -> int:

@@ -19,8 +19,10 @@ def split_target(target: str) -> tuple[str, str | None]:
     return (path, name) if colon and path.endswith(".py") else (target, None)
 
 
-def find_system(target: str, assignments: list[str]) -> System:
-    """Its position is None if a user's file gives none."""
+def find_systems(
+    target: str, assignments: list[str], variations: list[dict[str, object]]
+) -> list[System]:
+    """One for each variation of the arguments. A position is None if a user's file gives none."""
     path, name = split_target(target)
     names: dict[str, Any] = {}
     if path.endswith(".py"):
@@ -38,6 +40,27 @@ def find_system(target: str, assignments: list[str]) -> System:
             f"There is no system called {target!r}. Use a .py file, or one of {ready}."
         )
     arguments = dict(map(_parse_assignment, assignments))
+    if twice := sorted(arguments.keys() & variations[0].keys()):
+        raise ValueError(f"{twice[0]} is given to both --set and --over. Keep one.")
+    return [_build(target, found, arguments | each, names) for each in variations]
+
+
+def parse_variations(texts: list[str]) -> list[dict[str, object]]:
+    """The arguments that --over gives to each run."""
+    columns = {}
+    for text in texts:
+        name, _, listed = text.partition("=")
+        if not listed.strip() or name in columns:
+            raise ValueError(f"--over got {text!r}. Name each argument once, as in kappa=1,3,10.")
+        values = _parse_value(f"[{listed}]")
+        columns[name] = values if isinstance(values, list) else listed.split(",")
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"--over got lists of the lengths {lengths}. Make them equally long.")
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _build(target: str, found: object, arguments: dict[str, Any], names: dict[str, Any]) -> System:
     if callable(found):
         try:
             inspect.signature(found).bind(**arguments)
@@ -46,7 +69,10 @@ def find_system(target: str, assignments: list[str]) -> System:
             raise ValueError(f"{target} {error}. With --set, it takes: {known}.") from None
         found = found(**arguments)
     elif arguments:
-        raise ValueError(f"--set needs a function to pass arguments to. Name one: {path}:NAME.")
+        raise ValueError(
+            "--set needs a function to pass arguments to, and so does --over. "
+            f"Name one: {split_target(target)[0]}:NAME."
+        )
     if isinstance(found, Model):
         return System(found, names.get("position"), names.get("labels"))  # type: ignore[arg-type]
     if not isinstance(found, System):
@@ -72,7 +98,11 @@ def _parse_assignment(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"--set got {text!r}. Write NAME=VALUE, such as kappa=2.")
+    return name, _parse_value(value)
+
+
+def _parse_value(text: str) -> object:
     try:
-        return name, ast.literal_eval(value)
+        return ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return name, value
+        return text

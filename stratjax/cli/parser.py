@@ -11,6 +11,7 @@ _EXAMPLES = """examples:
   stratjax run polymer                          the paper's six spheres
   stratjax run wall_polymer --set n=20 --set kappa=2 --out wall
   stratjax run my_model.py --start start.csv --out mine
+  stratjax sweep free_cluster --over kappa=3,7,25,1000 --exchange --out ladder
   stratjax resume wall --draws 5000             go on, or extend
   stratjax summary wall --json
   stratjax plot wall wall.png
@@ -34,13 +35,38 @@ def make_parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
-        if name != "run":
+        if name not in ("run", "sweep"):
             sub.add_argument("folder", help="the --out of an earlier run")
         if name != "plot":
             sub.add_argument("--json", action="store_true", help="print JSON in place of tables")
         return sub
 
-    run = command("run", "sample a ready system, or a model from your own file")
+    _add_sampling(command("run", "sample a ready system, or a model from your own file"))
+    sweep = command("sweep", "sample a system at many values of its parameters")
+    _add_sampling(sweep)
+    sweep.add_argument(
+        "--over",
+        action="append",
+        required=True,
+        metavar="NAME=A,B,...",
+        help="an argument's value in each run, such as kappa=1,3,10; repeat it to vary several "
+        "arguments together",
+    )
+    sweep.add_argument("--exchange", action="store_true", help="let neighbours swap states")
+
+    resume = command("resume", "go on with a stored run or sweep, or extend it")
+    resume.add_argument(
+        "--draws",
+        type=int,
+        help="the total for each chain; default: the one that the run began with",
+    )
+    command("summary", "report on a stored run or sweep, finished or not")
+    plot = command("plot", "draw a stored run's strata, traces and rejections")
+    plot.add_argument("image", nargs="?", default="run.png", help="default: %(default)s")
+    return parser
+
+
+def _add_sampling(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "model",
         help=f"one of {', '.join(systems.__all__)}; or FILE.py, which defines `system`, or "
@@ -95,14 +121,3 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--plain-vmap", action="store_true", help="none of the rewriting for CPUs; slower"
     )
-
-    resume = command("resume", "go on with a stored run, or extend it")
-    resume.add_argument(
-        "--draws",
-        type=int,
-        help="the total for each chain; default: the one that the run began with",
-    )
-    command("summary", "report on a stored run, finished or not")
-    plot = command("plot", "draw a stored run's strata, traces and rejections")
-    plot.add_argument("image", nargs="?", default="run.png", help="default: %(default)s")
-    return parser

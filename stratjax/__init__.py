@@ -18,6 +18,7 @@ from stratjax.model.strata import Rules, Table
 from stratjax.model.translations import Translations
 from stratjax.run import Run
 from stratjax.sampling import load, sample
+from stratjax.sweeping import sweep
 
 __version__ = "0.1.0"
 
@@ -48,6 +49,7 @@ __all__ = [
     "read_start",
     "relative_log_z",
     "sample",
+    "sweep",
     "systems",
     "volume",
 ]

@@ -25,6 +25,7 @@ from stratjax.model.model import function_name
 from stratjax.model.packing import Packing, flatten, unpack
 from stratjax.model.state import State
 from stratjax.model.strata import Table, switchable
+from stratjax.running.exchange import Rung
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
@@ -80,6 +81,7 @@ class Draws:
     _moments: Moments | None
     _outline: Outline
     _warmup: Warmup
+    _rung: Rung | None = None  # its place, if it swapped states with other runs
 
     @classmethod
     def _assemble(

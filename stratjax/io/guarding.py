@@ -25,7 +25,7 @@ def lock(file: IO[str], folder: Path) -> None:
     except ImportError:
         warnings.warn(
             f"This system cannot lock the checkpoint {folder}. Let only one job write to it.",
-            stacklevel=7,
+            stacklevel=8,
         )
     except (BlockingIOError, PermissionError):
         raise ValueError(

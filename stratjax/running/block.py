@@ -44,6 +44,9 @@ class Job(eqx.Module):
     on_cpu: bool = eqx.field(static=True)  # and so through the rewriting for lanes
     packing: Packing | None = eqx.field(static=True, default=None, kw_only=True)
 
+    def advance(self, chunk: Chunk, chains: Array, states: State) -> tuple[State, Tally, Any]:
+        return advance_block(self, chunk, chains, states)
+
     def record(self, state: State) -> Any:
         kept = self.observe(*state) if self.observe else unpack(self.packing, state.position)
         return jax.tree.map(jnp.asarray, kept), state.labels.astype(jnp.int8)

@@ -17,7 +17,7 @@ from stratjax.geometry.space import Layout
 from stratjax.kernels.tally import Tally
 from stratjax.model.parameters import if_known, jit
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, advance_block, with_static_bounds
+from stratjax.running.block import Chunk, Job, with_static_bounds
 from stratjax.running.memory import chains_that_fit
 
 # Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
@@ -77,11 +77,11 @@ def advance_all(
 
     # XLA runs a merged step on one core, so threads put blocks on the others.
     workers = count_cores() if len(devices) == 1 and job.on_cpu else 1
-    blocks = _map_in_threads(run, range(0, num_chains, width), workers)
+    blocks = map_in_threads(run, range(0, num_chains, width), workers)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
-def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) -> list[Any]:
+def map_in_threads(function: Callable[[int], Any], items: Sequence[int], workers: int) -> list[Any]:
     if workers == 1 or len(items) == 1:
         return [function(item) for item in items]
     # This setting belongs to one thread when a `with` statement has set it.
@@ -98,6 +98,10 @@ def _map_in_threads(function: Callable[[int], Any], items: range, workers: int) 
         pool.shutdown(cancel_futures=True)
 
 
+def _advance_block(job: Job, chunk: Chunk, chains: jax.Array, states: State) -> Any:
+    return job.advance(chunk, chains, states)
+
+
 def _on_one(device: Any, compiled: Callable[..., Any], *args: Any) -> Any:
     with jax.default_device(device):
         return jax.device_get(compiled(*args))
@@ -107,7 +111,7 @@ def _on_one(device: Any, compiled: Callable[..., Any], *args: Any) -> Any:
 def _compiled_for(platform: str) -> Callable[..., Any]:
     # XLA leaves AVX-512 unused unless asked.
     options = if_known(xla_cpu_prefer_vector_width=512) if platform == "cpu" else {}
-    return jit(advance_block, keep=16, compiler_options=options)
+    return jit(_advance_block, keep=16, compiler_options=options)
 
 
 def _on_many(devices: Sequence[Any], job: Job, chunk: Chunk, *per_chain: Any) -> Any:
@@ -133,7 +137,7 @@ def _on_many(devices: Sequence[Any], job: Job, chunk: Chunk, *per_chain: Any) ->
 @eqx.filter_jit
 def _advance_sharded(mesh: Mesh, static: Any, shared: Any, per_chain: Any) -> Any:
     def advance(shared: Any, per_chain: Any) -> Any:
-        return advance_block(*eqx.combine(shared, static), *per_chain)
+        return _advance_block(*eqx.combine(shared, static), *per_chain)
 
     everywhere, split = PartitionSpec(), PartitionSpec("chains")
     results = jax.shard_map(

@@ -97,9 +97,11 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
 
 
 def after_window(
-    plan: Plan, warmup: Warmup, kernel: Kernel, states: State, tally: Tally
+    plan: Plan, warmup: Warmup, kernel: Kernel, states: State, tally: Tally, length: int = 0
 ) -> tuple[Warmup, Kernel]:
-    length, boldness = next_window(plan, warmup, kernel)
+    """`length` is that of the window, if it was not the one that `next_window` asked for."""
+    wanted, boldness = next_window(plan, warmup, kernel)
+    length = length or wanted
     cuts = 1 if plan.num_warmup is not None else stretches_per_chain(plan.num_chains)
     warmup = _record(warmup, length, states, _SNAPSHOTS * cuts)
     assert warmup.snapshots is not None

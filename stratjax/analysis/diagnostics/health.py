@@ -6,6 +6,7 @@ import numpy as np
 
 from stratjax.analysis.draws import Draws
 from stratjax.kernels.state import Cause, Move
+from stratjax.running.exchange import blockages
 from stratjax.running.warmup import unsettled
 
 _MOST_FAILED_PROJECTIONS = 0.75
@@ -100,6 +101,7 @@ def _precision(run: Draws) -> Iterator[str]:
 
 def _mixing(run: Draws) -> Iterator[str]:
     yield from unsettled(run._warmup)
+    yield from blockages(run._rung.swaps) if run._rung else ()
     doubt = run._streamed().warning if run.labels is None else run._background.doubt
     if doubt is not None:
         yield doubt

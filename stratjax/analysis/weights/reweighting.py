@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
-from stratjax.analysis.estimate import Estimate, estimate_mean, gather
+from stratjax.analysis.estimate import Estimate, gather
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
 from stratjax.model.closures import hoist_closures
@@ -54,9 +54,9 @@ class Reweighter:
                     "that it reads. Pass such values as parameters, with Partial."
                 )
             self._check_same_space(model, None)
-        sizes = np.array([len(run.state.labels) * run.num_draws for run in self._runs])
+        self._shapes = [(len(run.state.labels), run.num_draws) for run in self._runs]
         log_f = np.stack([self._log_density(model) for model in self._models], axis=1)
-        self._mixture = mbar.solve(log_f, sizes)
+        self._mixture = mbar.solve(log_f, np.prod(self._shapes, axis=1))
         self._gap = None
         if self._mixture.least_overlap < _FEWEST_EFFECTIVE_DRAWS:
             self._gap = (
@@ -167,26 +167,11 @@ class Reweighter:
             )
         return weights, log_z, next(filter(None, doubts), None)
 
-    def _per_run(self, pooled: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(pooled, np.cumsum(self._mixture.sizes)[:-1])
-        return [
-            part.reshape(-1, run.num_draws, *pooled.shape[1:])
-            for part, run in zip(parts, self._runs, strict=True)
-        ]
-
     def _error(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The standard error and worst R-hat of a sum of one term for each draw."""
-        each = [estimate_mean(part) for part in self._per_run(self._mixture.influence(terms))]
-        variance = sum((n * e.stderr) ** 2 for n, e in zip(self._mixture.sizes, each, strict=True))
-        return np.sqrt(variance), np.max([e.rhat for e in each], axis=0)
+        return mbar.error_of_sum(self._mixture.influence(terms), self._shapes)
 
     def _effective_draws(self, weights: np.ndarray) -> float:
-        """Kish's count, with each run's draws discounted for their autocorrelation."""
-        squares = [
-            np.sum(part**2) * max(part.size / estimate_mean(part).ess, 1)
-            for part in self._per_run(weights)
-        ]
-        return float(1 / np.sum(squares))
+        return mbar.effective_draws(weights, self._shapes)
 
     def _check_same_space(self, model: Model, result: Any) -> Any:
         first, x = self._models[0], self._runs[0]._flat_state.position[:8]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stratjax.analysis.diagnostics.summary import stratum_name
+from stratjax.analysis.diagnostics.summary import move_name, stratum_name
 from stratjax.io.extras import import_extra
 from stratjax.io.xyz import bonds_of, particle_frames
 from stratjax.kernels.state import Cause, Move
@@ -63,7 +63,7 @@ def rejections(run: Run, *, ax: Any = None) -> Any:
     ax, counts = _axes(ax), run.counts.sum(axis=0)
     moves = [move for move in Move if counts[move].any()]
     shares = counts[moves] / counts[moves].sum(axis=1, keepdims=True)
-    names, left = [move.name.title() for move in moves], np.zeros(len(moves))
+    names, left = [move_name(run, move) for move in moves], np.zeros(len(moves))
     for cause in Cause:
         if cause != Cause.ACCEPTED and shares[:, cause].any():
             ax.barh(names, shares[:, cause], left=left, label=cause.name.lower(), color=f"C{cause}")

@@ -59,7 +59,8 @@ def sample(
         position: The start of every chain, which is an array or a pytree of arrays, or a
             batch of states with one for each.
         labels: The start's stratum. By default it is read off the position.
-        num_chains: 128 by default, or the number of states.
+        num_chains: 128 by default, or the number of states, or 8 for local moves of more
+            than 64 spheres.
         num_draws: The draws kept from each chain, `thin` steps apart.
         num_warmup: The steps before the first draw. By default warm-up goes on until
             the chains have forgotten their start; for a kernel it takes 1000 steps, and

@@ -5,7 +5,6 @@ from typing import NoReturn
 
 from stratjax import __version__, systems
 from stratjax.running.plan import DEFAULT_DRAWS
-from stratjax.running.starts import DEFAULT_CHAINS
 
 _EXAMPLES = """examples:
   stratjax run polymer                          the paper's six spheres
@@ -95,7 +94,7 @@ def _add_sampling(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "--out", metavar="FOLDER", help="store the run here; the same command resumes it"
     )
-    run.add_argument("--chains", type=int, default=DEFAULT_CHAINS, help="default: %(default)s")
+    run.add_argument("--chains", type=int, help="default: 128, or 8 for a large fluid")
     run.add_argument(
         "--draws", type=int, default=DEFAULT_DRAWS, help="for each chain; default: %(default)s"
     )

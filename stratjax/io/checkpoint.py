@@ -26,7 +26,7 @@ from stratjax.io.guarding import catching_sigterm, lock
 from stratjax.model.packing import pack
 from stratjax.running.loop import Cursor
 from stratjax.running.moments import Moments
-from stratjax.running.plan import Plan
+from stratjax.running.plan import Plan, moving_all
 from stratjax.tuning.adapt import default_warmup
 
 _SLAB_BYTES = 2**26
@@ -147,6 +147,8 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
             f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
             f"num_draws is {plan.num_draws}. Raise it, or read the run with load."
         )
+    if plan.kernel.is_local and not cursor.kernel.is_local:
+        plan = moving_all(plan, cursor.kernel)
     kernel = cursor.kernel.replace(model=plan.kernel.model, layout=plan.kernel.layout)
     cursor = cursor._replace(
         kernel=kernel.with_dtype(cursor.state.position.dtype),

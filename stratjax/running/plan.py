@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +41,8 @@ DEFAULT_DRAWS = 1000
 _BUFFER_BYTES = 2**25
 _MOST_BUFFERED_DRAWS = 256
 _SHORTEST_MEASURED_WARMUP = 64
+# A system of so many spheres fills the processor, and averages over them, by itself.
+_LARGE, _CHAINS_IF_LARGE = 64, 8
 
 
 class Options(NamedTuple):
@@ -136,7 +138,7 @@ def make_plan(
     if thin >= 2**30:
         raise ValueError(f"thin is {thin}. Pass less than 2**30, and keep more draws.")
     starts = read_starts(model, position, options.labels, options.num_chains, options.batched)
-    num_chains, packing, one = starts.num_chains, starts.packing, starts.first
+    packing, one = starts.packing, starts.first
     devices = jax.devices() if options.devices is None else options.devices
     if (
         not isinstance(devices, Sequence)
@@ -146,13 +148,11 @@ def make_plan(
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
     model, tunes = model_on_vectors(model, packing), isinstance(target, Model)
-    problem = pose(
-        model,
-        one,
-        devices[0].platform,
-        plain_vmap=bool(options.plain_vmap),
-        is_local=prefers_local(model, one.shape, warn=True) if tunes else target.is_local,
-    )
+    is_local = prefers_local(model, one.shape, warn=True) if tunes else target.is_local
+    if is_local and len(one) > _LARGE and options.num_chains is None and starts.is_shared:
+        starts = starts._replace(num_chains=_CHAINS_IF_LARGE)
+    num_chains, platform = starts.num_chains, devices[0].platform
+    problem = pose(model, one, platform, plain_vmap=bool(options.plain_vmap), is_local=is_local)
     _check_working_memory(problem.layout, one, num_chains, devices)
     start = starts.states(problem, adopt)
     first = State(start.position[0], start.labels[0])
@@ -185,6 +185,13 @@ def make_plan(
         packing,
         symmetry,
     )
+
+
+def moving_all(plan: Plan, kernel: Kernel) -> Plan:
+    """For a stored run that began before its model had local moves."""
+    position, platform = plan.first_state.position, plan.devices[0].platform
+    model, layout = pose(plan.kernel.model, position, platform, plain_vmap=plan.backend.is_plain)
+    return replace(plan, kernel=kernel.replace(model=model, layout=layout))
 
 
 def _check_target(target_ess: float | None, total: int, num_warmup: int | None) -> float | None:

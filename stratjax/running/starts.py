@@ -29,6 +29,10 @@ class Starts(NamedTuple):
     def first(self) -> Array:
         return self.positions[0]
 
+    @property
+    def is_shared(self) -> bool:
+        return len(self.positions) < self.num_chains
+
     def states(self, problem: Problem, adopt: Callable[[Problem, State], State]) -> State:
         """One for each chain, checked and projected."""
         if self.are_states:

@@ -11,12 +11,14 @@ from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import with_error
 from stratjax.analysis.strata import probabilities
 from stratjax.kernels.state import Cause, Move
+from stratjax.local.walk import RIGID
 from stratjax.model.labels import EQUALITY
 from stratjax.running.exchange import Rung
 
 _STRATA_SHOWN = 10
 _MOST_DRAWS_READ = 1_000_000  # evenly spaced; nearly each may be a stratum of its own
 _LONGEST_NAME = 60
+_MOST_NAMED = 1000
 
 
 class Summary(str):
@@ -46,9 +48,11 @@ def stratum_name(run: Draws, labels: Any) -> str:
 
 def summarise(run: Draws) -> Summary:
     stride = -(-len(run.state.labels) * run.num_draws // _MOST_DRAWS_READ)
+    # Hardly two draws of a fluid share a stratum.
+    is_vast = run.kernel.is_local and len(run.names) > _MOST_NAMED
     visited = (
         {}
-        if run.labels is None
+        if run.labels is None or is_vast
         else probabilities(run.labels[:, ::stride], None, _STRATA_SHOWN, Background())
     )
     rows = run._outline.rows or []
@@ -67,9 +71,9 @@ def summarise(run: Draws) -> Summary:
             }
             for labels, estimate in visited.items()
         ],
-        "moves": _outcomes(run.counts.sum(axis=0)),
+        "moves": _outcomes(run, run.counts.sum(axis=0)),
         "moves_by_stratum": {
-            stratum_name(run, row): _outcomes(counts)
+            stratum_name(run, row): _outcomes(run, counts)
             for row, counts in zip(rows, run.counts, strict=False)
         },
         "band_hidden_by": run._outline.hidden_by,
@@ -81,9 +85,13 @@ def summarise(run: Draws) -> Summary:
     return summary
 
 
-def _outcomes(counts: np.ndarray) -> dict[str, dict[str, int]]:
+def move_name(run: Draws, move: Move) -> str:
+    return "Rigid" if run.kernel.is_local and move == RIGID else move.name.title()
+
+
+def _outcomes(run: Draws, counts: np.ndarray) -> dict[str, dict[str, int]]:
     return {
-        move.name.title(): {cause.name.lower(): int(counts[move, cause]) for cause in Cause}
+        move_name(run, move): {cause.name.lower(): int(counts[move, cause]) for cause in Cause}
         for move in Move
         if counts[move].any()
     }

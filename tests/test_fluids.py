@@ -290,6 +290,16 @@ def test_local_moves_agree_with_moves_of_the_whole(make):
 
 
 @long
+def test_a_ring_of_long_bonds_changes_its_shape():
+    angles = 2 * np.pi * np.arange(36) / 36
+    circle = np.column_stack([np.cos(angles), np.sin(angles)]) / (2 * np.sin(np.pi / 36))
+    bonds = Bonds([(i, (i + 1) % 36) for i in range(36)], length=1.0)
+    system = build(Spheres(36, 2, radius=0.1), bonds, StickyPairs(None), position=circle)
+    run = sj.sample(KEY, system.model, system.position, num_chains=8, num_warmup=300, num_draws=1)
+    assert run.positions.var(axis=2).sum(axis=-1).max() < 0.7 * circle.var(axis=0).sum()
+
+
+@long
 def test_pivots_keep_a_stiff_chain_on_its_wall(breaking):
     system = systems.wall_polymer(20, 2.0, bending=2.0)
     run = sj.sample(KEY, system.model, system.position, thin=10)

@@ -32,6 +32,10 @@ def square(r):
     return jnp.where(r < 1, jnp.inf, -5.0)
 
 
+def hamaker(r):
+    return jnp.where(r < 1.002, jnp.inf, -0.012 / (r - 1))
+
+
 def mie(r):
     return 4 * 4.0 * (r**-96 - r**-48)
 
@@ -64,9 +68,9 @@ def boltzmann(potential, cutoff):
     return lambda r: np.where(r < cutoff, np.exp(-np.asarray(potential(jnp.asarray(r)))), 1)
 
 
-def sampled_shares(block, edges):
+def sampled_shares(block, edges, thin=5):
     system = two_spheres(block)
-    run = sj.sample(KEY, system.model, system.position, thin=5)
+    run = sj.sample(KEY, system.model, system.position, thin=thin)
     return estimate_mean(run.evaluate(lambda x, labels: distance(x) < jnp.array(edges)))
 
 
@@ -74,6 +78,8 @@ def sampled_shares(block, edges):
     ("potential", "cutoff", "edges"),
     [
         (morse_of(5.0), 1.3, [0.995, 1.0, 1.005, 1.02, 1.1, 1.5]),
+        pytest.param(lambda r: 8 * (r**-12 - r**-6), 1.6, [1.05, 1.12, 1.25, 1.5], marks=long),
+        pytest.param(hamaker, 1.6, [1.0025, 1.005, 1.02, 1.2], marks=long),
         pytest.param(square, 1.01, [1.002, 1.005, 1.01, 1.2], marks=long),
         pytest.param(mie, 1.25, [1.007, 1.015, 1.03, 1.3], marks=long),
         pytest.param(depletion, 1.1, [1.003, 1.01, 1.04, 1.2], marks=long),
@@ -85,10 +91,28 @@ def test_two_spheres_have_their_boltzmann_factor(potential, cutoff, edges):
     assert_matches(sampled_shares(PairPotential(potential, cutoff), edges), exact, cap=0.004)
 
 
+def gaussian_case(width):
+    edges = [1 - width, 1.0, 1 + width / 2, 1 + 3 * width, 1.5]
+    exact = shares_within(lambda r: 2 * norm.pdf(r, 1, width) + norm.cdf(r, 1, width), edges)
+    return StickyPairs(2.0, width=width), edges, exact
+
+
+@long
+def test_in_a_wide_well_a_lose_from_below_is_refused(breaking):
+    block, edges, exact = gaussian_case(0.12)
+    assert_matches(sampled_shares(block, edges, thin=40), exact, cap=0.002)
+    density = sj.LevelSetWalk._log_level_proposal
+    breaking(
+        sj.LevelSetWalk,
+        "_log_level_proposal",
+        lambda self, origin, level, flag: density(self, origin, jnp.abs(level), flag),
+    )
+    assert_differs(sampled_shares(block, edges, thin=40), exact, cap=0.002)
+
+
 @long
 def test_a_gaussian_well_and_the_density_of_a_drawn_length(breaking):
-    block, edges = StickyPairs(2.0, width=0.003), [0.997, 1.0, 1.002, 1.01, 1.3]
-    exact = shares_within(lambda r: 2 * norm.pdf(r, 1, 0.003) + norm.cdf(r, 1, 0.003), edges)
+    block, edges, exact = gaussian_case(0.003)
     assert_matches(sampled_shares(block, edges), exact, cap=0.004)
     breaking(slots, "_log_normal", lambda value, centre, width: -jnp.log(2.5 * width))
     assert_differs(sampled_shares(block, edges), exact, cap=0.004)
@@ -147,10 +171,10 @@ def test_the_papers_morse_chain():
 @pytest.mark.parametrize("width", [0.02, 0.005, 0.002])
 def test_the_odds_of_the_hexagon(width):
     system = build(Spheres(7, 2), StickyPairs(2.0, width=width), Connected())
-    run = sj.sample(KEY, system.model, system.position, thin=30)
+    run = sj.sample(KEY, system.model, system.position, thin=15)
     bonds, odds = system.count(run.labels), 0.003199 * 2 / width
     excess = ((bonds == 12) - (bonds >= 11) * odds / (1 + odds)) / (bonds >= 11).mean()
-    print(width, estimate_mean(excess), run.summary())
+    print(width, estimate_mean(excess))
     # Laplace's approximation errs by about the width.
     assert_matches(estimate_mean(excess), 0, cap=0.04, exact_error=width)
     assert not any("singular" in warning for warning in run.summary().warnings)

@@ -251,7 +251,9 @@ class LevelSetWalk(Kernel):
         """The density of the level that a Gain draws; a Lose or Same draws none."""
         reach = self.sigma_bdy * origin.slope
         log_uniform = -jnp.log(jnp.where(is_two_sided, 2 * reach, reach))
-        log_p = jnp.where(jnp.abs(level) < reach, log_uniform, -jnp.inf)
+        # A well's Lose can set out from below its level, where no Gain goes.
+        is_reachable = (jnp.abs(level) < reach) & (is_two_sided | (level >= 0))
+        log_p = jnp.where(is_reachable, log_uniform, -jnp.inf)
         return jnp.where(origin.face.switched.any() & ~origin.is_larger, log_p, 0)
 
 

@@ -63,6 +63,10 @@ class Stage(eqx.Module):
     def contains(self, x: Array) -> Array:
         return jnp.asarray(True)
 
+    def has_room(self, labels: Array) -> Array:
+        """Whether the equalities leave any way to move."""
+        return ((labels == EQUALITY) & ~self.is_well).sum(dtype=jnp.int32) < self.num_variables
+
 
 class Spot(NamedTuple):
     """A state, and what is known of it."""
@@ -186,7 +190,7 @@ def _rates(walk: LevelSetWalk, stage: Stage, spot: Spot) -> tuple[Array, Array]:
     if stage.well is not None:
         gaps = gaps - jnp.where(stage.is_well, stage.well.centre, 0)
         reach = reach + jnp.where(stage.is_well, 2 * stage.well.width, 0)
-    has_room = (active & ~stage.is_well).sum(dtype=jnp.int32) < stage.num_variables
+    has_room = stage.has_room(spot.labels)
     is_offered = (stage.odds > 0) & (active | (has_room & (jnp.abs(gaps) < reach)))
     rates = jnp.where(is_offered, jnp.minimum(jnp.where(active, stage.odds, 1 / stage.odds), 1), 0)
     return rates, jnp.where(has_room | ~is_offered.any(), walk.same_rate, 0)

@@ -26,9 +26,15 @@ from stratjax.model.state import State
 _CORE_VOLUME = 5.4
 
 
-def cell_sizes(contacts: Contacts, dimension: int) -> tuple[Array, Array]:
-    """The side of a core, and the least distance from one cell to the next."""
-    core = _CORE_VOLUME ** (1 / dimension) * contacts.diameter
+def cell_sizes(contacts: Contacts, dimension: int, is_wide: Array | bool) -> tuple[Array, Array]:
+    """The side of a core, and the least distance from one cell to the next.
+
+    A wide core suits the largest spheres and the longest bonds, and another the usual ones.
+    """
+    assert contacts.pairs is not None
+    radii, ties = contacts.pairs.radii, contacts.ties.lengths
+    longest = jnp.maximum(contacts.diameter + 2 * (radii.max() - radii.mean()), ties.max(initial=0))
+    core = _CORE_VOLUME ** (1 / dimension) * jnp.where(is_wide, longest, contacts.diameter)
     # A joint ties spheres that are two links apart.
     span = 0 if contacts.stiffness is None else 2 * contacts.ties.lengths.max()
     return core, core + 1.001 * jnp.maximum(contacts.reach, span)
@@ -47,8 +53,9 @@ def move_patches(
     # More cells than this seldom hold a sphere. Those beyond wait for another round.
     num_patches = count // (dimension + 1) + 1
     for_grid, for_order, for_sizes, for_steps = jax.random.split(key, 4)
-    uniforms = jax.random.uniform(for_grid, (dimension,), x.dtype)
-    grid = make_grid(contacts.periods, *cell_sizes(contacts, dimension), uniforms, count)
+    uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
+    core, pitch = cell_sizes(contacts, dimension, uniforms[0] < 0.5)
+    grid = make_grid(contacts.periods, core, pitch, uniforms[1:], count)
 
     # Spheres are listed in a random order, and the first few in a core are freed.
     order = jnp.argsort(jax.random.bits(for_order, (count,), jnp.uint32)).astype(jnp.int32)

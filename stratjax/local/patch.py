@@ -13,6 +13,7 @@ from stratjax.geometry.interface import dot
 from stratjax.geometry.traits import Backend
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.slots import Spot, Stage, gain_odds, relabel, slot_step, spot_at
+from stratjax.kernels.state import Move
 from stratjax.kernels.tally import Tally
 from stratjax.local.cells import Grid
 from stratjax.model.contacts import Well, gap, log_bending, nearest_image, wall_heights
@@ -150,7 +151,10 @@ def walk_patch(backend: Backend, setting: Setting, patch: Patch) -> tuple[State,
         # As if one function had switched.
         on, off = (jnp.full(1, label, jnp.int32) for label in (EQUALITY, INEQUALITY))
         proposal = State(x, jnp.where((info.origin == info.proposal.labels).all(), on, off))
-        return spot, carry[1].add(Rules(), info._replace(origin=on, proposal=proposal))
+        tally = carry[1].add(Rules(), info._replace(origin=on, proposal=proposal))
+        # A Same move with nowhere to go is always accepted, and would mislead the tuning.
+        is_empty = info.is_accepted & (info.move == Move.SAME.value) & ~stage.has_room(info.origin)
+        return spot, tally._replace(counts=jnp.where(is_empty, carry[1].counts, tally.counts))
 
     spot = relabel(stage, jax.random.fold_in(key, STEPS), spot_at(stage, x, patch.labels))
     start = spot, Tally.empty(Rules(), State(x, patch.labels[:1]))

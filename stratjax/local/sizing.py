@@ -25,7 +25,7 @@ _GRAIN = 16
 def local_walk(model: Model, contacts: Contacts, shape: tuple[int, ...]) -> LocalWalk:
     (count, dimension), pairs = shape, contacts.pairs
     assert pairs is not None
-    core, pitch = cell_sizes(contacts, dimension)
+    core, pitch = cell_sizes(contacts, dimension, True)
     diameters = 2 * (pairs.radii - pairs.radii.mean()) + contacts.diameter
     periods = jnp.zeros(dimension) if contacts.periods is None else contacts.periods
     # In diameters. Where `jit` hides them, a typical model stands in.

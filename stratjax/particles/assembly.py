@@ -96,7 +96,8 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
     if len(boxes) > 1:
         raise ValueError("There are two boxes. Keep one, and add a Wall for each other side.")
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
-    scene = Scene(spheres, bonded, _periods(spheres, boxes[0]) if boxes else None)
+    has_potential = any(isinstance(block, PairPotential) for block in blocks)
+    scene = Scene(spheres, bonded, _periods(spheres, boxes[0], has_potential) if boxes else None)
     terms = [block.term(scene) for block in blocks]
     if sum(isinstance(block, StickyPairs | PairPotential) for block in blocks) > 1:
         raise ValueError(
@@ -151,11 +152,12 @@ def _with_leaves(term: Term, spheres: Spheres) -> Term:
     )
 
 
-def _periods(spheres: Spheres, box: Box) -> Array | None:
+def _periods(spheres: Spheres, box: Box, has_potential: bool) -> Array | None:
     is_periodic, lengths = box.is_periodic(spheres), box.lengths(spheres)
     if not is_periodic.any():
         return None
-    if not is_traced((lengths, spheres.radii)):
+    # A potential ignores the radii, and checks its own cutoff.
+    if not has_potential and not is_traced((lengths, spheres.radii)):
         shortest, needed = lengths[is_periodic].min(), 4 * spheres.radii.max()
         if shortest <= needed:
             raise ValueError(

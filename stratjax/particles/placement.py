@@ -61,7 +61,9 @@ def find_start(model: Model, spheres: Spheres, labels: np.ndarray, box: Array | 
     guess, is_valid = _guess(model, radii, spheres.dimension, labels)
     if is_traced(is_valid) or is_valid:
         return guess
-    size = float(radii.mean())
+    contacts = contacts_of(model, guess.shape)
+    has_wells = contacts is not None and contacts.well is not None
+    size = float(contacts.diameter / 2 if contacts and has_wells else radii.mean())
     rng, failure = np.random.default_rng(0), None
     for attempt in range(_ATTEMPTS):
         noisy = np.asarray(guess) + size * (0.3 + attempt) * rng.normal(size=guess.shape)

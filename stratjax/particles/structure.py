@@ -52,11 +52,15 @@ class Frames:
             raise ValueError(f"This needs a period along {along}. Add Box(length, periodic=True).")
         return found
 
-    def mean(self, measure: Callable[[tuple[int, int], np.ndarray], np.ndarray]) -> Estimate:
-        """`measure` takes a chain and a draw, and that draw's bonds."""
+    def mean(
+        self,
+        measure: Callable[[tuple[int, int], np.ndarray], np.ndarray],
+        among: np.ndarray | bool = True,
+    ) -> Estimate:
+        """`measure` takes a chain and a draw, and that draw's bonds `among` the functions."""
         labels, found = self.run._require_labels(), []
         for index in np.ndindex(labels.shape[:2]):
-            bonds = self.pairs[labels[index] == EQUALITY]
+            bonds = self.pairs[(labels[index] == EQUALITY) & among]
             found.append(measure(index, bonds[bonds[:, 0] >= 0]))  # type: ignore[arg-type]
         draws = np.reshape(found, (*labels.shape[:2], *np.shape(found[0])))
         return announce(checked_mean(draws, self.run._background), stacklevel=6)
@@ -81,7 +85,8 @@ def percolation(frames: Frames) -> Estimate:
     return frames.mean(lambda index, bonds: _wraps(positions[index], bonds, periods))
 
 
-def pair_correlation(frames: Frames, most: float | None, bins: int) -> Curve:
+def pair_correlation(frames: Frames, is_sharp: np.ndarray, most: float | None, bins: int) -> Curve:
+    """`is_sharp` marks the functions whose bonds have one length, and are left out."""
     periods, positions = frames.periods(everywhere=True), frames.positions
     most = periods.min() / 2 if most is None else most
     check_positive(most=most)
@@ -100,7 +105,7 @@ def pair_correlation(frames: Frames, most: float | None, bins: int) -> Curve:
         every, bonded = (np.linalg.norm(_links(x, p, periods)[0], axis=1) for p in (near, bonds))
         return (np.histogram(every, edges)[0] - np.histogram(bonded, edges)[0]) / ideal
 
-    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram))
+    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram, is_sharp))
 
 
 def structure_factor(frames: Frames, most: float, bins: int) -> Curve:

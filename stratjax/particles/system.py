@@ -12,6 +12,7 @@ from stratjax.kernels.random_walk import RandomWalk
 from stratjax.model.cell import cell_of
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
+from stratjax.model.strata import wells
 from stratjax.particles import structure
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.pairs import adjacency
@@ -79,9 +80,10 @@ class System(eqx.Module):
     def pair_correlation(self, run: Draws, *, most: float | None = None, bins: int = 50) -> Curve:
         """Distances up to `most`, by default half a period, and the estimate of g(r).
 
-        Bonded pairs are left out: their peak holds `contacts` neighbours.
+        Bonds of one length are left out, since their peak is a delta function of `contacts`
+        neighbours. Bonds of finite range are part of the curve.
         """
-        return structure.pair_correlation(self._frames(run), most, bins)
+        return structure.pair_correlation(self._frames(run), ~wells(self.model.strata), most, bins)
 
     def structure_factor(self, run: Draws, *, most: float = 15.0, bins: int = 40) -> Curve:
         """Wave numbers up to `most`, and the estimate of S(q), from waves that fit the box."""

@@ -71,7 +71,7 @@ class _Survey(NamedTuple):
     kappa: Array
     centre: Array
     width: Array
-    cover: Array
+    is_split: Array
     undefined_at: Array  # a distance, or 0
     bottomless_at: Array
 
@@ -116,6 +116,10 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     fit = jnp.exp(-(((nodes - centre) / width) ** 2) / 2) / (float(np.sqrt(2 * np.pi)) * width)
     kappa = weights.mean() * (high - low)
     cover = jnp.minimum(weights / kappa, fit).mean() * (high - low)
+    # A long tail spoils the fit too, but a walk reaches that from the well.
+    has_valley = (
+        weights < 0.05 * jnp.minimum(lax.cummax(weights), lax.cummax(weights, reverse=True))
+    ).any()
 
     # Nothing comes far into a core, where sums such as r⁻¹² − r⁻⁶ overflow.
     core = jnp.max(jnp.where(energies > 1, coarse, 0))
@@ -125,7 +129,7 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
         kappa,
         jnp.where(kappa > 0, centre, jnp.maximum(core, cutoff / 4)),
         jnp.where(kappa > 0, width, cutoff / 20),
-        jnp.where(kappa > 0, cover, 1),
+        has_valley & (cover < _LEAST_COVER),
         jnp.max(jnp.where(jnp.isnan(energies) & ~is_shielded, coarse, 0)),
         jnp.max(jnp.where(is_bottomless, coarse, 0)),
     )
@@ -142,7 +146,7 @@ def _check(survey: _Survey) -> None:
             f"potential falls too far at the distance {survey.bottomless_at:.4g}, so spheres "
             "would collapse and never part. Give it a repulsive core, or use Bonds."
         )
-    if survey.cover < _LEAST_COVER:
+    if survey.is_split:
         raise ValueError(
             "potential has separate narrow wells, and jumps can find only one. Set the cutoff "
             "after the first, and pass the others as an Energy."

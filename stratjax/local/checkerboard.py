@@ -15,11 +15,11 @@ from stratjax.geometry.traits import Backend
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.state import Cause, Move
 from stratjax.kernels.tally import Tally
-from stratjax.local.cells import list_cells, make_grid
+from stratjax.local.cells import Grid, list_cells, make_grid
 from stratjax.local.lanes import map_live
-from stratjax.local.patch import NUM_FREE, Joints, Patch, Setting, walk_patch
+from stratjax.local.patch import NUM_FREE, STEPS, Joints, Patch, Setting, walk_patch
 from stratjax.model.contacts import Contacts
-from stratjax.model.labels import FREE
+from stratjax.model.labels import EQUALITY, FREE
 from stratjax.model.state import State
 
 # In diameters: enough to hold any four spheres that must move together.
@@ -69,49 +69,26 @@ def move_patches(
     ]
     first, sizes = listed.span(cells)
     overflows = (cells >= 0) & (sizes > capacity)
-    is_live = (cells >= 0) & ~overflows
+    is_open = (cells >= 0) & ~overflows
 
     entries, places = listed.entries(first, capacity), jnp.arange(capacity, dtype=jnp.int32)
     near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
     in_core = (listed.is_in_core[entries] & is_near).sum(axis=1, dtype=jnp.int32)
-    # Fewer spheres have a better chance in a crowd, and are less often locked by a neighbour.
+    # Fewer spheres have a better chance in a crowd.
     wanted = jax.random.randint(for_sizes, (num_patches,), 1, 2 * NUM_FREE - 1, jnp.int32)
-    num_free = jnp.where(is_live, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
-
-    def cut(
-        near: Array, is_near: Array, num_free: Array, cell: Array, key: Array
-    ) -> tuple[Patch, Array]:
-        free, is_free = near[:NUM_FREE], places[:NUM_FREE] < num_free
-        pairs, contact, is_tied = contacts.between(free[:, None], near[None])
-        is_pair = is_free[:, None] & is_near[None] & (places[:NUM_FREE, None] < places[None])
-        walls = jnp.where(
-            is_free[None], jnp.asarray(contacts.walls.functions)[:, free], labels.size
-        )
-        functions = jnp.concatenate([jnp.where(is_pair, pairs, labels.size).ravel(), walls.ravel()])
-        patch = Patch(
-            x[near],
-            num_free,
-            contact.astype(x.dtype),
-            contacts.walls.standoffs[:, free].astype(x.dtype),
-            labels.at[functions].get(mode="fill", fill_value=FREE),
-            contacts.kappa.at[functions].get(mode="fill", fill_value=0).astype(x.dtype),
-            jnp.concatenate([(is_pair & ~is_tied).ravel(), jnp.zeros(walls.size, bool)]),
-            _joints(contacts.stiffness, x, free, is_free),
-            grid,
-            cell,
-            key,
-        )
-        return patch, functions
+    num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
 
     keys = jax.random.bits(for_steps, (num_patches, 2), jnp.uint32)
-    patches, functions = jax.vmap(cut)(near, is_near, num_free, cells, keys)
+    cut = functools.partial(_cut_out, contacts, grid, state)
+    patches, functions = jax.vmap(cut)(near, is_near, num_picked, cells, keys)
+    is_live = patches.is_free.any(axis=1)
     diameter = contacts.diameter.astype(x.dtype)
     setting = Setting(walk, contacts.periods, contacts.walls.heights, contacts.well, diameter)
     moved, tallies = map_live(
         functools.partial(walk_patch, backend), setting, patches, is_live, backend
     )
 
-    free = jnp.where(places[None, :NUM_FREE] < num_free[:, None], near[:, :NUM_FREE], count)
+    free = jnp.where(patches.is_free, near[:, :NUM_FREE], count)
     state = State(
         x.at[free].set(moved.position, mode="drop"),
         labels.at[functions].set(moved.labels, mode="drop"),
@@ -123,7 +100,60 @@ def move_patches(
         tallies,
     )
     counts = tally.counts.at[0, Move.SAME, Cause.CAPACITY].add(overflows.sum(dtype=jnp.int32))
-    return state, tally._replace(counts=counts)
+    locked = STEPS * (is_open & ~is_live).sum(dtype=jnp.int32)
+    return state, tally._replace(counts=counts.at[0, Move.SAME, Cause.SINGULAR].add(locked))
+
+
+def _cut_out(
+    contacts: Contacts,
+    grid: Grid,
+    state: State,
+    near: Array,
+    is_near: Array,
+    num_picked: Array,
+    cell: Array,
+    key: Array,
+) -> tuple[Patch, Array]:
+    """One patch, and the number in the whole model of each of its functions."""
+    (x, labels), picked, places = state, near[:NUM_FREE], np.arange(len(near))
+    pairs, contact, is_tied = contacts.between(picked[:, None], near[None])
+    is_pair = is_near[None] & (places[:NUM_FREE, None] != places[None])
+    walls = jnp.asarray(contacts.walls.functions)[:, picked]
+    pair_labels, wall_labels = labels.at[pairs].get(mode="clip"), labels[walls]
+
+    # A sphere with more frozen bonds than it has variables would lock the others. It is
+    # frozen too, and no move of theirs can change that verdict.
+    is_firm = is_pair & (pair_labels == EQUALITY) & (is_tied | (contacts.well is None))
+    num_bonds = is_firm.sum(axis=1) + (wall_labels == EQUALITY).sum(axis=0)
+    is_free = num_picked > places[:NUM_FREE]
+    for _ in range(NUM_FREE):
+        is_free &= num_bonds - (is_firm[:, :NUM_FREE] & is_free[None]).sum(axis=1) <= x.shape[1]
+
+    # Two free spheres share one function.
+    is_twice = jnp.pad(is_free, (0, len(near) - NUM_FREE))[None] & (
+        places[:NUM_FREE, None] > places[None]
+    )
+    is_pair &= is_free[:, None] & ~is_twice
+
+    def join(of_pairs: Array, of_walls: Array, other: int) -> Array:
+        kept = jnp.where(is_pair, of_pairs, other), jnp.where(is_free[None], of_walls, other)
+        return jnp.concatenate([each.ravel() for each in kept])
+
+    functions = join(pairs, walls, labels.size)
+    patch = Patch(
+        x[near],
+        is_free,
+        contact.astype(x.dtype),
+        contacts.walls.standoffs[:, picked].astype(x.dtype),
+        join(pair_labels, wall_labels, FREE),
+        contacts.kappa.at[functions].get(mode="fill", fill_value=0).astype(x.dtype),
+        join(~is_tied, jnp.zeros(walls.shape, bool), False),
+        _joints(contacts.stiffness, x, picked, is_free),
+        grid,
+        cell,
+        key,
+    )
+    return patch, functions
 
 
 def _joints(stiffness: Array | None, x: Array, free: Array, is_free: Array) -> Joints | None:

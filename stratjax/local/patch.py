@@ -39,8 +39,8 @@ class Joints(NamedTuple):
 class Patch(NamedTuple):
     """Its functions are those of each free sphere with each near one, and then the walls'."""
 
-    near: Float[Array, "near axes"]  # the free spheres come first
-    num_free: Int[Array, ""]
+    near: Float[Array, "near axes"]  # those that may be free come first
+    is_free: Bool[Array, " free"]  # the variables of the others stand for nothing
     contact: Float[Array, "free near"]
     standoffs: Float[Array, "walls free"]
     labels: Int[Array, " functions"]  # FREE for one that stands for nothing
@@ -67,10 +67,6 @@ class _Local(Stage):
     setting: Setting
     log_kappa: Array
 
-    @property
-    def _is_free(self) -> Array:
-        return self.patch.num_free > np.arange(NUM_FREE, dtype=np.int32)
-
     def _gaps(self, apart: Array, contact: Array) -> Array:
         squares = jnp.sum(nearest_image(self.setting.periods, apart) ** 2, axis=-1)
         return gap(squares, contact, is_true=self.well is not None)
@@ -81,7 +77,7 @@ class _Local(Stage):
     def values(self, x: Array) -> Array:
         near = self.patch.near
         near = jnp.concatenate(
-            [jnp.where(self._is_free[:, None], x, near[:NUM_FREE]), near[NUM_FREE:]]
+            [jnp.where(self.patch.is_free[:, None], x, near[:NUM_FREE]), near[NUM_FREE:]]
         )
         gaps = self._gaps(near[None] - x[:, None], self.patch.contact)
         return jnp.concatenate([gaps.ravel(), self._walls(x)])
@@ -93,9 +89,9 @@ class _Local(Stage):
             lax.div(pair, np.int32(len(patch.near))),
             lax.rem(pair, np.int32(len(patch.near))),
         )
-        is_frozen = (other >= patch.num_free)[:, None]
-        signs = ((other[:, None] == numbers) & ~is_frozen).astype(patch.near.dtype)
-        signs -= one[:, None] == numbers
+        is_other = (other[:, None] == numbers) & patch.is_free[None]
+        is_frozen = ~is_other.any(axis=1, keepdims=True)
+        signs = is_other.astype(patch.near.dtype) - (one[:, None] == numbers)
         anchors = jnp.where(is_frozen, jnp.take(patch.near, other, axis=0, mode="clip"), 0)
         contact = jnp.take(patch.contact.ravel(), pair, mode="clip")
         walls = patch.contact.size + np.arange(patch.standoffs.size, dtype=np.int32)
@@ -124,7 +120,7 @@ class _Local(Stage):
 
     def contains(self, x: Array) -> Array:
         cells, is_in_core = self.patch.grid.locate(x)
-        return (((cells == self.patch.cell) & is_in_core) | ~self._is_free).all()
+        return (((cells == self.patch.cell) & is_in_core) | ~self.patch.is_free).all()
 
 
 def walk_patch(backend: Backend, setting: Setting, patch: Patch) -> tuple[State, Tally]:
@@ -137,7 +133,7 @@ def walk_patch(backend: Backend, setting: Setting, patch: Patch) -> tuple[State,
         patch.kappa,
         setting.well,
         setting.diameter,
-        patch.num_free * x.shape[1],
+        patch.is_free.sum(dtype=jnp.int32) * x.shape[1],
         patch,
         setting,
         jnp.log(jnp.where(patch.kappa > 0, patch.kappa, 1)),

@@ -1,0 +1,240 @@
+"""Sticky Brownian dynamics, as a Metropolis chain.
+
+A tick is one Langevin step of all variables, in which any number of functions stick,
+leave or bounce, each by the law in `contact.py`. Those functions and the equalities
+define a family of level sets, and the tick moves from one of them to another, as a jump
+of `LevelSetWalk` does. Boundaries that meet at right angles cause no rejection, however
+many are near, so none slows another's clock. Oblique ones cause a few, in proportion to
+their number and to the tick's duration, so a large system takes several ticks in a step.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.geometry.interface import Frame, reciprocal
+from stratjax.geometry.projection import Projection, has_returned, judge, newton
+from stratjax.geometry.space import Space
+from stratjax.kernels import mirrors, same
+from stratjax.kernels.contact import Contacts, Outcome
+from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.proposal import Proposal, draw_noise, settle
+from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.switches import check_one_sided, has_hard_walls, switch, weigh_switches
+from stratjax.kernels.tally import Tally
+from stratjax.model.arguments import check_count, check_positive
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.state import State
+
+# A step has one tick for each so many boundaries.
+_BOUNDARIES_PER_TICK = 32
+
+
+class _Site(NamedTuple):
+    """One end of a tick."""
+
+    frame: Frame
+    log_target: Array
+    force: Array
+    contacts: Contacts
+    is_hard: Array  # the inequalities that cannot become equalities from here
+
+    def aims(self, step: Array) -> Array:
+        gradients = self.frame.gradients
+        return gradients.values + gradients.slopes(step) * gradients.norms
+
+
+class StickyBrownian(Kernel):
+    """Brownian motion within each stratum, which sticks to boundaries and leaves them.
+
+    The drift is `diffusivity` times the gradient of the target's log density. Every variable
+    has that one diffusivity, and there are no hydrodynamic interactions. The stationary
+    distribution is exact at any time step, and paths converge as it shrinks. For paths from
+    a given start, call `sample` with `num_warmup=0`.
+
+    Args:
+        model: The target. None of its functions may be two-sided.
+        time_step: The time that a step takes. A variable moves by √(2 D time_step), which
+            should be small beside the radii of curvature and the gaps between walls.
+        diffusivity: D. A free variable's variance grows as 2 D t.
+        newton_iterations: As for `RandomWalk`.
+    """
+
+    time_step: Array | float
+    diffusivity: Array | float
+    newton_iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        time_step: Array | float,
+        diffusivity: Array | float = 1.0,
+        newton_iterations: int = 2,
+    ):
+        check_positive(time_step=time_step, diffusivity=diffusivity)
+        self.model, self.layout, self.metric = model, None, None
+        self.time_step, self.diffusivity = time_step, diffusivity
+        self.newton_iterations = check_count("newton_iterations", newton_iterations)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.model, Model):
+            check_one_sided(self.model)
+
+    @classmethod
+    def blank(cls, model: Model, **static: Any) -> Self:
+        return cls(model, time_step=1.0, **static)
+
+    @property
+    def length(self) -> Array:
+        return jnp.sqrt(2 * self.diffusivity * self.time_step)
+
+    @property
+    def interval(self) -> float:
+        """`time_step` as it was written, though a run may have rounded it to float32."""
+        exact = float(np.asarray(self.time_step))
+        return float(str(np.float32(exact))) if float(np.float32(exact)) == exact else exact
+
+    @property
+    def num_ticks(self) -> int:
+        """In one step. No more boundaries count than can meet at a point."""
+        assert self.layout is not None
+        choices = self.model.strata.choices(self.layout.rows.num_functions)
+        count = min(
+            int((choices == INEQUALITY).any(axis=0).sum()), self.layout.traits.num_variables
+        )
+        return max(-(-count // _BOUNDARIES_PER_TICK), 1)
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        """The info is that of the last tick."""
+        keys = jax.random.split(key, self.num_ticks)
+        state, infos = lax.scan(lambda state, key: self._tick(key, state), state, keys)
+        return state, jax.tree.map(lambda leaf: leaf[-1], infos)
+
+    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+        def tick(index: Array, carry: tuple[State, Tally]) -> tuple[State, Tally]:
+            state, info = self._tick(jax.random.fold_in(key, index), carry[0])
+            return state, carry[1].add(self.model.strata, info)
+
+        return lax.fori_loop(0, self.num_ticks, tick, (state, tally))
+
+    def _tick(self, key: Array, state: State) -> tuple[State, Info]:
+        return Kernel.move(self.replace(time_step=self.time_step / self.num_ticks), key, state)
+
+    def transition(
+        self, key: Array, space: Space, point: Array, labels: Array
+    ) -> tuple[State, Info]:
+        rows, strata = space.layout.rows, self.model.strata
+        noise, uniforms = draw_noise(key, point, 3 * len(rows) + 1)
+        for_contacts = jnp.stack([rows.spread(u, 0.5) for u in jnp.split(uniforms[1:], 3)])
+        has_walls = has_hard_walls(strata, labels.size)
+
+        here = self._site(space, point, labels)
+        step = kick = here.frame.tangent(self._drift(here) + self.length * noise)
+        if has_walls:
+            walls = mirrors.crossed(space, here.frame, here.is_hard, kick)
+            step = mirrors.fold(space, here.frame, walls, kick)
+        aims = here.aims(step)
+        outcome = here.contacts.draw(aims, for_contacts)
+        new_labels, exists = switch(strata, labels, outcome.switches)
+        held = here.frame.active | outcome.touches
+        level_set = here.frame.gradients.frame(space.values, held)
+        forward = self._travel(space, level_set, step, outcome.levels)
+
+        there = self._site(space, forward.point, new_labels)
+        gradients, reversal = there.frame.gradients, here.contacts.undo(outcome, aims)
+        new_level_set = gradients.frame(space.values, held)
+        targets = jnp.where(there.frame.active, 0, outcome.aims_back)
+        step_back = kick_back = _aimed(new_level_set, point - forward.point, targets)
+        back = self._travel(space, new_level_set, step_back, reversal.levels)
+        is_mirrored = jnp.asarray(True)
+        if has_walls:
+            kick_back = mirrors.fold(space, there.frame, walls, step_back, undo=True)
+            walls_back = mirrors.crossed(space, there.frame, there.is_hard, kick_back)
+            is_mirrored = (walls_back == walls).all()
+
+        log_back = self._log_flux(there, new_level_set, kick_back, there.aims(step_back), reversal)
+        log_ratio = log_back - self._log_flux(here, level_set, kick, aims, outcome)
+        is_regular = level_set.is_regular & new_level_set.is_regular
+        # Boundaries that were met in one tick need not meet each other.
+        is_crowded = (outcome.touches.sum() > 1) & ~is_regular
+        is_crowded |= held.sum() > space.layout.num_slots
+        failures = {
+            Cause.PROJECTION: ~forward.converged | is_crowded,
+            Cause.INEQUALITY: ~exists | ~is_mirrored,
+            Cause.SINGULAR: ~is_regular,
+            Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
+        }
+        move = _move(outcome.switches, here.frame.active)
+        proposal = Proposal(move, gradients, new_labels, there.log_target, log_ratio, failures)
+        return settle(space, labels, proposal, uniforms[0], self.length)
+
+    def _site(self, space: Space, point: Array, labels: Array) -> _Site:
+        frame = space.frame(point, labels == EQUALITY)
+        can_switch, log_kappas = weigh_switches(self.model, space.position(point, labels), labels)
+        # Each function's slope within the stratum on which it is free.
+        shares = jnp.where(frame.active, 1 / frame.inverse_diagonal(), frame.tangent_shares())
+        slopes = frame.gradients.norms * jnp.sqrt(jnp.maximum(shares, jnp.finfo(point.dtype).eps))
+        slopes = jnp.where(slopes > 0, slopes, 1)
+        if self.model.measure == "surface":
+            log_kappas += jnp.log(slopes)
+        is_bound = labels == INEQUALITY
+        contacts = Contacts(
+            can_switch & is_bound,
+            can_switch & frame.active,
+            frame.gradients.values,
+            self.length * slopes,
+            log_kappas,
+        )
+        force = space.weight_slope(point, labels)
+        if not space.is_flat:
+            force += space.volume_force(frame)
+        log_target = space.log_target(frame, labels)
+        return _Site(frame, log_target, force, contacts, is_bound & ~can_switch)
+
+    def _drift(self, site: _Site) -> Array:
+        return self.diffusivity * self.time_step * site.force
+
+    def _travel(self, space: Space, origin: Frame, step: Array, levels: Array) -> Projection:
+        """Step and project to `levels`. A tick and its reverse both go through here."""
+
+        def residual(point: Array) -> Array:
+            return space.values(point) - levels
+
+        gradients = origin.gradients
+        end = gradients.point + _aimed(origin, step, levels)
+        if space.is_flat:
+            end -= origin.normal_step(residual(end) * reciprocal(gradients.norms))
+        else:
+            end = newton(residual, gradients.chart(origin.active), end, self.newton_iterations)
+        return judge(end, residual(end), gradients, origin.active, self.length)
+
+    def _log_flux(
+        self, site: _Site, level_set: Frame, kick: Array, aims: Array, outcome: Outcome
+    ) -> Array:
+        """The target's density at one end, times that of the tick from it."""
+        noise = kick - site.frame.tangent(self._drift(site))
+        log_width = jnp.log(float(np.sqrt(2 * np.pi)) * self.length)
+        log_kick = same.log_density(noise, self.length)
+        log_kick -= site.frame.dimension.astype(kick.dtype) * log_width
+        # The co-area formula, once for the point's levels and once for the step's aims.
+        log_slopes = 2 * (level_set.log_volume - site.frame.log_volume)
+        return site.log_target + log_kick - log_slopes + site.contacts.log_density(aims, outcome)
+
+
+def _aimed(level_set: Frame, step: Array, levels: Array) -> Array:
+    """`step` with the normal part that reaches `levels`, to first order."""
+    gradients = level_set.gradients
+    distances = (levels - gradients.values) * reciprocal(gradients.norms)
+    return step + level_set.normal_step(distances - gradients.slopes(step))
+
+
+def _move(switches: Array, active: Array) -> Array:
+    """A tick in which some functions stick and others leave counts as a Lose."""
+    jump = jnp.where((switches & ~active).any(), Move.LOSE.value, Move.GAIN.value)
+    return jnp.where(switches.any(), jump, Move.SAME.value).astype(jnp.int32)

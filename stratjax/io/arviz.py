@@ -36,7 +36,9 @@ def to_arviz(run: Draws) -> Any:
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     labels = np.asarray(run._require_labels())
     lead = ("chain", "draw")
-    coords = {name: np.arange(size) for name, size in zip(lead, labels.shape, strict=False)}
+    coords: dict[str, Any] = dict(zip(lead, map(np.arange, labels.shape), strict=False))
+    if run.times is not None:
+        coords["time"] = ("draw", run.times)
     named = _named_leaves(run._kept, "position" if run.observed is None else "observed")
     if any(run._outline.switchable):
         named.setdefault("num_equalities", (labels == EQUALITY).sum(axis=-1))

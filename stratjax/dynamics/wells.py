@@ -18,8 +18,6 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import as_key, as_position, check_count, check_positive
 from stratjax.tracing.lanes import map_lanes
 
-__all__ = ["chain_energy", "estimate_mean", "morse", "simulate", "spring", "stickiness"]
-
 
 def morse(distance: Any, depth: Any, rho: Any = 60.0, contact: Any = 1.0) -> Array:
     """A well of the given depth at `contact`, with a range of about 1/ρ."""

@@ -1,0 +1,19 @@
+"""What to compute from the paths of `StickyBrownian`, and dynamics in real wells to compare."""
+
+from stratjax.dynamics.passage import first_passage
+from stratjax.dynamics.paths import correlation, time_course
+from stratjax.dynamics.transitions import rates
+from stratjax.dynamics.wells import chain_energy, estimate_mean, morse, simulate, spring, stickiness
+
+__all__ = [
+    "chain_energy",
+    "correlation",
+    "estimate_mean",
+    "first_passage",
+    "morse",
+    "rates",
+    "simulate",
+    "spring",
+    "stickiness",
+    "time_course",
+]

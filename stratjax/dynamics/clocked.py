@@ -1,0 +1,61 @@
+"""What the analyses of paths share: a run's clock, and errors from independent paths."""
+
+import numpy as np
+
+from stratjax.analysis.diagnostics.clock import slow_clock
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import Estimate
+from stratjax.model.arguments import check_positive
+from stratjax.series.memory import stretches_per_chain
+
+# The spread of fewer paths, or of fewer events, understates an error.
+FEWEST = 10
+
+
+def times_of(run: Draws) -> np.ndarray:
+    if not isinstance(run, Draws) or run.times is None:
+        raise ValueError(
+            "Only a run of StickyBrownian has a clock. Pass the result of "
+            "sample(key, StickyBrownian(model, time_step=...), position)."
+        )
+    return run.times
+
+
+def clock_doubt(run: Draws) -> str | None:
+    return next(slow_clock(run.kernel, run.counts), None)
+
+
+def in_stretches(draws: np.ndarray) -> np.ndarray:
+    """Few chains are cut into stretches, which stand in for independent paths."""
+    cuts = max(min(stretches_per_chain(len(draws)), draws.shape[1] // 2), 1)
+    length = draws.shape[1] // cuts
+    return draws[:, draws.shape[1] - cuts * length :].reshape(-1, length, *draws.shape[2:])
+
+
+def draws_in(name: str, lag: float, spacing: float, length: int) -> int:
+    """The nearest whole number of draws, which must fit in a stretch of `length`."""
+    check_positive(**{name: lag})
+    count = round(float(lag) / spacing)
+    if not 0 < count < length:
+        raise ValueError(
+            f"{name} is {lag:g}, but draws are {spacing:g} apart and an independent stretch of "
+            f"them lasts {spacing * (length - 1):g}. Pass a time between those, or change thin "
+            "and num_draws."
+        )
+    return count
+
+
+def over_paths(values: np.ndarray, warning: str | None) -> Estimate:
+    """The mean over the first axis, which has one independent entry for each path."""
+    count, mean = len(values), values.mean(axis=0, dtype=float)
+    if count < FEWEST:
+        warning = warning or f"{count} paths are too few to tell the error. Raise num_chains."
+    spread = values.std(axis=0, ddof=1, dtype=float) if count > 1 else np.full_like(mean, np.inf)
+    ess, rhat = np.full_like(mean, count)[()], np.full_like(mean, np.nan)[()]
+    return Estimate(mean, spread / np.sqrt(count), ess, rhat, warning)
+
+
+def ratio_by_path(tops: np.ndarray, bottoms: np.ndarray) -> np.ndarray:
+    """Values whose mean is the ratio of the two sums, and whose spread gives its error."""
+    ratio = tops.sum(axis=0) / bottoms.sum(axis=0)
+    return ratio + (tops - ratio * bottoms) / bottoms.mean(axis=0)

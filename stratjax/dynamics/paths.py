@@ -1,0 +1,93 @@
+"""Means against time, and time correlations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from stratjax.analysis.doubts import announce, checked_mean
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import Estimate, gather
+from stratjax.dynamics.clocked import clock_doubt, draws_in, in_stretches, over_paths, times_of
+
+Quantity = Callable[[PyTree, Array], PyTree]
+
+
+@dataclass(frozen=True, repr=False)
+class Curve(Estimate):
+    """An `Estimate` whose leading axis runs over `times`."""
+
+    times: np.ndarray = field(kw_only=True)
+
+
+def time_course(run: Draws, fn: Quantity | None = None) -> Curve:
+    """The mean of `fn(x, labels)` over chains, at each of `run.times`.
+
+    With `num_warmup=0` it shows the relaxation from the start. With no `fn`, the mean of x.
+    """
+    times, doubt = times_of(run), clock_doubt(run)
+
+    def mean(draws: np.ndarray) -> Estimate:
+        found = over_paths(draws, doubt)
+        # An event that no path has seen is known only to about one path in all.
+        least = 1 / len(draws) if draws.dtype == bool else 0
+        return replace(found, stderr=np.maximum(found.stderr, least))
+
+    return _curve(gather(mean, _values(run, fn)), times)
+
+
+def correlation(
+    run: Draws,
+    fn: Quantity | None = None,
+    other: Quantity | None = None,
+    *,
+    max_lag: float | None = None,
+) -> Curve:
+    """The covariance at equilibrium of `fn(x, labels)` with its own value a time later.
+
+    Args:
+        fn: It may return any pytree, and each entry is correlated with itself. By default, x.
+        other: The later quantity, if it is not `fn`. It returns the same shapes.
+        max_lag: The longest time. By default, a quarter of a path.
+    """
+    spacing = times_of(run)[0]
+    early = _values(run, fn)
+    late = early if other is None else _values(run, other)
+    if jax.tree.map(np.shape, early) != jax.tree.map(np.shape, late):
+        raise ValueError("fn and other return different shapes. Give each entry its partner.")
+    length = in_stretches(run._require_labels()[..., :0]).shape[1]
+    last = length // 4 if max_lag is None else draws_in("max_lag", max_lag, spacing, length)
+    both = early if other is None else (early, late)
+    doubt = clock_doubt(run) or checked_mean(both, run._background).warning
+
+    def covariance(first: np.ndarray, second: np.ndarray) -> Estimate:
+        return over_paths(_covariances(in_stretches(first), in_stretches(second), last), doubt)
+
+    return _curve(gather(covariance, early, late), spacing * np.arange(last + 1))
+
+
+def _covariances(early: np.ndarray, late: np.ndarray, last: int) -> np.ndarray:
+    """For each path and lag, about the means of all paths."""
+    length, means = early.shape[1], [each.mean(axis=(0, 1), dtype=float) for each in (early, late)]
+    pairs = (length - np.arange(last + 1)).reshape(-1, *[1] * (early.ndim - 2))
+
+    def of_path(*path: np.ndarray) -> np.ndarray:
+        first, second = (
+            np.fft.rfft(each - mean, 2 * length, axis=0)
+            for each, mean in zip(path, means, strict=True)
+        )
+        return np.fft.irfft(first.conj() * second, axis=0)[: last + 1] / pairs
+
+    return np.stack(list(map(of_path, early, late)))
+
+
+def _values(run: Draws, fn: Quantity | None) -> PyTree:
+    run._require_labels()
+    return run._kept if fn is None else run.evaluate(fn)
+
+
+def _curve(estimate: Estimate, times: np.ndarray) -> Curve:
+    return Curve(**vars(announce(estimate, stacklevel=4)), times=times)

@@ -29,7 +29,7 @@ def in_stretches(draws: np.ndarray) -> np.ndarray:
     """Few chains are cut into stretches, which stand in for independent paths."""
     cuts = max(min(stretches_per_chain(len(draws)), draws.shape[1] // 2), 1)
     length = draws.shape[1] // cuts
-    return draws[:, draws.shape[1] - cuts * length :].reshape(-1, length, *draws.shape[2:])
+    return draws[:, -cuts * length :].reshape(cuts * len(draws), length, *draws.shape[2:])
 
 
 def draws_in(name: str, lag: float, spacing: float, length: int) -> int:

@@ -57,7 +57,7 @@ def scaling() -> None:
 def pivots() -> None:
     system = sj.systems.wall_polymer(80, 2.0)
     options = {"observe": lambda x, labels: jnp.linalg.norm(x[-1] - x[0]), "num_chains": 64}
-    tuned = sj.sample(KEY, system.model, system.position, num_warmup=3000, num_draws=1, **options)
+    tuned = sj.sample(KEY, system.model, system.position, num_warmup=2000, num_draws=1, **options)
     settings = {
         name: value for name, value in vars(tuned.kernel).items() if name != "newton_iterations"
     }
@@ -65,7 +65,7 @@ def pivots() -> None:
     for name, kernel in kernels.items():
         cpu_seconds(kernel, tuned.state, num_warmup=0, num_draws=1, **options)
         seconds, run = cpu_seconds(
-            kernel, tuned.state, num_warmup=0, num_draws=400, thin=10, **options
+            kernel, tuned.state, num_warmup=0, num_draws=250, thin=10, **options
         )
         found = run.estimate()
         print(f"{name}: {found}, {found.ess / seconds:.3g} effective samples a second")

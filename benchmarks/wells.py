@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from timing import autocorrelation_time
 
 import stratjax as sj
 from stratjax.particles import Bonds, PairPotential, Spheres, build
@@ -27,8 +26,9 @@ def report(name: str, positions: np.ndarray, rho: float, seconds: float) -> floa
     first, second = np.triu_indices(6, 2)
     distances = np.linalg.norm(positions[:, :, first] - positions[:, :, second], axis=-1)
     bonds = 5 + (distances < 1 + 2.5 / rho).sum(axis=-1)
-    rate = bonds.size / autocorrelation_time(bonds) / seconds
     error = bonds.mean(axis=1).std(ddof=1) / np.sqrt(len(bonds))
+    # No chain counts for less than one sample, which favours the slow dynamics.
+    rate = bonds.var() / error**2 / seconds
     print(f"{name}: {bonds.mean():.3f} ± {error:.3f} bonds, {rate:.3g} effective samples a second")
     return rate
 

@@ -6,6 +6,7 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.weights.reweighting import Reweighter
 from stratjax.analysis.weights.volume import volume
 from stratjax.io.start_files import read_start
+from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.cycle import Cycle
 from stratjax.kernels.hamiltonian import Hamiltonian
 from stratjax.kernels.level_set import LevelSetWalk
@@ -38,6 +39,7 @@ __all__ = [
     "Rules",
     "Run",
     "State",
+    "StickyBrownian",
     "Table",
     "Translations",
     "dynamics",

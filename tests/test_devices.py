@@ -48,12 +48,17 @@ KERNELS = {
     "paper": lambda s: sj.Cycle(sj.RandomWalk(s.model), sj.Hamiltonian(s.model)),
     "mixed": lambda s: mixed(s.model, s.position, is_dense=False),
     "billiards": lambda s: Billiards(s.model),
+    "brownian": lambda s: sj.StickyBrownian(s.model, time_step=0.01),
 }
 
 
 @pytest.mark.parametrize(
     ("kernel", "system"),
-    [*itertools.product(["paper", "mixed"], ["dense", "banded"]), ("billiards", "flat")],
+    [
+        *itertools.product(["paper", "mixed"], ["dense", "banded"]),
+        ("billiards", "flat"),
+        pytest.param("brownian", "banded", marks=pytest.mark.long),
+    ],
 )
 def test_kernels_lower_for_cuda_with_static_loops(kernel, system, float32):
     system = SYSTEMS[system]()

@@ -14,6 +14,7 @@ import stratjax as sj
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
+long = pytest.mark.long
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,7 +34,13 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     assert "nan" not in result.stdout
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+NOTEBOOKS = [
+    pytest.param(path, id=path.stem, marks=[] if path.stem[:2] in ("01", "10", "13") else [long])
+    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
 def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("STRATJAX_QUICK", "1")
     shutil.copy(ROOT / "notebooks" / "uscrime.csv", tmp_path)

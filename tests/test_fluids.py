@@ -281,7 +281,7 @@ def test_local_moves_agree_with_moves_of_the_whole(make):
         return jnp.concatenate([is_held, classes, distances / 4, is_held.sum(keepdims=True) / 4])
 
     options = {"num_draws": 400, "labels": system.labels}
-    whole = sj.sample(KEY, system.model, system.position, thin=5, **options)
+    whole = sj.sample(KEY, system.model, system.position, thin=5, num_warmup=1500, **options)
     assert not whole.kernel.is_local
     by_parts = sample_locally(system, num_draws=300, num_warmup=150)
     found = [estimate_mean(run.evaluate(describe)) for run in (by_parts, whole)]

@@ -6,7 +6,7 @@ import pytest
 from common import KEY, assert_differs, assert_matches, hemisphere, wall_contacts
 
 import stratjax as sj
-from stratjax.kernels import hamiltonian, level_set, lose, random_walk
+from stratjax.kernels import brownian, hamiltonian, level_set, lose, random_walk
 
 long = pytest.mark.long
 
@@ -36,6 +36,11 @@ def wiggle_exact():
         pytest.param(level_set, lambda model: sj.LevelSetWalk(model, sigma=1.5), marks=long),
         pytest.param(
             hamiltonian, lambda model: sj.Hamiltonian(model, step_size=1.5, num_steps=1), marks=long
+        ),
+        pytest.param(
+            brownian,
+            lambda model: sj.StickyBrownian(model, time_step=1.0),
+            marks=[long, pytest.mark.filterwarnings("ignore:.*is too long")],
         ),
     ],
 )

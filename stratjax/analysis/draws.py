@@ -19,6 +19,7 @@ from stratjax.analysis.doubts import (
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
 from stratjax.geometry.layout import what_hid_a_band
+from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.cell import Cell, cell_of
 from stratjax.model.model import function_name
@@ -147,6 +148,13 @@ class Draws:
     def names(self) -> list[str]:
         """The name of each function, in the order of the labels."""
         return self._outline.names
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time of each draw since the end of warm-up, or None if the kernel has no clock."""
+        if not isinstance(self.kernel, StickyBrownian):
+            return None
+        return self.kernel.interval * self.thin * np.arange(1, self.num_draws + 1)
 
     @property
     def _kept(self) -> Any:

@@ -22,24 +22,26 @@ def _distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.frombuffer(b"".join(seen), np.int8).reshape(len(seen) or 1, width), index
 
 
+def classes_of(
+    labels: np.ndarray, classify: Callable[[np.ndarray], Hashable] | None
+) -> tuple[Callable[[int], Hashable], np.ndarray]:
+    """The name of each class by its number, and the number of each (chain, draw); −1 for none."""
+    rows, index = _distinct_strata(labels)
+    if classify is None:
+        return lambda number: tuple(rows[number].tolist()), index
+    classes: dict[Hashable, int] = {}
+    # A NumPy or JAX scalar becomes a plain number, which can be a key.
+    names = (getattr(name, "item", lambda n=name: n)() for name in map(classify, rows))
+    numbers = [-1 if n is None else classes.setdefault(n, len(classes)) for n in names]
+    return list(classes).__getitem__, np.array(numbers)[index]
+
+
 def probabilities(
     labels: np.ndarray,
     classify: Callable[[np.ndarray], Hashable] | None,
     most: int,
     background: Background,
 ) -> dict[Any, Estimate]:
-    rows, index = _distinct_strata(labels)
-    classes: dict[Hashable, int] = {}
-    if classify is not None:
-        # A NumPy or JAX scalar becomes a plain number, which can be a key.
-        names = (getattr(name, "item", lambda n=name: n)() for name in map(classify, rows))
-        numbers = [-1 if n is None else classes.setdefault(n, len(classes)) for n in names]
-        index = np.array(numbers)[index]
-    listed = list(classes)
+    name_of, index = classes_of(labels, classify)
     likeliest = np.argsort(-np.bincount(index[index >= 0]), kind="stable")[:most]
-    return {
-        listed[c] if classify else tuple(rows[c].tolist()): checked_mean(
-            index == c, background, len(likeliest)
-        )
-        for c in likeliest
-    }
+    return {name_of(c): checked_mean(index == c, background, len(likeliest)) for c in likeliest}

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stratjax.analysis.diagnostics.clock import slow_clock
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import check_positive
@@ -22,7 +21,7 @@ def times_of(run: Draws) -> np.ndarray:
 
 
 def clock_doubt(run: Draws) -> str | None:
-    return next(slow_clock(run.kernel, run.counts), None)
+    return next(run.kernel.cautions(run.counts.sum(axis=0)), None)
 
 
 def in_stretches(draws: np.ndarray) -> np.ndarray:

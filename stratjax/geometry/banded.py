@@ -158,9 +158,14 @@ class BandedFrame(Frame):
     def tangent_shares(self) -> Array:
         # Adding t times its Gram row to an inactive row multiplies the determinant by
         # 1 + t·share, so one reverse pass gives every share in linear time.
+        return self.layout.rows.spread(jnp.sum(self._log_det_slopes() * self.gram, axis=1))
+
+    def inverse_diagonal(self) -> Array:
+        return self.layout.rows.spread(self._log_det_slopes()[:, self.layout.width], 1)
+
+    def _log_det_slopes(self) -> Array:
         padded = self.layout.pad(self.gram, self.layout.rows.take(self.active))
-        slopes = jax.grad(lambda band: -jnp.log(factorise(band).inverse_pivots).sum())(padded)
-        return self.layout.rows.spread(jnp.sum(slopes * self.gram, axis=1))
+        return jax.grad(lambda band: -jnp.log(factorise(band).inverse_pivots).sum())(padded)
 
     def volume_slope(self, function: Function) -> Array:
         gradients, layout = self.gradients, self.layout

@@ -151,6 +151,9 @@ class DenseFrame(Frame):
         shares = 1 - lax.map(normal_share, self.overlaps, batch_size=batch)
         return self.slots.rows.spread(shares.astype(self.overlaps.dtype))
 
+    def inverse_diagonal(self) -> Array:
+        return self.slots.unpack(jnp.sum(self.whitener**2, axis=0), 1)
+
     def volume_slope(self, function: Function) -> Array:
         gradients, slots = self.gradients, self.slots
         assert isinstance(gradients, DenseGradients)

@@ -114,6 +114,10 @@ class Frame(eqx.Module):
         """|P g|² / |g|² for each inactive gradient g, with P the tangent projector."""
 
     @abc.abstractmethod
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of the matrix that `solve` applies; 1 for inactive functions."""
+
+    @abc.abstractmethod
     def volume_slope(self, function: Function) -> Array:
         """The gradient of `log_volume`: Σ ∇²q times its column of Q G⁻¹."""
 

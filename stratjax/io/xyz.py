@@ -62,13 +62,14 @@ def write_xyz(run: Draws, path: Any, chain: int, radii: Any) -> None:
     properties, extra = "species:S:1:pos:R:3", np.zeros((count, 0))
     if radii is not None:
         properties, extra = f"{properties}:radius:R:1", as_radii(radii, count)[:, None]
-    cell = _cell_fields(run._outline.cell)
+    cell, times = _cell_fields(run._outline.cell), run.times
     with Path(path).open("w", encoding="utf-8") as file:
         for draw, (frame, theirs) in enumerate(zip(frames, labels, strict=True)):
             lists = {"labels": theirs, "bonds": np.ravel(bonds_of(run.names, theirs))}
             if len(theirs) > _MOST_LABELS and run.kernel.is_local:  # the bonds say as much
                 del lists["labels"]
             fields = [f'{k}="{" ".join(map(str, v))}"' for k, v in lists.items() if len(v)]
+            fields += [] if times is None else [f"Time={times[draw]:.12e}"]
             print(count, file=file)
             print(f"Properties={properties} {cell} draw={draw}", *fields, file=file)
             for row in np.hstack([np.pad(frame, ((0, 0), (0, 3 - frame.shape[1]))), extra]):

@@ -8,6 +8,7 @@ many are near, so none slows another's clock. Oblique ones cause a few, in propo
 their number and to the tick's duration, so a large system takes several ticks in a step.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from stratjax.geometry.interface import Frame, reciprocal
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import mirrors, same
+from stratjax.kernels.clock import slow_clock
 from stratjax.kernels.contact import Contacts, Outcome
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
@@ -122,6 +124,9 @@ class StickyBrownian(Kernel):
             return state, carry[1].add(self.model.strata, info)
 
         return lax.fori_loop(0, self.num_ticks, tick, (state, tally))
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        return slow_clock(self.interval, counts)
 
     def _tick(self, key: Array, state: State) -> tuple[State, Info]:
         return Kernel.move(self.replace(time_step=self.time_step / self.num_ticks), key, state)

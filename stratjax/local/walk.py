@@ -26,7 +26,8 @@ from stratjax.model.state import State
 # `Move` has no value to spare, and a sweep flies no trajectory.
 RIGID = Move.HAMILTONIAN
 _RIGID_PASSES = 8  # every fourth one has hinges
-_PIVOTS = 4
+# Pivots then take about a tenth of the time.
+_PIVOTS, _PIVOT_PERIOD = 2, 8
 _MOST_OVERFLOWS, _MOST_LOCKS = 0.01, 0.2
 
 
@@ -130,7 +131,7 @@ class LocalWalk(LevelSetWalk):
 
 
 class PivotWalk(MixedWalk):
-    """For chains that pass through each other: pivots go with each trajectory."""
+    """For chains that pass through each other: pivots come every few steps."""
 
     def __init__(self, model: Model, trajectory: Trajectory | None = None, **rest: Any):
         super().__init__(model, trajectory, **rest)
@@ -139,7 +140,9 @@ class PivotWalk(MixedWalk):
         return super().move(key, self._pivot(key, state))
 
     def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
-        state = lax.cond(is_due(beat, self.period), lambda: self._pivot(key, state), lambda: state)
+        state = lax.cond(
+            is_due(beat, _PIVOT_PERIOD), lambda: self._pivot(key, state), lambda: state
+        )
         return super().advance(key, state, beat, tally)
 
     def _pivot(self, key: Array, state: State) -> State:

@@ -147,6 +147,11 @@ class _Static:
     structure: Any = dataclasses.field(compare=False)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Whole:
+    entries: tuple[Hashable, ...]
+
+
 def _key(tree: Any) -> Hashable:
     """All that a program depends on, with each user's function replaced by its digest."""
 
@@ -160,7 +165,11 @@ def _key(tree: Any) -> Hashable:
         if isinstance(leaf, _Pinned):
             return leaf.digest, places
         fields = [getattr(leaf, field.name) for field in dataclasses.fields(leaf)]
-        return places, _key([type(field) if callable(field) else field for field in fields])
+        # As one leaf, since a fluid has a million names.
+        plain = [
+            _Whole(f) if isinstance(f, tuple) else type(f) if callable(f) else f for f in fields
+        ]
+        return places, _key(plain)
 
     leaves, structure = jax.tree.flatten(tree, has_digest)
     return structure, tuple(map(describe, leaves))

@@ -19,7 +19,7 @@ def warnings_for(run: Draws) -> list[str]:
 
 
 def truncations(run: Draws) -> Iterator[str]:
-    """The warnings that mean that part of the target was left out."""
+    """The warnings that mean that part of the target was left out, and the kernel's own."""
     yield from run.kernel.cautions(run.counts.sum(axis=0))
     counts = run.kernel.proposed(run.counts.sum(axis=0))
     by_cause = counts.sum(axis=0)

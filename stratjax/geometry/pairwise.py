@@ -29,6 +29,11 @@ class PairLayout:
     # As `Contacts.spheres`. The model's digest tells two layouts apart.
     spheres: np.ndarray = field(compare=False)
 
+    @property
+    def num_slots(self) -> int:
+        """As in the other layouts. No matrix is built here."""
+        return 0
+
     def gradients(self, function: Function, point: Array) -> "PairGradients":
         first, second = self.spheres.T
         is_pair = (second >= 0)[:, None]

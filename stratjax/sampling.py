@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.draws import outline_of
-from stratjax.io.checkpoint import open_checkpoint, read_checkpoint
+from stratjax.io.checkpoint import open_checkpoint, read_checkpoint, stored_chains
 from stratjax.io.sweep_folder import read_rung
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import MESSAGE
@@ -25,6 +25,7 @@ from stratjax.running.block import Observe
 from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
 from stratjax.running.memory import check_memory
 from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan
+from stratjax.running.starts import DEFAULT_CHAINS
 from stratjax.running.warmup import unsettled
 
 
@@ -82,6 +83,11 @@ def sample(
     )
     refuse_traced((key, model_or_kernel, position))
     plan = make_plan(key, model_or_kernel, position, options, observe)
+    if checkpoint is not None and num_chains is None and plan.kernel.is_local:
+        # A large system's run may have begun with the default of all other models.
+        is_older = plan.num_chains != DEFAULT_CHAINS == stored_chains(checkpoint)
+        options = options._replace(num_chains=DEFAULT_CHAINS)
+        plan = make_plan(key, model_or_kernel, position, options, observe) if is_older else plan
     refuse_traced((plan.start, captured(plan)))
     cursor = first_cursor(plan, keep_draws=keep_draws)
     with contextlib.ExitStack() as stack:

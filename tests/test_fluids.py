@@ -29,6 +29,8 @@ from stratjax.particles import (
     build,
 )
 from stratjax.particles.structure import _wraps
+from stratjax.running import plan
+from stratjax.start import locality
 
 long = pytest.mark.long
 
@@ -160,6 +162,20 @@ class TestParts:
 
 
 @long
+def test_a_run_that_began_with_moves_of_all_spheres_goes_on(
+    tmp_path, monkeypatch, unoptimised_once
+):
+    system, options = rods(20), {"num_warmup": 4, "checkpoint": tmp_path}
+    with monkeypatch.context() as older:
+        older.setattr(locality, "_FEWEST_IN_A_FLUID", 100)
+        begun = sj.sample(KEY, system.model, system.position, num_draws=2, **options)
+    monkeypatch.setattr(plan, "_LARGE", 10)
+    run = sj.sample(KEY, system.model, system.position, num_draws=3, **options)
+    assert run.positions.shape[:2] == (128, 3) and not run.kernel.is_local
+    np.testing.assert_array_equal(run.positions[:, :2], begun.positions)
+
+
+@long
 def test_two_hundred_rods():
     system = rods(200)
     run = sj.sample(
@@ -219,8 +235,12 @@ def test_six_spheres_class_by_class():
 
 @long
 def test_seven_spheres_class_by_class():
-    system = build(Spheres(7), StickyPairs(3.0), Box(4.6, periodic=True))
-    run = sample_locally(system, num_chains=128, num_draws=2000, num_warmup=600)
+    """Less sticky copies melt the clusters, which local moves alone rearrange slowly."""
+    ladder = [build(Spheres(7), StickyPairs(k), Box(4.6, periodic=True)) for k in (0.8, 1.8, 4.0)]
+    kernels, system = list(map(local, ladder)), ladder[-1]
+    with warnings.catch_warnings(action="ignore"):
+        options = {"num_draws": 200, "thin": 8, "num_warmup": 400}
+        run = sj.sweep(KEY, kernels, system.position, exchange=True, **options)[-1]
     degrees = np.sort(system.adjacency(run.labels).sum(axis=-1), axis=-1)
     is_rigid = degrees.sum(axis=-1) == 30
     kinds, sizes = np.unique(degrees[is_rigid], axis=0, return_counts=True)

@@ -230,6 +230,12 @@ def test_other_differences_than_parameters_are_named(make, message):
         sj.sweep(KEY, make(trimer().model), trimer().position, exchange=True)
 
 
+def test_paths_are_not_swapped():
+    kernels = [sj.StickyBrownian(trimer(kappa).model, time_step=0.01) for kappa in (1.0, 2.0)]
+    with pytest.raises(ValueError, match="would break each path"):
+        sj.sweep(KEY, kernels, trimer().position, exchange=True)
+
+
 def test_the_command(capsys, tmp_path):
     def report(*arguments):
         assert main([*map(str, arguments), "--json"]) == 0

@@ -16,7 +16,7 @@ from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws, outline_of
 from stratjax.analysis.estimate import Estimate
-from stratjax.dynamics.clocked import clock_doubt, over_paths, ratio_by_path
+from stratjax.dynamics.clocked import over_paths, ratio_by_path
 from stratjax.dynamics.paths import Quantity
 from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.kernel import Kernel
@@ -93,7 +93,7 @@ def first_passage(
         cursor, None, is_observed=False, packing=plan.packing, outline=outline_of(plan)
     )
     times = time_step * steps
-    mean = mean_passage(times, arrived, [clock_doubt(run), *truncations(run)])
+    mean = mean_passage(times, arrived, list(truncations(run)))
     return Passages(times, arrived, run.state, announce(mean))
 
 

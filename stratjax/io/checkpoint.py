@@ -129,6 +129,12 @@ def claiming(
         yield Claim(folder, is_ending)
 
 
+def stored_chains(path: Any) -> int | None:
+    """The number of chains in a checkpoint, or None if it holds no run yet."""
+    folder = _as_folder(path)
+    return None if files.is_new(folder) else files.read_header(folder)["settings"]["num_chains"]
+
+
 def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, Cursor]:
     """The run in a claimed folder, if it is this plan's, and where it has come to."""
     header = files.read_header(folder)

@@ -148,5 +148,6 @@ def blockages(swaps: Swaps) -> Iterator[str]:
     if not swaps.gaps and trips < num_chains:
         yield (
             f"States made only {trips:,} round trips on {num_chains:,} ladders, so the first "
-            "and the last model have hardly shared any. Run longer, or leave num_warmup out."
+            "and the last model have hardly shared any. Run longer, or pass models with no "
+            "num_warmup."
         )

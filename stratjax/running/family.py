@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.model import Model, values
 from stratjax.running.plan import Plan, model_of
@@ -62,6 +63,8 @@ def check_exchange(plans: Sequence[Plan]) -> None:
     """A state must be a state of every model."""
     if len(plans) < 2:
         raise ValueError("exchange=True needs at least two models. Add one, or call sample.")
+    if isinstance(plans[0].kernel, StickyBrownian):
+        raise ValueError("A swap would break each path of StickyBrownian. Pass exchange=False.")
     model, position = plans[0].kernel.model, plans[0].first_state.position
     tables = [_parameters(plan.kernel.model) for plan in plans]
     is_varied = np.array([~np.isclose(each, tables[0], 0, 0, equal_nan=True) for each in tables])

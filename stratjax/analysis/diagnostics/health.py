@@ -34,8 +34,9 @@ def truncations(run: Draws) -> Iterator[str]:
         yield (
             f"{by_cause[Cause.SINGULAR]:,} moves met singular states, where the "
             "constraints that hold are dependent. Those states are left out, and the "
-            "draws are exact for the rest. If they matter, give the bonds a range, as "
-            "StickyPairs(kappa, width=0.01) does, or break the degeneracy with unequal radii."
+            "draws are exact for the rest. If they matter, break the degeneracy with "
+            "slightly unequal radii, or sample the bare model with bonds of finite range, as "
+            "StickyPairs(kappa, width=0.01) makes them."
         )
     if by_cause[Cause.NAN]:
         yield (

@@ -35,7 +35,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[] if path.stem[:2] in ("01", "10", "13") else [long])
+    pytest.param(path, id=path.stem, marks=[] if path.stem.startswith("01") else [long])
     for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

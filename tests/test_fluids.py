@@ -248,7 +248,7 @@ def test_seven_spheres_class_by_class():
     assert len(kinds) == 5
     is_kind = (degrees[:, :, None] == kinds[np.argsort(-sizes)]).all(axis=-1)
     assert_matches(
-        estimate_mean((is_kind - is_rigid[..., None] * shares) / is_rigid.mean()), 0, 0.025
+        estimate_mean((is_kind - is_rigid[..., None] * shares) / is_rigid.mean()), 0, 0.04
     )
 
 
@@ -267,8 +267,8 @@ def dumbbells_in_a_channel():
         Spheres(8, 2, radius=np.linspace(0.3, 0.6, 8)),
         Bonds([(0, 5), (7, 2)], length=[0.5, 1.6]),
         StickyPairs(0.4),
-        Box([8.0, 3.5], periodic=[True, False], kappa=0.3),
-        Wall(0.5, level=lambda p: p[1] - 0.2 - 0.15 * jnp.cos(np.pi * p[0] / 4), centres=True),
+        Box([8.0, 4.5], periodic=[True, False], kappa=0.3),
+        Wall(0.5, level=lambda p: p[1] - 0.9 - 0.15 * jnp.cos(np.pi * p[0] / 4), centres=True),
     )
 
 

@@ -5,7 +5,6 @@ with half of this κ.
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from stratjax.model.arguments import check_number, check_positive
+from stratjax.model.contacts import ball_volume
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.strata import Table
@@ -123,7 +123,7 @@ def sticky_fluid(
     check_positive(tau=tau)
     wanted = "a share of the volume, above 0 and below 1"
     check_number("packing_fraction", packing_fraction, lambda share: 0 < share < 1, wanted)
-    volume = (math.pi / 4) ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+    volume = ball_volume(dimension) / 2**dimension
     length = (n * volume / packing_fraction) ** (1 / dimension)
     return build(spheres, StickyPairs(1 / (12 * tau)), Box(length, periodic=True))
 

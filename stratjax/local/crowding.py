@@ -22,13 +22,13 @@ def weigh_neighbours(
     ends: Float[Array, "2 spheres axes"],
     groups: Int[Array, " spheres"],
     is_moving: Bool[Array, " spheres"],
-    partners: Int[Array, "2 spheres"],
+    hinges: Int[Array, " spheres"],
     margin: Array,
 ) -> tuple[Array, Array]:
     """For each sphere: the log ratio of its loose pairs, and whether its cells overflow.
 
-    `ends` holds the old and the new positions, and `partners` a resting sphere that each
-    is bonded to there, or -1. The ratio is -inf for a sphere that may not move.
+    `ends` holds the old and the new positions, and `hinges` the sphere that each one's
+    group turns on, or -1. The ratio is -inf for a sphere that may not move.
     """
     pairs, (_, count, dimension) = contacts.pairs, ends.shape
     if pairs is None:
@@ -55,7 +55,7 @@ def weigh_neighbours(
         is_felt, log_weights = gaps < pairs.well.reach, pairs.well.log_weights(gaps, margin)[1]
     is_felt &= np.arange(capacity)[None] < sizes[:, None]
     is_felt &= groups[owners][entries] != jnp.tile(groups, 2)[:, None]
-    is_felt &= owners[entries] != partners.reshape(-1, 1)
+    is_felt &= owners[entries] != jnp.tile(hinges, 2)[:, None]
     log_weights = jnp.where(is_moving[owners][entries], -jnp.inf, log_weights)
     old, new = jnp.where(is_felt, log_weights, 0).sum(axis=1).reshape(2, count)
     overflows = (sizes > capacity).reshape(2, count).any(axis=0)

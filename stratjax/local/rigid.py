@@ -92,7 +92,7 @@ def move_rigidly(
         jnp.stack([x, y]),
         groups,
         is_moving,
-        jnp.stack([hinge] * 2),
+        hinge,
         margin,
     )
     heights = wall_heights(walls.heights, y) - walls.standoffs

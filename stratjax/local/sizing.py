@@ -9,7 +9,7 @@ from stratjax.local.checkerboard import cell_sizes
 from stratjax.local.patch import NUM_FREE
 from stratjax.local.walk import LocalWalk
 from stratjax.model.arguments import is_traced
-from stratjax.model.contacts import Contacts
+from stratjax.model.contacts import Contacts, ball_volume
 from stratjax.model.model import Model
 
 # A cell has room for this packing fraction, which is more than a fluid's or a gel's.
@@ -35,7 +35,7 @@ def local_walk(model: Model, contacts: Contacts, shape: tuple[int, ...]) -> Loca
 
     def capacity(side: np.ndarray, share: float, most: int) -> int:
         room = _within(np.full(dimension, side), float(reach))
-        volumes = np.sort(_ball(dimension) * (widths / 2) ** dimension)
+        volumes = np.sort(ball_volume(dimension) * (widths / 2) ** dimension)
         packed = np.searchsorted(np.cumsum(volumes), _CROWDED.get(dimension, 0.5) * room) + 1
         # Soft spheres can be denser than any packing.
         mean = room * count / box.prod() if box.all() else 0
@@ -50,10 +50,8 @@ def local_walk(model: Model, contacts: Contacts, shape: tuple[int, ...]) -> Loca
     )
 
 
-def _ball(dimension: int) -> float:
-    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
-
-
 def _within(sides: np.ndarray, reach: float) -> float:
     """The volume within `reach` of a box, by Steiner's formula."""
-    return float(sum(faces * _ball(k) * reach**k for k, faces in enumerate(np.poly(-sides)[::-1])))
+    return float(
+        sum(faces * ball_volume(k) * reach**k for k, faces in enumerate(np.poly(-sides)[::-1]))
+    )

@@ -6,6 +6,7 @@ from the model's own leaves each time, so that no parameter is held twice.
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -151,6 +152,11 @@ def nearest_image(periods: Array | None, apart: Array) -> Array:
         return apart
     periods = jnp.expand_dims(periods, range(apart.ndim - 1))
     return apart - periods * jnp.round(apart / jnp.where(periods > 0, periods, 1))
+
+
+def ball_volume(dimension: int) -> float:
+    """Of radius 1."""
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
 
 
 def gap(squares: Array, contact: Array, *, is_true: bool = False) -> Array:

@@ -205,10 +205,15 @@ class Connected(Block):
         return Term()
 
 
+def pair_array(pairs: Iterable[Pair | None]) -> np.ndarray:
+    """A row for each function, of -1 where it is no contact."""
+    return np.array([pair or (-1, -1) for pair in pairs], int).reshape(-1, 2)
+
+
 def adjacency(pairs: Iterable[Pair | None], count: int, labels: Any) -> Any:
     """Which spheres touch, as a matrix. `labels` may have leading axes."""
     function = np.full((count, count), -1)
-    listed = np.array([pair or (-1, -1) for pair in pairs], int).reshape(-1, 2)
+    listed = pair_array(pairs)
     indices = np.flatnonzero(listed[:, 0] >= 0)
     function[tuple(listed[indices].T)] = function[tuple(listed[indices, ::-1].T)] = indices
     is_pair = np.broadcast_to(function >= 0, (*labels.shape[:-1], count, count))

@@ -1,6 +1,5 @@
 """What is measured on a fluid or a gel, each from every draw of a run and with its error."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,9 @@ from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import check_count, check_positive
 from stratjax.model.cell import Cell
+from stratjax.model.contacts import ball_volume
 from stratjax.model.labels import EQUALITY
+from stratjax.particles.pairs import pair_array
 from stratjax.particles.spheres import Pair
 
 _WAVES_IN_A_SHELL = 16
@@ -36,7 +37,7 @@ class Frames:
         if not isinstance(run, Draws) or run._require_labels().shape[2] != len(pairs):
             raise ValueError(f"run is {run!r}. Pass a run of this system's model.")
         self.run, self.count, self.cell = run, count, cell
-        self.pairs = np.array([pair or (-1, -1) for pair in pairs], int).reshape(-1, 2)
+        self.pairs = pair_array(pairs)
 
     @property
     def positions(self) -> np.ndarray:
@@ -92,8 +93,8 @@ def pair_correlation(frames: Frames, is_sharp: np.ndarray, most: float | None, b
     check_positive(most=most)
     if most > periods.min() / 2:
         raise ValueError(f"most is {most}. Pass no more than half a period, {periods.min() / 2:g}.")
-    edges, half = np.linspace(0, most, check_count("bins", bins) + 1), len(periods) / 2
-    shells = np.diff(math.pi**half / math.gamma(half + 1) * edges ** len(periods))
+    edges = np.linspace(0, most, check_count("bins", bins) + 1)
+    shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
     ideal = shells / periods.prod() * frames.count * (frames.count - 1) / 2
 
     def histogram(index: tuple[int, int], bonds: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from jaxtyping import PyTree
 
 from stratjax.analysis.diagnostics.health import truncations
@@ -18,7 +17,8 @@ from stratjax.io.sweep_folder import read_rung
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.no_gradient import MESSAGE
 from stratjax.model.arguments import is_traced
-from stratjax.model.model import Model, log_weight, values
+from stratjax.model.closures import captured
+from stratjax.model.model import Model
 from stratjax.progress import Progress
 from stratjax.run import Run
 from stratjax.running.block import Observe
@@ -88,7 +88,7 @@ def sample(
         is_older = plan.num_chains != DEFAULT_CHAINS == stored_chains(checkpoint)
         options = options._replace(num_chains=DEFAULT_CHAINS)
         plan = make_plan(key, model_or_kernel, position, options, observe) if is_older else plan
-    refuse_traced((plan.start, captured(plan)))
+    refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
     cursor = first_cursor(plan, keep_draws=keep_draws)
     with contextlib.ExitStack() as stack:
         store: Any = None
@@ -142,13 +142,6 @@ def assemble(plan: Plan, cursor: Cursor, draws: PyTree) -> Run:
 def faults(run: Run) -> list[str]:
     """The warnings that are raised at once, and do not wait for a summary."""
     return [*truncations(run), *unsettled(run._warmup)]
-
-
-def captured(plan: Plan) -> Any:
-    """The arrays that the model's functions close over."""
-    model = plan.kernel.model
-    traced = jax.make_jaxpr(lambda x, labels: (values(model, x), log_weight(model, x, labels)))
-    return traced(*plan.first_state).consts
 
 
 def refuse_traced(tree: Any) -> None:

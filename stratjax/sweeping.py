@@ -15,6 +15,7 @@ from stratjax.io.checkpoint import Checkpoint
 from stratjax.io.sweep_folder import open_sweep
 from stratjax.kernels.kernel import Kernel
 from stratjax.model.arguments import as_key
+from stratjax.model.closures import captured
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.progress import Progress
@@ -25,7 +26,7 @@ from stratjax.running.family import Target, as_family, check_exchange, check_pro
 from stratjax.running.ladder import awaits_trips, first_ladder, run_ladder
 from stratjax.running.loop import DrawsInMemory
 from stratjax.running.plan import Options, Plan, make_plan
-from stratjax.sampling import assemble, captured, faults, keep_in_memory, refuse_traced
+from stratjax.sampling import assemble, faults, keep_in_memory, refuse_traced
 
 
 def sweep(
@@ -103,7 +104,7 @@ def _make_plans(
                 raise
             cure = "If it needs a start of its own, pass a list with a State for each model."
             raise ValueError(f"Model {k}: {error} {cure}") from error
-        refuse_traced((plan.start, captured(plan)))
+        refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
         plans.append(plan)
         check_program(k, plans[0], plan)
     return plans

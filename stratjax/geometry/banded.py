@@ -155,7 +155,7 @@ class BandedFrame(Frame):
         right = rows.take(jnp.where(self.active, right, 0))
         return rows.spread(self.factor.solve(right))
 
-    def tangent_shares(self) -> Array:
+    def tangent_shares(self, wanted: Array | None = None) -> Array:
         # Adding t times its Gram row to an inactive row multiplies the determinant by
         # 1 + t·share, so one reverse pass gives every share in linear time.
         return self.layout.rows.spread(jnp.sum(self._log_det_slopes() * self.gram, axis=1))

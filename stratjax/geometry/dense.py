@@ -6,6 +6,7 @@ there are more functions than that, the active ones are packed into the slots.
 
 import functools
 from dataclasses import dataclass
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -115,11 +116,7 @@ class DenseGradients(Gradients):
         # Pushing costs what the functions' sparsity needs; a matrix product would not.
         slopes = self.layout.push(function, self.point, slots.select(self.units).T)
         scales = reciprocal(rows.take(self.norms))[:, None]
-        overlaps = jnp.where(scales > 0, slopes * scales, 0)
-        pivots, whitener = elimination.whiten(
-            slots.pad(slots.select(overlaps)), by_rows=self.layout.by_rows
-        )
-        return DenseFrame(self, active, slots.unpack(pivots, 1), slots, overlaps, whitener)
+        return whitened_frame(self, active, slots, jnp.where(scales > 0, slopes * scales, 0))
 
     def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
         slots = self.layout.slots(equations)
@@ -128,6 +125,14 @@ class DenseGradients(Gradients):
             basis = jnp.where(slots.pack(swap[0])[:, None], swap[1][None], basis)
         scales = slots.pack(reciprocal(self.norms))
         return DenseChart(slots, basis, scales)
+
+
+def whitened_frame(
+    gradients: Gradients, active: Array, slots: Slots, overlaps: Array
+) -> "DenseFrame":
+    gram = slots.pad(slots.select(overlaps))
+    pivots, whitener = elimination.whiten(gram, by_rows=slots.layout.by_rows)
+    return DenseFrame(gradients, active, slots.unpack(pivots, 1), slots, overlaps, whitener)
 
 
 class DenseFrame(Frame):
@@ -139,7 +144,7 @@ class DenseFrame(Frame):
         whitened = dot(self.whitener, self.slots.pack(right))
         return self.slots.unpack(dot(whitened, self.whitener))
 
-    def tangent_shares(self) -> Array:
+    def tangent_shares(self, wanted: Array | None = None) -> Array:
         # These only say which boundaries are nearby, so float32 is enough.
         whitener = jnp.where(self.slots.is_used[None], self.whitener, 0).T.astype(jnp.float32)
 
@@ -155,8 +160,7 @@ class DenseFrame(Frame):
         return self.slots.unpack(jnp.sum(self.whitener**2, axis=0), 1)
 
     def volume_slope(self, function: Function) -> Array:
-        gradients, slots = self.gradients, self.slots
-        assert isinstance(gradients, DenseGradients)
+        gradients, slots = cast(DenseGradients, self.gradients), self.slots
         units = jnp.where(slots.is_used[:, None], slots.select(gradients.units), 0)
         duals = dot(self.whitener.T, dot(self.whitener, units))
         duals *= slots.pack(reciprocal(gradients.norms))[:, None]
@@ -175,8 +179,7 @@ class DenseChart(Chart):
     scales: Array
 
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
-        # Newton's method corrects its own errors, and float32 halves the solve's time.
-        dtype = jnp.float32 if rough and not self.slots.layout.traits.is_stiff else point.dtype
+        dtype = self.slots.layout.traits.solving_type(point, rough=rough)
         slopes = self.slots.layout.push(function, point, self.basis.T)
         matrix = self.slots.select(slopes) * self.scales[:, None]
         square = self.slots.pad(matrix).astype(dtype)

@@ -64,6 +64,21 @@ def whiten(gram: Array, *, by_rows: bool) -> tuple[Array, Array]:
     return pivots, jnp.sqrt(pivots)[:, None] * inverse
 
 
+def reduced(row: Array, upper: Array, i: Array) -> Array:
+    """Row i, less the multiples of the first i rows of `upper` that clear its columns."""
+
+    def with_multipliers(row: Array, k: Array) -> tuple[Array, Array, Array]:
+        return row, at(row, k), at(row, k + 1) - at(row, k) * at(at(upper, k), k + 1)
+
+    # Two rows in each pass. One too many is harmless, since row i is still zero.
+    def subtract(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (row, first, second), k = carry, 2 * count
+        return with_multipliers(row - first * at(upper, k) - second * at(upper, k + 1), k + 2)
+
+    zero = jnp.zeros_like(i)
+    return lax.fori_loop(zero, (i + 1) >> 1, subtract, with_multipliers(row, zero))[0]
+
+
 def _eliminate(
     matrix: Array, finish: Callable[[Array, Array, Array], Array], by_rows: bool
 ) -> Factor:
@@ -73,16 +88,7 @@ def _eliminate(
         return Factor(matrix, jnp.zeros(0, matrix.dtype), matrix)
 
     def reduce_row(upper: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
-        def with_multipliers(row: Array, k: Array) -> tuple[Array, Array, Array]:
-            return row, at(row, k), at(row, k + 1) - at(row, k) * at(at(upper, k), k + 1)
-
-        # Two rows in each pass. One too many is harmless, since row i is still zero.
-        def subtract(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            (row, first, second), k = carry, 2 * count
-            return with_multipliers(row - first * at(upper, k) - second * at(upper, k + 1), k + 2)
-
-        zero = jnp.zeros_like(i)
-        row = lax.fori_loop(zero, (i + 1) // 2, subtract, with_multipliers(at(matrix, i), zero))[0]
+        row = reduced(at(matrix, i), upper, i)
         pivot = at(row, i)
         upper = lax.dynamic_update_index_in_dim(
             upper, finish(row, i, 1 / pivot), i, 0, allow_negative_indices=False
@@ -96,7 +102,7 @@ def _eliminate(
         return block - below[:, None] * finished[None], (pivot, finished)
 
     if by_rows:
-        upper, reduced = lax.scan(reduce_row, jnp.zeros_like(matrix), numbers)
-        return Factor(*reduced, upper)
+        upper, rows = lax.scan(reduce_row, jnp.zeros_like(matrix), numbers)
+        return Factor(*rows, upper)
     lower, finished = lax.scan(clear_column, matrix, numbers)
     return Factor(lower, *finished)

@@ -35,10 +35,6 @@ class Face(NamedTuple):
         inside = tangent - self.normal * dot(self.normal, tangent)
         return jnp.where(self.smaller_dimension > 0, inside, 0)
 
-    def across(self, vector: Array) -> Array:
-        """P_H: the part of `vector` that is tangent to the larger stratum."""
-        return self.along(vector) + self.normal * dot(self.normal, vector)
-
 
 def face(frame: Frame, switched: Array) -> Face:
     gradients, dtype = frame.gradients, frame.pivots.dtype

@@ -33,11 +33,12 @@ def reciprocal(norms: Array) -> Array:
     return jnp.where(norms > 0, 1 / norms, 0)
 
 
-def normalise(jacobian: Array) -> tuple[Array, Array]:
-    """Norms and unit vectors of rows. A row that is not finite becomes zero."""
-    norms = jnp.sqrt(jnp.sum(jacobian**2, axis=1))
+def normalise(jacobian: Array, axis: int = 1) -> tuple[Array, Array]:
+    """Norms and unit vectors along `axis`. A gradient that is not finite becomes zero."""
+    norms = jnp.sqrt(jnp.sum(jacobian**2, axis=axis))
     norms = jnp.where(jnp.isfinite(norms), norms, 0)
-    return norms, jnp.where((norms > 0)[:, None], jacobian * reciprocal(norms)[:, None], 0)
+    scales = jnp.expand_dims(reciprocal(norms), axis)
+    return norms, jnp.where(scales > 0, jacobian * scales, 0)
 
 
 def are_dependent(pivots: Array) -> Array:
@@ -53,6 +54,13 @@ class Chart(eqx.Module):
 
         It is linearised at `point`. If `rough`, a few digits are enough.
         """
+
+    def improver(
+        self, function: Function, point: Array, levels: Array | None, scales: Array | float
+    ) -> Function:
+        """From x to about the step by which it misses `levels`, for a chart of x / scales."""
+        correct = self.corrector(lambda z: function(z * scales), point / scales, rough=True)
+        return lambda x: scales * correct(function(x) if levels is None else function(x) - levels)
 
 
 class Gradients(eqx.Module):
@@ -110,8 +118,11 @@ class Frame(eqx.Module):
         """Apply the inverse Gram matrix of the active unit gradients."""
 
     @abc.abstractmethod
-    def tangent_shares(self) -> Array:
-        """|P g|² / |g|² for each inactive gradient g, with P the tangent projector."""
+    def tangent_shares(self, wanted: Array | None = None) -> Array:
+        """|P g|² / |g|² for each inactive gradient g, with P the tangent projector.
+
+        Those outside the mask `wanted` may be given as 0.
+        """
 
     @abc.abstractmethod
     def inverse_diagonal(self) -> Array:
@@ -120,6 +131,12 @@ class Frame(eqx.Module):
     @abc.abstractmethod
     def volume_slope(self, function: Function) -> Array:
         """The gradient of `log_volume`: Σ ∇²q times its column of Q G⁻¹."""
+
+    def is_within(self, reach: Array) -> Array:
+        """Which inactive functions can come to zero by a tangent step of that length."""
+        distances = jnp.abs(self.gradients.distances)
+        is_close = distances < reach
+        return is_close & (distances < reach * jnp.sqrt(self.tangent_shares(is_close)))
 
     def normal_step(self, distances: Array) -> Array:
         """The shortest step that moves each active function by its distance."""

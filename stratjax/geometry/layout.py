@@ -1,5 +1,7 @@
 """Picks the storage that suits a model's gradients."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from jax import Array
@@ -8,12 +10,16 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
+from stratjax.geometry.interface import Function
 from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, Traits, find_traits
+from stratjax.model.arguments import is_traced
 from stratjax.model.contacts import contacts_of
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, values
+from stratjax.model.model import Model, index_arrays, values
+from stratjax.model.strata import wells
+from stratjax.tracing.singles import take_apart
 from stratjax.tracing.sparsity import dependencies, hidden_by
 
 Layout = DenseLayout | BandedLayout | PairLayout
@@ -42,7 +48,20 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
         return banded
+    if backend.has_lanes and _comes_apart(model, function, point, pattern, rows):
+        indices = tuple(tuple(np.ravel(each).tolist()) for each in index_arrays(model))
+        traits = traits._replace(indices=indices)
     return dense_layout(model, rows, traits)
+
+
+def _comes_apart(
+    model: Model, function: Function, point: Array, pattern: sparse.csr_array, rows: Rows
+) -> bool:
+    """Into formulas of at most half of the variables each. Wells have a geometry of their own."""
+    is_sparse = 0 < 2 * pattern.sum(axis=1).max(initial=0) <= point.size
+    if not is_sparse or is_traced(index_arrays(model)) or wells(model.strata).any():
+        return False
+    return take_apart(function, point, rows.functions) is not None
 
 
 def pair_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> PairLayout:
@@ -58,6 +77,12 @@ def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:
     num_slots = _most_equalities(model, rows, traits.num_variables)
     # Packing costs gathers, which a few slots fewer do not repay.
     return DenseLayout(rows, num_slots if num_slots < 0.8 * len(rows) else len(rows), traits)
+
+
+def serial(layout: Layout) -> Layout:
+    """The same layout, for a program that runs one chain at a time on a CPU."""
+    backend = layout.traits.backend._replace(is_serial=True)
+    return replace(layout, traits=layout.traits._replace(backend=backend))
 
 
 def what_hid_a_band(model: Model, position: Array, layout: Layout) -> str | None:

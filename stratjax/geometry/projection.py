@@ -4,12 +4,14 @@ Any deterministic projector gives an exact sampler, provided that the reverse ch
 runs the same one. Fewer iterations only reject more moves.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stratjax.geometry.interface import Chart, Function, Gradients
+from stratjax.geometry.space import Space
 
 # Residuals grow into errors of position where gradients meet at a small angle.
 _RETURN_SLACK = 100
@@ -38,23 +40,52 @@ def tolerance(point: Array, length: Array) -> Array:
 
 
 def newton(
-    function: Function,
+    space: Space,
     chart: Chart,
     start: Array,
     iterations: int,
+    length: Array,
+    levels: Array | None = None,
     scales: Array | float = 1.0,
 ) -> Array:
-    """Find a zero of `function` along a chart of the variables x / scales."""
+    """Bring the functions to `levels`, or zero, along a chart of the variables x / scales."""
+    if space.is_serial:
+        return _until_still(
+            lambda point: chart.improver(space.values, point, levels, scales),
+            start,
+            iterations,
+            tolerance(start, length),
+        )
 
     def iterate(point: Array, _: None) -> tuple[Array, None]:
-        correct = chart.corrector(lambda z: function(z * scales), point / scales, rough=True)
-
-        def improve(_: Array, x: Array) -> Array:
-            return x - scales * correct(function(x))
-
-        return lax.fori_loop(0, _CORRECTIONS, improve, point), None
+        miss = chart.improver(space.values, point, levels, scales)
+        return lax.fori_loop(0, _CORRECTIONS, lambda _, x: x - miss(x), point), None
 
     return lax.scan(iterate, start, length=iterations)[0]
+
+
+def _until_still(
+    improver: Callable[[Array], Function], start: Array, iterations: int, allowed: Array
+) -> Array:
+    """The same corrections, but for those after one that was within the tolerance, or NaN."""
+
+    def at_most(most: int, body: Callable[[Array], tuple[Array, Array]], x: Array) -> Any:
+        return lax.while_loop(
+            lambda carry: carry[2] & (carry[0] < most),
+            lambda carry: (carry[0] + 1, *body(carry[1])),
+            (jnp.int32(0), x, jnp.asarray(True)),
+        )[1:]
+
+    def iterate(point: Array) -> tuple[Array, Array]:
+        miss = improver(point)
+
+        def improve(x: Array) -> tuple[Array, Array]:
+            step = miss(x)
+            return x - step, (jnp.abs(step) > allowed).any()
+
+        return at_most(_CORRECTIONS, improve, point)
+
+    return at_most(iterations, iterate, start)[0]
 
 
 def judge(

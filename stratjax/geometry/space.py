@@ -1,20 +1,36 @@
 """A model's functions on flat vectors, in the coordinates of one step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Frame, Gradients
 from stratjax.geometry.layout import Layout, choose_layout, dense_layout
 from stratjax.geometry.metric import Metric
 from stratjax.geometry.pairwise import PairLayout
+from stratjax.geometry.pattern import pattern_gradients
+from stratjax.geometry.sparse import sparse_gradients
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, log_weight, values
+from stratjax.model.model import Model, log_weight, values, with_indices
+from stratjax.tracing.singles import Singles, take_apart
 
 __all__ = ["Layout", "Space", "choose_layout"]
+
+T = TypeVar("T")
+
+# With more rows a block's matrices leave the cache, and chains are faster one at a time.
+MOST_ROWS_IN_LANES = 24
+
+
+def is_sparse(layout: Layout, metric: Metric | None) -> bool:
+    """Whether each function has a formula in a few of the variables that a kernel moves."""
+    return layout.traits.indices is not None and (metric is None or not metric.is_dense)
 
 
 @dataclass(frozen=True)
@@ -29,11 +45,39 @@ class Space:
     layout: Layout
     metric: Metric | None = None
     start: Array = field(init=False)  # the point that stands for `origin`
+    singles: Singles | None = field(init=False)  # `values`, taken apart
 
     def __post_init__(self) -> None:
         flat = self.origin.ravel()
         start = flat if self.metric is None else self.metric.magnitudes(flat)
         object.__setattr__(self, "start", start)
+        object.__setattr__(self, "singles", self._take_apart())
+
+    def _take_apart(self) -> Singles | None:
+        traits, rows = self.layout.traits, self.layout.rows.functions
+        fits_lanes = traits.backend.has_lanes and len(rows) <= MOST_ROWS_IN_LANES
+        if not is_sparse(self.layout, self.metric) or not (self.is_serial or fits_lanes):
+            return None
+        model = with_indices(self.model, traits.indices or ())
+        return take_apart(lambda point: values(model, self._locate(point)), self.start, rows)
+
+    @property
+    def is_serial(self) -> bool:
+        return self.layout.traits.backend.is_serial
+
+    def unless(self, is_wasted: Array | None, compute: Callable[[], T]) -> T:
+        """`compute()`, but a chain that runs alone gets zeros if that would be wasted."""
+        if not self.is_serial or is_wasted is None:
+            return compute()
+        traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+        zeros = [jnp.zeros(each.shape, each.dtype) for each in traced.out_avals]
+        # A loop of one pass or none, since XLA cannot merge a branch.
+        _, results = jax.lax.while_loop(
+            lambda carry: ~carry[0],
+            lambda _: (jnp.asarray(True), jax.core.eval_jaxpr(traced.jaxpr, traced.consts)),
+            (is_wasted, zeros),
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     @property
     def is_flat(self) -> bool:
@@ -59,6 +103,10 @@ class Space:
 
     def gradients(self, point: Array) -> Gradients:
         layout = self.layout
+        if self.singles is not None:
+            assert isinstance(layout, DenseLayout)
+            find = sparse_gradients if self.is_serial else pattern_gradients
+            return find(layout, self.singles, self.values, point)
         if self.metric is not None and self.metric.is_dense:
             layout = dense_layout(self.model, layout.rows, layout.traits)
         assert not isinstance(layout, PairLayout)

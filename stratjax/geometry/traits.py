@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from scipy import sparse
 
 from stratjax.geometry.interface import Function
@@ -22,6 +23,7 @@ class Backend(NamedTuple):
     is_plain: bool = False  # with none of the rewriting
     has_lanes: bool = False  # through `map_lanes`
     trusts_sparsity: bool = True
+    is_serial: bool = False  # one chain at a time, so that work can be skipped
 
     def push(self, function: Function, point: Array, directions: Array) -> Array:
         return push(function, point, directions, plain=self.is_plain)
@@ -34,6 +36,12 @@ class Traits(NamedTuple):
     # For a few rounds, the function of each variable alone that can hold it; -1 for none.
     pins: tuple[tuple[int, ...], ...] = ()
     is_stiff: bool = False  # its gradients can be too nearly dependent for a rough solve
+    # If its functions come apart into `Singles`: the integer arrays that they were read with.
+    indices: tuple[tuple[int, ...], ...] | None = None
+
+    def solving_type(self, point: Array, *, rough: bool) -> DTypeLike:
+        """Newton's method corrects its own errors, and float32 halves a solve's time."""
+        return jnp.float32 if rough and not self.is_stiff else point.dtype
 
 
 def find_traits(

@@ -216,7 +216,8 @@ class StickyBrownian(Kernel):
         if space.is_flat:
             end -= origin.normal_step(residual(end) * reciprocal(gradients.norms))
         else:
-            end = newton(residual, gradients.chart(origin.active), end, self.newton_iterations)
+            chart = gradients.chart(origin.active)
+            end = newton(space, chart, end, self.newton_iterations, self.length, levels)
         return judge(end, residual(end), gradients, origin.active, self.length)
 
     def _log_flux(

@@ -109,5 +109,5 @@ class Hamiltonian(Kernel):
     def _travel(self, space: Space, frame: Frame, step: Array) -> Projection:
         origin = frame.gradients
         chart, start = origin.chart(frame.active), origin.point + step
-        end = newton(space.values, chart, start, self.newton_iterations)
+        end = newton(space, chart, start, self.newton_iterations, self.length)
         return judge(end, space.values(end), origin, frame.active, self.length)

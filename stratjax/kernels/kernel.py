@@ -15,16 +15,19 @@ from jax.typing import DTypeLike
 from stratjax.geometry.layout import pair_layout
 from stratjax.geometry.metric import Metric
 from stratjax.geometry.space import Layout, Space, choose_layout
+from stratjax.kernels.batching import move_on_cpu
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
 from stratjax.kernels.state import Info
 from stratjax.kernels.tally import Tally
 from stratjax.kernels.window import Window
 from stratjax.model.arguments import as_key, is_traced
+from stratjax.model.closures import captured
 from stratjax.model.model import Model
 from stratjax.model.packing import model_on_vectors, pack, unpack
+from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.model.strata import wells
-from stratjax.start.problem import make_start
+from stratjax.start.problem import make_start, pose
 
 
 class _Jittable:
@@ -83,16 +86,30 @@ class Kernel(eqx.Module):
         if not isinstance(state, State):
             raise ValueError(f"state is {state!r}. Pass kernel.init(position).")
         position, packing = pack(state.position)
-        model = model_on_vectors(self.model, packing)
-        layout = self.layout or (pair_layout if self.is_local else choose_layout)(model, position)
-        kernel = self.replace(model=model, layout=layout)
-        state, info = kernel.with_dtype(position.dtype).move(
+        kernel = self.replace(model=model_on_vectors(self.model, packing))
+        state, info = kernel.with_dtype(position.dtype)._move_anywhere(
             as_key(rng_key if key is None else key), State(position, state.labels.astype(jnp.int32))
         )
         state, proposal = (
             State(unpack(packing, x), labels) for x, labels in (state, info.proposal)
         )
         return refuse_gradient((state, info._replace(proposal=proposal)), MESSAGE)
+
+    def _move_anywhere(self, key: Array, state: State) -> tuple[State, Info]:
+        """By the rewriting for CPUs, where the caller's program allows that."""
+        model, layout, position = self.model, self.layout, state.position
+        has_lanes = _runs_on_one_cpu() if layout is None else layout.traits.backend.has_lanes
+        if has_lanes and not self.is_local and not is_traced(captured(model, state)):
+            model = prepare(model, position)
+            layout = layout or pose(model, position, "cpu").layout
+            if layout.traits.backend.has_lanes:
+                arrays, rest = eqx.partition(
+                    (self.replace(model=model, layout=layout), state), eqx.is_array
+                )
+                kernel, state = eqx.combine(refuse_gradient(arrays, MESSAGE), rest)
+                return move_on_cpu(kernel, key, state)
+        layout = layout or (pair_layout if self.is_local else choose_layout)(model, position)
+        return self.replace(layout=layout).move(key, state)
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         """`step`, once its arguments are checked."""
@@ -171,6 +188,13 @@ class Kernel(eqx.Module):
     def blank(cls, model: Model, **static: Any) -> Self:
         """Any kernel of this type with these static fields, for `restore` to fill."""
         return cls(model, **static)
+
+
+def _runs_on_one_cpu() -> bool:
+    """As far as a program that is being traced can tell."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return platform == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 
 def _dynamic_fields(kind: type[Kernel]) -> list[str]:

@@ -20,7 +20,8 @@ from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import focus, same
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.proposal import Proposal, choose, draw_noise, settle
+from stratjax.kernels.legs import Leg, log_ratio, out_and_back
+from stratjax.kernels.proposal import Proposal, choose, draw_noise, loses_draw, settle
 from stratjax.kernels.state import Cause, Info, Move, describe_move
 from stratjax.kernels.window import Window
 from stratjax.model.arguments import check_count, check_positive, check_rates
@@ -126,60 +127,70 @@ class LevelSetWalk(Kernel):
         self, key: Array, space: Space, point: Array, labels: Array
     ) -> tuple[State, Info]:
         noise, (for_move, for_level, for_verdict) = draw_noise(key, point, 3)
-        site = self._site(space, point, labels)
-        chosen = choose(site.menu.candidates, for_move * site.menu.total)
-        new_labels = self.model.strata.destination(labels, chosen)
-        proposal = self._propose(space, self._site, site, new_labels, noise, for_level)
+
+        def destination(site: _Site) -> Array:
+            chosen = choose(site.menu.candidates, for_move * site.menu.total)
+            return self.model.strata.destination(labels, chosen)
+
+        draws = (noise, for_level, for_verdict)
+        proposal, _ = self._propose(space, labels, self._site, destination, *draws)
         return settle(space, labels, proposal, for_verdict, self.length)
 
     def propose(
         self, space: Space, labels: Array, new_labels: Array, noise: Array, uniform: Array
     ) -> tuple[Proposal, Array]:
         """A move that the caller has chosen, and whether it set out from a regular point."""
-        site = _site_without_menu(space, space.start, labels)
-        proposal = self._propose(space, _site_without_menu, site, new_labels, noise, uniform)
-        return proposal, site.frame.is_regular  # type: ignore[union-attr]
+        return self._propose(
+            space, labels, _site_without_menu, lambda _: new_labels, noise, uniform
+        )
 
     def _propose(
         self,
         space: Space,
-        site_at: Callable[[Space, Array, Array], _Site],
-        site: _Site,
-        new_labels: Array,
+        labels: Array,
+        site_at: Callable[[Space, Gradients, Array], _Site],
+        destination: Callable[[_Site], Array],
         noise: Array,
         for_level: Array,
-    ) -> Proposal:
-        move, switched, is_two_sided = describe_move(site.labels, new_labels)
-        point = site.gradients.point
+        for_verdict: Array | None = None,
+    ) -> tuple[Proposal, Array]:
+        def go(gradients: Gradients, before: Leg, is_back: Array) -> tuple[Leg, None]:
+            site = site_at(space, gradients, before.labels)
+            new_labels = jnp.where(is_back, labels, destination(site))
+            _, switched, is_two_sided = describe_move(site.labels, new_labels)
+            here = _end(space, site, switched, for_level)
+            sigma = jnp.where(switched.any(), self.sigma_jump, self.sigma)
+            home = (space.start - gradients.point) / here.scales
+            step = here.face.along(jnp.where(is_back, home, sigma * noise))
+            share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
+            level = jnp.where(is_back, before.level, share * self.sigma_bdy * here.slope)
+            level = jnp.where(here.is_larger, 0, level)
+            log_proposal = (
+                site.menu.log_probability(switched)
+                + same.log_density(step, sigma)
+                + self._log_level_proposal(here, jnp.where(is_back, level, 0), is_two_sided)
+            )
+            log_target, is_singular = _log_level_density(space, here), ~here.face.frame.is_regular
+            leg = Leg(
+                before.end, new_labels, here.face.value, log_target, log_proposal, is_singular
+            )
+            is_lost = None
+            if for_verdict is not None:
+                is_lost = is_back & loses_draw(for_verdict, log_ratio(before, leg))
+            end = space.unless(is_lost, lambda: self._travel(space, here, step, level))
+            return leg._replace(end=end), None
 
-        here = _end(space, site, switched, for_level)
-        sigma = jnp.where(switched.any(), self.sigma_jump, self.sigma)
-        step = sigma * here.face.along(noise)
-        share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
-        level = jnp.where(here.is_larger, 0, share * self.sigma_bdy * here.slope)
-        forward = self._travel(space, here, step, level)
-
-        new_site = site_at(space, forward.point, new_labels)
-        there = _end(space, new_site, switched, for_level)
-        step_back = there.face.along((point - forward.point) / there.scales)
-        level_back = jnp.where(here.is_larger, here.face.value, 0)
-        back = self._travel(space, there, step_back, level_back)
-
-        log_target = _log_level_density(space, there)
-        log_ratio = (
-            (log_target - _log_level_density(space, here))
-            + new_site.menu.log_probability(switched)
-            - site.menu.log_probability(switched)
-            + (same.log_density(step_back, sigma) - same.log_density(step, sigma))
-            + self._log_level_proposal(there, level_back, is_two_sided)
-            - self._log_level_proposal(here, jnp.zeros_like(level), is_two_sided)
-        )
+        out, back, landing, *_ = out_and_back(space, labels, go)
         failures = {
-            Cause.PROJECTION: ~forward.converged,
-            Cause.SINGULAR: ~(here.face.frame.is_regular & there.face.frame.is_regular),
-            Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
+            Cause.PROJECTION: ~out.end.converged,
+            Cause.SINGULAR: out.is_singular | back.is_singular,
+            Cause.REVERSE: ~has_returned(back.end, space.start, landing.point, self.length),
         }
-        return Proposal(move, new_site.gradients, new_labels, log_target, log_ratio, failures)
+        move, weights = (
+            describe_move(labels, out.labels)[0],
+            (back.log_target, log_ratio(out, back)),
+        )
+        return Proposal(move, landing, out.labels, *weights, failures), ~out.is_singular
 
     def adapted(self, window: Window) -> Self:
         xp, accepted = window.xp, [Cause.ACCEPTED]
@@ -211,15 +222,16 @@ class LevelSetWalk(Kernel):
             same_rate=xp.clip(self.same_rate / too_many**window.boldness, 0.5, odds.size + 1),
         )
 
-    def _site(self, space: Space, point: Array, labels: Array) -> _Site:
+    def _site(self, space: Space, gradients: Gradients, labels: Array) -> _Site:
         strata, active = self.model.strata, labels == EQUALITY
-        gradients, frame, reach = space.gradients(point), None, self.sigma_bdy
-        if not isinstance(gradients, BandedGradients):
+        if isinstance(gradients, BandedGradients):
+            frame, is_nearby = None, jnp.abs(gradients.distances) < self.sigma_bdy
+        else:
             # Distance within the stratum: many a close boundary cannot be reached.
             frame = gradients.frame(space.values, active)
-            reach = reach * jnp.sqrt(frame.tangent_shares())
-        has_room = active.sum(dtype=jnp.int32) < point.size
-        is_nearby = has_room & (jnp.abs(gradients.distances) < reach)
+            is_nearby = frame.is_within(self.sigma_bdy)
+        has_room = active.sum(dtype=jnp.int32) < gradients.point.size
+        is_nearby &= has_room
         odds = jnp.where(active, self.gain_odds, 1 / self.gain_odds)
         rates = jnp.where(active | is_nearby, jnp.minimum(odds, 1), 0)
         gains, loses = strata.neighbours(labels)
@@ -231,10 +243,13 @@ class LevelSetWalk(Kernel):
     def _travel(self, space: Space, origin: _End, step: Array, level: Array) -> Projection:
         """Step and project to a level. A move and its reverse both go through here."""
         frame, gradients = origin.face.frame, origin.site.gradients
-        held = frame.active | origin.face.switched
+        held, levels = (
+            frame.active | origin.face.switched,
+            jnp.where(origin.face.switched, level, 0),
+        )
 
         def residual(point: Array) -> Array:
-            return space.values(point) - jnp.where(origin.face.switched, level, 0)
+            return space.values(point) - levels
 
         # The step to the linearised level saves Newton's method its worst iteration.
         rise = (level - origin.face.value) / origin.face.slope * origin.face.normal
@@ -244,7 +259,9 @@ class LevelSetWalk(Kernel):
             end -= origin.scales * _rounding(origin.face, residual(end))
         else:
             chart = frame.gradients.chart(held)
-            end = newton(residual, chart, end, self.newton_iterations, origin.scales)
+            end = newton(
+                space, chart, end, self.newton_iterations, self.length, levels, origin.scales
+            )
         return judge(end, residual(end), gradients, held, self.length)
 
     def _log_level_proposal(self, origin: _End, level: Array, is_two_sided: Array) -> Array:
@@ -257,8 +274,8 @@ class LevelSetWalk(Kernel):
         return jnp.where(origin.face.switched.any() & ~origin.is_larger, log_p, 0)
 
 
-def _site_without_menu(space: Space, point: Array, labels: Array) -> _Site:
-    frame, ones = space.frame(point, labels == EQUALITY), jnp.ones(labels.shape, point.dtype)
+def _site_without_menu(space: Space, gradients: Gradients, labels: Array) -> _Site:
+    frame, ones = gradients.frame(space.values, labels == EQUALITY), jnp.ones_like(gradients.values)
     return _Site(labels, frame.gradients, frame, _Menu(0 * ones, ones, ones[0]))
 
 

@@ -30,22 +30,30 @@ def choose(weights: Array, threshold: Array) -> Array:
     return passed & (jnp.cumsum(passed, dtype=jnp.int32) == 1)
 
 
-def reverse_of(move: Array) -> Array:
-    return jnp.where(move == Move.SAME.value, move, Move.GAIN.value + Move.LOSE.value - move)
-
-
 def by_move(move: Array, same: Any, gain: Any, lose: Any) -> Array:
     is_same, is_gain = move == Move.SAME.value, move == Move.GAIN.value
     return jnp.where(is_same, same, jnp.where(is_gain, gain, lose))
 
 
+class Landing(NamedTuple):
+    """All that `settle` needs of the gradients at a point."""
+
+    point: Array
+    values: Array
+    norms: Array
+
+
 class Proposal(NamedTuple):
     move: Array
-    gradients: Gradients  # at the proposed point
+    gradients: Gradients | Landing  # at the proposed point
     labels: Array
     log_target: Array
     log_ratio: Array
     failures: dict[Cause, Array]  # of the checks that only the kernel can make
+
+
+def loses_draw(uniform: Array, log_ratio: Array) -> Array:
+    return ~(jnp.log(uniform) < log_ratio)
 
 
 def first_cause(failures: Iterable[tuple[Cause, Array]]) -> Array:
@@ -72,7 +80,7 @@ def settle(
         (Cause.INEQUALITY, is_broken.any()),
         (Cause.SINGULAR, touches.any()),
         (Cause.NAN, is_undefined | (is_bound & jnp.isnan(gradients.values)).any()),
-        (Cause.METROPOLIS, ~(jnp.log(uniform) < proposal.log_ratio)),
+        (Cause.METROPOLIS, loses_draw(uniform, proposal.log_ratio)),
         *proposal.failures.items(),
     ]
     cause = first_cause(failures)

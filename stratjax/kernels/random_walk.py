@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from stratjax.geometry.face import Face, face
-from stratjax.geometry.interface import Chart, Frame, dot, norm
+from stratjax.geometry.interface import Chart, Frame, Gradients, dot, norm
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import gain, isotropic, lose, same
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.proposal import Proposal, by_move, choose, draw_noise, reverse_of, settle
+from stratjax.kernels.legs import Leg, log_ratio, out_and_back
+from stratjax.kernels.proposal import Proposal, by_move, choose, draw_noise, settle
 from stratjax.kernels.state import Cause, Info, Move, describe_move
 from stratjax.model.arguments import check_count, check_number, check_positive
 from stratjax.model.labels import EQUALITY
@@ -37,6 +38,15 @@ class _Menu(NamedTuple):
         is_offered = (switched & self.is_nearby).any()
         each_lose = jnp.where(is_offered, self.loses.max(initial=0), 0)
         return jnp.log(by_move(move, self.same, self.gains.max(initial=0), each_lose))
+
+
+class _Course(NamedTuple):
+    """How one leg travelled."""
+
+    chart: Chart
+    aim: Array
+    stretch: Array  # by which a Lose went further than `aim`
+    slope: Array  # at its start
 
 
 class RandomWalk(Kernel):
@@ -103,59 +113,59 @@ class RandomWalk(Kernel):
         self, key: Array, space: Space, point: Array, labels: Array
     ) -> tuple[State, Info]:
         noise, (for_move, for_height, for_verdict) = draw_noise(key, point, 3)
-        frame = space.frame(point, labels == EQUALITY)
-        menu = self._menu(frame, labels)
-        chosen = choose(menu.gains + menu.loses, for_move)
-        new_labels = self.model.strata.destination(labels, chosen)
-        move, switched, is_two_sided = describe_move(labels, new_labels)
 
-        here = face(frame, switched)
-        aim = self._aim(here, move, noise, for_height, is_two_sided)
-        chart, forward = self._travel(space, here, move, aim)
+        def go(gradients: Gradients, before: Leg, is_back: Array) -> tuple[Leg, _Course]:
+            frame = gradients.frame(space.values, before.labels == EQUALITY)
+            menu = self._menu(frame, before.labels)
+            chosen = choose(menu.gains + menu.loses, for_move)
+            new_labels = jnp.where(is_back, labels, self.model.strata.destination(labels, chosen))
+            move, switched, is_two_sided = describe_move(before.labels, new_labels)
+
+            here, home = face(frame, switched), point - gradients.point
+            along = here.along(jnp.where(is_back, home, noise))
+            drawn = self._aim(here, move, noise, along, for_height, is_two_sided)
+            aim = jnp.where(is_back, along + here.normal * dot(here.normal, home), drawn)
+            chart, end = self._travel(space, here, move, aim)
+            is_solved_for = (move == Move.LOSE.value) & ~is_back
+            stretch = dot(aim, end.point - gradients.point) / dot(aim, aim)
+            stretch = jnp.where(is_solved_for, stretch, 1)
+
+            log_proposal = menu.log_probability(move, switched)
+            log_proposal += self._log_proposal(here, move, stretch * aim, is_two_sided)
+            weights = (space.log_target(frame, before.labels), log_proposal)
+            leg = Leg(end, new_labels, here.value, *weights, ~frame.is_regular)
+            return leg, _Course(chart, aim, stretch, here.slope)
+
+        out, back, landing, is_hopeless, courses = out_and_back(space, labels, go)
+        move, switched, _ = describe_move(labels, out.labels)
         is_lose = move == Move.LOSE.value
-        stretch = jnp.where(is_lose, dot(aim, forward.point - point) / dot(aim, aim), 1)
-        step = stretch * aim
 
-        new_frame = space.frame(forward.point, new_labels == EQUALITY)
-        there, undo = face(new_frame, switched), reverse_of(move)
-        step_back = there.across(point - forward.point)
-        chart_back, back = self._travel(space, there, undo, step_back)
+        def find_tilt() -> Array:
+            """Of the Lose half of a jump, whichever way it runs."""
+            its = jax.tree.map(lambda both: jnp.where(is_lose, both[0], both[1]), courses)
+            end = jnp.where(is_lose, landing.point, point)
+            slope = jnp.where(is_lose, courses.slope[1], courses.slope[0])
+            return _log_tilt(space, its.chart, its.aim, end, slope, switched)
 
-        # The Lose half of a jump, whichever way it runs.
-        lose_chart, lose_step, landing, slope = jax.tree.map(
-            lambda a, b: jnp.where(is_lose, a, b),
-            (chart, step, forward.point, there.slope),
-            (chart_back, step_back, point, here.slope),
-        )
-        tilt = _log_tilt(space, lose_chart, lose_step, landing, slope, switched)
-        log_forward = self._log_proposal(here, move, step, tilt, is_two_sided)
-        log_back = self._log_proposal(there, undo, step_back, tilt, is_two_sided)
-        log_target = space.log_target(new_frame, new_labels)
-        log_ratio = (
-            (log_target - space.log_target(frame, labels))
-            + self._menu(new_frame, new_labels).log_probability(undo, switched)
-            - menu.log_probability(move, switched)
-            # Rounding can put a step just outside the range it was drawn from.
-            + jnp.where(jnp.isfinite(log_forward), log_back - log_forward, -jnp.inf)
-        )
+        tilt = space.unless((move == Move.SAME.value) | is_hopeless, find_tilt)
         failures = {
-            Cause.PROJECTION: ~forward.converged,
-            Cause.ALPHA: ~(stretch > 0),
-            Cause.SINGULAR: ~new_frame.is_regular,
-            Cause.REVERSE: ~has_returned(back, point, forward.point, self.length),
+            Cause.PROJECTION: ~out.end.converged,
+            Cause.ALPHA: ~(courses.stretch[0] > 0),
+            Cause.SINGULAR: back.is_singular,
+            Cause.REVERSE: ~has_returned(back.end, point, landing.point, self.length),
         }
-        proposal = Proposal(move, new_frame.gradients, new_labels, log_target, log_ratio, failures)
+        ratio = log_ratio(out, back) + by_move(move, 0, tilt, -tilt)
+        proposal = Proposal(move, landing, out.labels, back.log_target, ratio, failures)
         return settle(space, labels, proposal, for_verdict, self.length)
 
     def _menu(self, frame: Frame, labels: Array) -> _Menu:
         strata = self.model.strata
-        reach = self.sigma_bdy * jnp.sqrt(frame.tangent_shares())
-        is_nearby = (jnp.abs(frame.gradients.distances) < reach) & (frame.dimension > 0)
+        is_nearby = frame.is_within(self.sigma_bdy) & (frame.dimension > 0)
         gains, loses = strata.neighbours(labels)
         loses &= strata.per_candidate(labels, is_nearby)
 
         def share(total: Array, offered: Array) -> Array:
-            return jnp.where(offered, total / offered.sum(dtype=reach.dtype), 0)
+            return jnp.where(offered, total / offered.sum(dtype=frame.pivots.dtype), 0)
 
         jumping = jnp.where(gains.any(), self.lambda_gain, 0) + jnp.where(
             loses.any(), self.lambda_lose, 0
@@ -168,10 +178,15 @@ class RandomWalk(Kernel):
         )
 
     def _aim(
-        self, here: Face, move: Array, noise: Array, uniform: Array, is_two_sided: Array
+        self,
+        here: Face,
+        move: Array,
+        noise: Array,
+        along: Array,
+        uniform: Array,
+        is_two_sided: Array,
     ) -> Array:
-        """The tangent step, or for a Lose its direction."""
-        along = here.along(noise)
+        """The tangent step, or for a Lose its direction. `along` is the noise's tangent part."""
         if self.isotropic:
             return isotropic.propose(here, noise, along, self.sigma)
         sideways = self.sigma_tan * along
@@ -185,24 +200,23 @@ class RandomWalk(Kernel):
     def _travel(
         self, space: Space, origin: Face, move: Array, aim: Array
     ) -> tuple[Chart, Projection]:
-        """Follow `aim` and project. A move and its reverse both go through here."""
+        """Follow `aim` and project."""
         gradients, is_lose = origin.frame.gradients, move == Move.LOSE.value
         equations = origin.frame.active ^ origin.switched
         chart = gradients.chart(equations, (origin.switched & is_lose, aim / norm(aim)))
         start = gradients.point + jnp.where(is_lose, lose.first_guess(origin, aim), aim)
-        end = newton(space.values, chart, start, self.newton_iterations)
+        end = newton(space, chart, start, self.newton_iterations, self.length)
         return chart, judge(end, space.values(end), gradients, equations, self.length)
 
-    def _log_proposal(
-        self, origin: Face, move: Array, step: Array, tilt: Array, is_two_sided: Array
-    ) -> Array:
+    def _log_proposal(self, origin: Face, move: Array, step: Array, is_two_sided: Array) -> Array:
+        """Without a Lose's tilt, which needs both ends."""
         if self.isotropic:
             log_gain = isotropic.log_gain_density(origin, step, self.sigma)
             log_direction = isotropic.log_direction_density(origin)
         else:
             log_gain = gain.log_density(origin, step, self.sigma_bdy, self.sigma_tan, is_two_sided)
             log_direction = lose.log_direction_density(origin, step, self.sigma_tan)
-        log_lose = log_direction + lose.log_spread(origin, norm(step)) + tilt
+        log_lose = log_direction + lose.log_spread(origin, norm(step))
         return by_move(move, same.log_density(step, self.sigma), log_gain, log_lose)
 
 

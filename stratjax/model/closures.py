@@ -13,7 +13,8 @@ from jax import Array
 from jax.extend import core
 
 from stratjax.model.arguments import is_traced, trace_user_function
-from stratjax.model.model import Model, count_functions
+from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.model.state import State
 from stratjax.tracing.slopes import forward_differentiable
 
 
@@ -43,6 +44,17 @@ def hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
     inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
     jaxpr = core.Jaxpr((), inputs, inner.outvars, inner.eqns, inner.effects, info)
     return _Hoisted(list(traced.consts), jaxpr, jax.tree.structure(result))
+
+
+def captured(model: Model, state: State) -> list[Any]:
+    """The arrays that the model's functions close over, which are not its leaves."""
+    arrays, rest = eqx.partition(model, eqx.is_array)
+
+    def use(arrays: Model, x: Array, labels: Array) -> Any:
+        model = eqx.combine(arrays, rest)
+        return values(model, x), log_weight(model, x, labels), model.recentre and model.recentre(x)
+
+    return list(jax.make_jaxpr(use)(arrays, *state).consts)
 
 
 def hoist_closures(

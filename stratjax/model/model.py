@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stratjax.model.arguments import check_count, trace_user_function
@@ -81,6 +82,25 @@ def values(model: Model, position: Array) -> Array:
         result = None if model.constraints is None else model.constraints(position)
     parts = [jnp.ravel(jnp.asarray(p, position.dtype)) for p in jax.tree.leaves(result)]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, position.dtype)
+
+
+def index_arrays(model: Model) -> list[Any]:
+    """The parameters of the constraints that are arrays of integers."""
+    return list(filter(_is_index, jax.tree.leaves(model.constraints)))
+
+
+def with_indices(model: Model, entries: Iterable[Iterable[int]]) -> Model:
+    """With constants in the place of its `index_arrays`, which `jit` cannot hide."""
+    supply = iter(entries)
+
+    def fill(leaf: Any) -> Any:
+        return np.array(next(supply), leaf.dtype).reshape(leaf.shape) if _is_index(leaf) else leaf
+
+    return Model(jax.tree.map(fill, model.constraints))
+
+
+def _is_index(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
 def log_weight(model: Model, position: Array, labels: Array) -> Array:

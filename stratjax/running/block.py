@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stratjax.kernels.batching import map_block
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.tally import Tally
 from stratjax.model.packing import Packing, unpack
 from stratjax.model.state import State
-from stratjax.tracing.lanes import map_lanes
 
 Observe = Callable[[Array, Array], Any]
 
@@ -71,12 +71,14 @@ def with_static_bounds(job: Job, chunk: Chunk) -> tuple[Job, Chunk]:
 def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> tuple[State, Tally, Any]:
     """New states, tallies and draws for the chains with the indices `chains`."""
 
-    def advance(chain: Array, state: State) -> tuple[State, Tally, Any]:
-        return _advance_chain(job, chunk, jax.random.fold_in(job.key, chain), state)
+    def advance(kernel: Kernel, own: tuple[Array, State]) -> tuple[State, Tally, Any]:
+        key = jax.random.fold_in(job.key, own[0])
+        return _advance_chain(dataclasses.replace(job, kernel=kernel), chunk, key, own[1])
 
     # A sweep fills the lanes with its patches.
-    has_lanes = job.on_cpu and not job.kernel.is_local
-    return (map_lanes if has_lanes else jax.vmap)(advance)(chains, states)
+    if job.on_cpu and not job.kernel.is_local:
+        return map_block(advance, job.kernel, (chains, states))
+    return jax.vmap(lambda own: advance(job.kernel, own))((chains, states))
 
 
 def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[State, Tally, Any]:

@@ -11,22 +11,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.space import Layout
+from stratjax.kernels.batching import CPU_BLOCK, lane_width, takes_turns
 from stratjax.kernels.tally import Tally
 from stratjax.model.parameters import if_known, jit
 from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, with_static_bounds
 from stratjax.running.memory import chains_that_fit
 
-# Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
-_CPU_BLOCK = 64
-# A long band needs narrower blocks to stay there. Dense loops get slower with them.
-_NARROWEST_BLOCK = 16
-_MOST_VARIABLES_IN_A_BLOCK = 40_000
-# In an emptier block, the spare lanes would cost more than whole vectors save.
-_LEAST_FILL = 0.43
 _SPHERES_IN_A_BLOCK = 4096
 
 
@@ -37,15 +30,17 @@ def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -
         most = share if layout is None else chains_that_fit(devices, layout)
         return -(-share // -(-share // most))  # blocks of equal size
     if isinstance(layout, PairLayout):
-        # Enough spheres for their patches to fill the lanes, and two blocks for two cores.
+        # Enough spheres for their patches to fill the lanes.
         most = _SPHERES_IN_A_BLOCK * layout.dimension // layout.traits.num_variables
-        most = min(max(most, 1), 2 * _CPU_BLOCK, -(-num_chains // 2))
-        return -(-num_chains // -(-num_chains // most))
-    variables = layout.colours.size if isinstance(layout, BandedLayout) else 0
-    block = _CPU_BLOCK
-    while block > _NARROWEST_BLOCK and block * variables > _MOST_VARIABLES_IN_A_BLOCK:
-        block //= 2
-    return block if num_chains >= _LEAST_FILL * block else num_chains
+        return _equal_blocks(num_chains, min(max(most, 1), 2 * CPU_BLOCK))
+    if takes_turns(layout, num_chains):
+        return _equal_blocks(num_chains, CPU_BLOCK)
+    return lane_width(layout, num_chains)
+
+
+def _equal_blocks(num_chains: int, most: int) -> int:
+    """At least two, for two cores."""
+    return -(-num_chains // max(-(-num_chains // most), 2))
 
 
 def count_cores() -> int:

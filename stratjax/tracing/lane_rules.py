@@ -261,10 +261,11 @@ LAYOUT_RULES: Rules = {
     "gather": _gather,
 }
 
-CPU_RULES: Rules = {
-    **LAYOUT_RULES,
+SUM_RULES: Rules = {
     **dict.fromkeys(_COMBINERS, _reduce),
     **dict.fromkeys(SEARCHES, _search),
     "cumsum": _running_sum,
     "dot_general": _product,
 }
+
+CPU_RULES: Rules = LAYOUT_RULES | SUM_RULES

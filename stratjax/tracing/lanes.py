@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from stratjax.tracing import merging, reach, walk
-from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, Rules, Value, with_lanes
+from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, SUM_RULES, Rules, Value, with_lanes
 from stratjax.tracing.primitives import (
     bind,
     called_jaxpr,
@@ -64,6 +64,20 @@ def map_last_axis(function: Callable[[Array], Array], array: Array) -> Array:
     return jax.vmap(function, -1, -1)(array) if outputs is None else outputs[0]
 
 
+def alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` itself, with its sums as loops and its runs of operations merged."""
+
+    def rewritten(*args: Any) -> Any:
+        traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+        block = _Block(None, SUM_RULES, may_merge=merging.is_available())
+        outputs = _rewrite(block, traced, jax.tree.leaves(args))
+        if outputs is None:
+            return function(*args)
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+    return rewritten
+
+
 @contextlib.contextmanager
 def strictly() -> Iterator[None]:
     """Lets a failing rule raise its error, where it would warn and leave it to `jax.vmap`."""
@@ -80,7 +94,7 @@ def _rewrite(block: "_Block", program: Program, arrays: list[Array]) -> list[Arr
         # A write gives lanes to an array that was made earlier, which no rule can follow.
         if any(map(touches_reference, walk.all_equations(program))):
             return None
-        return [block.fill(v) for v in block.call(program, [Value(a, True) for a in arrays])]
+        return [block.fill(v) for v in block.call(program, block.own(arrays))]
     except Exception as error:
         if _is_strict.get():
             raise
@@ -97,18 +111,22 @@ def describe_error(error: Exception) -> str:
 
 
 class _Block(NamedTuple):
-    size: int
+    size: int | None  # None for one chain, whose arrays have no axis of lanes
     rules: Rules
     may_merge: bool  # False inside a piece that is being merged
 
     def fill(self, value: Value) -> Array:
-        return with_lanes(value, self.size)
+        return value.array if self.size is None else with_lanes(value, self.size)
+
+    def own(self, arrays: Sequence[Array]) -> list[Value]:
+        """Of arrays that `fill` could have made."""
+        return [Value(array, self.size is not None) for array in arrays]
 
     def call(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
         if not self.may_merge:
             return walk.walk(program, inputs, _shared, self.apply)
         jaxpr, known = walk.opened(program), walk.enter(program, inputs, _shared)
-        for piece in merging.split(jaxpr.eqns, jaxpr.outvars):
+        for piece in merging.split(jaxpr.eqns, jaxpr.outvars, is_alone=self.size is None):
             self.merge(piece, known)
         return walk.read(jaxpr.outvars, known, _shared)
 
@@ -123,7 +141,8 @@ class _Block(NamedTuple):
             flags.extend(local[var].has_lanes for var in piece.outvars)
             return [local[var].array for var in piece.outvars]
 
-        outputs = merging.try_call(body, _arrays(inputs)) if piece.may_merge else None
+        may_merge = piece.may_merge(is_alone=self.size is None)
+        outputs = merging.try_call(body, _arrays(inputs)) if may_merge else None
         if outputs is not None:
             known.update(zip(piece.outvars, map(Value, outputs, flags), strict=True))
         elif len(piece.eqns) == 1:
@@ -133,6 +152,8 @@ class _Block(NamedTuple):
                 self.merge(part, known)
 
     def apply(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
+        if self.size is None:
+            return self.by_rule(eqn, inputs) or self.own(bind(eqn, *_arrays(inputs)))
         if not any(_flags(inputs)):
             return [_shared(array) for array in bind(eqn, *_arrays(inputs))]
         outputs = self.by_rule(eqn, inputs)
@@ -154,7 +175,12 @@ class _Block(NamedTuple):
             return self.scan(eqn, inputs)
         if name == "while":
             return self.while_loop(eqn, inputs)
-        result = self.rules[name](eqn, inputs, self.size) if name in self.rules else None
+        if name not in self.rules:
+            return None
+        if self.size is None:
+            summed = self.rules[name](eqn, [_with_one_lane(value) for value in inputs], 1)
+            return None if summed is None else [_shared(a[..., 0]) for a in jax.tree.leaves(summed)]
+        result = self.rules[name](eqn, inputs, self.size)
         if result is None:
             return None
         if isinstance(result, Value):
@@ -175,9 +201,11 @@ class _Block(NamedTuple):
             return self.fall_back(eqn, list(map(Value, arrays, flags)))
 
         rewritten.defjvp(functools.partial(jax.jvp, plain))
-        return [Value(array, True) for array in rewritten(*_arrays(inputs))]
+        return self.own(rewritten(*_arrays(inputs)))
 
     def fall_back(self, eqn: Equation, inputs: list[Value]) -> list[Array]:
+        if self.size is None:
+            return bind(eqn, *_arrays(inputs))
         if eqn.primitive.name in _LAPACK:
             stacked = [jnp.moveaxis(self.fill(value), -1, 0) for value in inputs]
             results = lax.map(lambda arrays: bind(eqn, *arrays), stacked)
@@ -217,7 +245,7 @@ class _Block(NamedTuple):
         final, stacked = lax.scan(
             iterate, _arrays(carry), _arrays(scanned), params["length"], params["reverse"]
         )
-        return _like(carry, final) + [Value(array, True) for array in stacked]
+        return _like(carry, final) + self.own(stacked)
 
     def while_loop(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
         """None if chains may stop at different iterations."""
@@ -242,6 +270,10 @@ class _Block(NamedTuple):
 
 def _shared(array: Any) -> Value:
     return Value(array, False)
+
+
+def _with_one_lane(value: Value) -> Value:
+    return Value(lax.expand_dims(value.array, [-1]), True)
 
 
 def _arrays(values: list[Value]) -> list[Array]:

@@ -25,6 +25,8 @@ from stratjax.tracing.walk import Equation, inner_equations
 # operations. A loop costs as much as `_LOOP_SIZE` of them.
 _PIECE_SIZE = 200
 _LOOP_SIZE = 10
+# One chain's operations are so short that each call counts, so its step is one piece.
+_PIECE_SIZE_ALONE = 5000
 _LOOPS = REDUCTIONS | SEARCHES | {"scan", "while", "dot_general", "cumsum"}
 
 # What XLA can merge. It cannot merge a scatter, a sort, or its own products and sums.
@@ -44,22 +46,27 @@ class Piece(NamedTuple):
     invars: list[core.Var]
     outvars: list[core.Var]
 
-    @property
-    def may_merge(self) -> bool:
-        has_effects = any(eqn.effects for eqn in self.eqns)
-        return not has_effects and sum(map(_size, self.eqns)) <= 2 * _PIECE_SIZE
+    def may_merge(self, *, is_alone: bool) -> bool:
+        """False where an attempt, which traces the piece, is sure to be wasted."""
+        if any(eqn.effects or (is_alone and not _can_merge(eqn, _LOOPS)) for eqn in self.eqns):
+            return False
+        return sum(map(_size, self.eqns)) <= 2 * _piece_size(is_alone)
 
     def halves(self) -> list["Piece"]:
         middle = len(self.eqns) // 2
         return _pieces([self.eqns[:middle], self.eqns[middle:]], self.outvars)
 
 
-def split(eqns: Sequence[Equation], results: Sequence[Any]) -> list[Piece]:
+def _piece_size(is_alone: bool) -> int:
+    return _PIECE_SIZE_ALONE if is_alone else _PIECE_SIZE
+
+
+def split(eqns: Sequence[Equation], results: Sequence[Any], *, is_alone: bool) -> list[Piece]:
     groups: list[list[Equation]] = [[]]
     filled = 0
     for eqn in eqns:
         filled += _size(eqn)
-        if filled > _PIECE_SIZE:
+        if filled > _piece_size(is_alone):
             groups.append([])
             filled = _size(eqn)
         groups[-1].append(eqn)
@@ -84,10 +91,10 @@ def _size(eqn: Equation) -> int:
     return own + sum(map(_size, inner_equations(eqn)))
 
 
-def _can_merge(eqn: Equation) -> bool:
+def _can_merge(eqn: Equation, rewritten: frozenset[str] = frozenset()) -> bool:
     is_call = called_jaxpr(eqn) is not None and eqn.primitive.name not in CHECKPOINTS
-    is_known = eqn.primitive.name in _MERGEABLE or is_call
-    return is_known and all(map(_can_merge, inner_equations(eqn)))
+    is_known = eqn.primitive.name in _MERGEABLE | rewritten or is_call
+    return is_known and all(_can_merge(inner, rewritten) for inner in inner_equations(eqn))
 
 
 def try_call(body: Callable[..., list[Array]], arrays: list[Any]) -> list[Array] | None:

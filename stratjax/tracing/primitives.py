@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from stratjax.tracing.walk import Equation, Program, all_equations
@@ -121,8 +122,16 @@ def bind(eqn: Equation, *operands: Any) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-def at(array: Array, index: Array | int, axis: int = 0) -> Array:
+def at(array: Any, index: Array | int, axis: int = 0) -> Array:
     """Indexing by a loop's counter, without the cost of negative indices."""
     if isinstance(index, int):
         return lax.index_in_dim(array, index, axis, False)
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def take(array: Any, indices: Any) -> Array:
+    """`array[indices]`, for indices that are known to be in bounds."""
+    rest = np.shape(array)[1:]
+    offsets = tuple(range(indices.ndim, indices.ndim + len(rest)))
+    numbers = lax.GatherDimensionNumbers(offsets, (0,), (0,))
+    return lax.gather(array, indices[..., None], numbers, (1, *rest), mode="promise_in_bounds")

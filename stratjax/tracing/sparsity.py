@@ -24,7 +24,7 @@ from stratjax.tracing.primitives import (
     touches_reference,
 )
 from stratjax.tracing.slopes import is_real, trace_slopes
-from stratjax.tracing.sparsity_rules import RULES, Constant, Links
+from stratjax.tracing.sparsity_rules import RULES, Constant, Links, entry_numbers
 from stratjax.tracing.walk import Equation, Program, all_equations, aval, opened, walk
 
 # A loop that carries values is read pass by pass, at about a millisecond an equation.
@@ -106,17 +106,12 @@ class _Reader(NamedTuple):
             return self.scan(eqn, inputs)
         if name not in RULES:
             return None
-        shapes = [aval(atom) for atom in eqn.invars]
-        stops = itertools.accumulate(shape.size for shape in shapes)
-        numbers = [
-            np.arange(stop - shape.size, stop, dtype=np.int32).reshape(shape.shape)
-            for shape, stop in zip(shapes, stops, strict=True)
-        ]
+        numbers = entry_numbers(eqn)
         with jax.ensure_compile_time_eval():
             links = RULES[name](eqn, numbers, [node.constant for node in inputs])
         if links is None:
             return None
-        stacked = self.stack(inputs, [shape.size for shape in shapes])
+        stacked = self.stack(inputs, [each.size for each in numbers])
         return [
             stacked._replace(uses=_follow(each, aval(var).size, stacked.uses))
             for each, var in zip(links, eqn.outvars, strict=True)

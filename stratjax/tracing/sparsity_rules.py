@@ -5,6 +5,7 @@ the inputs, and a way to evaluate each input that is constant. It returns the li
 each output, or None for a case that it cannot read.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,12 +38,21 @@ class Links(NamedTuple):
 Result = list[Links] | None
 
 # Operations that only move entries, and how many leading operands hold the entries.
-_MOVES: dict[str, int | None] = {
+MOVES: dict[str, int | None] = {
     **dict.fromkeys(["concatenate", "stack", "pad"]),
     **dict.fromkeys(["slice", "squeeze", "reshape", "transpose", "broadcast_in_dim"], 1),
     **dict.fromkeys(["rev", "split", "unstack", "tile", "gather", "dynamic_slice"], 1),
     "dynamic_update_slice": 2,
 }
+
+
+def entry_numbers(eqn: Equation) -> Numbers:
+    shapes = [aval(atom) for atom in eqn.invars]
+    stops = itertools.accumulate(shape.size for shape in shapes)
+    return [
+        np.arange(stop - shape.size, stop, dtype=np.int32).reshape(shape.shape)
+        for shape, stop in zip(shapes, stops, strict=True)
+    ]
 
 
 def _links(table: np.ndarray, eqn: Equation, output: int = 0) -> Links:
@@ -72,12 +82,14 @@ def _cumulative(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> R
 
 def _move(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Result:
     name, params = eqn.primitive.name, dict(eqn.params)
-    count = _MOVES[name] or len(numbers)
+    count = MOVES[name] or len(numbers)
     if not all(constants[count:]):
         return None
     # NumPy spares the commonest moves a compilation each.
-    if name == "squeeze":
+    if name == "squeeze" or (name == "reshape" and params.get("dimensions") is None):
         return [_links(numbers[0], eqn)]
+    if name == "concatenate":
+        return [_links(np.concatenate(numbers, params["dimension"]), eqn)]
     if name == "slice":
         strides = params["strides"] or [1] * numbers[0].ndim
         cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
@@ -113,21 +125,21 @@ def _scatter(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Resu
     return [Links(np.append(kept, maybe[lands]), np.append(kept, updates.ravel()[lands]))]
 
 
-def _product(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Result:
+def arrange(eqn: Equation, array: np.ndarray, side: int) -> np.ndarray:
+    """A factor of a product, as (batch, left free, right free, contracted)."""
     contracted, batch = eqn.params["dimension_numbers"]
+    free = [a for a in range(array.ndim) if a not in (*contracted[side], *batch[side])]
+    groups = (batch[side], free, contracted[side])
+    sizes = [math.prod(array.shape[a] for a in group) for group in groups]
+    array = array.transpose([axis for group in groups for axis in group])
+    return np.expand_dims(array.reshape(sizes), 2 - side)
 
-    def arrange(array: np.ndarray, side: int) -> np.ndarray:
-        """As (batch, left free, right free, contracted)."""
-        free = [a for a in range(array.ndim) if a not in (*contracted[side], *batch[side])]
-        groups = (batch[side], free, contracted[side])
-        array = array.transpose([axis for group in groups for axis in group])
-        sizes = [math.prod(numbers[side].shape[a] for a in group) for group in groups]
-        return np.expand_dims(array.reshape(sizes), 2 - side)
 
-    both = np.broadcast_arrays(arrange(numbers[0], 0), arrange(numbers[1], 1))
+def _product(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Result:
+    both = np.broadcast_arrays(arrange(eqn, numbers[0], 0), arrange(eqn, numbers[1], 1))
     for side, constant in enumerate(constants):
         if constant is not None:
-            is_zero = arrange(np.asarray(constant()), side) == 0
+            is_zero = arrange(eqn, np.asarray(constant()), side) == 0
             return [_links(np.where(is_zero, -1, both[1 - side]), eqn)]
     return [_links(np.concatenate(both, axis=-1), eqn)]
 
@@ -160,7 +172,7 @@ RULES: dict[str, Callable[[Equation, Numbers, list[Constant]], Result]] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(REDUCTIONS | SEARCHES, _reduction),
     **dict.fromkeys(CUMULATIVE, _cumulative),
-    **dict.fromkeys(_MOVES, _move),
+    **dict.fromkeys(MOVES, _move),
     **dict.fromkeys(SCATTERS, _scatter),
     "dot_general": _product,
     "conv_general_dilated": _convolution,

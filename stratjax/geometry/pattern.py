@@ -1,0 +1,126 @@
+"""Geometry for a few functions of a few variables each, with many chains in a CPU's lanes.
+
+Every row is a slot, as in a small dense model, but no Jacobian holds its zeros. That keeps
+a block of chains in the cache.
+"""
+
+import itertools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.geometry import elimination
+from stratjax.geometry.dense import DenseLayout, Slots, whitened_frame
+from stratjax.geometry.interface import (
+    Chart,
+    Frame,
+    Function,
+    Gradients,
+    normalise,
+    pick,
+    reciprocal,
+)
+from stratjax.tracing.primitives import at, take
+from stratjax.tracing.singles import Singles, add_up
+
+
+def pattern_gradients(
+    layout: DenseLayout, singles: Singles, function: Function, point: Array
+) -> "PatternGradients":
+    norms, units = normalise(singles.slopes(point), axis=0)
+    return PatternGradients(
+        point, function(point), layout.rows.spread(norms), units, layout, singles
+    )
+
+
+def _product(singles: Singles, left: Array, right: Array) -> Array:
+    """`left @ right.T`, for two Jacobians."""
+    variables = np.where(singles.is_used, singles.variables, -1)
+    # Places that meet in the same pairs of functions, as a sphere's three do, share one mask.
+    meetings: dict[bytes, list[tuple[int, int]]] = {}
+    for one, other in itertools.product(range(len(variables)), repeat=2):
+        is_shared = (variables[one, :, None] == variables[other]) & singles.is_used[other]
+        if is_shared.any():
+            meetings.setdefault(is_shared.tobytes(), []).append((one, other))
+    count = variables.shape[1]
+    masks = np.frombuffer(b"".join(meetings), bool).reshape(-1, count, count)
+
+    def row(i: Array) -> Array:
+        own, marks = at(left, i, 1), at(masks, i, 1)
+        sums = [add_up(at(own, a) * at(right, b) for a, b in each) for each in meetings.values()]
+        return add_up(jnp.where(at(marks, k), total, 0) for k, total in enumerate(sums))
+
+    # A loop stores its operands, which XLA would otherwise compute again for each entry.
+    return lax.map(row, np.arange(count, dtype=np.int32))
+
+
+def _combine(singles: Singles, weights: Array, entries: Array, size: int) -> Array:
+    """Jᵀ a, by a gather, which is faster than a scatter."""
+    places = np.flatnonzero(singles.is_used)
+    uses = [places[singles.variables.flat[places] == variable] for variable in range(size)]
+    table = np.array(list(itertools.zip_longest(*uses, fillvalue=-1)), np.int32)
+    terms = take((weights[None] * entries).ravel(), np.maximum(table, 0))
+    return jnp.sum(terms if table.min() >= 0 else jnp.where(table >= 0, terms, 0), axis=0)
+
+
+class PatternGradients(Gradients):
+    entries: Array  # (width, rows), of the unit gradients
+    layout: DenseLayout = eqx.field(static=True)
+    singles: Singles = eqx.field(static=True)
+
+    @property
+    def units(self) -> Array:
+        """As `DenseGradients` holds them."""
+        is_own = self.singles.variables[..., None] == np.arange(self.point.size)
+        return jnp.sum(jnp.where(is_own, self.entries[..., None], 0), axis=0)
+
+    def slopes(self, vector: Array) -> Array:
+        return self.layout.rows.spread(self.singles.times(self.entries, vector))
+
+    def combine(self, weights: Array) -> Array:
+        return _combine(self.singles, self.layout.rows.take(weights), self.entries, self.point.size)
+
+    def frame(self, function: Function, active: Array) -> Frame:
+        overlaps = _product(self.singles, self.entries, self.entries)
+        return whitened_frame(self, active, self._slots(active), overlaps)
+
+    def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
+        slots = self._slots(equations)
+        swapped = None if swap is None else (slots.pack(swap[0]), swap[1])
+        scales = slots.pack(reciprocal(self.norms))
+        return PatternChart(slots, self.entries, scales, swapped, self.singles)
+
+    def _slots(self, active: Array) -> Slots:
+        return Slots(self.layout.rows.take(active), None, None, self.layout)
+
+
+class PatternChart(Chart):
+    slots: Slots
+    entries: Array
+    scales: Array
+    swap: tuple[Array, Array] | None  # by row
+    singles: Singles = eqx.field(static=True)
+
+    def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
+        dtype = self.slots.layout.traits.solving_type(point, rough=rough)
+        slopes = self.singles.slopes(point) * self.scales[None]
+        matrix = _product(self.singles, slopes.astype(dtype), self.entries.astype(dtype))
+        if self.swap is not None:
+            is_swapped, direction = self.swap
+            column = self.singles.times(slopes, direction).astype(dtype)
+            matrix = jnp.where(is_swapped[None], column[:, None], matrix)
+        factor = elimination.factorise(self.slots.pad(matrix), by_rows=True)
+
+        def correct(change: Array) -> Array:
+            right = (self.slots.pack(change) * self.scales).astype(dtype)
+            weights = factor.solve(right).astype(point.dtype)
+            if self.swap is None:
+                return _combine(self.singles, weights, self.entries, point.size)
+            rest = _combine(
+                self.singles, jnp.where(is_swapped, 0, weights), self.entries, point.size
+            )
+            return rest + pick(is_swapped, weights) * direction
+
+        return correct

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.cluster.hierarchy import DisjointSet
-from scipy.optimize import minimize
 
 from stratjax.model.arguments import is_traced
 from stratjax.model.contacts import contacts_of
@@ -28,6 +26,8 @@ def start_labels(spheres: Spheres, terms: list[Term], must_join: bool) -> np.nda
     labels = np.array([_LOOSE_LABELS.get(kind, INEQUALITY) for kind in kinds], np.int32)
     if not must_join:
         return labels
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import
+
     offsets = np.cumsum([0] + [len(term.names) for term in terms])
     links = [
         (labels[index] != EQUALITY, pair[1] - pair[0], index, pair)
@@ -125,6 +125,8 @@ def _strain(x: Array, model: Model, labels: np.ndarray, size: Any, margin: Any) 
 def _relax(
     model: Model, x: np.ndarray, labels: np.ndarray, size: float, margin: float
 ) -> np.ndarray:
+    from scipy.optimize import minimize  # slow to import
+
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         strain, slope = _strain(
             jnp.asarray(flat.reshape(x.shape)), model, labels, np.asarray(size), np.asarray(margin)

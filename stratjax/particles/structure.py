@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
-from scipy.spatial import KDTree
 
 from stratjax.analysis.doubts import announce, checked_mean
 from stratjax.analysis.draws import Draws
@@ -88,6 +87,8 @@ def percolation(frames: Frames) -> Estimate:
 
 def pair_correlation(frames: Frames, is_sharp: np.ndarray, most: float | None, bins: int) -> Curve:
     """`is_sharp` marks the functions whose bonds have one length, and are left out."""
+    from scipy.spatial import KDTree  # slow to import
+
     periods, positions = frames.periods(everywhere=True), frames.positions
     most = periods.min() / 2 if most is None else most
     check_positive(most=most)

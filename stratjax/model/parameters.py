@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -23,6 +23,12 @@ from stratjax.model.model import Model, count_functions, log_weight, values
 from stratjax.tracing.digest import digest
 
 T = TypeVar("T")
+
+# From a key, options, arrays and a way to lower their program, to a function of those arrays.
+Compiler = Callable[
+    [Hashable, str, list[Any], Callable[[], jax.stages.Lowered]], Callable[..., Any]
+]
+_compilers: list[Compiler] = []
 
 
 class _Pinned(eqx.Module):
@@ -83,8 +89,7 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
 
     lock = threading.Lock()
 
-    @functools.lru_cache(maxsize=keep)
-    def program(key: Hashable) -> Callable[..., T]:
+    def new_program(**more: Any) -> Any:
         # JAX frees a program with the function that it was made from, so each has its own.
         def run(static: _Static, arrays: list[Array | None]) -> T:
             pairs = zip(arrays, static.leaves, strict=True)
@@ -92,19 +97,35 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
             return function(*jax.tree.unflatten(static.structure, leaves))
 
         run.__name__ = getattr(function, "__name__", "run")
-        return jax.jit(run, static_argnums=0, **options)
+        return jax.jit(run, static_argnums=0, **options, **more)
+
+    program = functools.lru_cache(maxsize=keep)(lambda key: new_program())
 
     def call(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-        key = _key(args)
+        key, static = _key(args), _Static(others, structure)
+        if _compilers and not is_traced(arrays):
+            # With every argument kept, the lowered text tells all that the program does.
+            lower = functools.partial(new_program(keep_unused=True).lower, static, arrays)
+            return _compilers[-1]((function, key), repr(options), arrays, lower)(arrays)
         # Two threads that each made the program would each compile it.
         with lock:
             compiled = program(key)
-        return compiled(_Static(others, structure), arrays)
+        return compiled(static, arrays)
 
     return call
+
+
+@contextlib.contextmanager
+def compiling_with(compiler: Compiler) -> Iterator[None]:
+    """Has `jit` get its programs from `compiler`, in every thread. For the command's cache."""
+    _compilers.append(compiler)
+    try:
+        yield
+    finally:
+        _compilers.remove(compiler)
 
 
 def jit_once(function: Callable[..., T]) -> Callable[..., T]:

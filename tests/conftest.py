@@ -19,6 +19,8 @@ def pytest_configure(config):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="stratjax-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    caches = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="stratjax-caches-")
+    config.add_cleanup(lambda: shutil.rmtree(caches, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

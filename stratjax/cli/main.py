@@ -15,6 +15,7 @@ import numpy as np
 
 from stratjax import plot
 from stratjax.analysis.diagnostics.health import warnings_for
+from stratjax.cli.cache import Cache
 from stratjax.cli.models import find_systems, parse_variations, split_target
 from stratjax.cli.parser import make_parser
 from stratjax.cli.report import report_run, report_sweep
@@ -34,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
     commands = {"run": _run, "sweep": _run, "resume": _resume, "summary": _summary, "plot": _plot}
     try:
-        return commands[args.command](args)
+        with _restoring_settings():
+            return commands[args.command](args)
     except KeyboardInterrupt:
         print("stratjax: interrupted.", file=sys.stderr)
         return _INTERRUPTED
@@ -50,15 +52,37 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
+@contextlib.contextmanager
+def _restoring_settings() -> Iterator[None]:
+    """Undoes --float64 and what a model's file sets, for a caller whose process goes on."""
+    before = dict(jax.config.values)
+    try:
+        yield
+    finally:
+        after = jax.config.values
+        for name in (name for name in before if after[name] != before[name]):
+            with contextlib.suppress(RuntimeError):  # the number of devices is set for good
+                jax.config.update(name, before[name])
+
+
 def _run(args: argparse.Namespace) -> int:
     """Both `run` and `sweep`; only the latter has --over."""
     if args.float64:
         jax.config.update("jax_enable_x64", True)
+    variations = parse_variations(args.over) if "over" in args else [{}]
+    path, _ = split_target(args.model)
+    with Cache(not args.no_cache) as cache:
+        # What a user's file prints must not spoil the JSON.
+        with contextlib.redirect_stdout(sys.stderr):
+            systems = find_systems(args.model, args.set, variations)
+        with cache.skipping_traces(Path(path) if path.endswith(".py") else None):
+            return _sample(args, systems, variations)
+
+
+def _sample(
+    args: argparse.Namespace, systems: Sequence[System], variations: list[dict[str, object]]
+) -> int:
     is_sweep = "over" in args
-    variations = parse_variations(args.over) if is_sweep else [{}]
-    # What a user's file prints must not spoil the JSON.
-    with contextlib.redirect_stdout(sys.stderr):
-        systems = find_systems(args.model, args.set, variations)
     starts = _starts(args, systems)
     targets: list[Any] = [each.paper_kernel() if args.paper else each.model for each in systems]
     key = jax.random.key(args.seed)
@@ -124,7 +148,7 @@ def _remembering(args: argparse.Namespace) -> Iterator[None]:
         return
     path, name = split_target(args.model)
     path = str(Path(path).resolve()) if path.endswith(".py") else path
-    note = {k: v for k, v in vars(args).items() if k not in ("command", "json", "out")}
+    note = {k: v for k, v in vars(args).items() if k not in ("command", "json", "no_cache", "out")}
     note["model"] = f"{path}:{name}" if name else path
     note["start"] = args.start and str(Path(args.start).resolve())
     existed = folder.exists()
@@ -154,7 +178,8 @@ def _resume(args: argparse.Namespace) -> int:
     count_draws = sweep_folder.count_draws if is_sweep else files.count_draws
     done = 0 if files.is_new(folder) else count_draws(folder)
     draws = max(stored["draws"], done) if args.draws is None else args.draws
-    return _run(argparse.Namespace(**stored | {"out": folder, "json": args.json, "draws": draws}))
+    given = {"out": folder, "json": args.json, "no_cache": args.no_cache, "draws": draws}
+    return _run(argparse.Namespace(**stored | given))
 
 
 def _stored_arguments(folder: Path) -> dict[str, Any]:

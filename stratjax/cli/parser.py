@@ -38,6 +38,12 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument("folder", help="the --out of an earlier run")
         if name != "plot":
             sub.add_argument("--json", action="store_true", help="print JSON in place of tables")
+        if name in ("run", "sweep", "resume"):
+            sub.add_argument(
+                "--no-cache",
+                action="store_true",
+                help="neither read nor write compiled programs in your cache folder",
+            )
         return sub
 
     _add_sampling(command("run", "sample a ready system, or a model from your own file"))

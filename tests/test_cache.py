@@ -18,6 +18,7 @@ from stratjax.cli import cache, store
 from stratjax.cli.main import main
 from stratjax.model import parameters
 from stratjax.model.model import log_weight
+from stratjax.tracing import digest
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -276,3 +277,11 @@ def test_sweeps_and_resumed_runs_give_what_they_give_with_no_cache():
         command("resume", "a", "--draws", "40", "--json")[0]
         == (sweep("3,9", "--draws", "40", "--no-cache")[0])
     )
+
+
+def test_a_ready_system_has_one_digest_in_every_process():
+    system, digests = sj.systems.polymer(), set()
+    for _ in range(2):
+        digest._name_of.cache_clear()
+        digests.add(parameters.prepare(system.model, system.position)._digest)
+    assert len(digests) == 1

@@ -172,6 +172,8 @@ def _is_frozen_record(value: object) -> bool:
 def _is_told_by_repr(value: object) -> bool:
     if isinstance(value, int | float | complex | str | bytes | types.NoneType | types.ModuleType):
         return True
+    if isinstance(value, jax.sharding.Mesh):  # every inner `jit` holds the empty one
+        return value.empty
     is_plain = isinstance(value, type | np.ufunc) or not callable(value)
     return is_plain and _is_from_library(value) and " at 0x" not in repr(value)
 

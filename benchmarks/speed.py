@@ -18,7 +18,7 @@ import equinox as eqx  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
 from peer import run_peer  # noqa: E402
-from timing import Chains, alternate, autocorrelation_time, nothing, timed  # noqa: E402
+from timing import Chains, OwnLoop, alternate, autocorrelation_time, nothing, timed  # noqa: E402
 
 import stratjax as sj  # noqa: E402
 from stratjax.running.block import advance_block, make_chunk  # noqa: E402
@@ -65,22 +65,53 @@ def peer_timer(args, case):
     return lambda: run_peer(args.peer, case, case.peer_steps, 10)[0] / case.peer_steps
 
 
-def steps(args):
+def compare(args, name, case, timer, first_call):
+    """Prints a row, and returns the C++ program's time and ours."""
+    ours, theirs = 1e6 * alternate(timer, peer_timer(args, case))
+    ratios = theirs / ours
+    spread = f"{ratios.min():.3g} to {ratios.max():.3g}"
+    row(name, *np.median([theirs, ours, ratios], axis=1), spread, first_call)
+    return np.median(theirs), np.median(ours)
+
+
+def compare_sample(args, case, num_chains, name=None):
+    # A polymer's step costs more once its bonds have formed.
+    chains = paper_chains(case, num_chains, 3000 if case.kind == "polymer" else 100)
+    timer = functools.partial(chains.advance, 10, chains.thin_for(1.0))
+    return compare(args, name or case.name, case, timer, chains.compile_seconds)
+
+
+def steps_table():
     table("`RandomWalk`", "C++, µs a step", "stratjax", "ratio", "its range", "first call, s")
-    curve = []
-    for case in [cases.PLAIN_SIX, cases.SIX, *cases.OTHERS, *cases.WALLS]:
-        chains = paper_chains(case, args.chains, 100)
-        timer = functools.partial(chains.advance, 10, chains.thin_for(1.0))
-        ours, theirs = 1e6 * alternate(timer, peer_timer(args, case))
-        ratios = theirs / ours
-        spread = f"{ratios.min():.3g} to {ratios.max():.3g}"
-        row(case.name, *np.median([theirs, ours, ratios], axis=1), spread, chains.compile_seconds)
+
+
+def spheres(args):
+    steps_table()
+    for case in [cases.PLAIN_SIX, cases.SIX, *cases.POLYMERS]:
+        compare_sample(args, case, args.chains)
         if case is cases.PLAIN_SIX:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        if case.kind == "wall":
-            curve.append((case.size, np.median(theirs), np.median(ours)))
     print(f"\nPeak memory of the process after the first row: {peak:.2f} GB.")
 
+
+def calls(args):
+    steps_table()
+    compare_sample(args, cases.SIX, 1, "six spheres, one chain")
+    for case, num_steps in [(cases.SIX, 1000), (cases.POLYMERS[2], 60)]:
+        chains = paper_chains(case, args.chains, 3000)
+        loop = OwnLoop(case.kernel(case.make()), chains.run.state, num_steps)
+        compare(args, f"{case.name}, your own `vmap`", case, loop.advance, loop.compile_seconds)
+
+
+def others(args):
+    steps_table()
+    for case in cases.OTHERS:
+        compare_sample(args, case, args.chains)
+
+
+def walls(args):
+    steps_table()
+    curve = [(case.size, *compare_sample(args, case, args.chains)) for case in cases.WALLS]
     table("wall", "µs a step", "scratch kB a chain", "first call, s")
     both = [paper_chains(case, 64, 10) for case in (cases.WALLS[-1], cases.LONG_WALL)]
     times = np.median(
@@ -190,7 +221,9 @@ def gradients(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (steps, mixing, scaling, gradients)}
+    parts = {
+        part.__name__: part for part in (spheres, calls, others, walls, mixing, scaling, gradients)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", help="the command that runs the C++ program")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

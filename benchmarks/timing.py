@@ -65,6 +65,26 @@ class Chains:
         return max(round(seconds / each), 1)
 
 
+class OwnLoop:
+    """A user's `jax.vmap(kernel.step)` in a `scan`, which keeps each step's labels."""
+
+    def __init__(self, kernel: Any, states: sj.State, num_steps: int):
+        def step(states: sj.State, key: jax.Array) -> Any:
+            states, _ = jax.vmap(kernel.step)(jax.random.split(key, len(states.labels)), states)
+            return states, states.labels
+
+        self._run = jax.jit(lambda key, s: jax.lax.scan(step, s, jax.random.split(key, num_steps)))
+        self._states, self._calls, self._steps = states, 0, num_steps * len(states.labels)
+        self.compile_seconds = (self.advance() - self.advance()) * self._steps
+
+    def advance(self) -> float:
+        """The seconds for each step of each chain."""
+        self._calls += 1
+        key = jax.random.key(self._calls)
+        seconds, (self._states, _) = timed(lambda: self._run(key, self._states))
+        return seconds / self._steps
+
+
 def alternate(*timers: Callable[[], float]) -> np.ndarray:
     """Each timer's results, taken in turns because a machine's speed drifts."""
     return np.array([[timer() for timer in timers] for _ in range(REPEATS)]).T

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from stratjax.geometry.elimination import reduced
 from stratjax.tracing.primitives import at
+from stratjax.tracing.singles import add_up
 
 # LLVM unrolls a loop over a shorter row, and then leaves the vector units idle.
 _NARROWEST = 48
@@ -45,14 +47,24 @@ def find(mask: Array, size: int) -> tuple[Array, Array]:
 
 def add_at(total: Array, places: Array, terms: Array, count: Array) -> Array:
     """`total.at[places].add(terms)` for the first columns of both. XLA cannot merge its own."""
-    width = np.int32(len(places))
+    flat_places, flat_terms = places.T.ravel(), terms.T.ravel()
 
     def add(number: Array, total: Array) -> Array:
-        row, column = lax.rem(number, width), lax.div(number, width)
-        place = at(at(places, row), column)
-        return put(total, place, at(total, place) + at(at(terms, row), column))
+        place = at(flat_places, number)
+        return put(total, place, at(total, place) + at(flat_terms, number))
 
-    return repeat(count * width, add, total)
+    return repeat(count * len(places), add, total)
+
+
+def add_rows(rows: Array, weights: Array, count: Array) -> Array:
+    """`weights @ rows`. Those after the first `count` have no weight."""
+
+    def add_four(number: Array, total: Array) -> Array:
+        return total + add_up(
+            at(weights, k) * at(rows, k) for k in (4 * number + j for j in range(4))
+        )
+
+    return repeat((count + 3) >> 2, add_four, jnp.zeros(rows.shape[1], rows.dtype))
 
 
 class Factor(NamedTuple):
@@ -84,9 +96,9 @@ class Factor(NamedTuple):
         return weights * self.inverse_pivots
 
 
-def factorise(row_of: Callable[[Array], Array], size: Array, ones: Array) -> Factor:
-    """Of the matrix whose rows, shaped like `ones`, are zero from column `size` on."""
-    columns = np.arange(len(ones), dtype=np.int32)
+def factorise(row_of: Callable[[Array], Array], size: Array, most: int, dtype: DTypeLike) -> Factor:
+    """Of a matrix of up to `most` rows, which are zero from column `size` to `row_length(most)`."""
+    columns = np.arange(row_length(most), dtype=np.int32)
 
     def add_row(i: Array, factor: Factor) -> Factor:
         row = reduced(row_of(i), factor.upper, i)
@@ -98,5 +110,5 @@ def factorise(row_of: Callable[[Array], Array], size: Array, ones: Array) -> Fac
             factor.size,
         )
 
-    zeros = jnp.zeros((len(ones), len(ones)), ones.dtype)
-    return repeat(size, add_row, Factor(zeros, ones, zeros, size))
+    zeros = jnp.zeros((most, len(columns)), dtype)
+    return repeat(size, add_row, Factor(zeros, jnp.ones(len(columns), dtype), zeros, size))

@@ -19,7 +19,7 @@ from stratjax.model.contacts import contacts_of
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, index_arrays, values
 from stratjax.model.strata import wells
-from stratjax.tracing.singles import take_apart
+from stratjax.tracing.singles import comes_apart
 from stratjax.tracing.sparsity import dependencies, hidden_by
 
 Layout = DenseLayout | BandedLayout | PairLayout
@@ -48,20 +48,20 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
         return banded
-    if backend.has_lanes and _comes_apart(model, function, point, pattern, rows):
+    if backend.has_lanes and _has_singles(model, function, point, pattern, rows):
         indices = tuple(tuple(np.ravel(each).tolist()) for each in index_arrays(model))
         traits = traits._replace(indices=indices)
     return dense_layout(model, rows, traits)
 
 
-def _comes_apart(
+def _has_singles(
     model: Model, function: Function, point: Array, pattern: sparse.csr_array, rows: Rows
 ) -> bool:
     """Into formulas of at most half of the variables each. Wells have a geometry of their own."""
     is_sparse = 0 < 2 * pattern.sum(axis=1).max(initial=0) <= point.size
     if not is_sparse or is_traced(index_arrays(model)) or wells(model.strata).any():
         return False
-    return take_apart(function, point, rows.functions) is not None
+    return comes_apart(function, point, rows.functions)
 
 
 def pair_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> PairLayout:

@@ -4,6 +4,7 @@ Each function has a few variables and a formula of its own. The active ones are 
 slots, and every loop ends at their count. Results are those of `dense.py`, up to rounding.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from stratjax.geometry import counted
-from stratjax.geometry.counted import add_at, find, put, repeat
+from stratjax.geometry.counted import (
+    Factor,
+    add_at,
+    add_rows,
+    factorise,
+    find,
+    put,
+    repeat,
+    row_length,
+)
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import (
     Chart,
@@ -65,15 +75,28 @@ class Listed(eqx.Module):
         """With `entries` in the place of the units."""
         return jnp.where(self.is_used, add_up(entries * take(vector, self.variables)), 0)
 
-    def combine(self, weights: Array, start: Array) -> Array:
-        return add_at(start, self.variables, weights[None] * self.units, self.count)
+    def as_rows(self) -> Array:
+        """The units as a matrix (slots, variables), padded for the vector units."""
+        shape = (-(-self.layout.num_slots // 4) * 4, row_length(self.layout.traits.num_variables))
+        return self._spread(self.units, shape, (shape[1], 1))
 
     def as_columns(self, entries: Array) -> Array:
-        """The matrix (variables, slots), whose rows the vector units can add up."""
+        """The matrix (variables, slots) that has `entries` in the place of the units."""
         shape = (self.layout.traits.num_variables, len(self.rows))
-        places = self.variables * shape[1] + np.arange(shape[1], dtype=np.int32)[None]
+        return self._spread(entries, shape, (1, shape[1]))
+
+    def _spread(self, entries: Array, shape: tuple[int, int], strides: tuple[int, int]) -> Array:
+        slots = np.arange(len(self.rows), dtype=np.int32)[None]
+        places = slots * strides[0] + self.variables * strides[1]
         blank = jnp.zeros(shape[0] * shape[1], entries.dtype)
         return add_at(blank, places, entries, self.count).reshape(shape)
+
+    def combine(self, weights: Array, basis: Array) -> Array:
+        """`basis` is like `as_rows()`."""
+        return add_rows(basis, weights, self.count)[: self.layout.traits.num_variables]
+
+    def factorise(self, row_of: Callable[[Array], Array], dtype: DTypeLike) -> Factor:
+        return factorise(row_of, self.count, self.layout.num_slots, dtype)
 
 
 def _overlaps(columns: Array, variables: Any, entries: Array, number: Array) -> Array:
@@ -87,54 +110,61 @@ class SparseGradients(Gradients):
     layout: DenseLayout = eqx.field(static=True)
     singles: Singles = eqx.field(static=True)
 
-    def listed(self, mask: Array, most: int) -> Listed:
-        rows, count = find(self.layout.rows.take(mask), most)
-        is_used = np.arange(most, dtype=np.int32)[None] < count
+    def in_slots(self, mask: Array) -> Listed:
+        most = self.layout.num_slots
+        rows, count = find(self.layout.rows.take(mask), row_length(most))
+        count = jnp.minimum(count, most)
+        is_used = np.arange(len(rows), dtype=np.int32)[None] < count
         units = jnp.where(is_used, take(self.units.T, rows).T, 0)
         return Listed(rows, count, take(self.singles.variables.T, rows).T, units, self.layout)
-
-    def in_slots(self, mask: Array) -> Listed:
-        return self.listed(mask, counted.row_length(self.layout.num_slots))
 
     def slopes(self, vector: Array) -> Array:
         return self.layout.rows.spread(self.singles.times(self.units, vector))
 
     def combine(self, weights: Array) -> Array:
-        listed = self.listed(weights != 0, len(self.layout.rows))
-        return listed.combine(listed.pack(weights), jnp.zeros_like(self.point))
+        weights, variables = self.layout.rows.take(weights), self.singles.variables
+        rows, count = find(weights != 0, len(weights))
+
+        def add(number: Array, total: Array) -> Array:
+            row = at(rows, number)
+            terms = at(weights, row) * at(self.units, row, 1)
+            return add_at(total, at(variables, row, 1)[:, None], terms[:, None], jnp.int32(1))
+
+        return repeat(count, add, jnp.zeros_like(self.point))
 
     def frame(self, function: Function, active: Array) -> "SparseFrame":
         slots = self.in_slots(active)
         columns = slots.as_columns(slots.units)
-        factor = counted.factorise(
-            lambda i: _overlaps(columns, slots.variables, slots.units, i),
-            slots.count,
-            jnp.ones(len(slots.rows), columns.dtype),
+        factor = slots.factorise(
+            lambda i: _overlaps(columns, slots.variables, slots.units, i), columns.dtype
         )
         pivots = slots.unpack(1 / factor.inverse_pivots, 1)
-        return SparseFrame(self, active, pivots, slots, columns, factor)
+        return SparseFrame(self, active, pivots, slots, slots.as_rows(), columns, factor)
 
     def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
         slots = self.in_slots(equations)
         swapped = None if swap is None else (slots.pack(swap[0]), swap[1])
-        return SparseChart(slots, slots.pack(reciprocal(self.norms)), swapped, self.singles)
+        return SparseChart(
+            slots, slots.as_rows(), slots.pack(reciprocal(self.norms)), swapped, self.singles
+        )
 
 
 class SparseFrame(Frame):
     slots: Listed
+    basis: Array
     columns: Array
-    factor: counted.Factor
+    factor: Factor
 
     def solve(self, right: Array) -> Array:
         return self.slots.unpack(self.factor.solve(self.slots.pack(right)))
 
     def normal_step(self, distances: Array) -> Array:
         weights = self.factor.solve(self.slots.pack(distances))
-        return self.slots.combine(weights, jnp.zeros_like(self.gradients.point))
+        return self.slots.combine(weights, self.basis)
 
     def tangent(self, vector: Array) -> Array:
         slopes = self.slots.times(self.slots.units, vector)
-        return self.slots.combine(-self.factor.solve(slopes), vector)
+        return vector - self.slots.combine(self.factor.solve(slopes), self.basis)
 
     def tangent_shares(self, wanted: Array | None = None) -> Array:
         gradients, rows = self.gradients, self.slots.layout.rows
@@ -171,7 +201,7 @@ class SparseFrame(Frame):
 
         def find_dual(slot: Array, duals: Array) -> Array:
             weights = self.factor.solve((numbers == slot).astype(duals.dtype))
-            dual = slots.combine(weights, jnp.zeros_like(gradients.point))
+            dual = slots.combine(weights, self.basis)
             return put(duals, slot, take(dual, at(slots.variables, slot, 1)))
 
         duals = repeat(slots.count, find_dual, slots.units.T).T
@@ -186,6 +216,7 @@ class SparseFrame(Frame):
 
 class SparseChart(Chart):
     slots: Listed
+    basis: Array
     scales: Array
     swap: tuple[Array, Array] | None  # by slot
     singles: Singles = eqx.field(static=True)
@@ -217,14 +248,14 @@ class SparseChart(Chart):
             row = _overlaps(columns, slots.variables, units, i)
             return row if self.swap is None else jnp.where(at(is_swapped, i), swapped_row, row)
 
-        factor = counted.factorise(row_of, slots.count, jnp.ones(len(slots.rows), dtype))
+        factor = slots.factorise(row_of, dtype)
 
         def correct(change: Array) -> Array:
             right = jnp.where(slots.is_used, change * self.scales, 0).astype(dtype)
             weights = factor.solve(right).astype(point.dtype)
             if self.swap is None:
-                return slots.combine(weights, jnp.zeros_like(point))
+                return slots.combine(weights, self.basis)
             along = pick(is_swapped, weights) * direction
-            return slots.combine(jnp.where(is_swapped, 0, weights), along)
+            return along + slots.combine(jnp.where(is_swapped, 0, weights), self.basis)
 
         return correct

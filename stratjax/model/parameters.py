@@ -132,7 +132,12 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a program that runs about once, so that compiling it is most of its cost."""
     nested = jit(function)
     alone = functools.cache(
-        lambda: jit(function, compiler_options=if_known(xla_backend_optimization_level=0))
+        lambda: jit(
+            function,
+            compiler_options=if_known(
+                xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False
+            ),
+        )
     )
 
     def call(*args: Any) -> T:
@@ -147,14 +152,18 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-@functools.cache
 def if_known(**options: Any) -> dict[str, Any]:
-    """These options of XLA's, or none if this release has dropped one."""
+    """These options of XLA's, without any that this release has dropped."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 @dataclasses.dataclass(frozen=True)

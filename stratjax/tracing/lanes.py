@@ -123,12 +123,15 @@ class _Block(NamedTuple):
         return [Value(array, self.size is not None) for array in arrays]
 
     def call(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
-        if not self.may_merge:
-            return walk.walk(program, inputs, _shared, self.apply)
-        jaxpr, known = walk.opened(program), walk.enter(program, inputs, _shared)
-        for piece in merging.split(jaxpr.eqns, jaxpr.outvars, is_alone=self.size is None):
-            self.merge(piece, known)
-        return walk.read(jaxpr.outvars, known, _shared)
+        # XLA would keep each repeat of a sum, once that is a loop.
+        eqns, results = walk.without_repeats(walk.opened(program))
+        known = walk.enter(program, inputs, _shared)
+        if self.may_merge:
+            for piece in merging.split(eqns, results, is_alone=self.size is None):
+                self.merge(piece, known)
+        else:
+            walk.evaluate(eqns, known, _shared, self.apply)
+        return walk.read(results, known, _shared)
 
     def merge(self, piece: merging.Piece, known: dict[core.Var, Value]) -> None:
         """Evaluate `piece` as one compiled function, or else as smaller ones."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from stratjax.tracing.folding import fold
 from stratjax.tracing.primitives import ELEMENTWISE, at, bind, is_understood, merely_called, take
 from stratjax.tracing.sparsity_rules import MOVES, RULES, Constant, arrange, entry_numbers
 from stratjax.tracing.walk import Equation, all_equations, aval, walk
@@ -92,6 +93,11 @@ def own_slopes(formula: Formula, own: Array) -> Array:
 
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(lax.add, terms)
+
+
+def comes_apart(function: Callable[[Array], Array], point: Array, wanted: Sequence[int]) -> bool:
+    """Whether `take_apart` succeeds. Nothing is computed."""
+    return jax.eval_shape(lambda: take_apart(function, point, wanted) and point) is not None
 
 
 def take_apart(
@@ -231,7 +237,7 @@ def _once(step: Callable[[Entries], int]) -> Callable[[Entries], int]:
 
 
 def _evaluate(eqn: Equation, inputs: list[_Node], now: bool) -> list[Any]:
-    return bind(eqn, *(node.value(now) for node in inputs if node.value))
+    return (fold if now else bind)(eqn, *(node.value(now) for node in inputs if node.value))
 
 
 def _known_now(node: _Node) -> Constant:

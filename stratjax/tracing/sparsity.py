@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from stratjax.tracing.folding import fold
 from stratjax.tracing.primitives import (
     bind,
     called_jaxpr,
@@ -203,7 +204,7 @@ def _constants(eqn: Equation, inputs: list[_Node]) -> list[_Node]:
 
     @functools.cache
     def results() -> list[Array]:
-        return bind(eqn, *(node.constant() for node in inputs if node.constant))
+        return fold(eqn, *(node.constant() for node in inputs if node.constant))
 
     def result(index: int) -> Array:
         return results()[index]

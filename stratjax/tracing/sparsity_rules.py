@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from stratjax.tracing.folding import fold
 from stratjax.tracing.primitives import (
     CUMULATIVE,
     ELEMENTWISE,
     REDUCTIONS,
     SCATTERS,
     SEARCHES,
-    bind,
 )
 from stratjax.tracing.walk import Equation, aval
 
@@ -85,19 +85,10 @@ def _move(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Result:
     count = MOVES[name] or len(numbers)
     if not all(constants[count:]):
         return None
-    # NumPy spares the commonest moves a compilation each.
-    if name == "squeeze" or (name == "reshape" and params.get("dimensions") is None):
-        return [_links(numbers[0], eqn)]
-    if name == "concatenate":
-        return [_links(np.concatenate(numbers, params["dimension"]), eqn)]
-    if name == "slice":
-        strides = params["strides"] or [1] * numbers[0].ndim
-        cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
-        return [_links(numbers[0][tuple(cuts)], eqn)]
     if name == "gather":
         params["fill_value"] = -1
     indices = [index() for index in constants[count:] if index]
-    moved = bind(eqn.replace(params=params), *numbers[:count], *indices)
+    moved = fold(eqn.replace(params=params), *numbers[:count], *indices)
     return [_links(np.asarray(table), eqn, output) for output, table in enumerate(moved)]
 
 

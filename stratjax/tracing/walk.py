@@ -5,7 +5,7 @@ corners behind it. It says what stands for a constant, and what an equation make
 what stands for its inputs. The walker does the bookkeeping.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,6 +53,27 @@ def read(
         else known[atom]
         for atom in atoms
     ]
+
+
+def without_repeats(jaxpr: core.Jaxpr) -> tuple[list[Equation], list[Any]]:
+    """Its equations, less those that repeat an earlier one, and its outputs among them."""
+    first_seen: dict[Hashable, Equation] = {}
+    renamed: dict[core.Var, core.Var] = {}
+
+    def rename(atoms: Sequence[Any]) -> list[Any]:
+        return [a if isinstance(a, core.Literal) else renamed.get(a, a) for a in atoms]
+
+    def name(atom: Any) -> Hashable:
+        is_literal = isinstance(atom, core.Literal)
+        return (atom.aval, np.asarray(atom.val).tobytes()) if is_literal else atom
+
+    for number, eqn in enumerate(jaxpr.eqns):
+        eqn = eqn.replace(invars=rename(eqn.invars))
+        is_unique = eqn.effects or any(isinstance(var, core.DropVar) for var in eqn.outvars)
+        key = (eqn.primitive, *map(name, eqn.invars), *eqn.params.items())
+        earlier = first_seen.setdefault(number if is_unique else key, eqn)
+        renamed.update(zip(eqn.outvars, earlier.outvars, strict=True))
+    return list(first_seen.values()), rename(jaxpr.outvars)
 
 
 def opened(program: Program) -> core.Jaxpr:

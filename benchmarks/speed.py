@@ -77,7 +77,7 @@ def compare(args, name, case, timer, first_call):
 def compare_sample(args, case, num_chains, name=None):
     # A polymer's step costs more once its bonds have formed.
     chains = paper_chains(case, num_chains, 3000 if case.kind == "polymer" else 100)
-    timer = functools.partial(chains.advance, 10, chains.thin_for(1.0))
+    timer = functools.partial(chains.advance, 10, chains.thin_for(2.0))
     return compare(args, name or case.name, case, timer, chains.compile_seconds)
 
 

@@ -60,7 +60,7 @@ class Chains:
     def thin_for(self, seconds: float) -> int:
         """The thinning at which 10 draws take about that long."""
         thin = 1
-        while (each := self.advance(10, thin) * self.num_chains * 10) * thin < seconds / 4:
+        while (each := self.advance(10, thin) * self.num_chains * 10) * thin < seconds / 3:
             thin *= 4
         return max(round(seconds / each), 1)
 

@@ -126,9 +126,10 @@ def test_large_draws_are_committed_many_at_a_time():
     assert make_plan(KEY, kernel, np.ones(1200), Options()).job().capacity > 50
 
 
-def test_a_users_products_get_full_precision():
+def test_a_users_products_get_full_precision(monkeypatch):
     kernel = sj.RandomWalk(sj.Model(lambda x: jnp.ones((2, 3)) @ x, lambda x, labels: x @ x))
     state = sj.State(jnp.ones(3), jnp.array([2, 2]))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # a CPU's step has no products
     products = re.findall(
         r"dot_general.*", jax.jit(lambda s: kernel.step(KEY, s)).lower(state).as_text()
     )

@@ -67,7 +67,7 @@ def test_alpha_is_the_tangent_step_and_not_the_distance(breaking):
         return chart, end
 
     breaking(sj.RandomWalk, "_travel", measure_travel)
-    breaking(lose, "log_spread", lambda face, alpha: spread(face, distances[-2]))
+    breaking(lose, "log_spread", lambda face, alpha: spread(face, distances[-1]))
     assert_differs(rim(), 0.5, cap=0.0015)
 
 

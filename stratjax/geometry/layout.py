@@ -87,7 +87,8 @@ def serial(layout: Layout) -> Layout:
 
 def what_hid_a_band(model: Model, position: Array, layout: Layout) -> str | None:
     """The operation that made a large model dense by hiding what its functions depend on."""
-    if isinstance(layout, BandedLayout) or len(layout.rows) <= _FEW_ROWS:
+    is_read = isinstance(layout, BandedLayout) or layout.traits.indices is not None
+    if is_read or len(layout.rows) <= _FEW_ROWS:
         return None
     return hidden_by(lambda point: values(model, point.reshape(position.shape)), position.ravel())
 

@@ -87,7 +87,7 @@ class Listed(eqx.Module):
 
     def _spread(self, entries: Array, shape: tuple[int, int], strides: tuple[int, int]) -> Array:
         slots = np.arange(len(self.rows), dtype=np.int32)[None]
-        places = slots * strides[0] + self.variables * strides[1]
+        places = self.variables * strides[1] + slots * strides[0]
         blank = jnp.zeros(shape[0] * shape[1], entries.dtype)
         return add_at(blank, places, entries, self.count).reshape(shape)
 
@@ -122,7 +122,7 @@ class SparseGradients(Gradients):
         return self.layout.rows.spread(self.singles.times(self.units, vector))
 
     def combine(self, weights: Array) -> Array:
-        weights, variables = self.layout.rows.take(weights), self.singles.variables
+        weights, variables = self.layout.rows.take(weights), jnp.asarray(self.singles.variables)
         rows, count = find(weights != 0, len(weights))
 
         def add(number: Array, total: Array) -> Array:

@@ -1,6 +1,8 @@
 """A model that is checked, pinned and laid out once, and the states that it accepts."""
 
+import hashlib
 import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,6 +27,9 @@ from stratjax.start.backend import choose_backend
 from stratjax.start.examine import UNKNOWN, Findings, examine_each, examine_one
 from stratjax.start.explain import explain, show_labels
 from stratjax.start.locality import prefers_local
+
+_MOST_LAYOUTS = 16
+_layouts: dict[Hashable, Layout] = {}
 
 
 class Problem(NamedTuple):
@@ -112,7 +117,21 @@ def pose(
         )
         return Problem(model, pair_layout(model, position, backend))
     backend = choose_backend(model, position, platform, plain_vmap=plain_vmap)
-    return Problem(model, choose_layout(model, position, backend))
+    return Problem(model, _remembered_layout(model, position, backend))
+
+
+def _remembered_layout(model: Model, position: Array, backend: Backend) -> Layout:
+    """Reading a layout takes as long as hundreds of steps. It depends on parameters' values too."""
+    leaves = list(filter(eqx.is_array, jax.tree.leaves(model.constraints)))
+    if is_traced(leaves) or any(jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in leaves):
+        return choose_layout(model, position, backend)
+    numbers = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
+    key = (model._digest, numbers, model.strata, model.max_equalities, position.shape, backend)
+    if key not in _layouts:
+        if len(_layouts) >= _MOST_LAYOUTS:
+            _layouts.clear()
+        _layouts[key] = choose_layout(model, position, backend)
+    return _layouts[key]
 
 
 def _own_functions(model: Model, position: Array) -> Model:

@@ -64,8 +64,8 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "slice": _slice,
     "squeeze": lambda params, array: np.squeeze(array, params["dimensions"]),
 }
-# These wrap a negative index.
-_RULES = _MOVES | {
+# The other three are how JAX wraps a negative index.
+_RULES: dict[str, Callable[..., Any]] = _MOVES | {
     "add": functools.partial(_plain, np.add),
     "lt": functools.partial(_plain, np.less),
     "select_n": lambda params, which, *cases: np.choose(which, cases),

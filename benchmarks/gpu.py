@@ -48,8 +48,8 @@ def hard(make: Callable[..., Any], size: int) -> System:
 
 # For each system, the kernel that it gets by default.
 CASES = {
-    "six": ("LevelSetWalk", lambda: sj.systems.polymer(6)),
-    "thirty": ("LevelSetWalk", lambda: sj.systems.polymer(30, 0.5)),
+    "six": ("TurnWalk", lambda: sj.systems.polymer(6)),
+    "thirty": ("TurnWalk", lambda: sj.systems.polymer(30, 0.5)),
     "rods": ("MixedWalk", lambda: hard(hard_models.rods, 100)),
     "wall": ("PivotWalk", lambda: sj.systems.wall_polymer(40)),
     "ring": ("Reflecting", lambda: hard(hard_models.ring, 100)),

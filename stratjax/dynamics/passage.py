@@ -20,6 +20,7 @@ from stratjax.dynamics.clocked import over_paths, ratio_by_path
 from stratjax.dynamics.paths import Quantity
 from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.state import Beat
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import check_number, check_positive
 from stratjax.model.state import State
@@ -124,7 +125,7 @@ class _Stopping(Kernel):
     inner: Kernel
     target: Observe
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         has_arrived = jnp.reshape(self.target(*state), ())
         moved = self.inner.advance(key, state, beat, tally)
         return jax.tree.map(lambda a, b: jnp.where(has_arrived, a, b), (state, tally), moved)

@@ -25,7 +25,7 @@ from stratjax.kernels.clock import slow_clock
 from stratjax.kernels.contact import Contacts, Outcome
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.state import Beat, Cause, Info, Move
 from stratjax.kernels.switches import check_one_sided, has_hard_walls, switch, weigh_switches
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import check_count, check_positive
@@ -118,7 +118,7 @@ class StickyBrownian(Kernel):
         state, infos = lax.scan(lambda state, key: self._tick(key, state), state, keys)
         return state, jax.tree.map(lambda leaf: leaf[-1], infos)
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         def tick(index: Array, carry: tuple[State, Tally]) -> tuple[State, Tally]:
             state, info = self._tick(jax.random.fold_in(key, index), carry[0])
             return state, carry[1].add(self.model.strata, info)

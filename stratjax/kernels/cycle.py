@@ -12,7 +12,7 @@ from jax import Array
 
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.random_walk import RandomWalk
-from stratjax.kernels.state import Info
+from stratjax.kernels.state import Beat, Info
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
@@ -52,7 +52,7 @@ class Cycle(Kernel):
             infos.append(info)
         return state, jax.tree.map(lambda *fields: jnp.stack(fields), *infos)
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         for kernel, its_key in self._in_turn(key):
             state, tally = kernel.advance(its_key, state, beat, tally)
         return state, tally

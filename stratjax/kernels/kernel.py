@@ -17,7 +17,7 @@ from stratjax.geometry.metric import Metric
 from stratjax.geometry.space import Layout, Space, choose_layout
 from stratjax.kernels.batching import move_on_cpu
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
-from stratjax.kernels.state import Info
+from stratjax.kernels.state import Beat, Info
 from stratjax.kernels.tally import Tally
 from stratjax.kernels.window import Window
 from stratjax.model.arguments import as_key, is_traced
@@ -116,8 +116,8 @@ class Kernel(eqx.Module):
         space = self.space(state)
         return self.transition(key, space, space.start, state.labels)
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
-        """A step of a run. `beat` counts steps, alike in all chains, for rare costly moves."""
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
+        """A step of a run."""
         state, info = self.move(key, state)
         return state, tally.add(self.model.strata, info)
 

@@ -6,6 +6,7 @@ just as a Same move does within one. The tangent determinants cancel, and the co
 formula leaves a ratio of Gaussians and slopes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -31,8 +32,10 @@ from stratjax.model.state import State
 
 # Where effective samples a second peaked, on six spheres and on the wall polymer.
 _SAME_ACCEPTANCE = 0.45
-_JUMP_ACCEPTANCE = 0.45
-_SAME_SHARE = 0.25  # of all proposals
+JUMP_ACCEPTANCE = 0.45
+SAME_SHARE = 0.25  # of all proposals
+# The rate of a Same move in a turn, beside 1 for each jump on offer.
+_SAME_IN_A_TURN = 0.02
 
 
 class _Menu(NamedTuple):
@@ -124,16 +127,17 @@ class LevelSetWalk(Kernel):
         return jnp.minimum(self.sigma_jump, jnp.minimum(self.sigma, self.sigma_bdy))
 
     def transition(
-        self, key: Array, space: Space, point: Array, labels: Array
+        self, key: Array, space: Space, point: Array, labels: Array, is_due: Array | None = None
     ) -> tuple[State, Info]:
+        """`is_due` marks the only functions that may switch, if they take turns."""
         noise, (for_move, for_level, for_verdict) = draw_noise(key, point, 3)
 
         def destination(site: _Site) -> Array:
             chosen = choose(site.menu.candidates, for_move * site.menu.total)
             return self.model.strata.destination(labels, chosen)
 
-        draws = (noise, for_level, for_verdict)
-        proposal, _ = self._propose(space, labels, self._site, destination, *draws)
+        site_at, draws = functools.partial(self._site, is_due), (noise, for_level, for_verdict)
+        proposal, _ = self._propose(space, labels, site_at, destination, *draws)
         return settle(space, labels, proposal, for_verdict, self.length)
 
     def propose(
@@ -198,7 +202,7 @@ class LevelSetWalk(Kernel):
 
         # The density can reject jumps of any length, so that alone never takes them below
         # a Same step. Gains that overshoot the geometry do.
-        signal = window.surplus([Move.GAIN, Move.LOSE], accepted, _JUMP_ACCEPTANCE)
+        signal = self.surplus_of_jumps(window)
         signal = xp.where(self.sigma_bdy < sigma, xp.maximum(signal, 0.3), signal)
         overshoots = [Cause.PROJECTION, Cause.INEQUALITY, Cause.REVERSE]
         overshoot = window.surplus([Move.GAIN], overshoots, 0.5)
@@ -212,17 +216,26 @@ class LevelSetWalk(Kernel):
         change = (window.balance - log_odds) / (window.jumps + 2)
         odds = xp.exp(log_odds + window.boldness * change) * sigma_bdy / self.sigma_bdy
 
-        moves = window.counts[: Move.HAMILTONIAN.value].sum(axis=1)
-        too_many = (moves[Move.SAME.value] + 1) / (moves.sum() + 4) / _SAME_SHARE
         return self.replace(
             sigma=sigma,
             sigma_bdy=sigma_bdy,
             sigma_jump=xp.minimum(0.55 * sigma, 0.4 * sigma_bdy),
             gain_odds=xp.clip(odds, 1e-3, 1e3),
-            same_rate=xp.clip(self.same_rate / too_many**window.boldness, 0.5, odds.size + 1),
+            same_rate=xp.clip(self.same_rate / self.excess_of_same(window), 0.5, odds.size + 1),
         )
 
-    def _site(self, space: Space, gradients: Gradients, labels: Array) -> _Site:
+    def surplus_of_jumps(self, window: Window) -> Any:
+        """Positive if jumps are accepted so often that they could reach further."""
+        return window.surplus([Move.GAIN, Move.LOSE], [Cause.ACCEPTED], JUMP_ACCEPTANCE)
+
+    def excess_of_same(self, window: Window, share: Any = SAME_SHARE) -> Any:
+        """The factor by which to make Same moves rarer."""
+        moves = window.counts[: Move.HAMILTONIAN.value].sum(axis=1)
+        return ((moves[Move.SAME.value] + 1) / (moves.sum() + 4) / share) ** window.boldness
+
+    def _site(
+        self, is_due: Array | None, space: Space, gradients: Gradients, labels: Array
+    ) -> _Site:
         strata, active = self.model.strata, labels == EQUALITY
         if isinstance(gradients, BandedGradients):
             frame, is_nearby = None, jnp.abs(gradients.distances) < self.sigma_bdy
@@ -232,12 +245,15 @@ class LevelSetWalk(Kernel):
             is_nearby = frame.is_within(self.sigma_bdy)
         has_room = active.sum(dtype=jnp.int32) < gradients.point.size
         is_nearby &= has_room
-        odds = jnp.where(active, self.gain_odds, 1 / self.gain_odds)
+        if is_due is None:
+            odds, same_rate = jnp.where(active, self.gain_odds, 1 / self.gain_odds), self.same_rate
+        else:
+            odds, same_rate = (is_due | ~has_room).astype(gradients.point.dtype), _SAME_IN_A_TURN
         rates = jnp.where(active | is_nearby, jnp.minimum(odds, 1), 0)
         gains, loses = strata.neighbours(labels)
         candidates = jnp.where(gains | loses, strata.per_candidate(labels, rates), 0)
         # On an isolated point a Same move goes nowhere, and would mislead the tuning.
-        stays = jnp.where(has_room | ~gains.any(), self.same_rate, 0)
+        stays = jnp.where(has_room | ~gains.any(), same_rate, 0)
         return _Site(labels, gradients, frame, _Menu(candidates, rates, stays))
 
     def _travel(self, space: Space, origin: _End, step: Array, level: Array) -> Projection:

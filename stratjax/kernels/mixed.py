@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.reflecting import Reflecting
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.state import Beat, Cause, Info, Move
 from stratjax.kernels.tally import Tally
 from stratjax.kernels.trajectory import Trajectory, is_due
 from stratjax.kernels.window import Window
@@ -38,7 +38,7 @@ class MixedWalk(LevelSetWalk):
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         return super().move(key, self._flier.move(jax.random.fold_in(key, 1), state)[0])
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         def fly(carry: tuple[State, Tally]) -> tuple[State, Tally]:
             return self._flier.fly_and_count(jax.random.fold_in(key, 1), *carry, True)
 

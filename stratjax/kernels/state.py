@@ -44,6 +44,13 @@ class Info(NamedTuple):
     proposal: State
 
 
+class Beat(NamedTuple):
+    """Counts the steps of a run."""
+
+    shared: Array  # alike in all chains, for rare costly moves; 0 as each window begins
+    own: Array  # from a random number, so that short runs do not all begin at one turn
+
+
 def describe_move(labels: Array, new_labels: Array) -> tuple[Array, Array, Array]:
     """The move's type, the function that it switches, and whether it is two-sided."""
     was_active = labels == EQUALITY

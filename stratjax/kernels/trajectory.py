@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from stratjax.geometry.space import Space
 from stratjax.kernels.hamiltonian import Hamiltonian
-from stratjax.kernels.state import Info
+from stratjax.kernels.state import Beat, Info
 from stratjax.kernels.tally import Flights, Tally
 from stratjax.kernels.window import Window
 from stratjax.model.model import Model
@@ -72,7 +72,7 @@ class Trajectory(Hamiltonian):
     ) -> tuple[State, Info]:
         return self.fly(key, space, labels, True)[:2]
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         is_full = is_due(beat, self.period)
         assert self.layout is not None
         if self.layout.traits.backend.is_cpu:
@@ -122,8 +122,8 @@ class Trajectory(Hamiltonian):
         return xp.ceil(count) if self.layout.traits.backend.is_cpu else 2 ** xp.ceil(xp.log2(count))
 
 
-def is_due(beat: Array, period: Any) -> Array:
-    return beat % jnp.asarray(period).astype(beat.dtype) == 0
+def is_due(beat: Beat, period: Any) -> Array:
+    return beat.shared % jnp.asarray(period).astype(beat.shared.dtype) == 0
 
 
 def loop_bound(is_full: Array | bool, full: Any, short: int) -> Any:

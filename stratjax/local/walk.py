@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.mixed import MixedWalk
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.state import Beat, Cause, Info, Move
 from stratjax.kernels.tally import Tally
 from stratjax.kernels.trajectory import Trajectory, is_due, loop_bound
 from stratjax.kernels.window import Window
@@ -69,7 +69,7 @@ class LocalWalk(LevelSetWalk):
         move, log_ratio = jnp.int32(Move.SAME.value), jnp.zeros((), new.position.dtype)
         return new, Info(has_moved, move, cause.astype(jnp.int32), log_ratio, state.labels, new)
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         contacts, sizes = _contacts(self.model, state), self.replace(model=None, layout=None)
         assert self.layout is not None
         backend, (for_patches, for_rigid) = self.layout.traits.backend, jax.random.split(key)
@@ -139,7 +139,7 @@ class PivotWalk(MixedWalk):
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         return super().move(key, self._pivot(key, state))
 
-    def advance(self, key: Array, state: State, beat: Array, tally: Tally) -> tuple[State, Tally]:
+    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
         state = lax.cond(
             is_due(beat, _PIVOT_PERIOD), lambda: self._pivot(key, state), lambda: state
         )

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from stratjax.kernels.batching import map_block
 from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.state import Beat
 from stratjax.kernels.tally import Tally
 from stratjax.model.packing import Packing, unpack
 from stratjax.model.state import State
@@ -82,11 +83,14 @@ def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> tuple
 
 
 def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[State, Tally, Any]:
+    phase = jax.random.key_data(key)[0] >> 1
+
     def take_step(_: Array, carry: Any) -> Any:
         (high, low), state, tally = carry
         # The stream depends on the key, the chain and the step, and on nothing else.
         step_key = jax.random.fold_in(jax.random.fold_in(key, high), low)
-        state, tally = job.kernel.advance(step_key, state, low - chunk.downbeat, tally)
+        beat = Beat(low - chunk.downbeat, low + phase)
+        state, tally = job.kernel.advance(step_key, state, beat, tally)
         return (high + (low + 1 == 0).astype(high.dtype), low + 1), state, tally
 
     def take_draw(index: Array, carry: Any) -> Any:

@@ -14,6 +14,7 @@ from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.mixed import MixedWalk
 from stratjax.kernels.reflecting import Reflecting
 from stratjax.kernels.trajectory import MOST_STEPS, Trajectory
+from stratjax.kernels.turns import TurnWalk
 from stratjax.kernels.well_walk import WellWalk
 from stratjax.local.sizing import local_walk
 from stratjax.local.walk import PivotWalk
@@ -34,6 +35,7 @@ _MOST_DENSE_VARIABLES = 1000
 _MOST_DENSE_ROWS = 80
 # No force sees a step in the density, and the longer a trajectory, the more it crosses.
 _MOST_STEPS_PAST_JUMPS = 16
+_SETTINGS = ("layout", "sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
 
 
 def default_kernel(problem: Problem, state: State) -> Kernel:
@@ -60,8 +62,13 @@ def default_kernel(problem: Problem, state: State) -> Kernel:
         or (isinstance(layout, BandedLayout) and state.position.size >= _LONG_BAND)
         or (not is_traced(is_disparate) and bool(is_disparate))
     )
-    kernel = strengthen(walk, state, scales) if needs_more else walk
+    kernel = strengthen(walk, state, scales) if needs_more else _in_turns(walk)
     return kernel.with_dtype(state.position.dtype)
+
+
+def _in_turns(walk: LevelSetWalk) -> TurnWalk:
+    settings = {name: getattr(walk, name) for name in _SETTINGS}
+    return TurnWalk(walk.model).replace(**settings)
 
 
 def _for_spheres(problem: Problem, contacts: Contacts, state: State) -> Kernel:
@@ -80,7 +87,7 @@ def _for_spheres(problem: Problem, contacts: Contacts, state: State) -> Kernel:
 
 def is_plain(kernel: Kernel) -> bool:
     """Whether `strengthen` has yet to be applied."""
-    return type(kernel) is LevelSetWalk and kernel.metric is None
+    return type(kernel) in (LevelSetWalk, TurnWalk) and kernel.metric is None
 
 
 def strengthen(walk: LevelSetWalk, state: State, scales: Array) -> Kernel:
@@ -98,8 +105,7 @@ def strengthen(walk: LevelSetWalk, state: State, scales: Array) -> Kernel:
     trajectory = _trajectory(model, state, layout.traits.is_flat).replace(step_size=walk.sigma)
     if not switches:
         return trajectory.replace(layout=layout, metric=metric)
-    names = ("layout", "sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
-    settings = {name: getattr(walk, name) for name in names}
+    settings = {name: getattr(walk, name) for name in _SETTINGS}
     kind = PivotWalk if _can_pivot(model, state) else MixedWalk
     return kind(model, trajectory).replace(metric=metric, **settings)
 

@@ -24,6 +24,10 @@ def row_length(most: int) -> int:
     return max(-(-most // 8) * 8, _NARROWEST)
 
 
+def padded(vector: Array, length: int) -> Array:
+    return lax.pad(vector, jnp.zeros((), vector.dtype), [(0, length - len(vector), 0)])
+
+
 def repeat(count: Array | int, body: Callable[[Array, Any], Any], start: Any) -> Any:
     def again(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         return carry[0] + 1, body(*carry)
@@ -76,7 +80,8 @@ class Factor(NamedTuple):
     size: Array
 
     def halfway(self, right: Array) -> Array:
-        """The y with y (1 + U) = right."""
+        """The y with y (1 + U) = right, as long as a row."""
+        right = padded(right, len(self.inverse_pivots))
 
         def down(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             vector = carry[0] - carry[1] * at(self.upper, k)
@@ -93,7 +98,7 @@ class Factor(NamedTuple):
 
         halfway = self.halfway(right)
         weights = repeat(self.size - 1, up, (halfway, at(halfway, self.size - 1)))[0]
-        return weights * self.inverse_pivots
+        return (weights * self.inverse_pivots)[: len(right)]
 
 
 def factorise(row_of: Callable[[Array], Array], size: Array, most: int, dtype: DTypeLike) -> Factor:

@@ -20,6 +20,7 @@ from stratjax.geometry.counted import (
     add_rows,
     factorise,
     find,
+    padded,
     put,
     repeat,
     row_length,
@@ -77,12 +78,12 @@ class Listed(eqx.Module):
 
     def as_rows(self) -> Array:
         """The units as a matrix (slots, variables), padded for the vector units."""
-        shape = (-(-self.layout.num_slots // 4) * 4, row_length(self.layout.traits.num_variables))
+        shape = (-(-len(self.rows) // 4) * 4, row_length(self.layout.traits.num_variables))
         return self._spread(self.units, shape, (shape[1], 1))
 
     def as_columns(self, entries: Array) -> Array:
         """The matrix (variables, slots) that has `entries` in the place of the units."""
-        shape = (self.layout.traits.num_variables, len(self.rows))
+        shape = (self.layout.traits.num_variables, row_length(len(self.rows)))
         return self._spread(entries, shape, (1, shape[1]))
 
     def _spread(self, entries: Array, shape: tuple[int, int], strides: tuple[int, int]) -> Array:
@@ -93,7 +94,9 @@ class Listed(eqx.Module):
 
     def combine(self, weights: Array, basis: Array) -> Array:
         """`basis` is like `as_rows()`."""
-        return add_rows(basis, weights, self.count)[: self.layout.traits.num_variables]
+        return add_rows(basis, padded(weights, len(basis)), self.count)[
+            : self.layout.traits.num_variables
+        ]
 
     def factorise(self, row_of: Callable[[Array], Array], dtype: DTypeLike) -> Factor:
         return factorise(row_of, self.count, self.layout.num_slots, dtype)
@@ -111,9 +114,7 @@ class SparseGradients(Gradients):
     singles: Singles = eqx.field(static=True)
 
     def in_slots(self, mask: Array) -> Listed:
-        most = self.layout.num_slots
-        rows, count = find(self.layout.rows.take(mask), row_length(most))
-        count = jnp.minimum(count, most)
+        rows, count = find(self.layout.rows.take(mask), self.layout.num_slots)
         is_used = np.arange(len(rows), dtype=np.int32)[None] < count
         units = jnp.where(is_used, take(self.units.T, rows).T, 0)
         return Listed(rows, count, take(self.singles.variables.T, rows).T, units, self.layout)
@@ -242,7 +243,7 @@ class SparseChart(Chart):
         units = slots.units.astype(dtype)
         if self.swap is not None:
             is_swapped, direction = self.swap
-            swapped_row = slots.times(slopes, direction).astype(dtype)
+            swapped_row = padded(slots.times(slopes, direction).astype(dtype), columns.shape[1])
 
         def row_of(i: Array) -> Array:
             row = _overlaps(columns, slots.variables, units, i)

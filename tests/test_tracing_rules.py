@@ -10,7 +10,7 @@ from hypothesis import Phase, given, note, settings
 from hypothesis import strategies as st
 
 from stratjax.tracing.lane_rules import CPU_RULES
-from stratjax.tracing.lanes import map_lanes, strictly
+from stratjax.tracing.lanes import alone, map_lanes, strictly
 from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
 from stratjax.tracing.sparsity_rules import RULES
@@ -58,9 +58,11 @@ def hold_against_jax(names, seed):
     note(str(jax.make_jaxpr(function)(points[0])))
     expected = jax.jit(jax.vmap(function))(points)
     with strictly():
-        found = jax.jit(map_lanes(function))(points)
+        found, one = jax.jit(lambda x: (map_lanes(function)(x), alone(function)(x[0])))(points)
     for pair in zip(found, expected, strict=True):
         assert_same(*pair)
+    for pair in zip(one, expected, strict=True):
+        assert_same(pair[0], pair[1][0])
     values = np.hstack([np.asarray(e, float).reshape(len(e), e[0].size) for e in expected])
     pattern = dependencies(lambda x: programs.as_vector(function(x)), points[0])
     assert_covers(pattern.toarray(), values)

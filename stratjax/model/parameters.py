@@ -21,6 +21,7 @@ from jax import Array
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, count_functions, log_weight, values
 from stratjax.tracing.digest import digest
+from stratjax.tracing.options import quick_to_compile
 
 T = TypeVar("T")
 
@@ -134,9 +135,7 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
     alone = functools.cache(
         lambda: jit(
             function,
-            compiler_options=if_known(
-                xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False
-            ),
+            compiler_options=quick_to_compile(),
         )
     )
 
@@ -150,20 +149,6 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
             return nested(*args)
 
     return call
-
-
-def if_known(**options: Any) -> dict[str, Any]:
-    """These options of XLA's, without any that this release has dropped."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
-
-
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,10 +15,11 @@ from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.space import Layout
 from stratjax.kernels.batching import CPU_BLOCK, lane_width, takes_turns
 from stratjax.kernels.tally import Tally
-from stratjax.model.parameters import if_known, jit
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, with_static_bounds
 from stratjax.running.memory import chains_that_fit
+from stratjax.tracing.options import if_known
 
 _SPHERES_IN_A_BLOCK = 4096
 

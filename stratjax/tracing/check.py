@@ -11,7 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stratjax.tracing.lanes import describe_error, map_lanes, strictly
-from stratjax.tracing.primitives import bind, called_jaxpr
+from stratjax.tracing.options import quick_to_compile
+from stratjax.tracing.primitives import bind, called_jaxpr, take
+from stratjax.tracing.singles import comes_apart, take_apart
 from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
 from stratjax.tracing.walk import Equation, walk
@@ -24,8 +26,8 @@ _SUMS = frozenset(
     reduce_sum scan scatter-add sub while
     """.split()  # noqa: SIM905
 )
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _SLOPES = "the Jacobian of the constraints"
+_APART = "the Jacobian of the constraints, taken apart,"
 
 Quantities = dict[str, Array]
 
@@ -56,6 +58,7 @@ def find_disagreement(
     directions = _directions(points, pattern.sum(axis=1))
     args = (points, labels, directions)
     has_gradient = _can_trace(jax.grad(log_weight), points[0], labels[0])
+    has_singles = comes_apart(values, points[0], range(pattern.shape[0]))
 
     def compute(plain: bool, points: Array, labels: Array, directions: Array) -> Quantities:
         def at_point(point: Array, labels: Array) -> Quantities:
@@ -64,6 +67,9 @@ def find_disagreement(
                 _SLOPES: push(values, point, directions, plain=plain),
                 "the log density": log_weight(point, labels),
             }
+            if has_singles:
+                slopes = found[_SLOPES] if plain else _by_singles(values, point, directions)
+                found[_APART] = jnp.where(jnp.isfinite(slopes).all(1, keepdims=True), slopes, 0)
             if has_gradient:
                 found["the gradient of the log density"] = jax.grad(log_weight)(point, labels)
             return found
@@ -94,6 +100,14 @@ def find_disagreement(
     return None
 
 
+def _by_singles(values: Callable[[Array], Array], point: Array, directions: Array) -> Array:
+    """A wrong formula of the right slopes would only have its projections rejected."""
+    singles = take_apart(values, point, range(jax.eval_shape(values, point).size))
+    assert singles is not None
+    terms = singles.slopes(point)[..., None] * take(directions, singles.variables)
+    return jnp.sum(terms, axis=0)
+
+
 def _directions(points: np.ndarray, row_lengths: np.ndarray) -> np.ndarray:
     """Columns in each variable's own scale, and sparse enough to miss most functions."""
     size, rng = points.shape[1], np.random.default_rng(0)
@@ -117,11 +131,7 @@ def _can_trace(function: Callable[..., Array], *args: ArrayLike) -> bool:
 
 def _compile(function: Callable[..., Quantities], *args: Any) -> Callable[..., Any]:
     """For a few calls, so with no time spent on optimising. It runs inside a trace too."""
-    lowered = jax.jit(function).lower(*args)
-    try:
-        compiled = lowered.compile(_UNOPTIMISED)
-    except jax.errors.JaxRuntimeError:  # the option may go in a later release
-        compiled = lowered.compile()
+    compiled = jax.jit(function).lower(*args).compile(quick_to_compile())
     return lambda *args: jax.device_get(compiled(*args))
 
 

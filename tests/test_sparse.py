@@ -111,7 +111,7 @@ def test_the_geometry_is_that_of_dense_matrices(is_serial, unoptimised_once):
     active, swapped = (SECOND == FIRST + 1) | (np.arange(15) % 6 == 2), np.arange(15) == 8
 
     def measure(model, layout):
-        space = Space(model, x, layout, skewed(18, is_dense=False))
+        space = Space(model, jnp.asarray(x), layout, skewed(18, is_dense=False))
         frame = space.frame(space.start, active)
         chart = frame.gradients.chart(active, (swapped, POINT))
         found = [

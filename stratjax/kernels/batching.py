@@ -43,7 +43,7 @@ class Mover(Protocol):
 K = TypeVar("K", bound=Mover)
 
 
-def takes_turns(layout: Layout | None, num_chains: int, metric: Metric | None = None) -> bool:
+def runs_alone(layout: Layout | None, num_chains: int, metric: Metric | None = None) -> bool:
     """Whether chains run one at a time, so that each pays only for its own bonds and moves."""
     if layout is None or not layout.traits.backend.has_lanes:
         return False
@@ -62,7 +62,7 @@ def lane_width(layout: Layout | None, num_chains: int) -> int:
 
 def map_block(function: Callable[[K, Any], Any], kernel: K, chains: Any) -> Any:
     """`function(kernel, one)` for each entry along the leading axis of the pytree `chains`."""
-    if not takes_turns(kernel.layout, len(jax.tree.leaves(chains)[0]), kernel.metric):
+    if not runs_alone(kernel.layout, len(jax.tree.leaves(chains)[0]), kernel.metric):
         return map_lanes(functools.partial(function, kernel))(chains)
     return lax.map(functools.partial(_by_itself, function, kernel), chains)
 
@@ -112,7 +112,7 @@ def _move_blocks(
         _merge(is_mapped, [jnp.zeros_like(a, shape=a.shape[1:]) for a in mapped], arrays)
     )[0]
     width = lane_width(first.layout, size)
-    if width == size or takes_turns(first.layout, size, first.metric):
+    if width == size or runs_alone(first.layout, size, first.metric):
         return map_block(move_one, first, mapped)
     # Spare lanes repeat the last chain.
     chains = np.minimum(np.arange(-(-size // width) * width), size - 1).reshape(-1, width)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.space import Layout
-from stratjax.kernels.batching import CPU_BLOCK, lane_width, takes_turns
+from stratjax.kernels.batching import CPU_BLOCK, lane_width, runs_alone
 from stratjax.kernels.tally import Tally
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
@@ -34,7 +34,7 @@ def block_size(num_chains: int, devices: Sequence[Any], layout: Layout | None) -
         # Enough spheres for their patches to fill the lanes.
         most = _SPHERES_IN_A_BLOCK * layout.dimension // layout.traits.num_variables
         return _equal_blocks(num_chains, min(max(most, 1), 2 * CPU_BLOCK))
-    if takes_turns(layout, num_chains):
+    if runs_alone(layout, num_chains):
         return _equal_blocks(num_chains, CPU_BLOCK)
     return lane_width(layout, num_chains)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stratjax.geometry.dense import DenseLayout
+from stratjax.kernels.batching import CPU_BLOCK, runs_alone
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.tally import Tally
@@ -65,7 +66,10 @@ def most_steps(plan: Plan) -> int:
         return plan.num_warmup
     position, layout = plan.first_state.position, plan.kernel.layout
     work = position.size
-    if isinstance(layout, DenseLayout):
+    # Without `recentre`, warm-up may yet choose a dense metric.
+    if plan.kernel.model.recentre is not None and runs_alone(layout, CPU_BLOCK):
+        work += plan.first_state.labels.size
+    elif isinstance(layout, DenseLayout):
         work += layout.num_slots * len(layout.rows) * position.size // 1000
     return max(
         min(_MOST_WORK // work, _MOST_STEPS), 2 * adapt.default_warmup(position, plan.kernel)

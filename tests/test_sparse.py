@@ -120,16 +120,18 @@ def test_the_geometry_is_that_of_dense_matrices(is_serial, unoptimised_once):
             frame.solve(CONTACTS),
             frame.gradients.combine(CONTACTS),
             frame.gradients.slopes(POINT),
-            jnp.where(active, frame.inverse_diagonal(), frame.tangent_shares()),
+            frame.inverse_diagonal(),
             frame.volume_slope(space.values),
             chart.corrector(space.values, space.start + 0.05 * POINT, rough=False)(CONTACTS),
         ]
         kinds.append(type(frame.gradients))
-        return jnp.concatenate(found)
+        return jnp.concatenate(found), jnp.where(active, 0, frame.tangent_shares())
 
     kinds = []
     found = eqx.filter_jit(measure)(model, serial(layout) if is_serial else layout)
-    np.testing.assert_allclose(found, eqx.filter_jit(measure)(model, dense), atol=1e-10)
+    expected = eqx.filter_jit(measure)(model, dense)
+    np.testing.assert_allclose(found[0], expected[0], atol=1e-10)
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-6)  # dense shares are float32
     assert kinds[0] is (sparse.SparseGradients if is_serial else PatternGradients) is not kinds[1]
 
 
@@ -251,3 +253,50 @@ def test_short_runs_give_every_function_its_turn(unoptimised_once):
     kernel = turns.TurnWalk(model, turns=9.0)
     run = sj.sample(KEY, kernel, np.full(8, 0.1), num_warmup=0, num_draws=1, num_chains=256)
     assert (run.labels == sj.EQUALITY).any(axis=(0, 1)).all()
+
+
+def test_a_broadcast_may_transpose():
+    def function(x):
+        return jax.lax.broadcast_in_dim(x.reshape(2, 3), (3, 2, 1), (1, 0)).ravel()
+
+    found = singles.take_apart(function, POINT[:6], range(6)).variables
+    np.testing.assert_array_equal(found, [function(jnp.arange(6))])
+
+
+def test_integer_parameters_are_fixed_only_if_they_pick_variables():
+    def indices(function, parameter):
+        model = sj.Model(Partial(function, jnp.array(parameter)))
+        model, layout = pose(model, jnp.asarray(POINT), "cpu")
+        assert Space(model, jnp.asarray(POINT), layout).singles is not None
+        return layout.traits.indices
+
+    assert indices(lambda n, x: x[:4] - n, 3) == ()
+    assert indices(lambda p, x: jax.vmap(lambda k: x[p[k]])(jnp.arange(2)), [5, 2]) == ((5, 2),)
+
+
+class TestAUsersOwnStep:
+    state = sj.State(jnp.arange(3.0), jnp.array([sj.INEQUALITY]))
+
+    def trace(self, log_density, **options):
+        kernel = sj.LevelSetWalk(sj.Model(lambda x: x @ x - 1, log_density))
+        step = jax.vmap(lambda key: kernel.step(key, self.state), **options)
+        return str(jax.make_jaxpr(step)(jax.random.split(KEY, 4)))
+
+    def test_never_reads_the_functions_of_an_earlier_model(self):
+        slope = [1234.5]
+        earlier = sj.LevelSetWalk(sj.Model(lambda x: x @ x - 1, lambda x, labels: slope[0] * x[0]))
+        with jax.checking_leaks():
+            jax.eval_shape(lambda key: earlier.step(key, self.state), KEY)
+        slope[0] = 6789.5
+        text = self.trace(lambda x, labels: 1234.5 * x[0])
+        assert "1234.5" in text and "6789.5" not in text
+
+    def test_may_name_its_axis(self):
+        assert "iota" in self.trace(lambda x, labels: x[0] * jax.lax.axis_index("c"), axis_name="c")
+
+    def test_makes_no_callback_while_it_is_traced(self):
+        calls = []
+        assert "callback" in self.trace(
+            lambda x, labels: jax.debug.callback(calls.append, x) or x[0]
+        )
+        assert not calls

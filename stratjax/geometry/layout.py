@@ -1,7 +1,9 @@
 """Picks the storage that suits a model's gradients."""
 
+import functools
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -10,10 +12,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
-from stratjax.geometry.interface import Function
 from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.rows import Rows
-from stratjax.geometry.traits import Backend, Traits, find_traits
+from stratjax.geometry.traits import Backend, Indices, Traits, find_traits
 from stratjax.model.arguments import is_traced
 from stratjax.model.contacts import contacts_of
 from stratjax.model.labels import EQUALITY
@@ -48,20 +49,28 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
         return banded
-    if backend.has_lanes and _has_singles(model, function, point, pattern, rows):
-        indices = tuple(tuple(np.ravel(each).tolist()) for each in index_arrays(model))
-        traits = traits._replace(indices=indices)
+    is_sparse = 0 < 2 * pattern.sum(axis=1).max(initial=0) <= point.size
+    # Wells have a geometry of their own.
+    if is_sparse and backend.has_lanes and not wells(model.strata).any():
+        traits = traits._replace(indices=_indices_for_singles(model, position, rows))
     return dense_layout(model, rows, traits)
 
 
-def _has_singles(
-    model: Model, function: Function, point: Array, pattern: sparse.csr_array, rows: Rows
-) -> bool:
-    """Into formulas of at most half of the variables each. Wells have a geometry of their own."""
-    is_sparse = 0 < 2 * pattern.sum(axis=1).max(initial=0) <= point.size
-    if not is_sparse or is_traced(index_arrays(model)) or wells(model.strata).any():
-        return False
-    return comes_apart(function, point, rows.functions)
+def _indices_for_singles(model: Model, position: Array, rows: Rows) -> Indices | None:
+    """Integer parameters become part of the program only if they pick the variables."""
+    arrays, rest = eqx.partition(model, eqx.is_array)
+
+    def function(arrays: Model, point: Array) -> Array:
+        return values(eqx.combine(arrays, rest), point.reshape(position.shape))
+
+    if comes_apart(function, position.ravel(), rows.functions, arrays):
+        return ()
+    indices = index_arrays(model)
+    if not indices or is_traced(indices):
+        return None
+    if not comes_apart(functools.partial(function, arrays), position.ravel(), rows.functions):
+        return None
+    return tuple(tuple(np.ravel(each).tolist()) for each in indices)
 
 
 def pair_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> PairLayout:

@@ -58,7 +58,7 @@ class Space:
         fits_lanes = traits.backend.has_lanes and len(rows) <= MOST_ROWS_IN_LANES
         if not is_sparse(self.layout, self.metric) or not (self.is_serial or fits_lanes):
             return None
-        model = with_indices(self.model, traits.indices or ())
+        model = with_indices(self.model, traits.indices) if traits.indices else self.model
         return take_apart(lambda point: values(model, self._locate(point)), self.start, rows)
 
     @property

@@ -15,6 +15,8 @@ from stratjax.tracing.jumps import find_jumps
 from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
 
+Indices = tuple[tuple[int, ...], ...]
+
 
 class Backend(NamedTuple):
     """How the program will be run."""
@@ -36,8 +38,8 @@ class Traits(NamedTuple):
     # For a few rounds, the function of each variable alone that can hold it; -1 for none.
     pins: tuple[tuple[int, ...], ...] = ()
     is_stiff: bool = False  # its gradients can be too nearly dependent for a rough solve
-    # If its functions come apart into `Singles`: the integer arrays that they were read with.
-    indices: tuple[tuple[int, ...], ...] | None = None
+    # If its functions come apart into `Singles`: the integer parameters, if any pick variables.
+    indices: Indices | None = None
 
     def solving_type(self, point: Array, *, rough: bool) -> DTypeLike:
         """Newton's method corrects its own errors, and float32 halves a solve's time."""

@@ -1,6 +1,7 @@
 """How a CPU runs a batch of chains: side by side in its vector lanes, or one after another."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar
 
@@ -72,54 +73,57 @@ def _by_itself(function: Callable[[K, Any], Any], kernel: K, one: Any) -> Any:
     return alone(functools.partial(function, kernel.replace(layout=serial(kernel.layout))))(one)
 
 
-@jit
 def move_on_cpu(kernel: Mover, key: Array, state: State) -> Any:
     """`kernel.move`, which under a caller's `vmap` runs as the blocks of `sample` do.
 
-    All traced values must be leaves of the arguments.
+    The model is prepared, and all traced values are leaves of the arguments.
     """
-    leaves, structure = jax.tree.flatten((kernel, key, state))
-    is_array = list(map(eqx.is_array, leaves))
+    arrays, rest = eqx.partition((kernel, key, state), eqx.is_array)
 
-    def assemble(arrays: list[Any]) -> Any:
-        return jax.tree.unflatten(structure, _merge(is_array, arrays, leaves))
-
+    # No program is reused at this level: its rule would trace an earlier caller's functions.
     @jax.custom_batching.custom_vmap
-    def move(arrays: list[Array]) -> Any:
-        kernel, *own = assemble(arrays)
-        return _by_itself(lambda kernel, own: kernel.move(*own), kernel, own)
+    def move(arrays: Any) -> Any:
+        return _move_one(*eqx.combine(arrays, rest))
 
     @move.def_vmap
-    def move_all(size: int, flags: list[list[bool]], arrays: list[Array]) -> tuple[Any, Any]:
+    def move_all(size: int, flags: list[Any], arrays: Any) -> tuple[Any, Any]:
+        is_mapped = tuple(jax.tree.leaves(flags))
         # A further `vmap` would spoil the lanes, so it becomes a loop.
         results = jax.custom_batching.sequential_vmap(
-            functools.partial(_move_blocks, assemble, size, flags[0])
+            lambda arrays: _move_many(size, is_mapped, eqx.combine(arrays, rest))
         )(arrays)
         return results, jax.tree.map(lambda _: True, results)
 
-    return move([leaf for leaf in leaves if eqx.is_array(leaf)])
+    return move(arrays)
 
 
-def _move_blocks(
-    assemble: Callable[[list[Any]], Any], size: int, is_mapped: list[bool], arrays: list[Array]
-) -> Any:
-    def move_one(shared: Mover, own: list[Array]) -> Any:
-        kernel, key, state = assemble(_merge(is_mapped, own, arrays))
+@jit
+def _move_one(kernel: Mover, key: Array, state: State) -> Any:
+    return _by_itself(lambda kernel, own: kernel.move(*own), kernel, (key, state))
+
+
+@jit
+def _move_many(size: int, is_mapped: tuple[bool, ...], arguments: Any) -> Any:
+    """`is_mapped` marks the arrays, among those of the kernel, key and state, that have chains."""
+    leaves, structure = jax.tree.flatten(arguments)
+    marks = iter(is_mapped)
+    flags = [eqx.is_array(leaf) and next(marks) for leaf in leaves]
+    mapped = list(itertools.compress(leaves, flags))
+
+    def assemble(own: list[Array]) -> Any:
+        supply = iter(own)
+        pairs = zip(leaves, flags, strict=True)
+        return jax.tree.unflatten(structure, [next(supply) if flag else a for a, flag in pairs])
+
+    def move(shared: Mover, own: list[Array]) -> Any:
+        kernel, key, state = assemble(own)
         return kernel.replace(layout=shared.layout).move(key, state)
 
-    mapped = [array for array, flag in zip(arrays, is_mapped, strict=True) if flag]
-    first = assemble(
-        _merge(is_mapped, [jnp.zeros_like(a, shape=a.shape[1:]) for a in mapped], arrays)
-    )[0]
-    width = lane_width(first.layout, size)
-    if width == size or runs_alone(first.layout, size, first.metric):
-        return map_block(move_one, first, mapped)
+    like_one = assemble([jnp.zeros_like(array, shape=array.shape[1:]) for array in mapped])[0]
+    width = lane_width(like_one.layout, size)
+    if width == size or runs_alone(like_one.layout, size, like_one.metric):
+        return map_block(move, like_one, mapped)
     # Spare lanes repeat the last chain.
     chains = np.minimum(np.arange(-(-size // width) * width), size - 1).reshape(-1, width)
-    results = lax.map(functools.partial(map_block, move_one, first), [a[chains] for a in mapped])
+    results = lax.map(functools.partial(map_block, move, like_one), [a[chains] for a in mapped])
     return jax.tree.map(lambda a: a.reshape(chains.size, *a.shape[2:])[:size], results)
-
-
-def _merge(flags: list[bool], flagged: list[Any], others: list[Any]) -> list[Any]:
-    supply = iter(flagged)
-    return [next(supply) if flag else other for flag, other in zip(flags, others, strict=True)]

@@ -21,7 +21,7 @@ from stratjax.kernels.state import Beat, Info
 from stratjax.kernels.tally import Tally
 from stratjax.kernels.window import Window
 from stratjax.model.arguments import as_key, is_traced
-from stratjax.model.closures import captured
+from stratjax.model.closures import stands_alone
 from stratjax.model.model import Model
 from stratjax.model.packing import model_on_vectors, pack, unpack
 from stratjax.model.parameters import prepare
@@ -99,7 +99,7 @@ class Kernel(eqx.Module):
         """By the rewriting for CPUs, where the caller's program allows that."""
         model, layout, position = self.model, self.layout, state.position
         has_lanes = _runs_on_one_cpu() if layout is None else layout.traits.backend.has_lanes
-        if has_lanes and not self.is_local and not is_traced(captured(model, state)):
+        if has_lanes and not self.is_local and stands_alone(model, state):
             model = prepare(model, position)
             layout = layout or pose(model, position, "cpu").layout
             if layout.traits.backend.has_lanes:

@@ -1,6 +1,6 @@
 """A move and its reverse, as two passes through one function.
 
-The reverse check then runs the very same instructions, and XLA compiles them once.
+As a loop, the two passes compile in about half the time, and run up to a fifth slower.
 """
 
 from collections.abc import Callable
@@ -33,26 +33,40 @@ class Trip(NamedTuple):
     back: Leg
     landing: Landing
     is_hopeless: Array  # the landing is rejected whatever its weight, and the way back may be zeros
-    rest: Any  # all else that the two passes return, stacked
+    rest: tuple[Any, Any]  # all else that each pass returns
 
 
+Flag = Array | bool
 # From the gradients at its start, the pass before it and whether it is the way back.
-Pass = Callable[[Gradients, Leg, Array], tuple[Leg, Any]]
+Pass = Callable[[Gradients, Leg, Flag], tuple[Leg, Any]]
 
 
-def out_and_back(space: Space, labels: Array, go: Pass) -> Trip:
-    def take_leg(before: Leg, is_back: Array) -> tuple[Leg, Any]:
+def out_and_back(space: Space, labels: Array, go: Pass, *, as_loop: bool) -> Trip:
+    def take_leg(before: Leg, is_back: Flag) -> tuple[Leg, Any]:
         gradients = space.gradients(before.end.point)
         is_outside = ((before.labels == INEQUALITY) & (gradients.values < 0)).any()
         is_hopeless = is_back & (~before.end.converged | is_outside)
-        leg, rest = space.unless(is_hopeless, lambda: go(gradients, before, is_back))
+        is_wasted = None if is_back is False else is_hopeless
+        leg, rest = space.unless(is_wasted, lambda: go(gradients, before, is_back))
         landing = Landing(gradients.point, gradients.values, gradients.norms)
         return leg, (leg, landing, is_hopeless, rest)
 
     zero, no = jnp.zeros((), space.start.dtype), jnp.asarray(False)
     first = Leg(Projection(space.start, no), labels, zero, zero, zero, no)
-    legs, landings, are_hopeless, rest = lax.scan(take_leg, first, jnp.array([False, True]))[1]
-    return Trip(_row(legs, 0), _row(legs, 1), _row(landings, 1), are_hopeless[1], rest)
+    if as_loop:
+        both = lax.scan(take_leg, first, jnp.array([False, True]))[1]
+        out, back = _row(both, 0), _row(both, 1)
+    else:
+        leg, out = take_leg(first, False)
+        back = take_leg(leg, True)[1]
+    return Trip(out[0], back[0], back[1], back[2], (out[3], back[3]))
+
+
+def by_leg(is_back: Flag, on_way_back: Any, on_way_out: Any) -> Any:
+    """Outside a loop the choice is made at once, so that the other is never computed."""
+    if isinstance(is_back, bool):
+        return on_way_back if is_back else on_way_out
+    return jnp.where(is_back, on_way_back, on_way_out)
 
 
 def log_ratio(out: Leg, back: Leg) -> Array:

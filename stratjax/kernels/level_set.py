@@ -21,7 +21,7 @@ from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import focus, same
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.legs import Leg, log_ratio, out_and_back
+from stratjax.kernels.legs import Flag, Leg, by_leg, log_ratio, out_and_back
 from stratjax.kernels.proposal import Proposal, choose, draw_noise, loses_draw, settle
 from stratjax.kernels.state import Cause, Info, Move, describe_move
 from stratjax.kernels.window import Window
@@ -158,21 +158,21 @@ class LevelSetWalk(Kernel):
         for_level: Array,
         for_verdict: Array | None = None,
     ) -> tuple[Proposal, Array]:
-        def go(gradients: Gradients, before: Leg, is_back: Array) -> tuple[Leg, None]:
+        def go(gradients: Gradients, before: Leg, is_back: Flag) -> tuple[Leg, None]:
             site = site_at(space, gradients, before.labels)
-            new_labels = jnp.where(is_back, labels, destination(site))
+            new_labels = by_leg(is_back, labels, destination(site))
             _, switched, is_two_sided = describe_move(site.labels, new_labels)
             here = _end(space, site, switched, for_level)
             sigma = jnp.where(switched.any(), self.sigma_jump, self.sigma)
             home = (space.start - gradients.point) / here.scales
-            step = here.face.along(jnp.where(is_back, home, sigma * noise))
+            step = here.face.along(by_leg(is_back, home, sigma * noise))
             share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
-            level = jnp.where(is_back, before.level, share * self.sigma_bdy * here.slope)
+            level = by_leg(is_back, before.level, share * self.sigma_bdy * here.slope)
             level = jnp.where(here.is_larger, 0, level)
             log_proposal = (
                 site.menu.log_probability(switched)
                 + same.log_density(step, sigma)
-                + self._log_level_proposal(here, jnp.where(is_back, level, 0), is_two_sided)
+                + self._log_level_proposal(here, by_leg(is_back, level, 0), is_two_sided)
             )
             log_target, is_singular = _log_level_density(space, here), ~here.face.frame.is_regular
             leg = Leg(
@@ -184,7 +184,8 @@ class LevelSetWalk(Kernel):
             end = space.unless(is_lost, lambda: self._travel(space, here, step, level))
             return leg._replace(end=end), None
 
-        out, back, landing, *_ = out_and_back(space, labels, go)
+        # A caller that brings its own move, as a sweep does, runs for long.
+        out, back, landing, *_ = out_and_back(space, labels, go, as_loop=for_verdict is not None)
         failures = {
             Cause.PROJECTION: ~out.end.converged,
             Cause.SINGULAR: out.is_singular | back.is_singular,

@@ -17,7 +17,7 @@ from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import gain, isotropic, lose, same
 from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.legs import Leg, log_ratio, out_and_back
+from stratjax.kernels.legs import Flag, Leg, by_leg, log_ratio, out_and_back
 from stratjax.kernels.proposal import Proposal, by_move, choose, draw_noise, settle
 from stratjax.kernels.state import Cause, Info, Move, describe_move
 from stratjax.model.arguments import check_count, check_number, check_positive
@@ -114,21 +114,20 @@ class RandomWalk(Kernel):
     ) -> tuple[State, Info]:
         noise, (for_move, for_height, for_verdict) = draw_noise(key, point, 3)
 
-        def go(gradients: Gradients, before: Leg, is_back: Array) -> tuple[Leg, _Course]:
+        def go(gradients: Gradients, before: Leg, is_back: Flag) -> tuple[Leg, _Course]:
             frame = gradients.frame(space.values, before.labels == EQUALITY)
             menu = self._menu(frame, before.labels)
             chosen = choose(menu.gains + menu.loses, for_move)
-            new_labels = jnp.where(is_back, labels, self.model.strata.destination(labels, chosen))
+            new_labels = by_leg(is_back, labels, self.model.strata.destination(labels, chosen))
             move, switched, is_two_sided = describe_move(before.labels, new_labels)
 
             here, home = face(frame, switched), point - gradients.point
-            along = here.along(jnp.where(is_back, home, noise))
+            along = here.along(by_leg(is_back, home, noise))
             drawn = self._aim(here, move, noise, along, for_height, is_two_sided)
-            aim = jnp.where(is_back, along + here.normal * dot(here.normal, home), drawn)
+            aim = by_leg(is_back, along + here.normal * dot(here.normal, home), drawn)
             chart, end = self._travel(space, here, move, aim)
-            is_solved_for = (move == Move.LOSE.value) & ~is_back
             stretch = dot(aim, end.point - gradients.point) / dot(aim, aim)
-            stretch = jnp.where(is_solved_for, stretch, 1)
+            stretch = by_leg(is_back, 1, jnp.where(move == Move.LOSE.value, stretch, 1))
 
             log_proposal = menu.log_probability(move, switched)
             log_proposal += self._log_proposal(here, move, stretch * aim, is_two_sided)
@@ -136,21 +135,24 @@ class RandomWalk(Kernel):
             leg = Leg(end, new_labels, here.value, *weights, ~frame.is_regular)
             return leg, _Course(chart, aim, stretch, here.slope)
 
-        out, back, landing, is_hopeless, courses = out_and_back(space, labels, go)
+        # Only where a sparse geometry has gained more than the loop costs.
+        trip = out_and_back(space, labels, go, as_loop=space.singles is not None)
+        out, back, landing, is_hopeless, (course, course_back) = trip
         move, switched, _ = describe_move(labels, out.labels)
-        is_lose = move == Move.LOSE.value
 
         def find_tilt() -> Array:
             """Of the Lose half of a jump, whichever way it runs."""
-            its = jax.tree.map(lambda both: jnp.where(is_lose, both[0], both[1]), courses)
-            end = jnp.where(is_lose, landing.point, point)
-            slope = jnp.where(is_lose, courses.slope[1], courses.slope[0])
-            return _log_tilt(space, its.chart, its.aim, end, slope, switched)
+            chart, aim, end, slope = jax.tree.map(
+                lambda a, b: jnp.where(move == Move.LOSE.value, a, b),
+                (course.chart, course.aim, landing.point, course_back.slope),
+                (course_back.chart, course_back.aim, point, course.slope),
+            )
+            return _log_tilt(space, chart, aim, end, slope, switched)
 
         tilt = space.unless((move == Move.SAME.value) | is_hopeless, find_tilt)
         failures = {
             Cause.PROJECTION: ~out.end.converged,
-            Cause.ALPHA: ~(courses.stretch[0] > 0),
+            Cause.ALPHA: ~(course.stretch > 0),
             Cause.SINGULAR: back.is_singular,
             Cause.REVERSE: ~has_returned(back.end, point, landing.point, self.length),
         }

@@ -16,6 +16,7 @@ from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.model import Model, count_functions, log_weight, values
 from stratjax.model.state import State
 from stratjax.tracing.slopes import forward_differentiable
+from stratjax.tracing.walk import all_equations
 
 
 class _Hoisted(eqx.Module):
@@ -48,13 +49,25 @@ def hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
 
 def captured(model: Model, state: State) -> list[Any]:
     """The arrays that the model's functions close over, which are not its leaves."""
+    return list(_traced(model, state).consts)
+
+
+def stands_alone(model: Model, state: State) -> bool:
+    """Whether its functions need nothing of a caller's program, and do nothing but compute."""
+    traced = _traced(model, state)
+    names = [eqn.primitive.name for eqn in all_equations(traced)]
+    calls_out = traced.effects or any("callback" in name for name in names)
+    return not calls_out and not is_traced(traced.consts)
+
+
+def _traced(model: Model, state: State) -> core.ClosedJaxpr:
     arrays, rest = eqx.partition(model, eqx.is_array)
 
     def use(arrays: Model, x: Array, labels: Array) -> Any:
         model = eqx.combine(arrays, rest)
         return values(model, x), log_weight(model, x, labels), model.recentre and model.recentre(x)
 
-    return list(jax.make_jaxpr(use)(arrays, *state).consts)
+    return jax.make_jaxpr(use)(arrays, *state)
 
 
 def hoist_closures(

@@ -94,7 +94,10 @@ def with_indices(model: Model, entries: Iterable[Iterable[int]]) -> Model:
     supply = iter(entries)
 
     def fill(leaf: Any) -> Any:
-        return np.array(next(supply), leaf.dtype).reshape(leaf.shape) if _is_index(leaf) else leaf
+        if not _is_index(leaf):
+            return leaf
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(np.array(next(supply), leaf.dtype).reshape(leaf.shape))
 
     return Model(jax.tree.map(fill, model.constraints))
 

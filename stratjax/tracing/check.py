@@ -132,7 +132,13 @@ def _can_trace(function: Callable[..., Array], *args: ArrayLike) -> bool:
 def _compile(function: Callable[..., Quantities], *args: Any) -> Callable[..., Any]:
     """For a few calls, so with no time spent on optimising. It runs inside a trace too."""
     compiled = jax.jit(function).lower(*args).compile(quick_to_compile())
-    return lambda *args: jax.device_get(compiled(*args))
+
+    def call(*args: Any) -> Any:
+        # Or a callback of the user's would be handed the tracers of the caller's program.
+        with jax.core.eval_context():
+            return jax.device_get(compiled(*args))
+
+    return call
 
 
 def _differs(found: np.ndarray, expected: np.ndarray, noise: ArrayLike) -> bool:

@@ -14,8 +14,10 @@ from stratjax.tracing.walk import Equation, aval
 def fold(eqn: Equation, *operands: Any) -> list[Any]:
     """`bind`, at once, for operands that are not traced."""
     rule, result = _RULES.get(eqn.primitive.name), None
-    is_exact = all(aval(atom).dtype.kind in "ib" for atom in (*eqn.invars, *eqn.outvars))
-    if rule is not None and (is_exact or eqn.primitive.name in _MOVES) and is_understood(eqn):
+    kinds = [getattr(aval(atom).dtype, "kind", "key") for atom in (*eqn.invars, *eqn.outvars)]
+    is_exact = all(kind in "ib" for kind in kinds)
+    is_move = eqn.primitive.name in _MOVES and "key" not in kinds
+    if rule is not None and (is_exact or is_move) and is_understood(eqn):
         result = rule(eqn.params, *map(np.asarray, operands))
     if result is not None:
         return [np.asarray(result)]
@@ -24,6 +26,7 @@ def fold(eqn: Equation, *operands: Any) -> list[Any]:
 
 
 def _broadcast(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
+    array = array.transpose(np.argsort(params["broadcast_dimensions"]))
     new = [k for k in range(len(params["shape"])) if k not in params["broadcast_dimensions"]]
     return np.broadcast_to(np.expand_dims(array, new), params["shape"])
 

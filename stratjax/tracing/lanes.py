@@ -124,7 +124,7 @@ class _Block(NamedTuple):
 
     def call(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
         # XLA would keep each repeat of a sum, once that is a loop.
-        eqns, results = walk.without_repeats(walk.opened(program))
+        eqns, results = walk.needed(walk.opened(program))
         known = walk.enter(program, inputs, _shared)
         if self.may_merge:
             for piece in merging.split(eqns, results, is_alone=self.size is None):

@@ -95,9 +95,15 @@ def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(lax.add, terms)
 
 
-def comes_apart(function: Callable[[Array], Array], point: Array, wanted: Sequence[int]) -> bool:
-    """Whether `take_apart` succeeds. Nothing is computed."""
-    return jax.eval_shape(lambda: take_apart(function, point, wanted) and point) is not None
+def comes_apart(
+    function: Callable[..., Array], point: Array, wanted: Sequence[int], *parameters: Any
+) -> bool:
+    """Whether `take_apart` succeeds, for any values of the leading `parameters`."""
+
+    def attempt(*parameters: Any) -> Any:
+        return take_apart(functools.partial(function, *parameters), point, wanted) and point
+
+    return jax.eval_shape(attempt, *parameters) is not None
 
 
 def take_apart(

@@ -55,8 +55,8 @@ def read(
     ]
 
 
-def without_repeats(jaxpr: core.Jaxpr) -> tuple[list[Equation], list[Any]]:
-    """Its equations, less those that repeat an earlier one, and its outputs among them."""
+def needed(jaxpr: core.Jaxpr) -> tuple[list[Equation], list[Any]]:
+    """Its equations, less repeats and those that nothing uses, and its outputs among them."""
     first_seen: dict[Hashable, Equation] = {}
     renamed: dict[core.Var, core.Var] = {}
 
@@ -73,7 +73,13 @@ def without_repeats(jaxpr: core.Jaxpr) -> tuple[list[Equation], list[Any]]:
         key = (eqn.primitive, *map(name, eqn.invars), *eqn.params.items())
         earlier = first_seen.setdefault(number if is_unique else key, eqn)
         renamed.update(zip(eqn.outvars, earlier.outvars, strict=True))
-    return list(first_seen.values()), rename(jaxpr.outvars)
+    results, kept = rename(jaxpr.outvars), []
+    used = {atom for atom in results if isinstance(atom, core.Var)}
+    for eqn in reversed(first_seen.values()):
+        if eqn.effects or not used.isdisjoint(eqn.outvars):
+            kept.append(eqn)
+            used.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
+    return kept[::-1], results
 
 
 def opened(program: Program) -> core.Jaxpr:

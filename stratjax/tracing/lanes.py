@@ -123,8 +123,11 @@ class _Block(NamedTuple):
         return [Value(array, self.size is not None) for array in arrays]
 
     def call(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
-        # XLA would keep each repeat of a sum, once that is a loop.
-        eqns, results = walk.needed(walk.opened(program))
+        eqns, results = walk.needed(walk.opened(program)), walk.opened(program).outvars
+        if self.size is None:
+            # XLA keeps each repeat of a sum, once that is a loop. With lanes a repeat costs
+            # less than a value that two pieces share.
+            eqns, results = walk.without_repeats(eqns, results)
         known = walk.enter(program, inputs, _shared)
         if self.may_merge:
             for piece in merging.split(eqns, results, is_alone=self.size is None):

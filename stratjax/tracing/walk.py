@@ -55,8 +55,10 @@ def read(
     ]
 
 
-def needed(jaxpr: core.Jaxpr) -> tuple[list[Equation], list[Any]]:
-    """Its equations, less repeats and those that nothing uses, and its outputs among them."""
+def without_repeats(
+    eqns: Sequence[Equation], results: Sequence[Any]
+) -> tuple[list[Equation], list[Any]]:
+    """Less the equations that repeat an earlier one, and the results in terms of those left."""
     first_seen: dict[Hashable, Equation] = {}
     renamed: dict[core.Var, core.Var] = {}
 
@@ -67,19 +69,23 @@ def needed(jaxpr: core.Jaxpr) -> tuple[list[Equation], list[Any]]:
         is_literal = isinstance(atom, core.Literal)
         return (atom.aval, np.asarray(atom.val).tobytes()) if is_literal else atom
 
-    for number, eqn in enumerate(jaxpr.eqns):
+    for number, eqn in enumerate(eqns):
         eqn = eqn.replace(invars=rename(eqn.invars))
         is_unique = eqn.effects or any(isinstance(var, core.DropVar) for var in eqn.outvars)
         key = (eqn.primitive, *map(name, eqn.invars), *eqn.params.items())
         earlier = first_seen.setdefault(number if is_unique else key, eqn)
         renamed.update(zip(eqn.outvars, earlier.outvars, strict=True))
-    results, kept = rename(jaxpr.outvars), []
-    used = {atom for atom in results if isinstance(atom, core.Var)}
-    for eqn in reversed(first_seen.values()):
+    return list(first_seen.values()), rename(results)
+
+
+def needed(jaxpr: core.Jaxpr) -> list[Equation]:
+    """The equations that lead to an output or have an effect."""
+    used, kept = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}, []
+    for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not used.isdisjoint(eqn.outvars):
             kept.append(eqn)
             used.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
-    return kept[::-1], results
+    return kept[::-1]
 
 
 def opened(program: Program) -> core.Jaxpr:

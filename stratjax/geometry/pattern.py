@@ -5,6 +5,7 @@ a block of chains in the cache.
 """
 
 import itertools
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,15 +25,6 @@ from stratjax.geometry.interface import (
 )
 from stratjax.tracing.primitives import at, take
 from stratjax.tracing.singles import Singles, add_up
-
-
-def pattern_gradients(
-    layout: DenseLayout, singles: Singles, function: Function, point: Array
-) -> "PatternGradients":
-    norms, units = normalise(singles.slopes(point), axis=0)
-    return PatternGradients(
-        point, function(point), layout.rows.spread(norms), units, layout, singles
-    )
 
 
 def _product(singles: Singles, left: Array, right: Array) -> Array:
@@ -69,6 +61,11 @@ class PatternGradients(Gradients):
     entries: Array  # (width, rows), of the unit gradients
     layout: DenseLayout = eqx.field(static=True)
     singles: Singles = eqx.field(static=True)
+
+    @classmethod
+    def find(cls, layout: DenseLayout, singles: Singles, function: Function, point: Array) -> Self:
+        norms, entries = normalise(singles.slopes(point), axis=0)
+        return cls(point, function(point), layout.rows.spread(norms), entries, layout, singles)
 
     @property
     def units(self) -> Array:

@@ -14,8 +14,8 @@ from stratjax.geometry.interface import Frame, Gradients
 from stratjax.geometry.layout import Layout, choose_layout, dense_layout
 from stratjax.geometry.metric import Metric
 from stratjax.geometry.pairwise import PairLayout
-from stratjax.geometry.pattern import pattern_gradients
-from stratjax.geometry.sparse import sparse_gradients
+from stratjax.geometry.pattern import PatternGradients
+from stratjax.geometry.sparse import SparseGradients
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight, values, with_indices
 from stratjax.tracing.singles import Singles, take_apart
@@ -105,8 +105,8 @@ class Space:
         layout = self.layout
         if self.singles is not None:
             assert isinstance(layout, DenseLayout)
-            find = sparse_gradients if self.is_serial else pattern_gradients
-            return find(layout, self.singles, self.values, point)
+            kind = SparseGradients if self.is_serial else PatternGradients
+            return kind.find(layout, self.singles, self.values, point)
         if self.metric is not None and self.metric.is_dense:
             layout = dense_layout(self.model, layout.rows, layout.traits)
         assert not isinstance(layout, PairLayout)

@@ -26,26 +26,10 @@ from stratjax.geometry.counted import (
     row_length,
 )
 from stratjax.geometry.dense import DenseLayout
-from stratjax.geometry.interface import (
-    Chart,
-    Frame,
-    Function,
-    Gradients,
-    normalise,
-    pick,
-    reciprocal,
-)
+from stratjax.geometry.interface import Chart, Frame, Function, pick, reciprocal
+from stratjax.geometry.pattern import PatternGradients
 from stratjax.tracing.primitives import at, take
 from stratjax.tracing.singles import Singles, add_up, own_slopes
-
-
-def sparse_gradients(
-    layout: DenseLayout, singles: Singles, function: Function, point: Array
-) -> "SparseGradients":
-    norms, units = normalise(singles.slopes(point), axis=0)
-    return SparseGradients(
-        point, function(point), layout.rows.spread(norms), units, layout, singles
-    )
 
 
 class Listed(eqx.Module):
@@ -94,9 +78,8 @@ class Listed(eqx.Module):
 
     def combine(self, weights: Array, basis: Array) -> Array:
         """`basis` is like `as_rows()`."""
-        return add_rows(basis, padded(weights, len(basis)), self.count)[
-            : self.layout.traits.num_variables
-        ]
+        total = add_rows(basis, padded(weights, len(basis)), self.count)
+        return total[: self.layout.traits.num_variables]
 
     def factorise(self, row_of: Callable[[Array], Array], dtype: DTypeLike) -> Factor:
         return factorise(row_of, self.count, self.layout.num_slots, dtype)
@@ -108,19 +91,12 @@ def _overlaps(columns: Array, variables: Any, entries: Array, number: Array) -> 
     return add_up(at(weights, k) * at(columns, at(own, k)) for k in range(len(own)))
 
 
-class SparseGradients(Gradients):
-    units: Array  # (width, rows)
-    layout: DenseLayout = eqx.field(static=True)
-    singles: Singles = eqx.field(static=True)
-
+class SparseGradients(PatternGradients):
     def in_slots(self, mask: Array) -> Listed:
         rows, count = find(self.layout.rows.take(mask), self.layout.num_slots)
         is_used = np.arange(len(rows), dtype=np.int32)[None] < count
-        units = jnp.where(is_used, take(self.units.T, rows).T, 0)
+        units = jnp.where(is_used, take(self.entries.T, rows).T, 0)
         return Listed(rows, count, take(self.singles.variables.T, rows).T, units, self.layout)
-
-    def slopes(self, vector: Array) -> Array:
-        return self.layout.rows.spread(self.singles.times(self.units, vector))
 
     def combine(self, weights: Array) -> Array:
         weights, variables = self.layout.rows.take(weights), jnp.asarray(self.singles.variables)
@@ -128,7 +104,7 @@ class SparseGradients(Gradients):
 
         def add(number: Array, total: Array) -> Array:
             row = at(rows, number)
-            terms = at(weights, row) * at(self.units, row, 1)
+            terms = at(weights, row) * at(self.entries, row, 1)
             return add_at(total, at(variables, row, 1)[:, None], terms[:, None], jnp.int32(1))
 
         return repeat(count, add, jnp.zeros_like(self.point))
@@ -176,7 +152,7 @@ class SparseFrame(Frame):
 
         def measure(number: Array, shares: Array) -> Array:
             row = at(near, number)
-            overlaps = _overlaps(self.columns, gradients.singles.variables, gradients.units, row)
+            overlaps = _overlaps(self.columns, gradients.singles.variables, gradients.entries, row)
             return put(shares, row, 1 - self._squared_length(overlaps))
 
         return rows.spread(repeat(count, measure, jnp.zeros(len(rows), self.columns.dtype)))

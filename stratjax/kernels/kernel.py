@@ -103,9 +103,9 @@ class Kernel(eqx.Module):
             model = prepare(model, position)
             layout = layout or pose(model, position, "cpu").layout
             if layout.traits.backend.has_lanes:
-                arrays, rest = eqx.partition(
-                    (self.replace(model=model, layout=layout), state), eqx.is_array
-                )
+                kernel = self.replace(model=model, layout=layout)
+                # Refused on the way in, before JAX tries to differentiate the rewritten step.
+                arrays, rest = eqx.partition((kernel, state), eqx.is_array)
                 kernel, state = eqx.combine(refuse_gradient(arrays, MESSAGE), rest)
                 return move_on_cpu(kernel, key, state)
         layout = layout or (pair_layout if self.is_local else choose_layout)(model, position)

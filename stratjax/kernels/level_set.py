@@ -169,6 +169,7 @@ class LevelSetWalk(Kernel):
             share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
             level = by_leg(is_back, before.level, share * self.sigma_bdy * here.slope)
             level = jnp.where(here.is_larger, 0, level)
+            # Only the level on the way back can be out of reach, but for rounding.
             log_proposal = (
                 site.menu.log_probability(switched)
                 + same.log_density(step, sigma)

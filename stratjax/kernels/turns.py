@@ -1,7 +1,7 @@
 """A walk whose functions take turns to switch.
 
 A random menu often undoes its last jump, and leaves other functions untried for long.
-Going round in order halves the memory of the labels. Each turn is an exact move.
+Going round in order shortens the memory of the labels. Each turn is an exact move.
 """
 
 from typing import Any, Self

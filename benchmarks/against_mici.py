@@ -9,8 +9,6 @@ from timing import Chains, autocorrelation_time, timed
 
 import stratjax as sj
 
-LINKS = 20
-
 
 def torus(x, xp=np):
     return xp.array([(xp.hypot(x[0], x[1]) - 2) ** 2 + x[2] ** 2 - 1])
@@ -21,30 +19,8 @@ def torus_jacobian(x):
     return 2 * (x * [shrink, shrink, 1])[None]
 
 
-def chain(x, xp=np):
-    """Links from a fixed point at the origin."""
-    links = xp.diff(x.reshape(LINKS, 3), axis=0, prepend=0.0)
-    return (xp.sum(links**2, axis=1) - 1) / 2
-
-
-def chain_jacobian(x):
-    links = np.diff(x.reshape(LINKS, 3), axis=0, prepend=0.0)
-    jacobian, numbers = np.zeros((LINKS, LINKS, 3)), np.arange(LINKS)
-    jacobian[numbers, numbers] = links
-    jacobian[numbers[1:], numbers[:-1]] = -links[1:]
-    return jacobian.reshape(LINKS, -1)
-
-
-def coil():
-    links = np.random.default_rng(0).normal(size=(LINKS, 3))
-    return np.cumsum(links / np.linalg.norm(links, axis=1, keepdims=True), axis=0).ravel()
-
-
-# The quantity is the first coordinate on the torus, and the squared span of the chain.
-MANIFOLDS = {
-    "torus": (torus, torus_jacobian, np.array([3.0, 0, 0]), lambda x: x[0]),
-    "20-link chain": (chain, chain_jacobian, coil(), lambda x: x[-3:] @ x[-3:]),
-}
+# Each with its Jacobian, a start and the quantity.
+MANIFOLDS = {"torus": (torus, torus_jacobian, np.array([3.0, 0, 0]), lambda x: x[0])}
 
 
 def mici_seconds(function, jacobian, start, quantity) -> float:

@@ -131,6 +131,9 @@ class _Programs:
         lowered = lower()
         text, (results, structure) = lowered.as_text(), jax.tree.flatten(lowered.out_info)
         name = _name(text, repr(results), structure, context)
+        if _count_arguments(text) != len(jax.tree.leaves(lowered.args_info)):
+            # A later JAX passes large constants as arguments, so the text does not show them.
+            name = shortcut and _name(shortcut, name)
         calls = re.findall(r"custom_call\W+(\w+)", text)
         # Callbacks and foreign functions belong to this process.
         if name is None or not all(call.startswith("lapack_") for call in calls):
@@ -157,6 +160,11 @@ class _Programs:
             parts = serialize_executable.serialize(compiled)
             self._store.put(name, pickle.dumps((calls_lapack, parts)))
         return compiled
+
+
+def _count_arguments(text: str) -> int:
+    signature = re.search(r"func public @main.*", text)
+    return -1 if signature is None else signature[0].count("%arg")
 
 
 def _describe_tools() -> str:

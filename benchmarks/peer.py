@@ -20,4 +20,8 @@ def run_peer(command: str, case: Case, steps: int, thin: int) -> tuple[float, np
             text=True,
             check=True,
         )
-        return float(result.stdout.split()[-1]), (np.loadtxt(labels, ndmin=2) == 1).sum(axis=1)
+        counts = (np.loadtxt(labels, ndmin=2) == 1).sum(axis=1)
+    # Beside a singular state it rejects every move, and its steps cost more.
+    if len(counts) >= 100 and np.ptp(counts) == 0:
+        raise RuntimeError(f"The C++ chain for {case.name} is stuck. Give it another start.")
+    return float(result.stdout.split()[-1]), counts

@@ -5,6 +5,7 @@ a block of chains in the cache.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -27,8 +28,13 @@ from stratjax.tracing.primitives import at, take
 from stratjax.tracing.singles import Singles, add_up
 
 
-def _product(singles: Singles, left: Array, right: Array) -> Array:
-    """`left @ right.T`, for two Jacobians."""
+def _product(
+    singles: Singles,
+    left: Array,
+    right: Array,
+    finish: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """`left @ right.T`, for two Jacobians, with `finish(row, i)` in the place of each row."""
     variables = np.where(singles.is_used, singles.variables, -1)
     # Places that meet in the same pairs of functions, as a sphere's three do, share one mask.
     meetings: dict[bytes, list[tuple[int, int]]] = {}
@@ -42,7 +48,8 @@ def _product(singles: Singles, left: Array, right: Array) -> Array:
     def row(i: Array) -> Array:
         own, marks = at(left, i, 1), at(masks, i, 1)
         sums = [add_up(at(own, a) * at(right, b) for a, b in each) for each in meetings.values()]
-        return add_up(jnp.where(at(marks, k), total, 0) for k, total in enumerate(sums))
+        found = add_up(jnp.where(at(marks, k), total, 0) for k, total in enumerate(sums))
+        return found if finish is None else finish(found, i)
 
     # A loop stores its operands, which XLA would otherwise compute again for each entry.
     return lax.map(row, np.arange(count, dtype=np.int32))
@@ -103,12 +110,17 @@ class PatternChart(Chart):
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:
         dtype = self.slots.layout.traits.solving_type(point, rough=rough)
         slopes = self.singles.slopes(point) * self.scales[None]
-        matrix = _product(self.singles, slopes.astype(dtype), self.entries.astype(dtype))
         if self.swap is not None:
             is_swapped, direction = self.swap
             column = self.singles.times(slopes, direction).astype(dtype)
-            matrix = jnp.where(is_swapped[None], column[:, None], matrix)
-        factor = elimination.factorise(self.slots.pad(matrix), by_rows=True)
+        is_used, numbers = self.slots.is_used, np.arange(slopes.shape[1], dtype=np.int32)
+
+        def finish(row: Array, i: Array) -> Array:
+            row = row if self.swap is None else jnp.where(is_swapped, at(column, i), row)
+            return jnp.where(is_used & at(is_used, i), row, (numbers == i).astype(dtype))
+
+        matrix = _product(self.singles, slopes.astype(dtype), self.entries.astype(dtype), finish)
+        factor = elimination.factorise(matrix, by_rows=True)
 
         def correct(change: Array) -> Array:
             right = (self.slots.pack(change) * self.scales).astype(dtype)

@@ -89,6 +89,10 @@ def test_other_functions_are_left_whole(function):
     assert not singles.comes_apart(function, POINT, range(17))
 
 
+def test_no_function_at_all_is_left_whole():
+    assert not singles.comes_apart(lambda x: x[:0], POINT, [])
+
+
 def chain(n):
     """A plain function, whose pairs are parameters, and a bent start."""
     first, second = np.triu_indices(n, 1)

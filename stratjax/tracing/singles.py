@@ -118,10 +118,10 @@ def take_apart(
         last = result.step(np.array(wanted, int))
     except Exception:  # an operation with no rule, or a rule that a later JAX has broken
         return None
-    variables = np.array(reader.columns, np.int32).reshape(-1, len(wanted))
+    variables = np.array(reader.columns, np.int32).reshape(len(reader.columns), len(wanted))
     in_order = np.sort(variables, axis=0)
     # A variable in two places would spoil the norm of its function's gradient.
-    if not len(variables) or ((in_order[1:] == in_order[:-1]) & (in_order[1:] >= 0)).any():
+    if not variables.size or ((in_order[1:] == in_order[:-1]) & (in_order[1:] >= 0)).any():
         return None
     return Singles(np.maximum(variables, 0), variables >= 0, tuple(reader.steps), last)
 

@@ -85,8 +85,9 @@ def test_trimer_in_float32(name, float32):
         if kappa == 1 and name == "paper":
             np.testing.assert_allclose(rejection_rates(run), [0.301, 0.378, 0.0001], atol=0.01)
     if name == "tuned":
-        # The paper's fixed rates reject 91% of Gains here.
-        assert rejection_rates(run)[2] < 0.7
+        # The paper proposes a Gain at up to 28% of steps here, and rejects 91% of those.
+        opened = run.counts[:, sj.Move.GAIN, sj.Cause.ACCEPTED].sum() / run.counts.sum()
+        assert opened > 0.28 * 0.09
 
 
 def angle_bins(x, labels):

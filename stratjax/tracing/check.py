@@ -81,6 +81,11 @@ def find_disagreement(
         expected = _compile(reference, *args)(*args)
     except Exception:
         return None  # the model's own fault, which running it will report
+    # First, since only this verdict stops the pattern from being used.
+    may_move = pattern.astype(np.int32) @ (directions != 0).astype(np.int32) > 0
+    moves = np.isfinite(expected[_SLOPES]) & (expected[_SLOPES] != 0)
+    if (moves & ~may_move).any():
+        return "the sparsity pattern misses a variable that a constraint depends on"
     try:
         with strictly():
             found = _compile(functools.partial(compute, False), *args)(*args)
@@ -93,10 +98,6 @@ def find_disagreement(
             found[name], expected[name], noise()[name]
         ):
             return f"{name} differs from that of jax.vmap"
-    may_move = pattern.astype(np.int32) @ (directions != 0).astype(np.int32) > 0
-    moves = np.isfinite(expected[_SLOPES]) & (expected[_SLOPES] != 0)
-    if (moves & ~may_move).any():
-        return "the sparsity pattern misses a variable that a constraint depends on"
     return None
 
 

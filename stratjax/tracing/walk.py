@@ -73,7 +73,10 @@ def without_repeats(
         eqn = eqn.replace(invars=rename(eqn.invars))
         is_unique = eqn.effects or any(isinstance(var, core.DropVar) for var in eqn.outvars)
         key = (eqn.primitive, *map(name, eqn.invars), *eqn.params.items())
-        earlier = first_seen.setdefault(number if is_unique else key, eqn)
+        try:
+            earlier = first_seen.setdefault(number if is_unique else key, eqn)
+        except TypeError:  # a custom derivative's parameters hold lists
+            earlier = first_seen[number] = eqn
         renamed.update(zip(eqn.outvars, earlier.outvars, strict=True))
     return list(first_seen.values()), rename(results)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from stratjax.geometry.elimination import reduced
-from stratjax.tracing.primitives import at
+from stratjax.tracing.primitives import at, put
 from stratjax.tracing.singles import add_up
 
 # LLVM unrolls a loop over a shorter row, and then leaves the vector units idle.
@@ -33,10 +33,6 @@ def repeat(count: Array | int, body: Callable[[Array, Any], Any], start: Any) ->
         return carry[0] + 1, body(*carry)
 
     return lax.while_loop(lambda carry: carry[0] < count, again, (jnp.int32(0), start))[1]
-
-
-def put(array: Array, index: Array, entry: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
 
 
 def find(mask: Array, size: int) -> tuple[Array, Array]:

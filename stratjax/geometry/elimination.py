@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stratjax.tracing.primitives import at
+from stratjax.tracing.primitives import at, put
 
 
 class Factor(NamedTuple):
@@ -90,9 +90,7 @@ def _eliminate(
     def reduce_row(upper: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
         row = reduced(at(matrix, i), upper, i)
         pivot = at(row, i)
-        upper = lax.dynamic_update_index_in_dim(
-            upper, finish(row, i, 1 / pivot), i, 0, allow_negative_indices=False
-        )
+        upper = put(upper, i, finish(row, i, 1 / pivot))
         return upper, (row, pivot)
 
     def clear_column(block: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -21,14 +21,13 @@ from stratjax.geometry.counted import (
     factorise,
     find,
     padded,
-    put,
     repeat,
     row_length,
 )
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Chart, Frame, Function, pick, reciprocal
 from stratjax.geometry.pattern import PatternGradients
-from stratjax.tracing.primitives import at, take
+from stratjax.tracing.primitives import at, put, take
 from stratjax.tracing.singles import Singles, add_up, own_slopes
 
 

@@ -192,11 +192,9 @@ class LevelSetWalk(Kernel):
             Cause.SINGULAR: out.is_singular | back.is_singular,
             Cause.REVERSE: ~has_returned(back.end, space.start, landing.point, self.length),
         }
-        move, weights = (
-            describe_move(labels, out.labels)[0],
-            (back.log_target, log_ratio(out, back)),
-        )
-        return Proposal(move, landing, out.labels, *weights, failures), ~out.is_singular
+        move, ratio = describe_move(labels, out.labels)[0], log_ratio(out, back)
+        proposal = Proposal(move, landing, out.labels, back.log_target, ratio, failures)
+        return proposal, ~out.is_singular
 
     def adapted(self, window: Window) -> Self:
         xp, accepted = window.xp, [Cause.ACCEPTED]
@@ -261,10 +259,8 @@ class LevelSetWalk(Kernel):
     def _travel(self, space: Space, origin: _End, step: Array, level: Array) -> Projection:
         """Step and project to a level. A move and its reverse both go through here."""
         frame, gradients = origin.face.frame, origin.site.gradients
-        held, levels = (
-            frame.active | origin.face.switched,
-            jnp.where(origin.face.switched, level, 0),
-        )
+        held = frame.active | origin.face.switched
+        levels = jnp.where(origin.face.switched, level, 0)
 
         def residual(point: Array) -> Array:
             return space.values(point) - levels

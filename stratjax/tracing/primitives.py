@@ -129,6 +129,11 @@ def at(array: Any, index: Array | int, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
+def put(array: Array, index: Array, entry: Array) -> Array:
+    """`array` with `entry` in the place that `at` would read."""
+    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
+
+
 def take(array: Any, indices: Any) -> Array:
     """`array[indices]`, for indices that are known to be in bounds."""
     rest = np.shape(array)[1:]

@@ -18,6 +18,7 @@ from stratjax.geometry.pattern import PatternGradients
 from stratjax.geometry.sparse import SparseGradients
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight, values, with_indices
+from stratjax.tracing import compat
 from stratjax.tracing.singles import Singles, take_apart
 
 __all__ = ["Layout", "Space", "choose_layout"]
@@ -69,12 +70,12 @@ class Space:
         """`compute()`, but a chain that runs alone gets zeros if that would be wasted."""
         if not self.is_serial or is_wasted is None:
             return compute()
-        traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-        zeros = [jnp.zeros(each.shape, each.dtype) for each in traced.out_avals]
+        traced, shapes = compat.trace(compute)
+        zeros = [jnp.zeros(each.shape, each.dtype) for each in jax.tree.leaves(shapes)]
         # A loop of one pass or none, since XLA cannot merge a branch.
         _, results = jax.lax.while_loop(
             lambda carry: ~carry[0],
-            lambda _: (jnp.asarray(True), jax.core.eval_jaxpr(traced.jaxpr, traced.consts)),
+            lambda _: (jnp.asarray(True), compat.evaluate(traced)),
             (is_wasted, zeros),
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

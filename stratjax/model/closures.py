@@ -10,22 +10,22 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax import Array
-from jax.extend import core
 
 from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.model import Model, count_functions, log_weight, values
 from stratjax.model.state import State
+from stratjax.tracing import compat
 from stratjax.tracing.slopes import forward_differentiable
 from stratjax.tracing.walk import all_equations
 
 
 class _Hoisted(eqx.Module):
     constants: list[Array]
-    jaxpr: core.Jaxpr = eqx.field(static=True)
+    program: compat.Program = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *self.constants, *jax.tree.leaves(args))
+        outputs = compat.evaluate(self.program, *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, outputs)
 
 
@@ -35,21 +35,19 @@ def hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
         return None
     arrays, rest = eqx.partition(function, eqx.is_array)
     with jax.default_matmul_precision("highest"):
-        hidden = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *args).consts
+        plain, _ = compat.trace(lambda a, *args: eqx.combine(a, rest)(*args), arrays, *args)
         both_modes = forward_differentiable(function, *args)
         # Left as it is, a function keeps its identity, and its compiled code is reused.
-        if both_modes is function and not is_traced(hidden):
+        if both_modes is function and not is_traced(compat.constants(plain)):
             return function
-        traced, result = jax.make_jaxpr(lambda *a: both_modes(*a), return_shape=True)(*args)
-    inner = traced.jaxpr
-    inputs, info = [*inner.constvars, *inner.invars], inner.debug_info.with_unknown_names()
-    jaxpr = core.Jaxpr((), inputs, inner.outvars, inner.eqns, inner.effects, info)
-    return _Hoisted(list(traced.consts), jaxpr, jax.tree.structure(result))
+        traced, result = compat.trace(both_modes, *args)
+    constants = list(compat.constants(traced))
+    return _Hoisted(constants, compat.without_constants(traced), jax.tree.structure(result))
 
 
 def captured(model: Model, state: State) -> list[Any]:
     """The arrays that the model's functions close over, which are not its leaves."""
-    return list(_traced(model, state).consts)
+    return list(compat.constants(_traced(model, state)))
 
 
 def stands_alone(model: Model, state: State) -> bool:
@@ -57,17 +55,17 @@ def stands_alone(model: Model, state: State) -> bool:
     traced = _traced(model, state)
     names = [eqn.primitive.name for eqn in all_equations(traced)]
     calls_out = traced.effects or any("callback" in name for name in names)
-    return not calls_out and not is_traced(traced.consts)
+    return not calls_out and not is_traced(compat.constants(traced))
 
 
-def _traced(model: Model, state: State) -> core.ClosedJaxpr:
+def _traced(model: Model, state: State) -> compat.Program:
     arrays, rest = eqx.partition(model, eqx.is_array)
 
     def use(arrays: Model, x: Array, labels: Array) -> Any:
         model = eqx.combine(arrays, rest)
         return values(model, x), log_weight(model, x, labels), model.recentre and model.recentre(x)
 
-    return jax.make_jaxpr(use)(arrays, *state)
+    return compat.trace(use, arrays, *state)[0]
 
 
 def hoist_closures(

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jax.interpreters import ad
 
+from stratjax.tracing.compat import NEWER_ELEMENTWISE
+
 ANY = (float, float, "float32", "int32", bool)
 NUMBERS = (float, float, "float32", "int32")
 MODES = ("clip", "fill", "promise_in_bounds")
@@ -318,6 +320,12 @@ _SMOOTH = """acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erf
 
 ENTRYWISE = {
     **family(_SMOOTH, 1, [float]),
+    **family(" ".join(sorted(NEWER_ELEMENTWISE - {"fma", "fmuladd", "polynomial"})), 1, [float]),
+    **family(" ".join(sorted(NEWER_ELEMENTWISE & {"fma", "fmuladd"})), 3, [float]),
+    **{
+        name: entrywise(lambda x, *coefficients: lax.polynomial(x, coefficients), 4, [float])
+        for name in NEWER_ELEMENTWISE & {"polynomial"}
+    },
     **family("abs neg sign square", 1, NUMBERS),
     **family("atan2 pow", 2, [float]),
     **family("add div eq ge gt le lt max min mul ne rem sub", 2, NUMBERS),

@@ -200,7 +200,7 @@ def test_a_wrong_formula_falls_back_to_plain_vmap(monkeypatch):
     monkeypatch.setattr(backend, "_verdicts", {})
     monkeypatch.setitem(singles._SUMS, "reduce_sum", jax.lax.sub)
     model, x = chain(6)
-    with pytest.warns(UserWarning, match="runs through jax.vmap.* taken apart"):
+    with pytest.warns(UserWarning, match="runs through jax.vmap.* one function at a time"):
         assert pose(model, jnp.asarray(x), "cpu").layout.traits.indices is None
 
 

@@ -1,9 +1,9 @@
 """Keeps compiled programs from one command to the next.
 
-JAX's own cache knows a program by its lowered text, so it saves compiling, and not tracing.
-That suits the many small programs. Those of `parameters.jit` are known before they are
-traced, so a shortcut leads to each from that key and all else that could change it. Where
-there is no shortcut, the program is traced, and may still be found by its text.
+JAX's own cache finds a program by its lowered text, so it saves compiling but not tracing.
+That is enough for the small programs. A program of `parameters.jit` has a key before it is
+traced, so it is also stored under that key, with all else that could change it. If no such
+entry exists, the program is traced, and may still be found by its text.
 """
 
 import contextlib
@@ -18,23 +18,20 @@ import time
 import types
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.experimental import serialize_executable
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.stages import Compiled, Lowered
+from jaxtyping import PyTree
 
 import stratjax
 from stratjax.cli.store import Store, open_store
 from stratjax.model.parameters import compiling_with
 from stratjax.running.devices import count_cores
+from stratjax.tracing import compat
 
-Program = Callable[..., Any]
+Program = Callable[..., PyTree]
 
 _KNOWN_BY_VERSION = ("equinox", "jax", "jaxlib", "numpy", "scipy")
-_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _STARTED = time.time() - time.thread_time()
 
 
@@ -44,19 +41,20 @@ class Cache:
     def __init__(self, is_wanted: bool):
         self._store = open_store() if is_wanted and not _is_users_choice() else None
         self._for_jax: _JaxCache | None = None
+        self._installed = contextlib.ExitStack()
 
     def __enter__(self) -> "Cache":
         if self._store is not None:
             self._for_jax = _JaxCache(self._store)
+            self._installed.enter_context(compat.caching_in(self._for_jax))
         return self
 
     def __exit__(self, *details: object) -> None:
-        if self._for_jax is not None:
-            self._for_jax.close()
-            self._for_jax = None
+        self._installed.close()
+        self._for_jax = None
 
     def skipping_traces(self, model_file: Path | None) -> contextlib.AbstractContextManager[None]:
-        """For the time after the model's file has run, when its imports and settings are known."""
+        """Finds programs by key. Enter it after the model's file has made its settings."""
         if _is_users_choice():
             self.__exit__()
         if self._for_jax is None or [each.platform for each in jax.devices()] != ["cpu"]:
@@ -74,20 +72,11 @@ def _is_users_choice() -> bool:
 
 
 class _JaxCache:
-    """Stands in for JAX's folder, which has no bound, and never replaces a damaged file."""
+    """The store as JAX sees it. A thread can turn it off for one compilation."""
 
     def __init__(self, store: Store):
-        self.store, self._path = store, store.folder  # JAX logs the latter
-        self._thread, self._threshold = threading.local(), jax.config.values[_THRESHOLD]
-        reset_cache()
-        jax.config.update(_THRESHOLD, 0.0)
-        # If a later JAX moves this, the small programs are compiled each time.
-        with contextlib.suppress(KeyError):
-            vars(sys.modules["jax._src.compilation_cache"])["_cache"] = self
-
-    def close(self) -> None:
-        jax.config.update(_THRESHOLD, self._threshold)
-        reset_cache()
+        self.store, self._path = store, store.folder
+        self._thread = threading.local()
 
     def get(self, key: str) -> bytes | None:
         return None if getattr(self._thread, "is_off", False) else self.store.get(key)
@@ -97,7 +86,7 @@ class _JaxCache:
             self.store.put(key, value)
 
     def compile_afresh(self, lowered: Lowered) -> Compiled:
-        """A program that XLA has loaded loses its machine code if it is stored again."""
+        """Bypasses the store, since a program that XLA has loaded cannot be stored again."""
         self._thread.is_off = True
         try:
             return lowered.compile()
@@ -113,7 +102,11 @@ class _Programs:
         self._lock = threading.RLock()
 
     def find(
-        self, key: Hashable, options: str, arrays: list[Any], lower: Callable[[], Lowered]
+        self,
+        key: Hashable,
+        options: str,
+        arrays: list[jax.Array | None],
+        lower: Callable[[], Lowered],
     ) -> Program:
         # What `jax.jit` itself would tell apart, such as weak types and float64.
         kinds = [None if array is None else jax.typeof(array) for array in arrays]
@@ -132,7 +125,7 @@ class _Programs:
         text, (results, structure) = lowered.as_text(), jax.tree.flatten(lowered.out_info)
         name = _name(text, repr(results), structure, context)
         if _count_arguments(text) != len(jax.tree.leaves(lowered.args_info)):
-            # A later JAX passes large constants as arguments, so the text does not show them.
+            # JAX 0.12 passes large constants as arguments, so the text does not show them.
             name = shortcut and _name(shortcut, name)
         calls = re.findall(r"custom_call\W+(\w+)", text)
         # Callbacks and foreign functions belong to this process.
@@ -147,18 +140,14 @@ class _Programs:
         if stored is None:
             return None
         try:
-            calls_lapack, parts = pickle.loads(stored)
-            if calls_lapack:  # only lowering binds its routines, and an unbound one crashes
-                jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-            return serialize_executable.deserialize_and_load(*parts)
+            return compat.load_compiled(stored)
         except Exception:
             return None
 
     def _compile(self, name: str, lowered: Lowered, *, calls_lapack: bool) -> Program:
         compiled = self._for_jax.compile_afresh(lowered)
         with contextlib.suppress(Exception):  # such as a user's class in the result
-            parts = serialize_executable.serialize(compiled)
-            self._store.put(name, pickle.dumps((calls_lapack, parts)))
+            self._store.put(name, compat.dump_compiled(compiled, calls_lapack=calls_lapack))
         return compiled
 
 
@@ -174,7 +163,7 @@ def _describe_tools() -> str:
 
 
 def _describe_code(model_file: Path | None) -> str:
-    """All that may have a say in tracing. A digest misses the lowering of a user's primitive."""
+    """A hash of all code that may affect a trace, such as the lowering of a user's primitive."""
     files = sorted(Path(stratjax.__file__).parent.rglob("*.py"))
     if not files or any(_STARTED < file.stat().st_mtime <= time.time() for file in files):
         raise OSError("The source on disk may not be what was imported.")
@@ -188,7 +177,7 @@ def _describe_code(model_file: Path | None) -> str:
 
 
 def _name(*parts: object) -> str | None:
-    """The same in every process, or None if a part may mean something else in another."""
+    """A hash that every process agrees on, or None if a part is specific to this one."""
     written = io.BytesIO()
     writer = _KeyWriter(written)
     writer.fast = True  # or equal objects would differ by which of them are identical

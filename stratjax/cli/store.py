@@ -41,7 +41,7 @@ class Store:
                 self._room = size + MOST_BYTES // 16
                 self._trim(MOST_BYTES - self._room)
             self._room -= size
-            # Others see the whole file or none. A draft that a kill leaves is trimmed in time.
+            # The rename is atomic. If the process is killed first, a later trim removes the draft.
             handle, draft = tempfile.mkstemp(_SUFFIX, dir=self.folder)
             try:
                 with open(handle, "wb") as file:
@@ -51,7 +51,7 @@ class Store:
                 Path(draft).unlink(missing_ok=True)
 
     def _path(self, name: str) -> Path:
-        # The machines of a cluster share a home, and not their instructions.
+        # The machines of a cluster share a home folder, but may have different processors.
         return self.folder / (
             hashlib.sha256(f"{self._processor}{name}".encode()).hexdigest() + _SUFFIX
         )

@@ -1,8 +1,7 @@
-"""Holds the rewriting and the sparsity pattern against plain JAX, on a user's own model."""
+"""Compares the rewriting and the sparsity pattern with plain JAX, on a user's own model."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from stratjax.tracing.compat import Equation, bind, called_program, outside_any_trace, trace
 from stratjax.tracing.lanes import describe_error, map_lanes, strictly
 from stratjax.tracing.options import quick_to_compile
-from stratjax.tracing.primitives import bind, called_jaxpr, take
+from stratjax.tracing.primitives import take
 from stratjax.tracing.singles import comes_apart, take_apart
 from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
-from stratjax.tracing.walk import Equation, walk
+from stratjax.tracing.walk import Operand, walk
 
 # Up to this many variables the whole Jacobian is compared, and beyond it as many directions.
 _MOST_DIRECTIONS = 48
@@ -27,7 +27,7 @@ _SUMS = frozenset(
     """.split()  # noqa: SIM905
 )
 _SLOPES = "the Jacobian of the constraints"
-_APART = "the Jacobian of the constraints, taken apart,"
+_SPARSE_SLOPES = "the Jacobian of the constraints, one function at a time,"
 
 Quantities = dict[str, Array]
 
@@ -69,7 +69,9 @@ def find_disagreement(
             }
             if has_singles:
                 slopes = found[_SLOPES] if plain else _by_singles(values, point, directions)
-                found[_APART] = jnp.where(jnp.isfinite(slopes).all(1, keepdims=True), slopes, 0)
+                found[_SPARSE_SLOPES] = jnp.where(
+                    jnp.isfinite(slopes).all(1, keepdims=True), slopes, 0
+                )
             if has_gradient:
                 found["the gradient of the log density"] = jax.grad(log_weight)(point, labels)
             return found
@@ -81,7 +83,7 @@ def find_disagreement(
         expected = _compile(reference, *args)(*args)
     except Exception:
         return None  # the model's own fault, which running it will report
-    # First, since only this verdict stops the pattern from being used.
+    # The pattern is checked first, since only this message makes the caller stop using it.
     may_move = pattern.astype(np.int32) @ (directions != 0).astype(np.int32) > 0
     moves = np.isfinite(expected[_SLOPES]) & (expected[_SLOPES] != 0)
     if (moves & ~may_move).any():
@@ -102,7 +104,10 @@ def find_disagreement(
 
 
 def _by_singles(values: Callable[[Array], Array], point: Array, directions: Array) -> Array:
-    """A wrong formula of the right slopes would only have its projections rejected."""
+    """The slopes from each function's own formula.
+
+    Its values need no check: with wrong ones, projections fail and moves are rejected.
+    """
     singles = take_apart(values, point, range(jax.eval_shape(values, point).size))
     assert singles is not None
     terms = singles.slopes(point)[..., None] * take(directions, singles.variables)
@@ -110,7 +115,10 @@ def _by_singles(values: Callable[[Array], Array], point: Array, directions: Arra
 
 
 def _directions(points: np.ndarray, row_lengths: np.ndarray) -> np.ndarray:
-    """Columns in each variable's own scale, and sparse enough to miss most functions."""
+    """Directions to take slopes along, scaled to each variable's spread.
+
+    They are sparse, so that most slopes must be zero if the pattern is right.
+    """
     size, rng = points.shape[1], np.random.default_rng(0)
     if size <= _MOST_DIRECTIONS:
         return np.eye(size, dtype=points.dtype)
@@ -130,13 +138,15 @@ def _can_trace(function: Callable[..., Array], *args: ArrayLike) -> bool:
     return True
 
 
-def _compile(function: Callable[..., Quantities], *args: Any) -> Callable[..., Any]:
+def _compile(
+    function: Callable[..., Quantities], *args: ArrayLike
+) -> Callable[..., dict[str, np.ndarray]]:
     """For a few calls, so with no time spent on optimising. It runs inside a trace too."""
     compiled = jax.jit(function).lower(*args).compile(quick_to_compile())
 
-    def call(*args: Any) -> Any:
-        # Or a callback of the user's would be handed the tracers of the caller's program.
-        with jax.core.eval_context():
+    def call(*args: ArrayLike) -> dict[str, np.ndarray]:
+        # Otherwise a user's callback would be handed the tracers of the caller's program.
+        with outside_any_trace():
             return jax.device_get(compiled(*args))
 
     return call
@@ -155,32 +165,34 @@ def _differs(found: np.ndarray, expected: np.ndarray, noise: ArrayLike) -> bool:
 
 
 def _rounding_noise(
-    function: Callable[..., Quantities], args: tuple[np.ndarray, ...], expected: Quantities
+    function: Callable[..., Quantities],
+    args: tuple[np.ndarray, ...],
+    expected: dict[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
     """How far each entry moves when the terms of every sum are off by a few roundings.
 
     Terms that cancel leave an error that the size of their sum says nothing about.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    traced, shapes = trace(function, *args)
     rng = np.random.default_rng(0)
 
-    def shaken(phase: Array, *args: Array) -> Quantities:
-        def shake(array: Any) -> Any:
+    def perturbed(phase: Array, *args: Operand) -> Quantities:
+        def perturb(array: Operand) -> Operand:
             if not jnp.issubdtype(array.dtype, jnp.floating):
                 return array
-            wobble = jnp.sin(phase * rng.uniform(1, 100, array.shape).astype(np.float32))
-            return array * (1 + 8 * jnp.finfo(array.dtype).eps * wobble.astype(array.dtype))
+            noise = jnp.sin(phase * rng.uniform(1, 100, array.shape).astype(np.float32))
+            return array * (1 + 8 * float(jnp.finfo(array.dtype).eps) * noise.astype(array.dtype))
 
-        def apply(eqn: Equation, inputs: list[Any]) -> list[Any]:
-            if (called := called_jaxpr(eqn)) is not None:
+        def apply(eqn: Equation, inputs: list[Operand]) -> Sequence[Operand]:
+            if (called := called_program(eqn)) is not None:
                 return walk(called, inputs, lambda constant: constant, apply)
-            return bind(eqn, *(map(shake, inputs) if eqn.primitive.name in _SUMS else inputs))
+            return bind(eqn, *(map(perturb, inputs) if eqn.primitive.name in _SUMS else inputs))
 
         outputs = walk(traced, args, lambda constant: constant, apply)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     phases = np.arange(1, 9, dtype=np.float32)
-    run = _compile(shaken, phases[0], *args)
+    run = _compile(perturbed, phases[0], *args)
 
     def spread(exact: np.ndarray, *trials: np.ndarray) -> np.ndarray:
         stacked = np.stack(trials)

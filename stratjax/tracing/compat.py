@@ -5,6 +5,7 @@ for each assumption made here, so a release of JAX that breaks one is noticed.
 """
 
 import contextlib
+import pickle
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias
 import jax
 from jax import Array, lax
 from jax.extend import core
+from jax.stages import Compiled
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -97,6 +99,9 @@ _CALLS = {
     **dict.fromkeys(["jit", "checkpoint"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
 }
+# JAX tells the origin of a program as "name at path:line".
+_SPECIAL_FILES = re.compile(r"jax._src.(scipy.special|lax.erf)\.py")
+_SMOOTH_BY_NAME = re.compile(r"(sinc|squareplus|log1mexp|_?i[01]) at .*\bjax._src\b")
 
 
 def name_of(eqn: Equation) -> str:
@@ -137,7 +142,10 @@ def is_special_function(eqn: Equation) -> bool:
     traced = getattr(_high_level_operation(eqn), "traced", None)
     called = called_program(eqn) if traced is None else traced.jaxpr
     source = getattr(getattr(called, "debug_info", None), "func_src_info", "")
-    return bool(re.search(r"jax._src.(scipy.special|lax.erf)\.py", source))
+    if _SMOOTH_BY_NAME.match(source):
+        return True
+    # In those files, the functions that do jump have no custom derivative.
+    return name_of(eqn) == "custom_jvp_call" and bool(_SPECIAL_FILES.search(source))
 
 
 def touches_reference(eqn: Equation) -> bool:
@@ -208,3 +216,18 @@ def caching_in(store: ProgramStore) -> Iterator[None]:
     finally:
         jax.config.update(setting, before)
         reset_cache()
+
+
+def dump_compiled(compiled: Compiled, *, calls_lapack: bool) -> bytes:
+    from jax.experimental.serialize_executable import serialize
+
+    return pickle.dumps((calls_lapack, serialize(compiled)))
+
+
+def load_compiled(stored: bytes) -> Compiled:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    calls_lapack, parts = pickle.loads(stored)
+    if calls_lapack:  # only lowering binds LAPACK's routines, and an unbound one crashes
+        jax.jit(lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    return deserialize_and_load(*parts)

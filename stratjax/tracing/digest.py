@@ -1,4 +1,4 @@
-"""A name for what a function computes, which changes with anything that it captured.
+"""A fingerprint of what a function computes, which changes with anything that it captured.
 
 The printed program will not do: it leaves out the arrays that an inner `jit` captures,
 the rules of custom derivatives and the insides of callbacks.
@@ -11,34 +11,44 @@ import itertools
 import types
 import uuid
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from stratjax.tracing.primitives import called_jaxpr, has_own_derivative
+from stratjax.tracing.compat import (
+    HIGH_LEVEL,
+    Equation,
+    Program,
+    Tracer,
+    called_program,
+    name_of,
+    shapes_of,
+    trace,
+)
+from stratjax.tracing.primitives import KNOWN, has_own_derivative
 from stratjax.tracing.slopes import Flat, is_real, slopes_of
-from stratjax.tracing.walk import Equation, Program, all_equations, opened, walk
+from stratjax.tracing.walk import all_equations, walk
 
 # Curvatures are the highest derivatives that are taken of a user's function.
 _HIGHEST_ORDER = 2
 
 
-def digest(function: Callable[..., Any], parameters: Any, *args: Any) -> str:
-    """Names `function(parameters, *args)` for all values of its arguments."""
+def digest(function: Callable[..., PyTree], parameters: PyTree, *args: PyTree) -> str:
+    """The fingerprint of `function(parameters, *args)`, whatever the arguments' values."""
     structure = jax.tree.structure((parameters, *args))
-    traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(parameters, *args)
+    traced, result = trace(function, parameters, *args)
     hasher = _Hasher()
     programs: list[Program] = [traced]
-    if any(map(has_own_derivative, all_equations(traced))):
+    if any(map(_has_hidden_rules, all_equations(traced))):
 
         def flat(*arrays: Array) -> list[Array]:
             outputs = function(*jax.tree.unflatten(structure, arrays))
             return [jnp.asarray(leaf) for leaf in jax.tree.leaves(outputs)]
 
-        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in traced.in_avals]
+        shapes = shapes_of(traced.invars)
         moves, count = list(map(is_real, shapes)), len(jax.tree.leaves(parameters))
         # A function may have derivatives in its arguments and none in its parameters.
         programs.extend(
@@ -47,22 +57,26 @@ def digest(function: Callable[..., Any], parameters: Any, *args: Any) -> str:
         )
     try:
         hasher.add((*programs, str(jax.tree.structure(result))))
-    except Exception:  # what cannot be read is never taken for anything else
+    except Exception:  # a program that cannot be read must match no other
         return uuid.uuid4().hex
     return hasher.state.hexdigest()
+
+
+def _has_hidden_rules(eqn: Equation) -> bool:
+    return has_own_derivative(eqn) or name_of(eqn) == HIGH_LEVEL
 
 
 def _trace_derivatives(
     flat: Flat, shapes: list[jax.ShapeDtypeStruct], moves: list[bool]
 ) -> tuple[Program, ...]:
-    """As many orders as exist. A rule is a Python function until a derivative calls it."""
+    """The derivatives that exist. A custom rule shows only once a derivative has traced it."""
     programs = []
     for _ in range(_HIGHEST_ORDER):
         rates = list(itertools.compress(shapes, moves))
         flat, shapes = slopes_of(flat, moves), shapes + rates
         moves = moves + [False] * len(rates)
         try:
-            programs.append(jax.make_jaxpr(flat)(*shapes))
+            programs.append(trace(flat, *shapes)[0])
         except Exception:
             break
     return tuple(programs)
@@ -81,7 +95,7 @@ class _Hasher:
         self.write(type(value).__name__)
         if isinstance(value, Program):
             self.add_program(value)
-        elif isinstance(value, jax.core.Tracer):
+        elif isinstance(value, Tracer):
             # It will be gone by the next call, so no program that holds it is of use again.
             self.write(uuid.uuid4())
         elif isinstance(value, jax.Ref):
@@ -107,11 +121,11 @@ class _Hasher:
         else:
             self.write(repr(value) if _is_told_by_repr(value) else _identity(value))
 
-    def add_array(self, array: Any) -> None:
+    def add_array(self, array: Array | np.ndarray | np.generic) -> None:
         self.write(array.shape, str(array.dtype))
         if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
             with jax.ensure_compile_time_eval():
-                array = jax.random.key_data(array)
+                array = jax.random.key_data(jnp.asarray(array))
         self.state.update(np.asarray(array).tobytes())
 
     def add_program(self, program: Program) -> None:
@@ -121,14 +135,18 @@ class _Hasher:
 
         def apply(eqn: Equation, inputs: list[int]) -> list[int]:
             self.write(eqn.primitive.name, inputs)
-            if has_own_derivative(eqn):  # its rules show in the derivatives
-                self.add(called_jaxpr(eqn))
+            if name_of(eqn) not in KNOWN:  # two primitives may have one name
+                self.write(_identity(eqn.primitive))
+            # Custom rules show in the derivatives, and a checkpoint's policy changes no value.
+            if _has_hidden_rules(eqn) or name_of(eqn) == "checkpoint":
+                self.write(name_of(eqn))
+                self.add(called_program(eqn) or object())
             else:
                 params = eqn.params.items()
                 self.add(tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in params))
             return [name(repr(var.aval)) for var in eqn.outvars]
 
-        inputs = [name(repr(var.aval)) for var in opened(program).invars]
+        inputs = [name(repr(var.aval)) for var in program.invars]
         self.write(walk(program, inputs, name, apply))
 
     def add_function(self, function: types.FunctionType) -> None:
@@ -192,7 +210,7 @@ class _Held:
 
 
 def _identity(value: object) -> str:
-    """A name that no other object gets. Forgetting one costs only a compilation."""
+    """A name that no other object gets. If the cache drops it, a program is compiled again."""
     return _name_of(_Held(value))
 
 

@@ -1,18 +1,21 @@
 """Works out index arrays in NumPy, where JAX would compile a program for each operation."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from stratjax.tracing.primitives import bind, is_understood
-from stratjax.tracing.walk import Equation, aval
+from stratjax.tracing.compat import Equation, aval, bind
+from stratjax.tracing.primitives import is_understood
+from stratjax.tracing.walk import Operand
+
+Parameters = dict[str, Any]  # of an equation, which may be of any type
 
 
-def fold(eqn: Equation, *operands: Any) -> list[Any]:
-    """`bind`, at once, for operands that are not traced."""
+def fold(eqn: Equation, *operands: Operand) -> Sequence[Operand]:
+    """The outputs of `eqn` for concrete operands, computed now even inside a trace."""
     rule, result = _RULES.get(eqn.primitive.name), None
     kinds = [getattr(aval(atom).dtype, "kind", "key") for atom in (*eqn.invars, *eqn.outvars)]
     is_exact = all(kind in "ib" for kind in kinds)
@@ -25,22 +28,22 @@ def fold(eqn: Equation, *operands: Any) -> list[Any]:
         return bind(eqn, *operands)
 
 
-def _broadcast(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
+def _broadcast(params: Parameters, array: np.ndarray) -> np.ndarray:
     array = array.transpose(np.argsort(params["broadcast_dimensions"]))
     new = [k for k in range(len(params["shape"])) if k not in params["broadcast_dimensions"]]
     return np.broadcast_to(np.expand_dims(array, new), params["shape"])
 
 
-def _slice(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
+def _slice(params: Parameters, array: np.ndarray) -> np.ndarray:
     strides = params["strides"] or [1] * array.ndim
     return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
-def _reshape(params: dict[str, Any], array: np.ndarray) -> np.ndarray | None:
+def _reshape(params: Parameters, array: np.ndarray) -> np.ndarray | None:
     return array.reshape(params["new_sizes"]) if params.get("dimensions") is None else None
 
 
-def _gather(params: dict[str, Any], array: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+def _gather(params: Parameters, array: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
     """Only where every window is in bounds, so that the mode does not matter."""
     axes, sizes = params["dimension_numbers"], params["slice_sizes"]
     last = np.subtract(array.shape, sizes)[list(axes.start_index_map)]
@@ -55,11 +58,11 @@ def _gather(params: dict[str, Any], array: np.ndarray, indices: np.ndarray) -> n
     return np.moveaxis(found, range(-len(kept), 0), axes.offset_dims)
 
 
-def _plain(function: Callable[..., Any], params: dict[str, Any], *arrays: np.ndarray) -> Any:
+def _plain(function: np.ufunc, params: Parameters, *arrays: np.ndarray) -> np.ndarray:
     return function(*arrays)
 
 
-_MOVES: dict[str, Callable[..., Any]] = {
+_MOVES: dict[str, Callable[..., np.ndarray | None]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda params, *arrays: np.concatenate(arrays, params["dimension"]),
     "gather": _gather,
@@ -68,7 +71,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "squeeze": lambda params, array: np.squeeze(array, params["dimensions"]),
 }
 # The other three are how JAX wraps a negative index.
-_RULES: dict[str, Callable[..., Any]] = _MOVES | {
+_RULES: dict[str, Callable[..., np.ndarray | None]] = _MOVES | {
     "add": functools.partial(_plain, np.add),
     "lt": functools.partial(_plain, np.less),
     "select_n": lambda params, which, *cases: np.choose(which, cases),

@@ -1,31 +1,45 @@
-"""Finds operations at which a traced function or its slope can jump."""
+"""Finds the operations at which a traced function or its slope may jump.
 
-import re
+An operation that is not known to be smooth counts as a jump.
+"""
+
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
+from jaxtyping import PyTree
 
+from stratjax.tracing.compat import (
+    Equation,
+    Program,
+    Var,
+    aval,
+    called_program,
+    inner_programs,
+    is_special_function,
+    name_of,
+    touches_reference,
+    trace,
+)
 from stratjax.tracing.primitives import (
-    called_jaxpr,
+    CONTROL_FLOW,
+    CORNERS,
+    KNOWN,
     has_own_derivative,
     has_reverse_only,
     is_reverse_only,
-    touches_reference,
 )
 from stratjax.tracing.slopes import is_real, trace_slopes
-from stratjax.tracing.walk import Equation, Program, aval, opened, walk
+from stratjax.tracing.walk import Operand, walk
 
 ROUNDINGS = frozenset(["floor", "ceil", "round", "rem"])
-CORNERS = frozenset(
-    """abs approx_top_k clamp cummax cummin eigh max min reduce_max reduce_min reduce_window_max
-    reduce_window_min sort svd top_k
-    """.split()  # noqa: SIM905
+_STEPS = ROUNDINGS | {"sign", "atan2"}
+# Of a complex number, these jump across a branch cut.
+_BRANCH_CUTS = frozenset(
+    "acos acosh asin asinh atan atanh log log1p log2 pow rsqrt sqrt".split()  # noqa: SIM905
 )
-_STEPS = ROUNDINGS | {"sign", "atan2", "select_and_gather_add", "select_and_scatter_add"}
 # These differ from a constant only on a set of measure zero.
 _HARMLESS = frozenset(["eq", "ne", "is_finite"])
 _KEEP_SIGN = frozenset(["add", "broadcast_in_dim", "convert_element_type", "mul", "reduce_sum"])
@@ -38,15 +52,15 @@ class _Mark(NamedTuple):
     """What is known of an array."""
 
     sources: Sources = frozenset()  # the arguments that it depends on
-    jumps: frozenset[Jump] = frozenset()  # those on the way to it
+    jumps: frozenset[Jump] = frozenset()  # those of the operations that made it
     is_positive: bool = False  # so that `abs` of it has no corner
     is_infinite: bool = False  # so that `max` with it has none
 
 
-def find_jumps(function: Callable[..., Any], *args: Any) -> list[Jump]:
-    """Each such operation, with the numbers of the arguments that its input depends on."""
+def find_jumps(function: Callable[..., PyTree], *args: PyTree) -> list[Jump]:
+    """Each such operation's name, and the numbers of the arguments that its input depends on."""
     inputs = [_Mark(frozenset([n])) for n, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-    outputs = _Finder().call(jax.make_jaxpr(function)(*args), inputs)
+    outputs = _Finder().call(trace(function, *args)[0], inputs)
     return sorted(_unite(outputs).jumps, key=lambda jump: (jump[0], sorted(jump[1])))
 
 
@@ -59,21 +73,20 @@ class _Finder:
         return walk(program, inputs, _constant, self.apply)
 
     def apply(self, eqn: Equation, inputs: list[_Mark]) -> list[_Mark]:
-        name, union, called = eqn.primitive.name, _unite(inputs), called_jaxpr(eqn)
+        name, union, called = name_of(eqn), _unite(inputs), called_program(eqn)
+        if called is not None and is_special_function(eqn):
+            return [union] * len(eqn.outvars)
         if called is not None and has_own_derivative(eqn) and not _only_adds_forward_mode(eqn):
-            if _is_special_function(called):
-                return [union] * len(eqn.outvars)
             if self.derivative_of is None:
                 jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
                 return [_Mark(union.sources, jumps)] * len(eqn.outvars)
-            # A derivative often calls its own function, which it vouches for.
+            # A derivative rule often calls its own function, whose jumps are judged apart.
             if str(called) == self.derivative_of:
                 return [union] * len(eqn.outvars)
         if called is not None:
             return self.call(called, inputs)
-        for inner in core.jaxprs_in_params(eqn.params):
-            closed = core.ClosedJaxpr(inner, [None] * len(inner.constvars))
-            union = _unite([union, *self.call(closed, [union] * len(inner.invars))])
+        for inner in inner_programs(eqn):
+            union = _unite([union, *self.call(inner, [union] * len(inner.invars))])
         if touches_reference(eqn):
             union = self.written = _unite([union, self.written])
         if name == "stop_gradient":
@@ -106,26 +119,26 @@ class _Finder:
             return in_value
         rates = [_Mark()] * sum(moves)
         in_slope = _unite(_Finder(str(called)).call(program, fresh + rates)).jumps
-        # A slope with a corner is continuous, and so is a solve, whatever its pivots.
+        # A corner in the slope leaves the function smooth enough. So do the pivots of a solve.
         steps = frozenset(j for j in in_slope if j[1] and j[0] not in CORNERS | {"lu"})
         if steps:
             return frozenset(j for j in in_value if j[1]) or steps
-        return frozenset(j for j in in_value if j[0] in ROUNDINGS)
+        # A smooth rule is taken as the author's word that the function's branches join up.
+        # It does not excuse a rounding, or an operation that may hide one.
+        return frozenset(j for j in in_value if j[0] in ROUNDINGS or _is_unknown(j[0]))
 
 
-def _is_special_function(called: Program) -> bool:
-    """JAX pieces its smooth special functions together from several series."""
-    source = getattr(opened(called).debug_info, "func_src_info", "")
-    return bool(re.search(r"jax._src.(scipy.special|lax.erf)\.py", source))
+def _is_unknown(jump: str) -> bool:
+    return jump not in KNOWN and jump != "argsort" and not jump.startswith("the indices of")
 
 
 def _only_adds_forward_mode(eqn: Equation) -> bool:
-    """`forward_differentiable` wraps a whole function, and vouches for nothing in it."""
-    called = called_jaxpr(eqn)
+    """Whether `forward_differentiable` made it, so that its rule says nothing of smoothness."""
+    called = called_program(eqn)
     return not is_reverse_only(eqn) and called is not None and has_reverse_only(called)
 
 
-def _constant(value: Any) -> _Mark:
+def _constant(value: Operand) -> _Mark:
     if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
         return _Mark()
     return _Mark(is_positive=bool((value >= 0).all()), is_infinite=bool(np.isinf(value).all()))
@@ -138,12 +151,19 @@ def _unite(marks: Iterable[_Mark]) -> _Mark:
     return union
 
 
-def _jump_at(eqn: Equation, inputs: list[_Mark], output: core.Var) -> str | None:
-    """Names a step, a corner, or anything else that turns reals into integers or flags."""
-    name = eqn.primitive.name
-    has_reals = any(jnp.issubdtype(aval(atom).dtype, jnp.floating) for atom in eqn.invars)
-    if name in _HARMLESS or not has_reals or any(core.jaxprs_in_params(eqn.params)):
+def _jump_at(eqn: Equation, inputs: list[_Mark], output: Var) -> str | None:
+    """Names a step, a corner, an unknown operation, or one that turns reals into integers."""
+    name = name_of(eqn)
+    kinds = [aval(atom).dtype for atom in eqn.invars if hasattr(atom.aval, "dtype")]
+    has_reals = any(jnp.issubdtype(kind, jnp.inexact) for kind in kinds)
+    if name in _HARMLESS or (not has_reals and len(kinds) == len(eqn.invars)):
         return None
+    if name in CONTROL_FLOW and inner_programs(eqn):
+        return None
+    if name not in KNOWN - CONTROL_FLOW:
+        return name
+    if name in _BRANCH_CUTS and jnp.issubdtype(aval(output).dtype, jnp.complexfloating):
+        return f"complex {name}"
     if name == "abs" and inputs[0].is_positive:
         return None
     if name in ("max", "min") and any(mark.is_infinite for mark in inputs):

@@ -6,19 +6,19 @@ A rule returns None for a case that it leaves to `jax.vmap`.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stratjax.tracing.primitives import ELEMENTWISE, SEARCHES, at, bind
-from stratjax.tracing.walk import Equation, aval
+from stratjax.tracing.compat import Equation, aval, bind
+from stratjax.tracing.primitives import ELEMENTWISE, SEARCHES, at
 
-# XLA's own sums are not vectorised across chains. A written sum is, and so is a loop,
-# which compiles faster once the sum is longer than this.
-_LONGEST_WRITTEN_SUM = 6
-# Its own `any` and `all` are, until they are long enough to be split into a tree.
+# XLA's own sums are not vectorised across chains, so they are unrolled. Past this many terms
+# they become loops, which are vectorised too and compile faster.
+_LONGEST_UNROLLED_SUM = 6
+# XLA's own `any` and `all` are vectorised up to this length. It splits longer ones into a tree.
 _LONGEST_NATIVE_TEST = 32
 # Rounding errors pile up along a sum. Beyond these lengths it is taken in blocks.
 _LONGEST_RUN = {"float32": 128, "complex64": 128, "float64": 4096, "complex128": 4096}
@@ -35,8 +35,8 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 class Value(NamedTuple):
-    array: Any  # from JAX, or from NumPy if it is a constant
-    has_lanes: bool
+    array: Array  # a constant may be NumPy's
+    is_batched: bool  # whether the last axis runs over chains
     # Set on a product. Summing it term by term spares XLA from storing it whole.
     factors: tuple[Array, ...] = ()
 
@@ -46,8 +46,8 @@ Term = Callable[[Array | int], Array]
 Combine = Callable[[Array, Array], Array]
 
 
-def with_lanes(value: Value, size: int) -> Array:
-    if value.has_lanes:
+def with_batch_axis(value: Value, size: int) -> Array:
+    if value.is_batched:
         return value.array
     shape = jnp.shape(value.array)
     return lax.broadcast_in_dim(value.array, (*shape, size), tuple(range(len(shape))))
@@ -57,8 +57,8 @@ def _elementwise(eqn: Equation, inputs: list[Value], size: int) -> Result:
     shape = (*aval(eqn.outvars[0]).shape, size)
 
     def expand(value: Value) -> Array:
-        rank = jnp.ndim(value.array) - value.has_lanes
-        axes = (*range(rank), *[len(shape) - 1] * value.has_lanes)
+        rank = jnp.ndim(value.array) - value.is_batched
+        axes = (*range(rank), *[len(shape) - 1] * value.is_batched)
         return lax.broadcast_in_dim(value.array, shape, axes)
 
     operands = tuple(map(expand, inputs))
@@ -84,19 +84,19 @@ def _transpose(eqn: Equation, inputs: list[Value], size: int) -> Result:
 
 
 def _join(eqn: Equation, inputs: list[Value], size: int) -> Result:
-    return bind(eqn, *(with_lanes(value, size) for value in inputs))
+    return bind(eqn, *(with_batch_axis(value, size) for value in inputs))
 
 
 def _gather(eqn: Equation, inputs: list[Value], size: int) -> Result:
     operand, indices = inputs
     numbers, params = eqn.params["dimension_numbers"], dict(eqn.params)
-    if not indices.has_lanes:
+    if not indices.is_batched:
         offsets = (*numbers.offset_dims, aval(eqn.outvars[0]).ndim)
         params["dimension_numbers"] = numbers._replace(offset_dims=offsets)
         params["slice_sizes"] = (*params["slice_sizes"], size)
         return bind(eqn.replace(params=params), operand.array, indices.array)
-    # The lanes become the indices' last batch axis, which is the last of the result.
-    if operand.has_lanes:
+    # The chains become the last batch axis of the indices, and so the last axis of the result.
+    if operand.is_batched:
         source, place = operand.array.ndim - 1, indices.array.ndim - 2
         params["dimension_numbers"] = numbers._replace(
             operand_batching_dims=(*numbers.operand_batching_dims, source),
@@ -110,11 +110,11 @@ def _gather(eqn: Equation, inputs: list[Value], size: int) -> Result:
 def _window(eqn: Equation, inputs: list[Value], size: int) -> Result:
     """Reads and writes of a window whose corner is the same for all chains."""
     count = 1 if eqn.primitive.name == "dynamic_slice" else 2
-    if any(value.has_lanes for value in inputs[count:]) or len(inputs) == count:
+    if any(value.is_batched for value in inputs[count:]) or len(inputs) == count:
         return None
     corner = [value.array for value in inputs[count:]]
     corner.append(jnp.zeros_like(corner[0]))
-    arrays = [with_lanes(value, size) for value in inputs[:count]]
+    arrays = [with_batch_axis(value, size) for value in inputs[:count]]
     # `lax.dynamic_slice` would wrap a negative corner, which the primitive clamps.
     if count == 1:
         eqn = eqn.replace(params={**eqn.params, "slice_sizes": (*eqn.params["slice_sizes"], size)})
@@ -128,7 +128,7 @@ def _reduce(eqn: Equation, inputs: list[Value], size: int) -> Result:
     longest = max((array.shape[axis] for axis in eqn.params["axes"]), default=0)
     if array.size == 0 or (array.dtype == bool and longest <= _LONGEST_NATIVE_TEST):
         return bind(eqn, array)
-    factors = inputs[0].factors if longest <= _LONGEST_WRITTEN_SUM else ()
+    factors = inputs[0].factors if longest <= _LONGEST_UNROLLED_SUM else ()
     for axis in sorted(eqn.params["axes"], reverse=True):
         term = functools.partial(_term, factors or (array,), axis)
         array, factors = _fold_in_blocks(combine, term, array.shape[axis], array.dtype), ()
@@ -184,7 +184,7 @@ def _fold_in_blocks(combine: Combine, term: Term, length: int, dtype: np.dtype) 
 
 
 def _fold(combine: Combine, term: Term, length: int) -> Array:
-    if length <= _LONGEST_WRITTEN_SUM:
+    if length <= _LONGEST_UNROLLED_SUM:
         return functools.reduce(combine, map(term, range(length)))
     # Two terms in each pass halve the loads and stores of the total.
     first = 2 - length % 2
@@ -228,12 +228,12 @@ def _product(eqn: Equation, inputs: list[Value], size: int) -> Result:
         array, inner = jnp.asarray(inputs[side].array, result.dtype), contracted[side]
         rank = aval(eqn.invars[side]).ndim
         free = [axis for axis in range(rank) if axis not in (*inner, *batch[side])]
-        lanes = [rank] * inputs[side].has_lanes
-        kept = [*batch[side], *free, *lanes]
+        chains = [rank] * inputs[side].is_batched
+        kept = [*batch[side], *free, *chains]
         places = (
             *range(len(batch[side])),
             *range(first_free, first_free + len(free)),
-            *[len(shape) - 1] * len(lanes),
+            *[len(shape) - 1] * len(chains),
         )
         if len(inner) == 1:
             order = [axis - (axis > inner[0]) for axis in kept]

@@ -1,6 +1,6 @@
-"""`vmap` with the chain axis last in every intermediate array, for CPUs.
+"""`vmap` with the batch axis last in every intermediate array, for CPUs.
 
-A step works on small matrices. `jax.vmap` moves the chain axis to the front, which
+A step works on small matrices. `jax.vmap` moves the axis of chains to the front, which
 leaves the CPU's vector units short rows of awkward lengths. With that axis last, each
 arithmetic instruction serves several chains. This module re-evaluates a traced
 function that way. An operation with no rule here goes through `jax.vmap`, so a gap in
@@ -12,25 +12,35 @@ import contextvars
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
+from jaxtyping import PyTree
 
 from stratjax.tracing import merging, reach, walk
-from stratjax.tracing.lane_rules import CPU_RULES, LAYOUT_RULES, SUM_RULES, Rules, Value, with_lanes
-from stratjax.tracing.primitives import (
+from stratjax.tracing.compat import (
+    Equation,
+    Program,
+    Var,
     bind,
-    called_jaxpr,
-    is_branch,
-    is_understood,
-    merely_called,
+    called_program,
+    name_of,
     scan_counts,
     touches_reference,
+    trace,
 )
-from stratjax.tracing.walk import Equation, Program
+from stratjax.tracing.lane_rules import (
+    CPU_RULES,
+    LAYOUT_RULES,
+    SUM_RULES,
+    Rules,
+    Value,
+    with_batch_axis,
+)
+from stratjax.tracing.primitives import is_branch, is_understood, merely_called
+from stratjax.tracing.walk import Operand
 
 # Batched LAPACK calls can deadlock XLA's thread pool, so these run chain by chain.
 _LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"])
@@ -38,16 +48,15 @@ _LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"
 _is_strict = contextvars.ContextVar("is_strict", default=False)
 
 
-def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+def map_lanes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same as `jax.vmap(function)`."""
 
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: PyTree) -> PyTree:
         leaves = jax.tree.leaves(args)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), args)
-        # JAX would give the old trace of a function that it has seen, with old constants.
-        traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
-        block = _Block(len(leaves[0]), CPU_RULES, may_merge=merging.is_available())
-        outputs = _rewrite(block, traced, [jnp.moveaxis(leaf, 0, -1) for leaf in leaves])
+        traced, result = trace(function, *one)
+        rewriter = _Rewriter(len(leaves[0]), CPU_RULES, may_merge=merging.is_available())
+        outputs = _rewrite(rewriter, traced, [jnp.moveaxis(leaf, 0, -1) for leaf in leaves])
         if outputs is None:
             return jax.vmap(function)(*args)
         outputs = [jnp.moveaxis(output, -1, 0) for output in outputs]
@@ -59,18 +68,18 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 def map_last_axis(function: Callable[[Array], Array], array: Array) -> Array:
     """The same as `jax.vmap(function, -1, -1)(array)`, with no transposes in between."""
     one = jax.ShapeDtypeStruct(array.shape[:-1], array.dtype)
-    traced = jax.make_jaxpr(lambda a: function(a))(one)
-    outputs = _rewrite(_Block(array.shape[-1], LAYOUT_RULES, may_merge=False), traced, [array])
+    traced, _ = trace(function, one)
+    outputs = _rewrite(_Rewriter(array.shape[-1], LAYOUT_RULES, may_merge=False), traced, [array])
     return jax.vmap(function, -1, -1)(array) if outputs is None else outputs[0]
 
 
-def alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` itself, with its sums as loops and its runs of operations merged."""
+def alone(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function` for one chain, with its sums as loops and its operations merged for XLA."""
 
-    def rewritten(*args: Any) -> Any:
-        traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-        block = _Block(None, SUM_RULES, may_merge=merging.is_available())
-        outputs = _rewrite(block, traced, jax.tree.leaves(args))
+    def rewritten(*args: PyTree) -> PyTree:
+        traced, result = trace(function, *args)
+        rewriter = _Rewriter(None, SUM_RULES, may_merge=merging.is_available())
+        outputs = _rewrite(rewriter, traced, jax.tree.leaves(args))
         if outputs is None:
             return function(*args)
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
@@ -88,13 +97,13 @@ def strictly() -> Iterator[None]:
         _is_strict.reset(token)
 
 
-def _rewrite(block: "_Block", program: Program, arrays: list[Array]) -> list[Array] | None:
-    """The outputs with their lanes, or None if the whole is left to `jax.vmap`."""
+def _rewrite(rewriter: "_Rewriter", program: Program, arrays: list[Array]) -> list[Array] | None:
+    """The batched outputs, or None if the whole program is left to `jax.vmap`."""
     try:
-        # A write gives lanes to an array that was made earlier, which no rule can follow.
+        # A write can make an earlier array vary between chains, which no rule can follow.
         if any(map(touches_reference, walk.all_equations(program))):
             return None
-        return [block.fill(v) for v in block.call(program, block.own(arrays))]
+        return [rewriter.fill(v) for v in rewriter.call(program, rewriter.wrap(arrays))]
     except Exception as error:
         if _is_strict.get():
             raise
@@ -110,23 +119,26 @@ def describe_error(error: Exception) -> str:
     return ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
 
 
-class _Block(NamedTuple):
-    size: int | None  # None for one chain, whose arrays have no axis of lanes
+class _Rewriter(NamedTuple):
+    """Evaluates programs on values that have a batch axis or are shared by all chains."""
+
+    size: int | None  # of the batch; None for one chain, whose arrays have no batch axis
     rules: Rules
     may_merge: bool  # False inside a piece that is being merged
 
     def fill(self, value: Value) -> Array:
-        return value.array if self.size is None else with_lanes(value, self.size)
+        """Its array, broadcast along the batch axis if it is shared."""
+        return value.array if self.size is None else with_batch_axis(value, self.size)
 
-    def own(self, arrays: Sequence[Array]) -> list[Value]:
-        """Of arrays that `fill` could have made."""
+    def wrap(self, arrays: Sequence[Array]) -> list[Value]:
+        """The inverse of `fill`."""
         return [Value(array, self.size is not None) for array in arrays]
 
     def call(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
-        eqns, results = walk.needed(walk.opened(program)), walk.opened(program).outvars
+        eqns, results = walk.needed(program), program.outvars
         if self.size is None:
-            # XLA keeps each repeat of a sum, once that is a loop. With lanes a repeat costs
-            # less than a value that two pieces share.
+            # XLA does not see that two loops compute the same sum. In a batch, repeating a sum
+            # is cheaper than passing it from one merged piece to another.
             eqns, results = walk.without_repeats(eqns, results)
         known = walk.enter(program, inputs, _shared)
         if self.may_merge:
@@ -136,7 +148,7 @@ class _Block(NamedTuple):
             walk.evaluate(eqns, known, _shared, self.apply)
         return walk.read(results, known, _shared)
 
-    def merge(self, piece: merging.Piece, known: dict[core.Var, Value]) -> None:
+    def merge(self, piece: merging.Piece, known: dict[Var, Value]) -> None:
         """Evaluate `piece` as one compiled function, or else as smaller ones."""
         inputs = [known[var] for var in piece.invars]
         flags: list[bool] = []
@@ -144,7 +156,7 @@ class _Block(NamedTuple):
         def body(*arrays: Array) -> list[Array]:
             local = dict(zip(piece.invars, _like(inputs, arrays), strict=True))
             walk.evaluate(piece.eqns, local, _shared, self._replace(may_merge=False).apply)
-            flags.extend(local[var].has_lanes for var in piece.outvars)
+            flags.extend(local[var].is_batched for var in piece.outvars)
             return [local[var].array for var in piece.outvars]
 
         may_merge = piece.may_merge(is_alone=self.size is None)
@@ -159,7 +171,7 @@ class _Block(NamedTuple):
 
     def apply(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
         if self.size is None:
-            return self.by_rule(eqn, inputs) or self.own(bind(eqn, *_arrays(inputs)))
+            return self.by_rule(eqn, inputs) or self.wrap(bind(eqn, *_arrays(inputs)))
         if not any(_flags(inputs)):
             return [_shared(array) for array in bind(eqn, *_arrays(inputs))]
         outputs = self.by_rule(eqn, inputs)
@@ -168,14 +180,14 @@ class _Block(NamedTuple):
         return outputs
 
     def by_rule(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if (called := merely_called(eqn)) is not None:
             return self.call(called, inputs)
-        if name == "custom_jvp_call" and (called := called_jaxpr(eqn)) is not None:
+        if name == "custom_jvp_call" and (called := called_program(eqn)) is not None:
             return self.call_keeping_derivative(eqn, called, inputs)
         if not is_understood(eqn):
             return None
-        if is_branch(eqn) and not inputs[0].has_lanes:
+        if is_branch(eqn) and not inputs[0].is_batched:
             return self.branch(eqn, inputs)
         if name == "scan":
             return self.scan(eqn, inputs)
@@ -184,7 +196,7 @@ class _Block(NamedTuple):
         if name not in self.rules:
             return None
         if self.size is None:
-            summed = self.rules[name](eqn, [_with_one_lane(value) for value in inputs], 1)
+            summed = self.rules[name](eqn, [_as_batch_of_one(value) for value in inputs], 1)
             return None if summed is None else [_shared(a[..., 0]) for a in jax.tree.leaves(summed)]
         result = self.rules[name](eqn, inputs, self.size)
         if result is None:
@@ -196,7 +208,7 @@ class _Block(NamedTuple):
     def call_keeping_derivative(
         self, eqn: Equation, called: Program, inputs: list[Value]
     ) -> list[Value]:
-        """The value comes from the rules, and a later derivative from the call's own."""
+        """Rewrites the value of a `custom_jvp` call, and keeps its rule for derivatives."""
         flags = _flags(inputs)
 
         @jax.custom_jvp
@@ -207,7 +219,7 @@ class _Block(NamedTuple):
             return self.fall_back(eqn, list(map(Value, arrays, flags)))
 
         rewritten.defjvp(functools.partial(jax.jvp, plain))
-        return self.own(rewritten(*_arrays(inputs)))
+        return self.wrap(rewritten(*_arrays(inputs)))
 
     def fall_back(self, eqn: Equation, inputs: list[Value]) -> list[Array]:
         if self.size is None:
@@ -216,13 +228,13 @@ class _Block(NamedTuple):
             stacked = [jnp.moveaxis(self.fill(value), -1, 0) for value in inputs]
             results = lax.map(lambda arrays: bind(eqn, *arrays), stacked)
             return [jnp.moveaxis(result, 0, -1) for result in results]
-        axes = tuple(-1 if value.has_lanes else None for value in inputs)
+        axes = tuple(-1 if value.is_batched else None for value in inputs)
         return jax.vmap(functools.partial(bind, eqn), axes, -1)(*_arrays(inputs))
 
     def conform(self, values: list[Value], flags: Sequence[bool]) -> list[Value]:
-        """The first values, with lanes where flagged."""
+        """As many values as there are flags, each with a batch axis if it is flagged."""
         pairs = list(zip(values, flags, strict=False))
-        if any(value.has_lanes and not flag for value, flag in pairs):
+        if any(value.is_batched and not flag for value, flag in pairs):
             raise RuntimeError("a value that was taken as shared varies between chains")
         return [Value(self.fill(value), True) if flag else value for value, flag in pairs]
 
@@ -243,7 +255,7 @@ class _Block(NamedTuple):
         fixed, scanned = inputs[:first], inputs[first + num_carry :]
         carry = self.conform(inputs[first:], reach.of_scan_carry(eqn, _flags(inputs)))
 
-        def iterate(arrays: list[Array], slices: list[Array]) -> Any:
+        def iterate(arrays: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
             outputs = self.call(body, fixed + _like(carry, arrays) + _like(scanned, slices))
             emitted = [self.fill(value) for value in outputs[len(carry) :]]
             return _arrays(self.conform(outputs, _flags(carry))), emitted
@@ -251,7 +263,7 @@ class _Block(NamedTuple):
         final, stacked = lax.scan(
             iterate, _arrays(carry), _arrays(scanned), params["length"], params["reverse"]
         )
-        return _like(carry, final) + self.own(stacked)
+        return _like(carry, final) + self.wrap(stacked)
 
     def while_loop(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
         """None if chains may stop at different iterations."""
@@ -274,11 +286,11 @@ class _Block(NamedTuple):
         return _like(carry, lax.while_loop(goes_on, iterate, _arrays(carry)))
 
 
-def _shared(array: Any) -> Value:
-    return Value(array, False)
+def _shared(array: Operand) -> Value:
+    return Value(cast(Array, array), False)
 
 
-def _with_one_lane(value: Value) -> Value:
+def _as_batch_of_one(value: Value) -> Value:
     return Value(lax.expand_dims(value.array, [-1]), True)
 
 
@@ -287,8 +299,8 @@ def _arrays(values: list[Value]) -> list[Array]:
 
 
 def _flags(values: list[Value]) -> list[bool]:
-    return [value.has_lanes for value in values]
+    return [value.is_batched for value in values]
 
 
 def _like(values: list[Value], arrays: Sequence[Array]) -> list[Value]:
-    return [Value(a, v.has_lanes) for v, a in zip(values, arrays, strict=True)]
+    return [Value(a, v.is_batched) for v, a in zip(values, arrays, strict=True)]

@@ -1,23 +1,28 @@
 """Options for XLA's compiler, which come and go between releases."""
 
 import functools
-from typing import Any
+from typing import cast
 
 import jax
+from jax.stages import CompilerOptions
+
+from stratjax.tracing.compat import QUICK_OPTIONS
 
 
-def quick_to_compile() -> dict[str, Any]:
-    """For a program that runs about once. The newer emitters take four times as long."""
-    return if_known(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False)
+def quick_to_compile() -> CompilerOptions:
+    """For a program that runs about once, so that compiling is most of its cost."""
+    return if_known(**QUICK_OPTIONS)
 
 
-def if_known(**options: Any) -> dict[str, Any]:
+def if_known(**options: int | str) -> CompilerOptions:
     """These options of XLA's, without any that this release has dropped."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    # JAX's annotation leaves out the integers that XLA takes.
+    given = cast(CompilerOptions, options)
+    return {name: value for name, value in given.items() if _is_known(name, value)}
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: str | bool) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:

@@ -1,14 +1,12 @@
 """Families of JAX primitives, for the code that reads traced programs."""
 
-from typing import Any
-
-import jax
 import numpy as np
 from jax import Array, lax
 
-from stratjax.tracing.walk import Equation, Program, all_equations
+from stratjax.tracing.compat import NEWER_ELEMENTWISE, Equation, Program, called_program, name_of
+from stratjax.tracing.walk import Operand, all_equations
 
-ELEMENTWISE = frozenset(
+ELEMENTWISE = NEWER_ELEMENTWISE | frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1
     floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
@@ -23,18 +21,42 @@ REDUCTIONS = frozenset(
 
 SEARCHES = frozenset(["argmax", "argmin"])
 
-CHECKPOINTS = frozenset(["remat2", "checkpoint"])
-
-_CALLS = {
-    **dict.fromkeys(["jit", *CHECKPOINTS], "jaxpr"),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
-}
-
 _SCATTER = "dimension_numbers indices_are_sorted unique_indices mode update_jaxpr update_consts"
 SCATTERS = frozenset(
     ["scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"]
 )
 CUMULATIVE = frozenset(["cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"])
+
+# Where these have a corner, the value is continuous and the slope jumps.
+CORNERS = frozenset(
+    """abs approx_top_k clamp cummax cummin eigh max min reduce_max reduce_min reduce_window_max
+    reduce_window_min sort svd top_k
+    """.split()  # noqa: SIM905
+)
+
+# Operations that only run the programs that they hold.
+CONTROL_FLOW = frozenset(
+    """checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
+    custom_vmap_call jit linear_call reduce reduce_window run_state scan shard_map while
+    """.split()  # noqa: SIM905
+)
+
+# The other operations whose meaning we know. Their real outputs are smooth in real inputs.
+_SMOOTH = frozenset(
+    """addupdate bessel_i0e bessel_i1e broadcast_in_dim cholesky complex concatenate conj
+    conv_general_dilated custom_lin debug_callback debug_print device_put dot_general
+    dynamic_slice dynamic_update_slice empty fft freeze gather get igamma igamma_grad_a igammac
+    imag iota name new_ref optimization_barrier pad platform_index polygamma real
+    reduce_window_sum regularized_incomplete_beta reshape reshard rev select_if_vmap
+    sharding_constraint slice split squeeze stack stage swap tile transpose triangular_solve
+    tridiagonal_solve unstack zeta
+    """.split()  # noqa: SIM905
+)
+
+# Any other operation may compute anything: a callback, a user's own, or one of a later JAX.
+KNOWN = ELEMENTWISE.union(
+    REDUCTIONS, SEARCHES, SCATTERS, CUMULATIVE, CORNERS, CONTROL_FLOW, _SMOOTH, ["lu"]
+)
 
 # The parameters that the rules were written for. Any other may change what is computed.
 _PARAMETERS = {
@@ -57,6 +79,7 @@ _PARAMETERS = {
     "integer_pow": "y",
     "mul": "out_dtype",
     "pad": "padding_config",
+    "polynomial": "unroll",
     "reshape": "new_sizes dimensions",
     "round": "rounding_method",
     "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
@@ -74,17 +97,12 @@ def is_understood(eqn: Equation) -> bool:
     return all(name in known or value is None for name, value in eqn.params.items())
 
 
-def called_jaxpr(eqn: Equation) -> Program | None:
-    """The program that gives the value of `eqn`, if it is a call, or None."""
-    return eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
-
-
 def has_own_derivative(eqn: Equation) -> bool:
-    return eqn.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    return name_of(eqn) in ("custom_jvp_call", "custom_vjp_call")
 
 
 def is_reverse_only(eqn: Equation) -> bool:
-    return eqn.primitive.name.startswith("custom_vjp")
+    return name_of(eqn) == "custom_vjp_call"
 
 
 def has_reverse_only(program: Program) -> bool:
@@ -93,7 +111,7 @@ def has_reverse_only(program: Program) -> bool:
 
 def merely_called(eqn: Equation) -> Program | None:
     """The program that can stand in the place of `eqn`, in derivatives too, or None."""
-    return None if has_own_derivative(eqn) else called_jaxpr(eqn)
+    return called_program(eqn) if name_of(eqn) in ("jit", "checkpoint", "closed_call") else None
 
 
 def is_branch(eqn: Equation) -> bool:
@@ -102,27 +120,7 @@ def is_branch(eqn: Equation) -> bool:
     return is_cond and eqn.params.get("branches_platforms") is None
 
 
-def touches_reference(eqn: Equation) -> bool:
-    """Whether it makes, reads or writes a mutable array, as `jax.new_ref` gives."""
-    atoms = [*eqn.invars, *eqn.outvars]
-    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
-
-
-def scan_counts(eqn: Equation) -> tuple[int, int]:
-    """How many of a scan's inputs are fixed, and how many after those are carried."""
-    if "ft_in" in eqn.params:  # newer JAX
-        num_fixed, num_carried, _ = map(len, eqn.params["ft_in"].unpack())
-        return num_fixed, num_carried
-    return eqn.params["num_consts"], eqn.params["num_carry"]
-
-
-def bind(eqn: Equation, *operands: Any) -> list[Any]:
-    """The outputs of `eqn`'s operation on other operands."""
-    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return list(result) if eqn.primitive.multiple_results else [result]
-
-
-def at(array: Any, index: Array | int, axis: int = 0) -> Array:
+def at(array: Operand, index: Array | int, axis: int = 0) -> Array:
     """Indexing by a loop's counter, without the cost of negative indices."""
     if isinstance(index, int):
         return lax.index_in_dim(array, index, axis, False)
@@ -134,7 +132,7 @@ def put(array: Array, index: Array, entry: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
 
 
-def take(array: Any, indices: Any) -> Array:
+def take(array: Operand, indices: Operand) -> Array:
     """`array[indices]`, for indices that are known to be in bounds."""
     rest = np.shape(array)[1:]
     offsets = tuple(range(indices.ndim, indices.ndim + len(rest)))

@@ -6,8 +6,9 @@ that an equation holds keeps a shared counter shared, and its loop a plain loop.
 
 from collections.abc import Sequence
 
-from stratjax.tracing.primitives import is_branch, is_understood, merely_called, scan_counts
-from stratjax.tracing.walk import Equation, Program, walk
+from stratjax.tracing.compat import Equation, Program, scan_counts
+from stratjax.tracing.primitives import is_branch, is_understood, merely_called
+from stratjax.tracing.walk import walk
 
 Flags = list[bool]
 
@@ -24,17 +25,17 @@ def of_branches(eqn: Equation, flags: Flags) -> Flags:
 
 def of_scan_carry(eqn: Equation, flags: Flags) -> Flags:
     first, count = scan_counts(eqn)
-    return _settle(eqn.params["jaxpr"], flags, first, first + count)
+    return _fixed_point(eqn.params["jaxpr"], flags, first, first + count)
 
 
 def of_while_carry(eqn: Equation, flags: Flags) -> Flags | None:
     """None if chains may stop at different iterations."""
     count, first = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-    carry = _settle(eqn.params["body_jaxpr"], flags[count:], first, len(flags) - count)
+    carry = _fixed_point(eqn.params["body_jaxpr"], flags[count:], first, len(flags) - count)
     return None if reached(eqn.params["cond_jaxpr"], flags[:count] + carry)[0] else carry
 
 
-def _settle(body: Program, flags: Flags, first: int, last: int) -> Flags:
+def _fixed_point(body: Program, flags: Flags, first: int, last: int) -> Flags:
     """The loop variables, `flags[first:last]`, that some iteration makes vary."""
     carry = flags[first:last]
     while not all(carry):
@@ -47,7 +48,7 @@ def _settle(body: Program, flags: Flags, first: int, last: int) -> Flags:
 
 
 def _through(eqn: Equation, flags: Flags) -> Flags:
-    """It follows `lanes`: where that hands an equation to `jax.vmap`, every output varies."""
+    """As in lanes.py, every output of an equation that is left to `jax.vmap` varies."""
     name, count = eqn.primitive.name, len(eqn.outvars)
     if not any(flags):
         return [False] * count

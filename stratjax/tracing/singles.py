@@ -1,4 +1,4 @@
-"""Takes a vector of functions apart, so that any few can be evaluated by themselves.
+"""The sparse form of a vector of functions, in which each can be evaluated by itself.
 
 An expression such as `sum((x[first] - x[second]) ** 2, 1)` does the same to a few
 variables for each of its entries. Read backwards from the result, the traced program gives
@@ -8,17 +8,19 @@ that scalar formula, and tables of the variables and constants that each functio
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from stratjax.tracing.compat import Atom, Equation, aval, bind, trace
 from stratjax.tracing.folding import fold
-from stratjax.tracing.primitives import ELEMENTWISE, at, bind, is_understood, merely_called, take
+from stratjax.tracing.primitives import ELEMENTWISE, at, is_understood, merely_called, take
 from stratjax.tracing.sparsity_rules import MOVES, RULES, Constant, arrange, entry_numbers
-from stratjax.tracing.walk import Equation, all_equations, aval, walk
+from stratjax.tracing.walk import Operand, all_equations, walk
 
 # Beyond these, a function's own formula saves nothing.
 _MOST_VARIABLES, _MOST_STEPS = 12, 300
@@ -36,7 +38,7 @@ class _Step(NamedTuple):
     """One value for each function: a variable, a constant, or an operation on earlier steps."""
 
     variable: int | None = None
-    constant: Any = None  # one for all functions, or one for each
+    constant: Operand | None = None  # one for all functions, or one for each
     operation: Callable[..., Array] | None = None
     operands: tuple[int, ...] = ()
 
@@ -47,30 +49,32 @@ Formula = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Singles:
+    """One scalar formula that gives every function, from its own few variables."""
+
     variables: np.ndarray  # (width, functions); where a function has fewer, the rest are 0
-    is_used: np.ndarray
+    is_used: np.ndarray  # shaped like `variables`; False where that is padding
     steps: tuple[_Step, ...]
     result: int
 
     def formula(self, chosen: Array | None = None) -> Formula:
-        """Of the chosen functions, or of all."""
+        """The formula with the constants of the chosen functions, or of all."""
         constants = [
             take(step.constant, chosen)
-            if chosen is not None and np.ndim(step.constant)
+            if chosen is not None and step.constant is not None and np.ndim(step.constant)
             else step.constant
             for step in self.steps
         ]
 
         def evaluate(own: Array) -> Array:
-            found: list[Any] = []
+            found: list[Array] = []
             for step, constant in zip(self.steps, constants, strict=True):
                 if step.operation is not None:
                     found.append(step.operation(*(found[each] for each in step.operands)))
                 elif step.variable is not None:
                     found.append(at(own, step.variable))
-                else:
+                elif constant is not None:
                     found.append(
-                        lax.broadcast_in_dim(constant, own.shape[1:], range(np.ndim(constant)))
+                        lax.broadcast_in_dim(constant, own.shape[1:], range(constant.ndim))
                     )
             return found[self.result]
 
@@ -96,12 +100,13 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 
 def comes_apart(
-    function: Callable[..., Array], point: Array, wanted: Sequence[int], *parameters: Any
+    function: Callable[..., Array], point: Array, wanted: Sequence[int], *parameters: PyTree
 ) -> bool:
     """Whether `take_apart` succeeds, for any values of the leading `parameters`."""
 
-    def attempt(*parameters: Any) -> Any:
-        return take_apart(functools.partial(function, *parameters), point, wanted) and point
+    def attempt(*parameters: PyTree) -> Array | None:
+        singles = take_apart(functools.partial(function, *parameters), point, wanted)
+        return None if singles is None else point
 
     return jax.eval_shape(attempt, *parameters) is not None
 
@@ -109,8 +114,8 @@ def comes_apart(
 def take_apart(
     function: Callable[[Array], Array], point: Array, wanted: Sequence[int]
 ) -> Singles | None:
-    """For the `wanted` entries of a function of a flat point. None if it has no such form."""
-    traced, reader = jax.make_jaxpr(lambda x: function(x))(point), _Reader()
+    """The sparse form of the `wanted` entries of `function`, or None if they have none."""
+    (traced, _), reader = trace(function, point), _Reader()
     if any(eqn.effects for eqn in all_equations(traced)):
         return None
     try:
@@ -128,8 +133,8 @@ def take_apart(
 
 class _Node(NamedTuple):
     step: Callable[[Entries], int]  # adds the steps that give these entries
-    # For an array that uses no variable: its value, in the caller's trace or else at once.
-    value: Callable[[bool], Any] | None = None
+    # For an array that uses no variable: its value, concrete if passed True, or else traced.
+    value: Callable[[bool], Operand] | None = None
 
 
 class _Reader:
@@ -139,7 +144,7 @@ class _Reader:
         self.columns: list[Entries] = []
 
     def add(self, step: _Step, name: Hashable = None) -> int:
-        """Steps of one name, on the same operands, are the same."""
+        """The step's number. One with the name and operands of an earlier step reuses it."""
         key = (len(self.steps) if name is None else name, step.operands)
         if self.numbers.setdefault(key, len(self.steps)) < len(self.steps):
             return self.numbers[key]
@@ -149,7 +154,7 @@ class _Reader:
         return len(self.steps) - 1
 
     def variable(self, entries: Entries) -> int:
-        """Functions that come from different expressions share columns."""
+        """Puts these variables in an existing column, where they agree with those it has."""
         fitting = [
             (-int(both.sum()), number)
             for number, column in enumerate(self.columns)
@@ -161,10 +166,10 @@ class _Reader:
         self.columns[number] = np.maximum(self.columns[number], entries)
         return self.add(_Step(variable=number), f"variable {number}")
 
-    def given(self, array: Any) -> _Node:
+    def given(self, array: Operand) -> _Node:
         return self.fixed(lambda _: array)
 
-    def fixed(self, value: Callable[[bool], Any]) -> _Node:
+    def fixed(self, value: Callable[[bool], Operand]) -> _Node:
         def step(entries: Entries) -> int:
             needed = np.unique(entries[entries >= 0])
             places = needed[0] if len(needed) == 1 else np.maximum(entries, 0)
@@ -242,7 +247,7 @@ def _once(step: Callable[[Entries], int]) -> Callable[[Entries], int]:
     return lambda entries: by_bytes(entries.astype(int).tobytes())
 
 
-def _evaluate(eqn: Equation, inputs: list[_Node], now: bool) -> list[Any]:
+def _evaluate(eqn: Equation, inputs: list[_Node], now: bool) -> Sequence[Operand]:
     return (fold if now else bind)(eqn, *(node.value(now) for node in inputs if node.value))
 
 
@@ -252,7 +257,7 @@ def _known_now(node: _Node) -> Constant:
     return None if value is None else lambda: np.asarray(value(True))
 
 
-def _numbered(atom: Any) -> np.ndarray:
+def _numbered(atom: Atom) -> np.ndarray:
     return np.arange(aval(atom).size).reshape(aval(atom).shape)
 
 

@@ -3,21 +3,21 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
+from stratjax.tracing import compat
+from stratjax.tracing.compat import Equation, Program, bind, shapes_of, trace
 from stratjax.tracing.lanes import map_last_axis
-from stratjax.tracing.primitives import bind, has_reverse_only
-from stratjax.tracing.walk import Equation, aval
+from stratjax.tracing.primitives import has_reverse_only
 
-Flat = Callable[..., list[Array]]
+Flat = Callable[..., list[Array]]  # a function from arrays to a list of arrays
 
 
 def push(
@@ -36,25 +36,25 @@ def push(
     return jax.vmap(slope, -1, -1)(directions) if plain else map_last_axis(slope, directions)
 
 
-def forward_differentiable(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+def forward_differentiable(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
     """`function` itself, unless it calls a `custom_vjp` function, which has no forward mode.
 
     The result then has one, of any order, made from reverse mode. It holds for the values
     that `function` closes over too. It takes arguments of the shapes of `args`.
     """
-    traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    traced, result = trace(function, *args)
     if not has_reverse_only(traced):
         return function
-    count = len(traced.consts)
+    program, constants = compat.without_constants(traced), compat.constants(traced)
 
     def flat(*arrays: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, arrays[:count], *arrays[count:])
+        return compat.evaluate(program, *arrays)
 
     wrapped = jax.custom_jvp(flat)
     wrapped.defjvp(functools.partial(_jvp_by_reverse_mode, flat), symbolic_zeros=True)
 
-    def call(*args: Any) -> Any:
-        outputs = wrapped(*traced.consts, *jax.tree.leaves(args))
+    def call(*args: PyTree) -> PyTree:
+        outputs = wrapped(*constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return call
@@ -62,7 +62,7 @@ def forward_differentiable(function: Callable[..., Any], *args: Any) -> Callable
 
 def _jvp_by_reverse_mode(
     flat: Flat, primals: Sequence[Array], tangents: Sequence[Array | SymbolicZero]
-) -> tuple[list[Array], list[Any]]:
+) -> tuple[list[Array], list[PyTree]]:
     moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
     moving, along = (list(itertools.compress(each, moves)) for each in (primals, tangents))
     reals = of_reals(flat, primals, moves)
@@ -93,13 +93,13 @@ def _slopes_by_rows(reals: Flat, moving: list[Array], along: list[Array]) -> lis
     return unravel(jnp.sum(jacobian * ravel_pytree(along)[0][None], 1).astype(vector.dtype))
 
 
-def is_real(array: Any) -> bool:
+def is_real(array: Array | jax.ShapeDtypeStruct | jax.core.ShapedArray) -> bool:
     """Whether an array, or the type of one, can have a derivative."""
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
 def of_reals(flat: Flat, arrays: Sequence[Array], moves: Sequence[bool]) -> Flat:
-    """The real outputs of `flat`, as a function of a list of the arguments that move."""
+    """The real outputs of `flat`, as a function of a list of the flagged arguments."""
 
     def partial(moving: list[Array]) -> list[Array]:
         supply = iter(moving)
@@ -110,7 +110,7 @@ def of_reals(flat: Flat, arrays: Sequence[Array], moves: Sequence[bool]) -> Flat
 
 
 def slopes_of(flat: Flat, moves: Sequence[bool]) -> Flat:
-    """From the arguments of `flat`, then rates for those that move, to its real outputs' rates."""
+    """The JVP of `flat`. It takes the arguments, then a tangent for each that is flagged."""
 
     def slopes(*arrays: Array) -> list[Array]:
         primals, along = arrays[: len(moves)], list(arrays[len(moves) :])
@@ -121,8 +121,7 @@ def slopes_of(flat: Flat, moves: Sequence[bool]) -> Flat:
     return slopes
 
 
-def trace_slopes(eqn: Equation, moves: Sequence[bool]) -> core.ClosedJaxpr:
-    """The program of `slopes_of` one equation, which shows what its own derivative does."""
-    shapes = [jax.ShapeDtypeStruct(aval(atom).shape, aval(atom).dtype) for atom in eqn.invars]
-    slopes = slopes_of(functools.partial(bind, eqn), moves)
-    return jax.make_jaxpr(slopes)(*shapes, *itertools.compress(shapes, moves))
+def trace_slopes(eqn: Equation, moves: Sequence[bool]) -> Program:
+    """The traced JVP of one equation, which shows what its custom derivative computes."""
+    shapes, slopes = shapes_of(eqn.invars), slopes_of(functools.partial(bind, eqn), moves)
+    return trace(slopes, *shapes, *itertools.compress(shapes, moves))[0]

@@ -1,32 +1,37 @@
 """Which variables each function can depend on, read from the traced program.
 
 The pattern holds at every point: both branches of a `where` count, and an operation
-with no rule, or whose rule fails, ties all of its outputs to all of its inputs.
+with no rule, or whose rule fails, makes all of its outputs depend on all of its inputs.
 """
 
 import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from stratjax.tracing.folding import fold
-from stratjax.tracing.primitives import (
-    bind,
-    called_jaxpr,
-    is_understood,
-    merely_called,
+from stratjax.tracing.compat import (
+    Equation,
+    Program,
+    Tracer,
+    aval,
+    called_program,
+    evaluate,
     scan_counts,
+    shapes_of,
     touches_reference,
+    trace,
 )
+from stratjax.tracing.folding import fold
+from stratjax.tracing.primitives import is_understood, merely_called
 from stratjax.tracing.slopes import is_real, trace_slopes
 from stratjax.tracing.sparsity_rules import RULES, Constant, Links, entry_numbers
-from stratjax.tracing.walk import Equation, Program, all_equations, aval, opened, walk
+from stratjax.tracing.walk import Operand, all_equations, walk
 
 # A loop that carries values is read pass by pass, at about a millisecond an equation.
 _MOST_UNROLLED = 3000
@@ -35,8 +40,9 @@ _MOST_UNROLLED = 3000
 class _Node(NamedTuple):
     uses: sparse.csr_array | None = None  # (entries, variables); None if it uses no variable
     constant: Constant = None  # evaluates it, where that is possible
-    # Of the unread operations behind it: the most variables that one tied, and its name.
-    blind_spot: tuple[int, str] = (0, "")
+    # Of the operations with no rule that led to it, the one that coupled the most variables:
+    # their number, and its name.
+    widest_unread: tuple[int, str] = (0, "")
 
 
 def dependencies(function: Callable[[Array], Array], point: Array) -> sparse.csr_array:
@@ -47,7 +53,7 @@ def dependencies(function: Callable[[Array], Array], point: Array) -> sparse.csr
 def hidden_by(function: Callable[[Array], Array], point: Array) -> str | None:
     """The operation that widened the pattern for want of a rule, or None if none did."""
     pattern, (count, name) = _read(function, point)
-    # One that tied a few variables is not why a row is long.
+    # An operation that coupled only a few variables does not explain the longest row.
     is_to_blame = count > 1 and 2 * count > pattern.sum(axis=1).max(initial=0)
     return name if is_to_blame else None
 
@@ -55,9 +61,9 @@ def hidden_by(function: Callable[[Array], Array], point: Array) -> str | None:
 def _read(
     function: Callable[[Array], Array], point: Array
 ) -> tuple[sparse.csr_array, tuple[int, str]]:
-    traced, reader = jax.make_jaxpr(lambda x: function(x))(point), _Reader(point.size)
+    (traced, values), reader = trace(function, point), _Reader(point.size)
     identity = sparse.eye_array(point.size, dtype=bool, format="csr")
-    count = traced.out_avals[0].size
+    count = jax.tree.leaves(values)[0].size
     try:
         (result,) = reader.call(traced, [_Node(identity)])
     except Exception:  # a later JAX may lay its programs out in another way
@@ -65,7 +71,7 @@ def _read(
         return everything, (point.size, "a program that could not be read")
     pattern = reader.uses(result, count)
     pattern.sort_indices()
-    return pattern, result.blind_spot
+    return pattern, result.widest_unread
 
 
 class _Reader(NamedTuple):
@@ -81,7 +87,7 @@ class _Reader(NamedTuple):
     def apply(self, eqn: Equation, inputs: list[_Node]) -> list[_Node]:
         if touches_reference(eqn):
             # Anything may have been written there.
-            return _tie(eqn, np.ones(self.width, bool), (self.width, "new_ref"))
+            return _couple(eqn, np.ones(self.width, bool), (self.width, "new_ref"))
         if (called := merely_called(eqn)) is not None:
             return self.call(called, inputs)
         if all(node.uses is None for node in inputs):
@@ -93,11 +99,11 @@ class _Reader(NamedTuple):
         for node in inputs:
             is_used[self.uses(node, 0).indices] = True
         own = (int(is_used.sum()), eqn.primitive.name)
-        return _tie(eqn, is_used, max(_blind_spot(inputs), own, key=lambda spot: spot[0]))
+        return _couple(eqn, is_used, max(_widest_unread(inputs), own, key=lambda spot: spot[0]))
 
     def by_rule(self, eqn: Equation, inputs: list[_Node]) -> list[_Node] | None:
         name = eqn.primitive.name
-        if (called := called_jaxpr(eqn)) is not None:
+        if (called := called_program(eqn)) is not None:
             return self.custom_call(eqn, called, inputs)
         if not is_understood(eqn):
             return None
@@ -121,14 +127,14 @@ class _Reader(NamedTuple):
     def stack(self, nodes: Sequence[_Node], sizes: Sequence[int]) -> _Node:
         parts = list(map(self.uses, nodes, sizes))
         uses = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
-        return _Node(uses, None, _blind_spot(nodes))
+        return _Node(uses, None, _widest_unread(nodes))
 
     def unite(self, nodes: Sequence[_Node], size: int) -> _Node:
         uses = functools.reduce(lambda a, b: a + b, (self.uses(node, size) for node in nodes))
-        return _Node(uses, None, _blind_spot(nodes))
+        return _Node(uses, None, _widest_unread(nodes))
 
     def custom_call(self, eqn: Equation, called: Program, inputs: list[_Node]) -> list[_Node]:
-        """A derivative of its own may use variables that the value does not."""
+        """A custom derivative may use variables that the value does not."""
         outputs = self.call(called, inputs)
         # The derivative of a linear function may call that function, without end.
         if self.is_in_derivative:
@@ -168,7 +174,7 @@ class _Reader(NamedTuple):
         for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:
             outputs = self.call(body, fixed + carry + [_row(n, index, length) for n in scanned])
             carry, emitted[index] = outputs[:count], outputs[count:]
-        sizes = [aval(atom).size for atom in opened(body).outvars[count:]]
+        sizes = [aval(atom).size for atom in body.outvars[count:]]
         columns = zip(sizes, *emitted, strict=True)
         return carry + [self.stack(nodes, [size] * length) for size, *nodes in columns]
 
@@ -179,10 +185,10 @@ def _as_vmap(eqn: Equation) -> Program:
     axes = [None if index < first else 0 for index in range(len(eqn.invars))]
 
     def body(arrays: list[Array]) -> list[Array]:
-        return walk(eqn.params["jaxpr"], arrays, lambda c: c, lambda e, given: bind(e, *given))
+        return evaluate(eqn.params["jaxpr"], *arrays)
 
-    shapes = [jax.ShapeDtypeStruct(aval(atom).shape, aval(atom).dtype) for atom in eqn.invars]
-    return jax.make_jaxpr(jax.vmap(body, (axes,), axis_size=eqn.params["length"]))(shapes)
+    batched = jax.vmap(body, (axes,), axis_size=eqn.params["length"])
+    return trace(batched, shapes_of(eqn.invars))[0]
 
 
 def _row(node: _Node, index: int, length: int) -> _Node:
@@ -193,8 +199,8 @@ def _row(node: _Node, index: int, length: int) -> _Node:
     return _Node(None, None if whole is None else lambda: np.asarray(whole())[index])
 
 
-def _known(value: Any) -> _Node:
-    return _Node(None, None if isinstance(value, jax.core.Tracer) else lambda: value)
+def _known(value: Operand) -> _Node:
+    return _Node(None, None if isinstance(value, Tracer) else lambda: value)
 
 
 def _constants(eqn: Equation, inputs: list[_Node]) -> list[_Node]:
@@ -203,23 +209,23 @@ def _constants(eqn: Equation, inputs: list[_Node]) -> list[_Node]:
         return [_Node()] * len(eqn.outvars)
 
     @functools.cache
-    def results() -> list[Array]:
+    def results() -> Sequence[Operand]:
         return fold(eqn, *(node.constant() for node in inputs if node.constant))
 
-    def result(index: int) -> Array:
+    def result(index: int) -> Operand:
         return results()[index]
 
     return [_Node(None, functools.partial(result, index)) for index in range(len(eqn.outvars))]
 
 
-def _blind_spot(nodes: Sequence[_Node]) -> tuple[int, str]:
-    return max(node.blind_spot for node in nodes)
+def _widest_unread(nodes: Sequence[_Node]) -> tuple[int, str]:
+    return max(node.widest_unread for node in nodes)
 
 
-def _tie(eqn: Equation, is_used: np.ndarray, blind_spot: tuple[int, str]) -> list[_Node]:
+def _couple(eqn: Equation, is_used: np.ndarray, widest_unread: tuple[int, str]) -> list[_Node]:
     row = sparse.csr_array(is_used[None])
     sizes = [getattr(var.aval, "size", 0) for var in eqn.outvars]
-    return [_Node(row[np.zeros(size, int)], None, blind_spot) for size in sizes]
+    return [_Node(row[np.zeros(size, int)], None, widest_unread) for size in sizes]
 
 
 def _follow(links: Links, size: int, stacked: sparse.csr_array) -> sparse.csr_array:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 
+from stratjax.tracing.compat import Equation, aval
 from stratjax.tracing.folding import fold
 from stratjax.tracing.primitives import (
     CUMULATIVE,
@@ -22,10 +22,10 @@ from stratjax.tracing.primitives import (
     SCATTERS,
     SEARCHES,
 )
-from stratjax.tracing.walk import Equation, aval
+from stratjax.tracing.walk import Operand
 
 Numbers = list[np.ndarray]
-Constant = Callable[[], ArrayLike] | None
+Constant = Callable[[], Operand] | None
 
 
 class Links(NamedTuple):

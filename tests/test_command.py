@@ -8,6 +8,7 @@ import pytest
 import stratjax as sj
 from stratjax import sampling
 from stratjax.cli.main import main
+from stratjax.cli.start import read_position
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -53,6 +54,60 @@ def test_a_users_file_and_start(capsys, tmp_path):
     (tmp_path / "start.txt").write_text("0.6\n0.8\n")
     found = report(capsys, "run", "mine.py", "--start", "start.txt", *SHORT)
     assert {tuple(stratum["labels"]) for stratum in found["strata"]} == {(1,), (2,)}
+
+
+def test_a_start_for_a_dict(capsys, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import stratjax as sj\nposition = {'b': [9.0, 9.0], 'a': 9.0}\n"
+        "model = sj.Model(lambda x: 1 - x['a'] ** 2 - x['b'] @ x['b'])\n"
+    )
+    (tmp_path / "start.txt").write_text("0.1 0.2 0.3")
+    report(capsys, "run", "mine.py", "--start", "start.txt", "--out", "a", *SHORT)
+    assert sj.load("a").positions["b"].shape == (3, 30, 2)
+
+
+TREE = {"mu": 0.0, "beta": np.zeros(2), "none": None}
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("a.txt", "2\n3\n1"),
+        ("a.txt", "9 9 9\n9 9 9\n2 3 1"),
+        ("a.csv", "mu,beta[0],beta[1]\n1,2,3"),
+        ("a.txt", "# mu beta_0 beta_1\n1 2 3"),
+        ("a.json", '{"mu": 1, "beta": [2, 3], "note": "other keys are passed over"}'),
+        ("a.npz", {"mu": [1], "beta": [2, 3]}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*read as 3 frames")
+def test_each_leaf_gets_its_own_numbers(tmp_path, name, data):
+    np.savez(name, **data) if isinstance(data, dict) else (tmp_path / name).write_text(data)
+    found = read_position(tmp_path / name, TREE, -1)
+    assert (found["mu"], found["beta"].tolist(), found["none"]) == (1, [2, 3], None)
+
+
+def test_a_dict_of_one_array_and_a_nested_one(tmp_path):
+    np.save("a.npy", TRIANGLE)
+    assert (read_position(tmp_path / "a.npy", {"x": 0 * TRIANGLE}, -1)["x"] == TRIANGLE).all()
+    (tmp_path / "a.json").write_text('{"a": {"b": 1}, "c": [2, [3, 4]]}')
+    found = read_position(tmp_path / "a.json", {"a": {"b": 0.0}, "c": (0.0, np.zeros(2))}, -1)
+    assert (found["a"]["b"], found["c"][0], found["c"][1].tolist()) == (1, 2, [3, 4])
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "message"),
+    [
+        ("a.json", '{"a": [1, 2]}', "it lacks 'b'"),
+        ("a.json", '{"a": [1, 2], "b": 3}', r"b has the shape \(\)"),
+        ("a.npz", "1 2 3 4", "Cannot read the start"),
+        ("a.csv", "a,b\n1,2\n3,4", r"shape \(2, 2\)"),
+    ],
+)
+def test_a_start_that_does_not_fit_the_dict_is_refused(tmp_path, name, data, message):
+    (tmp_path / name).write_text(data)
+    with pytest.raises(ValueError, match=rf"{message}.*a of shape \(2,\), b of shape"):
+        read_position(tmp_path / name, {"a": np.zeros(2), "b": np.zeros(2)}, -1)
 
 
 def test_a_frame_is_chosen_and_remembered(capsys, tmp_path):

@@ -17,6 +17,7 @@ from pathlib import Path
 import ase.io
 import gsd.hoomd
 import numpy as np
+import pandas
 import pytest
 
 import stratjax as sj
@@ -120,7 +121,7 @@ TRAJECTORIES = {
     "a.gsd": hoomd,
 }
 
-NO_EXTRA = [
+TABLES = [
     ("a.txt", "id type x y z\n2 1 4 5 6\n1 1 1 2 3"),
     ("a.txt", "# columns: id x y z\n10 4 5 6\n9 1 2 3"),
     ("a.txt", "id a b c\n2 4 5 6\n1 1 2 3"),
@@ -161,8 +162,32 @@ NO_EXTRA = [
     ("a.xyz", "2\nProperties=species:S:1:old_pos:R:3:pos:R:3\nA 9 9 9 1 2 3\nA 9 9 9 4 5 6"),
     ("a.xyz", "2\nProperties = species:S:1:forces:R:3:pos:R:3\nA 9 9 9 1 2 3\nA 9 9 9 4 5 6"),
     ("a.xyz", '2\nnote="a Properties=pos:R:3" properties="q:R:1:pos:R:3"\n9 1 2 3\n9 4 5 6'),
+    ("a.xyz", "2\n\nH 1 2 3\nH 4 5 6\nVEC1 9 0 0\nVEC2 0 9 0\n" * 2),
+    ("a.xyz", "3\n\nH 1 2 3\nH 4 5 6\nTv 9 0 0"),
+    ("a.csv", "0,1,2\n1.0,2.0,3.0\n4.0,5.0,6.0"),
+    ("a.csv", ",0,1,2\n0,1.0,2.0,3.0\n1,4.0,5.0,6.0"),
+    ("a.tsv", "\t0\t1\t2\n0\t1.0\t2.0\t3.0\n1\t4.0\t5.0\t6.0"),
+    ("a.csv", "bead,0,1,2\n7,1.0,2.0,3.0\n3,4.0,5.0,6.0"),
+    ("a.csv", "Run 7 of 9\n0,1,2\n1.0,2.0,3.0\n4.0,5.0,6.0"),
+    ("a.csv", "sep=,\n,0,1,2\n0,1.0,2.0,3.0\n1,4.0,5.0,6.0"),
+    ("a.csv", ",a,b,c\n0,1,2,3\n1,4,5,6"),
+    ("a.csv", "Unnamed: 0,0,1,2\n0,1.0,2.0,3.0\n1,4.0,5.0,6.0"),
+    ("a.csv", '"","V1","V2","V3"\n"1",1,2,3\n"2",4,5,6'),
+    ("a.data", data_file("", "2 1 4 5 6 1 0 0\n1 1 1 2 3 0 0 0")),
+    ("a.data", data_file("# full", "2 7 1 -0.5 4 5 6\n1 7 1 0.5 1 2 3 # first")),
+    ("a.data", data_file("# from VMD", "2 7 1 -0.5 4 5 6\n1 7 1 0.5 1 2 3")),
+    ("a.data", data_file("", "2 7 1 -0.5 4 5 6 0 -1 0\n1 7 1 0.5 1 2 3 0 0 0")),
+    ("a.data", data_file("", "2 7 1 4 5 6\n1 7 1 1 2 3")),
+    ("a.data", data_file("", "2 1 -0.5 4 5 6 0 0 0\n1 1 0.5 1 2 3 0 0 0")),
+    ("a.data", data_file("# hybrid", "2 1 4 5 6 9 9\n1 1 1 2 3 9 9")),
+    ("a.data", data_file("# line", "2 1 1 0 9 4 5 6\n1 1 1 0 9 1 2 3")),
+    ("a.lmp", data_file("# sphere", "1 1 1.0 0.5 1 2 3 0 0 1\n2 1 1.0 0.5 4 5 6 0 0 0")),
+    ("data.beads", data_file("# bond", "1 1 bead 1 2 3\n2 1 bead 4 5 6")),
+    ("a.gro", gro(PAIR) + "\n"),
+    ("a.gro", gro(PAIR).replace("  10.0", "1000.00000")),
+    ("a.txt", gro(PAIR, digits=6)),
 ]
-WITH_ASE = [
+OF_OTHER_PROGRAMS = [
     ("a.dump", dump("id type x y z vx vy vz", "2 1 4 5 6 9 9 9\n1 1 1 2 3 9 9 9")),
     ("a.txt", dump("id type x y z ix iy iz", "1 500 1 2 3 1 0 0\n2 1 4 5 6 0 -1 0")),
     ("a.dump", "ITEM: UNITS\nlj\n" + dump("element xu yu zu", "qq 1 2 3\nqq 4 5 6")),
@@ -172,14 +197,13 @@ WITH_ASE = [
         dump("id xsu ysu zsu", "1 0 .5 .75\n2 .375 1.25 1.5", "xy xz yz\n0 6 2\n0 4 0\n0 4 0"),
     ),
     ("a.dump", dump("id x y zu", "1 1 2 3\n2 4 5 6")),
-    ("a.data", data_file("", "2 1 4 5 6 1 0 0\n1 1 1 2 3 0 0 0")),
-    ("a.data", data_file("# full", "2 7 1 -0.5 4 5 6\n1 7 1 0.5 1 2 3 # first")),
-    ("a.lmp", data_file("# sphere", "1 1 1.0 0.5 1 2 3 0 0 1\n2 1 1.0 0.5 4 5 6 0 0 0")),
-    ("data.beads", data_file("# bond", "1 1 bead 1 2 3\n2 1 bead 4 5 6")),
+    ("a.dump", dump("id x y z xu yu zu", "1 9 9 9 1 2 3\n2 9 9 9 4 5 6")),
+    ("a.dump", dump("x y z xsu ysu zsu", "9 9 9 .5 1 1.5\n9 9 9 2 2.5 3", "\n0 2\n0 2\n0 2")),
+    ("a.pdb", pdb(PAIR[:1], "A") + pdb(PAIR[:1] + 1, "B") + pdb(PAIR[1:])),
+    ("a.pdbqt", f"ROOT\n{pdb(PAIR[:1])}ENDROOT\nBRANCH 1 2\n{pdb(PAIR[1:])}ENDBRANCH 1 2\n"),
+    ("a.pdbqt", f"{pdb(PAIR + 1)}ENDMDL\nMODEL 2\n{pdb(PAIR[:1])}END_RES\n{pdb(PAIR[1:])}"),
     ("a.pdb", f"ORIGX1      2.000000  0.000000  0.000000        9.00000\n{pdb(PAIR)}END\n"),
     ("a.txt", f"MODEL 1\n{pdb(PAIR + 1)}ENDMDL\nMODEL 2\n{pdb(PAIR)}TER\nENDMDL\nEND\n"),
-    ("a.gro", gro(PAIR) + "\n"),
-    ("a.txt", gro(PAIR, digits=6)),
 ]
 
 
@@ -188,17 +212,15 @@ def no_extras(monkeypatch):
     for name in list(sys.modules):
         if name.split(".")[0] in ("ase", "gsd"):
             monkeypatch.setitem(sys.modules, name, None)
-    for name in ("lammpsrun", "lammpsdata", "proteindatabank", "gromacs"):
-        monkeypatch.setitem(sys.modules, f"ase.io.{name}", None)
 
 
-@pytest.mark.parametrize(("name", "data"), NO_EXTRA)
+@pytest.mark.parametrize(("name", "data"), TABLES)
 def test_the_right_columns_are_read_with_no_extra(no_extras, name, data):
     np.testing.assert_array_equal(read(name, data), PAIR)
     np.testing.assert_array_equal(read(name, data, (2, 3)), PAIR)
 
 
-@pytest.mark.parametrize(("name", "data"), WITH_ASE)
+@pytest.mark.parametrize(("name", "data"), OF_OTHER_PROGRAMS)
 def test_files_of_other_programs_give_their_own_numbers(name, data):
     np.testing.assert_array_equal(read(name, data), PAIR)
 
@@ -210,10 +232,7 @@ def test_a_flat_dump_has_two_columns():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (dump("x y z", "1 2 3"), "LAMMPS dump file needs ase.*'ase' extra"),
-        (data_file("", "1 1 1 2 3", 1), "LAMMPS data file needs ase"),
-        (pdb(PAIR), "PDB file needs ase"),
-        (gro(PAIR), "GRO file needs ase"),
+        (dump("xs ys zs", "1 2 3"), "scaled positions needs ase.*'ase' extra"),
         (b"\xdf\x65" * 4, "GSD file needs gsd.*'gsd' extra"),
     ],
 )
@@ -251,9 +270,9 @@ def test_a_missing_extra_is_named_with_the_format(no_extras, data, message):
         ("a.dump", dump("x y z", "1 2 3").replace("\n1\n", f"\n{10**12}\n"), "and has 1"),
         ("a.dump", dump("x y z", "1 2 3") + "4 5 6\n", "claims 1 atoms and has 2"),
         ("a.data", data_file("", "1 1 1 2 3", 10**12), f"claims {10**12} atoms"),
-        ("a.data", data_file("", "1 1 1 1 2 3", 1), "no known atom style"),
-        ("a.pdb", pdb(PAIR[:1], "A") + pdb(PAIR[1:], "B"), "second location"),
-        ("a.pdb", pdb(PAIR).replace("5.0", "5.o"), "PDB frame at line 1"),
+        ("a.data", data_file("", "1 1 1 0 9 1.5 2 3", 1), "no known atom style"),
+        ("a.cif", "1 2 3", "ASE cannot read frame -1"),
+        ("a.pdb", pdb(PAIR).replace("5.0", "5.o"), "line 2 has .5.o00."),
         ("a.pdb", pdb(PAIR)[:-4], "line 2 .* cut short"),
         ("a.gro", gro(PAIR).replace("    2\n", f"{10**12}\n"), "GRO frame at line 2 lacks"),
         ("a.npy", npy_header((10**12, 3)), "would hold over"),
@@ -301,6 +320,35 @@ def test_what_ase_writes_is_read_or_refused(kind):
             sj.read_start("a")
     else:
         np.testing.assert_array_equal(sj.read_start("a"), PAIR / (10 if kind == "gromacs" else 1))
+
+
+@pytest.mark.parametrize("name", ["POSCAR", "a.cif", "a@1.traj", "a.xsf", "a.vasp.gz"])
+def test_other_formats_are_left_to_ase(name):
+    atoms = ase.Atoms("HO", PAIR, cell=[9, 9, 9], pbc=True)
+    ase.io.write(name.replace("@", ""), atoms)
+    Path(name.replace("@", "")).rename(name)
+    np.testing.assert_allclose(sj.read_start(name), PAIR)
+    with pytest.raises(ValueError, match="ASE cannot read frame 3"):
+        sj.read_start(name, frame=3)
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("array", [FRAMES[0], FRAMES[0, :, :2], FRAMES[0, 0], PAIR.astype(int)])
+def test_what_pandas_writes(array, separator, index):
+    data = pandas.DataFrame(array).to_csv(index=index, sep=separator)
+    np.testing.assert_array_equal(read("a.csv", data, array.shape), array)
+    if array.ndim == 2 and array.dtype == float:
+        np.testing.assert_array_equal(read("a.csv", data), array)
+
+
+def test_a_particle_at_0_1_2_is_kept():
+    np.testing.assert_array_equal(read("a", "0 1 2\n3 4 5"), PAIR - 1)
+    np.testing.assert_array_equal(read("a", "0,1,2\n3,4,5", (2, 3)), PAIR - 1)
+    np.testing.assert_array_equal(read("a", "0.0,1.0,2.0\n3.0,4.0,5.0"), PAIR - 1)
+    for data, shape in [("0,1,2\n3,4,5", None), ("0,1,2\n3.0,4.0,5.0", (2, 3))]:
+        with pytest.warns(match="header from pandas"):
+            np.testing.assert_array_equal(read("a", data, shape, doubts="always"), PAIR - 1)
 
 
 def test_numbers_above_a_header_are_not_skipped_in_silence():
@@ -410,7 +458,7 @@ def mutate(data, rng):
 
 @pytest.mark.parametrize("count", [1500, pytest.param(60_000, marks=pytest.mark.long)])
 def test_a_mutated_file_is_read_or_refused(count):
-    samples = [(name, data.encode()) for name, data in NO_EXTRA + WITH_ASE]
+    samples = [(name, data.encode()) for name, data in TABLES + OF_OTHER_PROGRAMS]
     samples += [(name, write(np.array([PAIR] * 3))) for name, write in TRAJECTORIES.items()] * 2
     samples += [("a.xyz", packer.compress(b"1\n\nH 1 2 3")) for packer in (gzip, bz2, lzma)]
     refused = 0

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
+from jaxtyping import PyTree
 
 from stratjax import plot
 from stratjax.analysis.diagnostics.health import warnings_for
@@ -19,10 +19,12 @@ from stratjax.cli.cache import Cache
 from stratjax.cli.models import find_systems, parse_variations, split_target
 from stratjax.cli.parser import make_parser
 from stratjax.cli.report import report_run, report_sweep
+from stratjax.cli.start import read_position
 from stratjax.io import folder as files
 from stratjax.io import sweep_folder
 from stratjax.io.extras import import_extra
-from stratjax.io.start_files import read_start
+from stratjax.kernels.kernel import Kernel
+from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles import System
 from stratjax.sampling import load, sample
@@ -84,7 +86,10 @@ def _sample(
 ) -> int:
     is_sweep = "over" in args
     starts = _starts(args, systems)
-    targets: list[Any] = [each.paper_kernel() if args.paper else each.model for each in systems]
+    models = [each.model for each in systems]
+    targets: Sequence[Model] | Sequence[Kernel] = (
+        [each.paper_kernel() for each in systems] if args.paper else models
+    )
     key = jax.random.key(args.seed)
     options = {
         "num_chains": args.chains,
@@ -121,8 +126,7 @@ def _starts(args: argparse.Namespace, systems: Sequence[System]) -> list[State]:
     """Each system's own, which fits its constraints, unless a file gives one for all."""
     position = systems[0].position
     if args.start is not None:
-        shape = None if position is None else np.shape(position)
-        return [State._make((_read_start(args.start, shape, args.frame), None))] * len(systems)
+        return [State._make((_read_start(args.start, position, args.frame), None))] * len(systems)
     if args.frame != -1:
         raise ValueError("--frame picks a frame of a file. Name the file with --start.")
     if position is None:
@@ -130,13 +134,13 @@ def _starts(args: argparse.Namespace, systems: Sequence[System]) -> list[State]:
     return [State._make((system.position, system.labels)) for system in systems]
 
 
-def _read_start(path: str, shape: tuple[int, ...] | None, frame: int) -> np.ndarray:
+def _read_start(path: str, template: PyTree, frame: int) -> PyTree:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
-        position = read_start(path, shape, frame=frame)
+        position = read_position(Path(path), template, frame)
     for doubt in doubts:
         print(f"stratjax: {doubt.message}", file=sys.stderr)
-    return position if shape else np.squeeze(position)
+    return position
 
 
 @contextlib.contextmanager
@@ -183,6 +187,7 @@ def _resume(args: argparse.Namespace) -> int:
 
 
 def _stored_arguments(folder: Path) -> dict[str, Any]:
+    """As JSON gives them."""
     with files.blaming_damage(folder):
         return json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
 

@@ -6,7 +6,6 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
 
 from stratjax import systems
 from stratjax.model.model import Model
@@ -24,7 +23,7 @@ def find_systems(
 ) -> list[System]:
     """One for each variation of the arguments. A position is None if a user's file gives none."""
     path, name = split_target(target)
-    names: dict[str, Any] = {}
+    names: dict[str, object] = {}
     if path.endswith(".py"):
         names = _run_file(Path(path))
         found = names.get(name) if name else names.get("system", names.get("model"))
@@ -60,7 +59,9 @@ def parse_variations(texts: list[str]) -> list[dict[str, object]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _build(target: str, found: object, arguments: dict[str, Any], names: dict[str, Any]) -> System:
+def _build(
+    target: str, found: object, arguments: dict[str, object], names: dict[str, object]
+) -> System:
     if callable(found):
         try:
             inspect.signature(found).bind(**arguments)
@@ -80,7 +81,7 @@ def _build(target: str, found: object, arguments: dict[str, Any], names: dict[st
     return found
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, object]:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Check the path.")
     sys.path.insert(0, str(path.resolve().parent))
@@ -94,7 +95,7 @@ def _run_file(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} fails{where}: {type(error).__name__}: {error}") from error
 
 
-def _parse_assignment(text: str) -> tuple[str, Any]:
+def _parse_assignment(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"--set got {text!r}. Write NAME=VALUE, such as kappa=2.")

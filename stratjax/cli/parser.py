@@ -88,7 +88,8 @@ def _add_sampling(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "--start",
         metavar="FILE",
-        help="coordinates, as .npy, XYZ, a text table, LAMMPS, PDB, GRO or GSD",
+        help="coordinates, as .npy, XYZ, a text table, LAMMPS, PDB, GRO, GSD and more; for a "
+        "position that is a dict, also .json or .npz",
     )
     run.add_argument(
         "--frame",

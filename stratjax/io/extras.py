@@ -1,10 +1,11 @@
 """Optional dependencies."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def import_extra(module: str, extra: str, purpose: str = "This") -> Any:
+def import_extra(module: str, extra: str, purpose: str = "This") -> ModuleType:
+    """Imports `module`, or says which extra brings it and what `purpose` needed it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

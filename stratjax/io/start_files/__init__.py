@@ -1,4 +1,4 @@
-"""Reads a start from a file. Each reader holds one frame in memory, never the trajectory."""
+"""Reads a start from a file. Our readers hold one frame in memory, never the trajectory."""
 
 import lzma
 import os
@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stratjax.io.start_files import binary, lammps, molecules, tables, xyz
+from stratjax.io.start_files import binary, lammps, molecules, tables, through_ase, xyz
 from stratjax.io.start_files.frames import Request, fit
-from stratjax.io.start_files.text import Text, open_bytes
+from stratjax.io.start_files.text import Text, ending, open_bytes
 
 
 def read_start(
@@ -20,8 +20,8 @@ def read_start(
 ) -> np.ndarray:
     """The coordinates of one frame, in the file's own units, ordered by id if it has ids.
 
-    It reads .npy, XYZ and text tables; with the `ase` extra, LAMMPS dumps and data, PDB
-    and GRO; and with the `gsd` extra, GSD.
+    It reads .npy, XYZ, text tables, LAMMPS, PDB and GRO; with the `ase` extra, scaled LAMMPS
+    dumps, CIF, POSCAR and more; and with the `gsd` extra, GSD.
 
     Args:
         shape: The shape that the position must have. A table or .npy file needs it to be
@@ -65,6 +65,8 @@ def _read(path: Path, request: Request) -> np.ndarray:
         return binary.read_npy(path, request)
     if first == binary.GSD_MARK:
         return binary.read_gsd(path, request)
+    if ending(path) in through_ase.NAMES:
+        return through_ase.read(path, f"frame {request.frame} of this file", request.frame)
     text = Text(path)
     formats = (
         (xyz.is_xyz, xyz.read_xyz),

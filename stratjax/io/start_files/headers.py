@@ -36,6 +36,9 @@ def find_layout(head: list[Line]) -> Layout:
     bare = Layout(separator, (0, []), [])
     rows = [(number, cells) for number, text in head if (cells := bare.cells(text))]
     start = next((number for number, cells in rows if not _is_title(cells)), None)
+    for (number, cells), below in itertools.pairwise(rows):
+        if start and number <= start and _heads_an_index(cells, below[1]):
+            return Layout(separator, below, list(range(1, len(below[1]))))
     for place, line in enumerate(head):
         layout = _named_layout(line, head[place + 1 :], separator)
         if layout is not None:
@@ -143,12 +146,12 @@ def _names_over_blank_ends(names: list[str], rows: list[Row]) -> list[str]:
 
 def _unnamed_layout(above: list[str], rows: list[Row], separator: str) -> Layout:
     width = len(rows[0][1])
-    if len(rows) > 1 and rows[0][1] == ["", *map(str, range(width - 1))]:  # as pandas writes
-        return Layout(separator, rows[1], list(range(1, width)))
     skipped = int(width > 1 and all(_is_named(cells) for _, cells in rows))
     names = columns.column_names(above)
     if len(names) != width or columns.is_prose(names) or any(map(NUMBER.fullmatch, names)):
         names = [""] * width
+    elif width > 1 and names[0] in ("", "unnamed: 0"):  # an index, as pandas and R write it
+        skipped = 1
 
     def is_bookkeeping(column: int) -> bool:
         # A model's own variable may be called step or time.
@@ -160,6 +163,18 @@ def _unnamed_layout(above: list[str], rows: list[Row], separator: str) -> Layout
     if not kept:
         raise ValueError("its header names no coordinate. Call their columns x, y and z")
     return Layout(separator, rows[0], kept, ids=columns.id_column(names))
+
+
+def is_count(cells: list[str]) -> bool:
+    """Whether they are 0, 1, 2 and so on, which is how pandas heads columns with no names."""
+    return bool(cells) and cells == [*map(str, range(len(cells)))]
+
+
+def _heads_an_index(cells: list[str], below: list[str]) -> bool:
+    """Whether it is pandas' header of numbered columns, after a blank or the index's label."""
+    label, numbers = "".join(cells[: 1 - len(below)]), cells[1 - len(below) :]
+    is_label = label[:1].isalpha() and len(numbers) > 1 and WHOLE.fullmatch(below[0])
+    return len(numbers) == len(below) - 1 and is_count(numbers) and bool(not label or is_label)
 
 
 def _is_title(cells: list[str]) -> bool:

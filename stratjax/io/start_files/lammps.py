@@ -1,22 +1,30 @@
 """LAMMPS dumps and data files."""
 
+import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stratjax.io.start_files.columns import WHOLE, Row, check_distinct, check_width, number
+from stratjax.io.start_files import through_ase
+from stratjax.io.start_files.columns import (
+    WHOLE,
+    Row,
+    check_distinct,
+    check_width,
+    coordinates,
+    number,
+)
 from stratjax.io.start_files.frames import Request, check_size, pick_lines
 from stratjax.io.start_files.text import Line, Text
-from stratjax.io.start_files.through_ase import parse
 
 _ITEM = re.compile(r"ITEM: (TIMESTEP|NUMBER OF ATOMS|BOX BOUNDS|ATOMS|)")
 _COUNT = re.compile(r"\s*+([0-9]{1,18})\s++atoms\s*+(#|$)")
 _DATA_LINE = re.compile(r"xlo\s++xhi|atom\s++types|^\s*+Atoms\s*+(#|$)")
-# For each atom style, one that ASE knows and that has the positions in the same columns.
-_STYLES = {style: style for style in ("atomic", "charge", "bond", "angle", "molecular", "full")}
-_STYLES |= {"sphere": "full", "ellipsoid": "full"}
+# The column of z, for atom styles whose rows do not end with it or are too wide to tell.
+_Z_COLUMN = {"hybrid": 5, "spin": 5, "tdpd": 5, "dipole": 6}
+_Z_COLUMN |= dict.fromkeys(["bpm", "electron", "line", "sph", "template", "tri"], 8)
 
 
 def is_dump(text: Text) -> bool:
@@ -36,45 +44,40 @@ def read_dump(text: Text, request: Request) -> np.ndarray:
     if "NUMBER OF ATOMS" in items:
         claimed = " ".join(cell for _, cells in items["NUMBER OF ATOMS"][1:2] for cell in cells)
         _check_count(claimed, rows, f"the LAMMPS dump's frame at line {first}")
+    is_scaled, axes = _position_columns(names, header)
+    table = _by_id(rows, (header, names), axes, names.index("id") if "id" in names else None)
+    if not is_scaled:
+        return table
+    box = [" ".join(cells) for _, cells in items.get("BOX BOUNDS", [])]
+    if len(box) != 4:
+        raise ValueError(
+            f"the LAMMPS dump's frame at line {first} has scaled positions and no whole "
+            "box. Give the three lines of ITEM: BOX BOUNDS"
+        )
+    box[0] += " pp pp pp"  # old dumps have no such flags, and ASE needs some
+    # ASE would hold the whole file, and refuses a species that is no element.
+    frame = ["ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS", str(len(rows)), *box]
+    frame += ["ITEM: ATOMS type xs ys zs", *("1 {} {} {}".format(*row, 0) for row in table)]
+    file, kind = io.StringIO("\n".join(frame)), "a LAMMPS dump with scaled positions"
+    return through_ase.read(file, kind, 0, "lammps-dump-text")[:, : len(axes)]
+
+
+def _by_id(rows: list[Row], model: Row, axes: Sequence[int], ids: int | None) -> np.ndarray:
     for row in rows:
-        check_width(row, (header, names))
-    if not rows:
-        return np.zeros((0, 3))
-    form, found = _position_columns(names, header)
-    axes = [axis + form for axis in "xyz"]
-    places = [names.index("id") if "id" in names else None, *found]
-    # The box matters only to scaled positions.
-    box = ["ITEM: BOX BOUNDS pp pp pp", *["0 1"] * 3]
-    if form == "s":
-        if len(items.get("BOX BOUNDS", [])) != 4:
-            raise ValueError(
-                f"the LAMMPS dump's frame at line {first} has scaled positions and no whole "
-                "box. Give the three lines of ITEM: BOX BOUNDS"
-            )
-        box = [" ".join(cells) for _, cells in items["BOX BOUNDS"]]
-        box[0] += " pp pp pp"  # old dumps have no such flags, and ASE needs some
-    frame = ["ITEM: TIMESTEP", "0", "ITEM: NUMBER OF ATOMS", str(len(rows)), *box]
-    frame.append(f"ITEM: ATOMS type id {' '.join(axes)}")
-    for index, (line, cells) in enumerate(rows):
-        label = str(index) if places[0] is None else cells[places[0]]
-        values = [0 if place is None else number(cells[place], line) for place in places[1:]]
-        frame.append(" ".join(map(str, [1, label, *values])))
-    if places[0] is not None:
-        check_distinct(np.array([number(cells[places[0]], line) for line, cells in rows]))
-    atoms = parse("LAMMPS dump", "lammpsrun.read_lammps_dump_text", frame, first)
-    # ASE leaves the box's origin out of scaled positions.
-    positions = atoms.positions + np.ravel(atoms.get_celldisp())
-    return positions[:, :2] if places[3] is None else positions
+        check_width(row, model)
+    if ids is not None:
+        check_distinct(np.array([number(cells[ids], line) for line, cells in rows]))
+    return coordinates(rows, axes, ids)
 
 
-def _position_columns(names: list[str], line: int) -> tuple[str, list[int | None]]:
-    """The suffix "s" if scaled, and each axis's column. A flat dump has none for z."""
-    has_z = not {"z", "zu", "zs", "zsu"}.isdisjoint(names)
-    for form in ("", "s"):
-        choices = ([axis + form, f"{axis}{form}u"] for axis in "xyz")
-        x, y, z = (next((names.index(n) for n in pair if n in names), None) for pair in choices)
-        if x is not None and y is not None and (z is not None or not has_z):
-            return form, [x, y, z]
+def _position_columns(names: list[str], line: int) -> tuple[bool, list[int]]:
+    """Whether the positions are scaled, and their columns. A flat dump has none for z."""
+    axes = "xy" if {"z", "zu", "zs", "zsu"}.isdisjoint(names) else "xyz"
+    # Unwrapped positions come first, since wrapping tears a chain.
+    for suffixes in (["u"], ["su"], ["u", ""], ["su", "s"]):
+        found = [[names.index(a + s) for s in suffixes if a + s in names] for a in axes]
+        if all(found):
+            return suffixes[0] == "su", [choices[0] for choices in found]
     raise ValueError(
         f"line {line} of this LAMMPS dump names no positions of one kind. Dump id x y z"
     )
@@ -136,27 +139,19 @@ def read_data(text: Text, request: Request) -> np.ndarray:
     _check_count(claimed, rows, "this LAMMPS data file")
     if not rows:
         return np.zeros((0, 3))
-    style = _style(title, rows[0][1])
-    blanked = 1 if style == "atomic" else 2  # the types, molecules and the like
-    frame = ["", f"{len(rows)} atoms", "Atoms", ""]
-    for row in rows:
-        check_width(row, rows[0])
-        frame.append(" ".join([row[1][0], *["1"] * blanked, *row[1][1 + blanked :]]))
-    reader = "lammpsdata.read_lammps_data"
-    atoms = parse("LAMMPS data", reader, frame, title[0], atom_style=style, read_image_flags=False)
-    check_distinct(atoms.arrays["id"])
-    return atoms.positions
+    end = _z_column(title, rows)
+    return _by_id(rows, rows[0], range(end - 3, end), 0)
 
 
-def _style(title: Line, cells: list[str]) -> str:
-    stated = re.split(r"[\s/]", title[1].partition("#")[2].strip())[0]
-    if stated in _STYLES:
-        return _STYLES[stated]
-    has_images = len(cells) == 8 and all(WHOLE.fullmatch(cell.lstrip("-")) for cell in cells[5:])
-    if len(cells) == 5 or (has_images and not stated):
-        return "atomic"
-    raise ValueError(
-        f"line {title[0]} of this LAMMPS data file gives no known atom style, so its "
-        f"{len(cells)} columns cannot be told apart. Write it as in 'Atoms # full', with one of "
-        f"{', '.join(_STYLES)}; or give a dump"
-    )
+def _z_column(title: Line, rows: list[Row]) -> int:
+    """Counted from 1. In most styles a row ends with x, y and z, and perhaps three image flags."""
+    style, width = re.split(r"[\s/]", title[1].partition("#")[2].strip())[0], len(rows[0][1])
+    has_flags = all(WHOLE.fullmatch(cell.lstrip("+-")) for _, cells in rows for cell in cells[-3:])
+    usual = width - 3 if width > 7 and has_flags else width
+    end = _Z_COLUMN.get(style, usual if 5 <= usual <= 7 else None)
+    if end is None or end > width:
+        raise ValueError(
+            f"line {title[0]} of this LAMMPS data file gives no known atom style with {width} "
+            "columns. Write it as in 'Atoms # full', or give a dump"
+        )
+    return end

@@ -1,43 +1,47 @@
-"""PDB and GRO, whose fields are in fixed columns."""
+"""PDB, PDBQT and GRO, whose fields are in fixed columns."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from stratjax.io.start_files.columns import WHOLE, number
+from stratjax.io.start_files.columns import WHOLE, coordinates
 from stratjax.io.start_files.frames import Request, counted_span, pick_lines
 from stratjax.io.start_files.text import Line, Text
-from stratjax.io.start_files.through_ase import parse
 
 _ATOMS = ("ATOM", "HETATM")
 _PDB_ATOM = re.compile(r"(ATOM  |HETATM)[ \d]{4}\d .{18}([ \d-]{4}\.\d{3}){3}")
+_PDB_SUFFIXES = ("pdb", "pdbqt", "ent")
 _PDB_RECORDS = (*_ATOMS, "HEADER", "REMARK", "CRYST1", "MODEL")
+_PDB_BREAK = re.compile(r"END\b|ENDMDL|MODEL|CRYST1")
+_GRO_BOX = re.compile(r"[-+.\deE\s]++")  # wide fields may touch
 _GRO_ATOM = re.compile(r"[ \d]{4}\d.{10}[ \d]{4}\d([ \d-]{4}\.\d{3,20}){3}")
 
 
 def is_pdb(text: Text) -> bool:
     lines = [line for _, line in text.head]
-    is_named = text.suffix in (".pdb", ".ent") and any(t.startswith(_PDB_RECORDS) for t in lines)
+    is_named = text.suffix in _PDB_SUFFIXES and any(t.startswith(_PDB_RECORDS) for t in lines)
     return is_named or any(map(_PDB_ATOM.match, lines))
 
 
 def read_pdb(text: Text, request: Request) -> np.ndarray:
     atoms = [line for line in pick_lines(text, _pdb_spans, request) if line[1].startswith(_ATOMS)]
-    sites: dict[str, str] = {}
+    # Column 17 names an atom's alternate locations, of which the first is kept.
+    first = {a[12:16] + a[21:27]: a[16:17] for _, a in reversed(atoms) if a[16:17] != " "}
+    kept = [(n, a) for n, a in atoms if a[16:17] in (" ", first.get(a[12:16] + a[21:27]))]
+    return _read_fields(kept, 30, 8, "PDB")
+
+
+def _read_fields(atoms: list[Line], start: int, width: int, kind: str) -> np.ndarray:
+    starts = range(start, start + 3 * width, width)
     for line, atom in atoms:
-        if len(atom) < 54:
+        if len(atom) < starts.stop:
             raise ValueError(
-                f"line {line} of this PDB file is cut short. Put x, y and z in columns 31 to 54"
+                f"line {line} of this {kind} file is cut short. Put x, y and z in fields of "
+                f"equal width, in columns {start + 1} to {starts.stop}"
             )
-        site = atom[16].strip()
-        if site and sites.setdefault(atom[12:16] + atom[21:27], site) != site:
-            raise ValueError(
-                f"line {line} of this PDB file is a second location of an atom. Keep one of each"
-            )
-    frame = ("ATOM      1  C   MOL     1    " + atom[30:54] for _, atom in atoms)
-    reader = "proteindatabank.read_proteindatabank"
-    return parse("PDB", reader, frame, atoms[0][0], read_arrays=False).positions
+    rows = ((line, [atom[s : s + width].strip() for s in starts]) for line, atom in atoms)
+    return coordinates(rows, range(3))
 
 
 def _pdb_spans(text: Text) -> Iterator[range]:
@@ -45,7 +49,7 @@ def _pdb_spans(text: Text) -> Iterator[range]:
     for line, record in text.lines():
         if record.startswith(_ATOMS):
             start, end = start or line, line
-        elif start and record.startswith(("END", "MODEL", "CRYST1")):
+        elif start and _PDB_BREAK.match(record):
             yield range(start, end + 1)
             start = 0
     if start:
@@ -56,36 +60,18 @@ def is_gro(text: Text) -> bool:
     lines = [line for _, line in text.head[:3]]
     if len(lines) < 3 or not WHOLE.fullmatch(lines[1].strip()):
         return False
-    return text.suffix == ".gro" or bool(_GRO_ATOM.match(lines[2]))
+    return text.suffix == "gro" or bool(_GRO_ATOM.match(lines[2]))
 
 
 def read_gro(text: Text, request: Request) -> np.ndarray:
-    (first, _), *atoms, box = pick_lines(text, _gro_spans, request)
-    if len(box[1].split()) not in (3, 9) or _GRO_ATOM.match(box[1]):
+    _, *atoms, box = pick_lines(text, _gro_spans, request)
+    if not _GRO_BOX.fullmatch(box[1]) or _GRO_ATOM.match(box[1]):
         raise ValueError(
             f"line {box[0]} should hold a GRO frame's box. Add it, or correct the count of atoms"
         )
-    if not atoms:
-        return np.zeros((0, 3))
-    # The format gives the width of its fields by the distance between decimal points.
-    point = atoms[0][1].find(".", 20)
-    width = atoms[0][1].find(".", point + 1) - point
-    for line, atom in atoms:
-        if len(atom) < 20 + 3 * max(width, 8):
-            raise ValueError(
-                f"line {line} of this GRO file is cut short. Put x, y and z in fields of equal "
-                "width, from column 21"
-            )
-    if width > 8:  # ASE would cut these at every eighth character
-        return np.array([_wide_fields(atom, width) for atom in atoms])
-    frame = ["", "", *("    1MOL      C    1" + atom[20:44] for _, atom in atoms), ""]
-    # ASE turns nm into Å. Rounding brings back the very numbers of the file.
-    return np.round(parse("GRO", "gromacs.read_gromacs", frame, first).positions / 10, 7)
-
-
-def _wide_fields(atom: Line, width: int) -> list[float]:
-    line, text = atom
-    return [number(text[s : s + width].lstrip(), line) for s in range(20, 20 + 3 * width, width)]
+    # The distance between decimal points gives the width of a field.
+    fields = re.search(r"\.[^.]*+(?=\.)", atoms[0][1][20:] if atoms else "")
+    return _read_fields(atoms, 20, max(len(fields[0]) if fields else 0, 8), "GRO")
 
 
 def _gro_spans(text: Text) -> Iterator[range]:

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from stratjax.io.start_files.cells import is_comment, split
-from stratjax.io.start_files.columns import NUMBER, Row, check_width, coordinates, number
+from stratjax.io.start_files.columns import NUMBER, WHOLE, Row, check_width, coordinates, number
 from stratjax.io.start_files.frames import Request, misfit
-from stratjax.io.start_files.headers import Layout, find_layout
+from stratjax.io.start_files.headers import Layout, find_layout, is_count
 from stratjax.io.start_files.text import Line, Text, take_some
 
 _FRAME_NAMES = ("frame", "timestep")
@@ -23,6 +23,8 @@ _LONE_NUMBER = re.compile(r"[ \t]*+[-+0-9.eE]++[ \t]*+$")
 def read_table(text: Text, request: Request) -> np.ndarray:
     head = take_some(line for line in text.lines() if line[1].strip())
     layout = find_layout(head)
+    if not layout.names and is_count(layout.first[1]) and layout.columns[0] == 0:
+        layout = _past_numbered_header(text, head, layout, request)
     start, width = layout.header + 1 if layout.header else layout.first[0], len(layout.columns)
     if layout.skipped and request.shape is None:
         request.doubt = (
@@ -45,6 +47,26 @@ def read_table(text: Text, request: Request) -> np.ndarray:
     table = coordinates(_rows(text.lines(start), layout), layout.columns, layout.ids)
     request.check_single()
     return table
+
+
+def _past_numbered_header(text: Text, head: list[Line], layout: Layout, request: Request) -> Layout:
+    """A first row of 0, 1, 2 may be pandas' header. The shape decides, or else its spelling."""
+    (line, cells), shape = layout.first, request.shape or ()
+    below = list(_rows((each for each in head if each[0] > line), layout))
+    has_decimals = not any(WHOLE.fullmatch(c.lstrip("+-")) for _, row in below for c in row)
+    is_spelt_apart = has_decimals and len(cells) > 1
+    is_by_particle = len(shape) == 2 and len(cells) in (shape[1], 3)
+    wanted = shape[0] if is_by_particle else math.prod(shape) / len(cells)
+    spare = _count_rows(text, layout)[-1][0] - wanted if shape else None
+    if below and (spare == 1 or (is_spelt_apart and spare != 0)):
+        return layout._replace(first=below[0])
+    # Whole numbers between spaces were typed, and not written by pandas.
+    if below and (is_spelt_apart or (not shape and (has_decimals or layout.separator != " "))):
+        request.doubt = (
+            f"has {', '.join(cells[:3])} on line {line}, which was read as coordinates. If it is "
+            "a header from pandas, save the table with header=False"
+        )
+    return layout
 
 
 def _frame_column(text: Text, layout: Layout, request: Request) -> int | None:

@@ -37,17 +37,22 @@ def open_bytes(path: Path) -> IO[bytes]:
     return lzma.open(path) if first.startswith(b"\xfd7zXZ") else path.open("rb")
 
 
+def ending(path: Path) -> str:
+    """The last part of its name in lower case, passing over that of a compression."""
+    return re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower()).rpartition(".")[2]
+
+
 class Text:
     """Can be read many times over, and is never held whole.
 
     Attributes:
         head: The first lines, from which the format is told.
-        suffix: That of the name, without the one for compression.
+        suffix: The `ending` of its name.
     """
 
     def __init__(self, path: Path):
         self._path = path
-        self.suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+        self.suffix = ending(path)
         with open_bytes(path) as file:
             self._encoding = _encoding_of(file.read(_BLOCK))
         self.head = take_some(self.lines())

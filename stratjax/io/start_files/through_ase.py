@@ -1,27 +1,24 @@
-"""Hands one frame to a reader of ASE.
+"""What ASE reads for us."""
 
-Those readers hold a whole file in memory, and refuse a species that is no element. So
-they are given one frame, with every particle made the same.
-"""
+from pathlib import Path
+from typing import IO
 
-import io
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+import numpy as np
 
 from stratjax.io.extras import import_extra
 
-if TYPE_CHECKING:
-    from ase import Atoms
+# Formats that ASE reads whole, by their suffixes or VASP's names.
+NAMES = frozenset(["cfg", "cif", "contcar", "gen", "mol", "poscar", "sdf", "traj", "vasp", "xsf"])
 
 
-def parse(kind: str, reader: str, lines: Iterable[str], first: int, **options: object) -> "Atoms":
-    """`reader` is a function's path under `ase.io`, and `first` the frame's line in the file."""
-    module, name = reader.split(".")
-    read = getattr(import_extra(f"ase.io.{module}", "ase", f"Reading a {kind} file"), name)
+def read(source: Path | IO[str], kind: str, frame: int, form: str | None = None) -> np.ndarray:
+    """`kind` is for messages, and `form` is ASE's name for the format."""
+    reader = import_extra("ase.io", "ase", f"Reading {kind}").read
     try:
-        return read(io.StringIO("\n".join(lines) + "\n"), **options)
-    except (ValueError, LookupError, RuntimeError, OverflowError) as error:
+        atoms = reader(source, frame, form, do_not_split_by_at_sign=True)
+    except Exception as error:  # each of its readers fails in its own way
         raise ValueError(
-            f"ASE cannot read the {kind} frame at line {first} ({str(error)[:200]}). Check "
-            "that its numbers are complete and in their columns"
+            f"ASE cannot read {kind} ({repr(error)[:200]}). Check its format, and its frames"
         ) from error
+    # ASE leaves the box's origin out of a dump's scaled positions.
+    return atoms.positions + (np.ravel(atoms.get_celldisp()) if form else 0)

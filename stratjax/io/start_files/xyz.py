@@ -15,6 +15,7 @@ from stratjax.io.start_files.text import Text
 _PROPERTIES = re.compile(
     r'=\s*+"[^"]*+"|(?<![\w-])"?properties"?\s*+=\s*+["\'{]?([^\s"\'}]*+)', re.I
 )
+_CELL_VECTOR = re.compile(r"\s*+(VEC[123]|Tv)\s", re.I)  # counted as a row, or not
 _CURE = "Name the columns on its second line, as in: id type x y z"
 
 
@@ -22,7 +23,7 @@ def is_xyz(text: Text) -> bool:
     lines = list(itertools.dropwhile(lambda line: not line, (t.strip() for _, t in text.head)))
     if not lines or not WHOLE.fullmatch(lines[0]):
         return False
-    if text.suffix in (".xyz", ".extxyz"):
+    if text.suffix in ("xyz", "extxyz"):
         return True
     if len(lines) > 1 and _declared(lines[1]):
         return True
@@ -33,7 +34,7 @@ def is_xyz(text: Text) -> bool:
 
 def read_xyz(text: Text, request: Request) -> np.ndarray:
     (first, _), (_, comment), *lines = pick_lines(text, _spans, request)
-    rows = [(number, line.split()) for number, line in lines]
+    rows = [(number, line.split()) for number, line in lines if not _CELL_VECTOR.match(line)]
     if not rows:
         return np.zeros((0, 3))
     if declared := _declared(comment):
@@ -52,7 +53,7 @@ def read_xyz(text: Text, request: Request) -> np.ndarray:
 def _spans(text: Text) -> Iterator[range]:
     lines = text.lines()
     for number, line in lines:
-        if count := line.strip():
+        if (count := line.strip()) and not _CELL_VECTOR.match(line):
             if not WHOLE.fullmatch(count):
                 raise ValueError(
                     f"line {number} should hold an XYZ frame's count of particles. Correct the "

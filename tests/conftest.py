@@ -73,6 +73,13 @@ def float32():
         yield
 
 
+@pytest.fixture
+def strict_promotion():
+    """JAX as some pipelines set it, with no implicit change of rank or of dtype."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 def pytest_terminal_summary(terminalreporter, config):
     """Gathers the rows that the tests of test_paper.py record."""
     if not config.getoption("--results"):

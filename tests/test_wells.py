@@ -23,6 +23,7 @@ from stratjax.particles import (
     StickyPairs,
     build,
 )
+from stratjax.particles.wells import find_well
 
 long = pytest.mark.long
 SIDE = 3.2
@@ -200,3 +201,57 @@ def test_the_odds_of_the_hexagon(width):
 def test_what_cannot_be_handled_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.filterwarnings("error")
+def test_narrow_gaussian_wells_in_float32(float32):
+    def discs(width):
+        return build(Spheres(2, 2), StickyPairs(8.0, width=width), Box(10.0, periodic=True))
+
+    for width in (5e-4, 1e-5):
+        system = discs(width)
+        run = sj.sample(KEY, system.model, system.position, thin=20, num_draws=500)
+        exact = 16 * np.pi / (15 * np.pi + 100)
+        assert_matches(run.estimate(lambda x, labels: labels[0] == sj.EQUALITY), exact, cap=0.005)
+    with pytest.raises(ValueError, match="float32 cannot resolve .*jax_enable_x64"):
+        discs(1e-6)
+
+
+@pytest.mark.parametrize("strength", [1.0, 100.0])
+def test_rounding_at_the_cutoff_of_wca_is_no_well(strength, float32):
+    def wca(strength, r):
+        return strength * (4 * (r**-12 - r**-6) + 1)
+
+    assert find_well(Partial(wca, jnp.array(strength)), 2 ** (1 / 6))[1] == 0
+
+
+def test_a_potential_is_called_at_full_precision():
+    well = find_well(lambda r: -jnp.ones(3) @ (r * jnp.ones(3)), 1.0)[0]
+    assert "HIGHEST" in str(jax.make_jaxpr(well.log_weights)(jnp.ones(2), jnp.ones(2)))
+
+
+@long
+@pytest.mark.parametrize("strength", [0.0, -1e-5, -0.5])
+def test_the_derivative_in_a_potential_that_vanishes(strength, float32):
+    """At and near 0 no draw is bonded, and the loose part must carry the whole slope."""
+    start, r = [[0.0, 0.0], [1.0, 0.0]], (np.arange(3000) + 0.5) / 2000
+
+    def near(strength):
+        block = PairPotential(lambda r: strength * jnp.exp(-((r / 0.8) ** 2)), 1.5)
+        model = build(Spheres(2, 2), block, Box(3.0, periodic=True), position=start).model
+
+        def fn(x, labels):
+            apart = nearest_image(jnp.full(2, 3.0), x[1] - x[0])
+            return jnp.stack([apart @ apart < 1, labels[0] == sj.EQUALITY])
+
+        return sj.expectation(KEY, model, fn, start, per_chain=True)
+
+    def exact(strength):
+        mayer = 2 * np.pi * r * jnp.expm1(-strength * np.exp(-((r / 0.8) ** 2))) / 2000
+        return jnp.stack([np.pi + mayer[r < 1].sum(), mayer.sum()]) / (9 + mayer.sum())
+
+    found, slopes = sj.gradient_estimate(near, strength), jax.jacfwd(exact)(strength)
+    # The count of bonds has a corner at 0, and a slope only where there are some.
+    count = 2 if strength == -0.5 else 1
+    found = sj.Estimate(found.value[:count], found.stderr[:count], None, None)
+    assert_matches(found, slopes[:count], cap=0.002)

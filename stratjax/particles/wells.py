@@ -1,7 +1,7 @@
 """Bonds of finite range: a Gaussian well, and the well of any short-ranged potential."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
+from jax.typing import ArrayLike
 
 from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.closures import hoist
@@ -17,11 +18,15 @@ from stratjax.model.labels import EQUALITY
 from stratjax.model.parameters import jit_once, pin
 from stratjax.particles.spheres import as_numbers
 
-# So many widths out, a Gaussian is lost in rounding even if κ is 10⁵ widths.
+# In widths. Beyond this the Gaussian term is below rounding, even if κ is 10⁵ widths.
 _TAIL = 10
 _COARSE_NODES, _FINE_NODES = 2**18, 2**12
 # The share of a well's weight that a single Gaussian must cover, for jumps to find it.
 _LEAST_COVER = 0.4
+# Where Mayer's function stays below this, ordinary steps enter and leave a well freely.
+_SHALLOW = 0.01
+# A well must span this many floats at the scale of the coordinates, or rounding biases it.
+_FEWEST_FLOATS = 8
 
 
 class GaussianWell(Well):
@@ -32,9 +37,11 @@ class GaussianWell(Well):
     def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
         z = gaps / self.width
         bonded = jnp.log(kappa) - jnp.log(float(np.sqrt(2 * np.pi)) * self.width) - z**2 / 2
-        # Deep in the core Φ would underflow. Its log goes on as a parabola instead.
-        shallow = jnp.maximum(z, -_TAIL)
-        return bonded, jnp.log(erfc(-shallow * float(np.sqrt(0.5))) / 2) + (shallow**2 - z**2) / 2
+        # Deep in the core Φ would underflow, so its log goes on as a parabola. That is written
+        # as a product, since a fused multiply-add leaves a difference of equal squares non-zero.
+        clipped, beyond = jnp.maximum(z, -_TAIL), jnp.minimum(z + _TAIL, 0)
+        log_cdf = jnp.log(erfc(-clipped * float(np.sqrt(0.5))) / 2)
+        return bonded, log_cdf - beyond * (beyond - 2 * _TAIL) / 2
 
 
 class PotentialWell(Well):
@@ -44,21 +51,45 @@ class PotentialWell(Well):
 
     def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
         inside = jnp.minimum(gaps, self.reach).ravel()
-        energy = jax.vmap(self.potential)(inside).reshape(gaps.shape).astype(gaps.dtype)
+        energy = _energies(self.potential, inside).reshape(gaps.shape)
         energy = jnp.where(gaps < self.reach, energy, 0)
         depth = jnp.maximum(-energy, 0)
-        # The second `where` keeps NaN out of the derivative. `!=` marks no step.
+        # `safe` keeps NaN out of the derivative. `find_jumps` would take `>` for a discontinuity.
         safe = jnp.where(depth != 0, depth, 1)
         bonded = jnp.where(depth != 0, safe + jnp.log(-jnp.expm1(-safe)), -jnp.inf)
-        return bonded, jnp.minimum(-energy, 0)
+        # At an energy of exactly 0 no pair is bonded, so the loose part must carry the whole
+        # slope. `minimum` would give it half.
+        return bonded, jnp.where(depth != 0, 0, -energy)
+
+
+def _energies(potential: Callable[[Array], Array], distances: Array) -> Array:
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(potential)(distances).reshape(distances.shape).astype(distances.dtype)
+
+
+class _PairGaps(Protocol):
+    @property
+    def radii(self) -> Array: ...
+
+    @property
+    def periods(self) -> Array | None: ...
+
+    def __call__(self, x: Array, /) -> Array: ...
 
 
 class WellWeight(eqx.Module):
     """The factor of the density that wells make. It is a density in all the variables."""
 
-    gaps: Callable[[Array], Array]
+    gaps: _PairGaps
     well: Well
     kappa: Array
+
+    def __check_init__(self) -> None:
+        lengths = self.well.centre, self.gaps.radii, self.gaps.periods
+        if not is_traced((lengths, self.well.width)):
+            centre, radii, periods = jax.device_get(lengths)
+            size = max(centre + 2 * radii.max(), 0 if periods is None else periods.max())
+            _check_resolution(self.well.width, size)
 
     def __call__(self, x: Array, labels: Array) -> Array:
         is_bonded = labels == EQUALITY
@@ -67,7 +98,21 @@ class WellWeight(eqx.Module):
         return jnp.sum(jnp.where(is_bonded, bonded, loose))
 
 
+def _check_resolution(width: Array, size: float) -> None:
+    """`size` is that of the coordinates: a sphere's diameter, or the period of the box."""
+    least = _FEWEST_FLOATS * np.finfo(width.dtype).eps * size
+    if float(width) < least:
+        in_float64 = ', call jax.config.update("jax_enable_x64", True)' * (width.dtype != "float64")
+        raise ValueError(
+            f"The well is about {float(width):.2g} wide, which {width.dtype} cannot resolve at "
+            f"coordinates of {size:.3g}. Widen it to {1.1 * least:.2g}{in_float64}, or use the "
+            "sticky limit: StickyPairs(kappa) with no width."
+        )
+
+
 class _Survey(NamedTuple):
+    """What a grid of distances shows of a potential."""
+
     kappa: Array
     centre: Array
     width: Array
@@ -76,30 +121,32 @@ class _Survey(NamedTuple):
     bottomless_at: Array
 
 
-def find_well(potential: Callable[[Array], Array], cutoff: Any) -> tuple[PotentialWell, Array]:
+def find_well(
+    potential: Callable[[Array], Array], cutoff: ArrayLike
+) -> tuple[PotentialWell, Array]:
     """The potential's well, and about its stickiness."""
-    cutoff = as_numbers("cutoff", cutoff, (), allow_zero=False)
+    reach = as_numbers("cutoff", cutoff, (), allow_zero=False)
     if not callable(potential):
         raise ValueError(f"potential is {potential!r}. Pass a function of one distance.")
-    distance = jax.ShapeDtypeStruct((), cutoff.dtype)
+    distance = jax.ShapeDtypeStruct((), reach.dtype)
     result = trace_user_function("potential", potential, distance)
     if getattr(result, "size", None) != 1:
         raise ValueError(f"potential returns {result}. Return one energy for one distance.")
     potential = hoist(potential, distance)
-    fixed, reach = jax.tree.map(
-        lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (potential, cutoff)
+    fixed, fixed_reach = jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (potential, reach)
     )
-    survey = _survey(pin(fixed, distance), reach)
+    survey = _survey(pin(fixed, distance), fixed_reach)
     if not is_traced(survey):
         _check(survey)
-    return PotentialWell(survey.centre, survey.width, cutoff, potential), survey.kappa
+    return PotentialWell(survey.centre, survey.width, reach, potential), survey.kappa
 
 
 @jit_once
 def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     def look(low: Array, high: Array, count: int) -> tuple[Array, Array, Array]:
         nodes = low + (high - low) * (jnp.arange(count, dtype=cutoff.dtype) + 0.5) / count
-        energies = jax.vmap(potential)(nodes).reshape(count).astype(cutoff.dtype)
+        energies = _energies(potential, nodes)
         return nodes, energies, jnp.where(energies < 0, jnp.expm1(-jnp.maximum(energies, -70)), 0)
 
     def quantiles(nodes: Array, weights: Array, *shares: float) -> Array:
@@ -114,22 +161,27 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     first, centre, third = quantiles(nodes, weights, 0.25, 0.5, 0.75)
     width = jnp.maximum((third - first) / 1.35, (high - low) / _FINE_NODES)
     fit = jnp.exp(-(((nodes - centre) / width) ** 2) / 2) / (float(np.sqrt(2 * np.pi)) * width)
-    kappa = weights.mean() * (high - low)
+    kappa, peak = weights.mean() * (high - low), weights.max()
     cover = jnp.minimum(weights / kappa, fit).mean() * (high - low)
     # A long tail spoils the fit too, but a walk reaches that from the well.
     has_valley = (
         weights < 0.05 * jnp.minimum(lax.cummax(weights), lax.cummax(weights, reverse=True))
     ).any()
 
+    # A potential that is shifted to end at 0, as WCA is, dips below it by rounding alone.
+    near_cutoff = jnp.nan_to_num(jnp.abs(energies[_COARSE_NODES * 9 // 10]), posinf=0)
+    is_rounding = peak < jnp.minimum(256 * jnp.finfo(cutoff.dtype).eps * near_cutoff, _SHALLOW)
+    is_deep = peak > _SHALLOW
+
     # Nothing comes far into a core, where sums such as r⁻¹² − r⁻⁶ overflow.
     core = jnp.max(jnp.where(energies > 1, coarse, 0))
     is_shielded = coarse < jnp.max(jnp.where(energies > 1e4, coarse, 0))
     is_bottomless = (energies < -70) | ((coarse < spacing) & (energies < -10))
     return _Survey(
-        kappa,
-        jnp.where(kappa > 0, centre, jnp.maximum(core, cutoff / 4)),
-        jnp.where(kappa > 0, width, cutoff / 20),
-        has_valley & (cover < _LEAST_COVER),
+        jnp.where(is_rounding, 0, kappa),
+        jnp.where(is_deep, centre, jnp.maximum(core, cutoff / 4)),
+        jnp.where(is_deep, width, cutoff / 20),
+        is_deep & has_valley & (cover < _LEAST_COVER),
         jnp.max(jnp.where(jnp.isnan(energies) & ~is_shielded, coarse, 0)),
         jnp.max(jnp.where(is_bottomless, coarse, 0)),
     )

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from scipy.special import ndtr
 
+from stratjax.analysis.doubts import Background, checked_mean, checked_stream
 from stratjax.analysis.estimate import estimate_mean, with_error
+from stratjax.running.moments import Moments
 
 
 @pytest.mark.parametrize(("chains", "length"), [(1, 200_000), (4, 50_000), (2000, 1000)])
@@ -38,3 +41,55 @@ def test_a_constant_has_no_error():
 )
 def test_digits_follow_the_error(value, stderr, text):
     assert with_error(value * (1 + 1e-9), stderr) == text
+
+
+def sticky_normals(seed, chains=128, length=1000):
+    """Correlated, and with the repeats that rejections leave."""
+    rng = np.random.default_rng(seed)
+    draws = lfilter([0.8], [1, -0.6], rng.normal(size=(chains, length + 50)))[:, 50:]
+    return np.take_along_axis(draws, np.cumsum(rng.random(draws.shape) < 0.5, axis=1) % length, 1)
+
+
+def warnings_of(draws):
+    """With the draws kept, and with only their moments."""
+    means, settled = draws.mean(axis=1), Background(warmup=1000, memory=8)
+    moments = Moments(means, ((draws - means[:, None]) ** 2).sum(axis=1))
+    kept, streamed = checked_mean(draws, settled), checked_stream(moments, draws.shape[1], settled)
+    return str(kept.warning), str(streamed.warning)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize(("value", "name"), [(np.nan, "NaN"), (-np.inf, "infinite")])
+def test_values_that_are_not_finite_are_named(value, name):
+    draws = sticky_normals(0, length=100)
+    draws[3, 7] = value
+    assert all(f"quantity is {name} in some" in warning for warning in warnings_of(draws))
+    assert np.isnan(estimate_mean(draws).rhat)
+
+
+@pytest.mark.parametrize(
+    "quantity",
+    [lambda z: ndtr(z) ** -0.9, lambda z: -np.exp(0.45 * z**2), lambda z: 1 / z],
+    ids=["power", "lower tail", "no mean"],
+)
+def test_an_infinite_variance_is_named(quantity):
+    for seed in range(2):
+        assert all("Pareto k" in w for w in warnings_of(quantity(sticky_normals(seed))))
+
+
+@pytest.mark.parametrize(
+    "quantity",
+    [
+        np.exp,
+        lambda z: z**4,
+        lambda z: ndtr(z) ** -0.25,
+        lambda z: np.floor(np.exp(z)),
+        lambda z: np.where(z > 2.5, z, 0),
+        lambda z: np.where(z > 2.5, z, z / 1000),
+        lambda z: np.exp(-((10 * z) ** 2)),
+    ],
+    ids=["lognormal", "fourth power", "k of 1/4", "counts", "spike", "two scales", "bump"],
+)
+def test_a_skewed_quantity_is_not_taken_for_a_heavy_tail(quantity):
+    for seed in range(2):
+        assert not any("Pareto k" in w for w in warnings_of(quantity(sticky_normals(seed))))

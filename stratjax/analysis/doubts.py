@@ -1,4 +1,4 @@
-"""Whether an estimate can be trusted. Each doubt ends with its cure.
+"""Whether an estimate can be trusted. Each warning ends with its cure.
 
 The spread between chains gives a true error only if they have forgotten their start.
 Either warm-up has shown that, and the chains may then be short, or the draws must show
@@ -7,24 +7,25 @@ it themselves, by R-hat. In both cases the mean over chains may not drift.
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, gather
 from stratjax.running.moments import Moments
-from stratjax.series import memory, rhat
+from stratjax.series import memory, rhat, tails
 from stratjax.series.memory import Series
 
 _HIGH_RHAT = 1.05
 _HIGH_NESTED_RHAT = 1.01
-# Of the hundreds of watched quantities, the highest is high by chance as well.
+# Hundreds of quantities are watched, so the highest of their R-hats is raised by chance.
 _HIGH_WATCHED_RHAT = 1.1
-# With few chains the error rests on their autocorrelation, which takes this many to see.
+# With few chains the error comes from their autocorrelation, which needs this many to estimate.
 _FEWEST_EFFECTIVE_DRAWS = 50
-# An event that fewer chains have seen has an error that their spread understates.
-_FEWEST_WITNESSES = 10
+# If fewer chains than this have seen an event, their spread understates its error.
+_FEWEST_THAT_VARY = 10
 
 _RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
 _NEVER_CHANGED = (
@@ -37,12 +38,14 @@ class Background(NamedTuple):
     """What is known of a run apart from the quantity at hand. Times are in draws."""
 
     warmup: float = 0
-    memory: float | None = None  # None unless warm-up found the chains settled
+    memory: float | None = None  # the autocorrelation time, if warm-up found the chains settled
     groups: np.ndarray | None = None  # of chains that started alike, if starts differed
-    doubt: str | None = None  # about the run as a whole
+    doubt: str | None = None  # a convergence warning about the run as a whole
 
     def rhat_limit(self, num_chains: int, length: int, least: float) -> float:
-        """Short chains have a high R-hat, which is no fault if warm-up outlasted it."""
+        """The highest R-hat that passes. Short chains may have more than `least`, if warm-up
+        was long beside their autocorrelation time.
+        """
         if self.memory is None or num_chains < rhat.MANY_CHAINS:
             return least
         if length < max(self.memory, 4):
@@ -51,33 +54,39 @@ class Background(NamedTuple):
         return max(float(1 - share) ** -0.5, least)
 
 
-def checked_mean(draws: Any, background: Background, num_tests: int = 1) -> Estimate:
+def checked_mean(draws: PyTree, background: Background, num_tests: int = 1) -> Estimate:
     """`estimate_mean`, with its warning. `num_tests` counts the estimates made beside it."""
     leaves = jax.tree.leaves(draws)
     estimate = estimate_mean(draws)
-    witnesses = jax.tree.map(_count_witnesses, draws)
+    if not all(np.isfinite(value).all() for value in jax.tree.leaves(estimate.value)):
+        return dataclasses.replace(estimate, warning=not_finite_warning(leaves))
+    num_varying = jax.tree.map(_count_varying, draws)
     num_tests *= max(sum(leaf[0, 0].size for leaf in leaves), 1)
-    fields = [jax.tree.leaves(tree) for tree in (witnesses, estimate.rhat, estimate.ess)]
-    doubts = [
-        _doubt(leaf, background, num_tests, *its)
+    fields = [jax.tree.leaves(tree) for tree in (num_varying, estimate.rhat, estimate.ess)]
+    found = [
+        _convergence_warning(leaf, background, num_tests, *its)
         for leaf, *its in zip(leaves, *fields, strict=True)
     ]
-    warning = background.doubt or next(filter(None, doubts), None)
+    deviations = jax.tree.map(lambda e, n: e * np.sqrt(n), estimate.stderr, estimate.ess)
+    heavy = map(tail_warning, leaves, *map(jax.tree.leaves, (estimate.value, deviations)))
+    # A heavy tail can fail the other tests too, and is then the cause to name.
+    warning = next(filter(None, [background.doubt, *heavy, *found]), None)
     if not any(np.any(count) for count in fields[0]) and any(leaf.size for leaf in leaves):
         return dataclasses.replace(estimate, warning=warning or _NEVER_CHANGED)
 
-    # A rare event could have been missed about once in all the effective samples.
-    seen = [ess[count >= _FEWEST_WITNESSES] for count, _, ess in zip(*fields, strict=True)]
+    # The error of a rare event is at least that of one occurrence among the effective samples.
+    seen = [ess[count >= _FEWEST_THAT_VARY] for count, _, ess in zip(*fields, strict=True)]
     num_chains, length = leaves[0].shape[:2] if leaves else (1, 1)
     fallback = num_chains * max(length / max(background.memory or length, 1), 1)
     least = min((np.min(ess) for ess in seen if ess.size), default=fallback)
 
     def widen(leaf: np.ndarray, count: np.ndarray, stderr: np.ndarray) -> np.ndarray:
-        is_rare = count < _FEWEST_WITNESSES
+        is_rare = count < _FEWEST_THAT_VARY
         if not np.any(is_rare):
             return stderr
         sizes = np.max(leaf, axis=(0, 1)).astype(float) - np.min(leaf, axis=(0, 1))
-        # An entry that never changed may be a constant, unless its neighbours count events.
+        # An entry that never changed may be a constant. It is taken for an event that was never
+        # seen if the array holds integers, or only zeros and ones.
         is_counting = leaf.dtype.kind in "biu" or (
             sizes.max() == 1 and np.isin(leaf[:, -1], (0, 1)).all()
         )
@@ -85,7 +94,7 @@ def checked_mean(draws: Any, background: Background, num_tests: int = 1) -> Esti
             ()
         ]
 
-    stderr = jax.tree.map(widen, draws, witnesses, estimate.stderr)
+    stderr = jax.tree.map(widen, draws, num_varying, estimate.stderr)
     return dataclasses.replace(estimate, stderr=stderr, warning=warning)
 
 
@@ -94,15 +103,19 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
 
     def estimate(means: np.ndarray, squares: np.ndarray) -> Estimate:
         found = from_moments(means, squares, length)
-        doubt = _check_agreement(found.rhat, found.ess, len(means), length, background)
-        if doubt is None and background.memory is None:
+        if not np.isfinite(found.value).all():
+            return dataclasses.replace(found, warning=not_finite_warning([means], "chains"))
+        if k := tails.heavy_tail_of_chains(squares, found.ess):
+            return dataclasses.replace(found, warning=_heavy_tail(k))
+        warning = _check_agreement(found.rhat, found.ess, len(means), length, background)
+        if warning is None and background.memory is None:
             groups = background.groups
             if groups is None or rhat.remembers_start(means, groups, means[0].size).any():
-                doubt = (
+                warning = (
                     "Warm-up did not show that the chains forgot their start, and no draws were "
                     "kept to tell. Leave num_warmup out, with 32 chains or more."
                 )
-        return dataclasses.replace(found, warning=doubt)
+        return dataclasses.replace(found, warning=warning)
 
     found = gather(estimate, *moments)
     is_constant = [not each.any() for each in jax.tree.leaves(moments.squares) if each.size]
@@ -111,7 +124,34 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
     return found
 
 
-def _count_witnesses(draws: np.ndarray) -> np.ndarray:
+def not_finite_warning(leaves: list[np.ndarray], unit: str = "draws") -> str:
+    """For arrays whose mean is not finite. Their leading axis is over chains."""
+    nans, infinities = (
+        sum(int(test(chain).sum()) for leaf in leaves for chain in leaf)
+        for test in (np.isnan, np.isinf)
+    )
+    kinds = " or ".join(["NaN"] * bool(nans) + ["infinite"] * bool(infinities)) or "too large"
+    return (
+        f"The quantity is {kinds} in some {unit} ({nans + infinities:,} values), so it has no "
+        "mean. Define it wherever the chains go, as with jnp.where, and mind the strata on which "
+        "a function or a variable is exactly 0."
+    )
+
+
+def tail_warning(draws: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> str | None:
+    k = tails.heavy_tail(draws, mean, deviation)
+    return None if k is None else _heavy_tail(k)
+
+
+def _heavy_tail(k: float) -> str:
+    return (
+        f"The quantity has a heavy tail (Pareto k is {k:.2f}), so its variance may be infinite "
+        "and the error far too small. Estimate a bounded function of it, its log or a quantile; "
+        "or give the tail more weight in log_density, and reweight."
+    )
+
+
+def _count_varying(draws: np.ndarray) -> np.ndarray:
     """For each entry: the stretches of chains in which it leaves its usual value."""
     usual = memory.usual_value(draws)
     cuts = min(memory.stretches_per_chain(len(draws)), draws.shape[1])
@@ -119,15 +159,15 @@ def _count_witnesses(draws: np.ndarray) -> np.ndarray:
     return np.sum([(part != usual).any(axis=0) for part in stretches], axis=0)
 
 
-def _doubt(
+def _convergence_warning(
     draws: np.ndarray, background: Background, num_tests: int, *found: np.ndarray
 ) -> str | None:
-    (num_chains, length), (witnesses, rhats, ess) = draws.shape[:2], map(np.asarray, found)
-    is_judged = witnesses >= min(_FEWEST_WITNESSES, num_chains * length // 2)
+    (num_chains, length), (num_varying, rhats, ess) = draws.shape[:2], map(np.asarray, found)
+    is_judged = num_varying >= min(_FEWEST_THAT_VARY, num_chains * length // 2)
     if rhat.drifts(draws, num_tests).any():
         return _drift("the quantity")
-    if doubt := _start(draws, background.groups, num_tests, "the quantity"):
-        return doubt
+    if warning := _start(draws, background.groups, num_tests, "the quantity"):
+        return warning
     if background.memory is not None:
         is_apart = (
             is_judged & (rhats > _HIGH_RHAT) & rhat.persists(draws, background.memory, num_tests)
@@ -178,8 +218,8 @@ def doubt_about_run(series: Series, background: Background, length: int) -> str 
             time = background.memory * each.shape[1] / length
             if rhat.persists(each, time, count).any():
                 return _disagreement(rhats[name], name)
-        if doubt := _start(each, background.groups, count, name):
-            return doubt
+        if warning := _start(each, background.groups, count, name):
+            return warning
     return None
 
 

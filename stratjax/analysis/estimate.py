@@ -1,10 +1,11 @@
 """Means of correlated draws, with their errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.series.rhat import rank_rhat
 
@@ -26,10 +27,10 @@ class Estimate:
         warning: None, or why this number should not be trusted, and the cure.
     """
 
-    value: Any
-    stderr: Any
-    ess: Any
-    rhat: Any
+    value: PyTree
+    stderr: PyTree
+    ess: PyTree
+    rhat: PyTree
     warning: str | None = None
 
     def __repr__(self) -> str:
@@ -42,7 +43,7 @@ class Estimate:
 
 
 class _Shown:
-    def __init__(self, value: Any, stderr: Any, spec: str):
+    def __init__(self, value: np.ndarray, stderr: np.ndarray, spec: str):
         def show(value: float, stderr: float) -> str:
             return f"{value:{spec}} ± {stderr:{spec}}" if spec else with_error(value, stderr)
 
@@ -63,7 +64,7 @@ def with_error(value: float, stderr: float) -> str:
     return f"{value:.{digits}e} ± {stderr:.1e}"
 
 
-def gather(function: Any, *trees: Any) -> Estimate:
+def gather(function: Callable[..., Estimate], *trees: PyTree) -> Estimate:
     """One estimate of pytrees, from a `function` that estimates each leaf."""
     each = jax.tree.map(function, *trees)
     value, stderr, ess, rhat = (
@@ -74,11 +75,12 @@ def gather(function: Any, *trees: Any) -> Estimate:
     return Estimate(value, stderr, ess, rhat, warning)
 
 
-def estimate_mean(draws: Any) -> Estimate:
+def estimate_mean(draws: PyTree) -> Estimate:
     """From a pytree of arrays whose leading axes are (chain, draw). `doubts.py` judges it."""
     return gather(_from_draws, draws)
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def _from_draws(draws: np.ndarray) -> Estimate:
     num_chains, length = draws.shape[:2]
     whole = from_moments(*_moments(draws), length)
@@ -86,6 +88,8 @@ def _from_draws(draws: np.ndarray) -> Estimate:
         return whole
     stride = min(-(-draws.size // _MOST_RANKED), max(length // 32, 1))
     rhat = rank_rhat(np.asarray(draws[:, :: max(stride, 1)]))
+    # Ranks would hide a NaN.
+    rhat = np.where(np.isfinite(whole.value), rhat, np.nan)
     if num_chains >= _ENOUGH_CHAINS:
         return Estimate(whole.value, whole.stderr, whole.ess, rhat)
     variance = np.var(draws, axis=(0, 1), ddof=1, dtype=float)
@@ -94,7 +98,9 @@ def _from_draws(draws: np.ndarray) -> Estimate:
 
 
 def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each chain in turn, so that draws on disk are never all in memory."""
+    """Each chain's mean and summed squares. One chain is read at a time, so that draws on
+    disk are never all in memory.
+    """
     means = np.stack([chain.mean(axis=0, dtype=float) for chain in draws])
     pairs = zip(draws, means, strict=True)
     return means, np.stack([((chain - mean) ** 2).sum(axis=0) for chain, mean in pairs])

@@ -1,28 +1,31 @@
 """Applies a user's function to every draw of a run."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.model.arguments import trace_user_function
 from stratjax.model.parameters import jit, pin
+
+Quantity = Callable[[PyTree, Array], PyTree]  # a function of (x, labels)
 
 _SLAB_BYTES = 2**22
 
 
 @jit
-def _apply(function: Callable[..., Any], kept: Any, labels: Array) -> Any:
-    def one(x: Any, labels: Array) -> Any:
-        return jax.tree.map(jnp.asarray, function(x, labels.astype(jnp.int32)))
+def _apply(function: Quantity, kept: PyTree, labels: Array) -> PyTree:
+    def one(x: PyTree, labels: Array) -> PyTree:
+        with jax.default_matmul_precision("highest"):
+            return jax.tree.map(jnp.asarray, function(x, labels.astype(jnp.int32)))
 
     return jax.vmap(jax.vmap(one))(kept, labels)
 
 
-def evaluate(function: Callable[..., Any], kept: Any, labels: np.ndarray) -> Any:
+def evaluate(function: Quantity, kept: PyTree, labels: np.ndarray) -> PyTree:
     """`function(x, labels)` with leading axes (chain, draw), a slab at a time."""
     if not callable(function):
         raise ValueError(f"fn is {function!r}. Pass a function of (x, labels).")

@@ -1,4 +1,4 @@
-"""How long chains remember, from a few snapshots of many of them.
+"""Autocorrelation times, from a few snapshots of many chains.
 
 The variance between chains' means, as a share of all the variance, is 1 for chains that
 are frozen and falls as they mix. Times here are integrated autocorrelation times: the
@@ -13,8 +13,8 @@ from stratjax.series.rhat import MANY_CHAINS, drifts, normal_scores, persists
 
 # Fewer chains are cut into stretches, until there are this many.
 _FEWEST_STRETCHES = 32
-# A value that fewer stretches ever leave says nothing about its pace.
-_FEWEST_WITNESSES = 3
+# An entry that varies in fewer stretches than this gives no autocorrelation time.
+_FEWEST_THAT_VARY = 3
 
 Series = dict[str, np.ndarray]  # by name; axes (chain, snapshot, entry)
 
@@ -32,7 +32,9 @@ def stretches_per_chain(num_chains: int) -> int:
 
 
 def share_between(time: float | np.ndarray, length: int) -> np.ndarray:
-    """For chains of `length` draws whose correlation decays exponentially."""
+    """The share of the variance that lies between the means of chains of `length` draws, if
+    their autocorrelation decays exponentially.
+    """
     decay = np.minimum(2 / np.asarray(time, float), 50)
     kept, lost = np.exp(-decay), -np.expm1(-decay)
     return ((1 + kept) * lost * length + 2 * kept * np.expm1(-decay * length)) / (
@@ -70,12 +72,12 @@ def measure_mixing(series: Series) -> Mixing:
     return Mixing(slowest, time, length, drifting, persisting)
 
 
-def informative(draws: np.ndarray, cuts: int = 1, fewest: int = _FEWEST_WITNESSES) -> np.ndarray:
-    """The entries that enough stretches see away from their usual value."""
+def informative(draws: np.ndarray, cuts: int = 1, fewest: int = _FEWEST_THAT_VARY) -> np.ndarray:
+    """The entries that differ from their usual value in at least `fewest` stretches."""
     cut = _cut(draws, cuts)
     usual = usual_value(cut)
-    witnesses = (cut != usual).any(axis=1).sum(axis=0)
-    return draws[..., (witnesses >= min(fewest, -(-len(cut) // 2))) & np.isfinite(usual)]
+    num_varying = (cut != usual).any(axis=1).sum(axis=0)
+    return draws[..., (num_varying >= min(fewest, -(-len(cut) // 2))) & np.isfinite(usual)]
 
 
 def usual_value(draws: np.ndarray) -> np.ndarray:

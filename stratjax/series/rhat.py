@@ -85,7 +85,7 @@ def drifts(draws: np.ndarray, num_tests: int) -> np.ndarray:
 
 
 def persists(draws: np.ndarray, time: float, num_tests: int) -> np.ndarray:
-    """Whether chains keep their places for longer than twice that autocorrelation time allows.
+    """Whether chains' early and late means are more correlated than twice `time` would explain.
 
     A few chains that are frozen apart add little to R-hat, but they stay apart.
     """

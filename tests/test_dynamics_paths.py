@@ -10,6 +10,7 @@ from common import KEY, assert_matches
 import stratjax as sj
 from stratjax.dynamics import correlation, first_passage, rates, time_course
 from stratjax.dynamics.passage import mean_passage
+from stratjax.particles import Bonds, Spheres, build
 
 # A unit interval, with κ = 1 at both ends.
 MODEL = sj.Model(lambda p: jnp.array([p["x"], 1 - p["x"]]))
@@ -124,3 +125,26 @@ def test_bad_arguments(run):
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_paths_stay_in_the_laboratorys_frame(float32):
+    """The centre of a dimer diffuses with D/2, however far from the origin it starts."""
+    system = build(Spheres(2, 2), Bonds())
+    kernel = sj.StickyBrownian(system.model, time_step=0.002)
+    start = np.array([[19.5, 0.0], [20.5, 0.0]])
+    found = first_passage(
+        KEY, kernel, start, lambda x, labels: abs(x[:, 0].mean() - 20) > 1, max_time=30.0
+    )
+    # A threshold is seen late, by 0.58 of the centre's step.
+    assert_matches(found.mean, (1 + 0.58 * np.sqrt(0.002)) ** 2, cap=0.1)
+    state = sj.State(jnp.asarray(start), jnp.array([sj.EQUALITY]))
+    assert kernel.step(KEY, state)[0].position == pytest.approx(start, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore:.*steps were rejected")
+def test_a_time_step_too_short_for_float32(float32, unoptimised_once):
+    for time_step in (1e-15, 1e-18):
+        kernel = sj.StickyBrownian(MODEL, time_step=time_step)
+        run = sj.sample(KEY, kernel, {"x": 0.5}, num_warmup=0, num_draws=20)
+        with pytest.warns(UserWarning, match="too short for float32"):
+            time_course(run)

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from stratjax.analysis.doubts import not_finite_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
+from stratjax.kernels.brownian import StickyBrownian
+from stratjax.kernels.clock import coarse_clock
 from stratjax.model.arguments import check_positive
 from stratjax.series.memory import stretches_per_chain
 
@@ -20,8 +23,15 @@ def times_of(run: Draws) -> np.ndarray:
     return run.times
 
 
-def clock_doubt(run: Draws) -> str | None:
-    return next(run.kernel.cautions(run.counts.sum(axis=0)), None)
+def rounding_warning(run: Draws) -> str | None:
+    kernel, positions = run.kernel, np.asarray(run._flat_state.position)
+    assert isinstance(kernel, StickyBrownian)
+    return next(coarse_clock(kernel.interval, float(kernel.length), positions), None)
+
+
+def clock_warning(run: Draws) -> str | None:
+    """That the time step is too short or too long."""
+    return rounding_warning(run) or next(run.kernel.cautions(run.counts.sum(axis=0)), None)
 
 
 def in_stretches(draws: np.ndarray) -> np.ndarray:
@@ -47,6 +57,8 @@ def draws_in(name: str, lag: float, spacing: float, length: int) -> int:
 def over_paths(values: np.ndarray, warning: str | None) -> Estimate:
     """The mean over the first axis, which has one independent entry for each path."""
     count, mean = len(values), values.mean(axis=0, dtype=float)
+    if not np.isfinite(mean).all():
+        warning = not_finite_warning([values], "paths")
     if count < FEWEST:
         warning = warning or f"{count} paths are too few to tell the error. Raise num_chains."
     spread = values.std(axis=0, ddof=1, dtype=float) if count > 1 else np.full_like(mean, np.inf)

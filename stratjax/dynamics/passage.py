@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,9 @@ from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws, outline_of
 from stratjax.analysis.estimate import Estimate
-from stratjax.dynamics.clocked import over_paths, ratio_by_path
-from stratjax.dynamics.paths import Quantity
-from stratjax.kernels.brownian import StickyBrownian
+from stratjax.analysis.evaluate import Quantity
+from stratjax.dynamics.clocked import over_paths, ratio_by_path, rounding_warning
+from stratjax.kernels.brownian import StickyBrownian, without_recentring
 from stratjax.kernels.kernel import Kernel
 from stratjax.kernels.state import Beat
 from stratjax.kernels.tally import Tally
@@ -27,7 +26,7 @@ from stratjax.model.state import State
 from stratjax.running.block import Observe, make_chunk
 from stratjax.running.devices import advance_all, block_size
 from stratjax.running.loop import Cursor, first_cursor
-from stratjax.running.plan import Options, Plan, make_plan
+from stratjax.running.plan import Options, Plan, make_plan, model_of
 
 # Paths that have arrived are set aside after this many steps, or this share of those so far.
 _SHORTEST_CHUNK, _CHUNK_SHARE = 16, 1 / 16
@@ -63,7 +62,7 @@ def first_passage(
     labels: ArrayLike | None = None,
     num_chains: int | None = None,
     batched: bool | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     plain_vmap: bool = False,
 ) -> Passages:
     """Follow each chain from `position` until `target(x, labels)` is first true.
@@ -84,6 +83,7 @@ def first_passage(
     options = Options(
         labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
     )
+    kernel = kernel.replace(model=without_recentring(model_of(kernel)))
     plan = make_plan(key, kernel, position, options, target)
     verdict = plan.draw_shapes()[0]
     if getattr(verdict, "size", None) != 1 or verdict.dtype != bool:
@@ -94,12 +94,13 @@ def first_passage(
         cursor, None, is_observed=False, packing=plan.packing, outline=outline_of(plan)
     )
     times = time_step * steps
-    mean = mean_passage(times, arrived, list(truncations(run)))
+    rounding = rounding_warning(run)
+    mean = mean_passage(times, arrived, [rounding] if rounding else list(truncations(run)))
     return Passages(times, arrived, run.state, announce(mean))
 
 
 def mean_passage(
-    times: np.ndarray, arrived: np.ndarray, doubts: Sequence[str | None] = ()
+    times: np.ndarray, arrived: np.ndarray, warnings: Sequence[str | None] = ()
 ) -> Estimate:
     """Paths that were stopped are taken to go on arriving at the rate of the second half."""
     by_path, censoring = times, None
@@ -114,7 +115,7 @@ def mean_passage(
         if is_late.any():
             waits = ratio_by_path(np.maximum(times - horizon / 2, 0), is_late)
             by_path = times + ~arrived * waits.mean() + np.mean(~arrived) * (waits - waits.mean())
-    found = over_paths(by_path, " ".join(filter(None, [censoring, *doubts])) or None)
+    found = over_paths(by_path, " ".join(filter(None, [censoring, *warnings])) or None)
     has_no_tail = censoring is not None and not is_late.any()
     return replace(found, value=np.inf, stderr=np.inf) if has_no_tail else found
 
@@ -139,14 +140,14 @@ def _follow(plan: Plan, most_steps: int) -> tuple[Cursor, np.ndarray, np.ndarray
     job = replace(plan.job(), kernel=stopping, capacity=1)
     state, counts = jax.tree.map(np.array, cursor.state), cursor.counts
     ticks, arrived = np.zeros(plan.num_chains, np.int64), np.zeros(plan.num_chains, bool)
-    # A narrower block would be compiled anew, so the last one is filled with arrivals.
+    # A narrower block would be compiled anew, so paths that have arrived pad the last one.
     fewest = block_size(plan.num_chains, plan.devices, kernel.layout) * len(plan.devices)
     step = 0
     while step < most_steps and not arrived.all():
         # A power of two, since a GPU compiles each length.
         length = 2 ** int(math.log2(max(_CHUNK_SHARE * step, _SHORTEST_CHUNK)))
         length = min(length, most_steps - step)
-        # Noise belongs to a place in the block and a step, so no path meets any twice.
+        # The noise depends on the place in the block and on the step, so none is ever reused.
         chains = np.argsort(arrived, kind="stable")[: max(np.sum(~arrived), fewest)]
         theirs = State(state.position[chains], state.labels[chains])
         theirs, tally, draws = advance_all(job, make_chunk(step, 1, length), theirs, plan.devices)

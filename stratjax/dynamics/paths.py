@@ -1,19 +1,16 @@
 """Means against time, and time correlations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.analysis.doubts import announce, checked_mean
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.dynamics.clocked import clock_doubt, draws_in, in_stretches, over_paths, times_of
-
-Quantity = Callable[[PyTree, Array], PyTree]
+from stratjax.analysis.evaluate import Quantity
+from stratjax.dynamics.clocked import clock_warning, draws_in, in_stretches, over_paths, times_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,11 +25,11 @@ def time_course(run: Draws, fn: Quantity | None = None) -> Curve:
 
     With `num_warmup=0` it shows the relaxation from the start. With no `fn`, the mean of x.
     """
-    times, doubt = times_of(run), clock_doubt(run)
+    times, warning = times_of(run), clock_warning(run)
 
     def mean(draws: np.ndarray) -> Estimate:
-        found = over_paths(draws, doubt)
-        # An event that no path has seen is known only to about one path in all.
+        found = over_paths(draws, warning)
+        # The probability of an event that no path has seen is uncertain by one over their number.
         least = 1 / len(draws) if draws.dtype == bool else 0
         return replace(found, stderr=np.maximum(found.stderr, least))
 
@@ -61,10 +58,10 @@ def correlation(
     length = in_stretches(run._require_labels()[..., :0]).shape[1]
     last = length // 4 if max_lag is None else draws_in("max_lag", max_lag, spacing, length)
     both = early if other is None else (early, late)
-    doubt = clock_doubt(run) or checked_mean(both, run._background).warning
+    warning = clock_warning(run) or checked_mean(both, run._background).warning
 
     def covariance(first: np.ndarray, second: np.ndarray) -> Estimate:
-        return over_paths(_covariances(in_stretches(first), in_stretches(second), last), doubt)
+        return over_paths(_covariances(in_stretches(first), in_stretches(second), last), warning)
 
     return _curve(gather(covariance, early, late), spacing * np.arange(last + 1))
 

@@ -12,17 +12,17 @@ import numpy as np
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
+from stratjax.analysis.evaluate import Quantity
 from stratjax.analysis.strata import classes_of
 from stratjax.dynamics.clocked import (
     FEWEST,
-    clock_doubt,
+    clock_warning,
     draws_in,
     in_stretches,
     over_paths,
     ratio_by_path,
     times_of,
 )
-from stratjax.dynamics.paths import Quantity
 
 # A rate is unresolved if it falls by this share when every other draw is dropped,
 _LARGEST_FALL = 0.05
@@ -62,19 +62,19 @@ def rates(
         if np.shape(is_inside) != index.shape or is_inside.dtype != bool:
             raise ValueError("core must return one boolean, such as x[0] > 1.")
         index = np.where(is_inside, index, -1)
-    found = rates_of(index, spacing, lag, clock_doubt(run))
+    found = rates_of(index, spacing, lag, clock_warning(run))
     if not found:
         raise ValueError(
             "No path went from one class to another. Run longer, or classify more strata."
         )
     # One Python warning is enough.
-    for doubtful in [each for each in found.values() if each.warning][:1]:
-        announce(doubtful)
+    for flagged in [each for each in found.values() if each.warning][:1]:
+        announce(flagged)
     return {(name_of(first), name_of(second)): rate for (first, second), rate in found.items()}
 
 
 def rates_of(
-    index: np.ndarray, spacing: float, lag: float | None = None, doubt: str | None = None
+    index: np.ndarray, spacing: float, lag: float | None = None, about_clock: str | None = None
 ) -> dict[tuple[int, int], Estimate]:
     """`rates` from the class of each (chain, draw), which is −1 between classes."""
     last = in_stretches(_last_visited(index))
@@ -90,7 +90,7 @@ def rates_of(
 
     found = {}
     for (origin, goal), total, at_once in zip(pairs.T.tolist(), totals, direct, strict=True):
-        by_path, warning = fine(origin, goal), doubt
+        by_path, warning = fine(origin, goal), about_clock
         if total < FEWEST * shift:
             warning = warning or "Too few transitions were seen to tell the error. Run longer."
         if lag is None and warning is None:

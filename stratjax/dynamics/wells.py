@@ -4,7 +4,6 @@ Energies are in units of kT.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from stratjax.analysis.doubts import Background, announce, checked_mean
 from stratjax.analysis.estimate import Estimate
@@ -19,17 +20,19 @@ from stratjax.model.arguments import as_key, as_position, check_count, check_pos
 from stratjax.tracing.lanes import map_lanes
 
 
-def morse(distance: Any, depth: Any, rho: Any = 60.0, contact: Any = 1.0) -> Array:
+def morse(
+    distance: ArrayLike, depth: ArrayLike, rho: ArrayLike = 60.0, contact: ArrayLike = 1.0
+) -> Array:
     """A well of the given depth at `contact`, with a range of about 1/ρ."""
-    return depth * ((1 - jnp.exp(-rho * (distance - contact))) ** 2 - 1)
+    return ((1 - jnp.exp(rho * (contact - jnp.asarray(distance)))) ** 2 - 1) * depth
 
 
-def spring(distance: Any, stiffness: Any, contact: Any = 1.0) -> Array:
+def spring(distance: ArrayLike, stiffness: ArrayLike, contact: ArrayLike = 1.0) -> Array:
     """A harmonic well at `contact`."""
-    return stiffness / 2 * (jnp.asarray(distance) - contact) ** 2
+    return (jnp.asarray(distance) - contact) ** 2 * stiffness / 2
 
 
-def stickiness(potential: Callable[[Array], Array], cutoff: Any) -> Array:
+def stickiness(potential: Callable[[Array], Array], cutoff: ArrayLike) -> Array:
     """κ = ∫ exp(−potential(r)) dr, from 0 to the distance where a bond counts as broken.
 
     The paper's κ(E) is `stickiness(lambda r: morse(r, E), 1 + 2.5 / 60)`.
@@ -37,8 +40,9 @@ def stickiness(potential: Callable[[Array], Array], cutoff: Any) -> Array:
     check_positive(cutoff=cutoff)
     # The well lies just below the cutoff, so the nodes crowd there.
     nodes = (np.arange(20_000) + 0.5) / 20_000
-    distances = cutoff * jnp.asarray(1 - nodes**2, float)
-    return cutoff * jnp.mean(2 * nodes * jnp.exp(-jax.vmap(potential)(distances)))
+    distances = jnp.asarray(1 - nodes**2, float) * cutoff
+    with jax.default_matmul_precision("highest"):
+        return jnp.mean(2 * nodes * jnp.exp(-jax.vmap(potential)(distances))) * cutoff
 
 
 def _chain_energy(depth: Array, rho: Array, x: Array) -> Array:
@@ -50,15 +54,15 @@ def _chain_energy(depth: Array, rho: Array, x: Array) -> Array:
     return energy
 
 
-def chain_energy(depth: Any, rho: Any = 60.0) -> Callable[[Array], Array]:
+def chain_energy(depth: ArrayLike, rho: ArrayLike = 60.0) -> Callable[[Array], Array]:
     """The paper's polymer: springs of stiffness 6ρ² along it, and Morse wells across."""
     return Partial(_chain_energy, jnp.asarray(depth, float), jnp.asarray(rho, float))
 
 
 def simulate(
-    key: Any,
+    key: Array,
     energy: Callable[[Array], Array],
-    positions: Any,
+    positions: ArrayLike,
     *,
     time_step: float,
     num_draws: int,
@@ -94,13 +98,15 @@ def _advance(
     def advance(key: Array, start: Array) -> Array:
         def step(index: Array, x: Array) -> Array:
             noise = jax.random.normal(jax.random.fold_in(key, index), x.shape, x.dtype)
-            return x - time_step * jax.grad(energy)(x) + jnp.sqrt(2 * time_step) * noise
+            with jax.default_matmul_precision("highest"):
+                slope = jax.grad(energy)(x)
+            return x - time_step * slope + jnp.sqrt(2 * time_step) * noise
 
         return lax.fori_loop(0, count, step, start)
 
     return (map_lanes if jax.default_backend() == "cpu" else jax.vmap)(advance)(keys, positions)
 
 
-def estimate_mean(draws: Any) -> Estimate:
+def estimate_mean(draws: PyTree) -> Estimate:
     """The mean of an array, or a pytree of them, whose leading axes are (chain, draw)."""
     return announce(checked_mean(jax.tree.map(np.asarray, draws), Background()))

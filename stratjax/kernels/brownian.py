@@ -33,7 +33,7 @@ from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
 
-# A step has one tick for each so many boundaries.
+# A step is divided into one tick for every this many boundaries.
 _BOUNDARIES_PER_TICK = 32
 
 
@@ -57,7 +57,8 @@ class StickyBrownian(Kernel):
     The drift is `diffusivity` times the gradient of the target's log density. Every variable
     has that one diffusivity, and there are no hydrodynamic interactions. The stationary
     distribution is exact at any time step, and paths converge as it shrinks. For paths from
-    a given start, call `sample` with `num_warmup=0`.
+    a given start, call `sample` with `num_warmup=0`. Paths stay in the laboratory's frame:
+    the model's `recentre` is not applied, so nothing is shifted or wrapped into a box.
 
     Args:
         model: The target. None of its functions may be two-sided.
@@ -104,7 +105,7 @@ class StickyBrownian(Kernel):
 
     @property
     def num_ticks(self) -> int:
-        """In one step. No more boundaries count than can meet at a point."""
+        """In one step. At most one boundary for each variable is counted, since no more meet."""
         assert self.layout is not None
         choices = self.model.strata.choices(self.layout.rows.num_functions)
         count = min(
@@ -129,7 +130,8 @@ class StickyBrownian(Kernel):
         return slow_clock(self.interval, counts)
 
     def _tick(self, key: Array, state: State) -> tuple[State, Info]:
-        return Kernel.move(self.replace(time_step=self.time_step / self.num_ticks), key, state)
+        model, duration = without_recentring(self.model), self.time_step / self.num_ticks
+        return Kernel.move(self.replace(model=model, time_step=duration), key, state)
 
     def transition(
         self, key: Array, space: Space, point: Array, labels: Array
@@ -166,7 +168,7 @@ class StickyBrownian(Kernel):
         log_back = self._log_flux(there, new_level_set, kick_back, there.aims(step_back), reversal)
         log_ratio = log_back - self._log_flux(here, level_set, kick, aims, outcome)
         is_regular = level_set.is_regular & new_level_set.is_regular
-        # Boundaries that were met in one tick need not meet each other.
+        # Boundaries that are all touched in one tick may have no point in common.
         is_crowded = (outcome.touches.sum() > 1) & ~is_regular
         is_crowded |= held.sum() > space.layout.num_slots
         failures = {
@@ -231,6 +233,10 @@ class StickyBrownian(Kernel):
         # The co-area formula, once for the point's levels and once for the step's aims.
         log_slopes = 2 * (level_set.log_volume - site.frame.log_volume)
         return site.log_target + log_kick - log_slopes + site.contacts.log_density(aims, outcome)
+
+
+def without_recentring(model: Model) -> Model:
+    return eqx.tree_at(lambda m: m.recentre, model, None) if model.recentre else model
 
 
 def _aimed(level_set: Frame, step: Array, levels: Array) -> Array:

@@ -7,12 +7,31 @@ import numpy as np
 
 from stratjax.kernels.state import Cause, Move
 
-# The ticks that are judged, the share of them that may be rejected, and the power of the
-# time step with which that share falls. Rare jumps can fail while the other ticks hide it.
+# Which ticks, the share of them that may be rejected, and the power of the time step with which
+# that share falls. Jumps have their own limit, since they can be too rare to show in the total.
 _LIMITS = [
     ("steps", list(Move), 0.05, 1.0),
     ("steps that change stratum", [Move.GAIN, Move.LOSE], 0.25, 0.5),
 ]
+# A move must span this many floats at the size of the coordinates.
+_FEWEST_FLOATS = 100
+
+
+def coarse_clock(step: float, length: float, positions: np.ndarray) -> Iterator[str]:
+    """The warning that the time step is too short for the floats. `length` is that of a move.
+
+    Rounding causes rejections too, so this warning takes the place of `slow_clock`'s.
+    """
+    size = float(np.abs(positions).max(initial=0))
+    least = _FEWEST_FLOATS * np.finfo(positions.dtype).eps * size
+    if length < least:
+        in_float64 = ", use float64" * (positions.dtype != np.float64)
+        yield (
+            f"time_step={step:.3g} is too short for {positions.dtype}: moves of {length:.2g} are "
+            f"rounded at coordinates of {size:.3g}, and the dynamics are wrong. Use "
+            f"time_step={2 * step * (least / length) ** 2:.1g} or longer{in_float64}, or start "
+            "nearer to the origin."
+        )
 
 
 def slow_clock(step: float, counts: np.ndarray) -> Iterator[str]:
@@ -22,7 +41,7 @@ def slow_clock(step: float, counts: np.ndarray) -> Iterator[str]:
         causes = counts[moves].sum(axis=0)
         total, accepted = causes.sum(), causes[Cause.ACCEPTED]
         if total - accepted > limit * total + 3 * math.sqrt(limit * total):
-            # Independent faults add up in the logarithm. Aim at half of the limit.
+            # The log of the acceptance rate scales with the step. Aim at half of the limit.
             factor = (limit / 2 / math.log((total + 1) / (accepted + 1))) ** (1 / power)
             faults.append((factor, f"{1 - accepted / total:.0%} of the {name}"))
     if faults:

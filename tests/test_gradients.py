@@ -1,5 +1,7 @@
 """Derivatives of expectations against exact ones, each to better than 3%."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -256,6 +258,7 @@ class TestRefusals:
         with pytest.raises(ValueError, match="too few draws landed on it"):
             jax.grad(mean)(1.0)
 
+    @pytest.mark.filterwarnings("ignore:.*too few draws")
     def test_a_continuous_comparison_can_be_vouched_for(self):
         def mean(t, **options):
             def hinge(x, labels):
@@ -323,3 +326,70 @@ class TestRefusals:
             return jax.jit(jax.grad(mean)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
 
         assert bytes_for(10**7) == bytes_for(10) > 0
+
+
+class TestDiagnostics:
+    """One compiled program serves each test that does not turn callbacks off."""
+
+    @staticmethod
+    def mean(centre, sigma, start, key=KEY, **options):
+        model = sj.Model(None, lambda x, labels: -((x[0] - centre) ** 2) / 2)
+        options |= {"num_warmup": 50, "num_chains": 64, "return_diagnostics": True}
+        kernel = sj.RandomWalk(model, sigma=sigma)
+        return sj.expectation(key, kernel, lambda x, labels: x[0], start[None], **options)
+
+    def test_a_gradient_from_unmixed_chains_warns_under_jit_and_vmap(self, float32):
+        slopes = jax.jit(jax.vmap(jax.grad(self.mean, has_aux=True), (None, 0, 0, 0)))
+        keys = jax.random.split(KEY, 8)
+        with warnings.catch_warnings(action="error"):
+            found, diagnostics = slopes(0.0, np.full(8, 2.0), np.full(8, 3.0), keys)
+            jax.effects_barrier()
+        assert diagnostics.is_trusted.all() and diagnostics.warning is None
+        assert np.mean(found) == pytest.approx(1, abs=0.03)
+        # Frozen far out, frozen at the mode, and mixing well but from too far away.
+        for sigma, start, message in [(0.01, 9, "."), (0.02, 0, "."), (0.5, 20, "still drifts")]:
+            with pytest.warns(UserWarning, match=f"not to be trusted.*{message}.*Raise num_warmup"):
+                _, diagnostics = slopes(0.0, np.full(8, sigma), np.full(8, float(start)), keys)
+                jax.effects_barrier()
+            assert not diagnostics.is_trusted.any()
+
+    def test_without_callbacks_the_diagnostics_are_arrays_and_an_error_is_nan(
+        self, unoptimised_once
+    ):
+        mean = Partial(self.mean, callbacks=False, num_draws=100)
+        lowered = jax.jit(jax.value_and_grad(lambda *a: mean(*a), has_aux=True)).lower(
+            0.0, 1.0, 1.0
+        )
+        assert "callback" not in lowered.as_text()
+        program = lowered.compile()
+        assert "have not mixed" in program(0.0, 0.01, 0.0)[0][1].warning
+        (value, diagnostics), gradient = program(0.0, 1.0, np.nan)
+        assert np.isnan(value) and np.isnan(gradient) and diagnostics.is_refused
+
+    @long
+    @pytest.mark.parametrize("num_chains", [4, 128])
+    def test_chains_in_separate_modes_warn(self, num_chains):
+        model = sj.Model(None, lambda x, labels: -((jnp.abs(x[0]) - 9) ** 2) / 2 - x[1] ** 2 / 2)
+        starts = np.where(np.arange(num_chains) % 4, 9.0, -9.0)[:, None] * [1, 0]
+        with pytest.warns(UserWarning, match="have not mixed"):
+            sj.relative_log_z(KEY, sj.RandomWalk(model, sigma=1.0), starts, batched=True)
+
+    @long
+    @pytest.mark.parametrize(
+        "options", [{}, {"num_draws": 10}, {"num_chains": 2}, {"num_chains": 16, "num_draws": 200}]
+    )
+    @pytest.mark.parametrize("make", [systems.trimer, lambda k: systems.wall_polymer(4, k)])
+    def test_healthy_calls_raise_no_alarm(self, make, options, float32):
+        start = make(2.0).position
+
+        def mean(kappa, key):
+            def fn(x, labels):
+                return labels == sj.EQUALITY, jnp.exp(-3 * jnp.sum((x[0] - x[-1]) ** 2))
+
+            found, diagnostics = sj.expectation(
+                key, make(kappa).model, fn, start, return_diagnostics=True, **options
+            )
+            return found[1], diagnostics.is_trusted
+
+        slope = jax.jit(jax.grad(mean, has_aux=True))
+        assert all(slope(2.0, key)[1] for key in jax.random.split(KEY, 20))

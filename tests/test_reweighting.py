@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from common import KEY, assert_matches, triangle_probability
 from jax.tree_util import Partial
+from scipy.stats import norm
 
 import stratjax as sj
+from stratjax.dynamics import morse
+from stratjax.particles import Box, Connected, PairPotential, Spheres, StickyPairs, build
 from stratjax.systems import parabola_and_line, trimer
 
 OPEN = np.pi / np.sqrt(3)
@@ -124,3 +127,149 @@ def test_runs_that_do_not_overlap_claim_no_precision(unoptimised_once):
     with pytest.warns(UserWarning, match="Add a run"):
         found = sj.Reweighter(runs).log_z(normal(14.0))
     assert found.stderr == np.inf and "not to be trusted" in str(found)
+
+
+SIDE, APART = 4.0, [[0.0, 0, 0], [1.1, 0, 0]]
+
+
+def square(core=1.0, edge=1.3, depth=1.0):
+    return Partial(
+        lambda p, r: jnp.where(r < p[0], jnp.inf, jnp.where(r < p[1], -p[2], 0)),
+        jnp.array([core, edge, depth]),
+    )
+
+
+def pair(block, *others):
+    return build(Spheres(2), block, Box(SIDE, periodic=True), *others, position=APART)
+
+
+def in_well(potential, *others):
+    return pair(PairPotential(potential, 1.5), *others).model
+
+
+def shell(inner, outer):
+    return 4 * np.pi / 3 * (outer**3 - inner**3)
+
+
+def square_z(core=1.0, edge=1.3, depth=1.0):
+    return SIDE**3 - shell(0, core) + np.expm1(depth) * shell(core, edge)
+
+
+def is_bonded(x, labels):
+    return labels[0] == sj.EQUALITY
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_a_square_well_is_reweighted_in_its_edge_and_depth_but_not_into_its_core(float32):
+    pooled = sj.Reweighter(sj.sample(KEY, in_well(square()), APART, num_draws=500, thin=2))
+    for changes in ({"edge": 1.4}, {"edge": 1.2, "depth": 2.0}, {"core": 1.1}):
+        model, total = in_well(square(**changes)), square_z(**changes)
+        assert_matches(pooled.log_z(model), np.log(total / square_z()), cap=0.004)
+        bonded = 1 - square_z(**changes | {"depth": 0.0}) / total
+        assert_matches(pooled.estimate(model, is_bonded), bonded, cap=0.004)
+    for core in (0.9, 0.999):
+        with pytest.raises(ValueError, match="a core shrinks"):
+            pooled.log_z(in_well(square(core=core)))
+
+
+@pytest.mark.long
+def test_the_derivative_of_a_reweighted_count_of_bonds():
+    def soft(depth):
+        return in_well(lambda r: -depth * jnp.exp(-(r**2)))
+
+    def exact(depth):
+        r = (jnp.arange(3000) + 0.5) / 2000
+        bonded = jnp.sum(4 * np.pi * r**2 * jnp.expm1(depth * jnp.exp(-(r**2)))) / 2000
+        return bonded / (SIDE**3 + bonded)
+
+    # This run has no bonds at all.
+    pooled = sj.Reweighter(sj.sample(KEY, soft(-0.5), APART, num_draws=4000))
+    found = jax.jit(jax.value_and_grad(lambda d: pooled.mean(soft(d), is_bonded)))(1.5)
+    np.testing.assert_allclose(found, jax.value_and_grad(exact)(1.5), rtol=0.03)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_wells_that_move_or_widen_are_right_or_refused(float32):
+    r = (np.arange(200_000) + 0.5) / 1e5
+
+    def log_z(factor):
+        return np.log(SIDE**3 + np.sum(4 * np.pi * r**2 * (factor - 1)) / 1e5)
+
+    def moved(contact):
+        potential = Partial(lambda c, r: morse(r, 4.0, 30.0, c), jnp.array(contact))
+        return in_well(potential), log_z(
+            np.where(r < 1.5, np.exp(-np.array(potential(r), float)), 1)
+        )
+
+    def widened(width):
+        factor = 2 * norm.pdf(r, 1, width) + norm.cdf(r, 1, width)
+        return pair(StickyPairs(2.0, width=width)).model, log_z(factor)
+
+    for make, sampled, covered, missed in [
+        (moved, 1.0, [1.02, 1.1], [0.95, 0.9]),
+        (widened, 0.02, [0.005, 0.022], [0.06]),
+    ]:
+        model, exact = make(sampled)
+        pooled = sj.Reweighter(sj.sample(KEY, model, APART, num_draws=2000, thin=3))
+        for value in covered:
+            assert_matches(pooled.log_z(make(value)[0]), make(value)[1] - exact, cap=0.01)
+        for value in missed:
+            with pytest.raises(ValueError, match="do not reach"):
+                pooled.log_z(make(value)[0])
+
+
+@pytest.mark.long
+def test_labels_that_the_density_reads_are_not_summed_out():
+    """`Connected` reads them, and so may a density of the user's own."""
+    pooled = sj.Reweighter(sj.sample(KEY, in_well(square(), Connected()), APART))
+    narrower = pooled.log_z(in_well(square(edge=1.2), Connected()))
+    assert_matches(narrower, np.log(shell(1, 1.2) / shell(1, 1.3)), cap=0.01)
+    with pytest.raises(ValueError, match="With Connected"):
+        pooled.log_z(in_well(square(edge=1.31), Connected()))
+
+    def biased(model, bias):
+        def log_density(x, labels):
+            return model.log_density(x, labels) + bias * is_bonded(x, labels)
+
+        return sj.Model(model.constraints, log_density, strata=model.strata, measure="delta")
+
+    pooled = sj.Reweighter(sj.sample(KEY, in_well(square()), APART))
+    odds = np.e * (square_z() / square_z(depth=0.0) - 1)
+    found = jax.jit(lambda b: pooled.mean(biased(in_well(square()), b), is_bonded))(1.0)
+    assert found == pytest.approx(float(odds / (1 + odds)), abs=0.01)
+    with pytest.raises(ValueError, match="Add a run|add a run"):
+        pooled.log_z(biased(in_well(square(edge=1.4)), 0.0))
+
+
+def test_a_density_is_not_reweighted_past_a_hard_edge(unoptimised_once):
+    def capped(cap, penalty=jnp.inf, island=9.0):
+        def log_density(p, x, labels):
+            return -x @ x / 2 - jnp.where((x[1] < p[0]) | (x[1] > p[2]), 0, p[1])
+
+        return sj.Model(None, Partial(log_density, jnp.array([cap, penalty, island])))
+
+    for penalty in (jnp.inf, 1e9):
+        kernel = sj.RandomWalk(capped(1.0, penalty), sigma=1.5)
+        pooled = sj.Reweighter(sj.sample(KEY, kernel, jnp.zeros(3), num_draws=200, num_warmup=100))
+        assert_matches(pooled.log_z(capped(0.5)), np.log(norm.cdf(0.5) / norm.cdf(1)), cap=0.01)
+        for wider in (capped(1.001), capped(1.0, penalty=2.0), capped(1.0, island=2.5)):
+            with pytest.raises(ValueError, match="beyond a hard edge"):
+                pooled.log_z(wider)
+    with pytest.raises(Exception, match="beyond a hard edge"):
+        jax.jit(lambda cap: pooled.mean(capped(cap), lambda x, labels: x))(1.1).block_until_ready()
+
+
+def test_rare_strata_and_recentred_runs_cover_nothing_new():
+    with pytest.raises(ValueError, match="Add a run that visits them"):
+        sj.Reweighter(run_at(1e-9)).log_z(trimer(1.0).model)
+    model = trimer(2.0).model
+
+    def trapped(x, labels):
+        return model.log_density(x, labels) - jnp.sum(x**2)
+
+    with pytest.raises(ValueError, match="were recentred"):
+        sj.Reweighter(run_at(2.0)).log_z(
+            sj.Model(model.constraints, trapped, strata=model.strata, measure="delta")
+        )

@@ -1,14 +1,17 @@
 """Warm-up and sampling as one traced program, for use under `jit`."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, advance_block
 from stratjax.tuning import adapt
@@ -17,28 +20,51 @@ from stratjax.tuning.watch import chain_stride
 
 
 class Tuning(NamedTuple):
-    """What to do before each chunk."""
+    """How the kernel is tuned before each chunk, from the chunk before."""
 
-    boldness: ArrayLike
-    relearns: ArrayLike
+    adapts: ArrayLike  # false once draws have been taken
+    adaptation_rate: ArrayLike
+    relearns_metric: ArrayLike
     symmetry: Symmetry
 
 
-def run_in_graph(
-    job: Job, states: State, chunks: Chunk, tuning: Tuning | None, block: int
-) -> tuple[Kernel, State, Array, Any]:
-    """The last kernel and states, and the last chunk's counts and records.
+class Outcome(NamedTuple):
+    kernel: Kernel  # without its model
+    states: State
+    counts: Array  # each chain's proposals after warm-up
+    means: PyTree  # each chain's records, averaged over chunks; flags are joined by "or"
+    trace: PyTree  # what `watch` returned, with a leading axis over chunks
 
-    All chunks run through one loop, so that the step is compiled once. With
-    `tuning`, the kernel is tuned before each chunk from the one before.
+
+class _Carry(NamedTuple):
+    outcome: Outcome
+    tally: Tally  # of the last chunk
+    recent: State  # the ends of the last few chunks
+
+
+def run_in_graph(
+    job: Job,
+    states: State,
+    chunks: Chunk,
+    shares: ArrayLike,
+    tuning: Tuning | None,
+    block: int,
+    watch: Callable[[State, PyTree], PyTree],
+) -> Outcome:
+    """All chunks run through one loop, so that the step is compiled once.
+
+    Args:
+        job: Its records are each chain's means over a chunk.
+        shares: Each chunk's share of the draws, which is 0 in warm-up.
+        watch: From the states and records at the end of a chunk to what is kept of them.
     """
     num_chains = len(states.position)
     chains = jnp.minimum(jnp.arange(-(-num_chains // block) * block), num_chains - 1)
 
-    def advance(settings: Kernel, states: State, chunk: Chunk) -> Any:
+    def advance(settings: Kernel, states: State, chunk: Chunk) -> tuple[State, Tally, PyTree]:
         current = dataclasses.replace(job, kernel=settings.replace(model=job.kernel.model))
 
-        def one_block(members: Array) -> Any:
+        def one_block(members: Array) -> tuple[State, Tally, PyTree]:
             return advance_block(
                 current, chunk, members, jax.tree.map(lambda a: a[members], states)
             )
@@ -46,12 +72,10 @@ def run_in_graph(
         results = lax.map(one_block, chains.reshape(-1, block).astype(jnp.int32))
         return jax.tree.map(lambda a: a.reshape(chains.size, *a.shape[2:])[:num_chains], results)
 
-    def tune(
-        settings: Kernel, tally: Any, recent: State, boldness: Array, relearns: Array
-    ) -> Kernel:
+    def tune(settings: Kernel, tally: Tally, recent: State, rate: Array, relearns: Array) -> Kernel:
         assert tuning is not None
         kernel = settings.replace(model=job.kernel.model)
-        kernel = adapt.retune(kernel, tally, recent, tuning.symmetry, boldness)
+        kernel = adapt.retune(kernel, tally, recent, tuning.symmetry, rate)
         if kernel.metric is not None:
             metric = lax.cond(
                 relearns,
@@ -61,23 +85,32 @@ def run_in_graph(
             kernel = kernel.replace(metric=metric)
         return kernel.replace(model=None)
 
-    def run_chunk(carry: Any, item: tuple[Chunk, Any]) -> tuple[Any, None]:
-        settings, recent, (states, tally, _) = carry
-        chunk, orders = item
-        if orders is not None:
+    def run_chunk(carry: _Carry, item: tuple[Chunk, Array, PyTree]) -> tuple[_Carry, PyTree]:
+        (settings, states, counts, means, _), tally, recent = carry
+        chunk, share, schedule = item
+        if schedule is not None:
             recent = jax.tree.map(
                 lambda a, b: jnp.concatenate([a[1:], b[None, ::stride]]), recent, states
             )
-            settings = tune(settings, tally, recent, *orders)
-        return (settings, recent, advance(settings, states, chunk)), None
+            adapts, *how = schedule
+            settings = lax.cond(adapts, tune, lambda s, *_: s, settings, tally, recent, *how)
+        states, tally, records = advance(settings, states, chunk)
+
+        def add(mean: Array, new: Array) -> Array:
+            return jnp.where(
+                share > 0, mean | new if new.dtype == bool else mean + share * new, mean
+            )
+
+        counts += jnp.where(share > 0, tally.counts, 0)
+        outcome = Outcome(settings, states, counts, jax.tree.map(add, means, records), None)
+        return _Carry(outcome, tally, recent), watch(states, records)
 
     stride, rounds = chain_stride(num_chains), adapt.windows_per_round(num_chains)
     recent = jax.tree.map(lambda a: jnp.stack([a[::stride]] * rounds), states)
     settings = job.kernel.replace(model=None)
     shapes = jax.eval_shape(advance, settings, states, jax.tree.map(lambda a: a[0], chunks))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes[1:])
-    start: Any = (settings, recent, (states, *blank))
-    (settings, _, (states, tally, records)), _ = lax.scan(
-        run_chunk, start, (chunks, tuning and tuning[:2])
-    )
-    return settings, states, tally.counts, records
+    tally, means = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes[1:])
+    start = _Carry(Outcome(settings, states, tally.counts, means, None), tally, recent)
+    items = chunks, jnp.asarray(shares), tuning and tuning[:3]
+    end, trace = lax.scan(run_chunk, start, items)
+    return end.outcome._replace(trace=trace)

@@ -1,31 +1,36 @@
 """Errors for the cases in which the identities would give a wrong gradient."""
 
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, vary
+from stratjax.analysis.evaluate import Quantity
 from stratjax.kernels.state import Cause
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, function_name
 from stratjax.model.state import State
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
+T = TypeVar("T")
+Faults = dict[str, Array]  # from an error message to whether it applies
+
 _THETA, _X = 0, 1
 
 
 def varied_leaves(
-    model: Model, fn: Any, model_rates: Any, fn_rates: Any
-) -> tuple[Varied, list[Any]]:
+    model: Model, fn: Quantity, model_rates: Model, fn_rates: PyTree
+) -> tuple[Varied, list[list[Array | None]]]:
     """From the tangents of a custom derivative: what they vary, and how fast."""
     parts = (model.constraints, model.log_density, fn, model.recentre)
     rates = (model_rates.constraints, model_rates.log_density, fn_rates, model_rates.recentre)
     # One entry for each leaf, which is None if that leaf is not differentiated.
-    structures: list[Any] = [jax.tree.structure(part) for part in parts]
+    structures: list[PyTree] = [jax.tree.structure(part) for part in parts]
     *listed, of_symmetry = [s.flatten_up_to(r) for s, r in zip(structures, rates, strict=True)]
     if any(rate is not None for rate in of_symmetry):
         raise ValueError(
@@ -35,11 +40,15 @@ def varied_leaves(
     return Varied(*(tuple(rate is not None for rate in each) for each in listed)), listed
 
 
-def refuse_jumps(model: Model, fn: Any, varied: Varied, state: State, fn_input: Any) -> None:
-    """A step that moves relative to the draws has a term that none of them can see."""
+def refuse_jumps(
+    model: Model, fn: Quantity, varied: Varied, state: State, fn_input: PyTree
+) -> None:
+    """A discontinuity that moves relative to the draws adds a surface term, which they miss."""
     moves_draws = any(varied.constraints)
 
-    def jumps_in(function: Any, marks: tuple[bool, ...], *args: Any) -> list[tuple[str, bool]]:
+    def jumps_in(
+        function: PyTree, marks: tuple[bool, ...], *args: PyTree
+    ) -> list[tuple[str, bool]]:
         """Those that depend on x, and whether each depends on the parameters too."""
         theta, rebuild = vary(function, marks)
         found = find_jumps(lambda t, *a: rebuild(t)(*a), theta, *args) if function else []
@@ -70,9 +79,7 @@ def refuse_jumps(model: Model, fn: Any, varied: Varied, state: State, fn_input: 
             )
 
 
-def refuse_unseen_boundaries(
-    model: Model, found: Sensitivity, num_draws: int, result: Array
-) -> Array:
+def unseen_boundaries(model: Model, found: Sensitivity, num_draws: int) -> Faults:
     """A moving boundary's term comes from the draws on it, so there must be some."""
 
     def named(mask: Array) -> str:
@@ -81,27 +88,21 @@ def refuse_unseen_boundaries(
         return ", ".join(function_name(model, i) for i in np.flatnonzero(mask)[:8].tolist())
 
     unsampled = found.unsampled.any(axis=0)
-    result = refuse(
-        unsampled.any(),
-        result,
+    near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
+    is_rare = (near > 100) & (on < 10)
+    return {
         f"A differentiated parameter moves the hard boundary of {named(unsampled)}, which is "
         "not a sampled stratum, so the gradient would miss a term. Make that function "
         "one-sided with a weight above 0, or hold the parameter fixed with "
-        "jax.lax.stop_gradient.",
-    )
-    near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
-    is_rare = (near > 100) & (on < 10)
-    return refuse(
-        is_rare.any(),
-        result,
+        "jax.lax.stop_gradient.": unsampled.any(),
         f"A differentiated parameter moves the boundary of {named(is_rare)}, and too few "
-        "draws landed on it to give its term. Raise its weight, or num_draws.",
-    )
+        "draws landed on it to give its term. Raise its weight, or num_draws.": is_rare.any(),
+    }
 
 
-def refuse_bad_run(state: State, counts: Array, is_differentiated: bool, result: Array) -> Array:
-    by_cause = counts.reshape(-1, len(Cause)).sum(axis=0, dtype=result.dtype)
-    faults = {
+def faults_of_run(state: State, counts: Array, is_differentiated: bool) -> Faults:
+    by_cause = counts.reshape(-1, len(Cause)).sum(axis=0, dtype=state.position.dtype)
+    return {
         "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why.": (
             ~jnp.isfinite(state.position).all()
         ),
@@ -116,15 +117,13 @@ def refuse_bad_run(state: State, counts: Array, is_differentiated: bool, result:
             is_differentiated & (by_cause[Cause.NAN] > 0)
         ),
     }
-    for message, is_faulty in faults.items():
-        result = refuse(is_faulty, result, message)
-    return result
 
 
-def refuse(condition: Any, result: Any, message: str) -> Any:
-    """`result`, or an error. Under `jit` the error comes when the program runs."""
-    if is_traced(condition):
-        return eqx.error_if(result, condition, message)
-    if condition:
-        raise ValueError(message)
+def refuse(faults: Faults, result: T) -> T:
+    """`result`, or the first error that applies. Under `jit` it comes when the program runs."""
+    for message, applies in faults.items():
+        if is_traced(applies):
+            result = eqx.error_if(result, applies, message)
+        elif applies:
+            raise ValueError(message)
     return result

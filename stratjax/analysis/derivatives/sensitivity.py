@@ -5,13 +5,17 @@ Dφ and D1 at a draw. docs/method.md derives them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
+from stratjax.analysis import well_labels
+from stratjax.analysis.evaluate import Quantity
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import dot, normalise, reciprocal
 from stratjax.geometry.traits import Backend
@@ -42,12 +46,12 @@ class Sensitivity(NamedTuple):
     is_on: Array
 
 
-def vary(function: Any, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Array], Any]]:
+def vary(function: PyTree, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Array], PyTree]]:
     """The marked leaves as one vector, and the function for another such vector."""
     leaves, structure = jax.tree.flatten(function)
     vector, unravel = ravel_pytree([leaf for leaf, mark in zip(leaves, marks, strict=True) if mark])
 
-    def rebuild(other: Array) -> Any:
+    def rebuild(other: Array) -> PyTree:
         supply = iter(unravel(other))
         pairs = zip(leaves, marks, strict=True)
         return jax.tree.unflatten(
@@ -57,15 +61,14 @@ def vary(function: Any, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Array
     return vector, rebuild
 
 
-def outputs(fn: Callable[..., Any], x: Array, labels: Array) -> Array:
+def outputs(fn: Quantity, x: Array, labels: Array) -> Array:
     """φ's entries, and then 1."""
-    leaves = [*jax.tree.leaves(fn(x, labels)), 1]
+    with jax.default_matmul_precision("highest"):
+        leaves = [*jax.tree.leaves(fn(x, labels)), 1]
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, x.dtype)) for leaf in leaves])
 
 
-def sensitivity(
-    kernel: Kernel, fn: Callable[..., Any], varied: Varied, state: State
-) -> Sensitivity:
+def sensitivity(kernel: Kernel, fn: Quantity, varied: Varied, state: State) -> Sensitivity:
     model, (x, labels) = kernel.model, state
     phi = outputs(fn, x, labels)
     nothing = jnp.zeros((len(phi), 0), x.dtype)
@@ -76,13 +79,11 @@ def sensitivity(
         by_shape, moves, distances = _by_shape(
             model, fn, varied.constraints, state, kernel.layout.traits.backend
         )
-        moves &= ~wells(model.strata)  # which bound nothing
+        moves &= ~wells(model.strata)  # a well is no boundary
         unsampled = moves & _is_unsampled(model, state)
         is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * jnp.min(kernel.strides))
     if any(varied.log_density):
-        theta, density = vary(model.log_density, varied.log_density)
-        score = jax.grad(lambda t: log_weight(Model(None, density(t)), x, labels))(theta)
-        by_density = phi[:, None] * score.astype(x.dtype)[None]
+        by_density = _by_density(model, fn, varied.log_density, state)
     if any(varied.fn):
         theta, function = vary(fn, varied.fn)
         differentiate = jax.jacfwd if len(theta) < len(phi) else jax.jacrev
@@ -91,8 +92,29 @@ def sensitivity(
     return Sensitivity(by_shape, by_density, by_fn, unsampled, is_near, is_on)
 
 
+def _by_density(model: Model, fn: Quantity, marks: tuple[bool, ...], state: State) -> Array:
+    """Dφ, which is φ times the score."""
+    (x, labels), (theta, density) = state, vary(model.log_density, marks)
+
+    def score_of(log_f: Callable[[Model, Array, Array], Array]) -> Array:
+        def at(t: Array) -> Array:
+            return log_f(eqx.tree_at(lambda m: m.log_density, model, density(t)), x, labels)
+
+        return jax.grad(at)(theta).astype(x.dtype)[None]
+
+    phi, score = outputs(fn, x, labels)[:, None], score_of(log_weight)
+    if not well_labels.can_sum(model, x.shape):
+        return phi * score
+    # A shallow well is seldom labelled as bonded, and its score is then huge, so the draws may
+    # miss that term. Given x, the score has the mean `summed`, and the rest of it matters only
+    # to the part of φ that depends on those labels.
+    summed = score_of(well_labels.log_marginal)
+    baseline = outputs(fn, x, well_labels.likeliest(model, x, labels))[:, None]
+    return phi * summed + jnp.where(phi != baseline, (phi - baseline) * (score - summed), 0)
+
+
 def _by_shape(
-    model: Model, fn: Callable[..., Any], marks: tuple[bool, ...], state: State, backend: Backend
+    model: Model, fn: Quantity, marks: tuple[bool, ...], state: State, backend: Backend
 ) -> tuple[Array, Array, Array]:
     """Dφ, which boundaries move relative to the draw, and how far off each is.
 
@@ -130,7 +152,8 @@ def _by_shape(
     curvatures = jnp.where(active, laplacians * scales, 0)
     phi, log_f = weighted(point, labels)
     boundary = _boundary_terms(model, labels, log_f, lambda other: weighted(point, other))
-    # Over the slope within the larger stratum, or its square under the delta measure.
+    # The boundary term is divided by the function's slope within the larger stratum, or by its
+    # square under the delta measure.
     share = jnp.diagonal(inverse) ** -0.5
     exposure = share if model.measure == "surface" else share**2 * norms
 

@@ -17,6 +17,7 @@ class Mixture(NamedTuple):
     sizes: np.ndarray  # the draws of each run
     log_density: np.ndarray  # at each draw, scaled so that the first run's Z is 1
     shares: np.ndarray  # (draws, runs): the chance that each run made the draw
+    offsets: np.ndarray  # added to each run's log density, they give its term of the mixture
 
     @property
     def curvature(self) -> np.ndarray:
@@ -39,7 +40,7 @@ class Mixture(NamedTuple):
         return np.exp(log_weights - log_z), log_z
 
     def influence(self, terms: np.ndarray) -> np.ndarray:
-        """Each draw's effect on a weighted sum: its term, and its pull on the constants."""
+        """Each draw's effect on a weighted sum: directly, and through MBAR's constants."""
         shares, flat = self.shares[:, 1:], terms.reshape(len(terms), -1)
         response = np.linalg.pinv(self.curvature[1:, 1:]) @ (shares.T @ flat)
         return terms + (shares @ response).reshape(terms.shape)
@@ -49,12 +50,13 @@ def solve(log_f: np.ndarray, sizes: np.ndarray) -> Mixture:
     """`log_f[n, k]` is run k's unnormalised log density at draw n of all the runs."""
 
     def mixture(log_z: np.ndarray) -> tuple[Mixture, float]:
-        terms = log_f + np.log(sizes) - (log_z - log_z[0])
+        offsets = np.log(sizes) - (log_z - log_z[0])
+        terms = log_f + offsets
         log_density = logsumexp(terms, axis=1)
         shares = np.exp(terms - log_density[:, None])
         # The convex function whose minimum solves MBAR's equations.
         objective = log_density.sum() + sizes @ (log_z - log_z[0])
-        return Mixture(sizes, log_density, shares), objective
+        return Mixture(sizes, log_density, shares, offsets), objective
 
     # Taking out each density's typical size makes the start independent of constants.
     log_z = np.array([np.median(column[np.isfinite(column)]) for column in log_f.T])

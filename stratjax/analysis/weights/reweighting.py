@@ -1,10 +1,9 @@
 """Estimates at other parameters, from one run or from several at once (MBAR)."""
 
 import dataclasses
-import functools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,32 +11,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
+from stratjax.analysis import well_labels
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
-from stratjax.analysis.doubts import announce
+from stratjax.analysis.doubts import announce, not_finite_warning, tail_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.analysis.evaluate import evaluate
+from stratjax.analysis.evaluate import Quantity, evaluate
 from stratjax.analysis.weights import mbar
+from stratjax.analysis.weights.coverage import Coverage, LogDensity, different_space
 from stratjax.model.closures import hoist_closures
-from stratjax.model.contacts import contacts_of
-from stratjax.model.model import Model, log_weight, values
+from stratjax.model.model import Model, log_weight
 from stratjax.model.packing import flatten, model_on_vectors, pack
-from stratjax.model.parameters import jit, prepare
+from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.running.plan import model_of
+from stratjax.series.tails import heavy_tail
 from stratjax.tracing.sparsity import dependencies
 
 _FEWEST_EFFECTIVE_DRAWS = 100
 _FEWEST_FOR_AN_ERROR = 5
-_MOST_TRIED = 1000  # switches, each of which costs a whole density
 _MOST_LABELS = 2**23  # in one batch
+
+
+class _Pool(NamedTuple):
+    """The runs as one distribution, either with the labels of wells or summed over them."""
+
+    sums_wells: bool
+    log_f: LogDensity
+    mixture: mbar.Mixture
+    coverage: Coverage
+
+    @property
+    def warning(self) -> str | None:
+        if self.mixture.least_overlap >= _FEWEST_EFFECTIVE_DRAWS:
+            return None
+        return (
+            f"The runs share only about {self.mixture.least_overlap:.0f} draws across "
+            "their widest gap, too few to join them. Add a run in between."
+        )
 
 
 class Reweighter:
     """Runs of models that differ only in `log_density`, pooled to stand in for others.
 
-    With several runs the weights are those of MBAR (Shirts and Chodera, 2008).
+    With several runs the weights are those of MBAR (Shirts and Chodera, 2008). A model
+    that has weight where the runs could not go is refused.
     """
 
     def __init__(self, runs: Draws | Sequence[Draws]):
@@ -55,47 +75,53 @@ class Reweighter:
                 )
             self._check_same_space(model, None)
         self._shapes = [(len(run.state.labels), run.num_draws) for run in self._runs]
-        log_f = np.stack([self._log_density(model) for model in self._models], axis=1)
-        self._mixture = mbar.solve(log_f, np.prod(self._shapes, axis=1))
-        self._gap = None
-        if self._mixture.least_overlap < _FEWEST_EFFECTIVE_DRAWS:
-            self._gap = (
-                f"The runs share only about {self._mixture.least_overlap:.0f} draws across "
-                "their widest gap, too few to join them. Add a run in between."
-            )
-            warnings.warn(self._gap, stacklevel=2)
+        self._pools: dict[bool, _Pool] = {}
+        if warning := self._pool(self._models[0]).warning:
+            warnings.warn(warning, stacklevel=2)
 
-    def estimate(self, model: Model, fn: Callable[..., Any]) -> Estimate:
+    def estimate(self, model: Model, fn: Quantity) -> Estimate:
         """The mean of `fn(x, labels)` under `model`, with its error.
 
         Warns if the weights leave too few effective draws to trust.
         """
-        weights, _, doubt = self._weights(model)
+        model = self._adopt(model)
+        pool, weights, _, warning = self._weights(model)
 
         def estimate_leaf(*parts: np.ndarray) -> Estimate:
             draws = np.concatenate([part.reshape(-1, *part.shape[2:]) for part in parts])
             column = weights.reshape(-1, *[1] * (draws.ndim - 1))
             draws = np.where(column > 0, draws, 0)
             value = (column * draws).sum(axis=0)
-            stderr, rhat = self._error(column * (draws - value))
+            if not np.isfinite(value).all():
+                unknown = np.full_like(value, np.nan)
+                return Estimate(value, unknown, unknown, unknown, not_finite_warning([draws[None]]))
+            terms = column * (draws - value)
+            stderr, rhat = self._error(pool, terms)
             with np.errstate(divide="ignore", invalid="ignore"):
                 ess = (column * (draws - value) ** 2).sum(axis=0) / stderr**2
-            return Estimate(value, stderr, ess, rhat)
+            tail = tail_warning(terms[None], terms.mean(axis=0), terms.std(axis=0))
+            return Estimate(value, stderr, ess, rhat, tail)
 
-        found = gather(estimate_leaf, *(run.evaluate(fn) for run in self._runs))
-        return announce(dataclasses.replace(found, warning=doubt))
+        def evaluate_run(index: int, run: Draws) -> PyTree:
+            if not pool.sums_wells or not callable(fn):
+                return run.evaluate(fn)
+            kept = run._kept, self._seeds(index)
+            return evaluate(Partial(_with_new_labels, model, fn), kept, run._require_labels())
+
+        found = gather(estimate_leaf, *(evaluate_run(*each) for each in enumerate(self._runs)))
+        return announce(dataclasses.replace(found, warning=warning or found.warning))
 
     def log_z(self, model: Model) -> Estimate:
         """The log of `model`'s normalising constant over that of the first run."""
-        weights, log_z, doubt = self._weights(model)
-        stderr, rhat = self._error(weights)
-        effective = self._effective_draws(weights)
-        # The error's formula takes for granted the very overlap that is missing.
-        if min(effective, self._mixture.least_overlap) < _FEWEST_FOR_AN_ERROR:
+        pool, weights, log_z, warning = self._weights(self._adopt(model))
+        stderr, rhat = self._error(pool, weights)
+        effective = mbar.effective_draws(weights, self._shapes)
+        # The formula for the error assumes the overlap, so it cannot show a lack of it.
+        if min(effective, pool.mixture.least_overlap) < _FEWEST_FOR_AN_ERROR:
             stderr = np.asarray(np.inf)
-        return announce(Estimate(log_z, stderr[()], effective, rhat, doubt))
+        return announce(Estimate(log_z, stderr[()], effective, rhat, warning))
 
-    def mean(self, model: Model, fn: Callable[..., Any], *, assume_smooth: bool = False) -> Any:
+    def mean(self, model: Model, fn: Quantity, *, assume_smooth: bool = False) -> PyTree:
         """The value of `estimate`, for `jit`, `vmap` and `grad`.
 
         Derivatives reach the parameters of `log_density` and of `fn`, on the terms of
@@ -106,13 +132,27 @@ class Reweighter:
         draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
         model, fn = hoist_closures(self._adopt(model), fn, state.position, draw)
         zero = _guard_derivative(model, fn, state, draw, assume_smooth)
+        arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+        fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        zero, pool = self._check_same_space(fixed, zero), self._pool(model)
+        zero = refuse(pool.coverage.faults(fixed), zero)
         log_f, results = [], []
-        for run in self._runs:
-            x, kept, labels = self._flat_draws(run, model)
-            log_f.append(_map_draws(Partial(log_weight, model), x, labels))
-            results.append(_map_draws(fn, kept, labels))
-        pooled = self._check(model, jnp.concatenate(log_f) + zero)
-        weights = jax.nn.softmax(pooled - self._mixture.log_density.astype(pooled.dtype))
+        for index, run in enumerate(self._runs):
+            draws = (
+                self._positions(run, model),
+                run._kept,
+                self._seeds(index),
+                run._require_labels(),
+            )
+            x, kept, seeds, labels = jax.tree.map(jnp.asarray, _flatten_chains(draws))
+            log_f.append(_map_draws(Partial(pool.log_f, model), x, labels))
+            results.append(
+                _map_draws(Partial(_with_score, model, fn), (x, seeds), labels)
+                if pool.sums_wells
+                else _map_draws(fn, kept, labels)
+            )
+        pooled = jnp.concatenate(log_f) + zero
+        weights = jax.nn.softmax(pooled - pool.mixture.log_density.astype(pooled.dtype))
 
         def average(*parts: Array) -> Array:
             draws = jnp.concatenate(parts).astype(weights.dtype)
@@ -120,6 +160,40 @@ class Reweighter:
             return jnp.tensordot(weights, draws, 1, precision="highest")
 
         return jax.tree.map(average, *results)
+
+    def _pool(self, model: Model) -> _Pool:
+        """A well's labels have no support outside it, so they are summed out where possible."""
+        shape = self._runs[0]._flat_state.position.shape[1:]
+        sums_wells = all(well_labels.can_sum(each, shape) for each in (model, *self._models))
+        if sums_wells not in self._pools:
+            # The runs are concrete, even if this is first needed under `jit`.
+            with jax.core.eval_context():
+                self._pools[sums_wells] = self._make_pool(sums_wells)
+        return self._pools[sums_wells]
+
+    def _make_pool(self, sums_wells: bool) -> _Pool:
+        log_f = well_labels.log_marginal if sums_wells else log_weight
+        columns = [self._log_density(log_f, model) for model in self._models]
+        mixture = mbar.solve(np.stack(columns, axis=1), np.prod(self._shapes, axis=1))
+        draws = [
+            _flatten_chains(State(self._positions(run, model), run._require_labels()))  # type: ignore[arg-type]
+            for run, model in zip(self._runs, self._models, strict=True)
+        ]
+        coverage = Coverage(
+            self._models,
+            log_f,
+            mixture.offsets,
+            draws,
+            sums_wells=sums_wells,
+            has_positions=all(run.positions is not None for run in self._runs),
+        )
+        return _Pool(sums_wells, log_f, mixture, coverage)
+
+    def _seeds(self, index: int) -> np.ndarray:
+        """For each draw of one run, a number that no other draw of any run has."""
+        sizes = np.prod(self._shapes, axis=1)
+        numbers = sizes[:index].sum() + np.arange(sizes[index])
+        return numbers.astype(np.uint32).reshape(self._shapes[index])
 
     def _adopt(self, model: Model) -> Model:
         return model_on_vectors(
@@ -142,79 +216,79 @@ class Reweighter:
             )
         return np.broadcast_to(np.asarray(x), (*labels.shape[:2], *x.shape))
 
-    def _flat_draws(self, run: Draws, model: Model) -> Any:
-        draws = (self._positions(run, model), run._kept, run._require_labels())
-        return jax.tree.map(lambda a: jnp.asarray(a.reshape(-1, *a.shape[2:])), draws)
-
-    def _log_density(self, model: Model) -> np.ndarray:
+    def _log_density(self, log_f: LogDensity, model: Model) -> np.ndarray:
         each = [
-            evaluate(Partial(log_weight, model), self._positions(run, model), run._require_labels())
+            evaluate(Partial(log_f, model), self._positions(run, model), run._require_labels())
             for run in self._runs
         ]
-        return np.concatenate([log_f.ravel() for log_f in each]).astype(float)
+        return np.concatenate([found.ravel() for found in each]).astype(float)
 
-    def _weights(self, model: Model) -> tuple[np.ndarray, float, str | None]:
-        model = self._adopt(model)
-        self._check(model, None)
-        weights, log_z = self._mixture.weights(self._log_density(model))
-        effective = self._effective_draws(weights)
-        doubts = [self._gap, *(run._background.doubt for run in self._runs)]
+    def _weights(self, model: Model) -> tuple[_Pool, np.ndarray, float, str | None]:
+        """The pool, the normalised weights, log Z, and any warning."""
+        self._check_same_space(model, None)
+        pool = self._pool(model)
+        log_f = self._log_density(pool.log_f, model)
+        refuse(pool.coverage.faults(model), None)
+        weights, log_z = pool.mixture.weights(log_f)
+        effective = mbar.effective_draws(weights, self._shapes)
+        found = [pool.warning, *(run._background.doubt for run in self._runs)]
+        if k := heavy_tail(weights[None], weights.mean(), weights.std()):
+            found.append(
+                f"The weights have a heavy tail (Pareto k is {k:.2f}), so this model reaches "
+                "further than the draws. Sample a broader model, or add a run nearer to this one."
+            )
         if not effective >= _FEWEST_EFFECTIVE_DRAWS:
-            doubts.insert(
+            found.insert(
                 0,
                 f"The weights have an effective sample size of about {effective:.0f}, so the "
                 "estimate and its error are unreliable. Add a run nearer to this model.",
             )
-        return weights, log_z, next(filter(None, doubts), None)
+        return pool, weights, log_z, next(filter(None, found), None)
 
-    def _error(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return mbar.error_of_sum(self._mixture.influence(terms), self._shapes)
+    def _error(self, pool: _Pool, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mbar.error_of_sum(pool.mixture.influence(terms), self._shapes)
 
-    def _effective_draws(self, weights: np.ndarray) -> float:
-        return mbar.effective_draws(weights, self._shapes)
-
-    def _check_same_space(self, model: Model, result: Any) -> Any:
-        first, x = self._models[0], self._runs[0]._flat_state.position[:8]
-        ours, theirs = _values_at(first, x), _values_at(model, x)
-        is_same: Any = (model.measure, model.strata, ours.shape) == (
-            first.measure,
-            first.strata,
-            theirs.shape,
-        )
-        if is_same:
-            slack = 100 * jnp.finfo(ours.dtype).eps * jnp.nanmax(jnp.abs(ours), initial=0)
-            is_same = jnp.allclose(theirs, ours, rtol=0, atol=slack, equal_nan=True)
-        return refuse(
-            jnp.logical_not(is_same),
-            result,
-            "The models differ in their constraints, strata or measure, and only "
-            "log_density can be reweighted. Sample the new model.",
-        )
-
-    def _check(self, model: Model, result: Any) -> Any:
-        """Also look one jump away from the runs for a stratum that only `model` weights."""
-        arrays, rest = eqx.partition(model, eqx.is_inexact_array)
-        model = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        result = self._check_same_space(model, result)
-        states = jax.tree.map(
-            lambda *a: jnp.concatenate([s[:8] for s in a]), *(r._flat_state for r in self._runs)
-        )
-        is_sampled = functools.reduce(
-            jnp.logical_or, (_has_weight_nearby(m, *states) for m in self._models)
-        )
-        return refuse(
-            jnp.any(_has_weight_nearby(model, *states) & ~is_sampled),
-            result,
-            "This model gives weight to strata that have none in any run, as when a "
-            "stickiness was 0. Add a run that visits them.",
-        )
+    def _check_same_space(self, model: Model, result: PyTree) -> PyTree:
+        positions, labels = self._runs[0]._flat_state
+        count = max(_MOST_LABELS // max(labels.shape[1], 1) // 2, 1)
+        return refuse(different_space(self._models[0], model, positions[:count]), result)
 
 
-def _map_draws(function: Callable[..., Any], kept: Any, labels: Array) -> Any:
-    """In batches if the labels are many, and with nothing of theirs kept for a derivative."""
+def _flatten_chains(draws: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), draws)
 
-    def one(draw: tuple[Any, Array]) -> Any:
-        return function(draw[0], draw[1].astype(jnp.int32))
+
+def _new_labels(model: Model, x: Array, seed: Array, labels: Array) -> Array:
+    uniforms = jax.random.uniform(jax.random.key(seed), labels.shape, x.dtype)
+    return well_labels.redraw(model, x, labels, uniforms)
+
+
+def _with_new_labels(
+    model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array
+) -> PyTree:
+    """`fn`, with the labels of wells drawn under `model`. `draw` is a position and a seed."""
+    return fn(draw[0], _new_labels(model, *draw, labels))
+
+
+def _with_score(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
+    """The same, plus a zero whose derivative accounts for the probability of those labels."""
+    x, labels = draw[0], _new_labels(model, *draw, labels)
+    log_p = log_weight(model, x, labels) - well_labels.log_marginal(model, x, labels)
+    zero = jnp.where(jnp.isfinite(log_p), log_p - jax.lax.stop_gradient(log_p), 0)
+
+    def add_score(value: Array, baseline: Array) -> Array:
+        value, baseline = jnp.asarray(value, x.dtype), jnp.asarray(baseline, x.dtype)
+        return value + jax.lax.stop_gradient(value - baseline) * zero
+
+    return jax.tree.map(add_score, fn(x, labels), fn(x, well_labels.likeliest(model, x, labels)))
+
+
+def _map_draws(function: Quantity, kept: PyTree, labels: Array) -> PyTree:
+    """If the labels are many: in batches, each recomputed for a derivative to save memory."""
+
+    def one(draw: tuple[PyTree, Array]) -> PyTree:
+        with jax.default_matmul_precision("highest"):
+            return function(draw[0], draw[1].astype(jnp.int32))
 
     if labels.size <= _MOST_LABELS:
         return jax.vmap(one)((kept, labels))
@@ -223,12 +297,14 @@ def _map_draws(function: Callable[..., Any], kept: Any, labels: Array) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _guard_derivative(model: Model, fn: Any, state: State, draw: Any, assume_smooth: bool) -> Array:
+def _guard_derivative(
+    model: Model, fn: Quantity, state: State, draw: PyTree, assume_smooth: bool
+) -> Array:
     return jnp.zeros((), state.position.dtype)
 
 
 @_guard_derivative.def_jvp
-def _check_derivative(primals: Any, tangents: Any) -> Any:
+def _check_derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, None]:
     model, fn, state, draw, assume_smooth = primals
     varied, _ = varied_leaves(model, fn, *tangents[:2])
     if any(varied.constraints):
@@ -239,25 +315,3 @@ def _check_derivative(primals: Any, tangents: Any) -> Any:
     if not assume_smooth:
         refuse_jumps(model, fn, varied, state, draw)
     return jnp.zeros((), state.position.dtype), None
-
-
-@jit
-def _values_at(model: Model, positions: Array) -> Array:
-    return jax.vmap(lambda x: values(model, 1.01 * x))(positions)
-
-
-@jit
-def _has_weight_nearby(model: Model, positions: Array, labels: Array) -> Array:
-    contacts = contacts_of(model, positions.shape[1:])
-    if contacts is not None and labels.shape[1] > _MOST_TRIED:
-        return contacts.kappa[None] > 0
-
-    def around(x: Array, labels: Array) -> Array:
-        gains, loses = model.strata.neighbours(labels)
-        choices = jnp.diag(gains | loses)
-        others = jax.lax.map(
-            lambda c: log_weight(model, x, model.strata.destination(labels, c)), choices
-        )
-        return others > -jnp.inf
-
-    return jax.vmap(around)(positions, labels)

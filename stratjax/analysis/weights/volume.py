@@ -7,7 +7,6 @@ the manifold, over time spent at each of those points, is its volume.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 from scipy.linalg import null_space
 
 from stratjax.analysis.diagnostics.health import warnings_for
@@ -24,6 +25,7 @@ from stratjax.geometry.interface import dot
 from stratjax.model.arguments import as_key, as_position
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, count_functions, values
+from stratjax.model.state import State
 from stratjax.model.strata import Rules, Table
 from stratjax.running.plan import Options, make_plan
 from stratjax.start.problem import make_start
@@ -72,11 +74,11 @@ def _log_rung_weight(steps: Array, x: Array, labels: Array) -> Array:
 
 
 def volume(
-    key: Any,
-    equations: Callable[[Array], Any] | None,
-    position: Any,
+    key: Array,
+    equations: Callable[[Array], PyTree] | None,
+    position: ArrayLike,
     *,
-    inequalities: Callable[[Array], Any] | None = None,
+    inequalities: Callable[[Array], PyTree] | None = None,
     num_chains: int = 128,
     num_draws: int = 2000,
     thin: int = 5,
@@ -101,14 +103,14 @@ def volume(
     rest = np.tile([EQUALITY] * num_equal + [INEQUALITY] * num_above, (dimension + 1, 1))
     table = np.hstack([rungs, rest]).astype(int)
 
-    def climb(number: int, steps: np.ndarray, begin: Any, options: Options) -> Draws:
+    def climb(number: int, steps: np.ndarray, begin: Array | State, options: Options) -> Draws:
         weight = Partial(_log_rung_weight, jnp.asarray(steps, start.dtype))
         model = Model(Partial(_ladder, slices, shape), weight, strata=Table(table))
         return draw_quietly(make_plan(jax.random.fold_in(key, number), model, begin, options))
 
     # A slice divides the volume by about the manifold's width.
     steps = np.full(dimension, np.log(float(jnp.abs(start).max()) or 1))
-    begin: Any = start
+    begin: Array | State = start
     options = Options(table[-1], num_chains, 100, 500, 5)
     for number in range(1, _MOST_ROUNDS):
         run = climb(number, steps, begin, options)
@@ -146,7 +148,7 @@ def _rung(run: Draws, dimension: int) -> np.ndarray:
 
 
 def _corrections(visits: np.ndarray) -> np.ndarray:
-    """To the log weight of each slice. Unvisited rungs follow the nearest visited."""
+    """To the log weight of each slice. Those of unvisited rungs are interpolated."""
     is_seen = visits[:-1] + visits[1:] > 0
     ratios = np.log((visits[:-1] + 1) / (visits[1:] + 1))
     numbers = np.arange(len(ratios))

@@ -1,0 +1,231 @@
+"""Convergence diagnostics that run inside a traced program, for `expectation`.
+
+No draws are kept there. The run is cut into chunks, and each leaves one row for each chain: the
+means of `fn` and of the gradient's terms over the chunk, and the state at its end. So the cost
+does not grow with the number of steps.
+
+Chains pass if each has mixed, which R-hat tests. Many short chains pass too if warm-up outlasted
+their autocorrelation, since their spread then gives a true error. Their mean may not drift.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+from scipy.special import fdtri, ndtri, stdtrit
+
+from stratjax.analysis.derivatives.sensitivity import Sensitivity
+from stratjax.kernels.kernel import Kernel
+from stratjax.model.arguments import is_traced
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import log_weight
+from stratjax.model.state import State
+from stratjax.series.rhat import MANY_CHAINS
+from stratjax.tuning.symmetry import Symmetry, planes, without_drift
+from stratjax.tuning.watch import chain_stride
+
+NUM_BLOCKS = 16  # the chunks into which the draws are cut
+
+# The chance that a healthy call fails a test. An optimiser makes thousands of calls.
+_FALSE_ALARMS = 1e-4
+_MOST_ENTRIES = 16  # of each kind of quantity
+_HIGH_CORRELATIONS = 0.4, 0.25  # at the shorter lag and at the longer
+_FEWEST_BLOCKS = 8  # for R-hat
+
+_RUN_LONGER = (
+    "Raise num_warmup and thin, and pass the bare model so that its steps are tuned. Or run "
+    "sample with target_ess=400, and pass on its run.kernel, run.state and run.thin."
+)
+
+Trace = Float[Array, "chunks chains entries"]
+
+
+class Diagnostics(NamedTuple):
+    """What `expectation` found of its chains. Each field is a scalar array.
+
+    The first three are the worst over `fn`, the terms of the gradient if one was taken, the log
+    density, the labels and the coordinates.
+
+    Attributes:
+        correlation: The autocorrelation over a quarter of warm-up, or one block if that is
+            longer. It is NaN below 16 chains.
+        drift: From the first to the last quarter of the draws, in standard errors.
+        rhat: The split R-hat of 16 blocks of draws.
+        is_mixed: Whether `correlation` or `rhat` passed its test.
+        is_stationary: Whether `drift` passed its test.
+        is_finite: Whether `fn` was finite at every draw.
+        has_changed: False if `fn` counts events, and was the same at every draw.
+        is_refused: Whether an error applies. With `callbacks=False` the result is then NaN.
+    """
+
+    correlation: Float[Array, ""]
+    drift: Float[Array, ""]
+    rhat: Float[Array, ""]
+    is_mixed: Bool[Array, ""]
+    is_stationary: Bool[Array, ""]
+    is_finite: Bool[Array, ""]
+    has_changed: Bool[Array, ""]
+    is_refused: Bool[Array, ""]
+
+    @property
+    def is_trusted(self) -> Bool[Array, ""]:
+        passed = self.is_mixed & self.is_stationary & self.is_finite & self.has_changed
+        return passed & ~self.is_refused
+
+    @property
+    def warning(self) -> str | None:
+        """None, or what is wrong and its cure. For a batch, that of the first that failed."""
+        batch = Diagnostics(*map(np.ravel, self))  # type: ignore[arg-type]
+        if batch.is_trusted.all():
+            return None
+        found = Diagnostics(*(field[batch.is_trusted.argmin()] for field in batch))
+        if found.is_refused:
+            return "The result is NaN. Call again without callbacks=False to see the error."
+        if not found.is_finite:
+            return "fn is NaN or infinite at some draws. Define it wherever the chains go."
+        if not found.is_stationary:
+            return (
+                f"The mean over all chains still drifts from the start, by {found.drift:.1f} "
+                f"standard errors. {_RUN_LONGER}"
+            )
+        if found.is_mixed:
+            return (
+                "fn never changed, so neither its error nor its gradient is known. Unless it is a "
+                "constant, run longer or weight the states in which it differs."
+            )
+        if np.isnan(found.correlation) and np.isnan(found.rhat):
+            return (
+                "There are too few draws to tell whether the chains have mixed. Raise num_draws "
+                f"to {_FEWEST_BLOCKS}, or num_chains to {MANY_CHAINS}."
+            )
+        evidence = f"R-hat is {found.rhat:.2f}"
+        if np.isnan(found.rhat):
+            evidence = f"their autocorrelation is still {found.correlation:.2f}"
+        return f"The chains have not mixed: {evidence}. {_RUN_LONGER}"
+
+
+def watch(
+    kernel: Kernel, symmetry: Symmetry, states: State, means: tuple[Array, Sensitivity | None]
+) -> Float[Array, "chains entries"]:
+    """One chunk's row of the trace."""
+    stride = chain_stride(len(states.position))
+    (x, labels), (phi, found) = jax.tree.map(lambda a: a[::stride], (states, means))
+    held = (labels == EQUALITY).astype(x.dtype)
+    # One chain at a time: a batch of the density's LAPACK calls can deadlock.
+    log_f = lax.map(lambda state: log_weight(kernel.model, *state), (x, labels))
+    quantities = [phi[:, :-1], held.sum(axis=1), log_f]
+    if found is not None:
+        quantities += [jnp.concatenate(found[:3], axis=2)]
+    # A fluid has mixed long before each pair has met, or each sphere has been everywhere.
+    if not kernel.is_local:
+        quantities += [held, _coordinates(x, symmetry)]
+    columns = [each.reshape(len(x), each.size // len(x)) for each in quantities]
+    return jnp.hstack([c[:, :: max(-(-c.shape[1] // _MOST_ENTRIES), 1)] for c in columns])
+
+
+def _coordinates(x: Array, symmetry: Symmetry) -> Array:
+    """Without the drift and rotation of a free cluster, which never mix."""
+    flat = without_drift(x.reshape(len(x), -1), x.shape[1:], symmetry)
+    if not planes(x.shape[1:]):
+        return flat
+    arms = ((x - x.mean(axis=1, keepdims=True)) ** 2).sum(axis=2, keepdims=True)
+    return jnp.where(jnp.any(symmetry.turns), arms, flat.reshape(x.shape))
+
+
+def diagnose(
+    trace: Trace, steps: Float[Array, " chunks"], num_blocks: int, means: Array, counts_events: bool
+) -> Diagnostics:
+    """The last `num_blocks` chunks are the draws. `means` has each chain's means of `fn`."""
+    num_chains, num_tests = trace.shape[1:]
+    # An entry that varies by rounding alone, or is not finite, says nothing about mixing.
+    high, low = trace[-num_blocks:].max(axis=(0, 1)), trace[-num_blocks:].min(axis=(0, 1))
+    varies = high - low > 300 * jnp.finfo(trace.dtype).eps * jnp.maximum(high, -low)
+    trace = jnp.where(varies[None, None], (trace - low[None, None]) / (high - low)[None, None], 0)
+    blocks, level = trace[-num_blocks:], 1 - _FALSE_ALARMS / num_tests
+
+    rhat, is_mixed = _split_rhat(blocks, level)
+    correlation = drift = jnp.full((), jnp.nan, trace.dtype)
+    is_stationary = jnp.asarray(True)
+    if num_chains >= MANY_CHAINS:
+        correlation, has_forgotten = _correlation(trace, steps, num_blocks, level)
+        is_mixed |= has_forgotten
+    if num_chains > 1 and num_blocks > 1:
+        drift, is_stationary = _drift(blocks, level)
+    has_changed = (means != means[:1]).any() | (not counts_events or len(means) == 1)
+    flags = is_mixed, is_stationary, jnp.isfinite(means).all(), has_changed, jnp.asarray(False)
+    return Diagnostics(correlation, drift, rhat, *flags)
+
+
+def _correlation(trace: Trace, steps: Array, num_blocks: int, level: float) -> tuple[Array, Array]:
+    """The correlation across chains between chunks a lag apart, and whether it is low enough.
+
+    Over a quarter of warm-up it must have fallen to about 1/e. Over half of the run it must be
+    gone, or some chains are stuck apart from the others.
+    """
+    ends = jnp.cumsum(steps)
+    warmup, block = steps[:-num_blocks].sum(), steps[-1]
+    # Clipped, so that a heavy tail neither hides a correlation nor makes one.
+    scores = _standardise(jnp.clip(_standardise(trace), -2, 2))
+
+    def test(lag: Array, highest: Array) -> tuple[Array, Array]:
+        earlier = (ends[None] <= ends[:, None] - lag).sum(axis=1, dtype=jnp.int32) - 1
+        weights = jnp.where((earlier >= 0) & (ends - lag >= warmup / 4), steps, 0)
+        products = (weights[:, None, None] * scores * scores[earlier]).sum(axis=0)
+        correlations = products.mean(axis=0) / jnp.maximum(weights.sum(), 1)
+        num_pairs = (len(products) - 3) * jnp.maximum(weights.sum() / jnp.maximum(lag, block), 1)
+        limit = jnp.maximum(jnp.tanh(float(ndtri(level)) / jnp.sqrt(num_pairs)), highest)
+        # A rare event that one chain saw twice is no evidence, so several chains must take part.
+        is_shared = products.sum(axis=0) > 2 * jnp.sqrt((products**2).sum(axis=0))
+        return correlations.max(), weights.any() & ~((correlations > limit) & is_shared).any()
+
+    lags = jnp.stack([jnp.maximum(warmup / 4, 0.75 * block), ends[-1] / 2])
+    found, passed = jax.vmap(test)(lags, jnp.array(_HIGH_CORRELATIONS, trace.dtype))
+    return found.max(), passed.all()
+
+
+def _drift(blocks: Trace, level: float) -> tuple[Array, Array]:
+    """Parts of equal length make the change symmetric, so the test suits skewed quantities."""
+    quarter, num_chains = max(len(blocks) // 4, 1), blocks.shape[1]
+    change = blocks[-quarter:].mean(axis=0) - blocks[:quarter].mean(axis=0)
+    error = change.std(axis=0, ddof=1) / math.sqrt(num_chains)
+    drift = (jnp.abs(change.mean(axis=0)) / (error + 1e-6)).max()
+    return drift, (drift < float(stdtrit(num_chains - 1, (1 + level) / 2))) | (
+        num_chains < MANY_CHAINS
+    )
+
+
+def _split_rhat(blocks: Trace, level: float) -> tuple[Array, Array]:
+    if len(blocks) < _FEWEST_BLOCKS:
+        return jnp.full((), jnp.nan, blocks.dtype), jnp.asarray(False)
+    half = len(blocks) // 2
+    halves = jnp.concatenate([blocks[:half], blocks[-half:]], axis=1)
+    within = halves.var(axis=0, ddof=1).mean(axis=0)
+    ratio = (half * halves.mean(axis=0).var(axis=0, ddof=1) / (within + 1e-12)).max()
+    # The ratio has Fisher's distribution if blocks are independent. Allow them some correlation.
+    limit = 1.5 * float(fdtri(halves.shape[1] - 1, halves.shape[1] * (half - 1), level))
+    return jnp.sqrt((half - 1 + ratio) / half), ratio < limit
+
+
+def _standardise(trace: Trace) -> Trace:
+    centred = trace - trace.mean(axis=1, keepdims=True)
+    return centred / (centred.std(axis=1, keepdims=True) + 1e-6)
+
+
+def announce(diagnostics: Diagnostics) -> None:
+    """Warn now, or from a traced program when it runs. Only a failure calls the host."""
+    if is_traced(diagnostics):
+        lax.cond(
+            diagnostics.is_trusted, lambda: None, lambda: jax.debug.callback(_warn, diagnostics)
+        )
+    else:
+        _warn(diagnostics)
+
+
+def _warn(diagnostics: Diagnostics) -> None:
+    if diagnostics.warning is not None:
+        warnings.warn(f"This expectation is not to be trusted. {diagnostics.warning}", stacklevel=2)

@@ -1,0 +1,367 @@
+"""Whether the draws of some runs cover another target.
+
+Weights cannot show this: where no draw can land there is no weight to look at. So the models
+themselves are compared, in the places that the runs leave out. For a pair potential that is
+every distance. For any other density it is each stratum next to a visited one, and the far side
+of each hard edge that bounds the draws.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float, PyTree
+
+from stratjax.analysis.derivatives.gradient_guards import Faults
+from stratjax.analysis.well_labels import log_parts
+from stratjax.model.cell import cell_of
+from stratjax.model.contacts import Contacts, contacts_of
+from stratjax.model.labels import INEQUALITY
+from stratjax.model.model import Model, values
+from stratjax.model.parameters import jit, pin
+from stratjax.model.state import State
+from stratjax.model.strata import Strata, binding, wells
+
+LogDensity = Callable[[Model, Array, Array], Array]
+
+_MOST_STATES, _MOST_LABELS = 1024, 2**23  # in a batch
+# Logs of densities, relative to a draw: no chain goes below the first, and a target has weight
+# worth counting above the second.
+_UNREACHED, _APPRECIABLE = -20, -10
+# The log of a weight, over the largest that the draws have, at which they have missed something.
+_OUTWEIGHS = 7
+# Along a line from a draw, in units of the spread of the draws.
+_DISTANCES = np.geomspace(2**-6, 2**3, 16)
+_BISECTIONS = 10
+_CLIFF = 5  # a fall in the log density, within the last bisection, that counts as a hard edge
+_NODES, _NODES_IN_A_WELL = 2**14, 2**10
+_MOST_MISSED = 1e-3  # of a pair's Boltzmann factor
+
+_DIFFERENT_SPACE = (
+    "The models differ in their constraints, strata, measure or box, and only log_density can "
+    "be reweighted. Sample the new model."
+)
+_NEW_STRATA = (
+    "This model gives weight to strata that have next to none in any run, as when a stickiness "
+    "was 0. Add a run that visits them."
+)
+_PAST_AN_EDGE = (
+    "This model has weight beyond a hard edge of the sampled density, where no draw can be. "
+    "Sample the model with the widest support, and reweight from that; or add a run of this one."
+)
+_NEW_DISTANCES = (
+    "This model gives weight to distances between spheres that the runs do not reach, as when a "
+    "core shrinks or a narrow well moves. Sample the potential with the smallest, softest core and "
+    "the widest well, and reweight from that; or add a run of this model. With Connected, the "
+    "sampled potential must also be negative wherever the new one is."
+)
+_NOT_INVARIANT = (
+    "The runs were recentred, and this model's density changes under that shift, so the draws do "
+    "not cover it. Sample a model that has no recentre, such as this one."
+)
+
+
+class _Probes(NamedTuple):
+    """States that the runs hardly reach. Each was found from one of the origins."""
+
+    states: State
+    origins: np.ndarray
+    log_mixture: np.ndarray
+    floors: np.ndarray  # the target's log density, over the origin's, below which each is ignored
+
+
+class Coverage:
+    """What is known of the support of some runs.
+
+    Args:
+        models: Those of the runs.
+        log_f: The density that is reweighted, which may sum over the labels of wells.
+        offsets: Added to each model's `log_f`, they give its term of the runs' mixture.
+        draws: Each run's, with one leading axis.
+        has_positions: False if the densities ignore the position, and `draws` hold a stand-in.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        log_f: LogDensity,
+        offsets: np.ndarray,
+        draws: Sequence[State],
+        *,
+        sums_wells: bool,
+        has_positions: bool,
+    ):
+        self._models, self._log_f, self._offsets = models, log_f, offsets
+        self._sums_wells, self._sizes = sums_wells, [len(each.labels) for each in draws]
+        self._batch = min(max(_MOST_LABELS // max(draws[0].labels.shape[1], 1), 8), _MOST_STATES)
+        rng = np.random.default_rng(0)
+        self._typical = [
+            _choose(each, rng.integers(len(each.labels), size=self._batch)) for each in draws
+        ]
+        # Half of the origins are typical, and the others stand for as many strata as they can.
+        typical, distinct = _join(self._typical), _join([_distinct(each) for each in draws])
+        halves = [
+            _choose(each, np.resize(rng.permutation(len(each.labels)), self._batch))
+            for each in (typical, distinct)
+        ]
+        self._origins = _join(halves)
+        self._densities = [self._batched(Partial(log_f, model)) for model in models]
+        self._at_origins = self._log_mixture(self._origins)
+        self._probes = {_NEW_STRATA: self._neighbours(rng)}
+        if has_positions:
+            self._probes[_PAST_AN_EDGE] = self._past_edges(rng)
+
+    def faults(self, model: Model) -> Faults:
+        """The reasons to refuse `model`, whose parameters may be traced."""
+        density = self._batched(Partial(self._log_f, model))
+        at_origins = density(self._origins)
+        heaviest = jnp.max(at_origins - self._at_origins.astype(at_origins.dtype))
+        at_origins = jnp.where(at_origins > -jnp.inf, at_origins, at_origins.max())
+        faults = self._of_spheres(model)
+        for message, (states, origins, log_mixture, floors) in self._probes.items():
+            if len(origins):
+                found = density(states)
+                is_heavy = found - log_mixture.astype(found.dtype) > heaviest + _OUTWEIGHS
+                matters = found - at_origins[origins] > floors.astype(found.dtype)
+                faults[message] = faults.get(message, False) | (is_heavy & matters).any()
+        if self._models[0].recentre is not None:
+            faults[_NOT_INVARIANT] = self._is_shifted(density)
+        return faults
+
+    def _batched(self, function: Callable[[Array, Array], PyTree]) -> Callable[[State], Array]:
+        """`function` for any number of states, as one compiled program."""
+        pinned = pin(function, *(jnp.asarray(leaf[0]) for leaf in self._origins))
+
+        def apply(states: State) -> Array:
+            count = len(states.labels)
+            batches = np.resize(np.arange(count), (-(-count // self._batch), self._batch))
+            return jnp.concatenate([_map(pinned, _choose(states, b)) for b in batches])[:count]
+
+        return apply
+
+    def _log_mixture(self, states: State) -> np.ndarray:
+        terms = np.array([density(states) for density in self._densities], float)
+        return np.logaddexp.reduce(
+            np.where(terms < np.inf, terms, -np.inf) + self._offsets[:, None]
+        )
+
+    def _neighbours(self, rng: np.random.Generator) -> _Probes:
+        """One jump from the visited strata. All are taken, unless there are thousands."""
+        strata, (x, labels) = self._models[0].strata, self._origins
+        firsts = np.unique(labels, axis=0, return_index=True)[1]
+        num_jumps = jax.eval_shape(strata.neighbours, labels[0]).gains.size
+        total, count = len(firsts) * num_jumps, 16 * self._batch * bool(num_jumps)
+        pairs = np.arange(total) if total <= count else rng.choice(total, count, replace=False)
+        origins, jumps = firsts[pairs // max(num_jumps, 1)], pairs % max(num_jumps, 1)
+        if not total:
+            return _Probes(_choose(self._origins, origins), origins, np.zeros(0), np.zeros(0))
+        states = State(x[origins], jax.device_get(_jump(strata, labels[origins], jumps)))
+        log_mixture = self._log_mixture(states)
+        # A stickiness has units, so none is too small to matter beside a weight of 0.
+        return _Probes(
+            states, origins, log_mixture, np.where(log_mixture > -np.inf, _APPRECIABLE, -np.inf)
+        )
+
+    def _past_edges(self, rng: np.random.Generator) -> _Probes:
+        """Follow lines from the draws, to where the sampled densities fall off a cliff."""
+        x, labels = _choose(self._origins, np.arange(self._batch))
+        flat, lines = x.reshape(len(x), -1), np.arange(len(x))
+        directions = flat[rng.permutation(lines)] - flat
+        # Every other line moves one variable, since a long line in many meets an edge at once.
+        directions[::2] *= (
+            np.arange(flat.shape[1]) == rng.integers(flat.shape[1], size=(len(x), 1))[::2]
+        )
+        directions *= rng.uniform(1, 2, (len(x), 1)) * rng.choice([-1, 1], (len(x), 1))
+
+        def along(distances: np.ndarray) -> State:
+            points = flat + distances[:, None] * directions
+            return State(points.reshape(x.shape).astype(x.dtype), labels)
+
+        def fall(distances: np.ndarray) -> np.ndarray:
+            return self._log_mixture(along(distances)) - self._at_origins[lines]
+
+        grid = np.append(0, _DISTANCES)[:, None] * np.ones(len(x))
+        falls = np.array([fall(row) for row in grid])
+        first = (falls < _UNREACHED).argmax(axis=0)
+        inner, outer = grid[np.maximum(first - 1, 0), lines], grid[first, lines]
+        for _ in range(_BISECTIONS):
+            middle = (inner + outer) / 2
+            is_out = fall(middle) < _UNREACHED
+            inner, outer = np.where(is_out, inner, middle), np.where(is_out, middle, outer)
+        is_cliff = fall(outer) < fall(inner) - _CLIFF
+        # The points further out count too, since the new support need not adjoin the old.
+        is_beyond = np.vstack([is_cliff, (falls == -np.inf) | ((falls < _UNREACHED) & is_cliff)])
+        found = np.flatnonzero(is_beyond)
+        states = _join(
+            [
+                _choose(along(row), np.flatnonzero(chosen))
+                for row, chosen in zip([outer, *grid], is_beyond, strict=True)
+            ]
+        )
+        if not len(found):
+            return _Probes(states, found, np.zeros(0), np.zeros(0))
+        kept = np.flatnonzero(self._batched(Partial(_is_inside, self._models[0]))(states))
+        log_mixture = self._log_mixture(states)[kept]
+        floors = np.full(len(kept), float(_APPRECIABLE))
+        return _Probes(_choose(states, kept), found[kept] % len(x), log_mixture, floors)
+
+    def _is_shifted(self, density: Callable[[State], Array]) -> Array:
+        """Whether the runs' `recentre` changes `density` by more than it rounds their own."""
+        (x, labels), recentre = _choose(self._origins, np.arange(8)), self._models[0].recentre
+        assert recentre is not None
+        far = x + 9 * np.abs(x).max()
+        states = (
+            State(far, labels),
+            State(
+                _map(pin(Partial(_recentred, recentre), far[0], labels[0]), State(far, labels)),
+                labels,
+            ),
+        )
+        new, old = (f(states[0]) - f(states[1]) for f in (density, self._densities[0]))
+        return (jnp.abs(new) > 0.01 + 10 * jnp.abs(old)).sum(dtype=jnp.int32) > len(x) // 2
+
+    def _of_spheres(self, model: Model) -> Faults:
+        """Models that were built from blocks say what they do at every distance."""
+        shape = self._origins.position.shape[1:]
+        new, *old = (contacts_of(each, shape) for each in (model, *self._models))
+        sampled = [each for each in old if each is not None]
+        if new is None or len(sampled) < len(old) or not new.kappa.size:
+            return {}
+        is_well = wells(model.strata)
+        most = functools.reduce(jnp.maximum, (each.kappa for each in sampled))
+        faults = {_NEW_STRATA: ((new.kappa > 0) & (most == 0) & ~is_well).any()}
+        if is_well.any():
+            # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
+            growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
+            pairs = [jnp.where(is_well, each, -1).argmax() for each in (new.kappa, growth)]
+            missed = [self._missed_distances(new, sampled, pair) for pair in pairs]
+            faults[_NEW_DISTANCES] = missed[0] | missed[1]
+        return faults
+
+    def _missed_distances(self, new: Contacts, sampled: list[Contacts], pair: Array) -> Array:
+        assert new.pairs is not None
+        all_wells = [each.well for each in (new, *sampled) if each.well is not None]
+        reach = functools.reduce(jnp.maximum, (well.reach for well in all_wells))
+        ends = jnp.stack([-2 * new.pairs.radii.min(), reach + sampled[0].diameter / 2])
+        shapes = jnp.stack([jnp.stack([well.centre, well.width]) for well in all_wells])
+        factors = [
+            pin(Partial(_parts_at, well, each.kappa[pair]), ends)
+            for well, each in zip(all_wells, (new, *sampled), strict=True)
+        ]
+        # The pairs in each draw that are as close as the last node, which the runs can inform.
+        is_well = wells(self._models[0].strata)
+        gaps = self._batched(Partial(_values, self._models[0]))
+        near = jnp.stack(
+            [
+                ((gaps(each) < ends[1]) & is_well[None]).sum(dtype=ends.dtype)
+                for each in self._typical
+            ]
+        )
+        sizes = np.array(self._sizes, ends.dtype)
+        return _misses(factors, shapes, ends, near / self._batch, sizes, self._sums_wells)
+
+
+def different_space(first: Model, model: Model, positions: Float[Array, "states ..."]) -> Faults:
+    """Functions are compared off their strata, where they are not all zero."""
+    ours, theirs = (
+        _values_off(pin(Partial(values, m), positions[0]), positions) for m in (first, model)
+    )
+    cells = [cell for cell in map(cell_of, (first, model)) if cell is not None]
+    settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
+    if settings[0] != settings[1] or cells[:1] != cells[-1:]:
+        return {_DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
+    largest = jnp.nanmax(jnp.abs(ours), axis=(1, 2), initial=0, keepdims=True)
+    slack = 100 * jnp.finfo(ours.dtype).eps * largest
+    is_same = (
+        (jnp.abs(theirs - ours) <= slack) | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))
+    )
+    return {_DIFFERENT_SPACE: ~is_same.all()}
+
+
+@jit
+def _misses(
+    factors: list[Callable[[Array], Array]],
+    shapes: Float[Array, "models 2"],
+    ends: Float[Array, " 2"],
+    near: Float[Array, " runs"],
+    sizes: Float[Array, " runs"],
+    sums_wells: bool,
+) -> Array:
+    """Whether the first Boltzmann factor has weight at gaps that the others' runs do not reach."""
+    around = np.linspace(-12, 12, _NODES_IN_A_WELL, dtype=ends.dtype)[None]
+    nodes = [
+        jnp.linspace(ends[0], ends[1], _NODES),
+        (shapes[:, :1] + shapes[:, 1:] * around).ravel(),
+    ]
+    edges = jnp.sort(jnp.clip(jnp.concatenate(nodes), ends[0], ends[1]))
+    gaps, log_widths = (edges[1:] + edges[:-1]) / 2, jnp.log(jnp.diff(edges))
+    parts = jnp.stack([factor(gaps) for factor in factors]) + log_widths[None, None]
+    # A potential may be undefined deep in its core.
+    parts = jnp.where(jnp.isnan(parts), -jnp.inf, parts)
+    parts = jax.nn.logsumexp(parts, axis=1, keepdims=True) if sums_wells else parts
+    shares = jnp.exp(parts - jax.nn.logsumexp(parts, axis=(1, 2), keepdims=True))
+    # A gap is missed if one pair there would carry a tenth of all the weight. However few pairs
+    # come near, the factor must also have grown 100 times.
+    expected = (jnp.maximum(near * sizes, 1000)[:, None, None] * shares[1:]).sum(axis=0)
+    missed = jnp.where(shares[0] > 0.1 * expected, shares[0], 0).sum()
+    is_excluded = (parts[1:] == -jnp.inf).all(axis=0)
+    return (missed * jnp.maximum(near.max(), 1) > _MOST_MISSED) | (
+        jnp.where(is_excluded, shares[0], 0).sum() > 1e-6
+    )
+
+
+def _parts_at(well: PyTree, kappa: Array, gaps: Array) -> Array:
+    return jnp.stack(log_parts(well, gaps, jnp.full_like(gaps, kappa)))
+
+
+def _values(model: Model, x: Array, labels: Array) -> Array:
+    return values(model, x)
+
+
+def _recentred(recentre: Callable[[Array], Array], x: Array, labels: Array) -> Array:
+    return recentre(x).astype(x.dtype)
+
+
+def _is_inside(model: Model, x: Array, labels: Array) -> Array:
+    return ((values(model, x) > 0) | (binding(model.strata, labels) != INEQUALITY)).all()
+
+
+@jit
+def _map(function: Callable[[Array, Array], Array], states: State) -> Array:
+    return jax.vmap(function)(*states)
+
+
+@jit
+def _values_off(function: Callable[[Array], Array], positions: Array) -> Array:
+    return jax.vmap(jax.vmap(function))(jnp.stack([1.01 * positions, 2.7 * positions]))
+
+
+@jit
+def _jump(strata: Strata, labels: Array, jumps: Array) -> Array:
+    def one(labels: Array, jump: Array) -> Array:
+        gains, loses = strata.neighbours(labels)
+        return strata.destination(
+            labels, (gains | loses) & (jnp.arange(gains.size, dtype=jump.dtype) == jump)
+        )
+
+    return jax.vmap(one)(labels, jumps)
+
+
+def _choose(states: State, indices: np.ndarray) -> State:
+    return State(states.position[indices], states.labels[indices].astype(np.int32))
+
+
+def _join(states: Sequence[State]) -> State:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *states)
+
+
+def _distinct(draws: State) -> State:
+    """One draw from each visited stratum, among as many draws as fit in memory."""
+    stride = -(-draws.labels.size // (8 * _MOST_LABELS)) or 1
+    rows = np.ascontiguousarray(np.pad(draws.labels[::stride], ((0, 0), (0, 1))))
+    return _choose(draws, stride * np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1])

@@ -224,7 +224,7 @@ def indexing(s):
     indices, mode = s.indices((*batch, len(indexed))), s.pick(*MODES)
     if mode == "promise_in_bounds":
         room = np.array([shape[a] - sizes[a] + 1 for a in indexed], "int32")
-        indices = indices % room
+        indices = indices % np.broadcast_to(room, indices.shape)
     return shape, indices, numbers, sizes, mode
 
 

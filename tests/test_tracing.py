@@ -74,7 +74,7 @@ def through_a_reference(x):
 SPARSE = {
     "slices": lambda x: x[1:] * jnp.sin(x[:-1]),
     "gather": lambda x: jnp.linalg.norm(
-        x.reshape(4, 3)[np.array([0, 2])] - x.reshape(4, 3)[-1], axis=1
+        x.reshape(4, 3)[np.array([0, 2])] - x.reshape(4, 3)[-1:], axis=1
     ),
     "list": lambda x: jnp.array([x[0] * x[7], x[-1], 2.0]),
     "vmap": lambda x: jax.vmap(lambda pair: x[pair] @ x[pair])(jnp.asarray(INDEX)),
@@ -94,7 +94,7 @@ SPARSE = {
     "own derivative": coupled,
 }
 OTHERS = {
-    "sort": lambda x: jnp.sort(x) + jnp.cumsum(x) + jnp.argmax(x),
+    "sort": lambda x: jnp.sort(x) + jnp.cumsum(x) + jnp.argmax(x).astype(float),
     "scatter": lambda x: x.at[INDEX[:, 0]].add(x[:3]).at[jnp.argmin(x)].set(0.0),
     "own index": lambda x: x[jnp.argsort(x)[:4]] + lax.dynamic_slice(x, (jnp.argmax(x[:5]),), (4,)),
     "cond": lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
@@ -103,8 +103,10 @@ OTHERS = {
     "linalg": lambda x: jnp.linalg.solve(x[:9].reshape(3, 3) + 5 * jnp.eye(3), x[9:]),
     "tensors": lambda x: jnp.einsum("abc,cda->bd", x.reshape(2, 3, 2), x.reshape(2, 3, 2)).ravel(),
     "shared sum": lambda x: x * jnp.sum(jnp.arange(5000.0) ** 0.5) + jnp.outer(x, x).max(),
-    "empty": lambda x: x + x[:0].sum() + (x[:0] > 0).any() + x[:0] @ x[:0],
-    "booleans": lambda x: ((x.reshape(3, 4) > 0) @ (x.reshape(4, 3) > 1)).ravel() * x[:9],
+    "empty": lambda x: x + x[:0].sum() + (x[:0] > 0).any().astype(float) + x[:0] @ x[:0],
+    "booleans": lambda x: jnp.where(
+        ((x.reshape(3, 4) > 0) @ (x.reshape(4, 3) > 1)).ravel(), x[:9], 0
+    ),
     "table": lambda x: jnp.asarray(DIFFERENCES)[jnp.argsort(x[:11])[:2], 3:6].ravel() * x[:6],
     "unknown primitive": mirror_p.bind,
     "unused": lambda x: lax.fori_loop(0, 9, lambda i, c: (c[0] * 1.1, c[1]), (x, jnp.exp(x)))[0],
@@ -112,6 +114,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", [*SPARSE, *OTHERS])
+@pytest.mark.usefixtures("strict_promotion")
 def test_lanes_equal_vmap(name):
     function, x = (SPARSE | OTHERS)[name], jax.random.normal(KEY, (5, 12))
     expected = jax.jit(jax.vmap(function))(x)
@@ -143,6 +146,7 @@ def test_a_clipped_index_has_the_right_jacobian(first):
     "total", [jnp.sum, lambda a: a @ jnp.ones_like(a), lambda a: jnp.cumsum(a)[-1]]
 )
 @pytest.mark.parametrize("length", [10_000, 100_003])
+@pytest.mark.usefixtures("strict_promotion")
 def test_a_long_sum_keeps_its_digits_in_float32(total, length):
     terms = np.random.default_rng(0).random((4, length), np.float32)
     exact = terms.sum(axis=1, dtype=float)
@@ -231,6 +235,7 @@ def test_this_jax_can_merge_and_lanes_work_without_it(monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*SPARSE, *OTHERS])
+@pytest.mark.usefixtures("strict_promotion")
 def test_the_pattern_covers_the_jacobian(name):
     function, x = (SPARSE | OTHERS)[name], jax.random.normal(KEY, (8, 12))
     is_used = np.any(jax.jit(jax.vmap(jax.jacfwd(function)))(x) != 0, axis=0)
@@ -304,6 +309,7 @@ cube_on_the_host.defvjp(lambda x: (x**3, x), _pull_on_the_host)
 
 @pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize("function", [cube, cube_on_the_host, jax.jit(cube)])
+@pytest.mark.usefixtures("strict_promotion")
 def test_slopes_through_a_function_with_reverse_mode_alone(function, plain):
     def jacobian(x):
         return push(lambda y: function(y[1:]) * y[:-1], x, jnp.eye(4), plain=plain)
@@ -314,6 +320,7 @@ def test_slopes_through_a_function_with_reverse_mode_alone(function, plain):
         np.testing.assert_allclose(jax.jit(map_lanes(jacobian))(x), expected)
 
 
+@pytest.mark.usefixtures("strict_promotion")
 def test_curvatures_and_closed_over_values_by_reverse_mode():
     def slope(scale, x):
         return jax.jacfwd(forward_differentiable(lambda y: cube(scale * y), x))(x)

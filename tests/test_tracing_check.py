@@ -11,6 +11,8 @@ from stratjax.model.model import log_weight, values
 from stratjax.tracing import lane_rules, sparsity_rules
 from stratjax.tracing.check import find_disagreement
 
+pytestmark = pytest.mark.usefixtures("strict_promotion")
+
 RNG = np.random.default_rng(0)
 DATA = RNG.normal(size=5000)
 
@@ -31,7 +33,7 @@ def check(constraints=links, density=normal, size=8, scale=1.0, dtype=float):
 @pytest.mark.parametrize("system", [sj.systems.polymer, lambda: sj.systems.wall_polymer(30, 2.0)])
 def test_a_ready_model_passes(system):
     model, position, labels = (built := system()).model, built.position, built.labels
-    points = position.ravel() + 0.1 * np.random.default_rng(0).normal(size=(4, position.size))
+    points = np.ravel(position) + 0.1 * np.random.default_rng(0).normal(size=(4, position.size))
     assert not find_disagreement(
         lambda p: values(model, p.reshape(position.shape)),
         lambda p, labels: log_weight(model, p.reshape(position.shape), labels),
@@ -46,7 +48,7 @@ def test_a_ready_model_passes(system):
     [
         lambda x: jnp.log(x),  # NaN in places
         lambda x: jnp.sum(x - x.mean(), keepdims=True),  # rounding alone
-        lambda x: jnp.sum((x[:2, None] + 1e3) * (DATA - DATA.mean()).astype(x.dtype), axis=1),
+        lambda x: jnp.sum((x[:2, None] + 1e3) * (DATA - DATA.mean()).astype(x.dtype)[None], axis=1),
         lambda x: x[:0],
     ],
 )

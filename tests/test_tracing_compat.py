@@ -26,7 +26,7 @@ from stratjax.tracing.options import quick_to_compile
 from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "strict_promotion")
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "stratjax").rglob("*.py"))
@@ -112,7 +112,9 @@ def test_jaxs_own_piecewise_functions_are_told_from_kinks(each_form):
     for smooth in (special.log_ndtr, special.exp1, special.erfc, nn.softplus, jnp.tanh, jnp.sinc):
         assert find_jumps(smooth, X) == [], smooth
     assert find_jumps(special.gammasgn, X) and find_jumps(jax.jit(sinc), X)
-    assert find_jumps(nn.relu, X) and find_jumps(jax.checkpoint(lambda x: 1.0 * (x > 0)), X)
+    assert find_jumps(nn.relu, X) and find_jumps(
+        jax.checkpoint(lambda x: jnp.where(x > 0, 1.0, 0.0)), X
+    )
 
 
 def primitive_called_mystery(function):

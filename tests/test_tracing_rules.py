@@ -16,7 +16,7 @@ from stratjax.tracing.sparsity import dependencies
 from stratjax.tracing.sparsity_rules import RULES
 from stratjax.tracing.walk import all_equations
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "strict_promotion")
 
 SIZE = 40
 SEEDS = st.integers(0, 2**32)

@@ -177,21 +177,42 @@ def test_a_scan_is_read():
     assert primitives.is_understood(eqn) and compat.scan_counts(eqn) == (1, 2)
 
 
-def test_xla_merges_calls_and_can_compile_quickly():
-    assert merging.is_available()
+class Store(dict):
+    _path, put = Path(), dict.__setitem__
+
+
+@pytest.fixture
+def store():
+    """An empty cache, since a program that was loaded from one cannot be stored again."""
+    with compat.caching_in(empty := Store()):
+        yield empty
+
+
+def test_xla_makes_one_function_of_a_merged_call(store):
+    def loops(x):
+        def step(_, y):
+            return jnp.sin(y) * y[:1] + lax.fori_loop(0, 5, lambda _, z: jnp.cos(z)[::-1], y)
+
+        return [lax.fori_loop(0, 9, step, x)]
+
+    def count_functions(merge):
+        call = jax.jit(lambda x: merging._guarded_call(loops, [x], merge=merge))
+        stored = compat.dump_compiled(call.lower(np.ones((64, 512))).compile(), calls_lapack=False)
+        return len(set(re.findall(rb"[\w.]+_kernel_module", stored)))
+
+    assert merging.is_available() and count_functions(True) == 1 < count_functions(False)
+
+
+def test_xla_can_compile_quickly():
     assert "xla_backend_optimization_level" in quick_to_compile()
 
 
-def test_jax_keeps_its_programs_in_our_store():
-    class Store(dict):
-        _path, put = Path(), dict.__setitem__
-
-    with compat.caching_in(store := Store()):
-        jax.jit(lambda x: x * 12.345)(X)
+def test_jax_keeps_its_programs_in_our_store(store):
+    jax.jit(lambda x: x * 12.345)(X)
     assert len(store) == 1
 
 
-def test_a_compiled_program_can_be_stored():
+def test_a_compiled_program_can_be_stored(store):
     compiled = jax.jit(lambda x: x * 54.321).lower(X).compile()
     loaded = compat.load_compiled(compat.dump_compiled(compiled, calls_lapack=True))
     np.testing.assert_allclose(loaded(X), X * 54.321)

@@ -8,6 +8,7 @@ of each hard edge that bounds the draws.
 
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.analysis.well_labels import log_parts
+from stratjax.model.arguments import is_traced
 from stratjax.model.cell import cell_of
 from stratjax.model.contacts import Contacts, contacts_of
 from stratjax.model.labels import INEQUALITY
@@ -40,7 +42,8 @@ _DISTANCES = np.geomspace(2**-6, 2**3, 16)
 _BISECTIONS = 10
 _CLIFF = 5  # a fall in the log density, within the last bisection, that counts as a hard edge
 _NODES, _NODES_IN_A_WELL = 2**14, 2**10
-_MOST_MISSED = 1e-3  # of a pair's Boltzmann factor
+# Shares of a pair's Boltzmann factor, where the runs hardly go and where they cannot.
+_MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 
 _DIFFERENT_SPACE = (
     "The models differ in their constraints, strata, measure or box, and only log_density can "
@@ -116,12 +119,15 @@ class Coverage:
         if has_positions:
             self._probes[_PAST_AN_EDGE] = self._past_edges(rng)
 
+    @np.errstate(invalid="ignore")
     def faults(self, model: Model) -> Faults:
         """The reasons to refuse `model`, whose parameters may be traced."""
         density = self._batched(Partial(self._log_f, model))
         at_origins = density(self._origins)
-        heaviest = jnp.max(at_origins - self._at_origins.astype(at_origins.dtype))
-        at_origins = jnp.where(at_origins > -jnp.inf, at_origins, at_origins.max())
+        heaviest = (at_origins - self._at_origins.astype(at_origins.dtype)).max()
+        at_origins = _namespace(at_origins).where(
+            at_origins > -jnp.inf, at_origins, at_origins.max()
+        )
         faults = self._of_spheres(model)
         for message, (states, origins, log_mixture, floors) in self._probes.items():
             if len(origins):
@@ -140,7 +146,8 @@ class Coverage:
         def apply(states: State) -> Array:
             count = len(states.labels)
             batches = np.resize(np.arange(count), (-(-count // self._batch), self._batch))
-            return jnp.concatenate([_map(pinned, _choose(states, b)) for b in batches])[:count]
+            found = [_map(pinned, _choose(states, batch)) for batch in batches]
+            return _namespace(found).concatenate(found)[:count]
 
         return apply
 
@@ -223,7 +230,7 @@ class Coverage:
             ),
         )
         new, old = (f(states[0]) - f(states[1]) for f in (density, self._densities[0]))
-        return (jnp.abs(new) > 0.01 + 10 * jnp.abs(old)).sum(dtype=jnp.int32) > len(x) // 2
+        return (abs(new) > 0.01 + 10 * abs(old)).sum(dtype=np.int32) > len(x) // 2
 
     def _of_spheres(self, model: Model) -> Faults:
         """Models that were built from blocks say what they do at every distance."""
@@ -239,28 +246,25 @@ class Coverage:
             # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
             growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
             pairs = [jnp.where(is_well, each, -1).argmax() for each in (new.kappa, growth)]
-            missed = [self._missed_distances(new, sampled, pair) for pair in pairs]
-            faults[_NEW_DISTANCES] = missed[0] | missed[1]
+            faults[_NEW_DISTANCES] = self._missed_distances(new, sampled, jnp.stack(pairs))
         return faults
 
-    def _missed_distances(self, new: Contacts, sampled: list[Contacts], pair: Array) -> Array:
+    def _missed_distances(self, new: Contacts, sampled: list[Contacts], pairs: Array) -> Array:
         assert new.pairs is not None
         all_wells = [each.well for each in (new, *sampled) if each.well is not None]
         reach = functools.reduce(jnp.maximum, (well.reach for well in all_wells))
         ends = jnp.stack([-2 * new.pairs.radii.min(), reach + sampled[0].diameter / 2])
         shapes = jnp.stack([jnp.stack([well.centre, well.width]) for well in all_wells])
         factors = [
-            pin(Partial(_parts_at, well, each.kappa[pair]), ends)
+            pin(Partial(_parts_at, well, each.kappa[pairs]), ends)
             for well, each in zip(all_wells, (new, *sampled), strict=True)
         ]
         # The pairs in each draw that are as close as the last node, which the runs can inform.
         is_well = wells(self._models[0].strata)
         gaps = self._batched(Partial(_values, self._models[0]))
-        near = jnp.stack(
-            [
-                ((gaps(each) < ends[1]) & is_well[None]).sum(dtype=ends.dtype)
-                for each in self._typical
-            ]
+        found = [gaps(each) for each in self._typical]
+        near = ((_namespace(found).stack(found) < ends[1]) & is_well[None, None]).sum(
+            (1, 2), dtype=ends.dtype
         )
         sizes = np.array(self._sizes, ends.dtype)
         return _misses(factors, shapes, ends, near / self._batch, sizes, self._sums_wells)
@@ -275,12 +279,14 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
     settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
     if settings[0] != settings[1] or cells[:1] != cells[-1:]:
         return {_DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
+    return {_DIFFERENT_SPACE: _differ(ours, theirs)}
+
+
+@jit
+def _differ(ours: Array, theirs: Array) -> Array:
     largest = jnp.nanmax(jnp.abs(ours), axis=(1, 2), initial=0, keepdims=True)
-    slack = 100 * jnp.finfo(ours.dtype).eps * largest
-    is_same = (
-        (jnp.abs(theirs - ours) <= slack) | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))
-    )
-    return {_DIFFERENT_SPACE: ~is_same.all()}
+    is_close = jnp.abs(theirs - ours) <= 100 * jnp.finfo(ours.dtype).eps * largest
+    return ~(is_close | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))).all()
 
 
 @jit
@@ -300,23 +306,26 @@ def _misses(
     ]
     edges = jnp.sort(jnp.clip(jnp.concatenate(nodes), ends[0], ends[1]))
     gaps, log_widths = (edges[1:] + edges[:-1]) / 2, jnp.log(jnp.diff(edges))
-    parts = jnp.stack([factor(gaps) for factor in factors]) + log_widths[None, None]
-    # A potential may be undefined deep in its core.
-    parts = jnp.where(jnp.isnan(parts), -jnp.inf, parts)
-    parts = jax.nn.logsumexp(parts, axis=1, keepdims=True) if sums_wells else parts
-    shares = jnp.exp(parts - jax.nn.logsumexp(parts, axis=(1, 2), keepdims=True))
-    # A gap is missed if one pair there would carry a tenth of all the weight. However few pairs
-    # come near, the factor must also have grown 100 times.
-    expected = (jnp.maximum(near * sizes, 1000)[:, None, None] * shares[1:]).sum(axis=0)
-    missed = jnp.where(shares[0] > 0.1 * expected, shares[0], 0).sum()
-    is_excluded = (parts[1:] == -jnp.inf).all(axis=0)
-    return (missed * jnp.maximum(near.max(), 1) > _MOST_MISSED) | (
-        jnp.where(is_excluded, shares[0], 0).sum() > 1e-6
+
+    def for_one_kappa(parts: Float[Array, "models 2 gaps"]) -> Array:
+        # A potential may be undefined deep in its core.
+        parts = jnp.where(jnp.isnan(parts), -jnp.inf, parts + log_widths[None, None])
+        parts = jax.nn.logsumexp(parts, axis=1, keepdims=True) if sums_wells else parts
+        shares = jnp.exp(parts - jax.nn.logsumexp(parts, axis=(1, 2), keepdims=True))
+        # A gap is missed if one pair there would carry a tenth of all the weight. However few
+        # pairs come near, the factor must also have grown 100 times.
+        expected = (jnp.maximum(near * sizes, 1000)[:, None, None] * shares[1:]).sum(axis=0)
+        missed = jnp.where(shares[0] > 0.1 * expected, shares[0], 0).sum()
+        excluded = jnp.where((parts[1:] == -jnp.inf).all(axis=0), shares[0], 0).sum()
+        return (missed * jnp.maximum(near.max(), 1) > _MOST_MISSED) | (excluded > _MOST_EXCLUDED)
+
+    return jax.vmap(for_one_kappa)(jnp.stack([factor(gaps) for factor in factors], axis=1)).any()
+
+
+def _parts_at(well: PyTree, kappas: Array, gaps: Array) -> Float[Array, "kappas 2 gaps"]:
+    return jax.vmap(lambda kappa: jnp.stack(log_parts(well, gaps, jnp.full_like(gaps, kappa))))(
+        kappas
     )
-
-
-def _parts_at(well: PyTree, kappa: Array, gaps: Array) -> Array:
-    return jnp.stack(log_parts(well, gaps, jnp.full_like(gaps, kappa)))
 
 
 def _values(model: Model, x: Array, labels: Array) -> Array:
@@ -350,6 +359,11 @@ def _jump(strata: Strata, labels: Array, jumps: Array) -> Array:
         )
 
     return jax.vmap(one)(labels, jumps)
+
+
+def _namespace(arrays: PyTree) -> ModuleType:
+    """NumPy where it will do, since JAX compiles each operation for each shape."""
+    return jnp if is_traced(arrays) else np
 
 
 def _choose(states: State, indices: np.ndarray) -> State:

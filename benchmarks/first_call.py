@@ -22,7 +22,9 @@ TARGETS = {"`RandomWalk`": "system.paper_kernel()", "the bare model": "system.mo
 COMMAND = """
 import os, sys, time
 from stratjax.cli.main import main
-from stratjax.running import loop
+from stratjax.running import loop, stack
+
+loop = loop if hasattr(loop, "advance_all") else stack  # an older release has it in `loop`
 
 def advance_once(*args, advance=loop.advance_all):
     advance(*args)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import stratjax as sj
-from stratjax.kernels.mixed import MixedWalk
+from stratjax.kernels.compose import MixedWalk
 
 KEY = jax.random.key(0)
 VIRIAL_CONTACTS = 0.4367  # at η = 0.1 and τ = 0.5, to the fourth coefficient
@@ -58,10 +58,8 @@ def pivots() -> None:
     system = sj.systems.wall_polymer(80, 2.0)
     options = {"observe": lambda x, labels: jnp.linalg.norm(x[-1] - x[0]), "num_chains": 64}
     tuned = sj.sample(KEY, system.model, system.position, num_warmup=2000, num_draws=1, **options)
-    settings = {
-        name: value for name, value in vars(tuned.kernel).items() if name != "newton_iterations"
-    }
-    kernels = {"with pivots": tuned.kernel, "without": MixedWalk(system.model).replace(**settings)}
+    without = MixedWalk(*tuned.kernel.replace(metric=None).members()[1:])
+    kernels = {"with pivots": tuned.kernel, "without": without.replace(metric=tuned.kernel.metric)}
     for name, kernel in kernels.items():
         cpu_seconds(kernel, tuned.state, num_warmup=0, num_draws=1, **options)
         seconds, run = cpu_seconds(

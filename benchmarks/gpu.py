@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import stratjax as sj
+from stratjax.model.parameters import prepare
 from stratjax.particles import Bonds, PairPotential, Spheres, System, build
 from stratjax.running.block import Job, advance_block, make_chunk, with_static_bounds
-from stratjax.running.memory import working_bytes
-from stratjax.start.locality import prefers_local
-from stratjax.start.problem import pose
+from stratjax.start.backend import Platform
+from stratjax.start.problem import Problem, default_layout
 from stratjax.tuning.choice import default_kernel
 
 CHAINS, DRAWS, THIN = 128, 10, 5
@@ -89,14 +89,14 @@ class Chunk(NamedTuple):
 def lower_for_cuda(system: System) -> Chunk:
     """What `sample` would compile on a GPU."""
     position = jnp.asarray(system.position, float)
-    is_local = prefers_local(system.model, position.shape)
-    problem = pose(system.model, position, "gpu", is_local=is_local)
-    if system.labels is None:
+    model = prepare(system.model, position)
+    problem = Problem(model, default_layout(model, position, Platform("gpu")))
+    if system.labels is None or problem.layout.sweeps:
         state = problem.start(position, None)
     else:
         state = sj.State(position, jnp.asarray(system.labels, jnp.int32))
     kernel = default_kernel(problem, state)
-    job = Job(kernel, None, jax.random.key(0), DRAWS, on_cpu=False)
+    job = Job(kernel, None, jax.random.key(0), DRAWS)
     arrays, rest = eqx.partition(with_static_bounds(job, make_chunk(0, DRAWS, THIN)), eqx.is_array)
     states = jax.tree.map(lambda a: jax.ShapeDtypeStruct((CHAINS, *a.shape), a.dtype), state)
     advance = jax.jit(lambda arrays, *each: advance_block(*eqx.combine(arrays, rest), *each))
@@ -109,7 +109,7 @@ def lower_for_cuda(system: System) -> Chunk:
         if not CALLBACK.search(lowered.as_text()):
             raise
     passed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((states, lowered.out_info)))
-    working = working_bytes(kernel.layout, position.dtype.itemsize)
+    working = kernel.layout.working_bytes(position.dtype.itemsize)
     return Chunk(type(kernel).__name__, lowered.as_text(), passed // CHAINS, working)
 
 
@@ -177,7 +177,7 @@ def time_all(names: list[str], counts: list[int], steps: int) -> None:
         system = CASES[name][1]()
         options = {"num_chains": 64, "num_warmup": 64, "num_draws": 1, "devices": [device]}
         run = sj.sample(jax.random.key(0), system.model, system.position, progress=False, **options)
-        thin = max(steps // DRAWS // (STEPS_IN_A_SWEEP if run.kernel.is_local else 1), 1)
+        thin = max(steps // DRAWS // (STEPS_IN_A_SWEEP if name == "fluid" else 1), 1)
         for count in sorted(counts):
             lead = name, f"`{type(run.kernel).__name__}`", f"{count:,}"
             try:
@@ -189,7 +189,7 @@ def time_all(names: list[str], counts: list[int], steps: int) -> None:
                 break
     print(
         "\nSteps are summed over chains, and `sample` includes its checks and copies to the host."
-        "\nA step of `LocalWalk` is a sweep. In `step`, a mixed kernel always flies a trajectory."
+        "\nA step of `LocalWalk` is a sweep. In `step`, a mixed kernel always has a trajectory."
     )
 
 

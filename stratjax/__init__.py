@@ -6,12 +6,14 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.weights.reweighting import Reweighter
 from stratjax.analysis.weights.volume import volume
 from stratjax.io.start_files import read_start
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.brownian import StickyBrownian
-from stratjax.kernels.cycle import Cycle
+from stratjax.kernels.compose import Cycle
 from stratjax.kernels.hamiltonian import Hamiltonian
+from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.kernels.metropolis import metropolis
 from stratjax.kernels.random_walk import RandomWalk
-from stratjax.kernels.state import Cause, Move
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -31,6 +33,7 @@ __all__ = [
     "Cycle",
     "Estimate",
     "Hamiltonian",
+    "Kernel",
     "LevelSetWalk",
     "Model",
     "Move",
@@ -46,6 +49,7 @@ __all__ = [
     "expectation",
     "gradient_estimate",
     "load",
+    "metropolis",
     "particles",
     "plot",
     "read_start",

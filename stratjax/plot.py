@@ -2,21 +2,27 @@
 
 import textwrap
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from stratjax.analysis.diagnostics.summary import move_name, stratum_name
+from stratjax.analysis.diagnostics.health import counts_by_move
+from stratjax.analysis.diagnostics.summary import stratum_name
 from stratjax.io.extras import import_extra
-from stratjax.io.xyz import bonds_of, particle_frames
-from stratjax.kernels.state import Cause, Move
-from stratjax.model.labels import EQUALITY
+from stratjax.kernels.info import Cause
+from stratjax.model.model import Quantity
+from stratjax.particles.measures import Frames
 from stratjax.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["configuration", "occupancy", "rejections", "trace"]
 
 
-def _axes(ax: Any, **options: Any) -> Any:
+def _axes(ax: "Axes | None", **options: PyTree) -> "Axes":
     if ax is not None:
         return ax
     figure = import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
@@ -28,8 +34,8 @@ def occupancy(
     classify: Callable[[np.ndarray], Hashable] | None = None,
     *,
     most: int = 10,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Bars for the `most` likely strata, or classes, as in `run.probabilities`."""
     ax, found = _axes(ax), run.probabilities(classify, most=most)
     names = [stratum_name(run, key) if classify is None else str(key) for key in found]
@@ -42,14 +48,10 @@ def occupancy(
 
 
 def trace(
-    run: Run, fn: Callable[..., Any] | None = None, *, chains: int = 4, ax: Any = None
-) -> Any:
+    run: Run, fn: Quantity | None = None, *, chains: int = 4, ax: "Axes | None" = None
+) -> "Axes":
     """A scalar `fn(x, labels)` along the first chains; by default the equalities."""
-    draws = (
-        (run._require_labels()[:chains] == EQUALITY).sum(axis=-1)
-        if fn is None
-        else run.evaluate(fn)
-    )
+    draws = run._num_equalities() if fn is None else run.evaluate(fn)
     if np.ndim(draws) != 2:
         raise ValueError("fn returns more than one number. Return one to trace.")
     ax = _axes(ax)
@@ -58,12 +60,12 @@ def trace(
     return ax
 
 
-def rejections(run: Run, *, ax: Any = None) -> Any:
+def rejections(run: Run, *, ax: "Axes | None" = None) -> "Axes":
     """For each move, the share of proposals that each cause rejected."""
-    ax, counts = _axes(ax), run.counts.sum(axis=0)
-    moves = [move for move in Move if counts[move].any()]
-    shares = counts[moves] / counts[moves].sum(axis=1, keepdims=True)
-    names, left = [move_name(run, move) for move in moves], np.zeros(len(moves))
+    ax, by_move = _axes(ax), counts_by_move(run)
+    counts = np.reshape(list(by_move.values()), (-1, len(Cause)))
+    shares, names = counts / counts.sum(axis=1, keepdims=True), list(by_move)
+    left = np.zeros(len(names))
     for cause in Cause:
         if cause != Cause.ACCEPTED and shares[:, cause].any():
             ax.barh(names, shares[:, cause], left=left, label=cause.name.lower(), color=f"C{cause}")
@@ -80,28 +82,33 @@ def configuration(
     *,
     chain: int = 0,
     draw: int = -1,
-    radii: Any = 0.5,
-    colours: Any = "C0",
-    ax: Any = None,
-) -> Any:
+    radii: ArrayLike | None = None,
+    colours: PyTree = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One draw's particles, and its equalities that are named like "bond 2-5".
 
+    Radii and colours follow the system's own radii and types, unless they are given.
     Spheres in three dimensions are drawn small enough to show the bonds, and need axes
     with `projection="3d"`.
     """
-    frames, labels = particle_frames(run, chain)
-    x = np.pad(frames[draw], ((0, 0), (0, frames.shape[2] == 1)))
-    radii, is_solid = np.broadcast_to(radii, len(x)), x.shape[1] == 3
+    frames = Frames(run)
+    x = frames.of_chain(chain)[draw]
+    x = np.pad(x, ((0, 0), (0, x.shape[1] == 1)))
+    sizes, is_solid = frames.radii_or(radii, len(x)), x.shape[1] == 3
+    radii = np.full(len(x), 0.5) if sizes is None else sizes
+    if colours is None:
+        colours = [f"C{n}" for n in np.unique(frames.types or [0] * len(x), return_inverse=True)[1]]
     colours = [colours] * len(x) if isinstance(colours, str) else list(colours)
     ax = _axes(ax, projection="3d" if is_solid else None)
-    for pair in bonds_of(run.names, labels[draw]):
+    for pair in frames.bonds(chain, draw):
         ax.plot(*x[list(pair)].T, color="0.2", linewidth=2)
     low, high = x.min(axis=0) - radii.max(), x.max(axis=0) + radii.max()
     if is_solid:
-        ax.scatter(
+        ax.scatter(  # type: ignore[misc]
             *x.T, s=(80 * radii / (high - low).max()) ** 2, c=colours, edgecolors="0.2", alpha=0.9
         )
-        ax.set_zlim(low[2], high[2])
+        ax.set(zlim=(low[2], high[2]))
         ax.set_box_aspect(high - low)
         ax.locator_params(nbins=3)
     else:

@@ -7,7 +7,7 @@ from typing import Self
 import jax
 from tqdm import tqdm
 
-from stratjax.running.loop import Cursor
+from stratjax.running.cursor import Cursor
 from stratjax.running.plan import Plan
 
 

@@ -6,9 +6,10 @@ import os
 import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from stratjax.analysis.diagnostics.summary import Summary, summarise
 from stratjax.analysis.doubts import announce
@@ -24,13 +25,13 @@ from stratjax.io.xyz import write_xyz
 class _Perishable:
     """A value that is pickled by any means at hand, and becomes None if there is none."""
 
-    def __init__(self, value: Any):
+    def __init__(self, value: object):
         self.value = value
 
-    def __deepcopy__(self, memo: Any) -> "_Perishable":
+    def __deepcopy__(self, memo: object) -> "_Perishable":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         for name in ("pickle", "cloudpickle", "dill"):
             with contextlib.suppress(Exception):
                 return pickle.loads, (importlib.import_module(name).dumps(self.value),)
@@ -53,7 +54,7 @@ class Run(Draws):
 
     def probabilities(
         self, classify: Callable[[np.ndarray], Hashable] | None = None, *, most: int = 100
-    ) -> dict[Any, Estimate]:
+    ) -> dict[Hashable, Estimate]:
         """The `most` likely strata, keyed by their labels, with their probabilities.
 
         With `classify(labels)`, which is plain Python, strata with the same result are
@@ -75,31 +76,36 @@ class Run(Draws):
         """Store the run in a new folder, for `load`. The model is not stored."""
         save_run(folder, self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         """For `pickle`, which keeps the model if it can. Otherwise it is as after `load`."""
         kernel = self.kernel.replace(model=None)
         return vars(self) | {"kernel": kernel, "model": _Perishable(self.kernel.model)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         model = state.pop("model", state["kernel"].model)
         model = model.value if isinstance(model, _Perishable) else model
         vars(self).update(state, kernel=state["kernel"].replace(model=model))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> object:
         """The draws in the form that the installed ArviZ takes."""
         return to_arviz(self)
 
-    def to_xyz(self, path: str | os.PathLike[str], *, chain: int = 0, radii: Any = None) -> None:
+    def to_xyz(
+        self, path: str | os.PathLike[str], *, chain: int = 0, radii: ArrayLike | None = None
+    ) -> None:
         """Write one chain as extended XYZ, which OVITO and ASE open.
 
         Each frame's header holds its `labels`, and as `bonds` the pairs of spheres of
-        the equalities that are named like "bond 2-5". `radii` adds a column of radii.
+        the equalities that are named like "bond 2-5". `radii` replaces the system's own.
         """
         write_xyz(self, path, chain, radii)
 
-    def to_gsd(self, path: str | os.PathLike[str], *, chain: int = 0, radii: Any = None) -> None:
+    def to_gsd(
+        self, path: str | os.PathLike[str], *, chain: int = 0, radii: ArrayLike | None = None
+    ) -> None:
         """Write one chain as GSD, with its box and its bonds, which OVITO draws.
 
-        The format puts the box's centre at the origin. Radii are 0.5 unless given.
+        The format puts the box's centre at the origin. Radii and types are the system's own,
+        unless `radii` is given.
         """
         write_gsd(self, path, chain, radii)

@@ -2,50 +2,53 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
+from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from stratjax.analysis.diagnostics.health import truncations
-from stratjax.analysis.draws import outline_of
-from stratjax.io.checkpoint import open_checkpoint, read_checkpoint, stored_chains
+from stratjax.io.checkpoint import open_checkpoint, read_checkpoint, stored_options
 from stratjax.io.sweep_folder import read_rung
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.no_gradient import MESSAGE
 from stratjax.model.arguments import is_traced
 from stratjax.model.closures import captured
-from stratjax.model.model import Model
+from stratjax.model.model import Model, Quantity
 from stratjax.progress import Progress
 from stratjax.run import Run
-from stratjax.running.block import Observe
-from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
+from stratjax.running.cursor import DrawsInMemory
+from stratjax.running.devices import Devices
+from stratjax.running.exchange import Rung
+from stratjax.running.loop import Ladder, awaits_trips, first_ladder, run_ladder
 from stratjax.running.memory import check_memory
 from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan
-from stratjax.running.starts import DEFAULT_CHAINS
 from stratjax.running.warmup import unsettled
 
 
 def sample(
-    key: Any,
+    key: Array,
     model_or_kernel: Model | Kernel,
-    position: Any,
+    position: PyTree,
     *,
-    labels: Any = None,
+    labels: ArrayLike | None = None,
     num_chains: int | None = None,
     num_draws: int = DEFAULT_DRAWS,
     num_warmup: int | None = None,
     thin: int = 1,
     target_ess: float | None = None,
     batched: bool | None = None,
-    observe: Observe | None = None,
+    observe: Quantity | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     keep_draws: bool = True,
-    devices: Sequence[Any] | None = None,
+    devices: Devices | None = None,
     plain_vmap: bool = False,
 ) -> Run:
     """Run many chains side by side.
@@ -60,8 +63,8 @@ def sample(
         position: The start of every chain, which is an array or a pytree of arrays, or a
             batch of states with one for each.
         labels: The start's stratum. By default it is read off the position.
-        num_chains: 128 by default, or the number of states, or 8 for local moves of more
-            than 64 spheres.
+        num_chains: 128 by default, or the number of states, or 8 for a large system
+            that is moved in sweeps.
         num_draws: The draws kept from each chain, `thin` steps apart.
         num_warmup: The steps before the first draw. By default warm-up goes on until
             the chains have forgotten their start; for a kernel it takes 1000 steps, and
@@ -82,27 +85,12 @@ def sample(
         labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched, plain_vmap
     )
     refuse_traced((key, model_or_kernel, position))
+    options = options if checkpoint is None else stored_options(checkpoint, options)
     plan = make_plan(key, model_or_kernel, position, options, observe)
-    if checkpoint is not None and num_chains is None and plan.kernel.is_local:
-        # A large system's run may have begun with the default of all other models.
-        is_older = plan.num_chains != DEFAULT_CHAINS == stored_chains(checkpoint)
-        options = options._replace(num_chains=DEFAULT_CHAINS)
-        plan = make_plan(key, model_or_kernel, position, options, observe) if is_older else plan
     refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
-    cursor = first_cursor(plan, keep_draws=keep_draws)
-    with contextlib.ExitStack() as stack:
-        store: Any = None
-        if checkpoint is not None:
-            store, plan, cursor = stack.enter_context(open_checkpoint(checkpoint, plan, cursor))
-        elif keep_draws:
-            (store,) = keep_in_memory([plan])
-        with Progress([plan], [cursor], progress) as bar:
-            for reached, draws in run_chunks(plan, cursor):
-                if store is not None:
-                    store.commit(reached, draws)
-                cursor = reached
-                bar.show([cursor])
-        run = assemble(plan, cursor, store.draws(cursor.num_draws) if keep_draws else None)
+    first = first_ladder([plan], exchange=False, keep_draws=keep_draws)
+    folder = None if checkpoint is None else functools.partial(open_checkpoint, checkpoint)
+    (run,), _ = carry_out([plan], first, folder, progress)
     for message in faults(run):
         warnings.warn(message, stacklevel=2)
     return run
@@ -118,25 +106,62 @@ def load(checkpoint: str | os.PathLike[str]) -> Run:
     return dataclasses.replace(run, _rung=read_rung(Path(checkpoint)))
 
 
-def keep_in_memory(plans: Sequence[Plan]) -> list[DrawsInMemory]:
-    plan, num_chains = plans[0], sum(plan.num_chains for plan in plans)
-    check_memory(
-        f"{num_chains:,} chains of {plan.num_draws:,} draws",
-        num_chains * plan.num_draws * plan.draw_bytes(),
-        "Keep fewer draws with a larger thin, keep less of each with observe, "
-        "stream them to disk with checkpoint, or pass keep_draws=False.",
-    )
-    return [DrawsInMemory(plan) for plan in plans]
+class Store(Protocol):
+    """Where the draws of one or several runs go."""
+
+    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None: ...
+    def draws(self, number: int, count: int) -> PyTree: ...
 
 
-def assemble(plan: Plan, cursor: Cursor, draws: PyTree) -> Run:
-    return Run._assemble(
-        cursor,
-        draws,
-        is_observed=plan.observe is not None,
-        packing=plan.packing,
-        outline=outline_of(plan),
-    )
+# Opens a folder, and gives the plans and the ladder that go on from what it holds.
+Opener = Callable[
+    [Sequence[Plan], Ladder],
+    contextlib.AbstractContextManager[tuple[Store, Sequence[Plan], Ladder]],
+]
+
+
+class _InMemory:
+    def __init__(self, plans: Sequence[Plan]):
+        plan, num_chains = plans[0], sum(plan.num_chains for plan in plans)
+        check_memory(
+            f"{num_chains:,} chains of {plan.num_draws:,} draws",
+            num_chains * plan.num_draws * plan.draw_bytes(),
+            "Keep fewer draws with a larger thin, keep less of each with observe, "
+            "stream them to disk with checkpoint, or pass keep_draws=False.",
+        )
+        self._runs = [DrawsInMemory(plan) for plan in plans]
+
+    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None:
+        for run, cursor, new in zip(self._runs, ladder.cursors, draws, strict=True):
+            run.commit(cursor, new)
+
+    def draws(self, number: int, count: int) -> PyTree:
+        return self._runs[number].draws(count)
+
+
+def carry_out(
+    plans: Sequence[Plan], ladder: Ladder, folder: Opener | None, progress: bool | None
+) -> tuple[list[Run], Ladder]:
+    """Run the plans to their end, or until Ctrl-C."""
+    keeps_draws = ladder.cursors[0].moments is None
+    with contextlib.ExitStack() as stack:
+        store: Store | None = None
+        if folder is not None:
+            store, plans, ladder = stack.enter_context(folder(plans, ladder))
+        elif keeps_draws:
+            store = _InMemory(plans)
+        with Progress(plans, ladder.cursors, progress) as bar:
+            for reached, draws in run_ladder(plans, ladder):
+                if store is not None:
+                    store.commit(reached, draws)
+                ladder = reached
+                bar.show(ladder.cursors, "round trips" if awaits_trips(plans[0], ladder) else None)
+        runs = []
+        for k, (plan, cursor) in enumerate(zip(plans, ladder.cursors, strict=True)):
+            kept = store.draws(k, cursor.num_draws) if store and keeps_draws else None
+            rung = ladder.swaps and Rung(k, ladder.swaps)
+            runs.append(dataclasses.replace(Run._of_plan(plan, cursor, kept), _rung=rung))
+    return runs, ladder
 
 
 def faults(run: Run) -> list[str]:
@@ -144,6 +169,6 @@ def faults(run: Run) -> list[str]:
     return [*truncations(run), *unsettled(run._warmup)]
 
 
-def refuse_traced(tree: Any) -> None:
+def refuse_traced(tree: PyTree) -> None:
     if is_traced(tree):
         raise ValueError(f"sample cannot run under grad, jit or vmap. {MESSAGE}")

@@ -1,7 +1,6 @@
 """`sweep`: one run for each of many parameter values, with or without replica exchange."""
 
-import contextlib
-import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,22 +10,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from stratjax.io.checkpoint import Checkpoint
+from stratjax.io.checkpoint import stored_options
 from stratjax.io.sweep_folder import open_sweep
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import as_key
 from stratjax.model.closures import captured
-from stratjax.model.model import Model
+from stratjax.model.model import Model, Quantity
 from stratjax.model.state import State
-from stratjax.progress import Progress
 from stratjax.run import Run
-from stratjax.running.block import Observe
-from stratjax.running.exchange import Rung, blockages
+from stratjax.running.exchange import blockages
 from stratjax.running.family import Target, as_family, check_exchange, check_program
-from stratjax.running.ladder import awaits_trips, first_ladder, run_ladder
-from stratjax.running.loop import DrawsInMemory
+from stratjax.running.loop import first_ladder
 from stratjax.running.plan import Options, Plan, make_plan
-from stratjax.sampling import assemble, faults, keep_in_memory, refuse_traced
+from stratjax.sampling import carry_out, faults, refuse_traced
 
 
 def sweep(
@@ -35,7 +31,7 @@ def sweep(
     position: PyTree,
     *,
     exchange: bool = False,
-    observe: Observe | None = None,
+    observe: Quantity | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     keep_draws: bool = True,
@@ -55,32 +51,17 @@ def sweep(
         observe, progress, keep_draws, options: As for `sample`. `num_chains`, `num_draws`
             and `target_ess` hold for each model.
     """
-    if unknown := sorted(set(options) - set(Options._fields)):
+    if unknown := sorted(set(options) - set(Options._fields[:-2])):
         raise TypeError(f"sweep has no option {unknown[0]!r}. It takes those of sample.")
     refuse_traced((key, models, position))
-    plans = _make_plans(key, as_family(models), position, Options(**options), observe)
+    chosen = Options(**options)
+    chosen = chosen if checkpoint is None else stored_options(checkpoint, chosen, run="0")
+    plans = _make_plans(key, as_family(models), position, chosen, observe)
     if exchange:
         check_exchange(plans)
-    ladder = first_ladder(plans, exchange=bool(exchange), keep_draws=keep_draws)
-    with contextlib.ExitStack() as stack:
-        folder, memory = None, []
-        if checkpoint is not None:
-            folder, ladder = stack.enter_context(open_sweep(checkpoint, plans, ladder))
-        elif keep_draws:
-            memory = keep_in_memory(plans)
-        with Progress(plans, ladder.cursors, progress) as bar:
-            for reached, draws in run_ladder(plans, ladder):
-                if folder is not None:
-                    folder.commit(reached, draws)
-                for store, cursor, new in zip(memory, reached.cursors, draws, strict=False):
-                    store.commit(cursor, new)
-                ladder = reached
-                bar.show(ladder.cursors, "round trips" if awaits_trips(plans[0], ladder) else None)
-        stores: Sequence[Checkpoint | DrawsInMemory] = folder.runs if folder else memory
-        runs = []
-        for k, (plan, cursor) in enumerate(zip(plans, ladder.cursors, strict=True)):
-            run = assemble(plan, cursor, stores[k].draws(cursor.num_draws) if keep_draws else None)
-            runs.append(dataclasses.replace(run, _rung=ladder.swaps and Rung(k, ladder.swaps)))
+    first = first_ladder(plans, exchange=bool(exchange), keep_draws=keep_draws)
+    folder = None if checkpoint is None else functools.partial(open_sweep, checkpoint)
+    runs, ladder = carry_out(plans, first, folder, progress)
     messages = [f"Model {k}: {fault}" for k, run in enumerate(runs) for fault in faults(run)]
     for message in (*messages, *(blockages(ladder.swaps) if ladder.swaps else ())):
         warnings.warn(message, stacklevel=2)
@@ -92,7 +73,7 @@ def _make_plans(
     targets: Sequence[Target],
     position: PyTree,
     options: Options,
-    observe: Observe | None,
+    observe: Quantity | None,
 ) -> list[Plan]:
     key, plans = as_key(key), []
     for k, (start, its_options) in enumerate(_starts(position, options, len(targets))):

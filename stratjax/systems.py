@@ -6,15 +6,14 @@ with half of this κ.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from stratjax.model.arguments import check_number, check_positive
-from stratjax.model.contacts import ball_volume
+from stratjax.model.arguments import Scalar, as_array, check_number, check_positive, is_traced
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.strata import Table
@@ -29,6 +28,7 @@ from stratjax.particles import (
     Wall,
     build,
 )
+from stratjax.particles.contacts import ball_volume
 
 __all__ = [
     "ab_polymer",
@@ -49,21 +49,22 @@ _DISCS = (0.5, 0.4, 0.3, 0.28, 0.7)
 _ELLIPSOID = (0.6, 0.4, 0.3, 0.16, 0.4)
 
 
-def _with_settings(system: System, values: Sequence[Any]) -> System:
+def _with_settings(system: System, values: Sequence[Scalar]) -> System:
     return dataclasses.replace(system, settings=dict(zip(_SETTING_NAMES, values, strict=True)))
 
 
-def _sphere_settings(kappa: Any, sigma: float = 0.4) -> tuple[Any, ...]:
+def _sphere_settings(kappa: ArrayLike, sigma: float = 0.4) -> tuple[Scalar, ...]:
     """λ_gain falls as 1/κ, as in the published runs, and leaves room for Same moves."""
-    typical = 2 if kappa is None else jnp.mean(jnp.asarray(kappa, float))
-    return (sigma, 0.3, 0.2, jnp.minimum(jnp.divide(0.48, typical), 0.48), 0.4)
+    xp = jnp if is_traced(kappa) else np
+    typical = 2 if kappa is None else xp.mean(xp.asarray(as_array(kappa, float)))
+    return (sigma, 0.3, 0.2, 0.48 / xp.maximum(typical, 1), 0.4)
 
 
 def _parabola_and_line(height: Array, x: Array) -> Array:
     return jnp.stack([x[1] - x[0] ** 2, height - x[1]])
 
 
-def parabola_and_line(height: Any = 2.0) -> System:
+def parabola_and_line(height: ArrayLike = 2.0) -> System:
     """The region between y = x² and y = height, with its two edges and two corners."""
     height = jnp.asarray(height, float)
     model = Model(Partial(_parabola_and_line, height), names=["parabola", "line"])
@@ -71,26 +72,29 @@ def parabola_and_line(height: Any = 2.0) -> System:
     return _with_settings(system, (0.9, 0.3, 0.6, 0.21, 0.7))
 
 
-def discs_in_box(kappa: Any = 1.0, length: Any = 4.0) -> System:
+def discs_in_box(kappa: ArrayLike = 1.0, length: ArrayLike = 4.0) -> System:
     """Three sticky discs with their centres in a square, on all eight strata."""
     return _with_settings(
         build(Spheres(3, 2), StickyPairs(kappa), Box(length, centres=True)), _DISCS
     )
 
 
-def trimer(kappa: Any = 1.0) -> System:
+def trimer(kappa: ArrayLike = 1.0) -> System:
     """A chain of three discs whose ends can stick, to make a triangle."""
     return _with_settings(build(Spheres(3, 2), Bonds(), StickyPairs(kappa)), _DISCS)
 
 
-def polymer(n: int = 6, kappa: Any = 2.2885) -> System:
+def polymer(n: int = 6, kappa: ArrayLike = 2.2885) -> System:
     """A chain of `n` unit spheres. `kappa` is one number or a symmetric matrix."""
     system = build(Spheres(n), Bonds(), StickyPairs(kappa))
     return _with_settings(system, _sphere_settings(kappa))
 
 
 def ab_polymer(
-    kappa_aa: Any = 1.0, kappa_ab: Any = 10.0, kappa_bb: Any = 0.1, types: str = "BAAAAB"
+    kappa_aa: ArrayLike = 1.0,
+    kappa_ab: ArrayLike = 10.0,
+    kappa_bb: ArrayLike = 0.1,
+    types: str = "BAAAAB",
 ) -> System:
     """A chain of spheres of the types A and B."""
     kappa = {"AA": kappa_aa, "AB": kappa_ab, "BB": kappa_bb}
@@ -98,13 +102,13 @@ def ab_polymer(
     return _with_settings(system, _sphere_settings(2.0))
 
 
-def free_cluster(n: int = 6, kappa: Any = 2.2885, dimension: int = 3) -> System:
+def free_cluster(n: int = 6, kappa: ArrayLike = 2.2885, dimension: int = 3) -> System:
     """Sticky spheres with no backbone, which stay in one cluster."""
     system = build(Spheres(n, dimension), StickyPairs(kappa), Connected())
     return _with_settings(system, _sphere_settings(kappa))
 
 
-def wall_polymer(n: int = 10, kappa: Any = 2.0, bending: Any = None) -> System:
+def wall_polymer(n: int = 10, kappa: ArrayLike = 2.0, bending: ArrayLike | None = None) -> System:
     """A chain whose first sphere is tethered to a sticky wall. Its spheres may overlap.
 
     `bending` is the k of the energy k (1 − cos θ) at each joint.
@@ -116,7 +120,7 @@ def wall_polymer(n: int = 10, kappa: Any = 2.0, bending: Any = None) -> System:
 
 
 def sticky_fluid(
-    n: int = 100, packing_fraction: float = 0.1, tau: Any = 0.5, dimension: int = 3
+    n: int = 100, packing_fraction: float = 0.1, tau: Scalar = 0.5, dimension: int = 3
 ) -> System:
     """Unit spheres in a periodic cube, with Baxter's stickiness τ = 1 / (12 κ)."""
     spheres = Spheres(n, dimension)
@@ -144,7 +148,9 @@ def _tip(semi_axes: Array) -> Array:
     return jnp.zeros_like(semi_axes).at[0].set(semi_axes[0])
 
 
-def sliced_ellipsoid(semi_axes: Any = _SEMI_AXES, log_ratio: Any = 0.94) -> System:
+def sliced_ellipsoid(
+    semi_axes: Sequence[float] | Array = _SEMI_AXES, log_ratio: ArrayLike = 0.94
+) -> System:
     """An ellipsoid's surface, cut by x₁ = 0, x₂ = 0 and so on down to two points.
 
     Each slice multiplies the weight by exp(log_ratio).
@@ -160,7 +166,7 @@ def sliced_ellipsoid(semi_axes: Any = _SEMI_AXES, log_ratio: Any = 0.94) -> Syst
     return _with_settings(System(model, _tip(axes), rows[-1]), _ELLIPSOID)
 
 
-def solid_ellipsoid(semi_axes: Any = _SEMI_AXES) -> System:
+def solid_ellipsoid(semi_axes: Sequence[float] | Array = _SEMI_AXES) -> System:
     """An ellipsoid's surface and its interior."""
     axes = jnp.asarray(semi_axes, float)
     model = Model(Partial(_inside, axes), names=["surface"])

@@ -9,11 +9,14 @@ from jax.tree_util import Partial
 from scipy.special import gammaln, i0, softmax
 
 import stratjax as sj
+from stratjax.geometry.choice import choose_layout
 from stratjax.geometry.metric import Metric
-from stratjax.geometry.space import choose_layout
 from stratjax.kernels.billiards import Billiards
-from stratjax.kernels.mixed import MixedWalk
+from stratjax.kernels.compose import Every, MixedWalk
 from stratjax.kernels.reflecting import Reflecting
+from stratjax.model.parameters import prepare
+from stratjax.start.backend import Platform
+from stratjax.start.problem import Problem, default_layout
 
 KEY = jax.random.key(0)
 
@@ -52,6 +55,12 @@ def rejection_rates(run):
     return 1 - counts[:, sj.Cause.ACCEPTED] / counts.sum(axis=1)
 
 
+def laid_out(model, x, platform="cpu", plain_vmap=False):
+    """The model and its layout, as `sample` prepares them."""
+    model = prepare(model, x)
+    return Problem(model, default_layout(model, x, Platform(platform, plain_vmap)))
+
+
 def hemisphere():
     return sj.Model(
         lambda x: jnp.array([x @ x - 1, x[2]]), strata=sj.Rules(["equality", "one-sided"])
@@ -74,7 +83,7 @@ def mixed(model, position, is_dense=True):
     """Jumps and trajectories under that metric."""
     is_flat = choose_layout(model, jnp.asarray(position)).traits.is_flat
     trajectory = (Billiards if is_flat else Reflecting)(model, step_size=0.15, num_steps=4)
-    kernel = MixedWalk(model, trajectory, period=3, sigma_bdy=0.5, gain_odds=0.6)
+    kernel = MixedWalk(Every(3, trajectory), sj.LevelSetWalk(model, sigma_bdy=0.5, gain_odds=0.6))
     return kernel.replace(metric=skewed(np.size(position), is_dense))
 
 

@@ -19,7 +19,8 @@ import stratjax as sj
 from stratjax.io import folder as files
 from stratjax.io import identity
 from stratjax.io.growing_array import GrowingArray
-from stratjax.running import loop
+from stratjax.kernels.storage import store
+from stratjax.running import stack
 from stratjax.running.devices import advance_all
 from stratjax.running.plan import Options, make_plan
 from stratjax.systems import parabola_and_line
@@ -216,7 +217,7 @@ def test_sigterm_ends_a_run_at_a_commit(tmp_path, monkeypatch):
 
     (tmp_path / ".DS_Store").write_bytes(b"litter")
     with monkeypatch.context() as patch, pytest.raises(SystemExit) as ending:
-        patch.setattr(loop, "advance_all", terminate_in_the_second_chunk)
+        patch.setattr(stack, "advance_all", terminate_in_the_second_chunk)
         run(tmp_path)
     assert ending.value.code == 143 and files.count_draws(tmp_path) == 512
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
@@ -235,7 +236,7 @@ def test_a_run_stored_by_the_first_release_opens_and_goes_on(tmp_path):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     extended = run(tmp_path, num_draws=30)
     np.testing.assert_array_equal(extended.positions[:, :20], stored.positions)
-    assert extended.counts.sum() == 90 and extended.kernel.stored() == stored.kernel.stored()
+    assert extended.counts.sum() == 90 and store(extended.kernel) == store(stored.kernel)
 
 
 def dict_run(folder, num_draws):
@@ -249,7 +250,7 @@ def test_a_run_of_version_2_opens_whole():
     stored = sj.load(STORED.with_name("run-v2"))
     assert stored.positions["b"].shape == (16, 10, 2) and stored.thin > 1
     np.testing.assert_array_equal(stored.positions["a"][:, -1], stored.state.position["a"])
-    assert stored.kernel.metric.is_dense and stored.kernel.trajectory.has_force
+    assert stored.kernel.metric.is_dense and stored.kernel.simple_kernels()[0].has_force
     assert stored.summary().data["num_warmup"] > 300
 
 
@@ -259,7 +260,7 @@ def test_a_run_of_version_2_goes_on(tmp_path):
     stored = sj.load(STORED.with_name("run-v2"))
     extended = dict_run(tmp_path, 15)
     np.testing.assert_array_equal(extended.positions["b"][:, :10], stored.positions["b"])
-    assert extended.kernel.stored() == stored.kernel.stored() and extended.thin == stored.thin
+    assert store(extended.kernel) == store(stored.kernel) and extended.thin == stored.thin
 
 
 def mutate(rng, value):

@@ -17,7 +17,7 @@ import pytest
 from common import KEY, mixed, rod_ring
 
 import stratjax as sj
-from stratjax.geometry.space import choose_layout
+from stratjax.geometry.choice import choose_layout
 from stratjax.geometry.traits import Backend
 from stratjax.kernels.billiards import Billiards
 from stratjax.running import memory
@@ -64,7 +64,7 @@ def test_kernels_lower_for_cuda_with_static_loops(kernel, system, float32):
     system = SYSTEMS[system]()
     layout = choose_layout(system.model, system.position, Backend(is_cpu=False))
     kernel = KERNELS[kernel](system).replace(layout=layout).with_dtype(jnp.float32)
-    arguments = with_static_bounds(Job(kernel, None, KEY, 4, on_cpu=False), make_chunk(0, 4, 2))
+    arguments = with_static_bounds(Job(kernel, None, KEY, 4), make_chunk(0, 4, 2))
     arrays, static = eqx.partition(arguments, eqx.is_array)
     states = sj.State(jnp.stack([system.position] * 8), jnp.stack([system.labels] * 8))
     advance = jax.jit(lambda arrays, *rest: advance_block(*eqx.combine(arrays, static), *rest))

@@ -24,7 +24,7 @@ from scipy.special import i0, i1
 
 import stratjax as sj
 from stratjax.geometry.banded import BandedLayout
-from stratjax.geometry.space import choose_layout
+from stratjax.geometry.choice import choose_layout
 
 long = pytest.mark.long
 

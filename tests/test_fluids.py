@@ -13,10 +13,7 @@ from scipy.special import i1e
 import stratjax as sj
 from stratjax import systems
 from stratjax.analysis.estimate import estimate_mean
-from stratjax.local import clusters, patch, rigid, walk
-from stratjax.local.cells import list_cells, make_grid
-from stratjax.local.sizing import local_walk
-from stratjax.model.contacts import contacts_of, nearest_image
+from stratjax.io import folder as files
 from stratjax.particles import (
     Bending,
     Bonds,
@@ -27,10 +24,16 @@ from stratjax.particles import (
     StickyPairs,
     Wall,
     build,
+    layout,
+    structure,
 )
-from stratjax.particles.structure import _wraps
-from stratjax.running import plan
-from stratjax.start import locality
+from stratjax.particles.contacts import nearest_image
+from stratjax.particles.functions import contacts_of
+from stratjax.particles.measures import _wraps
+from stratjax.particles.moves import defaults, region, rigid
+from stratjax.particles.moves.grid import list_cells, make_grid
+from stratjax.particles.moves.regions import region_moves
+from stratjax.particles.moves.sizes import sizes_of
 
 long = pytest.mark.long
 
@@ -42,8 +45,11 @@ def rods(n, kappa=0.5):
 
 def local(system, **settings):
     """The kernel of large systems, for a small one."""
-    shape = system.position.shape
-    kernel = local_walk(system.model, contacts_of(system.model, shape), shape)
+    model = system.model
+    regions = region_moves(model, sizes_of(model))
+    kernel = defaults.LocalWalk(
+        regions, rigid.RigidMoves(model, stride=0.3, num_passes=8, hinge_period=4)
+    )
     return kernel.replace(**{"sigma": 0.3, "gain_odds": np.full(1, 0.5)} | settings)
 
 
@@ -74,7 +80,7 @@ def ring(tmp_path_factory):
 class TestRodsOnARing:
     def test_the_default_call_is_local_and_exact(self, ring):
         system, run, _ = ring
-        assert run.kernel.is_local and not run.summary().warnings
+        assert run._outline.sweeps and not run.summary().warnings
         assert_matches(system.contacts(run), 2 * rod_ring(24)[2] / 24, cap=0.004)
 
     def test_a_resumed_run_is_the_whole_run(self, ring):
@@ -167,11 +173,12 @@ def test_a_run_that_began_with_moves_of_all_spheres_goes_on(
 ):
     system, options = rods(20), {"num_warmup": 4, "checkpoint": tmp_path}
     with monkeypatch.context() as older:
-        older.setattr(locality, "_FEWEST_IN_A_FLUID", 100)
+        older.setattr(files, "VERSION", 2)
+        older.setattr(structure, "_FEWEST_IN_A_FLUID", 100)
         begun = sj.sample(KEY, system.model, system.position, num_draws=2, **options)
-    monkeypatch.setattr(plan, "_LARGE", 10)
+    monkeypatch.setattr(layout, "_LARGE", 10)
     run = sj.sample(KEY, system.model, system.position, num_draws=3, **options)
-    assert run.positions.shape[:2] == (128, 3) and not run.kernel.is_local
+    assert run.positions.shape[:2] == (128, 3) and not run._outline.sweeps
     np.testing.assert_array_equal(run.positions[:, :2], begun.positions)
 
 
@@ -194,26 +201,26 @@ def rod_bonds():
 @long
 def test_a_sphere_may_not_leave_its_cell(breaking):
     assert_matches(rod_bonds(), rod_ring(24)[2], cap=0.04)
-    breaking(patch._Local, "contains", lambda self, x: jnp.asarray(True))
+    breaking(region._Local, "contains", lambda self, x: jnp.asarray(True))
     assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.2)
 
 
 @long
 def test_the_choice_of_a_cluster_must_be_reversible(breaking):
-    def by_distance(contacts, listed, *args):
-        pairs, x = contacts.spheres(), args[-1].position
-        apart = nearest_image(contacts.periods, x[pairs[:, 0]] - x[pairs[:, 1]])
-        near = clusters.Bonds(jnp.asarray(pairs), jnp.abs(apart[:, 0]) < 1.2, listed.is_whole)
-        return rigid.move_rigidly(contacts, near, *args)
+    move, pairs = rigid.move_rigidly, np.argwhere(np.triu(np.ones((24, 24)), 1))
 
-    breaking(walk, "move_rigidly", by_distance)
+    def by_distance(contacts, bonds, is_bond, *args):
+        is_near = jnp.abs(contacts.apart(args[-1], pairs)[:, 0]) < 1.2
+        return move(contacts, jnp.asarray(pairs), is_near, *args)
+
+    breaking(rigid, "move_rigidly", by_distance)
     assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.1)
 
 
 @long
 def test_a_full_list_skips_moves_but_biases_nothing():
     system = rods(24)
-    kernel = local(system).with_capacities(5, 5)
+    kernel = local(system, capacity=5)
     with pytest.warns(UserWarning, match="too crowded for its list"):
         run = sj.sample(
             KEY, kernel, system.position, num_chains=64, num_draws=1000, num_warmup=1000
@@ -302,7 +309,7 @@ def test_local_moves_agree_with_moves_of_the_whole(make):
 
     options = {"num_draws": 400, "labels": system.labels}
     whole = sj.sample(KEY, system.model, system.position, thin=5, num_warmup=1500, **options)
-    assert not whole.kernel.is_local
+    assert not whole._outline.sweeps
     by_parts = sample_locally(system, num_draws=300, num_warmup=150)
     found = [estimate_mean(run.evaluate(describe)) for run in (by_parts, whole)]
     is_seen = found[1].stderr > 1e-4
@@ -323,7 +330,7 @@ def test_a_ring_of_long_bonds_changes_its_shape():
 def test_pivots_keep_a_stiff_chain_on_its_wall(breaking):
     system = systems.wall_polymer(20, 2.0, bending=2.0)
     run = sj.sample(KEY, system.model, system.position, thin=10)
-    assert isinstance(run.kernel, walk.PivotWalk)
+    assert isinstance(run.kernel, defaults.PivotWalk)
     found = run.estimate(lambda x, labels: system.count(labels, "wall"))
     assert_matches(found, wall_contacts(20, 2.0, 2.0), cap=0.08)
 

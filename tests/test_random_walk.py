@@ -13,7 +13,7 @@ from paper_densities import Point, log_proposal
 
 import stratjax as sj
 from stratjax.geometry.banded import BandedLayout
-from stratjax.geometry.space import choose_layout
+from stratjax.geometry.choice import choose_layout
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -15,7 +15,7 @@ from common import KEY, counting_compilations
 from jax.tree_util import Partial
 
 import stratjax as sj
-from stratjax.running import loop
+from stratjax.running import loop, stack
 from stratjax.running.block import make_chunk
 from stratjax.running.devices import advance_all
 from stratjax.running.plan import Options, make_plan
@@ -127,7 +127,7 @@ def test_ctrl_c_keeps_the_draws(monkeypatch):
             raise KeyboardInterrupt
         return advance_all(job, chunk, *rest)
 
-    monkeypatch.setattr(loop, "advance_all", interrupt_the_second_chunk)
+    monkeypatch.setattr(stack, "advance_all", interrupt_the_second_chunk)
     with pytest.warns(UserWarning, match="Interrupted after 256 of 300"):
         cut = sj.sample(KEY, MODEL, START, **SHORT | {"num_draws": 300})
     np.testing.assert_array_equal(cut.positions, whole.positions[:, :256])

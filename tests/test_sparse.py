@@ -5,17 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_differs, assert_matches, skewed
+from common import KEY, assert_differs, assert_matches, laid_out, skewed
 from jax.tree_util import Partial
 
 import stratjax as sj
 from stratjax.geometry import sparse
-from stratjax.geometry.layout import serial
 from stratjax.geometry.pattern import PatternGradients
 from stratjax.geometry.space import Space
 from stratjax.kernels import turns
 from stratjax.start import backend
-from stratjax.start.problem import pose
 from stratjax.tracing import singles
 from stratjax.tracing.primitives import take
 
@@ -110,8 +108,8 @@ def chain(n):
 @pytest.mark.parametrize("is_serial", [False, True])
 def test_the_geometry_is_that_of_dense_matrices(is_serial, unoptimised_once):
     model, x = chain(6)
-    model, layout = pose(model, jnp.asarray(x), "cpu")
-    dense = pose(model, jnp.asarray(x), "cpu", plain_vmap=True).layout
+    model, layout = laid_out(model, jnp.asarray(x), "cpu")
+    dense = laid_out(model, jnp.asarray(x), "cpu", plain_vmap=True).layout
     active, swapped = (SECOND == FIRST + 1) | (np.arange(15) % 6 == 2), np.arange(15) == 8
 
     def measure(model, layout):
@@ -132,7 +130,7 @@ def test_the_geometry_is_that_of_dense_matrices(is_serial, unoptimised_once):
         return jnp.concatenate(found), jnp.where(active, 0, frame.tangent_shares())
 
     kinds = []
-    found = eqx.filter_jit(measure)(model, serial(layout) if is_serial else layout)
+    found = eqx.filter_jit(measure)(model, layout.serial() if is_serial else layout)
     expected = eqx.filter_jit(measure)(model, dense)
     np.testing.assert_allclose(found[0], expected[0], atol=1e-10)
     np.testing.assert_allclose(found[1], expected[1], atol=1e-6)  # dense shares are float32
@@ -190,7 +188,7 @@ def test_a_layout_follows_the_values_of_index_parameters():
     models = [
         sj.Model(Partial(gaps, first=FIRST[s], second=SECOND[s])) for s in (np.s_[:9], np.s_[6:])
     ]
-    assert [pose(model, x, "cpu").layout.traits.indices[0] for model in models] == [
+    assert [laid_out(model, x, "cpu").layout.traits.indices[0] for model in models] == [
         tuple(FIRST[:9]),
         tuple(FIRST[6:]),
     ]
@@ -201,7 +199,7 @@ def test_a_wrong_formula_falls_back_to_plain_vmap(monkeypatch):
     monkeypatch.setitem(singles._SUMS, "reduce_sum", jax.lax.sub)
     model, x = chain(6)
     with pytest.warns(UserWarning, match="runs through jax.vmap.* one function at a time"):
-        assert pose(model, jnp.asarray(x), "cpu").layout.traits.indices is None
+        assert laid_out(model, jnp.asarray(x), "cpu").layout.traits.indices is None
 
 
 def star(arms, kappa):
@@ -259,7 +257,7 @@ def test_short_runs_give_every_function_its_turn(unoptimised_once):
     assert (run.labels == sj.EQUALITY).any(axis=(0, 1)).all()
 
 
-def test_a_broadcast_may_transpose():
+def test_a_broadcast_may_translaid_out():
     def function(x):
         return jax.lax.broadcast_in_dim(x.reshape(2, 3), (3, 2, 1), (1, 0)).ravel()
 
@@ -270,7 +268,7 @@ def test_a_broadcast_may_transpose():
 def test_integer_parameters_are_fixed_only_if_they_pick_variables():
     def indices(function, parameter):
         model = sj.Model(Partial(function, jnp.array(parameter)))
-        model, layout = pose(model, jnp.asarray(POINT), "cpu")
+        model, layout = laid_out(model, jnp.asarray(POINT), "cpu")
         assert Space(model, jnp.asarray(POINT), layout).singles is not None
         return layout.traits.indices
 

@@ -32,6 +32,7 @@ from stratjax.geometry.traits import Backend
 from stratjax.io import sweep_folder
 from stratjax.running import exchange, loop, stack
 from stratjax.running.block import make_chunk, with_static_bounds
+from stratjax.running.devices import advance_all
 from stratjax.running.plan import Options, make_plan
 from stratjax.systems import discs_in_box, parabola_and_line, polymer, trimer
 
@@ -168,7 +169,7 @@ def test_signals_end_a_sweep_at_a_commit(tmp_path, monkeypatch):
         def advance(job, chunk, *rest):
             if chunk.first_step[1] > step:
                 signal.raise_signal(number)
-            return loop.advance_all(job, chunk, *rest)
+            return advance_all(job, chunk, *rest)
 
         with monkeypatch.context() as patch:
             patch.setattr(stack, "advance_all", advance)
@@ -296,7 +297,7 @@ def test_a_batch_axis_takes_the_steps_of_separate_programs(has_swaps, monkeypatc
     kernels = [trimer(kappa).paper_kernel() for kappa in KAPPAS]
     arguments, options = (KEY, kernels, trimer().position), SHORT | {"exchange": has_swaps}
     apart, calls = sj.sweep(*arguments, **options), []
-    monkeypatch.setattr(stack, "advance_all", lambda *a: calls.append(a) or loop.advance_all(*a))
+    monkeypatch.setattr(stack, "advance_all", lambda *a: calls.append(a) or advance_all(*a))
     for ours, theirs in zip(sj.sweep(*arguments, plain_vmap=True, **options), apart, strict=True):
         np.testing.assert_array_equal(ours.labels, theirs.labels)
         np.testing.assert_allclose(ours.positions, theirs.positions, atol=1e-4)
@@ -318,7 +319,7 @@ def test_tuned_trajectories_meet_a_target_and_resume(plain_vmap, tmp_path, monke
         sizes.add(states.position.shape)
         if chunk.first_step[1] > 100:
             signal.raise_signal(signal.SIGTERM)
-        return loop.advance_all(job, chunk, states, devices)
+        return advance_all(job, chunk, states, devices)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(stack, "advance_all", advance)

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 import stratjax as sj
 from stratjax.geometry.banded import BandedLayout
-from stratjax.geometry.space import choose_layout
+from stratjax.geometry.choice import choose_layout
 from stratjax.tracing import lane_rules, merging, primitives, sparsity
 from stratjax.tracing.lanes import map_lanes, map_last_axis, strictly
 from stratjax.tracing.slopes import forward_differentiable, push

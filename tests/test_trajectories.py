@@ -9,7 +9,8 @@ from scipy.stats import truncnorm
 
 import stratjax as sj
 from stratjax.geometry.banded import BandedLayout
-from stratjax.geometry.space import Space, choose_layout
+from stratjax.geometry.choice import choose_layout
+from stratjax.geometry.space import Space
 from stratjax.kernels import billiards, reflecting
 from stratjax.kernels.billiards import Billiards
 from stratjax.kernels.reflecting import Reflecting

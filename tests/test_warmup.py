@@ -11,7 +11,7 @@ import pytest
 from common import KEY, assert_matches
 
 import stratjax as sj
-from stratjax.running import loop, warmup
+from stratjax.running import stack, warmup
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 import calibration  # noqa: E402
@@ -60,7 +60,7 @@ def test_a_warm_up_that_is_cut_and_resumed_gives_the_unbroken_run(tmp_path, monk
     model, start, _, _ = SCALES
     options = {"target_ess": 4000, "num_draws": 50}
     whole = sj.sample(KEY, model, start, **options)
-    advance_all, calls = loop.advance_all, []
+    advance_all, calls = stack.advance_all, []
 
     def interrupt_now_and_then(*args):
         calls.append(None)
@@ -68,7 +68,7 @@ def test_a_warm_up_that_is_cut_and_resumed_gives_the_unbroken_run(tmp_path, monk
             raise KeyboardInterrupt
         return advance_all(*args)
 
-    monkeypatch.setattr(loop, "advance_all", interrupt_now_and_then)
+    monkeypatch.setattr(stack, "advance_all", interrupt_now_and_then)
     for _ in range(4):
         with pytest.raises(KeyboardInterrupt):
             sj.sample(KEY, model, start, checkpoint=tmp_path, **options)

@@ -11,8 +11,6 @@ from scipy.stats import norm
 import stratjax as sj
 from stratjax.analysis.estimate import estimate_mean
 from stratjax.dynamics import morse
-from stratjax.kernels import slots
-from stratjax.model.contacts import nearest_image
 from stratjax.particles import (
     Bonds,
     Box,
@@ -23,6 +21,8 @@ from stratjax.particles import (
     StickyPairs,
     build,
 )
+from stratjax.particles.contacts import nearest_image
+from stratjax.particles.moves import slots
 from stratjax.particles.wells import find_well
 
 long = pytest.mark.long

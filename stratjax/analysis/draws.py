@@ -1,13 +1,13 @@
 """The outcome of a run, as the analyses see it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int, PyTree
 
 from stratjax.analysis.doubts import (
     Background,
@@ -18,66 +18,40 @@ from stratjax.analysis.doubts import (
 )
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
-from stratjax.geometry.layout import what_hid_a_band
-from stratjax.kernels.brownian import StickyBrownian
-from stratjax.kernels.kernel import Kernel
-from stratjax.model.cell import Cell, cell_of
-from stratjax.model.model import function_name
-from stratjax.model.packing import Packing, flatten, unpack
+from stratjax.analysis.outline import Outline, outline_of
+from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import as_array
+from stratjax.model.label_lists import LabelList, count_equalities, for_user
+from stratjax.model.model import Quantity
 from stratjax.model.state import State
-from stratjax.model.strata import Table, switchable
+from stratjax.running.cursor import Cursor, DrawsInMemory
 from stratjax.running.exchange import Rung
-from stratjax.running.loop import Cursor, DrawsInMemory, first_cursor, run_chunks
+from stratjax.running.loop import first_ladder, run_ladder
+from stratjax.running.memory import check_memory
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
 from stratjax.running.warmup import Warmup
-from stratjax.series.memory import Series, group_starts, stretches_per_chain
+from stratjax.series.memory import Series, stretches_per_chain
 from stratjax.tuning.symmetry import Symmetry
-from stratjax.tuning.watch import chain_stride, watch
+from stratjax.tuning.watch import chain_stride, log_densities, watch
 
 # The draws of each chain from which the run as a whole is judged.
 _SNAPSHOTS = 32
-
-
-class Outline(NamedTuple):
-    """What a summary needs to know of the model, in plain values."""
-
-    names: list[str]
-    switchable: list[bool]
-    rows: list[list[int]] | None  # of a Table
-    symmetry: list[list[bool]]  # the fields of a `Symmetry`
-    groups: list[int] | None = None  # of chains that started alike, if starts differed
-    cell: Cell | None = None
-    hidden_by: str | None = None  # the operation that made the model dense, if one did
-
-
-def outline_of(plan: Plan) -> Outline:
-    model, count = plan.kernel.model, plan.start.labels.shape[1]
-    assert plan.kernel.layout is not None
-    groups = group_starts(np.asarray(plan.start.position))
-    return Outline(
-        [function_name(model, index) for index in range(count)],
-        switchable(model.strata, count).tolist(),
-        list(map(list, model.strata.rows)) if isinstance(model.strata, Table) else None,
-        [flags.tolist() for flags in plan.symmetry],
-        None if groups is None else groups.tolist(),
-        cell_of(model),
-        what_hid_a_band(model, plan.first_state.position, plan.kernel.layout),
-    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Draws:
     """`Run` without its ties to screens and files."""
 
-    positions: np.ndarray | None
-    labels: np.ndarray | None
-    observed: Any
+    positions: PyTree
+    observed: PyTree
     state: State
     kernel: Kernel
     num_draws: int
     thin: int
-    counts: np.ndarray
+    _labels: np.ndarray | None  # as they are kept, which may be as lists
+    _flat_state: State  # in the sampler's coordinates
+    _counts: Int[np.ndarray, "kernels rows moves causes"]
     _accepted: np.ndarray
     _moments: Moments | None
     _outline: Outline
@@ -86,26 +60,24 @@ class Draws:
 
     @classmethod
     def _assemble(
-        cls,
-        cursor: Cursor,
-        draws: Any,
-        *,
-        is_observed: bool,
-        packing: Packing | None,
-        outline: Outline,
-    ) -> Any:
+        cls, cursor: Cursor, draws: PyTree, *, is_observed: bool, last: PyTree, outline: Outline
+    ) -> Self:
+        """`last` holds each chain's last position, in the user's variables."""
         kept, labels = draws or (None, None)
-        state = jax.tree.map(jnp.asarray, cursor.state) if cursor.kernel.model else cursor.state
+        state = State(last, for_user(outline.kinds, cursor.state.labels))  # type: ignore[arg-type]
         kernel = cursor.kernel.replace(layout=None)
-        kernel = kernel.with_dtype(state.position.dtype) if kernel.model else kernel
+        if kernel.model:
+            state = jax.tree.map(as_array, state)
+            kernel = kernel.with_dtype(cursor.state.position.dtype)
         return cls(
             None if is_observed else kept,
-            labels,
             kept if is_observed else None,
-            State(unpack(packing, state.position), state.labels),
+            state,
             kernel.with_static_counts(),
             cursor.num_draws,
             cursor.warmup.thin,
+            labels,
+            cursor.state,
             cursor.counts,
             cursor.accepted,
             cursor.moments,
@@ -113,10 +85,31 @@ class Draws:
             cursor.warmup,
         )
 
+    @classmethod
+    def _of_plan(cls, plan: Plan, cursor: Cursor, draws: PyTree) -> Self:
+        last = plan.kernel.model.coordinates.each_to_user(cursor.state.position)
+        is_observed, outline = plan.observe is not None, outline_of(plan)
+        return cls._assemble(cursor, draws, is_observed=is_observed, last=last, outline=outline)
+
     @functools.cached_property
-    def _flat_state(self) -> State:
-        """With one array of positions, even if they are pytrees."""
-        return State(flatten(self.state.position, 1), self.state.labels)
+    def labels(self) -> np.ndarray | None:
+        """The labels of each draw, as int8."""
+        if self._labels is None or self._outline.kinds is None:
+            return self._labels
+        view = LabelList(self._labels, self._outline.kinds)
+        check_memory(
+            f"A label for each of {view.shape[2]:,} functions in every draw",
+            2 * np.prod(view.shape, dtype=float),  # since any use of them makes a copy
+            "Use system.bonds(run), which lists the bonds alone.",
+        )
+        return np.asarray(view)
+
+    @functools.cached_property
+    def counts(self) -> Int[np.ndarray, "rows moves causes"]:
+        return self._counts.sum(axis=0)
+
+    def _by_kernel(self) -> Iterator[tuple[Kernel, Int[np.ndarray, "rows moves causes"]]]:
+        return zip(self.kernel.simple_kernels(), self._counts, strict=True)
 
     @functools.cached_property
     def _background(self) -> Background:
@@ -126,56 +119,68 @@ class Draws:
             None if warmup.memory is None else warmup.memory / self.thin,
             None if groups is None else np.array(groups),
         )
-        if self.labels is None:
+        if self._labels is None:
             return background
-        stride = chain_stride(len(self.labels))
+        stride = chain_stride(len(self._labels))
         sampled = background._replace(groups=None if groups is None else np.array(groups[::stride]))
         return background._replace(doubt=doubt_about_run(self._watched(), sampled, self.num_draws))
 
     def _watched(self) -> Series:
-        num_chains = len(self.state.labels)
+        num_chains, outline, model = len(self.state.labels), self._outline, self.kernel.model
         count = min(_SNAPSHOTS * stretches_per_chain(num_chains), self.num_draws)
         times = ((np.arange(count) + 0.5) * self.num_draws / count).astype(int)
         labels, positions, observed = jax.tree.map(
             lambda leaf: np.asarray(leaf[:: chain_stride(num_chains), times]),
-            (self.labels, self.positions, self.observed),
+            (self._labels, self.positions, self.observed),
         )
-        positions = None if positions is None else flatten(positions, 2)
-        symmetry = Symmetry(*(np.array(flags, bool) for flags in self._outline.symmetry))
-        return watch(labels, positions, symmetry, self.kernel, observed)
+        densities = None
+        if model is not None and positions is not None:
+            points = np.asarray(model.coordinates.each_from_user(positions, 2))
+            densities = log_densities(model, points, labels)
+        symmetry = Symmetry(*(np.array(flags, bool) for flags in outline.symmetry))
+        form = {"sweeps": outline.sweeps, "strata": outline.kinds}
+        return watch(labels, positions, symmetry, observed, densities, **form)  # type: ignore[arg-type]
 
     @property
-    def names(self) -> list[str]:
+    def names(self) -> Sequence[str]:
         """The name of each function, in the order of the labels."""
         return self._outline.names
 
     @property
     def times(self) -> np.ndarray | None:
         """The time of each draw since the end of warm-up, or None if the kernel has no clock."""
-        if not isinstance(self.kernel, StickyBrownian):
-            return None
-        return self.kernel.interval * self.thin * np.arange(1, self.num_draws + 1)
+        duration = self.kernel.step_duration()
+        return None if duration is None else duration * self.thin * np.arange(1, self.num_draws + 1)
 
     @property
-    def _kept(self) -> Any:
+    def _kept(self) -> PyTree:
         """The observed values if there are any, and otherwise the positions."""
         return self.positions if self.observed is None else self.observed
 
-    def _require_labels(self) -> np.ndarray:
-        if self.labels is None:
+    def _require_draws(self) -> np.ndarray:
+        """The labels as they are kept."""
+        if self._labels is None:
             raise ValueError(
                 "This run kept no draws. Use run.estimate() for the mean of what it "
                 "observed, or sample again with keep_draws=True."
             )
+        return self._labels
+
+    def _require_labels(self) -> np.ndarray:
+        self._require_draws()
+        assert self.labels is not None
         return self.labels
 
-    def evaluate(self, fn: Callable[..., Any]) -> Any:
+    def _num_equalities(self) -> Int[np.ndarray, "chains draws"]:
+        return count_equalities(self._outline.kinds, self._require_draws())
+
+    def evaluate(self, fn: Quantity) -> PyTree:
         """`fn(x, labels)` at every draw, with leading axes (chain, draw)."""
         # A run that was stored in float64 may be loaded where JAX is set to float32.
         with jax.enable_x64(jax.enable_x64.value or self._flat_state.position.dtype == np.float64):
-            return evaluate(fn, self._kept, self._require_labels())
+            return evaluate(fn, self._kept, self._require_draws(), self._outline.kinds)
 
-    def estimate(self, fn: Callable[..., Any] | None = None) -> Estimate:
+    def estimate(self, fn: Quantity | None = None) -> Estimate:
         """The mean of `fn(x, labels)`, which may return any pytree, with its error.
 
         If the run had `observe`, x is the observed value. With no `fn`, the mean of x.
@@ -191,7 +196,7 @@ class Draws:
         assert self._moments is not None
         return checked_stream(self._moments, self.num_draws, self._background)
 
-    def variance(self) -> Any:
+    def variance(self) -> PyTree:
         """The variance of the observed values or positions, over chains and draws."""
         if self._moments is None:
             return jax.tree.map(lambda a: np.var(a, axis=(0, 1), dtype=float), self._kept)
@@ -207,13 +212,7 @@ class Draws:
 
 def draw_quietly(plan: Plan) -> Draws:
     """Carry out `plan` in memory, for the analyses that sample by themselves."""
-    store, cursor = DrawsInMemory(plan), first_cursor(plan)
-    for cursor, draws in run_chunks(plan, cursor):  # noqa: B020
-        store.commit(cursor, draws)
-    return Draws._assemble(
-        cursor,
-        store.draws(cursor.num_draws),
-        is_observed=plan.observe is not None,
-        packing=plan.packing,
-        outline=outline_of(plan),
-    )
+    store, ladder = DrawsInMemory(plan), first_ladder([plan], exchange=False, keep_draws=True)
+    for ladder, draws in run_ladder([plan], ladder):  # noqa: B020
+        store.commit(ladder.cursors[0], draws[0])
+    return Draws._of_plan(plan, ladder.cursors[0], store.draws(plan.num_draws))

@@ -1,36 +1,43 @@
 """Applies a user's function to every draw of a run."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import trace_user_function
+from stratjax.model.arguments import as_array, trace_user_function
+from stratjax.model.label_lists import dense, is_listed
+from stratjax.model.model import Quantity
 from stratjax.model.parameters import jit, pin
-
-Quantity = Callable[[PyTree, Array], PyTree]  # a function of (x, labels)
+from stratjax.model.strata import Strata
 
 _SLAB_BYTES = 2**22
 
 
 @jit
-def _apply(function: Quantity, kept: PyTree, labels: Array) -> PyTree:
+def _apply(function: Quantity, strata: Strata | None, kept: PyTree, labels: Array) -> PyTree:
     def one(x: PyTree, labels: Array) -> PyTree:
         with jax.default_matmul_precision("highest"):
-            return jax.tree.map(jnp.asarray, function(x, labels.astype(jnp.int32)))
+            return jax.tree.map(jnp.asarray, function(x, dense(strata, labels)))
 
-    return jax.vmap(jax.vmap(one))(kept, labels)
+    if not is_listed(strata, labels):
+        return jax.vmap(jax.vmap(one))(kept, labels)
+    # One draw at a time, since its dense labels may be vast.
+    return lax.map(lambda chain: lax.map(lambda draw: one(*draw), chain), (kept, labels))
 
 
-def evaluate(function: Quantity, kept: PyTree, labels: np.ndarray) -> PyTree:
-    """`function(x, labels)` with leading axes (chain, draw), a slab at a time."""
+def evaluate(
+    function: Quantity, kept: PyTree, labels: np.ndarray, strata: Strata | None = None
+) -> PyTree:
+    """`function(x, labels)` with leading axes (chain, draw), a slab at a time.
+
+    `strata` is needed if the labels may be lists.
+    """
     if not callable(function):
         raise ValueError(f"fn is {function!r}. Pass a function of (x, labels).")
-    first = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), kept)
-    first_labels = jnp.asarray(labels[0, 0], jnp.int32)
+    first = jax.tree.map(lambda leaf: as_array(leaf[0, 0]), kept)
+    first_labels = jax.eval_shape(lambda labels: dense(strata, labels), labels[0, 0])
     trace_user_function("fn", function, first, first_labels)
     function = pin(function, first, first_labels)
     length = labels.shape[1]
@@ -41,7 +48,7 @@ def evaluate(function: Quantity, kept: PyTree, labels: np.ndarray) -> PyTree:
         # The last slab overlaps the one before, so that all have one shape.
         window = slice(min(start, length - width), min(start + width, length))
         slab = jax.tree.map(lambda leaf, w=window: np.asarray(leaf[:, w]), (kept, labels))
-        values = _apply(function, *slab)
+        values = _apply(function, strata, *slab)
         if results is None:
             results = jax.tree.map(
                 lambda v: np.empty((len(v), length, *v.shape[2:]), v.dtype), values

@@ -23,7 +23,7 @@ from stratjax.cli.start import read_position
 from stratjax.io import folder as files
 from stratjax.io import sweep_folder
 from stratjax.io.extras import import_extra
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles import System

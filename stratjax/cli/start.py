@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from stratjax.io.start_files import read_start
 from stratjax.io.start_files.text import Text
-from stratjax.model.packing import pack
+from stratjax.model.coordinates import pack
 
 
 def read_position(path: Path, template: PyTree, frame: int) -> PyTree:
@@ -19,9 +19,9 @@ def read_position(path: Path, template: PyTree, frame: int) -> PyTree:
     if template is None:
         return np.squeeze(read_start(path, frame=frame))
     vector, packing = pack(template)
-    if packing is None:
+    if packing.structure is None:
         return read_start(path, vector.shape, frame=frame)
-    tree = packing.unpack(np.asarray(vector))
+    tree = packing.to_user(np.asarray(vector))
     leaves = _by_name(tree)
     shapes = {name: leaf.shape for name, leaf in leaves.items() if leaf.size}
     try:

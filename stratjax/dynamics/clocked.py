@@ -26,7 +26,7 @@ def times_of(run: Draws) -> np.ndarray:
 def rounding_warning(run: Draws) -> str | None:
     kernel, positions = run.kernel, np.asarray(run._flat_state.position)
     assert isinstance(kernel, StickyBrownian)
-    return next(coarse_clock(kernel.interval, float(kernel.length), positions), None)
+    return next(coarse_clock(kernel.step_duration(), float(kernel.length), positions), None)
 
 
 def clock_warning(run: Draws) -> str | None:

@@ -13,19 +13,19 @@ from jaxtyping import PyTree
 
 from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.doubts import announce
-from stratjax.analysis.draws import Draws, outline_of
+from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
-from stratjax.analysis.evaluate import Quantity
 from stratjax.dynamics.clocked import over_paths, ratio_by_path, rounding_warning
 from stratjax.kernels.brownian import StickyBrownian, without_recentring
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Beat
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.info import StepCount
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import check_number, check_positive
+from stratjax.model.model import Quantity
 from stratjax.model.state import State
-from stratjax.running.block import Observe, make_chunk
+from stratjax.running.block import make_chunk
+from stratjax.running.cursor import Cursor, first_cursor
 from stratjax.running.devices import advance_all, block_size
-from stratjax.running.loop import Cursor, first_cursor
 from stratjax.running.plan import Options, Plan, make_plan, model_of
 
 # Paths that have arrived are set aside after this many steps, or this share of those so far.
@@ -78,21 +78,19 @@ def first_passage(
     if not callable(target):
         raise ValueError(f"target is {target!r}. Pass a function of (x, labels).")
     check_positive(max_time=max_time)
-    time_step = kernel.interval
+    time_step = kernel.step_duration()
     check_number("max_time", max_time, lambda t: t >= time_step, "at least one time_step")
     options = Options(
         labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
     )
     kernel = kernel.replace(model=without_recentring(model_of(kernel)))
     plan = make_plan(key, kernel, position, options, target)
-    verdict = plan.draw_shapes()[0]
+    verdict = plan.draw_shapes[0]
     if getattr(verdict, "size", None) != 1 or verdict.dtype != bool:
         raise ValueError(f"target returns {verdict}. Return one boolean, such as x[0] > 1.")
 
     cursor, steps, arrived = _follow(plan, math.floor(max_time / time_step + 1e-6))
-    run = Draws._assemble(
-        cursor, None, is_observed=False, packing=plan.packing, outline=outline_of(plan)
-    )
+    run = Draws._of_plan(plan, cursor, None)
     times = time_step * steps
     rounding = rounding_warning(run)
     mean = mean_passage(times, arrived, [rounding] if rounding else list(truncations(run)))
@@ -120,15 +118,17 @@ def mean_passage(
     return replace(found, value=np.inf, stderr=np.inf) if has_no_tail else found
 
 
-class _Stopping(Kernel):
+class _Stopping(BuiltinKernel):
     """`inner`, until the target is reached. From then on nothing moves or is counted."""
 
-    inner: Kernel
-    target: Observe
+    inner: StickyBrownian
+    target: Quantity
 
-    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
+    def advance(
+        self, key: Array, state: State, count: StepCount | None, tally: Tally
+    ) -> tuple[State, Tally]:
         has_arrived = jnp.reshape(self.target(*state), ())
-        moved = self.inner.advance(key, state, beat, tally)
+        moved = self.inner.advance(key, state, count, tally)
         return jax.tree.map(lambda a, b: jnp.where(has_arrived, a, b), (state, tally), moved)
 
 
@@ -136,7 +136,7 @@ def _follow(plan: Plan, most_steps: int) -> tuple[Cursor, np.ndarray, np.ndarray
     """The last cursor, each chain's steps, and whether it has arrived."""
     kernel, cursor = plan.kernel, first_cursor(plan)
     assert isinstance(kernel, StickyBrownian) and plan.observe is not None
-    stopping = _Stopping(kernel.model, kernel.layout, None, kernel, plan.observe)
+    stopping = _Stopping(kernel.model, kernel, plan.observe, layout=kernel.layout)
     job = replace(plan.job(), kernel=stopping, capacity=1)
     state, counts = jax.tree.map(np.array, cursor.state), cursor.counts
     ticks, arrived = np.zeros(plan.num_chains, np.int64), np.zeros(plan.num_chains, bool)
@@ -154,5 +154,5 @@ def _follow(plan: Plan, most_steps: int) -> tuple[Cursor, np.ndarray, np.ndarray
         state.position[chains], state.labels[chains] = theirs
         arrived[chains] = draws[0].ravel()
         ticks[chains] += tally.counts.sum(axis=(1, 2, 3))
-        counts, step = counts + tally.counts.sum(axis=0, dtype=np.int64), step + length
+        counts, step = counts + tally.counts.sum(axis=0, dtype=np.int64)[None], step + length
     return cursor._replace(state=state, counts=counts), ticks // kernel.num_ticks, arrived

@@ -9,8 +9,8 @@ from jaxtyping import PyTree
 from stratjax.analysis.doubts import announce, checked_mean
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.analysis.evaluate import Quantity
 from stratjax.dynamics.clocked import clock_warning, draws_in, in_stretches, over_paths, times_of
+from stratjax.model.model import Quantity
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,6 @@ import numpy as np
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
-from stratjax.analysis.evaluate import Quantity
 from stratjax.analysis.strata import classes_of
 from stratjax.dynamics.clocked import (
     FEWEST,
@@ -23,6 +22,7 @@ from stratjax.dynamics.clocked import (
     ratio_by_path,
     times_of,
 )
+from stratjax.model.model import Quantity
 
 # A rate is unresolved if it falls by this share when every other draw is dropped,
 _LARGEST_FALL = 0.05

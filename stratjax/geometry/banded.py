@@ -6,6 +6,7 @@ variable of colour c.
 """
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -25,30 +26,55 @@ from stratjax.geometry.interface import (
     pick,
     reciprocal,
 )
+from stratjax.geometry.layout import CPU_BLOCK, Layout
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
+
+# The half-width of a move's focus, in half-widths of the band.
+_FOCUS = 3
+# A long band needs narrower blocks of chains to stay in a CPU's cache.
+_NARROWEST_BLOCK, _MOST_VARIABLES_IN_A_BLOCK = 16, 40_000
 
 
 @register_static
 @dataclass(frozen=True)
-class BandedLayout:
-    rows: Rows
+class BandedLayout(Layout):
     width: int
-    traits: Traits
     fingerprint: bytes  # stands for the arrays below when layouts are compared
     colours: np.ndarray = field(compare=False)  # (variables,)
     variables: np.ndarray = field(compare=False)  # (rows, colours); -1 for none
     entries: np.ndarray = field(compare=False)  # (uses, variables); -1 for none
 
-    @property
-    def num_slots(self) -> int:
-        return len(self.rows)
+    has_band: ClassVar[bool] = True
+
+    def working_bytes(self, itemsize: int) -> int:
+        functions, variables = self.rows.num_functions, self.traits.num_variables
+        return itemsize * (6 * functions * self.variables.shape[1] + 64 * (functions + variables))
 
     @property
-    def places(self) -> np.ndarray:
-        """The mean row in which each variable appears; NaN if it is in none."""
-        rows = np.ma.masked_array(self.entries // self.variables.shape[1], self.entries < 0)
-        return rows.mean(axis=0).filled(np.nan)
+    def widest_block(self) -> int:
+        block = CPU_BLOCK
+        while block > _NARROWEST_BLOCK and block * self.colours.size > _MOST_VARIABLES_IN_A_BLOCK:
+            block //= 2
+        return block
+
+    def focus(self, switched: Array, uniform: Array) -> Array:
+        """Centred on the switched function, or on a random one if none is switched.
+
+        A step in all N variables must shrink like 1/N, or one of the N inequalities breaks.
+        A step in the variables x / scales moves a few neighbours fully and the rest barely.
+        It is exact as long as a move and its reverse share the scales.
+        """
+        rows = jnp.arange(len(self.rows), dtype=uniform.dtype)
+        anywhere = uniform * len(self.rows) - 0.5
+        centre = jnp.where(switched.any(), pick(self.rows.take(switched), rows), anywhere)
+        # The mean row in which each variable appears; NaN if it is in none.
+        uses = np.ma.masked_array(self.entries // self.variables.shape[1], self.entries < 0)
+        places = uses.mean(axis=0).filled(np.nan).astype(uniform.dtype)
+        offsets = (np.nan_to_num(places) - centre) / (_FOCUS * max(self.width, 1))
+        # With this floor, all the distant variables together move like one near one.
+        profile = jnp.maximum(1 / (1 + offsets**2), min(1.0, 4 / len(self.rows)))
+        return jnp.where(np.isnan(places), 1, profile)
 
     def jacobian(self, function: Function, point: Array) -> Array:
         seeds = self.colours[:, None] == np.arange(self.variables.shape[1])
@@ -106,7 +132,14 @@ def banded_layout(
         entries[uses[variable], variable] = row * variables.shape[1] + colours[variable]
         uses[variable] += 1
     return BandedLayout(
-        rows, width, traits, variables.tobytes(), colours, variables, entries[: uses.max()]
+        rows,
+        traits,
+        len(rows),
+        width,
+        variables.tobytes(),
+        colours,
+        variables,
+        entries[: uses.max()],
     )
 
 

@@ -24,16 +24,21 @@ from stratjax.geometry.interface import (
     normalise,
     reciprocal,
 )
+from stratjax.geometry.layout import Layout
 from stratjax.geometry.rows import Rows
-from stratjax.geometry.traits import Traits
 
 
 @register_static
 @dataclass(frozen=True)
-class DenseLayout:
-    rows: Rows
-    num_slots: int
-    traits: Traits
+class DenseLayout(Layout):
+    def working_bytes(self, itemsize: int) -> int:
+        """A few Jacobians, and many vectors."""
+        functions, variables = self.rows.num_functions, self.traits.num_variables
+        return itemsize * (6 * functions * variables + 64 * (functions + variables))
+
+    @property
+    def matrix_work(self) -> int:
+        return self.num_slots * len(self.rows) * self.traits.num_variables // 1000
 
     @property
     def by_rows(self) -> bool:

@@ -85,6 +85,10 @@ class Gradients(eqx.Module):
         frame = self.frame(function, active)
         return frame.normal_step(self.distances), frame.pivots
 
+    def stretch(self, scales: Array) -> "Gradients":
+        """In the variables x / scales, for a layout that has a band."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def slopes(self, vector: Array) -> Array:
         """The dot product of each unit gradient with `vector`."""
@@ -132,7 +136,7 @@ class Frame(eqx.Module):
     def volume_slope(self, function: Function) -> Array:
         """The gradient of `log_volume`: Σ ∇²q times its column of Q G⁻¹."""
 
-    def is_within(self, reach: Array) -> Array:
+    def is_within(self, reach: Array | float) -> Array:
         """Which inactive functions can come to zero by a tangent step of that length."""
         distances = jnp.abs(self.gradients.distances)
         is_close = distances < reach

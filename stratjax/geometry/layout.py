@@ -1,131 +1,125 @@
-"""Picks the storage that suits a model's gradients."""
+"""How a model's gradients are stored, what that costs, and how chains are batched for it."""
 
-import functools
-from dataclasses import replace
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
-import numpy as np
-from jax import Array
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from jax import Array, lax
+from jaxtyping import PyTree
 
-from stratjax.geometry.banded import BandedLayout, banded_layout
-from stratjax.geometry.dense import DenseLayout
-from stratjax.geometry.pairwise import PairLayout
+from stratjax.geometry.interface import Function, Gradients
+from stratjax.geometry.metric import Metric
 from stratjax.geometry.rows import Rows
-from stratjax.geometry.traits import Backend, Indices, Traits, find_traits
-from stratjax.model.arguments import is_traced
-from stratjax.model.contacts import contacts_of
-from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, index_arrays, values
-from stratjax.model.strata import wells
-from stratjax.tracing.singles import comes_apart
-from stratjax.tracing.sparsity import dependencies, hidden_by
+from stratjax.geometry.traits import Backend, Traits
+from stratjax.tracing.lanes import alone, map_lanes
 
-Layout = DenseLayout | BandedLayout | PairLayout
-
-# With this few rows a dense solve is as fast as a banded one.
-_FEW_ROWS = 16
-# A row's elimination is unrolled over the square of the band's half-width.
-_WIDEST_BAND = 16
-_ANYWHERE = Backend()
+# Enough chains to fill a CPU's vector loops, and few enough to stay in its cache.
+CPU_BLOCK = 64
+# With more rows a block's matrices leave the cache, and chains are faster one at a time.
+MOST_ROWS_IN_LANES = 24
+# In an emptier block, the unused lanes would cost more than whole vectors save.
+_LEAST_FILL = 0.43
+# Up to this many chains, skipping work gains more than vectorising does.
+_FEW_CHAINS = 2
 
 
-def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> Layout:
-    """Banded if some order of the functions makes a narrow band, and dense if not."""
+@dataclass(frozen=True)
+class Layout(abc.ABC):
+    """A static part of a compiled program. Subclasses are registered with `register_static`."""
 
-    def function(point: Array) -> Array:
-        return values(model, point.reshape(position.shape))
+    rows: Rows
+    traits: Traits
+    num_slots: int  # the most functions that a matrix holds at once
 
-    point = position.ravel()
-    count = jax.eval_shape(function, point).size
-    is_equality = model.strata.choices(count) == EQUALITY
-    rows = Rows(tuple(np.flatnonzero(is_equality.any(axis=0)).tolist()), count)
-    if not backend.trusts_sparsity:
-        return dense_layout(model, rows, Traits(backend, point.size))
-    pattern = dependencies(function, point)[list(rows.functions)]
-    traits = find_traits(function, point, pattern, rows, backend)
-    banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
-    if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
-        return banded
-    is_sparse = 0 < 2 * pattern.sum(axis=1).max(initial=0) <= point.size
-    # Wells have a geometry of their own.
-    if is_sparse and backend.has_lanes and not wells(model.strata).any():
-        traits = traits._replace(indices=_indices_for_singles(model, position, rows))
-    return dense_layout(model, rows, traits)
+    # Whether a move can be confined to one stretch of the variables. See `focus`.
+    has_band: ClassVar[bool] = False
+    # Whether a step is a sweep, which updates each of many alike variables about once.
+    sweeps: ClassVar[bool] = False
+
+    @property
+    def backend(self) -> Backend:
+        return self.traits.backend
+
+    def gradients(self, function: Function, point: Array) -> Gradients:
+        """For the kernels that move all variables at once."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def working_bytes(self, itemsize: int) -> int:
+        """What a step of one chain holds at once."""
+
+    def focus(self, switched: Array, uniform: Array) -> Array:
+        """With a band: a scale for each variable, which is 1 near the switched function."""
+        raise NotImplementedError
+
+    @property
+    def num_labels(self) -> int:
+        """The length of a state's labels. If it is less than the functions, they are a list."""
+        return self.rows.num_functions
+
+    def with_dense_labels(self) -> Self:
+        return self
+
+    @property
+    def matrix_work(self) -> int:
+        """The cost of a step's matrices, in updates of one variable."""
+        return 0
+
+    @property
+    def default_chains(self) -> int:
+        return 128
+
+    @property
+    def default_warmup(self) -> int:
+        return 1000 + 20 * self.traits.num_variables
+
+    @property
+    def widest_block(self) -> int:
+        return CPU_BLOCK
+
+    def is_sparse(self, metric: Metric | None) -> bool:
+        """Whether each function has a formula in a few of the variables that a kernel moves."""
+        return self.traits.indices is not None and (metric is None or not metric.is_dense)
+
+    def runs_alone(self, num_chains: int, metric: Metric | None = None) -> bool:
+        """Whether chains run one at a time, so that each pays only for its active functions."""
+        if not self.backend.has_lanes:
+            return False
+        if self.is_sparse(metric):
+            return len(self.rows) > MOST_ROWS_IN_LANES or num_chains < _LEAST_FILL * CPU_BLOCK
+        return num_chains <= _FEW_CHAINS
+
+    def lane_width(self, num_chains: int) -> int:
+        return self.widest_block if num_chains >= _LEAST_FILL * self.widest_block else num_chains
+
+    def block_size(self, num_chains: int) -> int:
+        """The chains that one core of a CPU advances in one call."""
+        if self.runs_alone(num_chains):
+            return equal_blocks(num_chains, CPU_BLOCK)
+        return self.lane_width(num_chains)
+
+    def map_chains(
+        self, function: Callable[[Self, PyTree], PyTree], chains: PyTree, metric: Metric | None
+    ) -> PyTree:
+        """`function(layout, one)` for each entry along the leading axis of `chains`."""
+        if not self.backend.has_lanes:
+            return jax.vmap(lambda one: function(self, one))(chains)
+        if self.runs_alone(len(jax.tree.leaves(chains)[0]), metric):
+            return lax.map(lambda one: self.run_alone(function, one), chains)
+        return map_lanes(lambda one: function(self, one))(chains)
+
+    def run_alone(self, function: Callable[[Self, PyTree], PyTree], one: PyTree) -> PyTree:
+        """`function(layout, one)` for a single chain, which can skip work that would be wasted."""
+        return alone(lambda one: function(self.serial(), one))(one)
+
+    def serial(self) -> Self:
+        """The same layout, for a program that runs one chain at a time on a CPU."""
+        traits = self.traits._replace(backend=self.backend._replace(is_serial=True))
+        return replace(self, traits=traits)
 
 
-def _indices_for_singles(model: Model, position: Array, rows: Rows) -> Indices | None:
-    """Integer parameters become part of the program only if they pick the variables."""
-    arrays, rest = eqx.partition(model, eqx.is_array)
-
-    def function(arrays: Model, point: Array) -> Array:
-        return values(eqx.combine(arrays, rest), point.reshape(position.shape))
-
-    if comes_apart(function, position.ravel(), rows.functions, arrays):
-        return ()
-    indices = index_arrays(model)
-    if not indices or is_traced(indices):
-        return None
-    if not comes_apart(functools.partial(function, arrays), position.ravel(), rows.functions):
-        return None
-    return tuple(tuple(np.ravel(each).tolist()) for each in indices)
-
-
-def pair_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> PairLayout:
-    """For a model whose moves are local."""
-    contacts = contacts_of(model, position.shape)
-    if contacts is None or contacts.pairs is None or contacts.obstacle is not None:
-        raise ValueError("Local moves need spheres from `particles.build`. Pass the Model itself.")
-    rows, traits = Rows((), len(contacts.kappa)), Traits(backend, position.size)
-    return PairLayout(rows, traits, position.shape[1], contacts.spheres())
-
-
-def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:
-    num_slots = _most_equalities(model, rows, traits.num_variables)
-    # Packing costs gathers, which a few slots fewer do not repay.
-    return DenseLayout(rows, num_slots if num_slots < 0.8 * len(rows) else len(rows), traits)
-
-
-def serial(layout: Layout) -> Layout:
-    """The same layout, for a program that runs one chain at a time on a CPU."""
-    backend = layout.traits.backend._replace(is_serial=True)
-    return replace(layout, traits=layout.traits._replace(backend=backend))
-
-
-def what_hid_a_band(model: Model, position: Array, layout: Layout) -> str | None:
-    """The operation that made a large model dense by hiding what its functions depend on."""
-    is_read = isinstance(layout, BandedLayout) or layout.traits.indices is not None
-    if is_read or len(layout.rows) <= _FEW_ROWS:
-        return None
-    return hidden_by(lambda point: values(model, point.reshape(position.shape)), position.ravel())
-
-
-def _most_equalities(model: Model, rows: Rows, size: int) -> int:
-    is_equality = model.strata.choices(rows.num_functions) == EQUALITY
-    return min(int(is_equality.sum(axis=1).max()), size, model.max_equalities or size)
-
-
-def _find_band(pattern: sparse.csr_array, rows: Rows, traits: Traits) -> BandedLayout | None:
-    if not 0 < pattern.sum(axis=0).max() <= _WIDEST_BAND + 1:
-        return None
-    overlaps = (pattern @ pattern.T).tocsr()
-    first, second = overlaps.nonzero()
-
-    def width(order: np.ndarray) -> int:
-        place = np.argsort(order)
-        return int(np.abs(place[first] - place[second]).max())
-
-    # Reverse Cuthill-McKee is a heuristic: two plain orders sometimes beat it.
-    centres = (pattern @ np.arange(pattern.shape[1])) / np.maximum(pattern.sum(axis=1), 1)
-    orders = [
-        np.arange(len(rows)),
-        np.argsort(centres, kind="stable"),
-        reverse_cuthill_mckee(overlaps, symmetric_mode=True),
-    ]
-    order = min(orders, key=width)
-    if width(order) > _WIDEST_BAND:
-        return None
-    ordered = Rows(tuple(rows.functions[i] for i in order), rows.num_functions)
-    return banded_layout(pattern[order], ordered, width(order), traits)
+def equal_blocks(num_chains: int, most: int) -> int:
+    """The size of at least two blocks, so that two cores have work."""
+    return -(-num_chains // max(-(-num_chains // most), 2))

@@ -5,7 +5,7 @@ runs the same one. Fewer iterations only reject more moves.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -69,7 +69,9 @@ def _until_still(
 ) -> Array:
     """The same corrections, but for those after one that was within the tolerance, or NaN."""
 
-    def at_most(most: int, body: Callable[[Array], tuple[Array, Array]], x: Array) -> Any:
+    def at_most(
+        most: int, body: Callable[[Array], tuple[Array, Array]], x: Array
+    ) -> tuple[Array, Array]:
         return lax.while_loop(
             lambda carry: carry[2] & (carry[0] < most),
             lambda carry: (carry[0] + 1, *body(carry[1])),

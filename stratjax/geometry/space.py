@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.geometry.choice import dense_layout
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.interface import Frame, Gradients
-from stratjax.geometry.layout import Layout, choose_layout, dense_layout
+from stratjax.geometry.layout import MOST_ROWS_IN_LANES, Layout
 from stratjax.geometry.metric import Metric
-from stratjax.geometry.pairwise import PairLayout
 from stratjax.geometry.pattern import PatternGradients
 from stratjax.geometry.sparse import SparseGradients
 from stratjax.model.labels import EQUALITY
@@ -21,17 +21,7 @@ from stratjax.model.model import Model, log_weight, values, with_indices
 from stratjax.tracing import compat
 from stratjax.tracing.singles import Singles, take_apart
 
-__all__ = ["Layout", "Space", "choose_layout"]
-
 T = TypeVar("T")
-
-# With more rows a block's matrices leave the cache, and chains are faster one at a time.
-MOST_ROWS_IN_LANES = 24
-
-
-def is_sparse(layout: Layout, metric: Metric | None) -> bool:
-    """Whether each function has a formula in a few of the variables that a kernel moves."""
-    return layout.traits.indices is not None and (metric is None or not metric.is_dense)
 
 
 @dataclass(frozen=True)
@@ -57,7 +47,7 @@ class Space:
     def _take_apart(self) -> Singles | None:
         traits, rows = self.layout.traits, self.layout.rows.functions
         fits_lanes = traits.backend.has_lanes and len(rows) <= MOST_ROWS_IN_LANES
-        if not is_sparse(self.layout, self.metric) or not (self.is_serial or fits_lanes):
+        if not self.layout.is_sparse(self.metric) or not (self.is_serial or fits_lanes):
             return None
         model = with_indices(self.model, traits.indices) if traits.indices else self.model
         return take_apart(lambda point: values(model, self._locate(point)), self.start, rows)
@@ -84,6 +74,11 @@ class Space:
     def is_flat(self) -> bool:
         return self.layout.traits.is_flat
 
+    @property
+    def is_focused(self) -> bool:
+        """Whether a move can be confined to a stretch of a band. A dense metric allows none."""
+        return self.layout.has_band and (self.metric is None or not self.metric.is_dense)
+
     def values(self, point: Array) -> Array:
         return values(self.model, self._locate(point))
 
@@ -105,12 +100,10 @@ class Space:
     def gradients(self, point: Array) -> Gradients:
         layout = self.layout
         if self.singles is not None:
-            assert isinstance(layout, DenseLayout)
             kind = SparseGradients if self.is_serial else PatternGradients
-            return kind.find(layout, self.singles, self.values, point)
+            return kind.find(cast(DenseLayout, layout), self.singles, self.values, point)
         if self.metric is not None and self.metric.is_dense:
             layout = dense_layout(self.model, layout.rows, layout.traits)
-        assert not isinstance(layout, PairLayout)
         return layout.gradients(self.values, point)
 
     def frame(self, point: Array, active: Array) -> Frame:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from stratjax.geometry.interface import Function
 from stratjax.geometry.rows import Rows
+from stratjax.model.arguments import EitherArray, as_array
 from stratjax.tracing.jumps import find_jumps
 from stratjax.tracing.slopes import push
 from stratjax.tracing.sparsity import dependencies
@@ -58,15 +59,15 @@ def find_traits(
     # Two rounds serve a lower and an upper bound.
     rounds = range(min(max(map(len, held)), 2))
     pins = tuple(tuple(its[k] if k < len(its) else -1 for its in held) for k in rounds)
-    return Traits(backend, point.size, _is_linear(function, point), pins)
+    return Traits(backend, point.size, is_linear(function, point), pins)
 
 
-def _is_linear(function: Function, point: Array) -> bool:
+def is_linear(function: Function, point: EitherArray) -> bool:
     def slopes(both: Array) -> Array:
         return jax.jvp(function, (both[: point.size],), (both[point.size :],))[1]
 
     try:
-        pattern = dependencies(slopes, jnp.concatenate([point, point]))
+        pattern = dependencies(slopes, as_array(np.zeros(2 * point.size), point.dtype))
     except (TypeError, ValueError):  # no forward derivative
         return False
     return not np.any(pattern.indices < point.size) and not find_jumps(function, point)

@@ -10,53 +10,65 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
-from stratjax.analysis.draws import Draws, Outline, outline_of
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.outline import Outline, outline_of
 from stratjax.io import folder as files
 from stratjax.io import identity
 from stratjax.io.folder import Commit
 from stratjax.io.guarding import catching_sigterm, lock
-from stratjax.model.packing import pack
-from stratjax.running.loop import Cursor
+from stratjax.model.arguments import Json
+from stratjax.model.coordinates import flatten, packing_of
+from stratjax.running.cursor import Cursor
+from stratjax.running.loop import Ladder
 from stratjax.running.moments import Moments
-from stratjax.running.plan import Plan, moving_all
-from stratjax.tuning.adapt import default_warmup
+from stratjax.running.plan import Options, Plan
 
 _SLAB_BYTES = 2**26
+PathLike = str | os.PathLike[str]
 
 
 class Checkpoint:
     """An open folder. With several hosts, all read it and the first writes it."""
 
-    def __init__(self, folder: Path, header: dict[str, Any], checksums: list[int], plan: Plan):
+    def __init__(self, folder: Path, header: dict[str, Json], checksums: list[int], plan: Plan):
         self._folder, self._checksums = folder, checksums
         self._arrays = files.arrays_of(folder, header)
-        self._structure = jax.tree.structure(plan.draw_shapes())
+        self._structure = jax.tree.structure(plan.draw_shapes)
 
-    def write(self, cursor: Cursor, draws: Any, name: str = files.STATE) -> None:
+    def write(self, cursor: Cursor, draws: PyTree, name: str = files.STATE) -> None:
         """Append the draws, and store the state that makes them count as the file `name`."""
         checksums = list(self._checksums)
         for index, new in enumerate(jax.tree.leaves(draws)):
             before, array = cursor.num_draws - new.shape[1], self._arrays[index]
             checksums[index] = array.write(before, new.swapaxes(0, 1), checksums[index])
-        files.write_state(self._folder, Commit(cursor, checksums), name)
+        files.write_state(self._folder, Commit(cursor, checksums, _entries(cursor)), name)
         self._checksums = checksums
 
     def declare(self, count: int) -> None:
         for array in self._arrays:
             array.declare(count)
 
-    def draws(self, count: int) -> Any:
+    def draws(self, count: int) -> PyTree:
         _wait_for_hosts()
         views = [array.view(count).swapaxes(0, 1) for array in self._arrays]
         return jax.tree.unflatten(self._structure, views)
+
+
+def _entries(cursor: Cursor) -> np.ndarray | None:
+    """What `load` needs for `run.state`, where it cannot undo the model's coordinates."""
+    coordinates = cursor.kernel.model.coordinates
+    if coordinates.keeps_entries:
+        return None
+    return flatten(jax.device_get(coordinates.each_to_user(cursor.state.position)), 1)
 
 
 class Claim(NamedTuple):
@@ -84,30 +96,33 @@ class DrawsOnDisk(NamedTuple):
     claim: Claim
     checkpoint: Checkpoint
 
-    def commit(self, cursor: Cursor, draws: Any) -> None:
+    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None:
+        (cursor,) = ladder.cursors
+
         def write() -> None:
-            self.checkpoint.write(cursor, draws)
+            self.checkpoint.write(cursor, draws[0])
             self.checkpoint.declare(cursor.num_draws)
 
         self.claim.commit(write, cursor.num_draws)
 
-    def draws(self, count: int) -> Any:
+    def draws(self, number: int, count: int) -> PyTree:
         return self.checkpoint.draws(count)
 
 
 @contextlib.contextmanager
 def open_checkpoint(
-    path: Any, plan: Plan, first: Cursor
-) -> Iterator[tuple[DrawsOnDisk, Plan, Cursor]]:
-    """The folder, locked, and the plan and cursor to go on with."""
+    path: PathLike, plans: Sequence[Plan], ladder: Ladder
+) -> Iterator[tuple[DrawsOnDisk, Sequence[Plan], Ladder]]:
+    """The folder of one run, locked, and the plan and ladder to go on with."""
+    (plan,), (first,) = plans, ladder.cursors
     with claiming(path, files.read_header, lambda folder: set_up(folder, plan, first)) as claim:
         checkpoint, going_on, cursor = take_up(claim.folder, plan, first)
-        yield DrawsOnDisk(claim, checkpoint), going_on, cursor
+        yield DrawsOnDisk(claim, checkpoint), [going_on], ladder._replace(cursors=[cursor])
 
 
 @contextlib.contextmanager
 def claiming(
-    path: Any, check: Callable[[Path], object], prepare: Callable[[Path], None]
+    path: PathLike, check: Callable[[Path], object], prepare: Callable[[Path], None]
 ) -> Iterator[Claim]:
     """The first host locks the folder and prepares it, unless it is in use and fails `check`."""
     folder = _as_folder(path)
@@ -129,10 +144,18 @@ def claiming(
         yield Claim(folder, is_ending)
 
 
-def stored_chains(path: Any) -> int | None:
-    """The number of chains in a checkpoint, or None if it holds no run yet."""
-    folder = _as_folder(path)
-    return None if files.is_new(folder) else files.read_header(folder)["settings"]["num_chains"]
+def stored_options(path: PathLike, options: Options, run: str = "") -> Options:
+    """`options`, with the defaults that held when the run in this folder or subfolder began."""
+    folder = _as_folder(path) / run
+    if not (folder / files.HEADER).is_file():
+        return options
+    header = files.read_header(folder)
+    if header["version"] > 2:
+        return options
+    # A large system once had the 128 chains of any other model, and dense labels.
+    with files.blaming_damage(folder):
+        is_usual = header["settings"]["num_chains"] == 128
+    return options._replace(stored_chains=128 if is_usual else None, dense_labels=True)
 
 
 def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, Cursor]:
@@ -145,17 +168,23 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
         )
     if header["version"] == 1 and plan.num_warmup is None:
         # That version's default warm-up had a fixed length.
-        plan = dataclasses.replace(plan, num_warmup=default_warmup(plan.first_state.position))
+        plan = dataclasses.replace(plan, num_warmup=1000 + 20 * plan.first_state.position.size)
     _check_identity(folder, header, plan, first)
-    cursor, checksums = files.read_state(folder, header)
+    cursor, checksums, _ = files.read_state(folder, header)
     if cursor.num_draws > plan.num_draws:
         raise ValueError(
             f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
             f"num_draws is {plan.num_draws}. Raise it, or read the run with load."
         )
-    if plan.kernel.is_local and not cursor.kernel.is_local:
-        plan = moving_all(plan, cursor.kernel)
-    kernel = cursor.kernel.replace(model=plan.kernel.model, layout=plan.kernel.layout)
+    kernel = plan.kernel
+    if plan.tunes:
+        point = plan.first_state.position
+        kernel = cursor.kernel.replace(model=kernel.model).laid_out(point, plan.platform)
+        assert kernel.layout is not None
+        if kernel.layout.num_labels != plan.layout.num_labels:
+            kernel = kernel.replace(layout=kernel.layout.with_dense_labels())
+        # The default kernel may have changed since the run began.
+        plan = dataclasses.replace(plan, kernel=kernel)
     cursor = cursor._replace(
         kernel=kernel.with_dtype(cursor.state.position.dtype),
         moments=jax.tree.unflatten(
@@ -170,18 +199,20 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
     return checkpoint, plan, cursor
 
 
-def read_checkpoint(path: Any) -> tuple[Cursor, Any, dict[str, Any]]:
+def read_checkpoint(path: PathLike) -> tuple[Cursor, PyTree, dict[str, Json]]:
     """The last commit's cursor and draws, and the details that a `Run` needs."""
     folder = _as_folder(path)
     header = files.read_header(folder)
-    cursor, _ = files.read_state(folder, header)
+    cursor, _, entries = files.read_state(folder, header)
     if not cursor.num_draws:
         raise ValueError(f"The run in {folder} is still in warm-up and has no draws. Resume it.")
     with files.blaming_damage(folder):
         details = {
             "is_observed": header["settings"]["observe"],
-            "packing": files.rebuild_packing(header["settings"]["position tree"]),
-            "outline": Outline(**header["outline"]),
+            "last": files.rebuild_packing(header["settings"]["position tree"]).to_user(
+                cursor.state.position if entries is None else entries
+            ),
+            "outline": Outline.restore(header["outline"]),
         }
         if cursor.moments is not None:
             moments = Moments(*(files.rebuild_tree(header, part) for part in cursor.moments))
@@ -190,7 +221,7 @@ def read_checkpoint(path: Any) -> tuple[Cursor, Any, dict[str, Any]]:
         return cursor, (files.rebuild_tree(header, views), views[-1]), details
 
 
-def _as_folder(path: Any) -> Path:
+def _as_folder(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or not str(path) or Path(path).is_file():
         raise ValueError(f"checkpoint is {path!r}. Pass the path of a folder.")
     return Path(path)
@@ -221,44 +252,40 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
         return
     folder.mkdir(exist_ok=True)
     settings = identity.settings_of(plan, first.moments is None)
-    header = files.begin(folder, settings, plan.draw_shapes(), outline_of(plan)._asdict())
+    header = files.begin(folder, settings, plan.draw_shapes, outline_of(plan).stored())
     points = identity.probe_points(plan)
     with files.replacing(folder / files.PROBES) as file:
-        probes: Any = points | identity.responses(plan, **points)
+        probes: PyTree = points | identity.responses(plan, **points)
         np.savez(file, **probes)
     growing = files.arrays_of(folder, header)
     for array in growing:
         array.create()
-    files.write_state(folder, Commit(first, [0] * len(growing)))
+    files.write_state(folder, Commit(first, [0] * len(growing), _entries(first)))
     files.finish(folder)
 
 
-def save_run(path: Any, run: Draws) -> None:
+def save_run(path: PathLike, run: Draws) -> None:
     """In a checkpoint's format, but with nothing that could identify the call."""
     folder = _as_folder(path)
     if not files.is_new(folder):
         raise ValueError(f"{folder} is not empty. Save the run to a new folder.")
-    packing = (
-        pack(run.state.position, batched=True)[1]
-        if not hasattr(run.state.position, "shape")
-        else None
-    )
+    last = jax.device_get(run.state.position)
     is_kept = run._moments is None
-    draws = (run._kept, run.labels) if run._moments is None else (run._moments.mean, None)
+    draws = (run._kept, run._labels) if run._moments is None else (run._moments.mean, None)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1 + is_kept :], a.dtype), draws)
     settings = {
         "num_chains": len(run.state.labels),
         "keep_draws": is_kept,
         "observe": run.observed is not None,
-        "position tree": packing and files.describe_packing(packing),
+        "position tree": files.describe_packing(packing_of(last, 1)),
     }
     state = jax.device_get(run._flat_state)
     cursor = Cursor(
-        run.kernel, state, run._warmup, run.num_draws, run.counts, run._accepted, run._moments
+        run.kernel, state, run._warmup, run.num_draws, run._counts, run._accepted, run._moments
     )
     with _explaining_os_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        header = files.begin(folder, settings, shapes, run._outline._asdict())
+        header = files.begin(folder, settings, shapes, run._outline.stored())
         checksums = []
         for array, leaf in zip(
             files.arrays_of(folder, header), jax.tree.leaves(draws), strict=False
@@ -271,17 +298,20 @@ def save_run(path: Any, run: Draws) -> None:
                 )
             array.declare(run.num_draws)
             checksums.append(checksum)
-        files.write_state(folder, Commit(cursor, checksums))
+        files.write_state(folder, Commit(cursor, checksums, flatten(last, 1)))
         files.finish(folder)
 
 
-def _check_identity(folder: Path, header: dict[str, Any], plan: Plan, first: Cursor) -> None:
+def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cursor) -> None:
     cure = "Make the call that wrote it, or use another folder."
     with files.blaming_damage(folder), (folder / files.PROBES).open("rb") as file:
         probes = dict(np.load(file))
         wanted = identity.settings_of(plan, first.moments is None)
         stored = {name: header["settings"][name] for name in wanted}
         points = probes["positions"], probes["labels"]
+        if header["version"] <= 2 and stored["position tree"] and wanted["position tree"]:
+            # Those versions described some containers in another way.
+            stored["position tree"]["structure"] = wanted["position tree"]["structure"]
     for name, value in wanted.items():
         if stored[name] != value:
             raise ValueError(
@@ -291,6 +321,9 @@ def _check_identity(folder: Path, header: dict[str, Any], plan: Plan, first: Cur
     responses = identity.responses(plan, *points)
     # Version 1 drew a start onto any boundary within this distance, whatever the units.
     if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
+        del responses["start"]
+    elif header["version"] <= 2 and plan.layout.sweeps:
+        # A large system's own start was found in another way, and any start goes on alike.
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {cure}")

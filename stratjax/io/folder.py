@@ -1,28 +1,31 @@
 """The files of a checkpoint folder. docs/batch-runs.md describes the format."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from stratjax.io import migrations
 from stratjax.io.growing_array import GrowingArray
 from stratjax.io.soundness import check_sound
-from stratjax.kernels.kernel import restore
-from stratjax.model.packing import Packing
+from stratjax.kernels.storage import restore, store
+from stratjax.model.arguments import Json
+from stratjax.model.coordinates import Packing
 from stratjax.model.state import State
-from stratjax.running.loop import Cursor
+from stratjax.running.cursor import Cursor
 from stratjax.running.moments import Moments
 from stratjax.running.warmup import Warmup
-from stratjax.tuning.symmetry import planes, shift_masks
 
 FORMAT = "stratjax run"
-VERSION = 2
+VERSION = 3
 HEADER = "run.json"
 PROBES = "probes.npz"
 STATE = "state.npz"
@@ -40,13 +43,17 @@ _SNAPSHOTS = ("recent_positions", "recent_labels")
 class Commit(NamedTuple):
     cursor: Cursor
     checksums: list[int]
+    # Each chain's position in one array, if its entries are not those of the state.
+    entries: np.ndarray | None = None
 
 
-def describe_tree(tree: Any) -> Any:
+def describe_tree(tree: PyTree) -> Json:
     """A pytree of shapes as JSON, where each leaf is the number of its array."""
     numbers = iter(range(len(jax.tree.leaves(tree))))
 
-    def describe(node: Any) -> Any:
+    def describe(node: PyTree) -> Json:
+        if node is None:
+            return None
         if isinstance(node, dict):
             return {
                 str(key): describe(node[key])
@@ -57,29 +64,34 @@ def describe_tree(tree: Any) -> Any:
         children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
         described = [describe(child) for child in children]
         fields = getattr(node, "_fields", None)
+        if dataclasses.is_dataclass(node):
+            names = [f.name for f in dataclasses.fields(node) if not f.metadata.get("static")]
+            fields = names if len(names) == len(children) else None
         return dict(zip(fields, described, strict=True)) if fields else described
 
     return describe(tree)
 
 
-def describe_packing(packing: Packing) -> dict[str, Any]:
+def describe_packing(packing: Packing) -> dict[str, Json] | None:
+    if packing.structure is None:
+        return None
     tree = jax.tree.unflatten(packing.structure, range(len(packing.shapes)))
     return {"structure": describe_tree(tree), "shapes": list(map(list, packing.shapes))}
 
 
-def rebuild_packing(described: dict[str, Any] | None) -> Packing | None:
+def rebuild_packing(described: dict[str, Json] | None) -> Packing:
     if described is None:
-        return None
+        return Packing()
     order, structure = jax.tree.flatten(described["structure"])
     shapes = tuple(map(tuple, described["shapes"]))
     return Packing(structure, shapes, None if order == sorted(order) else tuple(order))
 
 
-def rebuild_tree(header: dict[str, Any], leaves: list[Any]) -> Any:
+def rebuild_tree(header: dict[str, Json], leaves: list[np.ndarray]) -> PyTree:
     return jax.tree.map(leaves.__getitem__, header["structure"])
 
 
-def arrays_of(folder: Path, header: dict[str, Any]) -> list[GrowingArray]:
+def arrays_of(folder: Path, header: dict[str, Json]) -> list[GrowingArray]:
     """The files of draws; the last holds the labels."""
     for array in header["arrays"]:
         if not re.fullmatch(r"\w+\.npy", array["file"]):
@@ -91,7 +103,7 @@ def arrays_of(folder: Path, header: dict[str, Any]) -> list[GrowingArray]:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Any]:
+def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` whole, or not at all."""
     partial = path.with_name(path.name + PARTIAL)
     try:
@@ -128,8 +140,8 @@ def is_new(folder: Path) -> bool:
 
 
 def begin(
-    folder: Path, settings: dict[str, Any], shapes: Any, outline: dict[str, Any]
-) -> dict[str, Any]:
+    folder: Path, settings: dict[str, Json], shapes: PyTree, outline: dict[str, Json]
+) -> dict[str, Json]:
     """Write the header under another name. `shapes` are those of a draw and its labels."""
     stem = "observed" if settings["observe"] else "positions"
     names = [f"{stem}_{i}" for i in range(len(jax.tree.leaves(shapes[0])))]
@@ -167,7 +179,7 @@ def count_draws(folder: Path, name: str = STATE) -> int:
         return int(np.load(file)["num_draws"])
 
 
-def read_header(folder: Path) -> dict[str, Any]:
+def read_header(folder: Path) -> dict[str, Json]:
     if (folder / SWEEP).is_file():
         raise ValueError(
             f"{folder} holds a sweep, with one run in each of its folders. Name one, such as "
@@ -180,10 +192,10 @@ def read_header(folder: Path) -> dict[str, Any]:
         )
     header = read_versioned(folder, HEADER, FORMAT, VERSION)
     with blaming_damage(folder):
-        return _from_version_1(header) if header["version"] == 1 else header
+        return migrations.update_header(header, lambda: _stored_kernel(folder))
 
 
-def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str, Any]:
+def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str, Json]:
     """A JSON file of the format `kind`, unless it is newer than `version`."""
     with blaming_damage(folder):
         header = json.loads((folder / name).read_text(encoding="utf-8"))
@@ -198,28 +210,22 @@ def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str
     return header
 
 
-def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
-    """That version knew only whether a model may drift, and not along which axes."""
-    shape, may_drift = (
-        tuple(header["settings"]["position shape"]),
-        header["outline"].pop("may_drift"),
-    )
-    counts = len(shift_masks(shape)), len(planes(shape))
-    header["outline"]["symmetry"] = [[bool(may_drift)] * count for count in counts]
-    header["settings"] |= {"target_ess": None, "position tree": None}
-    return header
+def _stored_kernel(folder: Path) -> dict[str, Json]:
+    with (folder / STATE).open("rb") as file, np.load(file) as stored:
+        return json.loads(str(stored["kernel"]))
 
 
 def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
     cursor = commit.cursor
     moments, warmup = jax.tree.leaves(cursor.moments), cursor.warmup._asdict()
     snapshots = warmup.pop("snapshots") or ()
+    entries: PyTree = {} if commit.entries is None else {"entries": commit.entries}
     with replacing(folder / name) as file:
         np.savez(
             file,
             position=cursor.state.position,
             labels=cursor.state.labels,
-            kernel=json.dumps(cursor.kernel.stored()),
+            kernel=json.dumps(store(cursor.kernel)),
             warmup_steps=cursor.warmup.steps,
             warmup=json.dumps(warmup),
             num_draws=cursor.num_draws,
@@ -227,36 +233,39 @@ def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
             accepted=cursor.accepted,
             checksums=np.array(commit.checksums, np.uint32),
             **{f"moment_{i}": leaf for i, leaf in enumerate(moments)},
+            **entries,
             **dict(zip(_SNAPSHOTS, snapshots, strict=False)),
         )
 
 
-def read_state(folder: Path, header: dict[str, Any]) -> Commit:
+def read_state(folder: Path, header: dict[str, Json]) -> Commit:
     """The last commit, once every draw in it has been checked. Moments are lists."""
     with blaming_damage(folder), (folder / STATE).open("rb") as file, np.load(file) as stored:
         count = sum(name.startswith("moment_") for name in stored)
         leaves = [stored[f"moment_{i}"] for i in range(count)]
+        kernel, counts = restore(json.loads(str(stored["kernel"]))), stored["counts"]
+        entries = stored.get("entries")
         cursor = Cursor(
-            restore(json.loads(str(stored["kernel"]))),
+            kernel,
             State(stored["position"], stored["labels"]),
             _read_warmup(stored, header),
             int(stored["num_draws"]),
-            stored["counts"],
+            counts if counts.ndim == 4 else migrations.split_counts(kernel, counts),
             stored["accepted"],
             Moments(leaves[: count // 2], leaves[count // 2 :]) if count else None,
         )
-        check_sound(header, cursor)
+        check_sound(header, cursor, entries)
         checksums = stored["checksums"].tolist()
         for array, checksum in zip(arrays_of(folder, header), checksums, strict=True):
             if array.checksum(cursor.num_draws) != checksum:
                 raise ValueError(f"{array.path.name} does not hold what was written")
-    return Commit(cursor, checksums)
+    return Commit(cursor, checksums, entries)
 
 
-def _read_warmup(stored: Any, header: dict[str, Any]) -> Warmup:
+def _read_warmup(stored: np.lib.npyio.NpzFile, header: dict[str, Json]) -> Warmup:
     if "warmup" not in stored:  # version 1
         steps, settings = int(stored["warmup_steps"]), header["settings"]
         return Warmup(steps, steps >= settings["num_warmup"], thin=settings["thin"])
     warmup = Warmup(**json.loads(str(stored["warmup"])))
-    snapshots = State(*(stored[name] for name in _SNAPSHOTS)) if warmup.times else None
+    snapshots = State._make(stored[name] for name in _SNAPSHOTS) if warmup.times else None
     return warmup._replace(times=tuple(warmup.times), snapshots=snapshots)

@@ -1,38 +1,51 @@
 """Trajectories in HOOMD-blue's format."""
 
 import os
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from stratjax.analysis.draws import Draws
 from stratjax.io.extras import import_extra
-from stratjax.io.xyz import as_radii, bonds_of, particle_frames
+from stratjax.particles.measures import Frames
+
+# The format centres its box on the origin. This entry of the log says where that point was.
+ORIGIN = "stratjax/origin"
 
 
-def write_gsd(run: Draws, path: str | os.PathLike[str], chain: int, radii: Any) -> None:
+def write_gsd(
+    run: Draws, path: str | os.PathLike[str], chain: int, radii: ArrayLike | None
+) -> None:
     hoomd = import_extra("gsd.hoomd", "gsd", "Writing GSD")
-    frames, labels = particle_frames(run, chain)
-    _, count, dimension = frames.shape
-    diameters = 2 * as_radii(0.5 if radii is None else radii, count)
-    # The format wants every sphere inside a box about the origin, so an open axis gets one.
-    low, high = frames.min(axis=(0, 1)), frames.max(axis=(0, 1))
+    frames = Frames(run)
+    positions = frames.of_chain(chain).astype(float)
+    _, count, dimension = positions.shape
+    sizes = frames.radii_or(radii, count)
+    diameters = np.ones(count) if sizes is None else 2 * sizes
+    # The format wants every sphere inside a box, so an open axis gets one.
+    low, high = positions.min(axis=(0, 1)), positions.max(axis=(0, 1))
     centre, lengths = (low + high) / 2, high - low + 2 * diameters.max()
-    for axis, (length, is_periodic) in enumerate(run._outline.cell or ()):
-        if is_periodic or (low[axis] > 0 and high[axis] < length):
-            centre[axis], lengths[axis] = length / 2, length
-    flat = 3 - dimension
+    is_periodic = np.zeros(dimension, bool)
+    if frames.box is not None:
+        lengths, is_periodic = map(np.array, zip(*frames.box, strict=True))
+        centre = lengths / 2
+    names = list(dict.fromkeys(frames.types or "A"))
+    numbers = [names.index(name) for name in frames.types or "A" * count]
+    flat, edge = ((0, 0), (0, 3 - dimension)), np.nextafter(np.float32(lengths / 2), np.float32(0))
     with hoomd.open(os.fspath(path), "w") as file:
-        for draw, (position, theirs) in enumerate(zip(frames, labels, strict=True)):
-            frame, bonds = hoomd.Frame(), bonds_of(run.names, theirs)
+        for draw, position in enumerate(positions):
+            frame, bonds = hoomd.Frame(), frames.bonds(chain, draw)
             frame.configuration.step = draw * run.thin
-            frame.configuration.box = [*lengths, *[lengths[0], 0][2 - flat :], 0, 0, 0]
-            images = np.floor((position - centre) / lengths + 0.5)
-            inside = position - centre - images * lengths
+            frame.configuration.box = [*lengths, *[lengths[0], 0][dimension - 1 :], 0, 0, 0]
+            images = is_periodic * np.floor((position - centre) / lengths + 0.5)
+            inside = np.clip(position - centre - images * lengths, -edge, edge)
             frame.particles.N, frame.particles.diameter = count, diameters
-            frame.particles.position = np.pad(inside, ((0, 0), (0, flat)))
-            frame.particles.image = np.pad(images, ((0, 0), (0, flat)))
+            frame.particles.types, frame.particles.typeid = names, numbers
+            frame.particles.position, frame.particles.image = (
+                np.pad(inside, flat),
+                np.pad(images, flat),
+            )
             frame.bonds.N, frame.bonds.types = len(bonds), ["bond"]
-            frame.bonds.group = np.reshape(bonds, (-1, 2))
-            frame.bonds.typeid = np.zeros(len(bonds))
+            frame.bonds.group, frame.bonds.typeid = bonds, np.zeros(len(bonds))
+            frame.log[ORIGIN] = np.pad(centre, flat[1])
             file.append(frame)

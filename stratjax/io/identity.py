@@ -1,7 +1,6 @@
-"""Plain values that say which run a checkpoint belongs to, and rebuild its kernel."""
+"""Plain values that say which run a checkpoint belongs to."""
 
 import hashlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +8,27 @@ import numpy as np
 from jax import Array
 
 from stratjax.io.folder import describe_packing
-from stratjax.model.model import Model, log_weight, values
+from stratjax.kernels.storage import store
+from stratjax.model.arguments import Json, as_array
+from stratjax.model.coordinates import packing_of
+from stratjax.model.label_lists import NONE, is_listed
+from stratjax.model.model import Model, Quantity, log_weight, position_shape, recentred, values
 from stratjax.model.parameters import jit_once
-from stratjax.running.block import Observe
 from stratjax.running.plan import Plan
 
 _PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
 _MOST_SWITCHES = 5000
 
 
-def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
+def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Json]:
     """What must be equal for a call to go on with a stored run."""
     model = plan.kernel.model
-    choices = model.strata.choices(plan.start.labels.shape[1]).astype(np.int8)
-    digest = hashlib.sha256(choices.tobytes()).hexdigest()[:16]
+    if is_listed(model.strata, plan.start.labels):
+        choices = repr((model.strata.runs, plan.layout.num_labels)).encode()  # type: ignore[union-attr]
+    else:
+        choices = model.strata.choices(plan.start.labels.shape[1]).astype(np.int8).tobytes()
+    digest = hashlib.sha256(choices).hexdigest()[:16]
+    position = position_shape(model, plan.first_state.position)
     return {
         "key": np.asarray(jax.random.key_data(plan.key)).tolist(),
         "num_chains": plan.num_chains,
@@ -33,11 +39,11 @@ def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Any]:
         "observe": plan.observe is not None,
         "dtype": str(plan.start.position.dtype),
         "position shape": list(plan.start.position.shape[1:]),
-        "position tree": plan.packing and describe_packing(plan.packing),
+        "position tree": describe_packing(packing_of(position)),
         "measure": model.measure,
         "max_equalities": model.max_equalities,
         "strata": f"{type(model.strata).__name__} {digest}",
-        "kernel": "tuned" if plan.tunes else plan.kernel.stored(),
+        "kernel": "tuned" if plan.tunes else store(plan.kernel),
     }
 
 
@@ -47,13 +53,18 @@ def probe_points(plan: Plan) -> dict[str, np.ndarray]:
     rng, count = np.random.default_rng(0), len(_PROBE_SPREADS)
     spreads = np.reshape(_PROBE_SPREADS, (count, *[1] * position.ndim))
     noise = rng.normal(size=(count, *position.shape)) * (np.abs(position).max() or 1)
+    positions = (position + spreads * noise).astype(position.dtype)
+    if is_listed(plan.kernel.model.strata, labels):
+        lists = rng.integers(plan.layout.rows.num_functions, size=(count, labels.size))
+        lists[0], lists[1] = labels, NONE
+        return {"positions": positions, "labels": lists.astype(np.int32)}
     choices = plan.kernel.model.strata.choices(labels.size)
     rows = rng.integers(len(choices), size=(count, labels.size))
     if plan.kernel.model.strata.num_rows > 1:
         rows = np.broadcast_to(np.arange(count)[:, None] % len(choices), rows.shape)
     mixed = np.take_along_axis(choices, rows, axis=0)
     return {
-        "positions": (position + spreads * noise).astype(position.dtype),
+        "positions": positions,
         "labels": np.concatenate([[labels], choices[:1], mixed[2:]]).astype(np.int32),
     }
 
@@ -63,24 +74,45 @@ def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str
 
     Unlike a hash of their code, this survives new releases of Python and JAX.
     """
-    is_fluid = plan.kernel.is_local and labels.shape[1] > _MOST_SWITCHES
-    found = _respond(plan.kernel.model, plan.observe, is_fluid, positions, labels)
+    model = plan.kernel.model
+    if is_listed(model.strata, labels):
+        # Too many functions to evaluate. Their parameters stand for them.
+        found = _respond_to_lists(model, plan.observe, positions, labels)
+        found["constraints"] = as_array(
+            np.concatenate([np.ravel(a) for a in jax.tree.leaves(model.constraints)]),
+            positions.dtype,
+        )
+    else:
+        is_vast = plan.layout.sweeps and labels.shape[1] > _MOST_SWITCHES
+        found = _respond(model, plan.observe, is_vast, positions, labels)
     return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
+
+
+def _observed(observe: Quantity | None, x: Array, labels: Array) -> Array:
+    observed = jax.tree.leaves(observe(x, labels)) if observe else []
+    return jnp.concatenate([jnp.ravel(jnp.asarray(v, x.dtype)) for v in [0, *observed]])
+
+
+@jit_once
+def _respond_to_lists(
+    model: Model, observe: Quantity | None, positions: Array, labels: Array
+) -> dict[str, Array]:
+    def respond(state: tuple[Array, Array]) -> dict[str, Array]:
+        return {"log_density": log_weight(model, *state), "observe": _observed(observe, *state)}
+
+    return jax.lax.map(respond, (positions, labels))
 
 
 @jit_once
 def _respond(
-    model: Model, observe: Observe | None, is_fluid: bool, positions: Any, labels: Any
+    model: Model, observe: Quantity | None, is_vast: bool, positions: Array, labels: Array
 ) -> dict[str, Array]:
     def respond(x: Array, labels: Array) -> dict[str, Array]:
-        observed = jax.tree.leaves(observe(x, labels)) if observe else []
         return {
             "constraints": values(model, x),
             "log_density": log_weight(model, x, labels),
-            "recentre": model.recentre(x + 9 * jnp.abs(x).max()) if model.recentre else x,
-            "observe": jnp.concatenate(
-                [jnp.ravel(jnp.asarray(v, x.dtype)) for v in [0, *observed]]
-            ),
+            "recentre": recentred(model, x + 9 * jnp.abs(x).max()) if model.recentre else x,
+            "observe": _observed(observe, x, labels),
         }
 
     # Every row of a Table, or every single switch, so that each weight shows by itself.
@@ -92,8 +124,8 @@ def _respond(
         return jnp.where(numbers == number, choices.sum(axis=0) - labels[0], labels[0])
 
     tried = np.arange(len(choices)) if model.strata.num_rows > 1 else numbers
-    # A fluid has too many. There the probes' random labels must show a changed weight.
-    tried = tried[:: len(tried) // 64 if is_fluid else 1]
+    # A large system has too many. There the probes' random labels must show a changed weight.
+    tried = tried[:: len(tried) // 64 if is_vast else 1]
     weights = jax.lax.map(
         lambda number: log_weight(model, positions[0], other(number).astype(jnp.int32)), tried
     )

@@ -1,52 +1,65 @@
 """Whether what a checkpoint's files hold fits together. Each check raises a `ValueError`."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Cause, Move
+from stratjax.analysis.outline import Outline
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.info import Cause, Move
+from stratjax.model.arguments import EitherArray, Json
+from stratjax.model.label_lists import NONE
 from stratjax.model.labels import LABEL_NAMES
-from stratjax.running.loop import Cursor
+from stratjax.running.cursor import Cursor
 from stratjax.tuning.symmetry import planes, shift_masks
 
 
-def check_sound(header: dict[str, Any], cursor: Cursor) -> None:
-    (position, labels), warmup, outline = cursor.state, cursor.warmup, header["outline"]
-    chains, functions = labels.shape
-    rows, groups = outline["rows"], outline.get("groups")
+def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | None) -> None:
+    """`entries` are those of a `Commit`."""
+    (points, labels), warmup = cursor.state, cursor.warmup
+    outline, position = Outline.restore(header["outline"]), points if entries is None else entries
+    chains, rows, groups, kinds = len(labels), outline.rows, outline.groups, outline.kinds
+    functions = labels.shape[1] if kinds is None else kinds.num_functions or 0
     symmetry = len(shift_masks(position.shape[1:])), len(planes(position.shape[1:]))
     counts = (warmup.steps, warmup.restart, warmup.windows, warmup.pilot, *warmup.times)
+    most = len(LABEL_NAMES) if kinds is None else functions
     parts = {
-        "the states": position.dtype in (np.float32, np.float64)
-        and position.size > 0
-        and position.shape[:1] == (chains,)
-        and np.isin(labels, range(len(LABEL_NAMES))).all(),
-        "the counts": cursor.counts.shape == (len(rows or [0]), len(Move), len(Cause))
+        "the states": points.dtype in (np.float32, np.float64)
+        and points.size > 0
+        and points.shape[:1] == position.shape[:1] == (chains,)
+        and labels.dtype.kind == "i"
+        and (((labels >= 0) & (labels < most)) | (bool(kinds) & (labels == NONE))).all(),
+        "the counts": cursor.counts.shape
+        == (len(cursor.kernel.simple_kernels()), len(rows or [0]), len(Move), len(Cause))
         and cursor.accepted.shape == (chains, len(Move)),
         "the steps": all(_is_count(n) for n in (cursor.num_draws, warmup.thin - 1, *counts))
         and (warmup.memory is None or 0 <= warmup.memory < np.inf),
-        "the names": _is_list(outline["names"], str, functions)
-        and _is_list(outline["switchable"], bool, functions)
+        "the names": (
+            len(outline.names) == functions
+            if isinstance(header["outline"]["names"], dict)
+            else _is_list(outline.names, str, functions)
+        )
+        and _is_list(outline.switchable, bool, len(kinds.runs) if kinds else functions)
         and (rows is None or all(_is_list(row, int, functions) for row in rows)),
-        "the outline": all(map(_is_list, outline["symmetry"], (bool, bool), symmetry))
-        and len(outline["symmetry"]) == 2
+        "the outline": (
+            outline.sweeps or all(map(_is_list, outline.symmetry, (bool, bool), symmetry))
+        )
+        and len(outline.symmetry) == 2
         and (groups is None or (_is_list(groups, int, chains) and _are_groups(groups))),
-        "the arrays": _arrays_fit(header, cursor),
-        "the kernel": _kernel_fits(cursor.kernel, position[0].size),
+        "the arrays": _arrays_fit(header, cursor, position),
+        "the kernel": _kernel_fits(cursor.kernel, points[0].size),
     }
     for name, is_sound in parts.items():
         if not is_sound:
             raise ValueError(f"{name} and the rest do not fit together")
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: Json) -> bool:
     return type(value) is int and 0 <= value < 2**62
 
 
-def _is_list(value: Any, kind: type, length: int) -> bool:
+def _is_list(value: Json, kind: type, length: int) -> bool:
     return type(value) is list and len(value) == length and all(type(v) is kind for v in value)
 
 
@@ -55,8 +68,8 @@ def _are_groups(groups: list[int]) -> bool:
     return len(sizes) > 1 and sizes.min() > 1
 
 
-def _arrays_fit(header: dict[str, Any], cursor: Cursor) -> bool:
-    (position, labels), settings = cursor.state, header["settings"]
+def _arrays_fit(header: dict[str, Json], cursor: Cursor, position: EitherArray) -> bool:
+    labels, settings = cursor.state.labels, header["settings"]
     shapes = [tuple(array["shape"]) for array in header["arrays"]]
     if cursor.moments is not None:
         shapes = [*(leaf.shape for leaf in cursor.moments.mean), labels.shape]
@@ -80,9 +93,7 @@ def _arrays_fit(header: dict[str, Any], cursor: Cursor) -> bool:
     )
 
 
-def _kernel_fits(kernel: Any, size: int) -> bool:
-    if not isinstance(kernel, Kernel):
-        return False
+def _kernel_fits(kernel: Kernel, size: int) -> bool:
     leaves = jax.tree.leaves(kernel.with_static_counts())
     are_numbers = all(np.asarray(leaf).dtype.kind in "iuf" for leaf in leaves)
-    return are_numbers and np.shape(kernel.strides) in ((), (size,))
+    return are_numbers and getattr(kernel.step_sizes(), "shape", ()) in ((), (size,))

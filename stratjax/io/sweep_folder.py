@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from stratjax.io import folder as files
 from stratjax.io.checkpoint import Checkpoint, Claim, claiming, set_up, take_up
 from stratjax.running.exchange import HEADINGS, Rung, Swaps, no_swaps
-from stratjax.running.ladder import Ladder
+from stratjax.running.loop import Ladder
 from stratjax.running.plan import Plan
 
 FORMAT = "stratjax sweep"
@@ -56,12 +56,15 @@ class SweepOnDisk:
         self._claim.commit(write, min(cursor.num_draws for cursor in ladder.cursors))
         self._ladder, self._commit = ladder, number
 
+    def draws(self, number: int, count: int) -> PyTree:
+        return self.runs[number].draws(count)
+
 
 @contextlib.contextmanager
 def open_sweep(
     path: str | os.PathLike[str], plans: Sequence[Plan], first: Ladder
-) -> Iterator[tuple[SweepOnDisk, Ladder]]:
-    """The folder, locked, and the ladder to go on with."""
+) -> Iterator[tuple[SweepOnDisk, Sequence[Plan], Ladder]]:
+    """The folder, locked, and the plans and ladder to go on with."""
 
     def prepare(folder: Path) -> None:
         if files.is_new(folder):
@@ -75,7 +78,7 @@ def open_sweep(
 
     with claiming(path, read_record, prepare) as claim:
         record, folders = read_record(claim.folder), run_folders(claim.folder)
-        runs, _, cursors = zip(*map(take_up, folders, plans, first.cursors), strict=True)
+        runs, going_on, cursors = zip(*map(take_up, folders, plans, first.cursors), strict=True)
         with files.blaming_damage(claim.folder):
             if record.steps is not None and {each.steps for each in cursors} != {record.steps}:
                 raise ValueError("its runs are not all at the same step")
@@ -83,7 +86,7 @@ def open_sweep(
                 raise ValueError("the swaps and the runs do not fit together")
         # Whether the runs go in step is kept, so that another kind of machine can go on.
         ladder = Ladder(list(cursors), record.steps is not None, record.swaps)
-        yield SweepOnDisk(claim, runs, ladder, record.commit), ladder
+        yield SweepOnDisk(claim, runs, ladder, record.commit), going_on, ladder
 
 
 def is_sweep(folder: Path) -> bool:

@@ -1,36 +1,36 @@
 """Trajectories among flat functions, where each collision is found exactly.
 
-Between two kicks of the force a chain flies straight, and is mirrored at every wall
+Between two kicks of the force a chain moves straight, and is mirrored at every wall
 that it meets. That needs no projection. All chains handle the same number of events,
 kicks and collisions alike, and one that has not arrived by then is rejected: its
 reverse would have as many events.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from stratjax.geometry.interface import Frame, dot, reciprocal
 from stratjax.geometry.space import Space
+from stratjax.kernels.info import Cause, Info, Move
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
-from stratjax.kernels.state import Cause, Info, Move
-from stratjax.kernels.tally import Flights
-from stratjax.kernels.trajectory import ACCEPTANCE, Trajectory, loop_bound
-from stratjax.kernels.window import Window
+from stratjax.kernels.storage import register
+from stratjax.kernels.trajectory import Trajectory, TrajectoryStatistics, loop_bound
+from stratjax.model.arguments import Scalar
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
 
-_MOST_EVENTS = 4096
 _SHORT_EVENTS = 8
 _LARGEST_TABLE = 4_000_000
-# A chain in a corner collides too often to finish, so this share of flights is brief.
+# A chain in a corner collides too often to finish, so this share of trajectories is brief.
 _BRIEF = 0.1
 # An event's cost in steps of a walk: one that projects, and one that looks up a table.
 _EVENT_WORK, _LOOKUP_WORK = 0.12, 0.02
@@ -50,32 +50,34 @@ class _Ball(NamedTuple):
     collisions: Array
 
 
+@register("Billiards")
 class Billiards(Trajectory):
     """The trajectories that `sample` tunes for a model whose functions are all linear.
 
     With no force, a trajectory is one step, and `step_size` is its duration.
     """
 
-    num_events: Any
+    num_events: Scalar
     has_force: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, *, num_events: Any = 16, has_force: bool = True, **rest: Any):
+    def __init__(
+        self, model: Model, *, num_events: Scalar = 16, has_force: bool = True, **rest: PyTree
+    ):
         super().__init__(model, **rest)
         self.num_events, self.has_force = num_events, has_force
 
     @property
-    def work(self) -> Array:
+    def work(self) -> Scalar:
         is_lookup = self._is_fixed and not self.has_force
         return 1 + self.num_events * (_LOOKUP_WORK if is_lookup else _EVENT_WORK)
 
     @property
     def _is_fixed(self) -> bool:
-        assert self.layout is not None
-        return not switchable(self.model.strata, self.layout.rows.num_functions).any()
+        return not switchable(self.model.strata, self.geometry.rows.num_functions).any()
 
-    def fly(
+    def integrate(
         self, key: Array, space: Space, labels: Array, is_full: Array | bool
-    ) -> tuple[State, Info, Flights]:
+    ) -> tuple[State, Info, TrajectoryStatistics]:
         if not space.is_flat:
             raise ValueError(
                 "This kernel was tuned for linear functions, and the model's are not. Pass the "
@@ -110,12 +112,18 @@ class Billiards(Trajectory):
         proposal = Proposal(move, space.gradients(end), labels, log_target, log_ratio, failures)
         state, info = settle(space, labels, proposal, for_verdict, self.length)
 
-        flown = (
+        covered = (
             1 - jnp.where(has_arrived, 0, ball.kicks_left - 1 + ball.until_kick / size) / num_kicks
         )
-        needed = ball.collisions / jnp.maximum(flown, 1 / 8)
-        flight = Flights(jnp.ones_like(size), has_arrived, info.is_accepted, needed, needed**2)
-        return state, info, Flights(*(jnp.where(is_brief, 0, each) for each in flight))
+        needed = ball.collisions / jnp.maximum(covered, 1 / 8)
+        found = TrajectoryStatistics(
+            jnp.ones_like(size), has_arrived, info.is_accepted, needed, needed**2
+        )
+        return (
+            state,
+            info,
+            TrajectoryStatistics(*(jnp.where(is_brief, jnp.zeros_like(a), a) for a in found)),
+        )
 
     def _roll(
         self,
@@ -125,7 +133,7 @@ class Billiards(Trajectory):
         momentum: Array,
         size: Array,
         num_kicks: Array,
-        num_events: Any,
+        num_events: Array | int,
     ) -> _Ball:
         start, is_bound = space.start, labels == INEQUALITY
         has_walls = bool(np.any(self.model.strata.choices(labels.size) == INEQUALITY))
@@ -135,13 +143,13 @@ class Billiards(Trajectory):
         def force(point: Array) -> Array:
             return frame.tangent(space.weight_slope(point, labels))
 
-        def next_event(_: Any, ball: _Ball) -> _Ball:
+        def next_event(_: Array, ball: _Ball) -> _Ball:
             times = jnp.where(is_bound & (ball.rates < 0), -ball.gaps / ball.rates, jnp.inf)
             soonest = times.min(initial=jnp.inf)
-            is_flying = ball.kicks_left > 0
-            hits = is_flying & (soonest < ball.until_kick)
+            is_moving = ball.kicks_left > 0
+            hits = is_moving & (soonest < ball.until_kick)
             time = jnp.where(
-                hits, jnp.maximum(soonest, 0), jnp.where(is_flying, ball.until_kick, 0)
+                hits, jnp.maximum(soonest, 0), jnp.where(is_moving, ball.until_kick, 0)
             )
             point, velocity, rates = ball.point + time * ball.velocity, ball.velocity, ball.rates
             if mirror is not None:
@@ -149,7 +157,7 @@ class Billiards(Trajectory):
                 impulse = -2 * dot(normal, velocity)
                 velocity = jnp.where(hits, velocity + impulse * normal, velocity)
                 rates = jnp.where(hits, rates + impulse * slopes, rates)
-            is_kicked = is_flying & ~hits
+            is_kicked = is_moving & ~hits
             if self.has_force:
                 impulse = jnp.where(ball.kicks_left > 1, size, size / 2)
                 velocity = jnp.where(is_kicked, velocity + impulse * force(point), velocity)
@@ -160,34 +168,14 @@ class Billiards(Trajectory):
                 ball.gaps + time * ball.rates,
                 rates,
                 jnp.where(hits, ball.until_kick - time, size),
-                ball.kicks_left - is_kicked,
-                ball.collisions + hits,
+                ball.kicks_left - is_kicked.astype(size.dtype),
+                ball.collisions + hits.astype(size.dtype),
             )
 
         velocity = momentum + size / 2 * force(start) if self.has_force else momentum
         gaps, rates = frame.gradients.values, _slopes(space, velocity)
         ball = _Ball(start, velocity, gaps, rates, size, num_kicks, 0 * size)
         return lax.fori_loop(0, num_events, next_event, ball)
-
-    def retimed(self, window: Window, duration: Array) -> Self:
-        xp, flights = window.xp, window.flights
-        count = xp.maximum(flights.flown, 1)
-        mean = flights.turns / count
-        most = mean + 2 * xp.sqrt(xp.maximum(flights.squared_turns / count - mean**2, 0))
-        before = self.step_size * self.num_steps
-        affordable = before * _MOST_EVENTS / (most + 1)
-        duration = xp.minimum(duration, affordable)
-
-        signal = window.excess(flights.accepted, flights.finished, ACCEPTANCE)
-        step_size = window.resize(self.step_size, xp.minimum(signal, 0.6 * signal))
-        step_size = xp.minimum(step_size, duration) if self.has_force else duration
-        num_steps = self.steps_for(window, duration, step_size)
-        collisions = most * step_size * num_steps / before
-        spare = xp.where(flights.turns > 0, 3, 0)
-        # A few chains can all be lucky, so the budget falls no faster than it must.
-        least = xp.where(flights.flown < 32, 0.8 * self.num_events, 0)
-        num_events = self.round_count(xp, xp.maximum(num_steps + collisions + spare, least))
-        return self.replace(step_size=step_size, num_steps=num_steps, num_events=num_events)
 
     def with_static_counts(self) -> Self:
         return super().with_static_counts().replace(num_events=int(self.num_events))

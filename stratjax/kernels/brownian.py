@@ -9,7 +9,7 @@ their number and to the tick's duration, so a large system takes several ticks i
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,11 +21,12 @@ from stratjax.geometry.interface import Frame, reciprocal
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import mirrors, same
+from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.clock import slow_clock
 from stratjax.kernels.contact import Contacts, Outcome
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.info import Cause, Info, Move, StepCount
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
-from stratjax.kernels.state import Beat, Cause, Info, Move
+from stratjax.kernels.storage import register
 from stratjax.kernels.switches import check_one_sided, has_hard_walls, switch, weigh_switches
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import check_count, check_positive
@@ -51,7 +52,8 @@ class _Site(NamedTuple):
         return gradients.values + gradients.slopes(step) * gradients.norms
 
 
-class StickyBrownian(Kernel):
+@register("StickyBrownian")
+class StickyBrownian(BuiltinKernel):
     """Brownian motion within each stratum, which sticks to boundaries and leaves them.
 
     The drift is `diffusivity` times the gradient of the target's log density. Every variable
@@ -81,7 +83,7 @@ class StickyBrownian(Kernel):
         newton_iterations: int = 2,
     ):
         check_positive(time_step=time_step, diffusivity=diffusivity)
-        self.model, self.layout, self.metric = model, None, None
+        self.model = model
         self.time_step, self.diffusivity = time_step, diffusivity
         self.newton_iterations = check_count("newton_iterations", newton_iterations)
 
@@ -89,16 +91,11 @@ class StickyBrownian(Kernel):
         if isinstance(self.model, Model):
             check_one_sided(self.model)
 
-    @classmethod
-    def blank(cls, model: Model, **static: Any) -> Self:
-        return cls(model, time_step=1.0, **static)
-
     @property
     def length(self) -> Array:
         return jnp.sqrt(2 * self.diffusivity * self.time_step)
 
-    @property
-    def interval(self) -> float:
+    def step_duration(self) -> float:
         """`time_step` as it was written, though a run may have rounded it to float32."""
         exact = float(np.asarray(self.time_step))
         return float(str(np.float32(exact))) if float(np.float32(exact)) == exact else exact
@@ -119,7 +116,9 @@ class StickyBrownian(Kernel):
         state, infos = lax.scan(lambda state, key: self._tick(key, state), state, keys)
         return state, jax.tree.map(lambda leaf: leaf[-1], infos)
 
-    def advance(self, key: Array, state: State, beat: Beat, tally: Tally) -> tuple[State, Tally]:
+    def advance(
+        self, key: Array, state: State, count: StepCount | None, tally: Tally
+    ) -> tuple[State, Tally]:
         def tick(index: Array, carry: tuple[State, Tally]) -> tuple[State, Tally]:
             state, info = self._tick(jax.random.fold_in(key, index), carry[0])
             return state, carry[1].add(self.model.strata, info)
@@ -127,11 +126,11 @@ class StickyBrownian(Kernel):
         return lax.fori_loop(0, self.num_ticks, tick, (state, tally))
 
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
-        return slow_clock(self.interval, counts)
+        return slow_clock(self.step_duration(), counts)
 
     def _tick(self, key: Array, state: State) -> tuple[State, Info]:
         model, duration = without_recentring(self.model), self.time_step / self.num_ticks
-        return Kernel.move(self.replace(model=model, time_step=duration), key, state)
+        return BuiltinKernel.move(self.replace(model=model, time_step=duration), key, state)
 
     def transition(
         self, key: Array, space: Space, point: Array, labels: Array
@@ -236,7 +235,7 @@ class StickyBrownian(Kernel):
 
 
 def without_recentring(model: Model) -> Model:
-    return eqx.tree_at(lambda m: m.recentre, model, None) if model.recentre else model
+    return model.replace(recentre=None) if model.recentre else model
 
 
 def _aimed(level_set: Frame, step: Array, levels: Array) -> Array:

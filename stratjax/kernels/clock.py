@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stratjax.kernels.state import Cause, Move
+from stratjax.kernels.info import Cause, Move
 
 # Which ticks, the share of them that may be rejected, and the power of the time step with which
 # that share falls. Jumps have their own limit, since they can be too rare to show in the total.

@@ -9,10 +9,11 @@ from jax import Array
 
 from stratjax.geometry.face import Face
 from stratjax.geometry.interface import dot
+from stratjax.model.arguments import Scalar
 
 
 def propose(
-    face: Face, sideways: Array, uniform: Array, sigma_bdy: Array, is_two_sided: Array
+    face: Face, sideways: Array, uniform: Array, sigma_bdy: Scalar, is_two_sided: Array
 ) -> Array:
     """`sideways` is σ_tan times standard noise along the boundary."""
     height = sigma_bdy * jnp.where(is_two_sided, 2 * uniform - 1, uniform)
@@ -20,7 +21,7 @@ def propose(
 
 
 def log_density(
-    face: Face, step: Array, sigma_bdy: Array, sigma_tan: Array, is_two_sided: Array
+    face: Face, step: Array, sigma_bdy: Scalar, sigma_tan: Scalar, is_two_sided: Array
 ) -> Array:
     """Up to the Gaussian's constant, which the reverse Lose shares."""
     height = dot(face.normal, step)

@@ -4,7 +4,7 @@ Each leapfrog step is a Same move whose tangent step is set by the momentum, and
 gets the same reverse check (Lelièvre, Rousset and Stoltz, 2019).
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from jax import Array, lax
 from stratjax.geometry.interface import Frame, dot
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.info import Cause, Info, Move
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
-from stratjax.kernels.state import Cause, Info, Move
-from stratjax.kernels.window import Window
-from stratjax.model.arguments import check_count, check_positive
+from stratjax.kernels.storage import register
+from stratjax.model.arguments import Scalar, check_count, check_positive
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -31,7 +31,8 @@ class _Phase(NamedTuple):
     is_reversible: Array
 
 
-class Hamiltonian(Kernel):
+@register("Hamiltonian")
+class Hamiltonian(BuiltinKernel):
     """A fixed number of RATTLE steps, rejected if they end beyond an inequality.
 
     It never changes stratum. To do that too, put it in a `Cycle` with a kernel that
@@ -45,15 +46,20 @@ class Hamiltonian(Kernel):
         newton_iterations: As for `RandomWalk`.
     """
 
-    step_size: Any
+    step_size: Scalar
     num_steps: int = eqx.field(static=True)
     newton_iterations: int = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, *, step_size: Any = 0.2, num_steps: int = 8, newton_iterations: int = 2
+        self,
+        model: Model,
+        *,
+        step_size: Scalar = 0.2,
+        num_steps: int = 8,
+        newton_iterations: int = 2,
     ):
         check_positive(step_size=step_size)
-        self.model, self.layout, self.metric, self.step_size = model, None, None, step_size
+        self.model, self.step_size = model, step_size
         self.num_steps = check_count("num_steps", num_steps)
         self.newton_iterations = check_count("newton_iterations", newton_iterations)
 
@@ -100,11 +106,6 @@ class Hamiltonian(Kernel):
         move = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32)
         proposal = Proposal(move, last.frame.gradients, labels, log_target, log_ratio, failures)
         return settle(space, labels, proposal, for_verdict, self.length)
-
-    def adapted(self, window: Window) -> Self:
-        signal = window.surplus([Move.HAMILTONIAN], [Cause.ACCEPTED], 0.75)
-        signal = window.xp.minimum(signal, 0.5 * signal)
-        return self.replace(step_size=window.resize(self.step_size, signal))
 
     def _travel(self, space: Space, frame: Frame, step: Array) -> Projection:
         origin = frame.gradients

@@ -8,32 +8,31 @@ formula leaves a ratio of Gaussians and slopes.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from stratjax.geometry.banded import BandedGradients
 from stratjax.geometry.face import Face, face
 from stratjax.geometry.interface import Frame, Gradients, pick, reciprocal
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
-from stratjax.kernels import focus, same
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.legs import Flag, Leg, by_leg, log_ratio, out_and_back
+from stratjax.kernels import same
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.info import Cause, Info, Move, StepCount, describe_move
 from stratjax.kernels.proposal import Proposal, choose, draw_noise, loses_draw, settle
-from stratjax.kernels.state import Cause, Info, Move, describe_move
-from stratjax.kernels.window import Window
-from stratjax.model.arguments import check_count, check_positive, check_rates
+from stratjax.kernels.reversal import Flag, Leg, by_leg, log_ratio, out_and_back
+from stratjax.kernels.storage import register
+from stratjax.kernels.tally import Tally
+from stratjax.model.arguments import Scalar, check_count, check_positive, check_rates
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
 
-# Where effective samples a second peaked, on six spheres and on the wall polymer.
-_SAME_ACCEPTANCE = 0.45
-JUMP_ACCEPTANCE = 0.45
-SAME_SHARE = 0.25  # of all proposals
+# Log ratios are clipped to this, so that a few extreme ones do not drive the tuning.
+_LARGEST_LOG_RATIO = 3.0
 # The rate of a Same move in a turn, beside 1 for each jump on offer.
 _SAME_IN_A_TURN = 0.02
 
@@ -82,7 +81,27 @@ class _End(NamedTuple):
         return self.face.slope
 
 
-class LevelSetWalk(Kernel):
+class JumpStatistics(NamedTuple):
+    """For each function: the jumps that reached the Metropolis test, and their log ratios.
+
+    Each ratio is taken in the direction of a Gain.
+    """
+
+    jumps: Array
+    balance: Array
+
+    @classmethod
+    def of_step(cls, info: Info) -> "JumpStatistics":
+        _, switched, _ = describe_move(info.origin, info.proposal.labels)
+        was_weighed = info.is_accepted | (info.cause >= Cause.METROPOLIS.value)
+        is_counted = switched & was_weighed & ~jnp.isnan(info.log_ratio)
+        log_ratio = jnp.clip(info.log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+        as_gain = jnp.where(info.move == Move.GAIN.value, log_ratio, -log_ratio)
+        return cls(is_counted, jnp.where(is_counted, as_gain, 0))
+
+
+@register("LevelSetWalk")
+class LevelSetWalk(BuiltinKernel):
     """The kernel that `sample` tunes for a model whose functions can switch.
 
     Args:
@@ -98,26 +117,26 @@ class LevelSetWalk(Kernel):
         newton_iterations: As for `RandomWalk`.
     """
 
-    sigma: Any
-    sigma_bdy: Any
-    sigma_jump: Any
-    gain_odds: Any
-    same_rate: Any
+    sigma: Scalar
+    sigma_bdy: Scalar
+    sigma_jump: Scalar
+    gain_odds: Array
+    same_rate: Scalar
     newton_iterations: int = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
         *,
-        sigma: Any = 0.3,
-        sigma_bdy: Any = 0.3,
-        sigma_jump: Any = 0.15,
-        gain_odds: Any = 0.3,
-        same_rate: Any = 1.0,
+        sigma: Scalar = 0.3,
+        sigma_bdy: Scalar = 0.3,
+        sigma_jump: Scalar = 0.15,
+        gain_odds: ArrayLike = 0.3,
+        same_rate: Scalar = 1.0,
         newton_iterations: int = 3,
     ):
         check_positive(sigma=sigma, sigma_bdy=sigma_bdy, sigma_jump=sigma_jump, same_rate=same_rate)
-        self.model, self.layout, self.metric = model, None, None
+        self.model = model
         self.sigma, self.sigma_bdy, self.sigma_jump = sigma, sigma_bdy, sigma_jump
         self.gain_odds, self.same_rate = check_rates("gain_odds", gain_odds), same_rate
         self.newton_iterations = check_count("newton_iterations", newton_iterations)
@@ -125,6 +144,23 @@ class LevelSetWalk(Kernel):
     @property
     def length(self) -> Array:
         return jnp.minimum(self.sigma_jump, jnp.minimum(self.sigma, self.sigma_bdy))
+
+    def is_basic_walk(self) -> bool:
+        return self.metric is None
+
+    def empty_tally(self, state: State) -> Tally:
+        zeros = jnp.zeros(state.labels.shape, state.position.dtype)
+        return Tally.empty(self.model.strata, JumpStatistics(zeros, zeros))
+
+    def advance(
+        self, key: Array, state: State, count: StepCount | None, tally: Tally
+    ) -> tuple[State, Tally]:
+        state, info = self.move_at(key, state, count)
+        return state, tally.add(self.model.strata, info, JumpStatistics.of_step(info))
+
+    def move_at(self, key: Array, state: State, count: StepCount | None) -> tuple[State, Info]:
+        """`move`, at this step of a run."""
+        return self.move(key, state)
 
     def transition(
         self, key: Array, space: Space, point: Array, labels: Array, is_due: Array | None = None
@@ -185,7 +221,7 @@ class LevelSetWalk(Kernel):
             end = space.unless(is_lost, lambda: self._travel(space, here, step, level))
             return leg._replace(end=end), None
 
-        # A caller that brings its own move, as a sweep does, runs for long.
+        # A caller that brings its own move takes very many, so speed counts above compiling.
         out, back, landing, *_ = out_and_back(space, labels, go, as_loop=for_verdict is not None)
         failures = {
             Cause.PROJECTION: ~out.end.converged,
@@ -196,48 +232,11 @@ class LevelSetWalk(Kernel):
         proposal = Proposal(move, landing, out.labels, back.log_target, ratio, failures)
         return proposal, ~out.is_singular
 
-    def adapted(self, window: Window) -> Self:
-        xp, accepted = window.xp, [Cause.ACCEPTED]
-        sigma = window.resize(self.sigma, window.surplus([Move.SAME], accepted, _SAME_ACCEPTANCE))
-
-        # The density can reject jumps of any length, so that alone never takes them below
-        # a Same step. Gains that overshoot the geometry do.
-        signal = self.surplus_of_jumps(window)
-        signal = xp.where(self.sigma_bdy < sigma, xp.maximum(signal, 0.3), signal)
-        overshoots = [Cause.PROJECTION, Cause.INEQUALITY, Cause.REVERSE]
-        overshoot = window.surplus([Move.GAIN], overshoots, 0.5)
-        signal = xp.where(overshoot > 0, -overshoot, signal)
-        sigma_bdy = xp.clip(window.resize(self.sigma_bdy, signal), 1e-3 * sigma, 30 * sigma)
-
-        # Each function learns the odds at which its Gain and Lose are accepted equally
-        # often. Without evidence it drifts back to even odds, or a jump that has become
-        # rare by mistake would never be tried again.
-        log_odds = xp.log(self.gain_odds)
-        change = (window.balance - log_odds) / (window.jumps + 2)
-        odds = xp.exp(log_odds + window.boldness * change) * sigma_bdy / self.sigma_bdy
-
-        return self.replace(
-            sigma=sigma,
-            sigma_bdy=sigma_bdy,
-            sigma_jump=xp.minimum(0.55 * sigma, 0.4 * sigma_bdy),
-            gain_odds=xp.clip(odds, 1e-3, 1e3),
-            same_rate=xp.clip(self.same_rate / self.excess_of_same(window), 0.5, odds.size + 1),
-        )
-
-    def surplus_of_jumps(self, window: Window) -> Any:
-        """Positive if jumps are accepted so often that they could reach further."""
-        return window.surplus([Move.GAIN, Move.LOSE], [Cause.ACCEPTED], JUMP_ACCEPTANCE)
-
-    def excess_of_same(self, window: Window, share: Any = SAME_SHARE) -> Any:
-        """The factor by which to make Same moves rarer."""
-        moves = window.counts[: Move.HAMILTONIAN.value].sum(axis=1)
-        return ((moves[Move.SAME.value] + 1) / (moves.sum() + 4) / share) ** window.boldness
-
     def _site(
         self, is_due: Array | None, space: Space, gradients: Gradients, labels: Array
     ) -> _Site:
         strata, active = self.model.strata, labels == EQUALITY
-        if isinstance(gradients, BandedGradients):
+        if space.is_focused:
             frame, is_nearby = None, jnp.abs(gradients.distances) < self.sigma_bdy
         else:
             # Distance within the stratum: many a close boundary cannot be reached.
@@ -296,8 +295,7 @@ def _site_without_menu(space: Space, gradients: Gradients, labels: Array) -> _Si
 def _end(space: Space, site: _Site, switched: Array, uniform: Array) -> _End:
     if site.frame is not None:
         return _End(site, face(site.frame, switched), 1.0)
-    assert isinstance(site.gradients, BandedGradients)
-    scales = focus.scales(site.gradients.layout, switched, uniform)
+    scales = space.layout.focus(switched, uniform)
     frame = site.gradients.stretch(scales).frame(space.values, site.labels == EQUALITY)
     return _End(site, face(frame, switched), scales)
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from stratjax.geometry.face import Face
 from stratjax.geometry.interface import dot, norm
+from stratjax.model.arguments import Scalar
 
 
 def towards(face: Face) -> Array:
@@ -25,7 +26,7 @@ def first_guess(face: Face, direction: Array) -> Array:
     return -face.value / (face.slope * dot(face.normal, direction)) * direction
 
 
-def log_direction_density(face: Face, step: Array, sigma_tan: Array) -> Array:
+def log_direction_density(face: Face, step: Array, sigma_tan: Scalar) -> Array:
     """On the unit sphere, up to the Gaussian's constant, which the Gain shares."""
     depth = dot(towards(face), step)
     ratio = step / depth - towards(face)

@@ -1,7 +1,7 @@
 """What all moves share: the noise, and the verdict on a proposal."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ from jax import Array
 from stratjax.geometry.interface import Gradients
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.space import Space
-from stratjax.kernels.state import Cause, Info, Move
+from stratjax.kernels.info import Cause, Info, Move
+from stratjax.model.arguments import Scalar
 from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import recentred
 from stratjax.model.state import State
+from stratjax.model.strata import binding
 
 
 def draw_noise(key: Array, point: Array, count: int) -> tuple[Array, Array]:
@@ -30,7 +33,7 @@ def choose(weights: Array, threshold: Array) -> Array:
     return passed & (jnp.cumsum(passed, dtype=jnp.int32) == 1)
 
 
-def by_move(move: Array, same: Any, gain: Any, lose: Any) -> Array:
+def by_move(move: Array, same: Scalar, gain: Scalar, lose: Scalar) -> Array:
     is_same, is_gain = move == Move.SAME.value, move == Move.GAIN.value
     return jnp.where(is_same, same, jnp.where(is_gain, gain, lose))
 
@@ -68,7 +71,8 @@ def settle(
 ) -> tuple[State, Info]:
     """Accept `proposal`, or record the first check that it fails."""
     gradients = proposal.gradients
-    is_bound = proposal.labels == INEQUALITY
+    bound = binding(space.model.strata, proposal.labels)
+    is_bound = bound == INEQUALITY
     # Where an inequality is zero too, only rounding would decide whether it holds.
     margin = tolerance(gradients.point, length) * gradients.norms
     touches = is_bound & (jnp.abs(gradients.values) < margin)
@@ -76,7 +80,7 @@ def settle(
     is_broken = is_bound & (gradients.values <= margin) & ~(touches & is_lose)
     is_undefined = ~(proposal.log_target < jnp.inf)
     failures = [
-        (Cause.CAPACITY, space.overflows(proposal.labels == EQUALITY)),
+        (Cause.CAPACITY, space.overflows(bound == EQUALITY)),
         (Cause.INEQUALITY, is_broken.any()),
         (Cause.SINGULAR, touches.any()),
         (Cause.NAN, is_undefined | (is_bound & jnp.isnan(gradients.values)).any()),
@@ -87,10 +91,8 @@ def settle(
     is_accepted = cause == Cause.ACCEPTED.value
 
     proposed = State(space.position(gradients.point, proposal.labels), proposal.labels)
-    recentre = space.model.recentre
-    position = recentre(proposed.position) if recentre else proposed.position
     state = State(
-        jnp.where(is_accepted, position.astype(space.origin.dtype), space.origin),
+        jnp.where(is_accepted, recentred(space.model, proposed.position), space.origin),
         jnp.where(is_accepted, proposal.labels, labels),
     )
     move, log_ratio = proposal.move, proposal.log_ratio

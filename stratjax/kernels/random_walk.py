@@ -4,7 +4,7 @@ Whatever its type, a step is one forward and one reverse projection, so that cha
 which chose different moves still run the same instructions.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,11 +16,12 @@ from stratjax.geometry.interface import Chart, Frame, Gradients, dot, norm
 from stratjax.geometry.projection import Projection, has_returned, judge, newton
 from stratjax.geometry.space import Space
 from stratjax.kernels import gain, isotropic, lose, same
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.legs import Flag, Leg, by_leg, log_ratio, out_and_back
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.info import Cause, Info, Move, describe_move
 from stratjax.kernels.proposal import Proposal, by_move, choose, draw_noise, settle
-from stratjax.kernels.state import Cause, Info, Move, describe_move
-from stratjax.model.arguments import check_count, check_number, check_positive
+from stratjax.kernels.reversal import Flag, Leg, by_leg, log_ratio, out_and_back
+from stratjax.kernels.storage import register
+from stratjax.model.arguments import Scalar, check_count, check_number, check_positive
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -49,7 +50,8 @@ class _Course(NamedTuple):
     slope: Array  # at its start
 
 
-class RandomWalk(Kernel):
+@register("RandomWalk")
+class RandomWalk(BuiltinKernel):
     """The paper's kernel, with its Same, Gain and Lose moves.
 
     Args:
@@ -67,11 +69,11 @@ class RandomWalk(Kernel):
         isotropic: Use the isotropic jumps that the paper warns against.
     """
 
-    sigma: Any
-    sigma_bdy: Any
-    sigma_tan: Any
-    lambda_gain: Any
-    lambda_lose: Any
+    sigma: Scalar
+    sigma_bdy: Scalar
+    sigma_tan: Scalar
+    lambda_gain: Scalar
+    lambda_lose: Scalar
     newton_iterations: int = eqx.field(static=True)
     isotropic: bool = eqx.field(static=True)
 
@@ -79,11 +81,11 @@ class RandomWalk(Kernel):
         self,
         model: Model,
         *,
-        sigma: Any = 0.3,
-        sigma_bdy: Any = 0.3,
-        sigma_tan: Any = 0.2,
-        lambda_gain: Any = None,
-        lambda_lose: Any = 0.4,
+        sigma: Scalar = 0.3,
+        sigma_bdy: Scalar = 0.3,
+        sigma_tan: Scalar = 0.2,
+        lambda_gain: Scalar | None = None,
+        lambda_lose: Scalar = 0.4,
         newton_iterations: int = 3,
         isotropic: bool = False,
     ):
@@ -99,7 +101,7 @@ class RandomWalk(Kernel):
             lambda p: p <= 1,
             "probabilities whose sum is at most 1",
         )
-        self.model, self.layout, self.metric = model, None, None
+        self.model = model
         self.sigma, self.sigma_bdy, self.sigma_tan = sigma, sigma_bdy, sigma_tan
         self.lambda_gain, self.lambda_lose = lambda_gain, lambda_lose
         self.newton_iterations = check_count("newton_iterations", newton_iterations)
@@ -166,7 +168,7 @@ class RandomWalk(Kernel):
         gains, loses = strata.neighbours(labels)
         loses &= strata.per_candidate(labels, is_nearby)
 
-        def share(total: Array, offered: Array) -> Array:
+        def share(total: Scalar, offered: Array) -> Array:
             return jnp.where(offered, total / offered.sum(dtype=frame.pivots.dtype), 0)
 
         jumping = jnp.where(gains.any(), self.lambda_gain, 0) + jnp.where(

@@ -7,21 +7,22 @@ of the three maps keeps volume, and is undone by the same map.
 """
 
 import contextlib
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from stratjax.geometry.interface import Frame, dot
 from stratjax.geometry.projection import has_returned
 from stratjax.geometry.space import Space
+from stratjax.kernels.info import Cause, Info, Move
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
-from stratjax.kernels.state import Cause, Info, Move
-from stratjax.kernels.tally import Flights
-from stratjax.kernels.trajectory import ACCEPTANCE, Trajectory, loop_bound
-from stratjax.kernels.window import Window
+from stratjax.kernels.storage import register
+from stratjax.kernels.trajectory import Trajectory, TrajectoryStatistics, loop_bound
+from stratjax.model.arguments import Scalar
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -34,19 +35,20 @@ class _Phase(NamedTuple):
     reversals: Array
 
 
+@register("Reflecting")
 class Reflecting(Trajectory):
     """The trajectories that `sample` tunes for a model with curved functions."""
 
-    def __init__(self, model: Model, **settings: Any):
+    def __init__(self, model: Model, **settings: PyTree):
         super().__init__(model, **settings)
 
     @property
-    def work(self) -> Array:
+    def work(self) -> Scalar:
         return self.num_steps
 
-    def fly(
+    def integrate(
         self, key: Array, space: Space, labels: Array, is_full: Array | bool
-    ) -> tuple[State, Info, Flights]:
+    ) -> tuple[State, Info, TrajectoryStatistics]:
         noise, (for_size, for_verdict) = draw_noise(key, space.start, 2)
         size = self.step_size * (0.7 + 0.6 * for_size)
         frame = space.frame(space.start, labels == EQUALITY)
@@ -68,7 +70,11 @@ class Reflecting(Trajectory):
         proposal = Proposal(move, last.frame.gradients, labels, log_target, log_ratio, failures)
         state, info = settle(space, labels, proposal, for_verdict, self.length)
         one = jnp.ones_like(size)
-        return state, info, Flights(one, one, info.is_accepted, last.reversals, last.reversals**2)
+        return (
+            state,
+            info,
+            TrajectoryStatistics(one, one, info.is_accepted, last.reversals, last.reversals**2),
+        )
 
     def _leapfrog(self, space: Space, labels: Array, size: Array, old: _Phase) -> _Phase:
         start, here = old.frame.gradients.point, old.frame.gradients.values
@@ -100,21 +106,8 @@ class Reflecting(Trajectory):
             (old.frame, old.force),
         )
         velocity = jnp.where(is_done, -step_back / size, -velocity)
-        return _Phase(frame, force, velocity + size / 2 * force, old.reversals + ~is_done)
-
-    def retimed(self, window: Window, duration: Array) -> Self:
-        xp, flights = window.xp, window.flights
-        # A reversal undoes a trajectory's progress, so each can afford about one.
-        allowed = xp.clip(0.5 / self.num_steps, 0.015, 0.1)
-        signal = xp.minimum(
-            window.excess(flights.accepted, flights.flown, ACCEPTANCE),
-            -xp.tanh(
-                xp.log((flights.turns + 1) / (allowed * flights.flown * self.num_steps + 1)) / 3
-            ),
-        )
-        step_size = window.resize(self.step_size, xp.minimum(signal, 0.6 * signal))
-        return self.replace(
-            step_size=step_size, num_steps=self.steps_for(window, duration, step_size)
+        return _Phase(
+            frame, force, velocity + size / 2 * force, old.reversals + (~is_done).astype(size.dtype)
         )
 
 

@@ -3,12 +3,13 @@
 from jax import Array
 
 from stratjax.geometry.interface import dot
+from stratjax.model.arguments import Scalar
 
 
-def propose(tangent_noise: Array, sigma: Array) -> Array:
+def propose(tangent_noise: Array, sigma: Scalar) -> Array:
     return sigma * tangent_noise
 
 
-def log_density(step: Array, sigma: Array) -> Array:
+def log_density(step: Array, sigma: Scalar) -> Array:
     """Up to factors that the reverse move shares."""
     return -dot(step, step) / (2 * sigma**2)

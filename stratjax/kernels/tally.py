@@ -1,53 +1,43 @@
-"""What a chain's proposals came to, for the summary and for tuning."""
+"""What a kernel's proposals came to, for the summary and for tuning."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree, Shaped
 
-from stratjax.kernels.state import Cause, Info, Move, describe_move
-from stratjax.model.state import State
+from stratjax.kernels.info import Cause, Info, Move
 from stratjax.model.strata import Strata
 
-# Log ratios are clipped to this, so that a few extreme ones do not drive the tuning.
-_LARGEST_LOG_RATIO = 3.0
-
-
-class Flights(NamedTuple):
-    """Sums over the trajectories of full length."""
-
-    flown: Array
-    finished: Array  # those that reached the Metropolis step
-    accepted: Array
-    turns: Array  # reflections, or reversals, as the kernel counts them
-    squared_turns: Array
+Counts = Shaped[Array | np.ndarray, "*batch moves causes"]
 
 
 class Tally(NamedTuple):
+    """Sums over one kernel's steps."""
+
     counts: Array  # (rows of a Table or 1, moves, causes)
-    # For each function: the jumps that reached the Metropolis step, and the sum of
-    # their log ratios, each taken in the direction of a Gain.
-    jumps: Array
-    balance: Array
-    flights: Flights
+    statistics: PyTree = None  # any other sums that the kernel declares
 
     @classmethod
-    def empty(cls, strata: Strata, state: State) -> "Tally":
-        counts = jnp.zeros((strata.num_rows, len(Move), len(Cause)), jnp.int32)
-        zeros = jnp.zeros(state.labels.shape, state.position.dtype)
-        return cls(counts, zeros, zeros, Flights(*jnp.zeros(len(Flights._fields), zeros.dtype)))
+    def empty(cls, strata: Strata, statistics: PyTree = None) -> "Tally":
+        return cls(jnp.zeros((strata.num_rows, len(Move), len(Cause)), jnp.int32), statistics)
 
-    def add(self, strata: Strata, info: Info) -> "Tally":
+    def add(self, strata: Strata, info: Info, statistics: PyTree = None) -> "Tally":
         cell = (strata.row(info.origin) * len(Move) + info.move) * len(Cause) + info.cause
         cells = np.arange(self.counts.size, dtype=np.int32).reshape(self.counts.shape)
-        _, switched, _ = describe_move(info.origin, info.proposal.labels)
-        was_weighed = info.is_accepted | (info.cause >= Cause.METROPOLIS.value)
-        is_counted = switched & was_weighed & ~jnp.isnan(info.log_ratio)
-        log_ratio = jnp.clip(info.log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-        as_gain = jnp.where(info.move == Move.GAIN.value, log_ratio, -log_ratio)
-        return self._replace(
-            counts=self.counts + (cells == cell).astype(jnp.int32),
-            jumps=self.jumps + is_counted.astype(self.jumps.dtype),
-            balance=self.balance + jnp.where(is_counted, as_gain, 0),
-        )
+        return self.merge(Tally((cells == cell).astype(jnp.int32), statistics))
+
+    def merge(self, other: "Tally") -> "Tally":
+        return jax.tree.map(lambda total, more: total + more.astype(total.dtype), self, other)
+
+
+def tallies_in(tree: PyTree[Tally]) -> list[Tally]:
+    """One for each simple kernel, in their order."""
+    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Tally))
+
+
+def counts_by_kernel(tree: PyTree[Tally]) -> Shaped[Array, "*batch kernels rows moves causes"]:
+    counts = [tally.counts for tally in tallies_in(tree)]
+    return counts[0].__array_namespace__().stack(counts, axis=-4)

@@ -2,27 +2,46 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PyTree
+
+Json = Any  # what the `json` module writes and reads
+EitherArray = Any  # of NumPy or of JAX, for code that serves the host and traced programs alike
+Scalar = Array | float  # one number, which may be traced
+T = TypeVar("T")
+
+_RESTORE = (
+    " A position from `load` holds only lists and dicts with text keys, so put your own "
+    "structure back, as in State(Yours(**state.position), state.labels)."
+)
 
 
-def is_traced(tree: Any) -> bool:
+def replaced(module: T, **fields: object) -> T:
+    """A copy of an `eqx.Module` with other values in some fields, which are not checked."""
+    # Not `copy.copy`, since Equinox keeps every module that it makes alive.
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy
+
+
+def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation hides some value in `tree` from Python."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not is_integer or value < least:
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} is {value!r}. Pass an integer of at least {least}.")
     return int(value)
 
 
-def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wanted: str) -> None:
+def check_number(name: str, value: object, is_valid: Callable[[float], bool], wanted: str) -> None:
     """Traced values pass: they cannot be seen."""
     if is_traced(value):
         return
@@ -31,22 +50,30 @@ def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wante
         raise ValueError(f"{name} is {value!r}. Pass {wanted}.")
 
 
-def check_positive(**values: Any) -> None:
+def check_positive(**values: object) -> None:
     for name, value in values.items():
         check_number(name, value, lambda v: 0 < v < np.inf, "a finite number above 0")
 
 
-def check_rates(name: str, value: Any) -> Any:
+def check_rates(name: str, value: ArrayLike) -> Array:
     """One positive number, or a vector of them."""
     if not is_traced(value):
         array = np.asarray(value)
         is_numeric = array.ndim <= 1 and array.dtype.kind in "iuf"
         if not is_numeric or not np.all((array > 0) & (array < np.inf)):
             raise ValueError(f"{name} is {value!r}. Pass finite numbers above 0.")
-    return jnp.asarray(value, float)
+    return as_array(value, float)
 
 
-def as_key(key: Any) -> Array:
+def as_array(value: EitherArray, dtype: DTypeLike | None = None) -> Array:
+    """`jnp.asarray`, but converted on the host, since JAX compiles a program for each cast."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    array = np.asarray(value)
+    return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(dtype or array.dtype)))
+
+
+def as_key(key: object) -> Array:
     """One typed key, from a key of either style."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
@@ -57,24 +84,26 @@ def as_key(key: Any) -> Array:
     raise ValueError(f"key is {shown}. Pass one key, such as jax.random.key(0).")
 
 
-def as_position(position: Any) -> Array:
+def as_position(position: PyTree, *, may_be_empty: bool = False) -> Array:
     """A float32 or float64 array, from any array-like of real numbers."""
     try:
-        array = jnp.asarray(position)
+        array = position if isinstance(position, Array) else as_array(position)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"position is {position!r}. Pass an array of numbers, or a pytree of them."
         ) from error
-    if array.size == 0 or jnp.iscomplexobj(array):
+    if (array.size == 0 and not may_be_empty) or jnp.iscomplexobj(array):
         raise ValueError(
             f"position has shape {array.shape} and type {array.dtype}. "
             "Pass at least one real number."
         )
     is_float = array.dtype in (jnp.float32, jnp.float64)
-    return array.astype(array.dtype if is_float else jnp.result_type(float))
+    if is_float and not array.weak_type:
+        return array
+    return as_array(array, array.dtype if is_float else float)
 
 
-def trace_user_function(role: str, function: Callable[..., Any], *args: Any) -> Any:
+def trace_user_function(role: str, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """The shapes that `function` returns, or an error that points at it."""
     inner = getattr(function, "func", function)
     name = getattr(inner, "__name__", type(inner).__name__)
@@ -98,4 +127,5 @@ def trace_user_function(role: str, function: Callable[..., Any], *args: Any) -> 
             f"{role} ({place}) fails on arguments of shape {shapes}: "
             f"{str(error).splitlines()[0].rstrip('.')}. "
             "Make its arguments and the shape of the position agree."
+            + ("" if hasattr(args[0], "shape") else _RESTORE)
         ) from error

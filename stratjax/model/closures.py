@@ -5,14 +5,21 @@ has reverse mode alone gains forward mode.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.model.arguments import is_traced, trace_user_function
-from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.model.model import (
+    Model,
+    count_functions,
+    log_weight,
+    position_shape,
+    recentred,
+    values,
+)
 from stratjax.model.state import State
 from stratjax.tracing import compat
 from stratjax.tracing.slopes import forward_differentiable
@@ -22,14 +29,14 @@ from stratjax.tracing.walk import all_equations
 class _Hoisted(eqx.Module):
     constants: list[Array]
     program: compat.Program = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         outputs = compat.evaluate(self.program, *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, outputs)
 
 
-def hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
+def hoist(function: Callable[..., PyTree] | None, *args: PyTree) -> PyTree:
     """`function` for arguments like `args`, with every traced value that it uses as a leaf."""
     if function is None:
         return None
@@ -45,7 +52,7 @@ def hoist(function: Callable[..., Any] | None, *args: Any) -> Any:
     return _Hoisted(constants, compat.without_constants(traced), jax.tree.structure(result))
 
 
-def captured(model: Model, state: State) -> list[Any]:
+def captured(model: Model, state: State) -> list[Array]:
     """The arrays that the model's functions close over, which are not its leaves."""
     return list(compat.constants(_traced(model, state)))
 
@@ -61,27 +68,23 @@ def stands_alone(model: Model, state: State) -> bool:
 def _traced(model: Model, state: State) -> compat.Program:
     arrays, rest = eqx.partition(model, eqx.is_array)
 
-    def use(arrays: Model, x: Array, labels: Array) -> Any:
+    def use(arrays: Model, x: Array, labels: Array) -> PyTree:
         model = eqx.combine(arrays, rest)
-        return values(model, x), log_weight(model, x, labels), model.recentre and model.recentre(x)
+        return values(model, x), log_weight(model, x, labels), recentred(model, x)
 
     return compat.trace(use, arrays, *state)[0]
 
 
 def hoist_closures(
-    model: Model, fn: Callable[..., Any], position: Array, fn_input: Any
-) -> tuple[Model, Any]:
+    model: Model, fn: Callable[..., PyTree], point: Array, fn_input: PyTree
+) -> tuple[Model, PyTree]:
     """The same model and function, with every traced value that they use as a leaf."""
-    x = jax.ShapeDtypeStruct(position.shape, position.dtype)
-    labels = jax.ShapeDtypeStruct((count_functions(model, position),), "int32")
+    x = position_shape(model, point)
+    labels = jax.ShapeDtypeStruct((count_functions(model, point),), "int32")
     trace_user_function("fn", fn, fn_input, labels)
-    hoisted = Model(
-        hoist(model.constraints, x),
-        hoist(model.log_density, x, labels),
-        strata=model.strata,
-        measure=model.measure,
-        names=model.names,
+    hoisted = model.replace(
+        constraints=hoist(model.constraints, x),
+        log_density=hoist(model.log_density, x, labels),
         recentre=hoist(model.recentre, x),
-        max_equalities=model.max_equalities,
     )
     return hoisted, hoist(fn, fn_input, labels)

@@ -1,16 +1,26 @@
 """The target: a density on a stratification."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PyTree
 
-from stratjax.model.arguments import check_count, trace_user_function
+from stratjax.model.arguments import check_count, replaced, trace_user_function
+from stratjax.model.coordinates import Coordinates, Packing, pack
+from stratjax.model.label_lists import dense, is_listed
+from stratjax.model.names import Names
 from stratjax.model.strata import Rules, Strata, Table
+from stratjax.model.structure import Structure
+
+Labels = Int[Array, " functions"]
+# Of a position and its labels: a density, an observable, or a quantity to estimate.
+Quantity = Callable[[PyTree, Labels], PyTree]
 
 
 class Model(eqx.Module):
@@ -31,24 +41,26 @@ class Model(eqx.Module):
             the number of variables. Moves beyond it are rejected and reported.
     """
 
-    constraints: Callable[[Array], Any] | None
-    log_density: Callable[[Array, Array], Any] | None
-    recentre: Callable[[Array], Array] | None
+    constraints: Callable[[PyTree], PyTree] | None
+    log_density: Quantity | None
+    recentre: Callable[[PyTree], PyTree] | None
     strata: Strata
     measure: str = eqx.field(static=True)
-    names: tuple[str, ...] | None = eqx.field(static=True)
+    names: Sequence[str] | None = eqx.field(static=True)
     max_equalities: int | None = eqx.field(static=True)
+    structure: Structure = eqx.field(repr=False)  # what a built system knows
+    coordinates: Coordinates = eqx.field(repr=False)  # set by `in_coordinates`
     _digest: str = eqx.field(static=True, repr=False)  # see `parameters.prepare`
 
     def __init__(
         self,
-        constraints: Callable[[Array], Any] | None,
-        log_density: Callable[[Array, Array], Any] | None = None,
+        constraints: Callable[[PyTree], PyTree] | None,
+        log_density: Quantity | None = None,
         *,
         strata: Strata | None = None,
         measure: str = "surface",
         names: Iterable[str] | None = None,
-        recentre: Callable[[Array], Array] | None = None,
+        recentre: Callable[[PyTree], PyTree] | None = None,
         max_equalities: int | None = None,
     ):
         functions = {
@@ -70,21 +82,69 @@ class Model(eqx.Module):
         self.recentre = recentre
         self.strata = Rules() if strata is None else strata
         self.measure = measure
-        self.names = None if names is None else tuple(map(str, names))
+        self.names = names if names is None or isinstance(names, Names) else tuple(map(str, names))
         self.max_equalities = max_equalities
-        self._digest = ""
+        # So that a model which is put together again from a system's functions keeps it.
+        known = getattr(constraints, "structure", None)
+        self.structure = known if isinstance(known, Structure) else Structure()
+        self.coordinates, self._digest = Packing(), ""
+
+    def replace(self, **fields: object) -> Self:
+        """A copy with other values in some fields, which are not checked."""
+        return replaced(self, **fields, _digest="")
 
 
-def values(model: Model, position: Array) -> Array:
-    """Every function's value, as one vector of the position's dtype."""
+def in_coordinates(model: Model, position: PyTree, *, batched: bool = False) -> tuple[Model, Array]:
+    """The model as kernels see it, and the point that stands for a user's position."""
+    entries, packing = pack(position, batched=batched)
+    own = model.structure.coordinates(model)
+    if own is None:
+        return model.replace(coordinates=packing), entries
+    point = own.each_from_user(packing.to_user(entries), int(batched))
+    return model.replace(coordinates=own), point
+
+
+class _OfPoints(eqx.Module):
+    function: Quantity
+    coordinates: Coordinates
+    strata: Strata
+
+    def __call__(self, point: Array, labels: Labels) -> PyTree:
+        return self.function(self.coordinates.to_user(point), dense(self.strata, labels))
+
+
+def of_points(model: Model, role: str, function: Quantity, point: Array) -> Quantity:
+    """A user's function of (x, labels), checked, as one of the sampler's coordinates."""
+    if not callable(function):
+        raise ValueError(f"{role} is {function!r}. Pass a function of (x, labels).")
+    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
+    trace_user_function(role, function, position_shape(model, point), labels)
+    return _OfPoints(function, model.coordinates, model.strata)
+
+
+def position_shape(model: Model, point: Array) -> PyTree:
+    return jax.eval_shape(lambda point: model.coordinates.to_user(point), point)
+
+
+def values(model: Model, point: Array) -> Float[Array, " functions"]:
+    """Every function's value, as one vector of the point's dtype."""
     # A GPU's default, TF32, has three digits: too few for a projection to converge.
     with jax.default_matmul_precision("highest"):
+        position = model.coordinates.to_user(point)
         result = None if model.constraints is None else model.constraints(position)
-    parts = [jnp.ravel(jnp.asarray(p, position.dtype)) for p in jax.tree.leaves(result)]
-    return jnp.concatenate(parts) if parts else jnp.zeros(0, position.dtype)
+    parts = [jnp.ravel(jnp.asarray(p, point.dtype)) for p in jax.tree.leaves(result)]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, point.dtype)
 
 
-def index_arrays(model: Model) -> list[Any]:
+def recentred(model: Model, point: Array) -> Array:
+    if model.recentre is None:
+        return point
+    with jax.default_matmul_precision("highest"):
+        moved = model.recentre(model.coordinates.to_user(point))
+        return model.coordinates.from_user(moved).astype(point.dtype)
+
+
+def index_arrays(model: Model) -> list[Array]:
     """The parameters of the constraints that are arrays of integers."""
     return list(filter(_is_index, jax.tree.leaves(model.constraints)))
 
@@ -93,35 +153,38 @@ def with_indices(model: Model, entries: Iterable[Iterable[int]]) -> Model:
     """With constants in the place of its `index_arrays`, which `jit` cannot hide."""
     supply = iter(entries)
 
-    def fill(leaf: Any) -> Any:
+    def fill(leaf: PyTree) -> PyTree:
         if not _is_index(leaf):
             return leaf
         with jax.ensure_compile_time_eval():
             return jnp.asarray(np.array(next(supply), leaf.dtype).reshape(leaf.shape))
 
-    return Model(jax.tree.map(fill, model.constraints))
+    return model.replace(constraints=jax.tree.map(fill, model.constraints))
 
 
-def _is_index(leaf: Any) -> bool:
+def _is_index(leaf: PyTree) -> bool:
     return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
-def log_weight(model: Model, position: Array, labels: Array) -> Array:
-    """log f, as a scalar of the position's dtype."""
-    if model.log_density is None:
-        return jnp.zeros((), position.dtype)
+def log_weight(model: Model, point: Array, labels: Labels) -> Float[Array, ""]:
+    """log f, in the sampler's coordinates and of the point's dtype."""
     with jax.default_matmul_precision("highest"):
-        result = model.log_density(position, labels)
-    return jnp.asarray(result, position.dtype).reshape(())
+        position, stretch = model.coordinates.to_user(point), model.coordinates.log_jacobian(point)
+        if is_listed(model.strata, labels):
+            result: ArrayLike = model.structure.log_density_of_list(model, position, labels)
+        else:
+            result = 0.0 if model.log_density is None else model.log_density(position, labels)
+    log_f = jnp.asarray(result, point.dtype).reshape(())
+    return log_f if stretch is None else log_f + stretch.astype(point.dtype)
 
 
 def function_name(model: Model, index: int) -> str:
     return f"function {index}" if model.names is None else model.names[index]
 
 
-def count_functions(model: Model, position: Array) -> int:
-    """The number of functions, once the model is known to fit such a position."""
-    count = 0
+def count_functions(model: Model, point: Array) -> int:
+    """The number of functions, once the model is known to fit such a point."""
+    count, position = 0, position_shape(model, point)
     if model.constraints is not None:
         result = trace_user_function("constraints", model.constraints, position)
         leaves = jax.tree.leaves(result)
@@ -150,8 +213,8 @@ def count_functions(model: Model, position: Array) -> int:
             )
     if model.recentre is not None:
         result = trace_user_function("recentre", model.recentre, position)
-        if getattr(result, "shape", None) != position.shape:
-            raise ValueError(
-                f"recentre returns {result}. Return an array of shape {position.shape}."
-            )
+        shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (result, position)]
+        if shapes[0] != shapes[1]:
+            wanted = jax.tree.map(jnp.shape, position)
+            raise ValueError(f"recentre returns {result}. Return a position of shape {wanted}.")
     return count

@@ -17,9 +17,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
-from stratjax.model.arguments import is_traced
-from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.model.arguments import is_traced, replaced
+from stratjax.model.model import Model, count_functions, log_weight, recentred, values
 from stratjax.tracing.digest import digest
 from stratjax.tracing.options import quick_to_compile
 
@@ -27,31 +28,27 @@ T = TypeVar("T")
 
 # From a key, options, arrays and a way to lower their program, to a function of those arrays.
 Compiler = Callable[
-    [Hashable, str, list[Any], Callable[[], jax.stages.Lowered]], Callable[..., Any]
+    [Hashable, str, list[Array | None], Callable[[], jax.stages.Lowered]], Callable[..., PyTree]
 ]
 _compilers: list[Compiler] = []
 
 
 class _Pinned(eqx.Module):
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     digest: str = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.function(*args)
 
 
-def pin(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+def pin(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
     """`function`, which `jit` will take for another once it computes something else."""
     return _Pinned(function, _digest(function, *args))
 
 
-def _digest(function: Callable[..., Any], *args: Any) -> str:
+def _digest(function: Callable[..., PyTree], *args: PyTree) -> str:
     arrays, rest = eqx.partition(function, eqx.is_array)
     return digest(lambda a, *args: eqx.combine(a, rest)(*args), arrays, *args)
-
-
-def _recentre(model: Model, x: Array) -> Array | None:
-    return None if model.recentre is None else model.recentre(x)
 
 
 def prepare(model: Model, position: Array) -> Model:
@@ -68,13 +65,9 @@ def prepare(model: Model, position: Array) -> Model:
     digests = (
         _digest(eqx.Partial(values, model), x),
         _digest(eqx.Partial(log_weight, model), x, labels),
-        _digest(eqx.Partial(_recentre, model), x),
+        _digest(eqx.Partial(recentred, model), x),
     )
-    # Equinox keeps every module that `copy.copy` makes alive.
-    fields, structure = eqx.tree_flatten_one_level(model)
-    pinned = jax.tree.unflatten(structure, fields)
-    object.__setattr__(pinned, "_digest", "".join(digests))
-    return pinned
+    return replaced(model, _digest="".join(digests))
 
 
 def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callable[..., T]:
@@ -90,7 +83,7 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
 
     lock = threading.Lock()
 
-    def new_program(**more: Any) -> Any:
+    def new_program(**more: Any) -> jax.stages.Wrapped:
         # JAX frees a program with the function that it was made from, so each has its own.
         def run(static: _Static, arrays: list[Array | None]) -> T:
             pairs = zip(arrays, static.leaves, strict=True)
@@ -102,7 +95,7 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
 
     program = functools.lru_cache(maxsize=keep)(lambda key: new_program())
 
-    def call(*args: Any) -> T:
+    def call(*args: PyTree) -> T:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
@@ -139,7 +132,7 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
         )
     )
 
-    def call(*args: Any) -> T:
+    def call(*args: PyTree) -> T:
         try:
             return nested(*args) if is_traced(args) else alone()(*args)
         except ValueError as error:
@@ -158,8 +151,8 @@ class _Static:
     If JAX must trace again, it still traces the functions of this call and not of the first.
     """
 
-    leaves: list[Any] = dataclasses.field(compare=False)
-    structure: Any = dataclasses.field(compare=False)
+    leaves: list[object] = dataclasses.field(compare=False)
+    structure: jax.tree_util.PyTreeDef = dataclasses.field(compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,20 +160,20 @@ class _Whole:
     entries: tuple[Hashable, ...]
 
 
-def _key(tree: Any) -> Hashable:
+def _key(tree: PyTree) -> Hashable:
     """All that a program depends on, with each user's function replaced by its digest."""
 
     def has_digest(node: object) -> bool:
         return isinstance(node, _Pinned) or (isinstance(node, Model) and bool(node._digest))
 
-    def describe(leaf: Any) -> tuple[object, object]:
+    def describe(leaf: PyTree) -> tuple[object, object]:
         if not has_digest(leaf):
             return (leaf.shape, leaf.dtype) if eqx.is_array(leaf) else (type(leaf), leaf)
         places = tuple(eqx.is_array(each) and describe(each) for each in jax.tree.leaves(leaf))
         if isinstance(leaf, _Pinned):
             return leaf.digest, places
         fields = [getattr(leaf, field.name) for field in dataclasses.fields(leaf)]
-        # As one leaf, since a fluid has a million names.
+        # As one leaf, since there may be very many names.
         plain = [
             _Whole(f) if isinstance(f, tuple) else type(f) if callable(f) else f for f in fields
         ]

@@ -5,15 +5,18 @@ static: one for each function under `Rules`, and one for each row of a `Table`.
 """
 
 import functools
+import itertools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
+from stratjax.model.arguments import replaced
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 
 # The labels that a function of each kind takes: when it is zero, and when it is not.
@@ -23,7 +26,8 @@ _KINDS = {
     "equality": (EQUALITY, EQUALITY),
     "inequality": (INEQUALITY, INEQUALITY),
 }
-# The kind of a bond of finite range, which only blocks make. Its label binds nothing.
+# A function whose label only selects a factor of the density, and does not constrain the
+# position. Built systems use it for a potential well, whose label says whether it is occupied.
 WELL = "well"
 _LABELS = _KINDS | {WELL: _KINDS["one-sided"]}
 
@@ -44,19 +48,36 @@ class Rules(eqx.Module):
             `"inequality"`. A single string applies to every function.
     """
 
-    kinds: tuple[str, ...] | str = eqx.field(static=True)
+    # One kind for all, or each kind with the number of functions in a row that have it.
+    runs: tuple[tuple[str, int], ...] | str = eqx.field(static=True)
 
     def __init__(self, kinds: Iterable[str] | str = "one-sided"):
         is_list = isinstance(kinds, Iterable) and not isinstance(kinds, str)
-        listed = tuple(map(str, kinds)) if is_list else (str(kinds),)
-        for kind in listed:
+        runs = _merged((str(kind), 1) for kind in (kinds if is_list else [kinds]))
+        for kind, _ in runs:
             if kind not in _LABELS:
                 raise ValueError(f"Rules got the kind {kind!r}. Use one of {', '.join(_KINDS)}.")
-        self.kinds = listed if is_list else listed[0]
+        self.runs = runs if is_list else runs[0][0]
+
+    @classmethod
+    def of_runs(cls, runs: Iterable[tuple[str, int]]) -> "Rules":
+        """For more functions than could be listed."""
+        merged = _merged(runs)
+        return replaced(cls(kind for kind, _ in merged), runs=merged)
+
+    @property
+    def kinds(self) -> tuple[str, ...] | str:
+        runs = self.runs
+        return runs if isinstance(runs, str) else tuple(k for k, n in runs for _ in range(n))
 
     @property
     def num_functions(self) -> int | None:
-        return None if isinstance(self.kinds, str) else len(self.kinds)
+        return None if isinstance(self.runs, str) else sum(count for _, count in self.runs)
+
+    def label_runs(self, num_functions: int = 1) -> list[tuple[tuple[int, int], int]]:
+        """For each run: its labels where a function is zero and where not, and its length."""
+        runs = [(self.runs, num_functions)] if isinstance(self.runs, str) else self.runs
+        return [(_LABELS[kind], count) for kind, count in runs]
 
     @property
     def num_rows(self) -> int:
@@ -64,8 +85,7 @@ class Rules(eqx.Module):
 
     def choices(self, num_functions: int) -> np.ndarray:
         """Rows of labels that hold, by column, every label a function can take."""
-        kinds = self.kinds
-        return _read((kinds,) * num_functions if isinstance(kinds, str) else kinds)[0]
+        return _choices(tuple(self.label_runs(num_functions)))
 
     def contains(self, labels: np.ndarray) -> bool:
         return bool((self.choices(labels.size) == labels).any(axis=0).all())
@@ -93,12 +113,17 @@ class Rules(eqx.Module):
         return jnp.where(touches, on, off)
 
 
-@functools.lru_cache(maxsize=8)  # a fluid has a million functions
-def _read(kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The choices, and which functions are wells."""
-    choices = np.array([_LABELS[kind] for kind in kinds], np.int32).reshape(-1, 2).T
+def _merged(runs: Iterable[tuple[str, int]]) -> tuple[tuple[str, int], ...]:
+    groups = itertools.groupby((run for run in runs if run[1]), lambda run: run[0])
+    return tuple((kind, sum(count for _, count in group)) for kind, group in groups)
+
+
+@functools.lru_cache(maxsize=8)
+def _choices(runs: tuple[tuple[tuple[int, int], int], ...]) -> np.ndarray:
+    labels = np.array([pair for pair, _ in runs], np.int32).reshape(-1, 2).T
+    choices = np.repeat(labels, np.array([count for _, count in runs], int), axis=1)
     choices.flags.writeable = False
-    return choices, np.array([kind == WELL for kind in kinds], bool)
+    return choices
 
 
 class Table(eqx.Module):
@@ -109,7 +134,7 @@ class Table(eqx.Module):
 
     rows: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
-    def __init__(self, rows: Any):
+    def __init__(self, rows: ArrayLike):
         try:
             table = np.asarray(rows)
         except ValueError:
@@ -138,7 +163,7 @@ class Table(eqx.Module):
         return tuple(labels.tolist()) in self.rows
 
     def row(self, labels: Array) -> Array:
-        matches = jnp.all(self.choices(labels.size) == labels, axis=1)
+        matches = jnp.all(self.choices(labels.size) == labels[None], axis=1)
         numbers = np.arange(self.num_rows, dtype=np.int32)
         return jnp.sum(jnp.where(matches, numbers, 0), dtype=jnp.int32)
 
@@ -163,6 +188,7 @@ class Table(eqx.Module):
     def read(self, touches: Array, distances: Array) -> Array:
         """The closest row; of several that fit, the one with most equalities."""
         rows = jnp.asarray(self.choices(touches.size))
+        touches, distances = touches[None], distances[None]
         gaps = jnp.nan_to_num(jnp.abs(distances), nan=1e30, posinf=1e30)
         is_off = jnp.where(rows == EQUALITY, ~touches, (rows == INEQUALITY) & ~(distances > 0))
         misfit = jnp.where(is_off, gaps + jnp.finfo(gaps.dtype).tiny, 0).sum(axis=1)
@@ -179,15 +205,29 @@ def switchable(strata: Strata, num_functions: int) -> np.ndarray:
     return is_equality.any(axis=0) & ~is_equality.all(axis=0)
 
 
+def is_stratum(strata: Strata, labels: Array) -> Array:
+    matches = strata.choices(labels.size) == labels[None]
+    return matches.all(axis=1).any() if isinstance(strata, Table) else matches.any(axis=0).all()
+
+
+def _runs(strata: Strata) -> tuple[tuple[str, int], ...]:
+    return strata.runs if isinstance(strata, Rules) and not isinstance(strata.runs, str) else ()
+
+
+def has_wells(strata: Strata) -> bool:
+    return any(kind == WELL for kind, _ in _runs(strata))
+
+
 def wells(strata: Strata) -> np.ndarray:
-    """Which functions are bonds of finite range. It broadcasts against labels."""
-    is_listed = isinstance(strata, Rules) and not isinstance(strata.kinds, str)
-    return _read(strata.kinds)[1] if is_listed else np.array(False)  # type: ignore[union-attr,arg-type]
+    """Which functions are of the kind `WELL`. It broadcasts against labels."""
+    if not has_wells(strata):
+        return np.array(False)
+    return np.concatenate([np.full(count, kind == WELL) for kind, count in _runs(strata)])
 
 
 def binding(strata: Strata, labels: Array) -> Array:
     """The labels as constraints on the position: those of wells become FREE."""
-    return jnp.where(wells(strata), FREE, labels) if wells(strata).any() else labels
+    return jnp.where(wells(strata), FREE, labels) if has_wells(strata) else labels
 
 
 def _check_distinct(rows: tuple[tuple[int, ...], ...]) -> None:

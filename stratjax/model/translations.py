@@ -9,9 +9,9 @@ from jax import Array
 
 
 class Translations(eqx.Module):
-    """Keeps particles near the origin, for `Model(..., recentre=Translations())`.
+    """Keeps points near the origin, for `Model(..., recentre=Translations())`.
 
-    A free cluster drifts, and far from the origin its bonds lose digits. This moves it
+    A free body drifts, and far from the origin its shape loses digits. This moves it
     back without rounding: no difference of coordinates changes by a single bit.
 
     Args:

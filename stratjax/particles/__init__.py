@@ -5,6 +5,7 @@
 A stickiness κ is always the weight of δ(distance − contact). Spheres count from 0.
 """
 
+from stratjax.particles import local_start  # noqa: F401  (it registers itself)
 from stratjax.particles.assembly import build
 from stratjax.particles.custom import Energy, Functions
 from stratjax.particles.pairs import Bending, Bonds, Connected, PairPotential, StickyPairs

@@ -3,87 +3,39 @@
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from stratjax.model.arguments import is_traced
-from stratjax.model.cell import InBox
+from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.closures import hoist
-from stratjax.model.contacts import Assembled, Contacts
+from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
-from stratjax.model.strata import Rules
+from stratjax.model.names import Names, PairNames
+from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
-from stratjax.particles.pairs import (
-    Bonds,
-    Connected,
-    PairPotential,
-    StickyPairs,
-    adjacency,
-    log_connected,
-)
-from stratjax.particles.placement import find_start, start_labels
-from stratjax.particles.reading import Part, read_contacts
-from stratjax.particles.spheres import Block, Pair, Scene, Spheres, Term
+from stratjax.particles.functions import Blueprint, Constraints, LogDensity
+from stratjax.particles.interaction import Well
+from stratjax.particles.pairs import AllJoined, Bonds, Connected, PairPotential, StickyPairs
+from stratjax.particles.placement import find_start
+from stratjax.particles.spheres import Block, Scene, Spheres, Term
+from stratjax.particles.structure import SphereStructure, is_local
 from stratjax.particles.system import System
 from stratjax.particles.walls import Box, wrap
-from stratjax.particles.wells import WellWeight
+from stratjax.running.memory import check_memory
 from stratjax.start.problem import make_start
 
-
-class _AllValues(Assembled):
-    parts: tuple[Callable[[Array], Array], ...]
-
-    def __call__(self, x: Array) -> Array:
-        return jnp.concatenate([part(x) for part in self.parts] or [jnp.zeros(0)])
-
-    def contacts(self, model: Model, shape: tuple[int, ...]) -> Contacts | None:
-        density, box = model.log_density, model.constraints
-        if not isinstance(density, _LogDensity) or model.measure != "delta" or len(shape) != 2:
-            return None
-        ranges = [range(*ends) for ends in itertools.pairwise(density.bounds)]
-        if not isinstance(model.strata, Rules) or sum(map(bool, ranges)) != len(self.parts):
-            return None
-        supply = iter(self.parts)
-        parts = [
-            Part(next(supply) if functions else None, factor, functions)
-            for factor, functions in zip(density.factors, ranges, strict=True)
-        ]
-        return read_contacts(
-            parts,
-            model.strata,
-            jnp.where(np.array(box.is_periodic), box.lengths, 0)
-            if isinstance(box, InBox)
-            else None,
-            shape,
-            None if density.must_join is None else "Connected",
-        )
+# The bonds that a sphere's share of a list has room for, in each dimension: in a well that is
+# narrow beside the sphere, and in a wide one.
+_BONDS_IN_WELLS = {1: (2, 8), 2: (4, 16), 3: (8, 32)}
 
 
-class _LogDensity(eqx.Module):
-    factors: tuple[Callable[[Array, Array], Array] | None, ...]
-    bounds: tuple[int, ...] = eqx.field(static=True)  # of each factor's labels
-    must_join: tuple[Pair | None, ...] | None = eqx.field(static=True)
-
-    def __call__(self, x: Array, labels: Array) -> Array:
-        total = jnp.zeros((), x.dtype)
-        for factor, (start, stop) in zip(
-            self.factors, itertools.pairwise(self.bounds), strict=True
-        ):
-            if factor is not None:
-                total += factor(x, labels[start:stop])
-        if self.must_join is not None:
-            total += log_connected(adjacency(self.must_join, len(x), labels))
-        return total
-
-
-def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
+def build(spheres: Spheres, *blocks: Block, position: ArrayLike | None = None) -> System:
     """The system that `blocks` make of `spheres`, under the `"delta"` measure.
 
     A start is found, unless `position` gives one. If the blocks leave the system free
@@ -92,88 +44,126 @@ def build(spheres: Spheres, *blocks: Block, position: Any = None) -> System:
     """
     if not isinstance(spheres, Spheres) or not all(isinstance(b, Block) for b in blocks):
         raise ValueError("Pass Spheres(...) first, and then blocks such as StickyPairs(2.0).")
-    boxes = [block for block in blocks if isinstance(block, Box)]
-    if len(boxes) > 1:
-        raise ValueError("There are two boxes. Keep one, and add a Wall for each other side.")
+    box = _only(blocks, Box, "There are two boxes. Keep one, and add a Wall for each other side.")
+    _only(
+        blocks,
+        StickyPairs | PairPotential,
+        "Two functions would describe each pair. Keep one StickyPairs or PairPotential: a "
+        "potential can return inf inside a hard core.",
+    )
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
-    has_potential = any(isinstance(block, PairPotential) for block in blocks)
-    scene = Scene(spheres, bonded, _periods(spheres, boxes[0], has_potential) if boxes else None)
+    scene = Scene(spheres, bonded, None if box is None else box.periods(spheres))
     terms = [block.term(scene) for block in blocks]
-    if sum(isinstance(block, StickyPairs | PairPotential) for block in blocks) > 1:
-        raise ValueError(
-            "Two functions would describe each pair. Keep one StickyPairs or PairPotential: a "
-            "potential can return inf inside a hard core."
-        )
-    has_wells = any(isinstance(term.log_weight, WellWeight) for term in terms)
-    if has_wells:
+    names = _distinct_names(terms)
+    strata = Rules.of_runs(run for term in terms for run in term.kinds)
+    if has_wells(strata):
         terms = [_with_leaves(term, spheres) for term in terms]
-    names = [name for term in terms for name in term.names]
-    if len(set(names)) < len(names):
-        twice = Counter(names).most_common(1)[0][0]
-        raise ValueError(f"Two functions are called {twice!r}. Remove or rename one.")
 
-    pairs = tuple(t.pairs[i] if t.pairs else None for t in terms for i in range(len(t.names)))
-    must_join = any(isinstance(block, Connected) for block in blocks)
-    constraints: Callable[[Array], Array]
-    constraints = _AllValues(tuple(term.values for term in terms if term.values and term.names))
-    if scene.periods is not None:
-        is_periodic = tuple(boxes[0].is_periodic(spheres).tolist())
-        constraints = InBox(constraints, boxes[0].lengths(spheres), is_periodic)
+    must_join = any(isinstance(block, Connected) for block in blocks) and spheres.count > 1
+    fixed = {axis for term in terms for axis in term.fixed_axes}
+    blueprint = Blueprint(
+        (spheres.count, spheres.dimension),
+        None if spheres.types is None else tuple(map(str, spheres.types)),
+        tuple(term.role for term in terms),
+        (0, *itertools.accumulate(len(term.names) for term in terms)),
+        None if box is None else tuple(box.is_periodic(spheres).tolist()),
+        tuple(axis not in fixed for axis in range(spheres.dimension)),
+        _obstacle(scene, blocks, terms, must_join),
+        _most_equalities(spheres, terms, len(names)),
+    )
+    if not is_local(blueprint):
+        check_memory(
+            f"The {len(names):,} functions of {spheres.count:,} spheres that move all at once",
+            200 * len(names),
+            f"Use fewer spheres, or do without {blueprint.obstacle or 'more than 3 dimensions'}.",
+        )
+    sizes = jax.tree.map(_held_fixed, (spheres.radii, box and box.lengths(spheres)))
+    parts = tuple(term.values if len(term.names) else None for term in terms)
+    are_all_bonds = all(term.role in ("ties", "pairs") for term in terms if len(term.names))
     model = Model(
-        constraints,
-        _LogDensity(
-            tuple(term.log_weight for term in terms),
-            (0, *itertools.accumulate(len(term.names) for term in terms)),
-            pairs if must_join and spheres.count > 1 else None,
+        Constraints(parts, sizes, SphereStructure(), blueprint),
+        LogDensity(
+            tuple(t.log_weight for t in terms), AllJoined(names) if must_join else None, blueprint
         ),
-        strata=Rules(kind for term in terms for kind in term.kinds),
+        strata=strata,
         measure="delta",
         names=names,
-        recentre=_recentring(scene, terms),
-        max_equalities=_most_bonds(scene) if all(pairs) and not has_wells else None,
+        recentre=_recentring(scene, terms, blueprint.free_axes),
+        max_equalities=_most_bonds(scene) if are_all_bonds and not has_wells(strata) else None,
     )
     if position is None:
-        labels = start_labels(spheres, terms, must_join)
-        position = find_start(model, spheres, labels, boxes[0].lengths(spheres) if boxes else None)
+        start, labels = find_start(model, spheres, must_join)
     else:
-        position, read = make_start(model, position, None)
-        labels = read if is_traced(read) else np.asarray(read)  # type: ignore[assignment]
-    return System(model, position, labels, spheres.radii, pairs)
+        start, labels = make_start(model, position, None)
+    is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
+    return System(model, start, labels if is_as_wanted else np.asarray(labels), spheres.radii)
+
+
+def _only(blocks: Sequence[Block], kind: type[Box] | object, complaint: str) -> Box | None:
+    found = [block for block in blocks if isinstance(block, kind)]  # type: ignore[arg-type]
+    if len(found) > 1:
+        raise ValueError(complaint)
+    return found[0] if found else None  # type: ignore[return-value]
+
+
+def _held_fixed(size: Array) -> Array:
+    """A copy for the record. Derivatives reach the blocks' own."""
+    return lax.stop_gradient(size) if is_traced(size) else size
+
+
+def _distinct_names(terms: Sequence[Term]) -> Sequence[str]:
+    blocks = [term.names for term in terms]
+    spelt = Counter(name for b in blocks if not isinstance(b, PairNames) for name in b)
+    of_pairs = [b for b in blocks if isinstance(b, PairNames)]
+    for name, count in spelt.items():
+        if count > 1 or any(block.find(name) is not None for block in of_pairs):
+            raise ValueError(f"Two functions are called {name!r}. Remove or rename one.")
+    return Names(tuple(blocks)).or_tuple()
 
 
 def _with_leaves(term: Term, spheres: Spheres) -> Term:
     """A derivative would wrap a model that closes over traced values, and hide its wells."""
+    if term.role != "other":
+        return term
     x = jax.ShapeDtypeStruct((spheres.count, spheres.dimension), spheres.radii.dtype)
     labels = jax.ShapeDtypeStruct((len(term.names),), jnp.int32)
-    if isinstance(term.log_weight, WellWeight):
-        return term
     return dataclasses.replace(
         term, values=hoist(term.values, x), log_weight=hoist(term.log_weight, x, labels)
     )
 
 
-def _periods(spheres: Spheres, box: Box, has_potential: bool) -> Array | None:
-    is_periodic, lengths = box.is_periodic(spheres), box.lengths(spheres)
-    if not is_periodic.any():
-        return None
-    # A potential ignores the radii, and checks its own cutoff.
-    if not has_potential and not is_traced((lengths, spheres.radii)):
-        shortest, needed = lengths[is_periodic].min(), 4 * spheres.radii.max()
-        if shortest <= needed:
-            raise ValueError(
-                f"The box has a period of {shortest:g}, so a sphere could touch two images "
-                f"of another. Make it longer than {needed:g}."
-            )
-    return jnp.where(is_periodic, lengths, 0)
+def _obstacle(
+    scene: Scene, blocks: Sequence[Block], terms: Sequence[Term], must_join: bool
+) -> str | None:
+    has_whole_chain = {*itertools.pairwise(range(scene.spheres.count))} <= {*scene.bonded}
+    if any(term.role == "bending" for term in terms) and not has_whole_chain:
+        return "Bending, where Bonds do not join the whole chain,"
+    others = [type(b).__name__ for b, t in zip(blocks, terms, strict=True) if t.role == "other"]
+    return others[-1] if others else "Connected" if must_join else None
 
 
-def _recentring(scene: Scene, terms: list[Term]) -> Callable[[Array], Array] | None:
-    fixed = {axis for term in terms for axis in term.fixed_axes}
-    free = [axis for axis in range(scene.spheres.dimension) if axis not in fixed]
+def _most_equalities(spheres: Spheres, terms: Sequence[Term], num_functions: int) -> int:
+    """Independent constraints are no more than the variables, but wells are no constraints."""
+    each = spheres.dimension
+    for term in terms:
+        well: Well | None = term.log_weight.interaction.well if term.role == "pairs" else None  # type: ignore[union-attr]
+        if well is not None:
+            narrow, wide = _BONDS_IN_WELLS.get(spheres.dimension, (num_functions,) * 2)
+            lengths = term.values.radii, well.centre, well.reach  # type: ignore[union-attr]
+            if is_traced(lengths):
+                each += wide
+                continue
+            radii, centre, reach = jax.device_get(lengths)
+            each += narrow if 2 * radii.max() + reach < 1.35 * (2 * radii.min() + centre) else wide
+    return max(min(each * spheres.count, num_functions), 1)
+
+
+def _recentring(
+    scene: Scene, terms: Sequence[Term], is_free: tuple[bool, ...]
+) -> Callable[[Array], Array] | None:
     if scene.periods is not None and all(term.can_wrap for term in terms):
-        is_free = np.isin(np.arange(scene.spheres.dimension), free)
-        return Partial(wrap, jnp.where(is_free, scene.periods, 0))
-    return Translations(free) if free else None
+        return Partial(wrap, scene.periods * as_array(is_free, scene.periods.dtype))
+    return Translations(np.flatnonzero(is_free).tolist()) if any(is_free) else None
 
 
 def _most_bonds(scene: Scene) -> int | None:

@@ -1,19 +1,19 @@
 """Blocks that hold a user's own functions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from stratjax.model.arguments import trace_user_function
-from stratjax.particles.spheres import Block, Scene, Term, as_numbers, stickiness
+from stratjax.particles.spheres import Block, Scene, Stickiness, Term, as_numbers
 
 
 class _Flat(eqx.Module):
-    function: Callable[[Array], Any]
+    function: Callable[[Array], ArrayLike]
 
     def __call__(self, x: Array) -> Array:
         return jnp.ravel(jnp.asarray(self.function(x)))
@@ -45,10 +45,10 @@ class Functions(Block):
     def __init__(
         self,
         name: str,
-        function: Callable[[Array], Any],
+        function: Callable[[Array], ArrayLike],
         *,
         kind: str = "one-sided",
-        kappa: Any = 1.0,
+        kappa: ArrayLike = 1.0,
         invariant: bool = False,
     ):
         self._name, self._function, self._kind = name, function, kind
@@ -60,10 +60,11 @@ class Functions(Block):
         result = trace_user_function(self._name, self._function, position)
         count = sum(leaf.size for leaf in jax.tree.leaves(result))
         return Term(
-            [self._name] if count == 1 else [f"{self._name} {i}" for i in range(count)],
-            [self._kind] * count,
+            "other",
+            (self._name,) if count == 1 else tuple(f"{self._name} {i}" for i in range(count)),
+            [(self._kind, count)],
             _Flat(self._function),
-            stickiness(as_numbers("kappa", self._kappa, (count,), allow_zero=True)),
+            Stickiness(as_numbers("kappa", self._kappa, (count,), allow_zero=True)),
             fixed_axes=_fixed_axes(scene, self._invariant),
             can_wrap=False,
         )
@@ -77,4 +78,4 @@ class Energy(Block):
 
     def term(self, scene: Scene) -> Term:
         axes = _fixed_axes(scene, self._invariant)
-        return Term(log_weight=_Boltzmann(self._energy), fixed_axes=axes, can_wrap=False)
+        return Term("other", log_weight=_Boltzmann(self._energy), fixed_axes=axes, can_wrap=False)

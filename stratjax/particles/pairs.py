@@ -1,30 +1,32 @@
 """Blocks that tie spheres to each other."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from stratjax.model.arguments import is_traced
-from stratjax.model.contacts import gap, log_bending, loose_pairs
+from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.labels import EQUALITY
+from stratjax.model.names import Names, PairNames
+from stratjax.model.pair_index import MOST_MEMBERS, Pair, PairIndex
 from stratjax.model.strata import WELL
-from stratjax.particles.spheres import (
-    Block,
-    Pair,
-    Scene,
-    Spheres,
-    Term,
-    as_numbers,
-    separation,
-    stickiness,
-)
-from stratjax.particles.wells import GaussianWell, WellWeight, find_well
+from stratjax.particles.contacts import log_bending, separation
+from stratjax.particles.interaction import Interaction, gap
+from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers
+from stratjax.particles.wells import GaussianWell, check_resolution, find_well
+
+# Up to this many pairs are constants of the program, from which its sparsity can be read.
+_MOST_CONSTANT = 2**15
+# Of a Gaussian well's widths, those in which a bond has any weight to speak of.
+_BONDED_WIDTHS = 4
+
+# From two types, such as "AB" or (0, 1), to a stickiness.
+ByTypes = Mapping[PyTree, ArrayLike]
 
 
 class _Gaps(eqx.Module):
@@ -39,32 +41,59 @@ class _Gaps(eqx.Module):
         return gap(jnp.sum(apart**2, axis=1), self.contact)
 
 
-class AllGaps(eqx.Module):
+def _all_pairs(numbering: PairIndex) -> Array | np.ndarray:
+    xp = np if len(numbering) <= _MOST_CONSTANT else jnp
+    return numbering.members(xp.arange(len(numbering), dtype=np.int32))
+
+
+class _AllGaps(eqx.Module):
     """The gap of every pair that is not tied."""
 
     radii: Array
     periods: Array | None
-    tied: tuple[Pair, ...] = eqx.field(static=True)
-    is_true: bool = eqx.field(static=True, default=False)
-
-    @property
-    def pairs(self) -> np.ndarray:
-        return loose_pairs(len(self.radii), self.tied)
+    numbering: PairIndex = eqx.field(static=True)
+    is_true: bool = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
-        squares = jnp.sum(separation(self.periods, x, self.pairs) ** 2, axis=1)
-        contact = self.radii[self.pairs[:, 0]] + self.radii[self.pairs[:, 1]]
+        pairs = _all_pairs(self.numbering)
+        squares = jnp.sum(separation(self.periods, x, pairs) ** 2, axis=1)
+        contact = self.radii[pairs[:, 0]] + self.radii[pairs[:, 1]]
         return gap(squares, contact, is_true=self.is_true)
 
 
-def pair_term(pairs: Iterable[Pair] | np.ndarray, kind: str, gaps: Any, **rest: Any) -> Term:
-    listed = list(zip(*np.reshape(pairs, (-1, 2)).astype(int).T.tolist(), strict=True))  # type: ignore[arg-type]
-    names = [f"bond {i}-{j}" for i, j in listed]
-    return Term(names, [kind] * len(names), gaps, pairs=listed, **rest)
+class _AllWeights(eqx.Module):
+    """The density's factor for every pair that is not tied."""
+
+    interaction: Interaction
+    gaps: _AllGaps | None  # None unless the factor depends on them
+    numbering: PairIndex = eqx.field(static=True)
+
+    @property
+    def kappa(self) -> Array:
+        return self.interaction.stickiness(*_all_pairs(self.numbering).T)
+
+    def __call__(self, x: Array, labels: Array) -> Array:
+        if self.interaction.kappa is None:
+            return jnp.zeros((), x.dtype)
+        if self.gaps is None:
+            return jnp.sum(jnp.where(labels == EQUALITY, jnp.log(self.kappa), 0))
+        return jnp.sum(self.interaction.log_weight(self.gaps(x), self.kappa, labels == EQUALITY))
 
 
-def may_form(kappa: Array, count: int) -> list[bool]:
-    return [True] * count if is_traced(kappa) else np.broadcast_to(kappa > 0, count).tolist()
+def _all_pairs_term(scene: Scene, radii: Array, interaction: Interaction) -> Term:
+    count, well = scene.spheres.count, interaction.well
+    if count > MOST_MEMBERS:
+        raise ValueError(
+            f"{count:,} spheres have {count * (count - 1) // 2:,} pairs, which is more than can be "
+            f"numbered or held in memory. Use at most {MOST_MEMBERS:,} spheres."
+        )
+    numbering = PairIndex(count, tuple(scene.bonded))
+    gaps = _AllGaps(radii, scene.periods, numbering, well is not None)
+    kind = WELL if well else "inequality" if interaction.kappa is None else "one-sided"
+    if well is not None:
+        check_resolution(well, radii, scene.periods)
+    weights = _AllWeights(interaction, gaps if well else None, numbering)
+    return Term("pairs", PairNames("bond", numbering), [(kind, len(numbering))], gaps, weights)
 
 
 class Bonds(Block):
@@ -75,7 +104,7 @@ class Bonds(Block):
         length: One for all bonds or one for each. By default the spheres touch.
     """
 
-    def __init__(self, pairs: Iterable[Pair] | None = None, *, length: Any = None):
+    def __init__(self, pairs: Iterable[Pair] | None = None, *, length: ArrayLike | None = None):
         self._pairs, self._length = None if pairs is None else list(pairs), length
 
     def pairs(self, spheres: Spheres) -> list[Pair]:
@@ -91,8 +120,10 @@ class Bonds(Block):
         contact = scene.contact(np.array(pairs, np.int32).reshape(-1, 2))
         if self._length is not None:
             contact = as_numbers("length", self._length, contact.shape, allow_zero=False)
+        scene.check_range("be bonded to", contact, ", or shorten the bonds")
+        names = tuple(f"bond {i}-{j}" for i, j in pairs)
         gaps = _Gaps(contact, scene.periods, tuple(pairs))
-        return pair_term(pairs, "equality", gaps, can_form=[True] * len(pairs))
+        return Term("ties", names, [("equality", len(pairs))], gaps) if pairs else Term()
 
 
 class StickyPairs(Block):
@@ -107,47 +138,58 @@ class StickyPairs(Block):
             and Φ its integral. The first term is its weight when bonded.
     """
 
-    def __init__(self, kappa: Any, *, width: Any = None):
+    def __init__(
+        self,
+        kappa: ArrayLike | ByTypes | None,
+        *,
+        width: ArrayLike | None = None,
+    ):
         if kappa is None and width is not None:
             raise ValueError("width is given, but kappa is None. Pass a stickiness; 0 will do.")
         self._kappa = kappa
         self._width = None if width is None else as_numbers("width", width, (), allow_zero=False)
 
     def term(self, scene: Scene) -> Term:
-        gaps = AllGaps(
-            scene.spheres.radii, scene.periods, tuple(scene.bonded), self._width is not None
-        )
-        pairs = gaps.pairs
-        if self._kappa is None:
-            return pair_term(pairs, "inequality", gaps, can_form=[False] * len(pairs))
-        kappa = self._for_each(scene.spheres, pairs)
-        kind, weight = "one-sided", stickiness(kappa)
-        if self._width is not None:
-            kind, weight = WELL, WellWeight(gaps, GaussianWell(self._width), kappa)
-        return pair_term(pairs, kind, gaps, log_weight=weight, can_form=may_form(kappa, len(pairs)))
+        spheres, well = scene.spheres, None if self._width is None else GaussianWell(self._width)
+        radii = spheres.radii if is_traced(spheres.radii) else np.asarray(spheres.radii)
+        beyond = 0 if self._width is None else _BONDED_WIDTHS * self._width
+        scene.check_range("touch", 2 * radii.max() + beyond, "")
+        return _all_pairs_term(scene, spheres.radii, Interaction(*self._by_type(scene), well))
 
-    def _for_each(self, spheres: Spheres, pairs: np.ndarray) -> Array:
-        first, second = pairs.T
-        if not isinstance(self._kappa, Mapping):
-            shape = (spheres.count, spheres.count)
-            matrix = as_numbers("kappa", self._kappa, shape, allow_zero=True)
-            if not is_traced(matrix) and not np.allclose(matrix, np.transpose(matrix), atol=0):
-                raise ValueError("kappa is not symmetric. Give each pair one stickiness.")
-            return (matrix[first, second] + matrix[second, first]) / 2
-        if spheres.types is None:
-            raise ValueError("kappa is given by type. Pass types= to Spheres too.")
-        by_types = {frozenset(key): value for key, value in self._kappa.items()}
-        if len(by_types) < len(self._kappa):
-            raise ValueError("kappa lists a pair of types twice. Give it in one order.")
-        types = list(dict.fromkeys(spheres.types))
-        numbers = np.array([types.index(each) for each in spheres.types])
-        codes, which = np.unique(numbers[first] * len(types) + numbers[second], return_inverse=True)
-        met = [tuple(types[n] for n in divmod(code, len(types))) for code in codes.tolist()]
-        for both in met:
-            if frozenset(both) not in by_types:
-                raise ValueError(f"kappa has no entry for the types {both}. Add one; 0 will do.")
-        listed = [by_types[frozenset(both)] for both in met]
-        return as_numbers("kappa", listed, (len(met),), allow_zero=True)[which]
+    def _by_type(self, scene: Scene) -> tuple[Array | None, tuple[int, ...] | None]:
+        """κ for each two types, and each sphere's type. A matrix makes each sphere a type."""
+        spheres, given = scene.spheres, self._kappa
+        if given is None:
+            return None, None
+        if isinstance(given, Mapping):
+            return _table_of_types(scene, given)
+        if not np.ndim(given):
+            return as_numbers("kappa", given, (), allow_zero=True), None
+        matrix = as_numbers("kappa", given, (spheres.count, spheres.count), allow_zero=True)
+        if not is_traced(matrix) and not np.allclose(matrix, np.transpose(matrix), atol=0):
+            raise ValueError("kappa is not symmetric. Give each pair one stickiness.")
+        return (matrix + matrix.T) / 2, tuple(range(spheres.count))
+
+
+def _table_of_types(scene: Scene, kappa: ByTypes) -> tuple[Array, tuple[int, ...]]:
+    if scene.spheres.types is None:
+        raise ValueError("kappa is given by type. Pass types= to Spheres too.")
+    by_types = {frozenset(key): value for key, value in kappa.items()}
+    if len(by_types) < len(kappa):
+        raise ValueError("kappa lists a pair of types twice. Give it in one order.")
+    types = {kind: number for number, kind in enumerate(dict.fromkeys(scene.spheres.types))}
+    numbers = np.array([types[each] for each in scene.spheres.types])
+    sizes = np.bincount(numbers)
+    untied = np.outer(sizes, sizes) - np.diag(sizes)  # ordered pairs of spheres
+    tied = numbers[np.array(scene.bonded, int).reshape(-1, 2)].T
+    np.subtract.at(untied, (tied.ravel(), tied[::-1].ravel()), 1)
+    table = []
+    for both, is_needed in zip(itertools.product(types, types), untied.ravel() > 0, strict=True):
+        if is_needed and frozenset(both) not in by_types:
+            raise ValueError(f"kappa has no entry for the types {both}. Add one; 0 will do.")
+        table.append(by_types[frozenset(both)] if is_needed else 0)
+    found = as_numbers("kappa", table, (untied.size,), allow_zero=True)  # type: ignore[arg-type]
+    return found.reshape(untied.shape), tuple(numbers.tolist())
 
 
 class PairPotential(Block):
@@ -161,33 +203,28 @@ class PairPotential(Block):
         cutoff: The distance beyond which the energy is taken as 0.
     """
 
-    def __init__(self, potential: Callable[[Array], Array], cutoff: Any):
+    def __init__(self, potential: Callable[[Array], Array], cutoff: ArrayLike):
         self._well, self._kappa = find_well(potential, cutoff)
 
     def term(self, scene: Scene) -> Term:
-        periods, cutoff = scene.periods, self._well.reach
-        shortest = np.inf if periods is None else jnp.where(periods > 0, periods, np.inf).min()
-        if not is_traced((shortest, cutoff)) and shortest < 2 * cutoff:
-            raise ValueError(
-                f"The box has a period of {shortest:g}, so a sphere could feel two images "
-                f"of another. Make it {2 * cutoff:g} or longer, or shorten the cutoff."
-            )
-        centres = jnp.zeros(scene.spheres.count)
-        gaps = AllGaps(centres, scene.periods, tuple(scene.bonded), is_true=True)
-        weight = WellWeight(gaps, self._well, self._kappa)
-        can_form = may_form(self._kappa, len(gaps.pairs))
-        return pair_term(gaps.pairs, WELL, gaps, log_weight=weight, can_form=can_form)
+        scene.check_range("feel", self._well.reach, ", or shorten the cutoff", may_equal=True)
+        centres = as_array(np.zeros(scene.spheres.count))
+        return _all_pairs_term(scene, centres, Interaction(self._kappa, None, self._well))
 
 
-def _log_bending(stiffness: Array, periods: Array | None, x: Array, labels: Array) -> Array:
-    links = separation(periods, x, np.array(list(itertools.pairwise(range(len(x))))))
-    return jnp.sum(log_bending(stiffness, links))
+class _Bends(eqx.Module):
+    stiffness: Array
+    periods: Array | None
+
+    def __call__(self, x: Array, labels: Array | None) -> Array:
+        links = separation(self.periods, x, np.array(list(itertools.pairwise(range(len(x))))))
+        return jnp.sum(log_bending(self.stiffness, links))
 
 
 class Bending(Block):
     """The energy `stiffness · (1 − cos θ)` at each joint of the chain 0, 1, 2, ..."""
 
-    def __init__(self, stiffness: Any):
+    def __init__(self, stiffness: ArrayLike):
         self._stiffness = stiffness
 
     def term(self, scene: Scene) -> Term:
@@ -195,7 +232,7 @@ class Bending(Block):
         if joints < 1:
             raise ValueError("Bending needs at least 3 spheres.")
         stiffness = as_numbers("stiffness", self._stiffness, (joints,), allow_zero=True)
-        return Term(log_weight=Partial(_log_bending, stiffness, scene.periods))
+        return Term("bending", log_weight=_Bends(stiffness, scene.periods))
 
 
 class Connected(Block):
@@ -205,24 +242,29 @@ class Connected(Block):
         return Term()
 
 
-def pair_array(pairs: Iterable[Pair | None]) -> np.ndarray:
-    """A row for each function, of -1 where it is no contact."""
-    return np.array([pair or (-1, -1) for pair in pairs], int).reshape(-1, 2)
-
-
-def adjacency(pairs: Iterable[Pair | None], count: int, labels: Any) -> Any:
-    """Which spheres touch, as a matrix. `labels` may have leading axes."""
-    function = np.full((count, count), -1)
-    listed = pair_array(pairs)
-    indices = np.flatnonzero(listed[:, 0] >= 0)
-    function[tuple(listed[indices].T)] = function[tuple(listed[indices, ::-1].T)] = indices
+def adjacency(names: Sequence[str], count: int, labels: ArrayLike) -> Array | np.ndarray:
+    """Which spheres are bonded, as a matrix. `labels` may have leading axes."""
+    labels = labels if isinstance(labels, Array) else np.asarray(labels)
+    function, pairs = (
+        np.full((count, count), -1),
+        Names.of(names).pairs("bond", np.arange(len(names))),
+    )
+    indices = np.flatnonzero(pairs[:, 0] >= 0)
+    function[tuple(pairs[indices].T)] = function[tuple(pairs[indices, ::-1].T)] = indices
     is_pair = np.broadcast_to(function >= 0, (*labels.shape[:-1], count, count))
     return (labels[..., np.maximum(function, 0)] == EQUALITY) & is_pair
 
 
-def log_connected(touches: Array) -> Array:
-    def spread(_: Array, reached: Array) -> Array:
-        return reached | jnp.any(touches & reached[:, None], axis=0)
+class AllJoined(eqx.Module):
+    """The factor of `Connected`: 1 if the bonds make one cluster, and else 0."""
 
-    reached = lax.fori_loop(1, len(touches), spread, jnp.arange(len(touches)) == 0)
-    return jnp.where(reached.all(), 0, -jnp.inf)
+    names: Sequence[str] = eqx.field(static=True)
+
+    def __call__(self, x: Array, labels: Array) -> Array:
+        touches = adjacency(self.names, len(x), labels)
+
+        def spread(_: Array, reached: Array) -> Array:
+            return reached | jnp.any(touches & reached[:, None], axis=0)
+
+        reached = lax.fori_loop(1, len(touches), spread, jnp.arange(len(touches)) == 0)
+        return jnp.where(reached.all(), 0, -jnp.inf)

@@ -1,6 +1,6 @@
 """Finds a valid start for a system of spheres."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,34 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stratjax.model.arguments import is_traced
-from stratjax.model.contacts import contacts_of
+from stratjax.model.arguments import EitherArray, as_array, is_traced
+from stratjax.model.label_lists import NONE, for_user
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, values
+from stratjax.model.names import Names
+from stratjax.model.state import State
 from stratjax.model.strata import wells
-from stratjax.particles.spheres import Spheres, Term
+from stratjax.particles.contacts import Contacts, Walls
+from stratjax.particles.functions import blueprint_of, contacts_of
+from stratjax.particles.measures import links, pairs_within
+from stratjax.particles.spheres import Spheres
+from stratjax.particles.structure import is_local
 from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
-_LOOSE_LABELS = {"equality": EQUALITY, "two-sided": FREE}
+# From positions in units of a sphere's size, and the gap that is asked of each inequality, to
+# the sum of the squared faults and its gradient.
+Strain = Callable[[np.ndarray, float], tuple[EitherArray, EitherArray]]
 
 
-def start_labels(spheres: Spheres, terms: list[Term], must_join: bool) -> np.ndarray:
+def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray:
     """As few equalities as possible: the fixed ones, and a tree if one is needed."""
-    kinds = [kind for term in terms for kind in term.kinds]
-    labels = np.array([_LOOSE_LABELS.get(kind, INEQUALITY) for kind in kinds], np.int32)
-    if not must_join:
+    count = model.strata.num_functions or 0
+    labels, contacts = model.strata.choices(count)[1].copy(), contacts_of(model)
+    if not must_join or contacts is None:
         return labels
     from scipy.cluster.hierarchy import DisjointSet  # slow to import
 
-    offsets = np.cumsum([0] + [len(term.names) for term in terms])
+    pairs = Names.of(model.names or ()).pairs("bond", np.arange(count)).tolist()
+    kappa = np.ones(count) if is_traced(contacts.kappa) else np.asarray(contacts.kappa)
+    can_form = (labels == EQUALITY) | (kappa > 0)
     links = [
         (labels[index] != EQUALITY, pair[1] - pair[0], index, pair)
-        for term, offset in zip(terms, offsets, strict=False)
-        for index, (pair, can_form) in enumerate(
-            zip(term.pairs, term.can_form, strict=True), offset
-        )
-        if can_form
+        for index, pair in enumerate(pairs)
+        if pair[0] >= 0 and can_form[index]
     ]
     clusters = DisjointSet(range(spheres.count))
     for *_, index, pair in sorted(links):
@@ -49,30 +56,47 @@ def start_labels(spheres: Spheres, terms: list[Term], must_join: bool) -> np.nda
     return labels
 
 
-def find_start(model: Model, spheres: Spheres, labels: np.ndarray, box: Array | None) -> Array:
+def find_start(model: Model, spheres: Spheres, must_join: bool) -> State:
     """A simple chain if that is valid, and otherwise the end of a relaxation from it.
 
     Under `jit` or `vmap` only the chain is tried.
     """
-    model, radii, box = jax.tree.map(
-        lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf,
-        (model, spheres.radii, box),
+    model, radii = jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (model, spheres.radii)
     )
-    guess, is_valid = _guess(model, radii, spheres.dimension, labels)
+    blueprint, box = blueprint_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
+    assert blueprint is not None
+    if is_local(blueprint) and not is_traced((model, jnp.zeros(()))):
+        contacts = blueprint.contacts(model)
+        size = float(contacts.diameter / 2)
+        fixed = np.append(
+            contacts.ties.functions, contacts.walls.functions[contacts.walls.is_tethered]
+        )
+        labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
+        strain, has_equalities = _local_strain(contacts, size), len(fixed) > 0
+        chains = [np.asarray(_chain(radii, spheres.dimension, a)) for a in _angles(len(radii))]
+        fitting = (x for x in chains if strain(x / size, 1e-2)[0] < 1e-6)
+        guess: EitherArray
+        is_valid: EitherArray
+        guess, is_valid = next(((x, True) for x in fitting), (chains[-1], False))
+    else:
+        labels = _loose_labels(model, spheres, must_join)
+        guess, is_valid = _guess(model, radii, spheres.dimension, labels)
+        if not is_traced(is_valid) and not is_valid:
+            contacts = blueprint.contacts(model)
+            size = float(radii.mean() if contacts.well is None else contacts.diameter / 2)
+            strain, has_equalities = _whole_strain(model, labels, size), (labels == EQUALITY).any()
     if is_traced(is_valid) or is_valid:
-        return guess
-    contacts = contacts_of(model, guess.shape)
-    has_wells = contacts is not None and contacts.well is not None
-    size = float(contacts.diameter / 2 if contacts and has_wells else radii.mean())
+        return State(as_array(guess), labels)
     rng, failure = np.random.default_rng(0), None
     for attempt in range(_ATTEMPTS):
         noisy = np.asarray(guess) + size * (0.3 + attempt) * rng.normal(size=guess.shape)
-        if box is not None and (attempt % 2 or not (labels == EQUALITY).any()):
+        if box is not None and (attempt % 2 or not has_equalities):
             noisy = np.asarray(box) * rng.uniform(size=guess.shape)
         # Ever smaller gaps are asked of the inequalities, in case space is tight.
-        relaxed = _relax(model, noisy, labels, size, margin=0.2 * 0.7**attempt)
+        relaxed = size * _relax(strain, noisy / size, margin=0.2 * 0.7**attempt)
         try:
-            return make_start(model, jnp.asarray(relaxed, guess.dtype), labels).position
+            return State(make_start(model, as_array(relaxed, guess.dtype), labels).position, labels)
         except ValueError as error:
             failure = error
     raise ValueError(
@@ -89,49 +113,99 @@ def _gaps(model: Model, x: Array) -> Array:
     return values(model, x) - jnp.where(wells(model.strata), contacts.well.centre, 0)
 
 
+def _angles(count: int) -> list[np.ndarray]:
+    """Of a chain's links. A coil comes first, since a stretched chain takes ages to relax."""
+    zigzag = np.where(np.arange(count - 1) % 2, -0.6, 0.6)
+    return [np.random.default_rng(0).uniform(0, 2 * np.pi, count - 1), zigzag]
+
+
+def _chain(radii: Array, dimension: int, angles: np.ndarray) -> Array:
+    """Of spheres that touch."""
+    xp = jnp if is_traced(radii) else np
+    radii, directions = xp.asarray(radii), np.zeros((len(angles), max(dimension, 2)))
+    directions[:, :2] = np.column_stack([np.cos(angles), np.sin(angles)])
+    directions = directions[:, :dimension]
+    # Only the first link rises, which keeps the chain close above a flat wall.
+    directions[:1, -1] = 0.7
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    links = (radii[1:] + radii[:-1])[:, None] * directions.astype(radii.dtype)
+    return xp.concatenate([xp.zeros((1, dimension), radii.dtype), xp.cumsum(links, axis=0)])
+
+
 @eqx.filter_jit
 def _guess(model: Model, radii: Array, dimension: int, labels: np.ndarray) -> tuple[Array, Array]:
-    """A chain of touching spheres, and whether it is valid.
+    """The first chain that is valid, or else the last, and whether it is."""
 
-    A random coil is tried first: a long chain that starts stretched takes ages to relax.
-    """
-
-    def chain(angles: np.ndarray) -> tuple[Array, Array]:
-        directions = np.zeros((len(angles), max(dimension, 2)))
-        directions[:, :2] = np.column_stack([np.cos(angles), np.sin(angles)])
-        directions = directions[:, :dimension]
-        # Only the first link rises, which keeps the chain close above a flat wall.
-        directions[:1, -1] = 0.7
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        links = (radii[1:] + radii[:-1])[:, None] * directions.astype(radii.dtype)
-        x = jnp.concatenate([jnp.zeros((1, dimension), radii.dtype), jnp.cumsum(links, axis=0)])
+    def fits(x: Array) -> Array:
         gaps = _gaps(model, x) / radii.mean()
         is_loose = (labels == FREE) | (gaps > 1e-2)
-        return x, jnp.where(labels == EQUALITY, jnp.abs(gaps) < 1e-3, is_loose).all()
+        return jnp.where(labels == EQUALITY, jnp.abs(gaps) < 1e-3, is_loose).all()
 
-    coil, coil_fits = chain(np.random.default_rng(0).uniform(0, 2 * np.pi, len(radii) - 1))
-    zigzag, zigzag_fits = chain(np.where(np.arange(len(radii) - 1) % 2, -0.6, 0.6))
-    return jnp.where(coil_fits, coil, zigzag), coil_fits | zigzag_fits
+    coil, zigzag = (_chain(radii, dimension, angles) for angles in _angles(len(radii)))
+    return jnp.where(fits(coil), coil, zigzag), fits(coil) | fits(zigzag)
 
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def _strain(x: Array, model: Model, labels: np.ndarray, size: Any, margin: Any) -> Array:
+def _all_faults(x: Array, model: Model, labels: np.ndarray, size: Array, margin: Array) -> Array:
     gaps = _gaps(model, x * size) / size
     overlaps = jnp.where(labels == INEQUALITY, jnp.minimum(gaps - margin, 0), 0)
     return jnp.sum(jnp.where(labels == EQUALITY, gaps, overlaps) ** 2)
 
 
-def _relax(
-    model: Model, x: np.ndarray, labels: np.ndarray, size: float, margin: float
-) -> np.ndarray:
+def _whole_strain(model: Model, labels: np.ndarray, size: float) -> Strain:
+    return lambda x, margin: _all_faults(
+        as_array(x), model, labels, as_array(size), as_array(margin)
+    )
+
+
+@eqx.filter_jit
+@eqx.filter_value_and_grad
+def _wall_faults(x: Array, walls: Walls, size: Array, margin: Array) -> Array:
+    gaps = walls.gaps(x * size) / size
+    return jnp.sum(jnp.where(walls.is_tethered, gaps, jnp.minimum(gaps - margin, 0)) ** 2)
+
+
+def _local_strain(contacts: Contacts, size: float) -> Strain:
+    """From the pairs that a k-d tree finds near each other."""
+    assert contacts.pairs is not None
+    count, ties, walls = contacts.num_spheres, contacts.ties.spheres, contacts.walls
+    bottom = 0 if contacts.well is None else contacts.well.centre
+    radii = np.asarray(contacts.pairs.radii + bottom / 2, float) / size
+    lengths, tied = np.asarray(contacts.ties.lengths, float) / size, ties @ [count, 1]
+    periods = np.zeros(walls.axes.shape[1]) if contacts.periods is None else contacts.periods
+    periods = np.asarray(periods, float) / size
+
+    def strain(x: np.ndarray, margin: float) -> tuple[float, np.ndarray]:
+        near = pairs_within(x, periods, 2 * radii.max() + margin)
+        near = near[~np.isin(near @ [count, 1], tied)]
+        pairs, wanted = (
+            np.concatenate([ties, near]),
+            np.append(lengths, radii[near].sum(1) + margin),
+        )
+        apart = links(x, pairs, periods)[0]
+        distances = np.linalg.norm(apart, axis=1)
+        faults = distances - wanted
+        faults[len(ties) :] = np.minimum(faults[len(ties) :], 0)
+        pulls, slope = (
+            apart * (2 * faults / np.maximum(distances, 1e-12))[:, None],
+            np.zeros_like(x),
+        )
+        np.add.at(slope, pairs[:, 1], pulls)
+        np.subtract.at(slope, pairs[:, 0], pulls)
+        if not walls.functions.size:
+            return faults @ faults, slope
+        more, its_slope = _wall_faults(as_array(x), walls, as_array(size), as_array(margin))
+        return faults @ faults + float(more), slope + np.asarray(its_slope)
+
+    return strain
+
+
+def _relax(strain: Strain, x: np.ndarray, margin: float) -> np.ndarray:
     from scipy.optimize import minimize  # slow to import
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        strain, slope = _strain(
-            jnp.asarray(flat.reshape(x.shape)), model, labels, np.asarray(size), np.asarray(margin)
-        )
-        return float(strain), np.nan_to_num(np.asarray(slope, float)).ravel()
+        value, slope = strain(flat.reshape(x.shape), margin)
+        return float(value), np.nan_to_num(np.asarray(slope, float)).ravel()
 
-    result = minimize(objective, x.ravel() / size, jac=True, method="L-BFGS-B", tol=1e-14)
-    return result.x.reshape(x.shape) * size
+    return minimize(objective, x.ravel(), jac=True, method="L-BFGS-B", tol=1e-14).x.reshape(x.shape)

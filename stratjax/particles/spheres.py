@@ -1,25 +1,31 @@
 """The particles themselves, and what a block contributes to their model."""
 
 import abc
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from stratjax.model.arguments import check_count, is_traced
-from stratjax.model.contacts import Pair, nearest_image
+from stratjax.model.arguments import as_array, check_count, is_traced
 from stratjax.model.labels import EQUALITY
+from stratjax.model.names import Block as NameBlock
+from stratjax.model.pair_index import Pair
+from stratjax.running.memory import check_memory
+
+# What a block's functions are to the local moves. Those cannot honour any that is "other".
+Role = Literal["ties", "pairs", "walls", "bending", "other", "nothing"]
 
 
-def as_numbers(name: str, value: Any, shape: tuple[int, ...], *, allow_zero: bool) -> Array:
+def as_numbers(name: str, value: ArrayLike, shape: tuple[int, ...], *, allow_zero: bool) -> Array:
     """`value` as an array of `shape`, from one number or from one for each entry."""
     wanted = f"finite numbers {'of at least' if allow_zero else 'above'} 0"
     try:
-        array = jnp.asarray(value, float)
+        array = as_array(value, float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} is {value!r}. Pass {wanted}.") from None
     if array.shape not in ((), shape):
@@ -28,6 +34,7 @@ def as_numbers(name: str, value: Any, shape: tuple[int, ...], *, allow_zero: boo
         known = np.asarray(value, float)
         if not np.all(np.isfinite(known) & ((known >= 0) if allow_zero else (known > 0))):
             raise ValueError(f"{name} is {value!r}. Pass {wanted}.")
+        return as_array(np.broadcast_to(known, shape), float)
     return jnp.broadcast_to(array, shape)
 
 
@@ -44,17 +51,18 @@ class Spheres:
         count: int,
         dimension: int = 3,
         *,
-        radius: Any = 0.5,
-        types: Iterable[Any] | None = None,
+        radius: ArrayLike = 0.5,
+        types: Iterable[Hashable] | None = None,
     ):
         self.count = check_count("count", count)
         self.dimension = check_count("dimension", dimension)
+        check_memory(f"{count:,} spheres", 1000 * count, "Use fewer.")
         self.radii = as_numbers("radius", radius, (count,), allow_zero=False)
         self.types = None if types is None else tuple(types)
         if self.types is not None and len(self.types) != count:
             raise ValueError(f"types has {len(self.types)} entries. Pass {count}.")
 
-    def check_indices(self, name: str, indices: Any) -> None:
+    def check_indices(self, name: str, indices: ArrayLike | Sequence[object]) -> None:
         array = np.asarray(indices)
         if array.size and (
             array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= self.count
@@ -71,24 +79,37 @@ class Scene:
     periods: Array | None  # 0 along an axis that is not periodic
 
     def contact(self, pairs: np.ndarray) -> Array:
-        return self.spheres.radii[pairs[:, 0]] + self.spheres.radii[pairs[:, 1]]
+        radii = (
+            self.spheres.radii if is_traced(self.spheres.radii) else np.asarray(self.spheres.radii)
+        )
+        return as_array(radii[pairs[:, 0]] + radii[pairs[:, 1]])
 
-
-def separation(periods: Array | None, x: Array, pairs: np.ndarray) -> Array:
-    """From each pair's first sphere to the nearest image of its second."""
-    return nearest_image(periods, x[pairs[:, 1]] - x[pairs[:, 0]])
+    def check_range(
+        self, what: str, distance: ArrayLike, cure: str, *, may_equal: bool = False
+    ) -> None:
+        """A sphere meets only the nearest image of another, so no second one may be in range."""
+        if self.periods is None or is_traced((self.periods, distance)):
+            return
+        shortest, needed = (
+            min(p for p in np.asarray(self.periods) if p > 0),
+            2 * np.max(distance, initial=0),
+        )
+        if shortest < needed or (shortest == needed and not may_equal):
+            raise ValueError(
+                f"The box has a period of {shortest:g}, so a sphere could {what} two images of "
+                f"another. Make it longer than {needed:g}{cure}."
+            )
 
 
 @dataclass(frozen=True)
 class Term:
     """A block's functions, and its factor of the density."""
 
-    names: Sequence[str] = ()
-    kinds: Sequence[str] = ()
+    role: Role = "nothing"
+    names: NameBlock = ()
+    kinds: Sequence[tuple[str, int]] = ()  # each with the number of functions in a row that have it
     values: Callable[[Array], Array] | None = None
     log_weight: Callable[[Array, Array], Array] | None = None  # of x and its own labels
-    pairs: Sequence[Pair] = ()  # the spheres behind each function, if they are contacts
-    can_form: Sequence[bool] = ()  # for each pair
     fixed_axes: Sequence[int] = ()  # along which it is not invariant
     can_wrap: bool = True  # whether it is unchanged when one sphere moves by a period
 
@@ -98,16 +119,10 @@ class Block(abc.ABC):
     def term(self, scene: Scene) -> Term: ...
 
 
-def _log_stickiness(kappa: Array, x: Array, labels: Array) -> Array:
-    return jnp.sum(jnp.where(labels == EQUALITY, jnp.log(kappa), 0))
-
-
-def stickiness(kappa: Array) -> Callable[[Array, Array], Array]:
+class Stickiness(eqx.Module):
     """A factor of κ for each function that is an equality."""
-    return Partial(_log_stickiness, kappa)
 
+    kappa: Array
 
-def stickiness_in(factor: object) -> Array | None:
-    """The inverse of `stickiness`, or None for any other factor."""
-    is_one = isinstance(factor, Partial) and factor.func is _log_stickiness
-    return factor.args[0] if is_one else None  # type: ignore[attr-defined]
+    def __call__(self, x: Array, labels: Array) -> Array:
+        return jnp.sum(jnp.where(labels == EQUALITY, jnp.log(self.kappa), 0))

@@ -1,23 +1,25 @@
 """A model with a start, and ways to read its labels by name."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Int, PyTree
 
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.kernels.random_walk import RandomWalk
-from stratjax.model.cell import cell_of
+from stratjax.model.label_lists import LabelList
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
-from stratjax.model.strata import wells
-from stratjax.particles import structure
+from stratjax.model.names import Names
+from stratjax.model.pair_index import Pair
+from stratjax.model.strata import has_wells
+from stratjax.particles import measures
+from stratjax.particles.functions import blueprint_of
 from stratjax.particles.graphs import Edges, canonical_edges
+from stratjax.particles.measures import Curve
 from stratjax.particles.pairs import adjacency
-from stratjax.particles.spheres import Pair
-from stratjax.particles.structure import Curve
 
 
 class System(eqx.Module):
@@ -26,73 +28,104 @@ class System(eqx.Module):
     Attributes:
         model, position, labels: The arguments of `sample`.
         radii: The spheres' radii, or None if it is not a system of spheres.
-        pairs: For each function, the two spheres whose contact it is, or None.
         settings: The paper's settings of `RandomWalk`, where it gives any.
     """
 
     model: Model
-    position: Array
-    labels: np.ndarray
+    position: PyTree
+    labels: Array | np.ndarray | LabelList | None
     radii: Array | None = None
-    pairs: tuple[Pair | None, ...] = eqx.field(static=True, default=())
-    settings: dict[str, Any] = eqx.field(default_factory=dict)
+    settings: dict[str, PyTree] = eqx.field(default_factory=dict)
 
-    def paper_kernel(self, **changes: Any) -> RandomWalk:
+    @property
+    def pairs(self) -> tuple[Pair | None, ...]:
+        """For each function, the two spheres whose contact it is, or None."""
+        found = self._names.pairs("bond", np.arange(len(self._names))).tolist()
+        return tuple(None if i < 0 else (i, j) for i, j in found)
+
+    @property
+    def _names(self) -> Names:
+        return Names.of(self.model.names or ())
+
+    def paper_kernel(self, **changes: PyTree) -> RandomWalk:
         """`RandomWalk` with the paper's settings, or with `changes` to them."""
         return RandomWalk(self.model, **self.settings | changes)
 
-    def count(self, labels: Any, name: str = "bond") -> Any:
+    def count(self, labels: ArrayLike | LabelList, name: str = "bond") -> Array:
         """How many equalities are called `name`, or start with that word.
 
         "bond" counts all bonds, and "bond 2-5" is 1 where that one is formed.
         `labels` may be traced, and may have leading axes.
         """
-        names = self.model.names or ()
-        named = [i for i, each in enumerate(names) if f"{each} ".startswith(f"{name} ")]
+        named = self._names.called(name)
         if not named:
-            raise ValueError(f"No function is called {name!r}. Use one of {names[:30]}.")
-        return (labels[..., np.array(named)] == EQUALITY).sum(axis=-1)
+            raise ValueError(
+                f"No function is called {name!r}. Use one of {tuple(self._names[:30])}."
+            )
+        if isinstance(labels, LabelList):
+            listed = labels.equalities
+            found = [
+                (listed >= each.start) & (listed < each.stop)
+                if isinstance(each, slice)
+                else np.isin(listed, each)
+                for each in named
+            ]
+        else:
+            found = [labels[..., each] == EQUALITY for each in named]  # type: ignore[index]
+        return sum(each.sum(axis=-1) for each in found)  # type: ignore[return-value]
 
-    def adjacency(self, labels: Any) -> Any:
+    def adjacency(self, labels: ArrayLike) -> Array | np.ndarray:
         """Which spheres are bonded, as a boolean matrix. `labels` is as for `count`."""
         self._require_pairs()
-        return adjacency(self.pairs, len(self.position), labels)
+        return adjacency(self._names, len(self.radii), labels)  # type: ignore[arg-type]
 
-    def contact_graph(self, labels: Any) -> Edges:
+    def contact_graph(self, labels: ArrayLike) -> Edges:
         """The bonds, renumbered so that isomorphic graphs are equal.
 
         For `run.probabilities(system.contact_graph)`.
         """
-        return canonical_edges(self.adjacency(np.asarray(labels)))
+        return canonical_edges(np.asarray(self.adjacency(np.asarray(labels))))
+
+    def bonds(self, run: Draws) -> Int[np.ndarray, "chains draws bonds 2"]:
+        """Each draw's bonded pairs (i, j) with i < j, and then rows of -1 to fill the array."""
+        return measures.bonds(self._frames(run))
 
     def contacts(self, run: Draws) -> Estimate:
         """The mean number of bonds that a sphere has."""
-        return structure.contacts(self._frames(run))
+        return measures.contacts(self._frames(run))
 
     def cluster_sizes(self, run: Draws) -> Estimate:
         """Entry s is the share of the spheres that lie in clusters of s."""
-        return structure.cluster_sizes(self._frames(run))
+        return measures.cluster_sizes(self._frames(run))
 
     def percolation(self, run: Draws) -> Estimate:
         """The probability that a cluster joins its own periodic image, along any axis."""
-        return structure.percolation(self._frames(run))
+        return measures.percolation(self._frames(run))
 
     def pair_correlation(self, run: Draws, *, most: float | None = None, bins: int = 50) -> Curve:
-        """Distances up to `most`, by default half a period, and the estimate of g(r).
+        """Distances up to `most`, and the estimate of g(r), in the box of the run.
 
+        By default `most` is half a period, or less in a box of over 3,000 spheres.
         Bonds of one length are left out, since their peak is a delta function of `contacts`
         neighbours. Bonds of finite range are part of the curve.
         """
-        return structure.pair_correlation(self._frames(run), ~wells(self.model.strata), most, bins)
+        blueprint, sharp = blueprint_of(self.model), None
+        if blueprint is not None and has_wells(self.model.strata):
+            sharp = np.array(
+                [n for *_, numbers in blueprint.blocks(self.model, "ties") for n in numbers]
+            )
+        return measures.pair_correlation(self._frames(run), sharp, most, bins)
 
     def structure_factor(self, run: Draws, *, most: float = 15.0, bins: int = 40) -> Curve:
         """Wave numbers up to `most`, and the estimate of S(q), from waves that fit the box."""
-        return structure.structure_factor(self._frames(run), most, bins)
+        return measures.structure_factor(self._frames(run), most, bins)
 
-    def _frames(self, run: Draws) -> structure.Frames:
+    def _frames(self, run: Draws) -> measures.Frames:
         self._require_pairs()
-        return structure.Frames(run, self.pairs, len(self.position), cell_of(self.model))
+        if not isinstance(run, Draws) or len(run.names) != len(self._names):
+            raise ValueError(f"run is {run!r}. Pass a run of this system's model.")
+        return measures.Frames(run)
 
     def _require_pairs(self) -> None:
-        if not any(self.pairs):
+        if self.radii is None or not self._names.called("bond"):
             raise ValueError("This system has no pairs of spheres. Add Bonds or StickyPairs.")

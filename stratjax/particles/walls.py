@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers, stickiness
+from stratjax.geometry.traits import is_linear
+from stratjax.model.arguments import as_array, is_traced, trace_user_function
+from stratjax.particles.spheres import Block, Scene, Spheres, Stickiness, Term, as_numbers
 
 
 def _standoff(spheres: Spheres, centres: bool) -> Array | None:
@@ -21,6 +23,8 @@ class Surfaces(eqx.Module):
     """Some walls, with a function for each wall and sphere."""
 
     standoff: Array | None
+    tethered: tuple[int, ...] = eqx.field(static=True)
+    is_flat: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def heights(self, x: Array) -> list[Array]:
@@ -42,7 +46,8 @@ class _Heights(Surfaces):
         if self.level is None:
             return [x[:, -1]]
         # Dividing by the slope makes it a distance, which is what κ refers to.
-        levels, slopes = jax.vmap(jax.value_and_grad(self.level))(x)
+        with jax.default_matmul_precision("highest"):
+            levels, slopes = jax.vmap(jax.value_and_grad(self.level))(x)
         return [levels / jnp.sqrt(jnp.sum(slopes**2, axis=1))]
 
     def fixed_axes(self, dimension: int) -> list[Sequence[int]]:
@@ -63,7 +68,7 @@ class Wall(Block):
 
     def __init__(
         self,
-        kappa: Any = None,
+        kappa: ArrayLike | None = None,
         *,
         level: Callable[[Array], Array] | None = None,
         centres: bool = False,
@@ -80,11 +85,16 @@ class Wall(Block):
         loose, weight = "inequality", None
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
-            loose, weight = "one-sided", stickiness(jnp.where(is_tethered, 1, kappa))
-        surface = _Heights(_standoff(spheres, self._centres), self._level)
+            loose, weight = "one-sided", Stickiness(jnp.where(is_tethered, 1, kappa))
+        level, point = self._level, np.zeros(spheres.dimension, spheres.radii.dtype)
+        if level is not None:
+            trace_user_function("level", level, point)
+        is_flat = level is None or is_linear(lambda p: jnp.ravel(level(p)), point)
+        surface = _Heights(_standoff(spheres, self._centres), tuple(self._tethered), is_flat, level)
         return Term(
-            [f"{self._name} {i}" for i in range(spheres.count)],
-            ["equality" if tied else loose for tied in is_tethered],
+            "walls",
+            tuple(f"{self._name} {i}" for i in range(spheres.count)),
+            [("equality" if tied else loose, 1) for tied in is_tethered],
             surface,
             weight,
             fixed_axes=surface.fixed_axes(spheres.dimension)[0],
@@ -113,7 +123,12 @@ class Box(Block):
     """
 
     def __init__(
-        self, length: Any, *, periodic: Any = False, kappa: Any = None, centres: bool = False
+        self,
+        length: ArrayLike,
+        *,
+        periodic: ArrayLike = False,
+        kappa: ArrayLike | None = None,
+        centres: bool = False,
     ):
         self._length, self._periodic = length, periodic
         self._kappa, self._centres = kappa, centres
@@ -127,6 +142,12 @@ class Box(Block):
                 f"periodic is {self._periodic!r}. Pass one flag, or one for each axis."
             )
         return np.broadcast_to(np.asarray(self._periodic, bool), spheres.dimension)
+
+    def periods(self, spheres: Spheres) -> Array | None:
+        """0 along an axis that is not periodic, or None if none is."""
+        is_periodic, lengths = self.is_periodic(spheres), self.lengths(spheres)
+        xp = jnp if is_traced(lengths) else np
+        return as_array(xp.where(is_periodic, lengths, 0)) if is_periodic.any() else None
 
     def term(self, scene: Scene) -> Term:
         spheres = scene.spheres
@@ -142,9 +163,9 @@ class Box(Block):
         kind, weight = "inequality", None
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
-            kind, weight = "one-sided", stickiness(jnp.tile(kappa, 2 * len(axes)))
-        sides = _Sides(_standoff(spheres, self._centres), self.lengths(spheres), axes)
-        return Term(names, [kind] * len(names), sides, weight, fixed_axes=axes)
+            kind, weight = "one-sided", Stickiness(jnp.tile(kappa, 2 * len(axes)))
+        sides = _Sides(_standoff(spheres, self._centres), (), True, self.lengths(spheres), axes)
+        return Term("walls", tuple(names), [(kind, len(names))], sides, weight, fixed_axes=axes)
 
 
 def wrap(periods: Array, x: Array) -> Array:

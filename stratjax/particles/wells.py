@@ -1,9 +1,8 @@
 """Bonds of finite range: a Gaussian well, and the well of any short-ranged potential."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,8 @@ from jax.typing import ArrayLike
 
 from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.closures import hoist
-from stratjax.model.contacts import Well
-from stratjax.model.labels import EQUALITY
 from stratjax.model.parameters import jit_once, pin
+from stratjax.particles.interaction import Well
 from stratjax.particles.spheres import as_numbers
 
 # In widths. Beyond this the Gaussian term is below rounding, even if κ is 10⁵ widths.
@@ -67,39 +65,12 @@ def _energies(potential: Callable[[Array], Array], distances: Array) -> Array:
         return jax.vmap(potential)(distances).reshape(distances.shape).astype(distances.dtype)
 
 
-class _PairGaps(Protocol):
-    @property
-    def radii(self) -> Array: ...
-
-    @property
-    def periods(self) -> Array | None: ...
-
-    def __call__(self, x: Array, /) -> Array: ...
-
-
-class WellWeight(eqx.Module):
-    """The factor of the density that wells make. It is a density in all the variables."""
-
-    gaps: _PairGaps
-    well: Well
-    kappa: Array
-
-    def __check_init__(self) -> None:
-        lengths = self.well.centre, self.gaps.radii, self.gaps.periods
-        if not is_traced((lengths, self.well.width)):
-            centre, radii, periods = jax.device_get(lengths)
-            size = max(centre + 2 * radii.max(), 0 if periods is None else periods.max())
-            _check_resolution(self.well.width, size)
-
-    def __call__(self, x: Array, labels: Array) -> Array:
-        is_bonded = labels == EQUALITY
-        # A stickiness of 0 would put NaN in the derivative of a loose pair.
-        bonded, loose = self.well.log_weights(self.gaps(x), jnp.where(is_bonded, self.kappa, 1))
-        return jnp.sum(jnp.where(is_bonded, bonded, loose))
-
-
-def _check_resolution(width: Array, size: float) -> None:
-    """`size` is that of the coordinates: a sphere's diameter, or the period of the box."""
+def check_resolution(well: Well, radii: Array, periods: Array | None) -> None:
+    """Coordinates are as large as a sphere's diameter, or as the period of the box."""
+    if is_traced((well.centre, well.width, radii, periods)):
+        return
+    centre, width, radii, periods = jax.device_get((well.centre, well.width, radii, periods))
+    size = max(centre + 2 * radii.max(), 0 if periods is None else periods.max())
     least = _FEWEST_FLOATS * np.finfo(width.dtype).eps * size
     if float(width) < least:
         in_float64 = ', call jax.config.update("jax_enable_x64", True)' * (width.dtype != "float64")

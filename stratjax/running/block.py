@@ -1,37 +1,39 @@
 """The compiled unit of work: a block of chains, advanced by a chunk of draws."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from stratjax.kernels.batching import map_block
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Beat
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.info import StepCount
 from stratjax.kernels.tally import Tally
-from stratjax.model.packing import Packing, unpack
+from stratjax.model.label_lists import compactly
+from stratjax.model.model import Quantity
 from stratjax.model.state import State
 
-Observe = Callable[[Array, Array], Any]
+# A block's new states, its tallies, and what it has recorded.
+Result = tuple[State, PyTree[Tally], PyTree]
+Count = np.ndarray | Array | int
 
 
 class Chunk(NamedTuple):
     """Which steps to take. Every field is an array, so no value recompiles on a CPU."""
 
-    first_step: Any  # two uint32 words, high then low
-    num_draws: Any
-    thin: Any
-    downbeat: Any  # the low word of the step from which a kernel's period is counted
+    first_step: np.ndarray | Array  # two uint32 words, high then low
+    num_draws: Count
+    thin: Count
+    origin: Count  # the low word of the step from which a kernel's period is counted
 
 
-def make_chunk(first_step: int, num_draws: int, thin: int, downbeat: int | None = None) -> Chunk:
+def make_chunk(first_step: int, num_draws: int, thin: int, origin: int | None = None) -> Chunk:
     words = np.array(divmod(first_step, 2**32), np.uint32)
-    low = np.asarray((first_step if downbeat is None else downbeat) % 2**32, np.uint32)
+    low = np.asarray((first_step if origin is None else origin) % 2**32, np.uint32)
     return Chunk(words, np.asarray(num_draws, np.int32), np.asarray(thin, np.int32), low)
 
 
@@ -39,25 +41,27 @@ class Job(eqx.Module):
     """What every chain of a run does."""
 
     kernel: Kernel
-    observe: Observe | None
+    observe: Quantity | None
     key: Array
     capacity: int = eqx.field(static=True)  # the most draws in a chunk
-    on_cpu: bool = eqx.field(static=True)  # and so through the rewriting for lanes
-    packing: Packing | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def advance(self, chunk: Chunk, chains: Array, states: State) -> tuple[State, Tally, Any]:
+    def advance(self, chunk: Chunk, chains: Array, states: State) -> Result:
         return advance_block(self, chunk, chains, states)
 
-    def record(self, state: State) -> Any:
-        kept = self.observe(*state) if self.observe else unpack(self.packing, state.position)
-        return jax.tree.map(jnp.asarray, kept), state.labels.astype(jnp.int8)
+    def record(self, state: State) -> PyTree:
+        kept = (
+            self.observe(*state)
+            if self.observe
+            else self.kernel.model.coordinates.to_user(state.position)
+        )
+        return jax.tree.map(jnp.asarray, kept), compactly(self.kernel.model.strata, state.labels)
 
-    def empty_store(self, record: Any) -> Any:
+    def empty_store(self, record: PyTree) -> PyTree:
         return jax.tree.map(
             lambda leaf: jnp.zeros((self.capacity, *leaf.shape), leaf.dtype), record
         )
 
-    def store(self, store: Any, index: Array, record: Any) -> Any:
+    def store(self, store: PyTree, index: Array, record: PyTree) -> PyTree:
         return jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0), store, record
         )
@@ -69,31 +73,28 @@ def with_static_bounds(job: Job, chunk: Chunk) -> tuple[Job, Chunk]:
     return job, chunk._replace(num_draws=int(chunk.num_draws), thin=int(chunk.thin))
 
 
-def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> tuple[State, Tally, Any]:
+def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> Result:
     """New states, tallies and draws for the chains with the indices `chains`."""
 
-    def advance(kernel: Kernel, own: tuple[Array, State]) -> tuple[State, Tally, Any]:
+    def advance(kernel: Kernel, own: tuple[Array, State]) -> Result:
         key = jax.random.fold_in(job.key, own[0])
         return _advance_chain(dataclasses.replace(job, kernel=kernel), chunk, key, own[1])
 
-    # A sweep fills the lanes with its patches.
-    if job.on_cpu and not job.kernel.is_local:
-        return map_block(advance, job.kernel, (chains, states))
-    return jax.vmap(lambda own: advance(job.kernel, own))((chains, states))
+    return job.kernel.map_chains(advance, (chains, states))
 
 
-def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[State, Tally, Any]:
+def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> Result:
     phase = jax.random.key_data(key)[0] >> 1
 
-    def take_step(_: Array, carry: Any) -> Any:
+    def take_step(_: Array, carry: PyTree) -> PyTree:
         (high, low), state, tally = carry
         # The stream depends on the key, the chain and the step, and on nothing else.
         step_key = jax.random.fold_in(jax.random.fold_in(key, high), low)
-        beat = Beat(low - chunk.downbeat, low + phase)
-        state, tally = job.kernel.advance(step_key, state, beat, tally)
+        count = StepCount(low - chunk.origin, low + phase)
+        state, tally = job.kernel.advance(step_key, state, count, tally)
         return (high + (low + 1 == 0).astype(high.dtype), low + 1), state, tally
 
-    def take_draw(index: Array, carry: Any) -> Any:
+    def take_draw(index: Array, carry: PyTree) -> PyTree:
         progress = lax.fori_loop(np.int32(0), _bound(chunk.thin), take_step, carry[0])
         return progress, job.store(carry[1], index, job.record(progress[1]))
 
@@ -104,5 +105,5 @@ def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> tuple[St
     return state, tally, draws
 
 
-def _bound(count: Any) -> Any:
+def _bound(count: Count) -> np.int32 | Count:
     return np.int32(count) if isinstance(count, int) else count

@@ -77,8 +77,8 @@ class Exchange:
         local = (each for each in first.devices if each.process_index == jax.process_index())
         self._device = next(local, None)
         # On a CPU one at a time: a user's density may call LAPACK, whose batches can deadlock.
-        block = block_size(first.num_chains, first.devices, first.kernel.layout)
-        self._batch = None if first.backend.is_cpu else block
+        block = block_size(first.num_chains, first.devices, first.layout)
+        self._batch = None if first.layout.backend.is_cpu else block
 
     def swap(self, states: Sequence[State], swaps: Swaps) -> tuple[list[State], Swaps]:
         """One round, in which every other pair of neighbours may swap in each ladder."""

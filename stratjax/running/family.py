@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.kernels.brownian import StickyBrownian
-from stratjax.kernels.kernel import Kernel
-from stratjax.model.model import Model, values
+from stratjax.kernels.base import Kernel
+from stratjax.model.model import Model, recentred, values
 from stratjax.running.plan import Plan, model_of
 from stratjax.tracing.sparsity import dependencies
 
@@ -46,7 +45,8 @@ def as_family(targets: Sequence[Target]) -> list[Target]:
 def check_program(number: int, first: Plan, other: Plan) -> None:
     """What shows only once the models have been traced at their starts."""
     starts = [f"{each.start.position.dtype}{each.start.position.shape}" for each in (first, other)]
-    if starts[0] != starts[1] or first.packing != other.packing:
+    forms = [jax.tree.structure(each.kernel.model.coordinates) for each in (first, other)]
+    if starts[0] != starts[1] or len(set(forms)) > 1:
         what = f"the chains' starts differ in shape or type, with {' and '.join(starts)}"
         raise _differ(number, what, "Give every model starts of one form")
     digests = [np.array_split(list(plan.kernel.model._digest), 3) for plan in (first, other)]
@@ -63,7 +63,7 @@ def check_exchange(plans: Sequence[Plan]) -> None:
     """A state must be a state of every model."""
     if len(plans) < 2:
         raise ValueError("exchange=True needs at least two models. Add one, or call sample.")
-    if isinstance(plans[0].kernel, StickyBrownian):
+    if plans[0].kernel.step_duration() is not None:
         raise ValueError("A swap would break each path of StickyBrownian. Pass exchange=False.")
     model, position = plans[0].kernel.model, plans[0].first_state.position
     tables = [_parameters(plan.kernel.model) for plan in plans]
@@ -72,7 +72,7 @@ def check_exchange(plans: Sequence[Plan]) -> None:
     def describe(both: Array) -> Array:
         x = both[: position.size].reshape(position.shape)
         changed = _with_parameters(model, both[position.size :])
-        moved = [changed.recentre(x).ravel()] if changed.recentre else []
+        moved = [recentred(changed, x).ravel()] if changed.recentre else []
         return jnp.concatenate([values(changed, x), *moved])
 
     if not is_varied.any():
@@ -100,7 +100,7 @@ def _with_parameters(model: Model, entries: Array) -> Model:
     parts = jnp.split(entries, list(itertools.accumulate(leaf.size for leaf in leaves)))
     leaves = [p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, leaves, strict=False)]
     constraints, recentre = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-    return Model(constraints, recentre=recentre)
+    return model.replace(constraints=constraints, recentre=recentre)
 
 
 def _check_fields(number: int, first: Model, other: Model) -> None:

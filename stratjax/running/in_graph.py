@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.tally import Tally
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.batching import in_blocks
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.tally import Tally, counts_by_kernel
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, advance_block
+from stratjax.running.block import Chunk, Job, Result, advance_block
 from stratjax.tuning import adapt
 from stratjax.tuning.symmetry import Symmetry
 from stratjax.tuning.watch import chain_stride
@@ -31,14 +33,14 @@ class Tuning(NamedTuple):
 class Outcome(NamedTuple):
     kernel: Kernel  # without its model
     states: State
-    counts: Array  # each chain's proposals after warm-up
+    counts: Array  # each chain's proposals after warm-up, by kernel
     means: PyTree  # each chain's records, averaged over chunks; flags are joined by "or"
     trace: PyTree  # what `watch` returned, with a leading axis over chunks
 
 
 class _Carry(NamedTuple):
     outcome: Outcome
-    tally: Tally  # of the last chunk
+    tally: PyTree[Tally]  # of the last chunk
     recent: State  # the ends of the last few chunks
 
 
@@ -59,20 +61,15 @@ def run_in_graph(
         watch: From the states and records at the end of a chunk to what is kept of them.
     """
     num_chains = len(states.position)
-    chains = jnp.minimum(jnp.arange(-(-num_chains // block) * block), num_chains - 1)
+    chains = jnp.arange(num_chains, dtype=jnp.int32)
 
-    def advance(settings: Kernel, states: State, chunk: Chunk) -> tuple[State, Tally, PyTree]:
+    def advance(settings: Kernel, states: State, chunk: Chunk) -> Result:
         current = dataclasses.replace(job, kernel=settings.replace(model=job.kernel.model))
+        return in_blocks(lambda own: advance_block(current, chunk, *own), (chains, states), block)
 
-        def one_block(members: Array) -> tuple[State, Tally, PyTree]:
-            return advance_block(
-                current, chunk, members, jax.tree.map(lambda a: a[members], states)
-            )
-
-        results = lax.map(one_block, chains.reshape(-1, block).astype(jnp.int32))
-        return jax.tree.map(lambda a: a.reshape(chains.size, *a.shape[2:])[:num_chains], results)
-
-    def tune(settings: Kernel, tally: Tally, recent: State, rate: Array, relearns: Array) -> Kernel:
+    def tune(
+        settings: BuiltinKernel, tally: PyTree[Tally], recent: State, rate: Array, relearns: Array
+    ) -> Kernel:
         assert tuning is not None
         kernel = settings.replace(model=job.kernel.model)
         kernel = adapt.retune(kernel, tally, recent, tuning.symmetry, rate)
@@ -101,7 +98,7 @@ def run_in_graph(
                 share > 0, mean | new if new.dtype == bool else mean + share * new, mean
             )
 
-        counts += jnp.where(share > 0, tally.counts, 0)
+        counts += jnp.where(share > 0, counts_by_kernel(tally), 0)
         outcome = Outcome(settings, states, counts, jax.tree.map(add, means, records), None)
         return _Carry(outcome, tally, recent), watch(states, records)
 
@@ -110,7 +107,7 @@ def run_in_graph(
     settings = job.kernel.replace(model=None)
     shapes = jax.eval_shape(advance, settings, states, jax.tree.map(lambda a: a[0], chunks))
     tally, means = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes[1:])
-    start = _Carry(Outcome(settings, states, tally.counts, means, None), tally, recent)
+    start = _Carry(Outcome(settings, states, counts_by_kernel(tally), means, None), tally, recent)
     items = chunks, jnp.asarray(shares), tuning and tuning[:3]
     end, trace = lax.scan(run_chunk, start, items)
     return end.outcome._replace(trace=trace)

@@ -1,134 +1,221 @@
-"""The host's loop over compiled chunks: warm-up first, then draws."""
+"""The host's loop over compiled chunks, for one run or for those of a sweep.
+
+Runs that swap states, or that form a batch axis, go in step: each tunes its own kernel and
+judges its own warm-up, but all take the longest window, warm-up and spacing that any needs.
+Any other run is a group of its own.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Cause, Move
-from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
-from stratjax.running.block import make_chunk
-from stratjax.running.devices import advance_all
-from stratjax.running.moments import Moments, add_draws, no_moments
+from stratjax.running.block import Job, Result, make_chunk
+from stratjax.running.cursor import Cursor, after_chunk, first_cursor, no_counts
+from stratjax.running.devices import map_in_threads
+from stratjax.running.exchange import Exchange, Swaps, no_swaps
 from stratjax.running.plan import Plan
-from stratjax.running.warmup import Warmup, after_window, first_warmup, next_window
+from stratjax.running.stack import (
+    is_stacked,
+    jobs_of,
+    runs_at_once,
+    share_counts,
+    side_by_side,
+)
+from stratjax.running.warmup import after_window, most_steps, next_window
 
+# The steps between rounds of swaps. Each round returns to the host, which costs several steps.
+_INTERVAL = 16
 # A chunk updates about this many coordinates, which takes on the order of a second.
 _CHUNK_WORK = 2_000_000
 _FEWEST_CHUNK_STEPS = 64
 _CHUNK_BYTES = 2**28
-_PIECE = 32
 
 
-class Cursor(NamedTuple):
-    """How far a run has come: all that is needed to go on, bit for bit."""
+class Ladder(NamedTuple):
+    """How far one or several runs have come: all that is needed to go on, bit for bit."""
 
-    kernel: Kernel
-    state: State
-    warmup: Warmup
+    cursors: list[Cursor]
+    is_in_step: bool
+    swaps: Swaps | None  # None without exchange
+
+
+class _Call(NamedTuple):
+    """One call of the compiled program, and what follows it."""
+
     num_draws: int
-    # Proposals since warm-up, in 64 bits on the host.
-    counts: np.ndarray  # (rows of a Table or 1, moves, causes)
-    accepted: np.ndarray  # (chains, moves)
-    moments: Moments | None
-
-    @property
-    def steps(self) -> int:
-        return self.warmup.steps + self.num_draws * self.warmup.thin
+    thin: int
+    is_kept: bool
+    then_swaps: bool
 
 
-def first_cursor(plan: Plan, *, keep_draws: bool = True) -> Cursor:
-    rows = plan.kernel.model.strata.num_rows
-    return Cursor(
-        plan.kernel,
-        jax.device_get(plan.start),
-        first_warmup(plan),
-        0,
-        np.zeros((rows, len(Move), len(Cause)), np.int64),
-        np.zeros((plan.num_chains, len(Move)), np.int64),
-        None if keep_draws else no_moments(plan.draw_shapes()[0], plan.num_chains),
+def first_ladder(plans: Sequence[Plan], *, exchange: bool, keep_draws: bool) -> Ladder:
+    return Ladder(
+        [first_cursor(plan, keep_draws=keep_draws) for plan in plans],
+        exchange or is_stacked(plans),
+        no_swaps(len(plans), plans[0].num_chains) if exchange else None,
     )
 
 
-def run_chunks(plan: Plan, cursor: Cursor) -> Iterator[tuple[Cursor, Any]]:
-    """After each chunk, the cursor and the draws to keep, or None."""
-    job = plan.job()
+def run_ladder(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+    """After each chunk, the ladder and each run's draws to keep, or None."""
+    return (_in_step if ladder.is_in_step else _in_turn)(plans, ladder)
 
-    def advance(state: State, first_step: int, num_draws: int, thin: int) -> Any:
-        current = dataclasses.replace(job, kernel=cursor.kernel)
-        chunk = make_chunk(first_step, num_draws, thin, cursor.warmup.steps)
-        return advance_all(current, chunk, state, plan.devices)
 
-    while not cursor.warmup.is_over:
-        length, _ = next_window(plan, cursor.warmup, cursor.kernel)
-        state, step, tallies = cursor.state, cursor.warmup.steps, []
-        for piece in pieces(plan, length):
-            state, tally, _ = advance(state, step, 1, piece)
-            step += piece
-            tallies.append(tally)
-        warmup, kernel = after_window(plan, cursor.warmup, cursor.kernel, state, total(tallies))
-        cursor = cursor._replace(kernel=kernel, state=state, warmup=warmup)
-        yield cursor, None
+def awaits_trips(plan: Plan, ladder: Ladder) -> bool:
+    """Whether an open warm-up goes on until each state has made a round trip, on average.
 
-    thin = cursor.warmup.thin
-    most = min(job.capacity, draws_per_chunk(plan, thin))
-    while cursor.num_draws < plan.num_draws:
-        count = min(most, plan.num_draws - cursor.num_draws)
-        cursor, draws = after_chunk(
-            cursor, count, *advance(cursor.state, cursor.steps, count, thin)
+    Swaps make a rung look mixed long before its states have been renewed at the easy end.
+    """
+    swaps, cursor = ladder.swaps, ladder.cursors[0]
+    if swaps is None or plan.num_warmup is not None or cursor.num_draws or swaps.gaps:
+        return False
+    return swaps.trips.sum() < swaps.headings.size and cursor.steps < most_steps(plan)
+
+
+def _in_turn(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+    runs = [
+        _in_step([p], Ladder([c], True, None)) for p, c in zip(plans, ladder.cursors, strict=True)
+    ]
+    width = runs_at_once(plans[0])
+    while due := _lagging(ladder.cursors, plans[0].num_draws)[:width]:
+        cursors, draws = list(ladder.cursors), [None] * len(plans)
+        found = map_in_threads(lambda k: next(runs[k]), due, width)
+        for k, (alone, new) in zip(due, found, strict=True):
+            cursors[k], draws[k] = alone.cursors[0], new[0]
+        ladder = ladder._replace(cursors=cursors)
+        yield ladder, draws
+
+
+def _lagging(cursors: Sequence[Cursor], num_draws: int) -> list[int]:
+    """The unfinished runs, by their draws, so that an interruption leaves some of each."""
+    order = sorted((cursor.num_draws, k) for k, cursor in enumerate(cursors))
+    return [k for done, k in order if done < num_draws]
+
+
+def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+    plan, jobs = plans[0], jobs_of(plans)
+    exchange = Exchange(plans) if ladder.swaps else None
+
+    while awaits_trips(plan, ladder) or not all(each.warmup.is_over for each in ladder.cursors):
+        length = _next_window(plans, ladder.cursors)
+        calls = _window_calls(plan, length, exchange is not None)
+        results, swaps = _advance(plans, jobs, exchange, ladder, calls)
+        cursors = [
+            _after_window(*each, length)
+            for each in zip(plans, ladder.cursors, results, strict=True)
+        ]
+        if plan.tunes and is_stacked(plans):
+            kernels = share_counts([each.kernel for each in cursors])
+            cursors = [c._replace(kernel=k) for c, k in zip(cursors, kernels, strict=True)]
+        ladder = ladder._replace(cursors=cursors, swaps=swaps)
+        yield ladder, [None] * len(plans)
+
+    thin = max(each.warmup.thin for each in ladder.cursors)
+    if not ladder.cursors[0].num_draws:
+        ladder = ladder._replace(
+            cursors=[c._replace(warmup=c.warmup._replace(thin=thin)) for c in ladder.cursors],
+            swaps=ladder.swaps and ladder.swaps.recounted(),
         )
-        yield cursor, draws
+    most = min(jobs[0].capacity, _draws_per_chunk(plan, thin, len(plans)))
+    # Whole calls where they fit, since with static bounds each length is a program.
+    most = (exchange and most - most % max(_INTERVAL // thin, 1)) or most
+    while (done := ladder.cursors[0].num_draws) < plan.num_draws:
+        count = min(most, plan.num_draws - done)
+        calls = _draw_calls(done, count, thin) if exchange else [_Call(count, thin, True, False)]
+        results, swaps = _advance(plans, jobs, exchange, ladder, calls)
+        pairs = [after_chunk(c, count, *r) for c, r in zip(ladder.cursors, results, strict=True)]
+        ladder = ladder._replace(cursors=[cursor for cursor, _ in pairs], swaps=swaps)
+        yield ladder, [draws for _, draws in pairs]
 
 
-def draws_per_chunk(plan: Plan, thin: int, num_runs: int = 1) -> int:
+def _draws_per_chunk(plan: Plan, thin: int, num_runs: int) -> int:
     steps = max(_CHUNK_WORK // (num_runs * plan.start.position.size), _FEWEST_CHUNK_STEPS)
     room = _CHUNK_BYTES // max(num_runs * plan.num_chains * plan.draw_bytes(), 1)
     return max(min(steps // thin, room), 1)
 
 
-def after_chunk(
-    cursor: Cursor, count: int, state: State, tally: Tally, draws: PyTree
-) -> tuple[Cursor, PyTree]:
-    """The cursor once `count` more draws are made, and those to keep, or None."""
-    moments = cursor.moments
-    if moments is not None:
-        moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None
-    cursor = cursor._replace(
-        state=state,
-        num_draws=cursor.num_draws + count,
-        counts=cursor.counts + tally.counts.sum(axis=0, dtype=np.int64),
-        accepted=cursor.accepted + tally.counts[..., Cause.ACCEPTED].sum(axis=1),
-        moments=moments,
+def _next_window(plans: Sequence[Plan], cursors: Sequence[Cursor]) -> int:
+    wanted = [
+        next_window(plan, cursor.warmup, cursor.kernel)[0]
+        for plan, cursor in zip(plans, cursors, strict=True)
+        if not cursor.warmup.is_over
+    ]
+    # Once all have settled, the ladder waits only for round trips.
+    return max(wanted, default=min(8 * _INTERVAL, most_steps(plans[0]) - cursors[0].steps))
+
+
+def _after_window(plan: Plan, cursor: Cursor, result: Result, length: int) -> Cursor:
+    state, tally, _ = result
+    warmup, kernel = cursor.warmup._replace(steps=cursor.steps + length), cursor.kernel
+    if not warmup.is_over:
+        warmup, kernel = after_window(plan, cursor.warmup, kernel, state, tally, length)
+    return cursor._replace(kernel=kernel, state=state, warmup=warmup, counts=no_counts(kernel))
+
+
+def _window_calls(plan: Plan, length: int, has_swaps: bool) -> list[_Call]:
+    calls = []
+    for span in _spans(length) if has_swaps else [length]:
+        # With static bounds each length is a program, so there windows are made of two lengths.
+        whole, rest = divmod(span, _INTERVAL)
+        *first, last = [span] if plan.layout.backend.is_cpu else [_INTERVAL] * whole + [1] * rest
+        calls += [
+            *(_Call(1, steps, False, False) for steps in first),
+            _Call(1, last, False, has_swaps),
+        ]
+    return calls
+
+
+def _draw_calls(done: int, count: int, thin: int) -> list[_Call]:
+    """The places of swaps depend on the numbers of the draws, and not on the chunks."""
+    if thin > _INTERVAL:
+        *first, last = _spans(thin)
+        return [
+            *(_Call(1, steps, False, True) for steps in first),
+            _Call(1, last, True, True),
+        ] * count
+    each, end = _INTERVAL // thin, done + count
+    stops = [*range(done - done % each + each, end, each), end]
+    return [
+        _Call(stop - start, thin, True, stop % each == 0)
+        for start, stop in zip([done, *stops], stops, strict=False)
+    ]
+
+
+def _spans(length: int) -> list[int]:
+    return [min(_INTERVAL, length - start) for start in range(0, length, _INTERVAL)]
+
+
+def _advance(
+    plans: Sequence[Plan],
+    jobs: Sequence[Job],
+    exchange: Exchange | None,
+    ladder: Ladder,
+    calls: Sequence[_Call],
+) -> tuple[list[Result], Swaps | None]:
+    """For each run: its last states, and the tally and the kept draws of all the calls."""
+    cursors, swaps = ladder.cursors, ladder.swaps
+    advance = side_by_side(
+        plans, [dataclasses.replace(j, kernel=c.kernel) for j, c in zip(jobs, cursors, strict=True)]
     )
-    return cursor, draws
-
-
-def total(tallies: Sequence[Tally]) -> Tally:
-    return jax.tree.map(lambda *parts: sum(parts), *tallies)
-
-
-def pieces(plan: Plan, length: int, piece: int = _PIECE) -> list[int]:
-    """With static bounds each length is a program, so windows are made of two lengths."""
-    return [length] if plan.backend.is_cpu else [piece] * (length // piece) + [1] * (length % piece)
-
-
-class DrawsInMemory:
-    """Keeps draws in arrays whose leading axes are (chain, draw)."""
-
-    def __init__(self, plan: Plan):
-        lead = (plan.num_chains, plan.num_draws)
-        self._arrays = jax.tree.map(
-            lambda leaf: np.empty((*lead, *leaf.shape), leaf.dtype), plan.draw_shapes()
-        )
-
-    def commit(self, cursor: Cursor, draws: Any) -> None:
-        for store, new in zip(jax.tree.leaves(self._arrays), jax.tree.leaves(draws), strict=False):
-            store[:, cursor.num_draws - new.shape[1] : cursor.num_draws] = new
-
-    def draws(self, count: int) -> tuple[Any, np.ndarray]:
-        return jax.tree.map(lambda store: store[:, :count], self._arrays)
+    step, origin = cursors[0].steps, cursors[0].warmup.steps
+    states: Sequence[State] = [cursor.state for cursor in cursors]
+    tallies, kept = None, []
+    for call in calls:
+        results = advance(make_chunk(step, call.num_draws, call.thin, origin), states)
+        states, new, draws = zip(*results, strict=True)
+        step += call.num_draws * call.thin
+        tallies = new if tallies is None else jax.tree.map(np.add, tallies, new)
+        if call.is_kept:
+            kept.append(draws)
+        if call.then_swaps and exchange and swaps:
+            states, swaps = exchange.swap(states, swaps)
+    assert tallies is not None
+    joined = kept[0] if kept else [None] * len(jobs)
+    if len(kept) > 1:
+        joined = jax.tree.map(lambda *a: np.concatenate(a, 1), *kept)
+    return list(zip(states, tallies, joined, strict=True)), swaps

@@ -1,37 +1,26 @@
 """Refuses what cannot fit in memory, before it starts."""
 
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from stratjax.geometry.dense import DenseLayout
-from stratjax.geometry.pairwise import PairLayout
-from stratjax.geometry.space import Layout
+from stratjax.geometry.layout import Layout
 
 # For an accelerator that does not tell its size.
 _ASSUMED_DEVICE_BYTES = 8e9
 
 
-def working_bytes(layout: Layout, itemsize: int) -> int:
-    """What a step of one chain holds at once: a few Jacobians, and many vectors."""
-    functions, variables = layout.rows.num_functions, layout.traits.num_variables
-    if isinstance(layout, PairLayout):  # copies of the labels, and the patches
-        return 16 * functions + 2000 * itemsize * variables
-    columns = variables if isinstance(layout, DenseLayout) else layout.variables.shape[1]
-    return itemsize * (6 * functions * columns + 64 * (functions + variables))
-
-
-def chains_that_fit(devices: Sequence[Any], layout: Layout) -> int:
+def chains_that_fit(devices: Sequence[jax.Device], layout: Layout) -> int:  # type: ignore[name-defined]
     """On the smallest of these accelerators, with half of it left for XLA's copies."""
     local = [
         device for device in devices if getattr(device, "process_index", 0) == jax.process_index()
     ]
     limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local]
     available = min(filter(None, limits), default=_ASSUMED_DEVICE_BYTES)
-    each = working_bytes(layout, 8 if jax.enable_x64.value else 4)
+    each = layout.working_bytes(8 if jax.enable_x64.value else 4)
     if each > available / 2:
         raise ValueError(
             f"One chain's Jacobians would need {each / 1e9:,.1f} GB, and the device has "
@@ -42,7 +31,7 @@ def chains_that_fit(devices: Sequence[Any], layout: Layout) -> int:
 
 
 def check_memory(what: str, needed: int, cure: str) -> None:
-    available = min(_installed(), *_job_limits(), float("inf"))
+    available = min(_installed(), _process_limit(), *_job_limits())
     if needed > 0.8 * available:
         raise ValueError(
             f"{what} would need {needed / 1e9:,.1f} GB of memory, and this process may use "
@@ -54,6 +43,16 @@ def _installed() -> float:
     if not hasattr(os, "sysconf"):
         return float("inf")
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _process_limit() -> float:
+    """That of `ulimit -v` or `ulimit -d`."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit > 0), default=float("inf"))
 
 
 def _job_limits() -> list[int]:

@@ -1,24 +1,25 @@
 """Means and variances of draws that are not kept."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 
 class Moments(NamedTuple):
     """For each chain, in float64. Both fields have the structure of one draw."""
 
-    mean: Any
-    squares: Any  # summed squared deviations from the mean
+    mean: PyTree
+    squares: PyTree  # summed squared deviations from the mean
 
 
-def no_moments(draw: Any, num_chains: int) -> Moments:
+def no_moments(draw: PyTree, num_chains: int) -> Moments:
     zeros = jax.tree.map(lambda leaf: np.zeros((num_chains, *leaf.shape)), draw)
     return Moments(zeros, zeros)
 
 
-def add_draws(moments: Moments, count: int, draws: Any) -> Moments:
+def add_draws(moments: Moments, count: int, draws: PyTree) -> Moments:
     """Welford's update, one draw at a time so that chunks do not affect rounding."""
 
     def update(mean: np.ndarray, squares: np.ndarray, new: np.ndarray) -> Moments:

@@ -3,37 +3,30 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from stratjax.geometry.dense import DenseLayout
-from stratjax.geometry.space import Layout
-from stratjax.geometry.traits import Backend
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.state import Cause, Move
-from stratjax.model.arguments import (
-    as_key,
-    check_count,
-    check_positive,
-    is_traced,
-    trace_user_function,
-)
-from stratjax.model.model import Model
-from stratjax.model.packing import Packing, model_on_vectors, on_vectors
-from stratjax.model.parameters import pin
+from stratjax.geometry.layout import Layout
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.storage import UsersKernel
+from stratjax.model.arguments import as_key, check_count, check_positive
+from stratjax.model.model import Model, Quantity, of_points
+from stratjax.model.parameters import pin, prepare
 from stratjax.model.state import State
-from stratjax.running.block import Job, Observe
-from stratjax.running.devices import block_size, count_cores
-from stratjax.running.memory import check_memory, working_bytes
-from stratjax.running.starts import read_starts
-from stratjax.start.locality import prefers_local
-from stratjax.start.problem import Problem, pose
-from stratjax.tuning.adapt import default_warmup
+from stratjax.running.block import Job
+from stratjax.running.devices import Devices, block_size, count_cores
+from stratjax.running.memory import check_memory
+from stratjax.running.starts import first_of, read_starts
+from stratjax.start.backend import Platform
+from stratjax.start.problem import Problem, default_layout
 from stratjax.tuning.choice import default_kernel
-from stratjax.tuning.symmetry import Symmetry, find_symmetry
+from stratjax.tuning.symmetry import Symmetry, symmetry_of
 
 DEFAULT_DRAWS = 1000
 
@@ -41,22 +34,23 @@ DEFAULT_DRAWS = 1000
 _BUFFER_BYTES = 2**25
 _MOST_BUFFERED_DRAWS = 256
 _SHORTEST_MEASURED_WARMUP = 64
-# A system of so many spheres fills the processor, and averages over them, by itself.
-_LARGE, _CHAINS_IF_LARGE = 64, 8
 
 
 class Options(NamedTuple):
     """The arguments that `sample` and `expectation` share."""
 
-    labels: Any = None
+    labels: ArrayLike | None = None
     num_chains: int | None = None
     num_draws: int = DEFAULT_DRAWS
     num_warmup: int | None = None
     thin: int = 1
-    devices: Sequence[Any] | None = None
+    devices: Devices | None = None
     target_ess: float | None = None
     batched: bool | None = None
     plain_vmap: bool = False
+    # No user passes these two.
+    stored_chains: int | None = None  # the default, where a checkpoint began with another
+    dense_labels: bool = False  # even for a large system, whose labels could be a list
 
 
 @dataclass(frozen=True)
@@ -69,9 +63,8 @@ class Plan:
     num_warmup: int | None  # None goes on until the chains have settled
     thin: int
     target_ess: float | None
-    observe: Observe | None
-    devices: Sequence[Any]
-    packing: Packing | None
+    observe: Quantity | None
+    devices: Devices
     symmetry: Symmetry
 
     @property
@@ -79,38 +72,38 @@ class Plan:
         return len(self.start.position)
 
     @property
-    def backend(self) -> Backend:
+    def layout(self) -> Layout:
         assert self.kernel.layout is not None
-        return self.kernel.layout.traits.backend
+        return self.kernel.layout
+
+    @property
+    def platform(self) -> Platform:
+        return Platform(self.devices[0].platform, self.layout.backend.is_plain)
 
     @functools.cached_property
     def first_state(self) -> State:
-        return State(self.start.position[0], self.start.labels[0])
+        return first_of(self.start)
 
-    def draw_shapes(self) -> tuple[Any, Any]:
+    @functools.cached_property
+    def draw_shapes(self) -> tuple[PyTree, PyTree]:
         """The shapes of what one chain keeps of one draw, and of its labels."""
-        job = Job(self.kernel, self.observe, self.key, 1, True, packing=self.packing)
+        job = Job(self.kernel, self.observe, self.key, 1)
         return jax.eval_shape(lambda state: job.record(state), self.first_state)
 
     def draw_bytes(self) -> int:
-        leaves = jax.tree.leaves(self.draw_shapes())
+        leaves = jax.tree.leaves(self.draw_shapes)
         return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
     def job(self) -> Job:
-        block = block_size(self.num_chains, self.devices, self.kernel.layout)
+        block = block_size(self.num_chains, self.devices, self.layout)
         room = _BUFFER_BYTES // max(max(block, 64) * self.draw_bytes(), 1)
         capacity = min(max(room, 1), _MOST_BUFFERED_DRAWS)
-        return Job(
-            self.kernel,
-            self.observe,
-            self.key,
-            capacity,
-            self.backend.has_lanes,
-            packing=self.packing,
-        )
+        return Job(self.kernel, self.observe, self.key, capacity)
 
 
-def model_of(target: Any) -> Model:
+def model_of(target: Model | Kernel) -> Model:
+    if isinstance(target, UsersKernel):
+        raise ValueError(target.cure)
     model = target.model if isinstance(target, Kernel) else target
     if model is None and target is not None:
         raise ValueError(
@@ -124,21 +117,18 @@ def model_of(target: Any) -> Model:
 
 
 def make_plan(
-    key: Any,
-    target: Any,
-    position: Any,
+    key: Array,
+    target: Model | Kernel,
+    position: PyTree,
     options: Options,
-    observe: Observe | None = None,
+    observe: Quantity | None = None,
     adopt: Callable[[Problem, State], State] = Problem.adopt,
 ) -> Plan:
     key, model = as_key(key), model_of(target)
-    if observe is not None and not callable(observe):
-        raise ValueError(f"observe is {observe!r}. Pass a function of (x, labels).")
     num_draws, thin = check_count("num_draws", options.num_draws), check_count("thin", options.thin)
     if thin >= 2**30:
         raise ValueError(f"thin is {thin}. Pass less than 2**30, and keep more draws.")
     starts = read_starts(model, position, options.labels, options.num_chains, options.batched)
-    packing, one = starts.packing, starts.first
     devices = jax.devices() if options.devices is None else options.devices
     if (
         not isinstance(devices, Sequence)
@@ -147,30 +137,27 @@ def make_plan(
     ):
         raise ValueError(f"devices is {devices!r}. Pass a list from jax.devices().")
 
-    model, tunes = model_on_vectors(model, packing), isinstance(target, Model)
-    is_local = prefers_local(model, one.shape, warn=True) if tunes else target.is_local
-    if is_local and len(one) > _LARGE and options.num_chains is None and starts.is_shared:
-        starts = starts._replace(num_chains=_CHAINS_IF_LARGE)
-    num_chains, platform = starts.num_chains, devices[0].platform
-    problem = pose(model, one, platform, plain_vmap=bool(options.plain_vmap), is_local=is_local)
-    _check_working_memory(problem.layout, one, num_chains, devices)
-    start = starts.states(problem, adopt)
-    first = State(start.position[0], start.labels[0])
+    point, platform = starts.first, Platform(devices[0].platform, bool(options.plain_vmap))
+    model, kernel = prepare(starts.model, point), None
+    if isinstance(target, Kernel):
+        kernel = target.replace(model=model).laid_out(point, platform).with_dtype(point.dtype)
+    layout = (kernel and kernel.layout) or default_layout(model, point, platform)
+    layout = layout.with_dense_labels() if options.dense_labels else layout
+    problem = Problem(model, layout)
+    num_chains = starts.num_chains or options.stored_chains or layout.default_chains
+    _check_working_memory(layout, point, num_chains, devices)
+    start = starts.states(problem, num_chains, adopt)
+    first, tunes = first_of(start), kernel is None
     if observe is not None:
-        observe = on_vectors(observe, packing)
-        trace_user_function("observe", observe, *first)
-        observe = pin(observe, *first)
+        observe = pin(of_points(model, "observe", observe, point), *first)
 
-    kernel = default_kernel(problem, first) if tunes else target
-    kernel = kernel.replace(model=problem.model, layout=problem.layout).with_dtype(one.dtype)
+    kernel = kernel.replace(layout=layout) if kernel else default_kernel(problem, first)
     num_warmup = options.num_warmup
     if num_warmup is not None:
         num_warmup = check_count("num_warmup", num_warmup, 0)
     elif not tunes and options.target_ess is None:
-        num_warmup = default_warmup(one, kernel)
+        num_warmup = layout.default_warmup
     target_ess = _check_target(options.target_ess, num_chains * num_draws, num_warmup)
-    symmetry = find_symmetry(problem.model, first)
-    symmetry = symmetry if is_traced(symmetry) else jax.device_get(symmetry)
     return Plan(
         key,
         kernel,
@@ -182,16 +169,8 @@ def make_plan(
         target_ess,
         observe,
         devices,
-        packing,
-        symmetry,
+        symmetry_of(problem, first),
     )
-
-
-def moving_all(plan: Plan, kernel: Kernel) -> Plan:
-    """For a stored run that began before its model had local moves."""
-    position, platform = plan.first_state.position, plan.devices[0].platform
-    model, layout = pose(plan.kernel.model, position, platform, plain_vmap=plan.backend.is_plain)
-    return replace(plan, kernel=kernel.replace(model=model, layout=layout))
 
 
 def _check_target(target_ess: float | None, total: int, num_warmup: int | None) -> float | None:
@@ -212,17 +191,21 @@ def _check_target(target_ess: float | None, total: int, num_warmup: int | None) 
 
 
 def _check_working_memory(
-    layout: Layout, position: Array, num_chains: int, devices: Sequence[Any]
+    layout: Layout, position: Array, num_chains: int, devices: Devices
 ) -> None:
     functions = layout.rows.num_functions
     # Several copies of the states and tallies are alive while a chunk is collected.
-    each = 4 * (position.size + 3 * functions + len(Move) * len(Cause)) * position.dtype.itemsize
+    each = (
+        4
+        * (position.size + 3 * layout.num_labels + len(Move) * len(Cause))
+        * position.dtype.itemsize
+    )
     check_memory(f"The states of {num_chains:,} chains", num_chains * each, "Lower num_chains.")
     block = block_size(num_chains, devices, layout)
-    if isinstance(layout, DenseLayout) and devices[0].platform == "cpu":
+    if devices[0].platform == "cpu":
         at_once = block * min(count_cores(), math.ceil(num_chains / block))
         check_memory(
-            f"Dense Jacobians of {functions:,} functions of {position.size:,} variables",
-            at_once * working_bytes(layout, position.dtype.itemsize),
+            f"The Jacobians of {functions:,} functions of {position.size:,} variables",
+            at_once * layout.working_bytes(position.dtype.itemsize),
             "Use only a few chains, or functions that each touch a few neighbours.",
         )

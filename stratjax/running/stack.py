@@ -9,18 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.tally import Tally
+from stratjax.kernels.base import Kernel
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, advance_block
+from stratjax.running.block import Chunk, Job, Result, advance_block
 from stratjax.running.devices import advance_all, block_size, count_cores, map_in_threads
 from stratjax.running.memory import chains_that_fit
 from stratjax.running.plan import Plan
 
 T = TypeVar("T")
-Result = tuple[State, Tally, PyTree]
 Advance = Callable[[Chunk, Sequence[State]], list[Result]]
 
 
@@ -41,9 +38,9 @@ class _Stack(Job):
         return jax.vmap(one_model, (0, 0, 1), (1, 1, 2))(own, self.key, states)
 
 
-def is_stacked(plan: Plan) -> bool:
+def is_stacked(plans: Sequence[Plan]) -> bool:
     """With the rewriting for CPUs one block fills the vectors, and a batch would gain nothing."""
-    return not plan.backend.has_lanes
+    return len(plans) > 1 and not plans[0].layout.backend.has_lanes
 
 
 def stack(trees: Sequence[T]) -> T:
@@ -55,7 +52,7 @@ def stack(trees: Sequence[T]) -> T:
 
 def jobs_of(plans: Sequence[Plan]) -> list[Job]:
     jobs = [plan.job() for plan in plans]
-    if not is_stacked(plans[0]):
+    if not is_stacked(plans):
         return jobs
     # A stack's buffer of draws is no larger than that of one run.
     return [dataclasses.replace(job, capacity=-(-job.capacity // len(jobs))) for job in jobs]
@@ -71,9 +68,10 @@ def share_counts(kernels: Sequence[Kernel]) -> list[Kernel]:
     return shared
 
 
-def side_by_side(plan: Plan, jobs: Sequence[Job]) -> Advance:
-    """`advance_all` for each of the jobs, which are of plans like `plan`."""
-    if not is_stacked(plan):
+def side_by_side(plans: Sequence[Plan], jobs: Sequence[Job]) -> Advance:
+    """`advance_all` for the job of each plan."""
+    plan = plans[0]
+    if not is_stacked(plans):
         return lambda chunk, states: map_in_threads(
             lambda k: advance_all(jobs[k], chunk, states[k], plan.devices),
             range(len(jobs)),
@@ -101,15 +99,14 @@ def side_by_side(plan: Plan, jobs: Sequence[Job]) -> Advance:
 
 def runs_at_once(plan: Plan) -> int:
     """How many runs like this it takes for their blocks to fill a CPU's cores."""
-    if len(plan.devices) > 1 or not plan.backend.has_lanes:
+    if len(plan.devices) > 1 or not plan.layout.backend.has_lanes:
         return 1
-    blocks = -(-plan.num_chains // block_size(plan.num_chains, plan.devices, plan.kernel.layout))
+    blocks = -(-plan.num_chains // block_size(plan.num_chains, plan.devices, plan.layout))
     return max(count_cores() // blocks, 1)
 
 
 def _most_in_a_stack(plan: Plan) -> int:
-    layout = plan.kernel.layout
-    assert layout is not None
+    layout = plan.layout
     block = block_size(plan.num_chains, plan.devices, layout)
     return max(chains_that_fit(plan.devices, layout) // block, 1)
 
@@ -144,7 +141,7 @@ def _group(keys: Sequence[Hashable]) -> list[list[int]]:
 def _outline(kernel: Kernel) -> Hashable:
     """All that a program depends on, but for the counts and the model."""
     leaves, structure = jax.tree.flatten(kernel.replace(model=None))
-    return structure, tuple(map(np.shape, leaves))
+    return structure, tuple(np.shape(a) if eqx.is_array(a) else a for a in leaves)
 
 
 def _are_counts(kernel: Kernel) -> list[bool]:

@@ -2,54 +2,68 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from stratjax.model.arguments import check_count
-from stratjax.model.model import Model, count_functions
-from stratjax.model.packing import Packing, pack
+from stratjax.model.arguments import EitherArray, as_array, check_count, is_traced
+from stratjax.model.label_lists import LabelList
+from stratjax.model.model import Model, count_functions, in_coordinates
 from stratjax.model.state import State
 from stratjax.start.problem import Problem
 
-DEFAULT_CHAINS = 128
+_USUAL_CHAINS = 128
 
 
 class Starts(NamedTuple):
-    positions: Array  # with a leading axis of 1 if all chains share a start
-    labels: Any
-    packing: Packing | None
-    num_chains: int
+    model: Model  # in the sampler's coordinates
+    points: Array  # one, or with a leading axis if `is_batch`
+    labels: EitherArray | None  # or a `LabelList`
+    is_batch: bool
     are_states: bool
+    num_chains: int | None  # None leaves it to the layout
 
     @property
     def first(self) -> Array:
-        return self.positions[0]
+        return first_of(self.points) if self.is_batch else self.points
 
-    @property
-    def is_shared(self) -> bool:
-        return len(self.positions) < self.num_chains
-
-    def states(self, problem: Problem, adopt: Callable[[Problem, State], State]) -> State:
+    def states(
+        self, problem: Problem, num_chains: int, adopt: Callable[[Problem, State], State]
+    ) -> State:
         """One for each chain, checked and projected."""
+        labels: EitherArray = self.labels
         if self.are_states:
-            return adopt(problem, State(self.positions, self.labels))
-        if len(self.positions) > 1:
-            labels = self.labels
+            return adopt(problem, State(self.points, labels))
+        if self.is_batch and num_chains > 1:
             if np.ndim(labels) == 1:
-                labels = np.broadcast_to(labels, (self.num_chains, len(labels)))
-            return problem.adopt(State(self.positions, labels))
-        first = problem.start(
-            self.first, self.labels[0] if np.ndim(self.labels) == 2 else self.labels
-        )
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (self.num_chains, *a.shape)), first)
+                labels = labels if isinstance(labels, LabelList) else as_array(labels)
+                labels = jax.tree.map(lambda a: _repeated(a, num_chains), labels)
+            return problem.adopt(State(self.points, labels))
+        if np.ndim(labels) == 2:
+            labels = labels[0]
+        return jax.tree.map(lambda a: _repeated(a, num_chains), problem.start(self.first, labels))
+
+
+def _repeated(array: Array, count: int) -> Array:
+    return (jnp if is_traced(array) else np).broadcast_to(array, (count, *array.shape))
+
+
+def first_of(batch: PyTree) -> PyTree:
+    """The first chain's entries. On the host, since indexing on a device compiles a program."""
+    return jax.tree.map(lambda a: (a if is_traced(a) else np.asarray(a))[0], batch)
 
 
 def read_starts(
-    model: Model, position: Any, labels: Any, num_chains: int | None, batched: bool | None
+    model: Model,
+    position: PyTree,
+    labels: ArrayLike | None,
+    num_chains: int | None,
+    batched: bool | None,
 ) -> Starts:
     asked = None if num_chains is None else check_count("num_chains", num_chains)
     are_states = isinstance(position, State)
@@ -62,25 +76,25 @@ def read_starts(
                 "The start is one chain's state. Pass its .position and labels=.labels, or "
                 "a batch of states from run.state or jax.vmap(kernel.init)."
             )
-    positions, packing = pack(position, batched=are_states or bool(batched))
-    if not are_states and not batched:
-        count = asked or DEFAULT_CHAINS
-        if batched is None and packing is None:
-            _warn_of_a_batch(model, positions, count)
-        return Starts(positions[None], labels, packing, count, False)
-    if asked not in (None, len(positions)):
+    is_batch = are_states or bool(batched)
+    model, points = in_coordinates(model, position, batched=is_batch)
+    if not is_batch:
+        if batched is None and model.coordinates.keeps_entries:
+            _warn_of_a_batch(model, points, asked or _USUAL_CHAINS)
+        return Starts(model, points, labels, False, False, asked)
+    if asked not in (None, len(points)):
         raise ValueError(
-            f"num_chains is {asked}, but there are {len(positions)} "
+            f"num_chains is {asked}, but there are {len(points)} "
             f"{'states' if are_states else 'starts'}. Omit num_chains."
         )
-    return Starts(positions, labels, packing, len(positions), are_states)
+    return Starts(model, points, labels, True, are_states, len(points))
 
 
 def _warn_of_a_batch(model: Model, position: Array, num_chains: int) -> None:
     if position.ndim < 2 or len(position) != num_chains:
         return
     try:
-        count_functions(model, position[0])
+        count_functions(model, first_of(position))
     except ValueError:
         return
     warnings.warn(

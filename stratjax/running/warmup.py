@@ -7,30 +7,30 @@ Windows grow with the steps so far, so the snapshots always cover the later part
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from stratjax.geometry.dense import DenseLayout
-from stratjax.kernels.batching import CPU_BLOCK, runs_alone
-from stratjax.kernels.kernel import Kernel
-from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.geometry.layout import CPU_BLOCK
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.tally import Tally
+from stratjax.model.label_lists import compactly
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
 from stratjax.series.memory import measure_mixing, stretches_per_chain
 from stratjax.series.rhat import MANY_CHAINS
 from stratjax.tuning import adapt
-from stratjax.tuning.choice import is_plain, strengthen
-from stratjax.tuning.watch import apply, chain_stride, watch
+from stratjax.tuning.choice import strengthen
+from stratjax.tuning.watch import apply, chain_stride, log_densities, watch
 
 _SNAPSHOTS = 16
-# The windows in which tuning turns timid: for the plain walk, and for costlier kernels.
-_PLAIN_WINDOWS, _WINDOWS = 50, 24
+# The windows in which tuning slows down: for the basic walk, and for costlier kernels.
+_BASIC_WINDOWS, _WINDOWS = 50, 24
 _FEWEST_STEPS = 300
-# A plain walk gets this many default warm-ups, which cost less than compiling another kernel.
+# A basic walk gets this many default warm-ups, which cost less than compiling another kernel.
 _PATIENCE = 4
 # A correction of the metric by more than this makes the past windows worthless.
 _UPHEAVAL = 12
@@ -64,50 +64,52 @@ def most_steps(plan: Plan) -> int:
     """The length of warm-up if it is fixed, and otherwise its cap."""
     if plan.num_warmup is not None:
         return plan.num_warmup
-    position, layout = plan.first_state.position, plan.kernel.layout
-    work = position.size
+    layout, work = plan.layout, plan.first_state.position.size
     # Without `recentre`, warm-up may yet choose a dense metric.
-    if plan.kernel.model.recentre is not None and runs_alone(layout, CPU_BLOCK):
-        work += plan.first_state.labels.size
-    elif isinstance(layout, DenseLayout):
-        work += layout.num_slots * len(layout.rows) * position.size // 1000
-    return max(
-        min(_MOST_WORK // work, _MOST_STEPS), 2 * adapt.default_warmup(position, plan.kernel)
-    )
+    is_sparse = plan.kernel.model.recentre is not None and layout.runs_alone(CPU_BLOCK)
+    work += plan.first_state.labels.size if is_sparse else layout.matrix_work
+    return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * layout.default_warmup)
 
 
 def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]:
-    """Its steps, and how boldly to adapt after it."""
+    """Its steps, and the rate of adaptation after it."""
     if plan.num_warmup is not None:
-        lengths, boldnesses = adapt.windows(plan.num_warmup)
+        lengths, rates = adapt.windows(plan.num_warmup)
         ends = np.cumsum(lengths)
         index = np.searchsorted(ends, warmup.steps, side="right")
-        return int(ends[index]) - warmup.steps, boldnesses[index]
+        return int(ends[index]) - warmup.steps, rates[index]
     if warmup.pilot:
         return warmup.pilot, 0
     cuts = stretches_per_chain(plan.num_chains)
-    length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), adapt.SHORTEST_WINDOW)
-    if is_plain(kernel) and cuts == 1:
+    shortest = 1 if plan.layout.sweeps else adapt.SHORTEST_WINDOW
+    length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), shortest)
+    if kernel.is_basic_walk() and cuts == 1:
         # Its steps are so cheap that the host's work after each window shows.
         length = max(length, 2 * adapt.SHORTEST_WINDOW)
-        left = adapt.default_warmup(plan.first_state.position) - warmup.steps
+        left = plan.layout.default_warmup - warmup.steps
         length = left if 0 < left < 1.5 * length else length
     # Whole periods, since each window begins with a trajectory.
-    length = max(round(length / _period(kernel)), 1) * _period(kernel)
-    # Few chains say little in each window, so they adapt longer and then more timidly.
-    progress = warmup.windows / (cuts**0.5 * (_PLAIN_WINDOWS if is_plain(kernel) else _WINDOWS))
-    boldness = min(max(2 * (1 - progress), 0.2 / cuts**0.5), 1)
-    return min(length, most_steps(plan) - warmup.steps), boldness
+    length = max(round(length / kernel.longest_period()), 1) * kernel.longest_period()
+    # Few chains say little in each window, so they adapt longer and then more slowly.
+    progress = warmup.windows / (
+        cuts**0.5 * (_BASIC_WINDOWS if kernel.is_basic_walk() else _WINDOWS)
+    )
+    rate = min(max(2 * (1 - progress), 0.2 / cuts**0.5), 1)
+    return min(length, most_steps(plan) - warmup.steps), rate
 
 
 def after_window(
-    plan: Plan, warmup: Warmup, kernel: Kernel, states: State, tally: Tally, length: int = 0
+    plan: Plan, warmup: Warmup, kernel: Kernel, states: State, tally: PyTree[Tally], length: int
 ) -> tuple[Warmup, Kernel]:
-    """`length` is that of the window, if it was not the one that `next_window` asked for."""
-    wanted, boldness = next_window(plan, warmup, kernel)
-    length = length or wanted
+    """`length` exceeds what `next_window` asked for if another run needed a longer window."""
+    rate = next_window(plan, warmup, kernel)[1]
     cuts = 1 if plan.num_warmup is not None else stretches_per_chain(plan.num_chains)
-    warmup = _record(warmup, length, states, _SNAPSHOTS * cuts)
+    warmup = _record(
+        warmup,
+        length,
+        State(states.position, compactly(kernel.model.strata, states.labels)),
+        _SNAPSHOTS * cuts,
+    )
     assert warmup.snapshots is not None
     if warmup.pilot:
         is_done = len(warmup.times) == _SNAPSHOTS * cuts
@@ -115,26 +117,30 @@ def after_window(
 
     per_round = adapt.windows_per_round(plan.num_chains, is_fixed=plan.num_warmup is not None)
     recent = jax.tree.map(lambda leaf: leaf[-per_round:], warmup.snapshots)
+    dtype = states.position.dtype
     if plan.tunes:
-        dtype = states.position.dtype
-        kernel = adapt.retune(kernel, tally, recent, plan.symmetry, np.asarray(boldness, dtype))
+        tuned = cast(BuiltinKernel, kernel)
+        kernel = tuned = adapt.retune(tuned, tally, recent, plan.symmetry, np.asarray(rate, dtype))
+        revised = kernel.model.structure.revised(kernel, states)
+        if revised is not None and warmup.steps < most_steps(plan):
+            is_open = plan.num_warmup is None
+            return (_restart(warmup) if is_open else warmup), revised.with_dtype(dtype)
     is_capped = warmup.steps >= most_steps(plan)
     if is_capped or (plan.num_warmup is None and _is_tuned(plan, warmup, kernel, cuts)):
         warmup = _judge(plan, warmup, kernel)
     if warmup.is_over or warmup.pilot or not plan.tunes:
         return warmup, kernel
 
-    if plan.num_warmup is None and is_plain(kernel):
-        if warmup.steps < _PATIENCE * cuts**0.5 * adapt.default_warmup(states.position[0]):
+    if plan.num_warmup is None and kernel.is_basic_walk():
+        if warmup.steps < _PATIENCE * cuts**0.5 * plan.layout.default_warmup:
             return warmup, kernel
-        assert isinstance(kernel, LevelSetWalk)
         first = plan.first_state
-        stronger = strengthen(kernel, first, jnp.ones(first.position.size))
-        return _restart(warmup), stronger.with_dtype(states.position.dtype)
+        stronger = strengthen(tuned, first, np.ones(first.position.size, dtype))
+        return _restart(warmup), stronger.with_dtype(dtype)
     is_due = adapt.is_round_over(warmup.windows, warmup.steps, plan.num_warmup, plan.num_chains)
-    if kernel.metric is None or not is_due:
+    if tuned.metric is None or not is_due:
         return warmup, kernel
-    kernel, change = adapt.relearn(kernel, recent, plan.symmetry)
+    kernel, change = adapt.relearn(tuned, recent, plan.symmetry)
     return (_restart(warmup) if change > _UPHEAVAL and plan.num_warmup is None else warmup), kernel
 
 
@@ -149,15 +155,9 @@ def unsettled(warmup: Warmup) -> Iterator[str]:
         )
 
 
-def _period(kernel: Kernel) -> int:
-    return max(int(getattr(each, "period", 1)) for each in getattr(kernel, "parts", [kernel]))
-
-
 def _record(warmup: Warmup, length: int, states: State, kept: int) -> Warmup:
     stride = chain_stride(len(states.position))
-    snapshots = State(
-        states.position[None, ::stride], states.labels[None, ::stride].astype(np.int8)
-    )
+    snapshots = jax.tree.map(lambda leaf: leaf[None, ::stride], states)
     if warmup.snapshots is not None:
         snapshots = jax.tree.map(lambda *a: np.concatenate(a)[-kept:], warmup.snapshots, snapshots)
     steps = warmup.steps + length
@@ -173,7 +173,8 @@ def _restart(warmup: Warmup) -> Warmup:
 
 def _is_tuned(plan: Plan, warmup: Warmup, kernel: Kernel, cuts: int) -> bool:
     """Whether it is time to ask if the chains have settled."""
-    fewest = adapt.default_warmup(plan.first_state.position) if is_plain(kernel) else _FEWEST_STEPS
+    usual = plan.layout.default_warmup
+    fewest = usual if kernel.is_basic_walk() else min(_FEWEST_STEPS, usual)
     is_long = warmup.steps - warmup.restart >= fewest and warmup.windows >= _WINDOWS * cuts
     return is_long and warmup.windows % cuts == 0
 
@@ -185,7 +186,14 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     assert warmup.snapshots is not None
     positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in warmup.snapshots)
     observed = plan.observe and apply(plan.observe, positions, labels)
-    mixing = measure_mixing(watch(labels, positions, plan.symmetry, kernel, observed))
+    densities = log_densities(kernel.model, positions, labels)
+    model, sweeps = kernel.model, plan.layout.sweeps
+    points = jax.device_get(model.coordinates.each_to_user(positions, 2)) if sweeps else positions
+    mixing = measure_mixing(
+        watch(
+            labels, points, plan.symmetry, observed, densities, sweeps=sweeps, strata=model.strata
+        )
+    )
     spacing = (warmup.times[-1] - warmup.times[0]) / (len(warmup.times) - 1)
     memory = mixing.time * spacing
 
@@ -204,7 +212,7 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
             return _finish(plan, warmup, min(memory, warmup.steps)) if is_capped else warmup
 
     # A memory shorter than the spacing is known only roughly, and may waste many steps.
-    finer = math.ceil(memory / (4 * _period(kernel))) * _period(kernel)
+    finer = math.ceil(memory / (4 * kernel.longest_period())) * kernel.longest_period()
     is_rough = mixing.time < 2 and 0 < finer <= spacing / 2 and plan.num_warmup is None
     if is_rough and _thin(plan, memory) > plan.thin:
         waiting_for = "a finer measure of the chains' memory"

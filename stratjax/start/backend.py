@@ -1,12 +1,13 @@
 """Decides whether a model may go through the rewriting for CPUs."""
 
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.geometry.traits import Backend
 from stratjax.model.arguments import is_traced
@@ -19,9 +20,18 @@ _MOST_REMEMBERED = 256
 _verdicts: dict[str, str | None] = {}
 
 
-def choose_backend(model: Model, position: Array, platform: str, *, plain_vmap: bool) -> Backend:
-    """`model` has been prepared."""
-    is_cpu = platform == "cpu"
+class Platform(NamedTuple):
+    """Where a program will run."""
+
+    name: str | None = None  # as `device.platform`; None for a part of a caller's program
+    plain_vmap: bool = False
+
+
+def choose_backend(model: Model, position: Array, platform: Platform) -> Backend:
+    """`model` has been prepared, unless the platform has no name."""
+    is_cpu, plain_vmap = platform.name == "cpu", platform.plain_vmap
+    if platform.name is None:
+        return Backend(is_plain=plain_vmap)
     if model._digest not in _verdicts:
         if len(_verdicts) >= _MOST_REMEMBERED:
             _verdicts.clear()
@@ -37,7 +47,7 @@ def choose_backend(model: Model, position: Array, platform: str, *, plain_vmap: 
     return Backend(is_cpu, is_plain, is_cpu and not is_plain, "sparsity" not in (reason or ""))
 
 
-def _stand_in(leaf: Any) -> Any:
+def _stand_in(leaf: PyTree) -> PyTree:
     """The program is the same whatever a traced parameter holds."""
     if not is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf

@@ -1,5 +1,6 @@
 """Projects a start onto its stratum, and finds all that is wrong with it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from stratjax.geometry.interface import are_dependent
-from stratjax.geometry.pairwise import PairLayout
+from stratjax.geometry.layout import Layout
 from stratjax.geometry.projection import largest, tolerance
-from stratjax.geometry.space import Layout, Space
+from stratjax.geometry.space import Space
 from stratjax.model.labels import EQUALITY, INEQUALITY
-from stratjax.model.model import Model, log_weight, values
+from stratjax.model.model import Model, log_weight, recentred, values
 from stratjax.model.parameters import jit, jit_once
 from stratjax.model.state import State
 from stratjax.model.strata import binding
@@ -23,7 +24,7 @@ UNKNOWN = -1  # a label
 _MOST_ITERATIONS = 50
 _BALANCINGS = 8
 # A start is recentred if that shrinks its coordinates by this factor.
-_FAR = 8
+FAR = 8
 
 
 class Findings(NamedTuple):
@@ -38,6 +39,8 @@ class Findings(NamedTuple):
     is_symmetric: Array
     is_far_out: Array  # outside by more than rounding explains, and moved onto the boundary
     scales: Array  # the units in which it was projected
+    # The function of each entry above, if those cover only a few. Its values are of the start.
+    functions: Array | None = None
 
     @property
     def is_valid(self) -> Array:
@@ -45,8 +48,9 @@ class Findings(NamedTuple):
         return ~faults.any(axis=-1) & (abs(self.log_weight) < np.inf) & self.is_symmetric
 
 
-def _examine(model: Model, layout: Layout, position: Array, labels: Array) -> Findings:
-    """Labels that are `UNKNOWN` are read off the position."""
+@functools.singledispatch
+def examine(layout: Layout, model: Model, position: Array, labels: Array) -> Findings:
+    """Labels that are `UNKNOWN` are read off the position. A layout may register its own way."""
 
     def attempt(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
         # The second attempt reads labels strictly, as a thin region needs, and the third
@@ -85,10 +89,8 @@ def _blank(position: Array, labels: Array, scales: Array, is_symmetric: Array) -
 def _balance(space: Space, active: Array, rounds: Array) -> Array:
     """Powers of two, in whose units each variable weighs alike in the active gradients."""
     point, layout = space.start, space.layout
-    if isinstance(layout, PairLayout):  # spheres share one unit
-        return jnp.ones_like(point)
     # Any further, and rounding errors would pass for independence.
-    limit = -0.45 * np.log2(np.finfo(point.dtype).eps)
+    limit = -0.45 * float(np.log2(np.finfo(point.dtype).eps))
 
     def improve(_: Array, scales: Array) -> Array:
         gradients = layout.gradients(lambda z: space.values(z * scales), point / scales)
@@ -110,8 +112,8 @@ def _project(space: Space, labels: Array, scales: Array) -> Findings:
     if model.recentre is not None:
         # A first move made far away would be recentred with errors that no later reverse
         # check forgives, and its chain would never move again.
-        centred = model.recentre(position).astype(start.dtype)
-        is_far = is_symmetric & (largest(start) > _FAR * largest(centred))
+        centred = recentred(model, position)
+        is_far = is_symmetric & (largest(start) > FAR * largest(centred))
         position = jnp.where(is_far, centred, position)
         start = position.ravel()
 
@@ -168,16 +170,18 @@ def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
     far = position + size * (9 + 0.05 * ripple)
     before, after, nearby = (
         describe(far),
-        describe(model.recentre(far)),
+        describe(recentred(model, far)),
         describe(position + 9 * size),
     )
     return ~(jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))).any()
 
 
-examine_one = jit_once(_examine)
+@jit_once
+def examine_one(model: Model, layout: Layout, position: Array, labels: Array) -> Findings:
+    return examine(layout, model, position, labels)
 
 
 @jit
 def examine_each(model: Model, layout: Layout, positions: Array, labels: Array) -> Findings:
     # One at a time, so that memory does not grow with the number of chains.
-    return lax.map(lambda one: _examine(model, layout, *one), (positions, labels))
+    return lax.map(lambda one: examine(layout, model, *one), (positions, labels))

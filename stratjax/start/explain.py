@@ -1,14 +1,14 @@
 """Says what is wrong with a start, and how to mend it."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from stratjax.model.contacts import contacts_of
+from stratjax.model.arguments import EitherArray
+from stratjax.model.label_lists import for_user
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, function_name, values
+from stratjax.model.model import Model, function_name, recentred, values
 from stratjax.model.strata import binding
 from stratjax.start.examine import Findings
 from stratjax.tracing.slopes import forward_differentiable
@@ -17,9 +17,9 @@ _MOST_ENTRIES = 10**7  # of a dense Jacobian
 
 
 def explain(model: Model, given: Array, findings: Findings) -> str:
-    def listing(mask: Any, numbers: Any) -> str:
+    def listing(mask: ArrayLike, numbers: np.ndarray) -> str:
         indices = np.flatnonzero(mask)
-        shown = [f"{function_name(model, i)} = {numbers[i]:.6g}" for i in indices[:12]]
+        shown = [f"{name_in(model, findings, i)} = {numbers[i]:.6g}" for i in indices[:12]]
         return ", ".join(shown) + (", ..." if len(indices) > 12 else "")
 
     if not np.isfinite(given).all():
@@ -32,25 +32,25 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
             "recentre changes the constraints or the density, so it is no symmetry of this "
             "model. Remove it, or give Translations only the axes along which nothing changes."
         )
-    initial = np.asarray(values(model, given))
-    active = np.asarray(binding(model.strata, findings.state.labels)) == EQUALITY
-    # Blocks set that limit where the contacts must be redundant.
-    are_spheres = contacts_of(model, given.shape) is not None
-    if not are_spheres and active.sum() > (model.max_equalities or active.size):
+    initial, active = np.asarray(findings.values), np.asarray(findings.is_dependent)
+    if findings.functions is None:
+        initial = np.asarray(values(model, given))
+        active = np.asarray(binding(model.strata, findings.state.labels)) == EQUALITY
+    cure = model.structure.redundancy_cure(model)
+    if cure is None and active.sum() > (model.max_equalities or active.size):
         return (
             f"The start has {active.sum()} equalities, but max_equalities is "
             f"{model.max_equalities}. Raise max_equalities."
         )
-    starts = [given, model.recentre(given)] if model.recentre else [given]
+    starts = [given, recentred(model, given)]
     is_unmoved = any(np.allclose(x, findings.state.position, atol=0) for x in starts)
     if findings.is_dependent.any() and is_unmoved:
-        is_small = initial.size * given.size <= _MOST_ENTRIES
+        is_small = findings.functions is None and initial.size * given.size <= _MOST_ENTRIES
         involved = _dependent_set(model, given, active) if is_small else findings.is_dependent
         return (
             f"The equalities at the start are redundant: {listing(involved, initial)} "
             "have gradients that are dependent, zero or not finite. Remove a redundant "
-            "function, or start at a point where fewer of them hold."
-            + (" Bonds with a width may be as many as you like." if are_spheres else "")
+            "function, or start at a point where fewer of them hold." + (f" {cure}" if cure else "")
         )
     if findings.is_unsolved.any() or findings.is_dependent.any():
         return (
@@ -66,12 +66,18 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
         )
     return (
         f"log_density is {findings.log_weight} at the start, with labels "
-        f"{show_labels(findings.state.labels)}. Start where it is finite."
+        f"{show_labels(for_user(model.strata, findings.state.labels))}. Start where it is finite."
     )
 
 
-def show_labels(labels: Any) -> str:
-    listed = np.asarray(labels).tolist()
+def name_in(model: Model, findings: Findings, entry: int) -> str:
+    return function_name(
+        model, int(entry if findings.functions is None else findings.functions[entry])
+    )
+
+
+def show_labels(labels: EitherArray) -> str:
+    listed = np.asarray(labels)[:201].tolist()
     return str(listed) if len(listed) <= 200 else f"{str(listed[:200])[:-1]}, ...]"
 
 

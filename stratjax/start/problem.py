@@ -1,9 +1,9 @@
-"""A model that is checked, pinned and laid out once, and the states that it accepts."""
+"""A model that is checked, fingerprinted and laid out once, and the states that it accepts."""
 
 import hashlib
 import warnings
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,22 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from stratjax.geometry.layout import pair_layout
-from stratjax.geometry.space import Layout, choose_layout
+from stratjax.geometry.choice import choose_layout
+from stratjax.geometry.layout import Layout
 from stratjax.geometry.traits import Backend
-from stratjax.model.arguments import as_position, is_traced
-from stratjax.model.contacts import Well, contacts_of, wall_heights
+from stratjax.model.arguments import EitherArray, as_position, is_traced
+from stratjax.model.label_lists import NONE, LabelList, equalities, for_user
 from stratjax.model.labels import LABEL_NAMES
-from stratjax.model.model import Model, function_name
-from stratjax.model.packing import model_on_vectors, pack, unpack
+from stratjax.model.model import Model, function_name, in_coordinates
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.model.strata import Rules
-from stratjax.start.backend import choose_backend
+from stratjax.start.backend import Platform, choose_backend
 from stratjax.start.examine import UNKNOWN, Findings, examine_each, examine_one
-from stratjax.start.explain import explain, show_labels
-from stratjax.start.locality import prefers_local
+from stratjax.start.explain import explain, name_in, show_labels
 
 _MOST_LAYOUTS = 16
 _layouts: dict[Hashable, Layout] = {}
@@ -39,7 +38,7 @@ class Problem(NamedTuple):
     def start(self, position: Array, labels: ArrayLike | None) -> State:
         """Under `jit` or `vmap` nothing can be raised, and a bad start becomes NaN."""
         if labels is not None:
-            labels = _as_labels(self.model, labels, self.layout.rows.num_functions)
+            labels = self._as_ours(labels, ())
         findings = self._examine_one(position, labels)
         if is_traced(findings):
             start = jnp.where(findings.is_valid, findings.state.position, jnp.nan)
@@ -48,7 +47,7 @@ class Problem(NamedTuple):
         if not findings.is_valid:
             raise ValueError(explain(self.model, position, findings))
         if findings.is_far_out.any():
-            name = function_name(self.model, int(findings.is_far_out.argmax()))
+            name = name_in(self.model, findings, int(findings.is_far_out.argmax()))
             warnings.warn(
                 f"The start lay outside the boundary of {name}, and was moved onto it. If that "
                 "is meant, start there or pass labels.",
@@ -61,7 +60,7 @@ class Problem(NamedTuple):
         return self._examine_one(*state).scales
 
     def _examine_one(self, position: Array, labels: ArrayLike | None) -> Findings:
-        unknown = np.full(self.layout.rows.num_functions, UNKNOWN, np.int32)
+        unknown = np.full(self.layout.num_labels, UNKNOWN, np.int32)
         return examine_one(self.model, self.layout, position, unknown if labels is None else labels)
 
     def adopt(self, states: State) -> State:
@@ -85,44 +84,62 @@ class Problem(NamedTuple):
 
     def _examine(self, states: State) -> Findings:
         positions = as_position(states.position)
-        if states.labels is None:
-            unknown = np.full((len(positions), self.layout.rows.num_functions), UNKNOWN, np.int32)
-            return examine_each(self.model, self.layout, positions, unknown)
-        labels = jnp.asarray(states.labels)
-        count = self.layout.rows.num_functions
-        if labels.shape != (len(positions), count):
+        labels = np.full((len(positions), self.layout.num_labels), UNKNOWN, np.int32)
+        if states.labels is not None:
+            labels = self._as_ours(states.labels, (len(positions),))
+        return examine_each(self.model, self.layout, positions, labels)
+
+    def _as_ours(self, labels: EitherArray, lead: tuple[int, ...]) -> EitherArray:
+        """A user's labels, checked, in the form that the layout keeps."""
+        count, length = self.layout.rows.num_functions, self.layout.num_labels
+        if np.shape(labels) != (*lead, count) and lead:
             raise ValueError(
-                f"The states have labels of shape {labels.shape}, but {len(positions)} "
-                f"chains of this model need {(len(positions), count)}. "
-                "Pass the states of a run of the same model."
+                f"The states have labels of shape {np.shape(labels)}, but {lead[0]} chains of "
+                f"this model need {(*lead, count)}. Pass the states of a run of the same model."
             )
-        if not is_traced(labels):
-            for row in {row.tobytes(): row for row in np.asarray(labels)}.values():
-                _as_labels(self.model, row, count)
-        return examine_each(self.model, self.layout, positions, labels.astype(jnp.int32))
+        if np.shape(labels) != (*lead, count):
+            raise ValueError(
+                f"labels has shape {np.shape(labels)}, but constraints returns {count} "
+                "values. Pass one label for each."
+            )
+        if is_traced(labels):  # a layout that keeps lists takes either form
+            return (labels.equalities if isinstance(labels, LabelList) else labels).astype(
+                jnp.int32
+            )
+        if isinstance(labels, LabelList) and length < count:
+            rows, strata = np.asarray(labels.equalities), labels.strata
+        else:
+            rows, strata = np.asarray(labels), None
+            for row in {each.tobytes(): each for each in (rows if lead else [rows])}.values():
+                _check_stratum(self.model, row)
+        if length == count:
+            return rows.astype(np.int32)
+        lists = np.full((*lead, length), NONE, np.int32)
+        for index in np.ndindex(lead):
+            if len(found := equalities(strata, rows[index])) > length:
+                raise ValueError(
+                    f"labels has {len(found):,} equalities, and no state of this model has "
+                    f"over {length:,}. Leave labels out."
+                )
+            lists[index][: len(found)] = found
+        return lists
 
 
-def pose(
-    model: Model,
-    position: Array,
-    platform: str,
-    *,
-    plain_vmap: bool = False,
-    is_local: bool = False,
-) -> Problem:
-    model = prepare(model, position)
-    if is_local:
-        backend = choose_backend(
-            _own_functions(model, position), position[:2], platform, plain_vmap=plain_vmap
-        )
-        return Problem(model, pair_layout(model, position, backend))
-    backend = choose_backend(model, position, platform, plain_vmap=plain_vmap)
-    return Problem(model, _remembered_layout(model, position, backend))
+def general_layout(model: Model, point: Array, platform: Platform) -> Layout:
+    """The one for kernels that move all variables at once."""
+    backend = choose_backend(model, point, platform)
+    find = _remembered_layout if model._digest else choose_layout
+    return find(model, point, backend)
+
+
+def default_layout(model: Model, point: Array, platform: Platform) -> Layout:
+    """The one for the kernel that `sample` picks."""
+    return model.structure.layout(model, point, platform) or general_layout(model, point, platform)
 
 
 def _remembered_layout(model: Model, position: Array, backend: Backend) -> Layout:
     """Reading a layout takes as long as hundreds of steps. It depends on parameters' values too."""
-    leaves = list(filter(eqx.is_array, jax.tree.leaves(model.constraints)))
+    leaves = list(filter(eqx.is_array, jax.tree.leaves((model.constraints, model.coordinates))))
     if is_traced(leaves) or any(jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in leaves):
         return choose_layout(model, position, backend)
     numbers = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
@@ -134,42 +151,24 @@ def _remembered_layout(model: Model, position: Array, backend: Backend) -> Layou
     return _layouts[key]
 
 
-def _own_functions(model: Model, position: Array) -> Model:
-    """What local moves take from the user, for two spheres: the walls and the potential."""
-    contacts = contacts_of(model, position.shape)
-    heights, well = ((), None) if contacts is None else (contacts.walls.heights, contacts.well)
-    density = None if well is None else eqx.Partial(_loose_weight, well)
-    return prepare(Model(eqx.Partial(wall_heights, heights), density), position[:2])
+def make_start(model: Model, position: PyTree, labels: EitherArray | None) -> State:
+    """One chain's state, in the user's variables."""
+    model, point = in_coordinates(model, position)
+    model = prepare(model, point)
+    layout = default_layout(model, point, Platform(plain_vmap=True))
+    start = Problem(model, layout).start(point, labels)
+    return State(model.coordinates.to_user(start.position), for_user(model.strata, start.labels))  # type: ignore[arg-type]
 
 
-def _loose_weight(well: Well, x: Array, labels: Array) -> Array:
-    gaps = jnp.abs(x[0] - x[1])
-    return well.log_weights(gaps, jnp.ones_like(gaps))[1].sum()
-
-
-def make_start(model: Model, position: Any, labels: ArrayLike | None) -> State:
-    position, packing = pack(position)
-    model = prepare(model_on_vectors(model, packing), position)
-    lay_out = pair_layout if prefers_local(model, position.shape) else choose_layout
-    start = Problem(model, lay_out(model, position, Backend(is_plain=True))).start(position, labels)
-    return State(unpack(packing, start.position), start.labels)
-
-
-def _as_labels(model: Model, labels: Any, count: int) -> Array:
-    if np.shape(labels) != (count,):
-        raise ValueError(
-            f"labels has shape {np.shape(labels)}, but constraints returns {count} "
-            "values. Pass one label for each."
-        )
-    if not is_traced(labels) and not model.strata.contains(np.asarray(labels)):
+def _check_stratum(model: Model, labels: np.ndarray) -> None:
+    if not model.strata.contains(labels):
         cure = "Pass one of its rows"
         if isinstance(model.strata, Rules):
-            choices = model.strata.choices(count)
-            index = int(np.argmin((choices == np.asarray(labels)).any(axis=0)))
+            choices = model.strata.choices(len(labels))
+            index = int(np.argmin((choices == labels).any(axis=0)))
             allowed = " or ".join({LABEL_NAMES[c]: 0 for c in choices[:, index]})
             cure = f"Label {function_name(model, index)} as {allowed}"
         raise ValueError(
             f"labels {show_labels(labels)} is not a stratum of the model's "
             f"{type(model.strata).__name__}. {cure}, or leave labels out."
         )
-    return jnp.asarray(labels, jnp.int32)

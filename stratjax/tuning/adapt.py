@@ -3,35 +3,32 @@
 Nothing here reads a clock, so a seed gives the same run on a busy machine.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
-from stratjax.kernels.kernel import Kernel
+from stratjax.geometry.metric import Metric
+from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.tally import Tally
-from stratjax.kernels.window import Window
+from stratjax.model.arguments import EitherArray
 from stratjax.model.labels import EQUALITY
 from stratjax.model.state import State
-from stratjax.tuning.choice import is_plain
 from stratjax.tuning.learning import learn_metric
+from stratjax.tuning.rules import adapt
 from stratjax.tuning.symmetry import Symmetry, without_drift
+from stratjax.tuning.window import Window
 
 SHORTEST_WINDOW = 4
 _NUM_WINDOWS = 50
 _POWER_ITERATIONS = 8
 
 
-def default_warmup(position: Any, kernel: Kernel | None = None) -> int:
-    """A sweep moves every sphere, so their number does not matter."""
-    return 300 if kernel is not None and kernel.is_local else 1000 + 20 * position.size
-
-
 def windows(num_warmup: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a warm-up of fixed length: the steps in each window, and how boldly to adapt."""
+    """For a warm-up of fixed length: the steps in each window, and the rate of adaptation."""
     count = min(_NUM_WINDOWS, -(-num_warmup // SHORTEST_WINDOW))
     fractions = np.arange(count + 1) / max(count, 1)
-    # Short bold windows find the scale, whatever the units. Long timid ones refine it.
+    # Short windows at a high rate find the scale, whatever the units. Long, slow ones refine it.
     spare = max(num_warmup - count * SHORTEST_WINDOW, 0)
     ends = np.round((num_warmup - spare) * fractions + spare * fractions**3).astype(int)
     return np.diff(ends), np.clip(2 * (1 - fractions[1:]), 0.2, 1)
@@ -50,41 +47,42 @@ def is_round_over(num_windows: int, steps: int, num_warmup: int | None, num_chai
 
 
 def retune(
-    kernel: Kernel, tally: Tally, recent: State, symmetry: Symmetry, boldness: Any
-) -> Kernel:
+    kernel: BuiltinKernel,
+    tally: PyTree[Tally],
+    recent: State,
+    symmetry: Symmetry,
+    rate: EitherArray,
+) -> BuiltinKernel:
     """`tally` has an axis over chains, and `recent` has (window, chain), oldest first."""
-    dtype = recent.position.dtype
-    pooled = jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), tally)
+    dtype, xp = recent.position.dtype, recent.position.__array_namespace__()
     count = -(-64 // recent.position.shape[1])
     latest = _pool(jax.tree.map(lambda leaf: leaf[-count:], recent))
     held = (latest.labels == EQUALITY).mean(axis=0, dtype=dtype)
     sizes = abs(latest.position).max(axis=0).reshape(1, -1)
+    has_trajectories = not kernel.is_basic_walk() and not kernel.geometry.sweeps
     window = Window(
-        pooled.counts.sum(axis=0),
-        pooled.jumps,
-        pooled.balance,
-        pooled.flights,
-        abs(_under_metric(kernel, sizes)).max(),
-        sizes.max()
-        if is_plain(kernel) or kernel.is_local
-        else _extent(_spread(kernel, latest, symmetry)),
+        jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), tally),
+        abs(_under_metric(kernel.metric, sizes)).max(),
+        _extent(_spread(kernel.metric, latest, symmetry)) if has_trajectories else sizes.max(),
         (2 * held * (1 - held)).sum(),
-        boldness,
+        rate,
     )
 
-    def cast(kernel: Kernel) -> Kernel:
-        """As `with_dtype`, but on the host it spares a transfer for each setting."""
-        settings = kernel.replace(model=None)
-        settings = jax.tree.map(lambda leaf: window.xp.asarray(leaf, dtype), settings)
-        return settings.replace(model=kernel.model)
+    def cast(leaf: Array) -> Array:
+        """Unlike `with_dtype`, this leaves the settings on the host if the window is there."""
+        return xp.asarray(leaf, dtype)
 
-    return cast(cast(kernel).adapted(window))
+    return adapt(kernel.map_settings(cast), window).map_settings(cast)  # type: ignore[return-value]
 
 
-def relearn(kernel: Kernel, recent: State, symmetry: Symmetry) -> tuple[Kernel, Any]:
+def relearn(
+    kernel: BuiltinKernel, recent: State, symmetry: Symmetry
+) -> tuple[BuiltinKernel, Array]:
     """The kernel with a better metric, and by what factor the correction spans."""
     states = _pool(recent)
-    metric, change = learn_metric(kernel, states, _spread(kernel, states, symmetry), symmetry)
+    metric, change = learn_metric(
+        kernel, states, _spread(kernel.metric, states, symmetry), symmetry
+    )
     return kernel.replace(metric=metric).with_dtype(states.position.dtype), change
 
 
@@ -94,22 +92,22 @@ def _pool(recent: State) -> State:
     return State(*(leaf.swapaxes(0, 1).reshape(count, *leaf.shape[2:]) for leaf in recent))
 
 
-def _spread(kernel: Kernel, states: State, symmetry: Symmetry) -> Any:
+def _spread(metric: Metric | None, states: State, symmetry: Symmetry) -> Array:
     positions = states.position.reshape(len(states.position), -1)
     if isinstance(positions, np.ndarray):
         positions = positions.astype(float)
     positions = without_drift(positions - positions[:1], states.position.shape[1:], symmetry)
-    return _under_metric(kernel, positions - positions.mean(axis=0))
+    return _under_metric(metric, positions - positions.mean(axis=0, keepdims=True))
 
 
-def _under_metric(kernel: Kernel, steps: Any) -> Any:
-    if kernel.metric is None:
+def _under_metric(metric: Metric | None, steps: Array) -> Array:
+    if metric is None:
         return steps
-    inverse = steps.__array_namespace__().asarray(kernel.metric.inverse)
-    return steps @ inverse.T if kernel.metric.is_dense else steps * inverse
+    inverse = steps.__array_namespace__().asarray(metric.inverse)
+    return steps @ inverse.T if metric.is_dense else steps * inverse[None]
 
 
-def _extent(spread: Any) -> Any:
+def _extent(spread: Array) -> Array:
     """The standard deviation along the widest direction, by power iteration."""
     xp = spread.__array_namespace__()
     scale = xp.maximum(abs(spread).max(), xp.finfo(spread.dtype).tiny)

@@ -5,21 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.metric import Metric
-from stratjax.geometry.pairwise import PairLayout
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.billiards import Billiards
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.compose import Every, MixedWalk
 from stratjax.kernels.level_set import LevelSetWalk
-from stratjax.kernels.mixed import MixedWalk
 from stratjax.kernels.reflecting import Reflecting
 from stratjax.kernels.trajectory import MOST_STEPS, Trajectory
 from stratjax.kernels.turns import TurnWalk
-from stratjax.kernels.well_walk import WellWalk
-from stratjax.local.sizing import local_walk
-from stratjax.local.walk import PivotWalk
-from stratjax.model.arguments import is_traced
-from stratjax.model.contacts import Contacts, contacts_of
+from stratjax.model.arguments import EitherArray, is_traced
 from stratjax.model.model import Model, log_weight
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
@@ -35,21 +30,26 @@ _MOST_DENSE_VARIABLES = 1000
 _MOST_DENSE_ROWS = 80
 # No force sees a step in the density, and the longer a trajectory, the more it crosses.
 _MOST_STEPS_PAST_JUMPS = 16
-_SETTINGS = ("layout", "sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
+_FIRST_PERIOD = 4
+_SETTINGS = ("sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
 
 
 def default_kernel(problem: Problem, state: State) -> Kernel:
-    """Untuned. Small curved models that switch get the plain walk, which compiles fastest."""
+    """Untuned: the system's own, or else one that suits the model's functions."""
+    kernel = problem.model.structure.kernel(problem, state) or _general_kernel(problem, state)
+    return kernel.replace(layout=problem.layout).with_dtype(state.position.dtype)
+
+
+def _general_kernel(problem: Problem, state: State) -> Kernel:
+    """Small curved models that switch get the basic walk, which compiles fastest."""
     model, layout = problem
-    contacts = contacts_of(model, state.position.shape)
-    if contacts is not None and (isinstance(layout, PairLayout) or contacts.well is not None):
-        return _for_spheres(problem, contacts, state).with_dtype(state.position.dtype)
-    # Particles share one unit.
+    # Variables that can be recentred share one unit.
     probes = model.recentre is None and state.position.size > 1
-    scales, is_disparate, length = first_scales(
+    found = first_scales(
         model, state, problem.scales(state) if probes else None, layout.traits.is_flat
     )
-    walk = LevelSetWalk(model).replace(
+    scales, is_disparate, length = found if is_traced(found) else jax.device_get(found)
+    walk = TurnWalk(model).replace(
         layout=layout,
         sigma=length,
         sigma_bdy=length,
@@ -59,62 +59,27 @@ def default_kernel(problem: Problem, state: State) -> Kernel:
     needs_more = (
         layout.traits.is_flat
         or not switchable(model.strata, state.labels.size).any()
-        or (isinstance(layout, BandedLayout) and state.position.size >= _LONG_BAND)
+        or (layout.has_band and state.position.size >= _LONG_BAND)
         or (not is_traced(is_disparate) and bool(is_disparate))
     )
-    kernel = strengthen(walk, state, scales) if needs_more else _in_turns(walk)
-    return kernel.with_dtype(state.position.dtype)
+    return strengthen(walk, state, scales) if needs_more else walk
 
 
-def _in_turns(walk: LevelSetWalk) -> TurnWalk:
-    settings = {name: getattr(walk, name) for name in _SETTINGS}
-    return TurnWalk(walk.model).replace(**settings)
-
-
-def _for_spheres(problem: Problem, contacts: Contacts, state: State) -> Kernel:
-    model, layout = problem
-    is_local, length = isinstance(layout, PairLayout), 0.3 * contacts.diameter
-    return (
-        local_walk(model, contacts, state.position.shape) if is_local else WellWalk(model)
-    ).replace(
-        layout=layout,
-        sigma=length,
-        sigma_bdy=length,
-        sigma_jump=0.4 * length,
-        gain_odds=np.full(1 if is_local else state.labels.shape, 0.3),
-    )
-
-
-def is_plain(kernel: Kernel) -> bool:
-    """Whether `strengthen` has yet to be applied."""
-    return type(kernel) in (LevelSetWalk, TurnWalk) and kernel.metric is None
-
-
-def strengthen(walk: LevelSetWalk, state: State, scales: Array) -> Kernel:
+def strengthen(basic: BuiltinKernel, state: State, scales: EitherArray) -> Kernel:
     """The walk with a metric to learn, and with trajectories if the density has a gradient."""
-    model, layout = walk.model, walk.layout
-    assert layout is not None
-    switches = switchable(model.strata, state.labels.size).any()
-    has_gradient = _has_gradient(model, state)
-    metric = None
+    model, layout, xp = basic.model, basic.geometry, scales.__array_namespace__()
+    walk = LevelSetWalk(model).replace(**{name: getattr(basic, name) for name in _SETTINGS})
+    has_gradient, metric = _has_gradient(model, state), None
     if model.recentre is None or not has_gradient:
-        is_dense = _affords_dense(walk, state, has_gradient)
-        metric = Metric(*(jnp.diag(each) if is_dense else each for each in (scales, 1 / scales)))
+        is_dense = _affords_dense(basic, state, has_gradient)
+        metric = Metric(*(xp.diag(each) if is_dense else each for each in (scales, 1 / scales)))
     if not has_gradient:
-        return walk.replace(metric=metric)
+        return walk.replace(layout=layout, metric=metric)
     trajectory = _trajectory(model, state, layout.traits.is_flat).replace(step_size=walk.sigma)
-    if not switches:
+    if not switchable(model.strata, state.labels.size).any():
         return trajectory.replace(layout=layout, metric=metric)
-    settings = {name: getattr(walk, name) for name in _SETTINGS}
-    kind = PivotWalk if _can_pivot(model, state) else MixedWalk
-    return kind(model, trajectory).replace(metric=metric, **settings)
-
-
-def _can_pivot(model: Model, state: State) -> bool:
-    contacts = contacts_of(model, state.position.shape)
-    if contacts is None or contacts.obstacle is not None or contacts.pairs is not None:
-        return False
-    return len(contacts.ties.functions) > 0 and state.position.shape[1] > 1
+    moves = Every(_FIRST_PERIOD, trajectory, is_tuned=True), walk
+    return model.structure.add_moves(MixedWalk(*moves).replace(layout=layout, metric=metric), state)
 
 
 def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:
@@ -134,12 +99,11 @@ def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:
     return Billiards(model, has_force=has_force, most_steps=most_steps)
 
 
-def _affords_dense(walk: Kernel, state: State, has_gradient: bool) -> bool:
-    model, layout, x = walk.model, walk.layout, state.position
-    assert layout is not None
+def _affords_dense(walk: BuiltinKernel, state: State, has_gradient: bool) -> bool:
+    model, layout, x = walk.model, walk.geometry, state.position
     if x.size > _MOST_DENSE_VARIABLES or model.recentre is not None:
         return False
-    if not isinstance(layout, BandedLayout):
+    if not layout.has_band:
         return True
     if not layout.traits.is_flat:
         return False

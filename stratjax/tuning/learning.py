@@ -5,7 +5,7 @@ rounds a target far thinner than any one round could explore. The arithmetic ser
 NumPy on the host and JAX inside `expectation`.
 """
 
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stratjax.geometry.metric import Metric
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.model.labels import EQUALITY
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
@@ -22,13 +22,13 @@ from stratjax.tuning.symmetry import Symmetry, shift_masks
 
 # A direction needs about this many draws in which it is free, to say as much as the past.
 _PRIOR_DRAWS = 8
-# In a curved band, bonds limit the step, whatever the spread. Only a change of units helps.
+# In a curved band, constraints limit the step whatever the spread, and only other units help.
 _DEAD_ZONE = 6.0
 
 
 def learn_metric(
-    kernel: Kernel, states: State, spread: Any, symmetry: Symmetry
-) -> tuple[Metric, Any]:
+    kernel: BuiltinKernel, states: State, spread: Array, symmetry: Symmetry
+) -> tuple[Metric, Array]:
     """A better metric, and by what factor its correction spans.
 
     `spread` holds the deviations of `states` from their mean, under the old metric.
@@ -40,25 +40,24 @@ def learn_metric(
         factors = _diagonal_correction(kernel, states, spread, root)
         return Metric(root * factors, inverse / factors), factors.max() / factors.min()
     # A flat stratum that never changes has the same tangent space everywhere.
-    assert kernel.layout is not None
     switches = switchable(kernel.model.strata, states.labels.shape[1]).any()
-    count = 1 if kernel.layout.traits.is_flat and not switches else len(spread)
+    count = 1 if kernel.geometry.traits.is_flat and not switches else len(spread)
     freedom = _mean_projector(kernel, jax.tree.map(lambda leaf: leaf[:count], states))
     freedom = xp.asarray(freedom, spread.dtype)
     # Drift was taken out of the spread, and must not look like a direction with no room.
     for index, mask in enumerate(shift_masks(states.position.shape[1:])):
         drift = mask.astype(spread.dtype) @ root
-        keep = xp.eye(len(root), dtype=spread.dtype) - symmetry.shifts[index] * xp.outer(
-            drift, drift
-        ) / (drift @ drift)
+        keep = xp.eye(len(root), dtype=spread.dtype) - symmetry.shifts[index].astype(
+            spread.dtype
+        ) * xp.outer(drift, drift) / (drift @ drift)
         freedom = keep @ freedom @ keep
     logs, axes = xp.linalg.eigh(_dense_correction(freedom, spread))
-    forward, back = ((axes * xp.exp(sign * logs)) @ axes.T for sign in (1, -1))
+    forward, back = ((axes * xp.exp(sign * logs)[None]) @ axes.T for sign in (1, -1))
     return Metric(root @ forward, back @ inverse), xp.exp(logs.max() - logs.min())
 
 
 @jit
-def _mean_projector(kernel: Kernel, states: State) -> Array:
+def _mean_projector(kernel: BuiltinKernel, states: State) -> Array:
     """Onto the tangent space, under the metric: how often each direction is free."""
     axes = jnp.eye(states.position[0].size, dtype=states.position.dtype)
 
@@ -70,17 +69,17 @@ def _mean_projector(kernel: Kernel, states: State) -> Array:
     return lax.scan(add, 0 * axes, states)[0] / len(states.position)
 
 
-def _dense_correction(freedom: Any, spread: Any) -> Any:
+def _dense_correction(freedom: Array, spread: Array) -> Array:
     """The logarithm of a symmetric correction."""
     xp, prior = spread.__array_namespace__(), _PRIOR_DRAWS / len(spread)
     shares, axes = xp.linalg.eigh(freedom)
     shares = xp.maximum(shares, 0) + prior
     # A variable that is mostly stuck has a small variance, but not for each draw that is free.
-    scaled = spread @ (axes / xp.sqrt(shares)) @ axes.T
-    ignorance = (axes * (prior / shares)) @ axes.T
+    scaled = spread @ (axes / xp.sqrt(shares)[None]) @ axes.T
+    ignorance = (axes * (prior / shares)[None]) @ axes.T
     typical = _typical((spread**2).mean(axis=0), xp.diagonal(freedom))
     halves = [scaled[: len(spread) // 2], scaled[len(spread) // 2 :]]
-    total = 0
+    total = xp.zeros_like(freedom)
     # Directions from one half and variances from the other: with few draws
     # for each variable, a sample's own eigenvalues are far too unequal.
     for fitted, tested in (halves, halves[::-1]):
@@ -88,17 +87,16 @@ def _dense_correction(freedom: Any, spread: Any) -> Any:
         unknown = (directions * (ignorance @ directions)).sum(axis=0)
         variances = ((tested @ directions) ** 2).mean(axis=0) + typical * unknown
         logs = _neutral(xp.log(variances) / 2, variances, 1 - unknown) * (1 - unknown)
-        total += (directions * logs) @ directions.T / 2
+        total += (directions * logs[None]) @ directions.T / 2
     return total
 
 
-def _diagonal_correction(kernel: Kernel, states: State, spread: Any, root: Any) -> Any:
+def _diagonal_correction(kernel: BuiltinKernel, states: State, spread: Array, root: Array) -> Array:
     xp, prior = spread.__array_namespace__(), _PRIOR_DRAWS / len(spread)
-    assert kernel.layout is not None
-    squares, traits = (spread**2).mean(axis=0), kernel.layout.traits
+    squares, traits = (spread**2).mean(axis=0), kernel.geometry.traits
     freedom = xp.where(squares > 1e-16 * squares.max(), 1, 0 * squares)
     for pins in np.array(traits.pins):
-        is_held = (states.labels[:, np.maximum(pins, 0)] == EQUALITY) & (pins >= 0)
+        is_held = (states.labels[:, np.maximum(pins, 0)] == EQUALITY) & (pins >= 0)[None]
         freedom = xp.maximum(freedom - is_held.mean(axis=0, dtype=spread.dtype), 0)
     known = freedom / (freedom + prior)
     variances = (squares + prior * _typical(squares, freedom)) / (freedom + prior)
@@ -106,12 +104,12 @@ def _diagonal_correction(kernel: Kernel, states: State, spread: Any, root: Any) 
     if not traits.is_flat:
         wanted = xp.log(root) + logs
         wanted -= xp.median(wanted)
-        wanted = xp.where(abs(wanted) > np.log(_DEAD_ZONE), wanted, 0)
+        wanted = xp.where(abs(wanted) > math.log(_DEAD_ZONE), wanted, 0)
         logs = _neutral(wanted - xp.log(root), variances, known)
     return xp.exp(logs)
 
 
-def _typical(squares: Any, freedom: Any) -> Any:
+def _typical(squares: Array, freedom: Array) -> Array:
     """The geometric mean of the variances, each for a unit of freedom."""
     xp = squares.__array_namespace__()
     weights = xp.where((squares > 0) & (freedom > 0), freedom, 0)
@@ -119,7 +117,7 @@ def _typical(squares: Any, freedom: Any) -> Any:
     return xp.exp((weights * logs).sum() / xp.maximum(weights.sum(), 1e-30))
 
 
-def _neutral(logs: Any, variances: Any, weights: Any) -> Any:
+def _neutral(logs: Array, variances: Array, weights: Array) -> Array:
     """`logs`, shifted so that steps of the old size are accepted about as often as before."""
     xp = logs.__array_namespace__()
     strain = (xp.maximum(weights, 0) + 1e-6) * variances.min() / variances

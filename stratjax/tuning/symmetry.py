@@ -1,12 +1,12 @@
 """Shifts and turns that leave a model unchanged.
 
-A free cluster drifts and tumbles for ever, however well its shape mixes. Neither the
+A free body drifts and tumbles for ever, however well its shape mixes. Neither the
 metric nor the diagnostics should take that for slowness.
 """
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 
 from stratjax.geometry.projection import largest
+from stratjax.model.arguments import EitherArray, is_traced
 from stratjax.model.model import Model, log_weight, values
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
+from stratjax.start.problem import Problem
 
 _SHORT = 8
 
@@ -24,8 +26,8 @@ _SHORT = 8
 class Symmetry(NamedTuple):
     """One flag for each of `shift_masks`, and one for each of `planes`."""
 
-    shifts: Any
-    turns: Any
+    shifts: EitherArray
+    turns: EitherArray
 
 
 def shift_masks(shape: tuple[int, ...]) -> np.ndarray:
@@ -45,19 +47,27 @@ def shift_masks(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def planes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
-    are_particles = len(shape) == 2 and shape[0] > 1 and shape[1] <= 3
-    return list(itertools.combinations(range(shape[1]), 2)) if are_particles else []
+    are_points = len(shape) == 2 and shape[0] > 1 and shape[1] <= 3
+    return list(itertools.combinations(range(shape[1]), 2)) if are_points else []
+
+
+def symmetry_of(problem: Problem, state: State) -> Symmetry:
+    if problem.layout.sweeps:  # too large to probe, and only its drift matters
+        axes = np.array(problem.model.structure.free_axes(problem.model), bool)
+        return Symmetry(axes, np.zeros(len(planes((2, len(axes)))), bool))
+    found = _find_symmetry(problem.model, state)
+    return found if is_traced(found) else jax.device_get(found)
 
 
 @jit_once
-def find_symmetry(model: Model, state: State) -> Symmetry:
+def _find_symmetry(model: Model, state: State) -> Symmetry:
     x, eps = state.position, float(jnp.finfo(state.position.dtype).eps)
     size = jnp.where(largest(x) > 0, largest(x), 1)
     masks = shift_masks(x.shape).reshape(-1, *x.shape).astype(x.dtype)
     # Functions are compared off the stratum too, where they are not all zero.
     ripple = np.sin(1.0 + np.arange(x.size)).reshape(x.shape).astype(x.dtype)
     starts = jnp.stack([x, x + 0.05 * size * ripple])[:, None]
-    shifted = [starts + distance * size * masks for distance in (0.37, eps**-0.2)]
+    shifted = [starts + distance * size * masks[None] for distance in (0.37, eps**-0.2)]
     turned = [_turn(starts, plane, about) for about in (0, 1) for plane in planes(x.shape)]
 
     def describe(point: Array) -> Array:
@@ -81,9 +91,12 @@ def _turn(positions: Array, plane: tuple[int, int], about_first: int) -> Array:
     return centre + jnp.matmul(positions - centre, rotation, precision="highest")
 
 
-def without_drift(positions: Any, shape: tuple[int, ...], symmetry: Symmetry) -> Any:
+def without_drift(
+    positions: EitherArray, shape: tuple[int, ...], symmetry: Symmetry
+) -> EitherArray:
     """Flat positions, less their mean along each axis on which they can drift."""
     for index, mask in enumerate(shift_masks(shape)):
-        mean = (positions * mask).sum(axis=-1, keepdims=True) / int(mask.sum())
-        positions = positions - mean * (symmetry.shifts[index] & mask)
+        marks = np.expand_dims(mask, tuple(range(positions.ndim - 1))).astype(positions.dtype)
+        mean = (positions * marks).sum(axis=-1, keepdims=True) / int(mask.sum())
+        positions = positions - mean * marks * symmetry.shifts[index].astype(positions.dtype)
     return positions

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from stratjax.kernels.kernel import Kernel
+from stratjax.model.coordinates import flatten
+from stratjax.model.label_lists import count_equalities
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import log_weight
+from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
+from stratjax.model.strata import Strata
 from stratjax.series.memory import Series
 from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
 
@@ -31,23 +33,29 @@ def chain_stride(num_chains: int) -> int:
 
 def watch(
     labels: np.ndarray,
-    positions: np.ndarray | None,
+    positions: PyTree,
     symmetry: Symmetry,
-    kernel: Kernel,
-    observed: Any = None,
+    observed: PyTree = None,
+    log_density: np.ndarray | None = None,
+    *,
+    sweeps: bool = False,
+    strata: Strata | None = None,
 ) -> Series:
-    """From whichever of these there are, with leading axes (chain, snapshot)."""
-    held, model = labels == EQUALITY, kernel.model
-    series = {"the number of equalities": held.sum(axis=-1), "a label": held}
-    if kernel.is_local:  # where nobody waits for each pair to meet
-        del series["a label"]
+    """From whichever of these there are, with leading axes (chain, snapshot).
+
+    A system that is moved in `sweeps` has mixed long before each of its many alike parts has
+    been everywhere, so only sums over those parts are watched. The first array of its
+    position has a row for each part. `strata` is needed if the labels may be lists.
+    """
+    series = {"the number of equalities": count_equalities(strata, labels)}
+    if not sweeps:
+        series["a label"] = labels == EQUALITY
     if positions is not None:
-        found = (_collective if kernel.is_local else _coordinates)(
-            positions.astype(float), symmetry
-        )
-        series |= {name: each.astype(positions.dtype) for name, each in found.items()}
-        if model is not None and model.log_density is not None:
-            series["the log density"] = apply(eqx.Partial(log_weight, model), positions, labels)
+        points = jax.tree.leaves(positions)[0] if sweeps else flatten(positions, 2)
+        found = (_collective if sweeps else _coordinates)(points.astype(float), symmetry)
+        series |= {name: each.astype(points.dtype) for name, each in found.items()}
+    if log_density is not None:
+        series["the log density"] = log_density
     if leaves := jax.tree.leaves(observed):
         series["an observed value"] = np.concatenate(
             [_varying(_entries(leaf)) for leaf in leaves], axis=2
@@ -55,14 +63,20 @@ def watch(
     return {name: _varying(_entries(each)) for name, each in series.items()}
 
 
-def apply(function: Callable[..., Any], positions: np.ndarray, labels: np.ndarray) -> Any:
+def log_densities(model: Model | None, points: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+    if model is None or model.log_density is None:
+        return None
+    return apply(eqx.Partial(log_weight, model), points, labels)
+
+
+def apply(function: Callable[..., PyTree], positions: np.ndarray, labels: np.ndarray) -> PyTree:
     """`function(x, labels)` at each snapshot."""
     lead, count = labels.shape[:2], math.prod(labels.shape[:2])
     flat = (
         positions.reshape(count, *positions.shape[2:]),
         labels.reshape(count, labels.shape[2]),
     )
-    size = min(_BATCH, max(_MOST_LABELS // max(labels.shape[2], 1), 1))
+    size = min(_BATCH, max(_MOST_LABELS // (labels.shape[2] + flat[0][0].size), 1))
     batches = np.resize(np.arange(count), (-(-count // size), size))
     with jax.enable_x64(jax.enable_x64.value or positions.dtype == np.float64):
         each = [
@@ -74,7 +88,7 @@ def apply(function: Callable[..., Any], positions: np.ndarray, labels: np.ndarra
 
 
 @jit
-def _apply(function: Callable[..., Any], positions: ArrayLike, labels: ArrayLike) -> Any:
+def _apply(function: Callable[..., PyTree], positions: ArrayLike, labels: ArrayLike) -> PyTree:
     return lax.map(lambda one: jax.tree.map(jnp.asarray, function(*one)), (positions, labels))
 
 
@@ -83,7 +97,7 @@ def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
     shifts, turns = (np.asarray(flags, bool) for flags in symmetry)
     if not planes(shape) or not (shifts.any() or turns.any()):
         return {"a coordinate": without_drift(flat, shape, symmetry)}
-    # Particles: the axes that nothing shifts or turns, and distances.
+    # Rows that are points: the axes that nothing shifts or turns, and distances.
     is_loose = shift_masks(shape)[shifts].any(axis=0)[: shape[1]]
     is_loose[np.array(planes(shape))[turns].ravel()] = True
     arms = ((positions - positions.mean(axis=2, keepdims=True)) ** 2).sum(axis=3)
@@ -95,7 +109,6 @@ def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
 
 
 def _collective(positions: np.ndarray, symmetry: Symmetry) -> Series:
-    """A fluid is mixed long before each of its spheres has been everywhere."""
     is_fixed = ~np.asarray(symmetry.shifts, bool)[: positions.shape[3]]
     spreads = positions.var(axis=2)
     return {

@@ -15,11 +15,10 @@ from jaxtyping import PyTree
 from stratjax.analysis.derivatives import convergence, gradient_guards
 from stratjax.analysis.derivatives.convergence import Diagnostics
 from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, outputs, sensitivity
-from stratjax.analysis.evaluate import Quantity
 from stratjax.geometry.interface import dot
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.no_gradient import refuse_gradient
-from stratjax.model.model import Model
+from stratjax.model.model import Model, Quantity
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, make_chunk
@@ -48,7 +47,7 @@ class Request(NamedTuple):
 
     key: Array
     kernel: Kernel | None  # without its model; None asks for a tuned one
-    start: Array | State | Chains
+    start: PyTree | State | Chains
     options: Options
     assume_smooth: bool
     callbacks: bool
@@ -115,10 +114,19 @@ def _simulate(
     target = model if kernel is None else kernel.replace(model=model)
     devices = jax.local_devices()[:1]
     plan = make_plan(
-        request.key, target, start, options._replace(devices=devices), fn, Problem.mend
+        request.key,
+        target,
+        start,
+        options._replace(devices=devices, dense_labels=True),
+        fn,
+        Problem.mend,
     )
+    model, first = plan.kernel.model, plan.first_state
     if varied is not None and not request.assume_smooth:
-        gradient_guards.refuse_jumps(model, fn, varied, plan.first_state, plan.first_state.position)
+        position = model.coordinates.to_user(first.position)
+        gradient_guards.refuse_jumps(model, fn, varied, State(position, first.labels), position)
+    if varied is not None:  # the plan's `observe` holds the map of coordinates after `fn`
+        varied = varied._replace(fn=varied.fn + (False,) * len(jax.tree.leaves(model.coordinates)))
 
     if varied is not None and any(varied.constraints):
         count = plan.start.labels.shape[1]
@@ -129,7 +137,7 @@ def _simulate(
         )
 
     chunks, shares, tuning = _schedule(plan, 1 if tuned is None else _PERSISTENT_ADAPTATION_RATE)
-    job = _Summing(plan.kernel, plan.observe, plan.key, 1, plan.backend.has_lanes, varied)
+    job = _Summing(plan.kernel, plan.observe, plan.key, 1, varied)
     block = block_size(plan.num_chains, devices, plan.kernel.layout)
     (settings, state, counts, means, _), diagnostics = _run(
         job,
@@ -139,7 +147,9 @@ def _simulate(
         min(plan.num_draws, convergence.NUM_BLOCKS),
     )
 
-    faults = gradient_guards.faults_of_run(state, plan.kernel.proposed(counts), varied is not None)
+    kernels = enumerate(plan.kernel.simple_kernels())
+    proposed = jnp.stack([each.proposals(counts[:, k]) for k, each in kernels])
+    faults = gradient_guards.faults_of_run(state, proposed, varied is not None)
     if varied is not None:
         faults |= gradient_guards.unseen_boundaries(model, means[1], plan.num_draws)
     is_refused = jnp.stack(list(faults.values())).any()
@@ -152,6 +162,7 @@ def _simulate(
         means = eqx.combine(
             jax.tree.map(lambda a: jnp.where(is_refused, jnp.nan, a), inexact), flags
         )
+    state = State(model.coordinates.each_to_user(state.position), state.labels)
     chains = Chains(state, None if request.kernel else settings.replace(layout=None))
     return means, chains, diagnostics
 
@@ -160,7 +171,7 @@ def _schedule(plan: Plan, highest_rate: float) -> tuple[Chunk, np.ndarray, Tunin
     """The windows of warm-up and then the blocks of draws, with each one's share of the draws."""
     num_warmup, dtype = plan.num_warmup, plan.start.position.dtype
     if num_warmup is None:
-        num_warmup = adapt.default_warmup(plan.first_state.position, plan.kernel)
+        num_warmup = plan.layout.default_warmup
     lengths, rates = adapt.windows(num_warmup)
     firsts = np.cumsum([0, *lengths]).tolist()
     chunks = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]

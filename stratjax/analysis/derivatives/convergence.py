@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 from scipy.special import fdtri, ndtri, stdtrit
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import log_weight
@@ -122,7 +122,7 @@ def watch(
     if found is not None:
         quantities += [jnp.concatenate(found[:3], axis=2)]
     # A fluid has mixed long before each pair has met, or each sphere has been everywhere.
-    if not kernel.is_local:
+    if kernel.layout is not None and not kernel.layout.sweeps:
         quantities += [held, _coordinates(x, symmetry)]
     columns = [each.reshape(len(x), each.size // len(x)) for each in quantities]
     return jnp.hstack([c[:, :: max(-(-c.shape[1] // _MOST_ENTRIES), 1)] for c in columns])

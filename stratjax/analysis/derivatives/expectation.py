@@ -14,12 +14,11 @@ from jaxtyping import PyTree
 from stratjax.analysis.derivatives.averages import Chains, Request, chain_means
 from stratjax.analysis.derivatives.convergence import Diagnostics
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.analysis.evaluate import Quantity
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import as_key
 from stratjax.model.closures import hoist_closures
-from stratjax.model.model import Model
-from stratjax.model.packing import model_on_vectors, on_vectors, pack, unpack
+from stratjax.model.coordinates import pack
+from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
 from stratjax.model.state import State
 from stratjax.running.plan import DEFAULT_DRAWS, Options, model_of
 
@@ -151,16 +150,16 @@ def _means(
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
     given = position.state if isinstance(position, Chains) else position
-    positions, packing = pack(
-        given.position if isinstance(given, State) else given,
-        batched=isinstance(given, State) or bool(batched),
-    )
-    one = positions[0] if isinstance(given, State) or batched else positions
-    # From here on a position is one array.
-    start: PyTree = State(positions, given.labels) if isinstance(given, State) else positions
+    is_batch = isinstance(given, State) or bool(batched)
+    raw = given.position if isinstance(given, State) else given
+    entries, packing = pack(raw, batched=is_batch)
+    start = packing.to_user(entries)
+    model, points = in_coordinates(model_of(target), start, batched=is_batch)
+    point = points[0] if is_batch else points
+    start = State(start, given.labels) if isinstance(given, State) else start
     start = position._replace(state=start) if isinstance(position, Chains) else start
-    model = model_on_vectors(model_of(target), packing)
-    model, fn = hoist_closures(model, on_vectors(fn, packing), one, one)
+    one = position_shape(model, point)
+    model, fn = hoist_closures(model, fn, point, one)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
     options = Options(
         labels, num_chains, num_draws, num_warmup, thin, batched=batched, plain_vmap=plain_vmap
@@ -169,5 +168,4 @@ def _means(
         model, fn, Request(as_key(key), kernel, start, options, assume_smooth, bool(callbacks))
     )
     shapes = jax.eval_shape(lambda x, labels: fn(x, labels), one, chains.state.labels[0])
-    state = State(unpack(packing, chains.state.position), chains.state.labels)
-    return means, chains._replace(state=state), diagnostics, shapes
+    return means, chains, diagnostics, shapes

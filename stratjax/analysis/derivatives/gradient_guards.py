@@ -10,10 +10,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, vary
-from stratjax.analysis.evaluate import Quantity
-from stratjax.kernels.state import Cause
+from stratjax.kernels.info import Cause
 from stratjax.model.arguments import is_traced
-from stratjax.model.model import Model, function_name
+from stratjax.model.model import Model, Quantity, function_name
 from stratjax.model.state import State
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
@@ -27,14 +26,16 @@ def varied_leaves(
     model: Model, fn: Quantity, model_rates: Model, fn_rates: PyTree
 ) -> tuple[Varied, list[list[Array | None]]]:
     """From the tangents of a custom derivative: what they vary, and how fast."""
-    parts = (model.constraints, model.log_density, fn, model.recentre)
-    rates = (model_rates.constraints, model_rates.log_density, fn_rates, model_rates.recentre)
+    parts, rates = (
+        (each.constraints, each.log_density, its_fn, (each.recentre, each.coordinates))
+        for each, its_fn in ((model, fn), (model_rates, fn_rates))
+    )
     # One entry for each leaf, which is None if that leaf is not differentiated.
     structures: list[PyTree] = [jax.tree.structure(part) for part in parts]
     *listed, of_symmetry = [s.flatten_up_to(r) for s, r in zip(structures, rates, strict=True)]
     if any(rate is not None for rate in of_symmetry):
         raise ValueError(
-            "A differentiated parameter enters recentre, as the period of a box does, and "
+            "A differentiated parameter enters recentre or the coordinates, as a period does, and "
             "so changes the space itself. Hold it fixed with jax.lax.stop_gradient."
         )
     return Varied(*(tuple(rate is not None for rate in each) for each in listed)), listed

@@ -14,16 +14,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from stratjax.analysis import well_labels
-from stratjax.analysis.evaluate import Quantity
 from stratjax.geometry import elimination
 from stratjax.geometry.interface import dot, normalise, reciprocal
 from stratjax.geometry.traits import Backend
-from stratjax.kernels.kernel import Kernel
+from stratjax.kernels.base import Kernel
 from stratjax.model.labels import EQUALITY, INEQUALITY
-from stratjax.model.model import Model, log_weight, values
+from stratjax.model.model import Model, Quantity, log_weight, values
 from stratjax.model.state import State
-from stratjax.model.strata import Table, binding, wells
+from stratjax.model.strata import binding, is_stratum, wells
+from stratjax.particles import well_labels
 
 
 class Varied(NamedTuple):
@@ -81,7 +80,9 @@ def sensitivity(kernel: Kernel, fn: Quantity, varied: Varied, state: State) -> S
         )
         moves &= ~wells(model.strata)  # a well is no boundary
         unsampled = moves & _is_unsampled(model, state)
-        is_near = moves & (labels == INEQUALITY) & (distances < 0.1 * jnp.min(kernel.strides))
+        steps = kernel.step_sizes()
+        reach = 0.1 * (0.1 * jnp.abs(x).max() if steps is None else jnp.min(steps))
+        is_near = moves & (labels == INEQUALITY) & (distances < reach)
     if any(varied.log_density):
         by_density = _by_density(model, fn, varied.log_density, state)
     if any(varied.fn):
@@ -125,7 +126,7 @@ def _by_shape(
     active, axes = binding(model.strata, labels) == EQUALITY, jnp.eye(point.size, dtype=point.dtype)
 
     def q(t: Array, p: Array) -> Array:
-        return values(Model(constraints(t)), p.reshape(shape))
+        return values(model.replace(constraints=constraints(t)), p.reshape(shape))
 
     def jacobian(t: Array, p: Array) -> Array:
         return backend.push(lambda y: q(t, y), p, axes)
@@ -182,13 +183,6 @@ def _switch(labels: Array, label: int) -> Array:
     return jnp.where(jnp.eye(labels.size, dtype=bool), label, labels[None])
 
 
-def _is_stratum(model: Model, labels: Array) -> Array:
-    matches = model.strata.choices(labels.size) == labels[None]
-    return (
-        matches.all(axis=1).any() if isinstance(model.strata, Table) else matches.any(axis=0).all()
-    )
-
-
 def _boundary_terms(
     model: Model, labels: Array, log_f: Array, weighted: Callable[[Array], tuple[Array, Array]]
 ) -> Array:
@@ -196,7 +190,7 @@ def _boundary_terms(
 
     def term(larger: Array, is_active: Array) -> Array:
         phi, its_log_f = weighted(larger)
-        counts = is_active & _is_stratum(model, larger) & (its_log_f > -jnp.inf)
+        counts = is_active & is_stratum(model.strata, larger) & (its_log_f > -jnp.inf)
         return jnp.where(counts, phi * jnp.exp(its_log_f - log_f), 0)
 
     return jax.vmap(term)(_switch(labels, INEQUALITY), binding(model.strata, labels) == EQUALITY)
@@ -204,6 +198,8 @@ def _boundary_terms(
 
 def _is_unsampled(model: Model, state: State) -> Array:
     def is_sampled(smaller: Array) -> Array:
-        return _is_stratum(model, smaller) & (log_weight(model, state.position, smaller) > -jnp.inf)
+        return is_stratum(model.strata, smaller) & (
+            log_weight(model, state.position, smaller) > -jnp.inf
+        )
 
     return (state.labels == INEQUALITY) & ~jax.vmap(is_sampled)(_switch(state.labels, EQUALITY))

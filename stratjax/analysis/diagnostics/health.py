@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stratjax.analysis.draws import Draws
-from stratjax.kernels.state import Cause, Move
+from stratjax.kernels.info import Cause, Move
 from stratjax.running.exchange import blockages
 from stratjax.running.warmup import unsettled
 
@@ -18,10 +18,28 @@ def warnings_for(run: Draws) -> list[str]:
     return [warning for check in checks for warning in check(run)]
 
 
+def counts_by_move(run: Draws, row: int | slice = slice(None)) -> dict[str, np.ndarray]:
+    """By cause, for each move of each kernel. Kernels whose moves share a name are numbered."""
+    found = [
+        (number, kernel.move_name(move), np.reshape(counts[row, move], (-1, len(Cause))).sum(0))
+        for number, (kernel, counts) in enumerate(run._by_kernel())
+        for move in Move
+        if counts[:, move].any()
+    ]
+    names = [name for _, name, _ in found]
+    return {
+        name if names.count(name) == 1 else f"{name} of kernel {number}": counts
+        for number, name, counts in found
+        if counts.any()
+    }
+
+
 def truncations(run: Draws) -> Iterator[str]:
     """The warnings that mean that part of the target was left out, and the kernel's own."""
-    yield from run.kernel.cautions(run.counts.sum(axis=0))
-    counts = run.kernel.proposed(run.counts.sum(axis=0))
+    by_kernel = [(kernel, counts.sum(axis=0)) for kernel, counts in run._by_kernel()]
+    for kernel, counts in by_kernel:
+        yield from kernel.cautions(counts)
+    counts = np.sum([kernel.proposals(counts) for kernel, counts in by_kernel], axis=0)
     by_cause = counts.sum(axis=0)
     if by_cause[Cause.CAPACITY]:
         yield (
@@ -78,19 +96,21 @@ def _jumps(run: Draws) -> Iterator[str]:
 
 
 def _projections(run: Draws) -> Iterator[str]:
-    for move, counts in zip(Move, run.counts.sum(axis=0), strict=True):
+    for name, counts in counts_by_move(run).items():
         failed = counts[Cause.PROJECTION] + counts[Cause.REVERSE]
         if counts.sum() >= 100 and failed > _MOST_FAILED_PROJECTIONS * counts.sum():
             yield (
-                f"{failed / counts.sum():.0%} of {move.name.title()} moves had a failed "
+                f"{failed / counts.sum():.0%} of {name} moves had a failed "
                 "projection. Use smaller steps or more newton_iterations."
             )
 
 
 def _precision(run: Draws) -> Iterator[str]:
+    if (step_sizes := run.kernel.step_sizes()) is None:
+        return
     positions = np.asarray(run._flat_state.position)
     sizes = np.abs(positions).max(axis=0).ravel()
-    strides = np.broadcast_to(np.asarray(run.kernel.strides), sizes.shape)
+    strides = np.broadcast_to(np.asarray(step_sizes), sizes.shape)
     worst = np.argmax(sizes / strides)
     if np.finfo(positions.dtype).eps * sizes[worst] > 2e-4 * strides[worst]:
         yield (
@@ -103,6 +123,6 @@ def _precision(run: Draws) -> Iterator[str]:
 def _mixing(run: Draws) -> Iterator[str]:
     yield from unsettled(run._warmup)
     yield from blockages(run._rung.swaps) if run._rung else ()
-    doubt = run._streamed().warning if run.labels is None else run._background.doubt
+    doubt = run._streamed().warning if run._labels is None else run._background.doubt
     if doubt is not None:
         yield doubt

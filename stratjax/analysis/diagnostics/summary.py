@@ -1,17 +1,18 @@
 """A run at a glance: where the chains went, what was rejected, and what looks wrong."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from stratjax.analysis.diagnostics.health import warnings_for
+from stratjax.analysis.diagnostics.health import counts_by_move, warnings_for
 from stratjax.analysis.doubts import Background
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import with_error
 from stratjax.analysis.strata import probabilities
-from stratjax.kernels.state import Cause, Move
-from stratjax.local.walk import RIGID
+from stratjax.kernels.info import Cause
+from stratjax.kernels.storage import name_of
+from stratjax.model.arguments import Json
 from stratjax.model.labels import EQUALITY
 from stratjax.running.exchange import Rung
 
@@ -24,7 +25,7 @@ _MOST_NAMED = 1000
 class Summary(str):
     """A table to read. `.warnings` lists its warnings and `.data` is it as JSON."""
 
-    data: dict[str, Any]
+    data: dict[str, Json]
 
     @property
     def warnings(self) -> list[str]:
@@ -34,11 +35,11 @@ class Summary(str):
         return str(self)
 
 
-def stratum_name(run: Draws, labels: Any) -> str:
+def stratum_name(run: Draws, labels: PyTree) -> str:
     """By its equalities, less those that always hold, and by its row in a Table."""
     outline = run._outline
-    functions = zip(outline.names, labels, outline.switchable, strict=True)
-    held = [name for name, label, switches in functions if label == EQUALITY and switches]
+    is_held = (np.array(labels) == EQUALITY) & outline.switchable_functions()
+    held = [outline.names[number] for number in np.flatnonzero(is_held).tolist()]
     name = ", ".join(held) or "(none)"
     if len(name) > _LONGEST_NAME:
         name = f"{name[:_LONGEST_NAME].rsplit(',', 1)[0]}, ... ({len(held)} in all)"
@@ -48,16 +49,16 @@ def stratum_name(run: Draws, labels: Any) -> str:
 
 def summarise(run: Draws) -> Summary:
     stride = -(-len(run.state.labels) * run.num_draws // _MOST_DRAWS_READ)
-    # Hardly two draws of a fluid share a stratum.
-    is_vast = run.kernel.is_local and len(run.names) > _MOST_NAMED
+    # Hardly two draws of so large a system share a stratum.
+    is_vast = run._outline.sweeps and len(run.names) > _MOST_NAMED
     visited = (
         {}
-        if run.labels is None or is_vast
+        if is_vast or run.labels is None
         else probabilities(run.labels[:, ::stride], None, _STRATA_SHOWN, Background())
     )
     rows = run._outline.rows or []
     data = {
-        "kernel": type(run.kernel).__name__,
+        "kernel": name_of(run.kernel),
         "num_chains": len(run.state.labels),
         "num_draws": run.num_draws,
         "thin": run.thin,
@@ -71,12 +72,13 @@ def summarise(run: Draws) -> Summary:
             }
             for labels, estimate in visited.items()
         ],
-        "moves": _outcomes(run, run.counts.sum(axis=0)),
+        "moves": _outcomes(counts_by_move(run)),
         "moves_by_stratum": {
-            stratum_name(run, row): _outcomes(run, counts)
-            for row, counts in zip(rows, run.counts, strict=False)
+            stratum_name(run, row): _outcomes(counts_by_move(run, number))
+            for number, row in enumerate(rows)
         },
         "band_hidden_by": run._outline.hidden_by,
+        "notes": list(run._outline.notes),
         "exchange": run._rung and _exchange(run._rung),
         "warnings": warnings_for(run),
     }
@@ -85,19 +87,14 @@ def summarise(run: Draws) -> Summary:
     return summary
 
 
-def move_name(run: Draws, move: Move) -> str:
-    return "Rigid" if run.kernel.is_local and move == RIGID else move.name.title()
-
-
-def _outcomes(run: Draws, counts: np.ndarray) -> dict[str, dict[str, int]]:
+def _outcomes(by_move: dict[str, np.ndarray]) -> dict[str, dict[str, int]]:
     return {
-        move_name(run, move): {cause.name.lower(): int(counts[move, cause]) for cause in Cause}
-        for move in Move
-        if counts[move].any()
+        name: {cause.name.lower(): int(counts[cause]) for cause in Cause}
+        for name, counts in by_move.items()
     }
 
 
-def _exchange(rung: Rung) -> dict[str, Any]:
+def _exchange(rung: Rung) -> dict[str, Json]:
     return {
         "rung": rung.number,
         "swap_rates": rung.swaps.rates.tolist(),
@@ -107,7 +104,7 @@ def _exchange(rung: Rung) -> dict[str, Any]:
     }
 
 
-def describe_exchange(exchange: dict[str, Any]) -> str:
+def describe_exchange(exchange: dict[str, Json]) -> str:
     rates = ", ".join("untried" if np.isnan(r) else _share(r) for r in exchange["swap_rates"])
     return (
         f"Swap rates between neighbours: {rates}. Round trips: {exchange['round_trips']:,}, "
@@ -115,7 +112,7 @@ def describe_exchange(exchange: dict[str, Any]) -> str:
     )
 
 
-def _render(data: dict[str, Any]) -> str:
+def _render(data: dict[str, Json]) -> str:
     parts = [
         "{kernel}: {num_chains:,} chains, {num_draws:,} draws each, thin {thin:,}, "
         "warm-up {num_warmup:,}".format(**data)
@@ -137,6 +134,7 @@ def _render(data: dict[str, Any]) -> str:
             f"The model ran as a dense one, because `{data['band_hidden_by']}` hides which "
             "variables its functions use."
         )
+    parts.extend(textwrap.fill(text, 88) for text in data["notes"])
     parts.extend(textwrap.fill(f"Warning: {text}", 88) for text in data["warnings"])
     return "\n\n".join(parts)
 

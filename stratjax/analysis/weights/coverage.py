@@ -19,15 +19,15 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
-from stratjax.analysis.well_labels import log_parts
 from stratjax.model.arguments import is_traced
-from stratjax.model.cell import cell_of
-from stratjax.model.contacts import Contacts, contacts_of
 from stratjax.model.labels import INEQUALITY
-from stratjax.model.model import Model, values
+from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import jit, pin
 from stratjax.model.state import State
 from stratjax.model.strata import Strata, binding, wells
+from stratjax.particles.contacts import Contacts
+from stratjax.particles.functions import contacts_of
+from stratjax.particles.well_labels import log_parts
 
 LogDensity = Callable[[Model, Array, Array], Array]
 
@@ -219,13 +219,14 @@ class Coverage:
 
     def _is_shifted(self, density: Callable[[State], Array]) -> Array:
         """Whether the runs' `recentre` changes `density` by more than it rounds their own."""
-        (x, labels), recentre = _choose(self._origins, np.arange(8)), self._models[0].recentre
-        assert recentre is not None
+        x, labels = _choose(self._origins, np.arange(8))
         far = x + 9 * np.abs(x).max()
         states = (
             State(far, labels),
             State(
-                _map(pin(Partial(_recentred, recentre), far[0], labels[0]), State(far, labels)),
+                _map(
+                    pin(Partial(_recentred, self._models[0]), far[0], labels[0]), State(far, labels)
+                ),
                 labels,
             ),
         )
@@ -275,7 +276,7 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
     ours, theirs = (
         _values_off(pin(Partial(values, m), positions[0]), positions) for m in (first, model)
     )
-    cells = [cell for cell in map(cell_of, (first, model)) if cell is not None]
+    cells = [box for m in (first, model) if (box := m.structure.record(m).get("box"))]
     settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
     if settings[0] != settings[1] or cells[:1] != cells[-1:]:
         return {_DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
@@ -332,8 +333,8 @@ def _values(model: Model, x: Array, labels: Array) -> Array:
     return values(model, x)
 
 
-def _recentred(recentre: Callable[[Array], Array], x: Array, labels: Array) -> Array:
-    return recentre(x).astype(x.dtype)
+def _recentred(model: Model, x: Array, labels: Array) -> Array:
+    return recentred(model, x)
 
 
 def _is_inside(model: Model, x: Array, labels: Array) -> Array:

@@ -13,19 +13,20 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from stratjax.analysis import well_labels
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.doubts import announce, not_finite_warning, tail_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.analysis.evaluate import Quantity, evaluate
+from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.weights import mbar
 from stratjax.analysis.weights.coverage import Coverage, LogDensity, different_space
 from stratjax.model.closures import hoist_closures
-from stratjax.model.model import Model, log_weight
-from stratjax.model.packing import flatten, model_on_vectors, pack
+from stratjax.model.coordinates import flatten
+from stratjax.model.label_lists import dense
+from stratjax.model.model import Model, Quantity, log_weight
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
+from stratjax.particles import well_labels
 from stratjax.running.plan import model_of
 from stratjax.series.tails import heavy_tail
 from stratjax.tracing.sparsity import dependencies
@@ -128,9 +129,12 @@ class Reweighter:
         `expectation`. This never warns, so call `estimate` where an optimiser ends.
         """
         first = self._runs[0]
-        state = State(*(leaf[0] for leaf in first._flat_state))
+        point, labels = jnp.asarray(first._flat_state.position[0]), first._flat_state.labels[0]
+        state = State(
+            self._models[0].coordinates.to_user(point), dense(self._models[0].strata, labels)
+        )
         draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
-        model, fn = hoist_closures(self._adopt(model), fn, state.position, draw)
+        model, fn = hoist_closures(self._adopt(model), fn, point, draw)
         zero = _guard_derivative(model, fn, state, draw, assume_smooth)
         arrays, rest = eqx.partition(model, eqx.is_inexact_array)
         fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
@@ -196,14 +200,12 @@ class Reweighter:
         return numbers.astype(np.uint32).reshape(self._shapes[index])
 
     def _adopt(self, model: Model) -> Model:
-        return model_on_vectors(
-            model_of(model), pack(self._runs[0].state.position, batched=True)[1]
-        )
+        return model_of(model).replace(coordinates=self._models[0].coordinates)
 
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
         labels = run._require_labels()
         if run.positions is not None:
-            return flatten(run.positions, 2)
+            return np.asarray(model.coordinates.each_from_user(run.positions, 2))
         x = run._flat_state.position[0]
 
         def weight(both: Array) -> Array:
@@ -249,8 +251,8 @@ class Reweighter:
         return mbar.error_of_sum(pool.mixture.influence(terms), self._shapes)
 
     def _check_same_space(self, model: Model, result: PyTree) -> PyTree:
-        positions, labels = self._runs[0]._flat_state
-        count = max(_MOST_LABELS // max(labels.shape[1], 1) // 2, 1)
+        positions = self._runs[0]._flat_state.position
+        count = max(_MOST_LABELS // max(len(self._runs[0].names), 1) // 2, 1)
         return refuse(different_space(self._models[0], model, positions[:count]), result)
 
 
@@ -300,7 +302,7 @@ def _map_draws(function: Quantity, kept: PyTree, labels: Array) -> PyTree:
 def _guard_derivative(
     model: Model, fn: Quantity, state: State, draw: PyTree, assume_smooth: bool
 ) -> Array:
-    return jnp.zeros((), state.position.dtype)
+    return jnp.zeros((), flatten(state.position).dtype)
 
 
 @_guard_derivative.def_jvp
@@ -314,4 +316,4 @@ def _check_derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, None]:
         )
     if not assume_smooth:
         refuse_jumps(model, fn, varied, state, draw)
-    return jnp.zeros((), state.position.dtype), None
+    return jnp.zeros((), flatten(state.position).dtype), None

@@ -11,6 +11,7 @@ from typing import IO
 import numpy as np
 
 from stratjax.io.extras import import_extra
+from stratjax.io.gsd import ORIGIN
 from stratjax.io.start_files.frames import Request, check_size, misfit
 from stratjax.io.start_files.text import open_bytes
 
@@ -94,13 +95,21 @@ def read_gsd(path: Path, request: Request) -> np.ndarray:
 
         with _blaming_gsd():
             positions, count = chunk("particles/position"), chunk("particles/N")
+            origin, images = chunk(f"log/{ORIGIN}"), chunk("particles/image")
+            box = chunk("configuration/box")
     counts = [] if count is None else count.ravel().tolist()
     if positions is None or positions.ndim != 2 or counts != [len(positions)]:
         raise ValueError(
             f"frame {index} of this GSD file lacks a position for each particle. Write "
             "particles/N and particles/position"
         )
-    return np.array(positions, float)
+    positions = np.array(positions, float)
+    # A file that `Run.to_gsd` wrote says how to undo the format's centring and wrapping.
+    if origin is not None and origin.size == positions.shape[1] == 3:
+        if images is not None and box is not None and images.shape == positions.shape:
+            positions += images * np.resize(box, 3)
+        positions += origin.ravel()
+    return positions
 
 
 @contextlib.contextmanager

@@ -1,0 +1,75 @@
+"""What a run remembers of its model, in plain values that can be stored."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stratjax.geometry.choice import what_hid_a_band
+from stratjax.model.arguments import Json
+from stratjax.model.coordinates import flatten
+from stratjax.model.label_lists import is_listed
+from stratjax.model.model import function_name
+from stratjax.model.names import Names
+from stratjax.model.strata import Rules, Table, switchable
+from stratjax.running.plan import Plan
+from stratjax.series.memory import group_starts
+from stratjax.tuning.symmetry import planes, shift_masks
+
+
+class Outline(NamedTuple):
+    names: Sequence[str]
+    switchable: list[bool]  # for each function, or for each run of `kinds`
+    rows: list[list[int]] | None  # of a Table
+    symmetry: list[list[bool]]  # the fields of a `Symmetry`, in the user's variables
+    groups: list[int] | None = None  # of chains that started alike, if starts differed
+    hidden_by: str | None = None  # the operation that made the model dense, if one did
+    sweeps: bool = False  # as in `Layout`
+    kinds: Rules | None = None  # the strata, if labels are kept as lists
+    system: dict[str, Json] | None = None  # from `Structure.record`
+    notes: Sequence[str] = ()  # from `Structure.notes`
+
+    def switchable_functions(self) -> np.ndarray:
+        counts = [count for _, count in self.kinds.label_runs()] if self.kinds else 1
+        return np.repeat(np.array(self.switchable, bool), counts)
+
+    def stored(self) -> dict[str, Json]:
+        names = {"blocks": self.names.stored()} if isinstance(self.names, Names) else self.names
+        return self._asdict() | {"names": names, "kinds": self.kinds and self.kinds.runs}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Json]) -> "Outline":
+        outline = cls(**stored)
+        if isinstance(stored["names"], dict):
+            outline = outline._replace(names=Names.restore(stored["names"]["blocks"]))
+        return outline._replace(kinds=outline.kinds and Rules.of_runs(map(tuple, stored["kinds"])))
+
+
+def outline_of(plan: Plan) -> Outline:
+    model, layout, point = plan.kernel.model, plan.layout, plan.first_state.position
+    strata, count = model.strata, layout.rows.num_functions
+    kinds = strata if isinstance(strata, Rules) and is_listed(strata, plan.start.labels) else None
+    switches = (
+        switchable(strata, count).tolist()
+        if kinds is None
+        else [on != off for (on, off), _ in kinds.label_runs()]
+    )
+    symmetry = [flags.tolist() for flags in plan.symmetry]
+    if not model.coordinates.keeps_entries and not layout.sweeps:
+        shape = flatten(model.coordinates.to_user(point)).shape
+        symmetry = [[False] * len(each) for each in (shift_masks(shape), planes(shape))]
+    groups = group_starts(np.asarray(plan.start.position))
+    return Outline(
+        model.names
+        if isinstance(model.names, Names)
+        else [function_name(model, index) for index in range(count)],
+        switches if model.structure.can_switch(model) else [False] * len(switches),
+        list(map(list, strata.rows)) if isinstance(strata, Table) else None,
+        symmetry,
+        None if groups is None else groups.tolist(),
+        what_hid_a_band(model, point, layout),
+        layout.sweeps,
+        kinds,
+        model.structure.record(model),
+        list(model.structure.notes(model)),
+    )

@@ -1,0 +1,49 @@
+"""Brings what older checkpoints hold into today's form, in memory. Their files stay as they are.
+
+A kernel's older forms are read beside its class, through `kernels/storage.py`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.info import Move
+from stratjax.kernels.storage import restore, store
+from stratjax.model.arguments import Json
+from stratjax.tuning.symmetry import planes, shift_masks
+
+
+def update_header(
+    header: dict[str, Json], read_kernel: Callable[[], dict[str, Json]]
+) -> dict[str, Json]:
+    """The version keeps its number, since it also says what a call must match to go on."""
+    outline, settings = header["outline"], header["settings"]
+    if header["version"] == 1:
+        # It knew only whether a model may drift, and not along which axes.
+        shape, may_drift = tuple(settings["position shape"]), bool(outline.pop("may_drift"))
+        outline["symmetry"] = [
+            [may_drift] * len(each) for each in (shift_masks(shape), planes(shape))
+        ]
+        settings |= {"target_ess": None, "position tree": None}
+    if header["version"] <= 2:
+        cell = outline.pop("cell", None)
+        outline |= {
+            "system": cell and {"box": cell},
+            "sweeps": read_kernel()["type"] == "LocalWalk",
+        }
+        if isinstance(settings.get("kernel"), dict):
+            settings["kernel"] = store(restore(settings["kernel"]))
+    return header
+
+
+def split_counts(kernel: Kernel, counts: np.ndarray) -> np.ndarray:
+    """Version 2 had one table for all kernels. Each move goes to one that can make it."""
+    kernels = kernel.simple_kernels()
+    split = np.zeros((len(kernels), *counts.shape), counts.dtype)
+    is_walk = [hasattr(each, "sigma_bdy") for each in kernels]
+    for move in Move:
+        # Walks had the first three moves, and other kernels the fourth.
+        owners = [k for k in range(len(kernels)) if is_walk[k] != (move == Move.HAMILTONIAN)] or [0]
+        split[owners[-1 if move == Move.HAMILTONIAN else 0], :, move] = counts[:, move]
+    return split

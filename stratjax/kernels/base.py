@@ -1,0 +1,198 @@
+"""What a Markov kernel is: a model and a step. All else that a run asks of one has a default."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PyTree
+
+from stratjax.geometry.layout import Layout
+from stratjax.kernels.info import Cause, Info, Move, StepCount, describe_move
+from stratjax.kernels.tally import Counts, Tally
+from stratjax.model.arguments import as_array, is_traced, replaced
+from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.start.backend import Platform
+from stratjax.start.problem import general_layout, make_start
+
+
+class Jittable:
+    """A method that `jax.jit` can hash, and that takes BlackJAX's `rng_key` for its key.
+
+    Equinox's own methods would hash the kernel's arrays.
+    """
+
+    def __init__(self, function: Callable[..., PyTree]):
+        @functools.wraps(function)
+        def call(kernel: object, *args: PyTree, **named: PyTree) -> PyTree:
+            keys = [named.pop("rng_key")] if "rng_key" in named and not args else []
+            return function(kernel, *keys, *args, **named)
+
+        self.function = call if function.__name__ == "step" else function
+
+    def __get__(self, kernel: object, owner: type | None = None) -> Callable[..., PyTree]:
+        if kernel is None:
+            return self.function
+        method = Partial(self.function, kernel)
+        method.__doc__ = self.function.__doc__
+        return method
+
+
+class Kernel(eqx.Module):
+    """The base of a Markov kernel. Add fields for your settings, and write `step`.
+
+    Nothing more is needed for `sample`, `Cycle` and checkpoints. A kernel runs as it is
+    given, and it is yours to make sure that it leaves `model`'s distribution unchanged.
+    `metropolis` does that for any proposal.
+    """
+
+    model: Model
+    # Set by the runner, which can see index arrays that `jit` would hide from `step`.
+    layout: Layout | None = eqx.field(default=None, kw_only=True)
+
+    def __init_subclass__(cls, **options: PyTree):
+        super().__init_subclass__(**options)
+        if callable(step := vars(cls).get("step")):
+            cls.step = Jittable(step)  # type: ignore[method-assign,assignment]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise ValueError(f"model is {self.model!r}. Pass Model(constraints).")
+
+    @Jittable
+    def init(
+        self,
+        position: PyTree,
+        key: Array | None = None,
+        *,
+        labels: ArrayLike | None = None,
+        rng_key: Array | None = None,
+    ) -> State:
+        """One chain's state, projected onto its stratum.
+
+        Labels that are left out are read off the position. No key is used.
+        """
+        return make_start(self.model, position, labels)
+
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        """One step of one chain: a pure function, for `jit`, `vmap` and `scan`."""
+        raise ValueError(f"{type(self).__name__} has no step. Write step(self, key, state).")
+
+    # What follows is the runner's side. States there are in the sampler's coordinates.
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        """`step`, in the sampler's coordinates."""
+        coordinates = self.model.coordinates
+        result = self.step(key, State(coordinates.to_user(state.position), state.labels))
+        if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[0], State):
+            raise ValueError(
+                f"{type(self).__name__}.step must return (state, info), as metropolis does. "
+                "The info may be None."
+            )
+
+        def as_ours(theirs: State) -> State:
+            point = coordinates.from_user(theirs.position).astype(state.position.dtype)
+            return State(point, jnp.asarray(theirs.labels, state.labels.dtype))
+
+        new, info = as_ours(result[0]), result[1]
+        if isinstance(info, Info):
+            return new, info._replace(proposal=as_ours(info.proposal))
+        return new, info_of_change(state, new)
+
+    def advance(
+        self, key: Array, state: State, count: StepCount | None, tally: PyTree[Tally]
+    ) -> tuple[State, PyTree[Tally]]:
+        """A step of a run, added to `tally`. With no `count`, nothing waits for its turn."""
+        state, info = self.move(key, state)
+        return state, tally.add(self.model.strata, info)
+
+    def empty_tally(self, state: State) -> PyTree[Tally]:
+        """One `Tally` for each of `simple_kernels`."""
+        return Tally.empty(self.model.strata)
+
+    def simple_kernels(self) -> Sequence["Kernel"]:
+        """Those that it is composed of, at any depth, or else itself."""
+        return [self]
+
+    def laid_out(self, point: Array, platform: Platform) -> Self:
+        """With the layout that it needs for points like this one."""
+        return self.replace(layout=general_layout(self.model, point, platform))
+
+    def map_chains(self, function: Callable[[Self, PyTree], PyTree], chains: PyTree) -> PyTree:
+        """`function(kernel, one)` for each entry along the leading axis of `chains`."""
+        return jax.vmap(functools.partial(function, self))(chains)
+
+    def step_sizes(self) -> Array | None:
+        """The size of a move in each variable or in all, if that is known."""
+        return None
+
+    def step_duration(self) -> float | None:
+        """The time that a step takes, for a kernel whose chains are paths."""
+        return None
+
+    def longest_period(self) -> int:
+        """The steps from one of its rare, costly moves to the next."""
+        return 1
+
+    def is_basic_walk(self) -> bool:
+        """Whether its steps are cheap and local, so that warm-up may trade it for more."""
+        return False
+
+    def move_name(self, move: Move) -> str:
+        """For the summary."""
+        return type(self).__name__ + ("" if move == Move.SAME else f" {move.name.title()}")
+
+    def proposals(self, counts: Counts) -> Counts:
+        """Its `counts`, without any that stand for a move that was skipped."""
+        return counts
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        """Its own warnings, from its counts by move and cause."""
+        yield from ()
+
+    def with_static_counts(self) -> Self:
+        """A copy whose loops have Python integers for bounds, as a GPU wants them."""
+        return self
+
+    def with_dtype(self, dtype: DTypeLike) -> Self:
+        """A copy whose own arrays of floats, but not the model's, have this type."""
+        return self.map_settings(lambda a: as_array(a, dtype) if eqx.is_inexact_array(a) else a)
+
+    def map_settings(self, function: Callable[[PyTree], PyTree]) -> Self:
+        return jax.tree.map(function, self.replace(model=None)).replace(model=self.model)
+
+    def replace(self, **fields: object) -> Self:
+        """A copy with other values in some fields, which are not checked."""
+        return replaced(self, **fields)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_show(value)}" for name, value in settings_of(self).items())
+        return f"{type(self).__name__}({shown})"
+
+
+def settings_of(kernel: Kernel) -> dict[str, PyTree]:
+    names = [f.name for f in dataclasses.fields(kernel) if f.name not in ("model", "layout")]
+    return {name: getattr(kernel, name) for name in names if getattr(kernel, name) is not None}
+
+
+def info_of_change(old: State, new: State) -> Info:
+    """For a step that is not one proposal. It counts as accepted if the state has changed."""
+    has_moved = (old.position != new.position).any() | (old.labels != new.labels).any()
+    cause = jnp.where(has_moved, Cause.ACCEPTED.value, Cause.METROPOLIS.value).astype(jnp.int32)
+    move, log_ratio = describe_move(old.labels, new.labels)[0], jnp.zeros((), new.position.dtype)
+    return Info(has_moved, move, cause, log_ratio, old.labels, new)
+
+
+def _show(setting: PyTree) -> str:
+    if not eqx.is_array_like(setting) or is_traced(setting):
+        return repr(setting)
+    style = {"float_kind": "{:.4g}".format}
+    return np.array2string(np.asarray(setting), 10**6, separator=", ", threshold=8, formatter=style)  # type: ignore[arg-type]

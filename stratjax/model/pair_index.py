@@ -1,0 +1,65 @@
+"""Numbers the unordered pairs of a set, with no table of all of them."""
+
+import functools
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+Pair = tuple[int, int]
+Indices = TypeVar("Indices", Array, np.ndarray)
+
+# The numbers are int32.
+MOST_MEMBERS = 2**16 - 1
+
+
+@dataclass(frozen=True)
+class PairIndex:
+    """The pairs i < j of `count` members in lexical order, without those that are `excluded`."""
+
+    count: int
+    excluded: tuple[Pair, ...] = ()
+
+    def __len__(self) -> int:
+        return self.count * (self.count - 1) // 2 - len(self.excluded)
+
+    @functools.cached_property
+    def _row_starts(self) -> np.ndarray:
+        lengths = np.arange(self.count)[::-1]
+        return (np.cumsum(lengths) - lengths).astype(np.int32)
+
+    @functools.cached_property
+    def _skipped(self) -> np.ndarray:
+        """The places of the excluded pairs in the whole triangle, in order."""
+        low, high = np.array(self.excluded, np.int32).reshape(-1, 2).T
+        return np.sort(self._row_starts[low] + high - low - 1)
+
+    def number(self, one: Indices, other: Indices) -> Indices:
+        """Of two different members, in either order. It means nothing if they are excluded."""
+        xp = _namespace(one, other)
+        low, high = xp.minimum(one, other), xp.maximum(one, other)
+        place = xp.asarray(self._row_starts)[low] + (high - low - 1)
+        return place - _count_up_to(self._skipped, place - 1)
+
+    def members(self, numbers: Indices) -> Int[Array, "*batch 2"]:
+        """The inverse of `number`."""
+        xp, skipped = _namespace(numbers), self._skipped
+        place = numbers + _count_up_to(skipped - np.arange(len(skipped), dtype=np.int32), numbers)
+        low = _count_up_to(self._row_starts[1:-1], place)
+        return xp.stack([low, place - xp.asarray(self._row_starts)[low] + low + 1], axis=-1)
+
+
+def _namespace(*arrays: Array | np.ndarray) -> ModuleType:
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def _count_up_to(table: np.ndarray, values: Indices) -> Indices:
+    if not len(table):
+        return 0 * values
+    if isinstance(values, Array):
+        return jnp.searchsorted(table, values, "right", method="scan_unrolled").astype(jnp.int32)
+    return np.searchsorted(table, values, "right").astype(np.int32)

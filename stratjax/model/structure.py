@@ -1,0 +1,76 @@
+"""What a built system knows about its model, beyond what the model's functions show."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import PyTree
+
+from stratjax.model.arguments import Json
+from stratjax.model.coordinates import Coordinates
+from stratjax.model.state import State
+
+if TYPE_CHECKING:
+    from stratjax.geometry.layout import Layout
+    from stratjax.kernels.base import Kernel
+    from stratjax.kernels.compose import Walk
+    from stratjax.model.model import Model
+    from stratjax.start.backend import Platform
+    from stratjax.start.problem import Problem
+
+
+class Structure(eqx.Module):
+    """The one interface through which the core learns of a system. The defaults know nothing.
+
+    A structure holds none of the model's parameters. It reads them from the model that it is
+    handed, so it cannot go stale when an optimiser replaces them.
+    """
+
+    def coordinates(self, model: "Model") -> Coordinates | None:
+        """The sampler's coordinates, if they are not the entries of a position."""
+        return None
+
+    def layout(self, model: "Model", point: Array, platform: "Platform") -> "Layout | None":
+        """That of the default kernel, if it is none of the general ones."""
+        return None
+
+    def kernel(self, problem: "Problem", state: State) -> "Kernel | None":
+        """The default kernel before tuning, if it is none of the general ones."""
+        return None
+
+    def add_moves(self, kernel: "Walk", state: State) -> "Kernel":
+        """The general kernel that has trajectories, with any moves of the system's own."""
+        return kernel
+
+    def revised(self, kernel: "Kernel", states: State) -> "Kernel | None":
+        """Another kernel, if the chains' states in warm-up show that this one will not do."""
+        return None
+
+    def log_density_of_list(self, model: "Model", position: PyTree, equalities: Array) -> Array:
+        """For a system whose layout keeps labels as a list. See `label_lists.py`."""
+        raise NotImplementedError
+
+    def free_axes(self, model: "Model") -> Sequence[bool]:
+        """For a system that is moved in sweeps: the axes along which it can drift."""
+        return ()
+
+    def can_switch(self, model: "Model") -> bool:
+        """False if its weights rule out every change of stratum."""
+        return True
+
+    def read_labels(self, model: "Model", point: Array, labels: Array) -> Array:
+        """A start's labels, given those that its distances from the boundaries suggest."""
+        return labels
+
+    def redundancy_cure(self, model: "Model") -> str | None:
+        """Advice for a start whose equalities are dependent, if that is why they are too many."""
+        return None
+
+    def record(self, model: "Model") -> dict[str, Json]:
+        """Stored with a run, for the analyses and exports of this kind of system."""
+        return {}
+
+    def notes(self, model: "Model") -> Sequence[str]:
+        """Sentences for a run's summary."""
+        return ()

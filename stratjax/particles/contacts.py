@@ -1,0 +1,170 @@
+"""A built system's spheres, bonds and walls, as a view of its model's own parameters."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from stratjax.model.label_lists import NONE
+from stratjax.model.pair_index import PairIndex
+from stratjax.particles.interaction import Interaction, Well
+
+Heights = Callable[[Float[Array, "points axes"]], Float[Array, "walls points"]]
+
+
+class Pairs(NamedTuple):
+    """One function for every two spheres that are not tied."""
+
+    first: int  # the number of the first function
+    numbering: PairIndex
+    radii: Float[Array, " spheres"]  # a gap is the distance less two of these
+    interaction: Interaction
+
+
+class Ties(NamedTuple):
+    """The bonds that never break."""
+
+    spheres: Int[np.ndarray, "ties 2"]
+    functions: Int[np.ndarray, " ties"]
+    lengths: Float[Array, " ties"]
+
+
+class Walls(NamedTuple):
+    """Each wall has a function for each sphere: its height, less its standoff."""
+
+    heights: tuple[Heights, ...]
+    standoffs: Float[Array, "walls spheres"]
+    functions: Int[np.ndarray, "walls spheres"]
+    kappa: Float[Array, "walls spheres"]  # 0 where a function cannot switch
+    is_tethered: Bool[np.ndarray, "walls spheres"]
+    axes: Bool[np.ndarray, "walls axes"]  # along which each is not invariant
+    is_flat: Bool[np.ndarray, " walls"]
+
+    def gaps(self, x: Array) -> Float[Array, "walls spheres"]:
+        return wall_heights(self.heights, x) - self.standoffs.astype(x.dtype)
+
+
+def wall_heights(heights: tuple[Heights, ...], points: Array) -> Array:
+    found = [jnp.asarray(each(points), points.dtype) for each in heights]
+    return jnp.concatenate([jnp.zeros((0, len(points)), points.dtype), *found])
+
+
+@dataclass(frozen=True)
+class Contacts:
+    periods: Array | None  # 0 along an axis that is not periodic
+    pairs: Pairs | None  # None if spheres pass through each other
+    ties: Ties
+    walls: Walls
+    stiffness: Float[Array, " joints"] | None
+    find_kappa: Callable[[], Array]
+
+    @functools.cached_property
+    def kappa(self) -> Float[Array, " functions"]:
+        """0 for a function that cannot switch. For small systems only."""
+        return self.find_kappa()
+
+    @property
+    def num_spheres(self) -> int:
+        return self.walls.functions.shape[1]
+
+    @property
+    def well(self) -> Well | None:
+        return None if self.pairs is None else self.pairs.interaction.well
+
+    @property
+    def diameter(self) -> Array:
+        """The usual distance between two spheres that touch."""
+        if self.pairs is None:
+            return self.ties.lengths.mean()
+        return 2 * self.pairs.radii.mean() + (0 if self.well is None else self.well.centre)
+
+    @property
+    def pair_reach(self) -> Array:
+        """The distance beyond which two spheres that are not tied do not interact."""
+        assert self.pairs is not None
+        return 2 * self.pairs.radii.max() + (0 if self.well is None else self.well.reach)
+
+    @property
+    def reach(self) -> Array:
+        """The distance beyond which no function joins two spheres."""
+        longest = self.ties.lengths.max(initial=0)
+        return longest if self.pairs is None else jnp.maximum(longest, self.pair_reach)
+
+    @functools.cached_property
+    def tie_table(self) -> tuple[Int[np.ndarray, "spheres most"], Int[np.ndarray, "spheres most"]]:
+        """Each sphere's ties, and the spheres at their other ends. Both are padded with -1."""
+        ends = self.ties.spheres.ravel()
+        order = np.argsort(ends, kind="stable")
+        ranks = np.arange(len(ends)) - np.searchsorted(ends[order], ends[order])
+        table = np.full((2, self.num_spheres, ranks.max(initial=-1) + 1), -1, np.int32)
+        table[:, ends[order], ranks] = order // 2, ends[order ^ 1]
+        return table[0], table[1]
+
+    def between(self, one: Array, other: Array) -> tuple[Array, Array, Array]:
+        """For two different spheres: their function, its distance, and whether it is a tie."""
+        assert self.pairs is not None
+        one, other = jnp.broadcast_arrays(one, other)
+        function = self.pairs.first + self.pairs.numbering.number(one, other)
+        distance, is_tied = (
+            self.pairs.radii[one] + self.pairs.radii[other],
+            jnp.zeros(one.shape, bool),
+        )
+        for ties, partners in zip(*(table.T for table in self.tie_table), strict=True):
+            tie, is_this = jnp.asarray(ties)[one], jnp.asarray(partners)[one] == other
+            function = jnp.where(is_this, jnp.asarray(self.ties.functions)[tie], function)
+            distance, is_tied = (
+                jnp.where(is_this, self.ties.lengths[tie], distance),
+                is_tied | is_this,
+            )
+        return function, distance, is_tied
+
+    def bonded_pairs(self, functions: Array) -> tuple[Int[Array, "entries 2"], Array]:
+        """The spheres of each entry of a list of equalities, and whether it is an untied pair."""
+        if self.pairs is None or not len(self.pairs.numbering):
+            return jnp.zeros((len(functions), 2), jnp.int32), jnp.zeros(len(functions), bool)
+        numbers = functions - self.pairs.first
+        is_pair = (numbers >= 0) & (numbers < len(self.pairs.numbering))
+        return self.pairs.numbering.members(jnp.where(is_pair, numbers, 0)), is_pair
+
+    def on_walls(self, functions: Array) -> Bool[Array, "walls spheres"]:
+        """From a list of equalities."""
+        rows = [
+            jnp.zeros(self.num_spheres, bool)
+            .at[jnp.where(functions >= first, functions - first, NONE)]
+            .set(True, mode="drop")
+            for first in self.walls.functions[:, 0].tolist()
+        ]
+        return jnp.array(rows, bool).reshape(self.walls.functions.shape)
+
+    def apart(self, x: Array, pairs: Array | np.ndarray) -> Array:
+        return separation(self.periods, x, pairs)
+
+
+def separation(periods: Array | None, x: Array, pairs: Array | np.ndarray) -> Array:
+    """From each pair's first sphere to the nearest image of its second."""
+    return nearest_image(periods, x[pairs[:, 1]] - x[pairs[:, 0]])
+
+
+def nearest_image(periods: Array | None, apart: Array) -> Array:
+    """The last axis holds the directions."""
+    if periods is None:
+        return apart
+    periods = jnp.expand_dims(periods.astype(apart.dtype), range(apart.ndim - 1))
+    return apart - periods * jnp.round(apart / jnp.where(periods > 0, periods, 1))
+
+
+def ball_volume(dimension: int) -> float:
+    """Of radius 1."""
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+
+
+def log_bending(stiffness: Array, links: Array) -> Array:
+    """For each joint between two links that follow each other on the last axis but one."""
+    directions = links * lax.rsqrt(jnp.sum(links**2, axis=-1, keepdims=True))
+    return -stiffness * (1 - jnp.sum(directions[..., 1:, :] * directions[..., :-1, :], axis=-1))

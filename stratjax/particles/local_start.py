@@ -1,0 +1,171 @@
+"""Reads, projects and checks the start of a large system, from the pairs that are near alone."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stratjax.geometry.interface import dot
+from stratjax.geometry.projection import largest, tolerance
+from stratjax.model.label_lists import NONE, in_form_of, is_among, listed
+from stratjax.model.model import Model, recentred
+from stratjax.model.state import State
+from stratjax.particles.contacts import Contacts
+from stratjax.particles.functions import blueprint_of
+from stratjax.particles.interaction import gap
+from stratjax.particles.layout import LocalLayout
+from stratjax.particles.near_pairs import list_near_pairs, with_ties_and_walls
+from stratjax.start.examine import FAR, UNKNOWN, Findings, examine
+from stratjax.start.touching import GAP, OVERLAP, RELATIVE_GAP
+
+_MOST_ITERATIONS = 50
+_MOST_NAMED = 16  # overlapping pairs, in an error
+
+
+@examine.register
+def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) -> Findings:
+    """The second attempt reads labels strictly, for spheres that nearly touch by chance."""
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    contacts, length = blueprint.contacts(model), blueprint.most_equalities
+    given, is_unknown = listed(model.strata, labels, length)[0], labels[0] == UNKNOWN
+    centred = recentred(model, position)
+    x = jnp.where(largest(position) > FAR * largest(centred), centred, position)
+
+    def attempt(is_strict: Array) -> Findings:
+        functions = jnp.where(is_unknown, _touching(contacts, x, is_strict, length), given)
+        found = _project(contacts, x, functions)
+        state = State(
+            found.state.position, in_form_of(model.strata, np.empty(layout.num_labels), functions)
+        )
+        log_weight = blueprint.log_density_of_list(model, state.position, functions)
+        return found._replace(
+            state=state, log_weight=jnp.where(jnp.isfinite(x).all(), log_weight, jnp.nan)
+        )
+
+    def again(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
+        number, first = carry
+        found = attempt(number == 1)
+        is_kept = (number == 0) | found.is_valid
+        kept = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), found, first)
+        return jnp.where(found.is_valid | ~is_unknown, 2, number + 1), kept
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, False))
+    return lax.while_loop(lambda carry: carry[0] < 2, again, (jnp.int32(0), blank))[1]
+
+
+def _touching(contacts: Contacts, x: Array, is_strict: Array, length: int) -> Array:
+    """The list of equalities that the distances suggest. See `touching.py`."""
+    rounded, deepest = GAP * jnp.minimum(largest(x), 1), OVERLAP * largest(x)
+
+    def is_touching(gaps: Array, contact: Array, kappa: Array) -> Array:
+        most = jnp.maximum(RELATIVE_GAP * contact, rounded) + tolerance(x, 0 * rounded)
+        return (kappa > 0) & ((gaps == 0) | (~is_strict & (-deepest <= gaps) & (gaps <= most)))
+
+    walls, pairs = contacts.walls, jnp.zeros(0, jnp.int32)
+    on_walls = is_touching(walls.gaps(x), 0 * rounded, walls.kappa) | walls.is_tethered
+    if (well := contacts.well) is not None:
+        pairs = list_near_pairs(
+            contacts, x, lambda near: jnp.greater(*well.log_weights(near.gaps, near.kappa)), length
+        )[0]
+    elif contacts.pairs is not None:
+        pairs = list_near_pairs(
+            contacts, x, lambda near: is_touching(near.gaps, near.contact, near.kappa), length
+        )[0]
+    return with_ties_and_walls(contacts, pairs, pairs != NONE, on_walls, length)[0]
+
+
+def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
+    """The findings have an entry for each tie, each wall's function and each listed pair."""
+    ties, walls, on_walls = contacts.ties, contacts.walls, contacts.on_walls(functions)
+    pairs, is_pair = contacts.bonded_pairs(functions)
+    radii = jnp.ones(len(x)) if contacts.pairs is None or contacts.well else contacts.pairs.radii
+    spheres = jnp.concatenate([jnp.asarray(ties.spheres), pairs])
+    contact = jnp.concatenate([ties.lengths, radii[pairs].sum(axis=1)]).astype(x.dtype)
+    active = jnp.concatenate(
+        [np.ones(len(ties.spheres), bool), is_pair & (contacts.well is None), on_walls.ravel()]
+    )
+    numbers = jnp.concatenate([ties.functions, functions, walls.functions.ravel()])
+
+    def gaps(x: Array) -> Array:
+        of_pairs = gap(jnp.sum(contacts.apart(x, spheres) ** 2, axis=1), contact)
+        return jnp.concatenate([of_pairs, walls.gaps(x).ravel()])
+
+    def fit(x: Array, aim: Array) -> tuple[Array, Array]:
+        slopes = jax.linearize(lambda x: jnp.where(active, gaps(x), 0), x)[1]
+        return _least_squares(slopes, jnp.where(active, aim, 0), x)
+
+    # What no step can fit of a random aim lies in the relations among the gradients.
+    noise = jax.random.normal(jax.random.key(0), active.shape, x.dtype)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, x, is_dependent = carry
+        step, miss = fit(x, jnp.where(count == 0, noise, gaps(x)))
+        is_related = jnp.abs(miss) > float(jnp.finfo(x.dtype).eps) ** 0.25
+        is_dependent = jnp.where(count == 0, is_related, is_dependent)
+        return count + 1, jnp.where(count == 0, x, x - step), is_dependent
+
+    def is_rough(carry: tuple[Array, Array, Array]) -> Array:
+        count, x, is_dependent = carry
+        misses = active & (jnp.abs(gaps(x)) > tolerance(x, jnp.zeros((), x.dtype)))
+        return (count == 0) | (misses.any() & ~is_dependent.any() & (count < _MOST_ITERATIONS))
+
+    _, y, is_dependent = lax.while_loop(
+        is_rough, improve, (jnp.int32(0), x, jnp.zeros_like(active))
+    )
+    is_unsolved = active & ~(jnp.abs(gaps(y)) <= tolerance(y, jnp.minimum(largest(x), 1)))
+    is_wall = np.arange(len(active)) >= len(spheres)
+    overlaps, depths = _overlaps(contacts, y, functions)
+    none = jnp.zeros(len(overlaps), bool)
+    is_violated = is_wall & ~active & ~(gaps(y) > 0)
+    return Findings(
+        State(y, functions),
+        jnp.concatenate([jnp.where(is_violated, gaps(y), gaps(x)), depths]),
+        jnp.concatenate([is_unsolved, none]),
+        jnp.concatenate([is_violated, overlaps != NONE]),
+        jnp.concatenate([is_dependent, none]),
+        jnp.zeros((), x.dtype),
+        jnp.asarray(True),
+        jnp.zeros(len(active) + len(none), bool),
+        jnp.ones(x.size, x.dtype),
+        jnp.concatenate([numbers, overlaps]),
+    )
+
+
+def _overlaps(contacts: Contacts, x: Array, functions: Array) -> tuple[Array, Array]:
+    """A few of the loose pairs whose cores overlap, and their gaps."""
+    if contacts.pairs is None or contacts.well is not None:
+        return jnp.zeros(0, jnp.int32), jnp.zeros(0, x.dtype)
+    ordered = jnp.sort(functions)
+    overlaps = list_near_pairs(
+        contacts,
+        x,
+        lambda near: ~(near.gaps > 0) & ~is_among(ordered, near.functions),
+        _MOST_NAMED,
+    )[0]
+    pairs = contacts.bonded_pairs(overlaps)[0]
+    contact = contacts.pairs.radii[pairs].sum(axis=1).astype(x.dtype)
+    return overlaps, gap(jnp.sum(contacts.apart(x, pairs) ** 2, axis=1), contact)
+
+
+def _least_squares(
+    linear: Callable[[Array], Array], aim: Array, like: Array
+) -> tuple[Array, Array]:
+    """By conjugate gradients: the shortest vector that best meets `aim`, and what it misses."""
+    transpose = jax.linear_transpose(linear, like)
+    first = transpose(aim)[0]
+    goal = float(30 * jnp.finfo(aim.dtype).eps) ** 2 * dot(aim, aim)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, found, miss, direction, square = carry
+        image = linear(direction)
+        length = square / dot(image, image)
+        miss -= length * image
+        slope = transpose(miss)[0]
+        new = jnp.sum(slope**2)
+        return count + 1, found + length * direction, miss, slope + new / square * direction, new
+
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(like), aim, first, jnp.sum(first**2))
+    return lax.while_loop(lambda c: (c[4] > goal) & (c[0] < 20 * like.size), improve, start)[1:3]  # type: ignore[return-value]

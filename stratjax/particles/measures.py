@@ -1,0 +1,232 @@
+"""What is measured on a fluid or a gel, each from every draw of a run and with its error."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from stratjax.analysis.doubts import announce, checked_mean
+from stratjax.analysis.draws import Draws
+from stratjax.analysis.estimate import Estimate
+from stratjax.model.arguments import EitherArray, check_count, check_positive
+from stratjax.model.label_lists import equalities
+from stratjax.model.names import Names
+from stratjax.particles.contacts import ball_volume
+
+_WAVES_IN_A_SHELL = 16
+_USUAL_NEIGHBOURS = 1600  # half a period holds this many in a box of 3,000 spheres
+
+
+class Curve(NamedTuple):
+    """A function of a distance or a wave number."""
+
+    at: np.ndarray
+    estimate: Estimate
+
+
+class Frames:
+    """A run's draws as spheres: their positions, their bonds, and what the run knows of them."""
+
+    def __init__(self, run: Draws):
+        self.run, self.names, known = run, Names.of(run.names), run._outline.system or {}
+        self.radii, self.types = known.get("radii"), known.get("types")
+        self.box: list[tuple[float, bool]] | None = known.get(
+            "box"
+        )  # each axis's length, and if it is periodic
+
+    @property
+    def count(self) -> int:
+        return jax.tree.leaves(self.run.state.position)[0].shape[1]
+
+    def bonds(self, chain: int, draw: int, among: np.ndarray | None = None) -> np.ndarray:
+        """The pairs of the equalities that are named like "bond 2-5", or of those `among` them."""
+        functions = equalities(self.run._outline.kinds, self.run._require_draws()[chain, draw])
+        pairs = self.names.pairs(
+            "bond", functions if among is None else np.intersect1d(functions, among)
+        )
+        return pairs[pairs[:, 0] >= 0]
+
+    @property
+    def positions(self) -> np.ndarray:
+        if not isinstance(self.run.positions, np.ndarray):
+            raise ValueError("This run kept no positions. Sample without observe.")
+        return self.run.positions
+
+    def of_chain(self, chain: int) -> np.ndarray:
+        """One chain's positions, as (draw, particle, direction), for any run of points."""
+        positions = self.run.positions
+        if positions is None:
+            raise ValueError(
+                "This run kept no positions. Sample without observe, and keep the draws."
+            )
+        if not isinstance(positions, np.ndarray):
+            raise ValueError("The positions are pytrees, and this needs one array of particles.")
+        if not 0 <= chain < len(positions):
+            raise ValueError(f"chain is {chain}. Pass one from 0 to {len(positions) - 1}.")
+        found = positions[chain][:, None] if positions.ndim == 3 else positions[chain]
+        if found.ndim != 3 or found.shape[2] > 3:
+            raise ValueError(
+                f"Positions have shape {positions.shape[2:]}, and this needs "
+                "(particles, 1 to 3 directions)."
+            )
+        return found
+
+    def radii_or(self, given: ArrayLike | None, count: int) -> np.ndarray | None:
+        """Those that a user has given, or else the system's own."""
+        radii: EitherArray = self.radii if given is None else given
+        if np.shape(radii) not in ((), (count,)):
+            raise ValueError(f"radii has shape {np.shape(radii)}. Pass one, or {count}.")
+        return None if radii is None else np.broadcast_to(radii, count)
+
+    def periods(self, *, everywhere: bool) -> np.ndarray:
+        """0 along an axis that is not periodic."""
+        found = np.array([length * is_periodic for length, is_periodic in self.box or ()])
+        if not found.any() or (everywhere and not found.all()):
+            along = "every axis" if everywhere else "some axis"
+            raise ValueError(f"This needs a period along {along}. Add Box(length, periodic=True).")
+        return found
+
+    def mean(
+        self,
+        measure: Callable[[tuple[int, int], np.ndarray], np.ndarray],
+        among: np.ndarray | None = None,
+    ) -> Estimate:
+        """`measure` takes a chain and a draw, and that draw's bonds `among` the functions."""
+        shape = self.run._require_draws().shape[:2]
+        found = [measure((c, d), self.bonds(c, d, among)) for c, d in np.ndindex(shape)]
+        draws = np.reshape(found, (*shape, *np.shape(found[0])))
+        return announce(checked_mean(draws, self.run._background), stacklevel=6)
+
+
+def bonds(frames: Frames) -> np.ndarray:
+    shape = frames.run._require_draws().shape[:2]
+    found = np.full((*shape, frames.run._num_equalities().max(initial=0), 2), -1, np.int32)
+    for chain, draw in np.ndindex(shape):
+        pairs = frames.bonds(chain, draw)
+        found[chain, draw, : len(pairs)] = pairs
+    return found[:, :, : (found[..., 0] >= 0).sum(axis=2).max(initial=0)]
+
+
+def contacts(frames: Frames) -> Estimate:
+    return frames.mean(lambda _, bonds: np.asarray(bonds.size / frames.count))
+
+
+def cluster_sizes(frames: Frames) -> Estimate:
+    def shares(_: tuple[int, int], bonds: np.ndarray) -> np.ndarray:
+        clusters = _clusters(bonds, frames.count)
+        return (
+            np.bincount(np.bincount(clusters)[clusters], minlength=frames.count + 1) / frames.count
+        )
+
+    return frames.mean(shares)
+
+
+def percolation(frames: Frames) -> Estimate:
+    periods, positions = frames.periods(everywhere=False), frames.positions
+    return frames.mean(lambda index, bonds: _wraps(positions[index], bonds, periods))
+
+
+def pair_correlation(
+    frames: Frames, is_sharp: np.ndarray | None, most: float | None, bins: int
+) -> Curve:
+    """`is_sharp` lists the functions whose bonds have one length, and are left out. None is all."""
+    periods, positions = frames.periods(everywhere=True), frames.positions
+    # Half the period would take all pairs, so a large box is searched only so far by default.
+    farthest = (_USUAL_NEIGHBOURS * periods.prod() / frames.count / ball_volume(len(periods))) ** (
+        1 / len(periods)
+    )
+    most = min(periods.min() / 2, farthest) if most is None else most
+    check_positive(most=most)
+    # The period may have been rounded to float32, and `most` not.
+    if most > periods.min() / 2 * (1 + np.finfo(np.float32).eps):
+        raise ValueError(f"most is {most}. Pass no more than half a period, {periods.min() / 2:g}.")
+    edges = np.linspace(0, most, check_count("bins", bins) + 1)
+    shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
+    ideal = shells / periods.prod() * frames.count * (frames.count - 1) / 2
+
+    def histogram(index: tuple[int, int], bonds: np.ndarray) -> np.ndarray:
+        x = np.asarray(positions[index], float)
+        near = pairs_within(x, periods, most)
+        every, bonded = (np.linalg.norm(links(x, p, periods)[0], axis=1) for p in (near, bonds))
+        return (np.histogram(every, edges)[0] - np.histogram(bonded, edges)[0]) / ideal
+
+    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram, is_sharp))
+
+
+def structure_factor(frames: Frames, most: float, bins: int) -> Curve:
+    periods, _ = frames.periods(everywhere=True), frames.positions
+    check_positive(most=most)
+    waves = _shells(periods, most, check_count("bins", bins))
+
+    def intensities(x: Array, labels: Array) -> Array:
+        def shell(vectors: Array) -> Array:
+            phases = jnp.matmul(x, vectors.T, precision="highest")
+            return (jnp.cos(phases).sum(axis=0) ** 2 + jnp.sin(phases).sum(axis=0) ** 2).mean()
+
+        return lax.map(shell, waves.astype(x.dtype)) / len(x)
+
+    return Curve(np.linalg.norm(waves, axis=2).mean(axis=1), frames.run.estimate(intensities))
+
+
+def _shells(periods: np.ndarray, most: float, bins: int) -> np.ndarray:
+    """For each shell that has any, some of the waves that fit the box: (shell, wave, axis)."""
+    rng, units, shells = np.random.default_rng(0), 2 * np.pi / periods, []
+    for low in np.arange(bins) * most / bins:
+        directions = rng.normal(size=(64 * _WAVES_IN_A_SHELL, len(periods)))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        waves = np.unique(np.round(directions * (low + most / bins / 2) / units), axis=0) * units
+        sizes = np.linalg.norm(waves, axis=1)
+        waves = rng.permutation(waves[(sizes > low) & (sizes <= low + most / bins)])
+        if len(waves):
+            shells.append(np.resize(waves, (_WAVES_IN_A_SHELL, len(periods))))
+    if not shells:
+        raise ValueError(
+            f"most is {most}, and no wave that long fits the box. Pass over {units.min():.3g}."
+        )
+    return np.array(shells)
+
+
+def pairs_within(x: np.ndarray, periods: np.ndarray, distance: float) -> np.ndarray:
+    """`periods` is 0 along an axis that is not periodic."""
+    from scipy.spatial import KDTree  # slow to import
+
+    # An open axis gets a period that is too long to matter.
+    x = x - x.min(axis=0)
+    sizes = np.where(periods > 0, periods, x.max(axis=0) + 2 * distance)
+    # The second `%` is for a coordinate that the first rounds up to the period.
+    return KDTree(x % sizes % sizes, boxsize=sizes).query_pairs(distance, output_type="ndarray")
+
+
+def links(x: np.ndarray, pairs: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From each pair's first sphere to the nearest image of its second, and that image."""
+    apart = x[pairs[:, 1]] - x[pairs[:, 0]]
+    images = -np.round(apart / np.where(periods > 0, periods, np.inf))
+    return apart + images * periods, images
+
+
+def _graph(bonds: np.ndarray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(bonds)), bonds.T.astype(np.int32)), (count, count))
+
+
+def _clusters(bonds: np.ndarray, count: int) -> np.ndarray:
+    return connected_components(_graph(bonds, count), directed=False)[1]
+
+
+def _wraps(x: np.ndarray, bonds: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Whether some loop of bonds ends on another image than it began."""
+    count = len(x)
+    # Lay each cluster out along a tree, with one more vertex as the root of all.
+    firsts = np.unique(_clusters(bonds, count), return_index=True)[1]
+    joined = np.concatenate([bonds, np.column_stack([firsts, np.full_like(firsts, count)])])
+    parents = breadth_first_order(_graph(joined, count + 1), count, directed=False)[1][:count]
+    parents[firsts] = firsts
+    images = links(x, np.column_stack([parents, np.arange(count)]), periods)[1]
+    for _ in range(count.bit_length()):
+        images, parents = images + images[parents], parents[parents]
+    return (images[bonds[:, 1]] - images[bonds[:, 0]] != links(x, bonds, periods)[1]).any()

@@ -1,0 +1,92 @@
+"""The default kernels for spheres, as lists of moves."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from stratjax.kernels.base import Kernel, info_of_change
+from stratjax.kernels.compose import Composite, Every, Walk, mixed_from_version_2
+from stratjax.kernels.info import Info
+from stratjax.kernels.storage import register
+from stratjax.model.arguments import Json
+from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.particles.moves.regions import region_moves
+from stratjax.particles.moves.rigid import RigidMoves
+from stratjax.particles.moves.sizes import sizes_of
+from stratjax.particles.moves.well_walk import WellWalk
+
+# Pivots then take about a tenth of the time.
+_PIVOTS, _PIVOT_PERIOD = 2, 8
+
+
+def for_many_spheres(model: Model) -> Kernel:
+    regions = region_moves(model, sizes_of(model))
+    return LocalWalk(regions, RigidMoves(model, stride=regions.sigma, num_passes=8, hinge_period=4))
+
+
+def with_regions_if_needed(kernel: Kernel, states: State) -> Kernel | None:
+    return None
+
+
+def for_few_wells(model: Model) -> Kernel:
+    length = 0.3 * sizes_of(model).diameter
+    odds = np.full(model.strata.num_functions or 0, 0.3)
+    return WellWalk(model).replace(
+        sigma=length, sigma_bdy=length, sigma_jump=0.4 * length, gain_odds=odds
+    )
+
+
+def with_pivots(walk: Walk) -> Kernel:
+    """For chains that pass through each other."""
+    pivots = RigidMoves(walk.model, stride=walk.sigma, num_passes=_PIVOTS, hinge_period=1)
+    moves = Every(_PIVOT_PERIOD, pivots), *walk.replace(metric=None).members()
+    return PivotWalk(*moves).replace(layout=walk.layout, metric=walk.metric)
+
+
+def _rigid(stride: float, num_passes: int, hinge_period: int) -> dict[str, Json]:
+    return {
+        "type": "RigidMoves",
+        "stride": stride,
+        "num_passes": num_passes,
+        "hinge_period": hinge_period,
+    }
+
+
+def _pivots_from_version_2(stored: dict[str, Json]) -> dict[str, Json]:
+    mixed, pivots = mixed_from_version_2(stored), _rigid(stored["sigma"], 2, 1)
+    every = {"type": "Every", "parts": [pivots], "period": 8, "is_tuned": False}
+    return mixed | {"parts": [every, *mixed["parts"]]}
+
+
+def _local_from_version_2(stored: dict[str, Json]) -> dict[str, Json]:
+    regions = stored | {"type": "RegionMoves", "capacity": stored["near_patch"]}
+    return {"type": "LocalWalk", "parts": [regions, _rigid(stored["sigma"], 8, 4)]}
+
+
+@register("PivotWalk", from_version_2=_pivots_from_version_2)
+class PivotWalk(Walk):
+    """A `MixedWalk` after pivots."""
+
+    def __init__(self, *moves: Kernel):
+        Composite.__init__(self, *moves)
+
+
+@register("LocalWalk", from_version_2=_local_from_version_2)
+class LocalWalk(Walk):
+    """A step is a sweep of local moves, and then rigid ones."""
+
+    lead: ClassVar[int] = 0
+
+    def __init__(self, *moves: Kernel):
+        Composite.__init__(self, *moves)
+
+    def keys(self, key: Array) -> Sequence[Array]:
+        return list(jax.random.split(key, len(self.parts)))
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        new = self.moves(key, state)[0]
+        return new, info_of_change(state, new)

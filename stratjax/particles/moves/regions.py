@@ -1,0 +1,291 @@
+"""Moves of up to four spheres together, in a region of each cell of a randomly placed grid.
+
+They alone make and break clusters in which every sphere has more bonds than variables.
+
+The cores of two cells are too far apart to interact, and no sphere enters or leaves one.
+So all that decides the regions is the same before a round and after it.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from stratjax.geometry.traits import Backend
+from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.level_set import JumpStatistics, LevelSetWalk
+from stratjax.kernels.storage import register
+from stratjax.kernels.tally import Counts, Tally
+from stratjax.kernels.trajectory import loop_bound
+from stratjax.model.arguments import Scalar
+from stratjax.model.label_lists import NONE, compact, is_among
+from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.particles.contacts import Contacts, ball_volume
+from stratjax.particles.moves.grid import Grid, list_cells, make_grid
+from stratjax.particles.moves.lanes import map_live
+from stratjax.particles.moves.local_kernel import LocalKernel
+from stratjax.particles.moves.region import NUM_FREE, STEPS, Joints, Region, Setting, walk_region
+from stratjax.particles.moves.sizes import Sizes, cell_sizes
+from stratjax.tuning.rules import adapt, adapt_level_set
+from stratjax.tuning.window import Window
+
+_MOST_OVERFLOWS, _MOST_LOCKS = 0.01, 0.2
+# Capacities fix the program's shape. Rounding them up lets similar models share one.
+_GRAIN = 16
+
+
+@register("RegionMoves")
+class RegionMoves(LocalKernel, LevelSetWalk):
+    """A `LevelSetWalk` of a few spheres among frozen neighbours, in many places at once.
+
+    Args:
+        rounds: The grids in a step, whose cores together cover space about once.
+        capacity: The most spheres in and around a cell. A fuller one stays as it is.
+    """
+
+    rounds: Scalar
+    capacity: int = eqx.field(static=True)
+
+    def __init__(self, model: Model, *, rounds: Scalar = 4, capacity: int = 64, **rest: PyTree):
+        # Small projections converge fast: a third iteration would save 1% of the moves.
+        LevelSetWalk.__init__(self, model, **{"newton_iterations": 2} | rest)
+        self.rounds, self.capacity = rounds, capacity
+
+    def empty_tally(self, state: State) -> Tally:
+        """All functions share one entry of the statistics, as they share `gain_odds`."""
+        return Tally.empty(
+            self.model.strata, JumpStatistics(*jnp.zeros((2, 1), state.position.dtype))
+        )
+
+    def sweep(
+        self, key: Array, contacts: Contacts, x: Array, functions: Array
+    ) -> tuple[Array, Array | None, Tally]:
+        sizes, backend = self.replace(model=None, layout=None), self.geometry.backend
+
+        def play_round(number: Array, carry: tuple[State, Tally]) -> tuple[State, Tally]:
+            its_key = jax.random.fold_in(key, number)
+            state, tally = move_regions(sizes, contacts, self.capacity, backend, its_key, carry[0])
+            return state, carry[1].merge(tally)
+
+        start = State(x, functions), self.empty_tally(State(x, functions))
+        state, tally = lax.fori_loop(0, loop_bound(True, self.rounds, 0), play_round, start)
+        return *state, tally
+
+    def settled(self, x: Array) -> Array:
+        """No sphere has left its cell, and the rigid moves that follow will recentre them."""
+        return x
+
+    def proposals(self, counts: Counts) -> Counts:
+        is_skipped = np.zeros(counts.shape[-2:], bool)
+        is_skipped[:, Cause.CAPACITY] = is_skipped[Move.SAME, Cause.SINGULAR] = True
+        return counts * np.expand_dims(~is_skipped, tuple(range(counts.ndim - 2))).astype(
+            counts.dtype
+        )
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        if (share := _overflow_share(counts)) > _MOST_OVERFLOWS:
+            yield crowding_warning(share)
+        if (share := counts[Move.SAME, Cause.SINGULAR] / max(counts.sum(), 1)) > _MOST_LOCKS:
+            yield (
+                f"{share:.0%} of local moves found their spheres locked in a rigid cluster. Some "
+                f"clusters of 8 or more cannot form or break {NUM_FREE} spheres at a time, and "
+                "are missing. For a few dozen spheres, pass LevelSetWalk(model), which moves all."
+            )
+
+    def with_static_counts(self) -> Self:
+        return self.replace(rounds=int(self.rounds))
+
+
+def crowding_warning(share: float) -> str:
+    return (
+        f"{share:.0%} of the moves of one kind were skipped, because a place was too crowded "
+        "for its list of neighbours. That is no bias, but the densest places hardly move. "
+        "Sample the model again from run.state, and warm-up will enlarge the lists."
+    )
+
+
+def _overflow_share(counts: Counts) -> float:
+    skipped = counts[Move.SAME, Cause.CAPACITY] * STEPS
+    return float(skipped / (skipped + counts.sum() + 1))
+
+
+@adapt.register
+def _adapt(kernel: RegionMoves, window: Window) -> LevelSetWalk:
+    proposed = window.tally._replace(counts=kernel.proposals(window.tally.counts))
+    tuned = adapt_level_set(kernel, window._replace(tally=proposed))
+    # A traced program cannot change its shapes.
+    is_crowded = window.xp is np and _overflow_share(window.counts) > _MOST_OVERFLOWS
+    return tuned.replace(capacity=int(1.5 * kernel.capacity)) if is_crowded else tuned
+
+
+def region_moves(model: Model, sizes: Sizes) -> RegionMoves:
+    """Untuned, with a capacity that suits the spheres."""
+    dimension, length = len(sizes.periods), 0.3 * sizes.diameter
+    # The volume within reach of a core, by Steiner's formula.
+    faces = np.poly(-np.full(dimension, sizes.core))[::-1]
+    volume = sum(each * ball_volume(k) * sizes.reach**k for k, each in enumerate(faces))
+    capacity = min(math.ceil(sizes.room_in(volume) / _GRAIN) * _GRAIN, len(sizes.diameters))
+    kernel = RegionMoves(model, rounds=sizes.rounds, capacity=max(capacity, NUM_FREE))
+    return kernel.replace(
+        sigma=length, sigma_bdy=length, sigma_jump=0.4 * length, gain_odds=np.full(1, 0.3)
+    )
+
+
+def move_regions(
+    walk: LevelSetWalk,
+    contacts: Contacts,
+    capacity: int,
+    backend: Backend,
+    key: Array,
+    state: State,
+) -> tuple[State, Tally]:
+    """The state's labels are a list."""
+    assert contacts.pairs is not None
+    (x, equalities), (count, dimension) = state, state.position.shape
+    # More cells than this seldom hold a sphere. Those beyond wait for another round.
+    num_regions = count // (dimension + 1) + 1
+    for_grid, for_order, for_sizes, for_steps = jax.random.split(key, 4)
+    uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
+    core, pitch = cell_sizes(contacts, dimension, uniforms[0] < 0.5)
+    grid = make_grid(contacts.periods, core, pitch, uniforms[1:], count)
+
+    # Spheres are listed in a random order, and the first few in a core are freed.
+    order = jnp.argsort(jax.random.bits(for_order, (count,), jnp.uint32)).astype(jnp.int32)
+    margin = contacts.reach.astype(x.dtype)
+    listed = list_cells(grid, x[order], jnp.ones(count, bool), margin)
+    is_first = listed.is_in_core & (jnp.diff(listed.cells, prepend=-1) != 0)
+    leaders = jnp.where(is_first, listed.points, count)
+    cell_led_by = jnp.full(count + 1, -1, jnp.int32).at[leaders].set(listed.cells, mode="drop")
+    cells = cell_led_by.at[count].set(-1)[
+        jnp.nonzero(cell_led_by[:count] >= 0, size=num_regions, fill_value=count)[0]
+    ]
+    first, sizes = listed.span(cells)
+    overflows = (cells >= 0) & (sizes > capacity)
+    is_open = (cells >= 0) & ~overflows
+
+    entries, places = listed.entries(first, capacity), jnp.arange(capacity, dtype=jnp.int32)
+    near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
+    in_core = (listed.is_in_core[entries] & is_near).sum(axis=1, dtype=jnp.int32)
+    # Fewer spheres have a better chance in a crowd.
+    wanted = jax.random.randint(for_sizes, (num_regions,), 1, 2 * NUM_FREE - 1, jnp.int32)
+    num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
+
+    keys = jax.random.bits(for_steps, (num_regions, 2), jnp.uint32)
+    cut = functools.partial(_cut_out, contacts, grid, State(x, jnp.sort(equalities)))
+    regions, functions = jax.vmap(cut)(near, is_near, num_picked, cells, keys)
+    is_live = regions.is_free.any(axis=1)
+    diameter = contacts.diameter.astype(x.dtype)
+    setting = Setting(
+        walk, contacts.periods, contacts.walls.heights, contacts.pairs.interaction, diameter
+    )
+    moved, tallies = map_live(
+        functools.partial(walk_region, backend), setting, regions, is_live, backend
+    )
+
+    free = jnp.where(regions.is_free, near[:, :NUM_FREE], count)
+    is_changed = is_live[:, None] & (moved.labels != regions.labels)
+    made, broken = (
+        compact(functions, is_changed & (moved.labels == label), len(equalities))[0]
+        for label in (EQUALITY, INEQUALITY)
+    )
+    both = jnp.concatenate([equalities, made])
+    equalities, fits = compact(
+        both, (both != NONE) & ~is_among(jnp.sort(broken), both), len(equalities)
+    )
+    new = State(x.at[free].set(moved.position, mode="drop"), equalities)
+    # Only wells can hold more bonds than the list does. Then the whole round is rejected.
+    state = jax.tree.map(lambda new, old: jnp.where(fits, new, old), new, state)
+    overflows |= is_live & ~fits
+    tally = jax.tree.map(
+        lambda a: jnp.where(jnp.expand_dims(is_live, range(1, a.ndim)), a, 0).sum(
+            axis=0, dtype=a.dtype
+        ),
+        tallies,
+    )
+    counts = tally.counts.at[0, Move.SAME, Cause.CAPACITY].add(overflows.sum(dtype=jnp.int32))
+    locked = STEPS * (is_open & ~is_live).sum(dtype=jnp.int32)
+    return state, tally._replace(counts=counts.at[0, Move.SAME, Cause.SINGULAR].add(locked))
+
+
+def _cut_out(
+    contacts: Contacts,
+    grid: Grid,
+    state: State,
+    near: Array,
+    is_near: Array,
+    num_picked: Array,
+    cell: Array,
+    key: Array,
+) -> tuple[Region, Array]:
+    """One region, and each of its functions' number in the model. The state's list is sorted."""
+    assert contacts.pairs is not None
+    (x, ordered), picked, places = state, near[:NUM_FREE], np.arange(len(near))
+    pairs, contact, is_tied = contacts.between(picked[:, None], near[None])
+    is_pair = is_near[None] & (places[:NUM_FREE, None] != places[None])
+    walls = jnp.asarray(contacts.walls.functions)[:, picked]
+    pair_labels, wall_labels = (
+        jnp.where(is_among(ordered, each), EQUALITY, INEQUALITY).astype(jnp.int32)
+        for each in (pairs, walls)
+    )
+    kappa = jnp.where(
+        is_tied, 0, contacts.pairs.interaction.stickiness(picked[:, None], near[None])
+    )
+
+    # A sphere with more frozen bonds than it has variables would lock the others. It is
+    # frozen too, and no move of theirs can change that verdict.
+    is_firm = is_pair & (pair_labels == EQUALITY) & (is_tied | (contacts.well is None))
+    num_bonds = is_firm.sum(axis=1) + (wall_labels == EQUALITY).sum(axis=0)
+    is_free = num_picked > places[:NUM_FREE]
+    for _ in range(NUM_FREE):
+        is_free &= num_bonds - (is_firm[:, :NUM_FREE] & is_free[None]).sum(axis=1) <= x.shape[1]
+
+    # Two free spheres share one function.
+    is_twice = jnp.pad(is_free, (0, len(near) - NUM_FREE))[None] & (
+        places[:NUM_FREE, None] > places[None]
+    )
+    is_pair &= is_free[:, None] & ~is_twice
+
+    def join(of_pairs: Array, of_walls: Array, other: int) -> Array:
+        kept = jnp.where(is_pair, of_pairs, other), jnp.where(is_free[None], of_walls, other)
+        return jnp.concatenate([each.ravel() for each in kept])
+
+    functions = join(pairs, walls, NONE)
+    region = Region(
+        x[near],
+        is_free,
+        contact.astype(x.dtype),
+        contacts.walls.standoffs[:, picked].astype(x.dtype),
+        join(pair_labels, wall_labels, FREE),
+        join(kappa, contacts.walls.kappa[:, picked], 0).astype(x.dtype),
+        join(~is_tied, jnp.zeros(walls.shape, bool), False),
+        _joints(contacts.stiffness, x, picked, is_free),
+        grid,
+        cell,
+        key,
+    )
+    return region, functions
+
+
+def _joints(stiffness: Array | None, x: Array, free: Array, is_free: Array) -> Joints | None:
+    if stiffness is None:
+        return None
+    chains = free[:, None] + np.arange(-2, 3, dtype=np.int32)[None]
+    marks = (chains[..., None] == free[None, None]) & is_free[None, None]
+    is_moved = marks.any(axis=2)
+    sharers = sum(is_moved[:, k : k + 3].astype(x.dtype) for k in range(3))
+    joints = chains[:, :3]  # joint j lies at sphere j + 1
+    is_joint = is_free[:, None] & (joints >= 0) & (joints < len(stiffness))
+    return Joints(
+        jnp.where(is_moved[..., None], 0, x.at[chains].get(mode="clip")),
+        marks.astype(x.dtype),
+        jnp.where(is_joint, stiffness.at[joints].get(mode="clip") / sharers, 0).astype(x.dtype),
+    )

@@ -1,0 +1,65 @@
+"""The kernel for a cluster whose bonds have a finite range."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from stratjax.kernels.info import Info
+from stratjax.kernels.level_set import LevelSetWalk
+from stratjax.kernels.storage import register
+from stratjax.model.model import Model, log_weight, recentred, values
+from stratjax.model.state import State
+from stratjax.model.strata import wells
+from stratjax.particles.functions import contacts_of
+from stratjax.particles.moves.slots import Stage, gain_odds, relabel, slot_step, spot_at
+
+
+class _Whole(Stage):
+    model: Model
+
+    def values(self, x: Array) -> Array:
+        return values(self.model, x)
+
+    def select(self, functions: Array) -> Callable[[Array], Array]:
+        return lambda x: jnp.take(self.values(x), functions, mode="clip")
+
+    def log_weight(self, x: Array, values: Array, labels: Array) -> Array:
+        return log_weight(self.model, x, labels)
+
+
+@register("WellWalk")
+class WellWalk(LevelSetWalk):
+    """A `LevelSetWalk` in which each bond's length is a variable too."""
+
+    takes_wells: ClassVar[bool] = True
+
+    def __init__(self, model: Model, **settings: PyTree):
+        super().__init__(model, **settings)
+
+    def is_basic_walk(self) -> bool:
+        return False
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        model, (x, labels) = self.model, state
+        contacts = contacts_of(model, x.shape)
+        assert contacts is not None
+        diameter = contacts.diameter.astype(x.dtype)
+        stage = _Whole(
+            gain_odds(self, contacts.kappa, diameter),
+            jnp.asarray(model.strata.choices(labels.size)[1]),
+            jnp.asarray(wells(model.strata)),
+            contacts.kappa,
+            contacts.well,
+            diameter,
+            jnp.asarray(x.size, jnp.int32),
+            model,
+        )
+        # A rigid cluster leaves a few slots for bonds too many, and a large one has more.
+        num_slots = min(labels.size + 1, x.size + len(x) // 8 + 1)
+        spot = relabel(stage, jax.random.fold_in(key, 1), spot_at(stage, x, labels))
+        spot, info = slot_step(self, stage, num_slots, self.geometry.backend, key, spot)
+        return State(recentred(model, spot.position), spot.labels), info

@@ -1,6 +1,7 @@
 """`sweep`: one run for each of many parameter values, with or without replica exchange."""
 
 import functools
+import itertools
 import os
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from stratjax.analysis.diagnostics.health import short_of_target
 from stratjax.io.checkpoint import stored_options
 from stratjax.io.sweep_folder import open_sweep
 from stratjax.kernels.base import Kernel
@@ -63,6 +65,12 @@ def sweep(
     folder = None if checkpoint is None else functools.partial(open_sweep, checkpoint)
     runs, ladder = carry_out(plans, first, folder, progress)
     messages = [f"Model {k}: {fault}" for k, run in enumerate(runs) for fault in faults(run)]
+    if exchange:
+        # Swaps hide a slow part of the autocorrelation from a short warm-up. One warning will do.
+        short = (
+            (k, w) for k, run in enumerate(runs) for w in short_of_target(run, chosen.target_ess)
+        )
+        messages += [f"Model {k}: {warning}" for k, warning in itertools.islice(short, 1)]
     for message in (*messages, *(blockages(ladder.swaps) if ladder.swaps else ())):
         warnings.warn(message, stacklevel=2)
     return runs

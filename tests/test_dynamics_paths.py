@@ -10,7 +10,7 @@ from common import KEY, assert_matches
 import stratjax as sj
 from stratjax.dynamics import correlation, first_passage, rates, time_course
 from stratjax.dynamics.passage import mean_passage
-from stratjax.particles import Bonds, Spheres, build
+from stratjax.particles import Bonds, Box, Spheres, StickyPairs, build
 
 # A unit interval, with κ = 1 at both ends.
 MODEL = sj.Model(lambda p: jnp.array([p["x"], 1 - p["x"]]))
@@ -127,6 +127,7 @@ def test_bad_arguments(run):
             call()
 
 
+@pytest.mark.long
 def test_paths_stay_in_the_laboratorys_frame(float32):
     """The centre of a dimer diffuses with D/2, however far from the origin it starts."""
     system = build(Spheres(2, 2), Bonds())
@@ -137,14 +138,27 @@ def test_paths_stay_in_the_laboratorys_frame(float32):
     )
     # A threshold is seen late, by 0.58 of the centre's step.
     assert_matches(found.mean, (1 + 0.58 * np.sqrt(0.002)) ** 2, cap=0.1)
-    state = sj.State(jnp.asarray(start), jnp.array([sj.EQUALITY]))
+    state = kernel.init(start)
     assert kernel.step(KEY, state)[0].position == pytest.approx(start, abs=0.5)
 
 
-@pytest.mark.filterwarnings("ignore:.*steps were rejected")
 def test_a_time_step_too_short_for_float32(float32, unoptimised_once):
     for time_step in (1e-15, 1e-18):
         kernel = sj.StickyBrownian(MODEL, time_step=time_step)
-        run = sj.sample(KEY, kernel, {"x": 0.5}, num_warmup=0, num_draws=20)
+        with pytest.warns(UserWarning, match="too short for float32") as caught:
+            run = sj.sample(KEY, kernel, {"x": 0.5}, num_warmup=0, num_draws=20)
+        assert len(caught) == 1
         with pytest.warns(UserWarning, match="too short for float32"):
             time_course(run)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_paths_in_a_periodic_box_are_unwrapped_and_still_count_as_mixed(float32):
+    system = build(Spheres(2, 2), StickyPairs(0.5), Box(3.0, periodic=True))
+    start = np.array([[30.0, 30.0], [31.2, 30.0]])
+    kernel = sj.StickyBrownian(system.model, time_step=0.005)
+    run = sj.sample(KEY, kernel, start, num_warmup=400, num_draws=500, thin=8)
+    travelled = (run.positions[:, -1].mean(axis=1) - start.mean(axis=0)).ravel()
+    assert np.mean(travelled**2) == pytest.approx(0.005 * 4400, rel=0.3)
+    assert_matches(run.estimate(lambda x, labels: labels[0] == sj.EQUALITY), np.pi / 9, cap=0.01)

@@ -93,3 +93,11 @@ def test_an_infinite_variance_is_named(quantity):
 def test_a_skewed_quantity_is_not_taken_for_a_heavy_tail(quantity):
     for seed in range(2):
         assert not any("Pareto k" in w for w in warnings_of(quantity(sticky_normals(seed))))
+
+
+def test_a_rare_state_that_one_chain_lingers_in_has_no_known_error():
+    events, settled = np.zeros((128, 1000), bool), Background(warmup=1000, memory=2)
+    events[:4, 500:503] = True
+    assert checked_mean(events, settled).warning is None
+    events[0, 800:] = True
+    assert "only a few chains" in checked_mean(events, settled).warning

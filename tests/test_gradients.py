@@ -338,6 +338,7 @@ class TestDiagnostics:
         kernel = sj.RandomWalk(model, sigma=sigma)
         return sj.expectation(key, kernel, lambda x, labels: x[0], start[None], **options)
 
+    @long
     def test_a_gradient_from_unmixed_chains_warns_under_jit_and_vmap(self, float32):
         slopes = jax.jit(jax.vmap(jax.grad(self.mean, has_aux=True), (None, 0, 0, 0)))
         keys = jax.random.split(KEY, 8)

@@ -261,6 +261,7 @@ def test_a_density_is_not_reweighted_past_a_hard_edge(unoptimised_once):
         jax.jit(lambda cap: pooled.mean(capped(cap), lambda x, labels: x))(1.1).block_until_ready()
 
 
+@pytest.mark.long
 def test_rare_strata_and_recentred_runs_cover_nothing_new():
     with pytest.raises(ValueError, match="Add a run that visits them"):
         sj.Reweighter(run_at(1e-9)).log_z(trimer(1.0).model)

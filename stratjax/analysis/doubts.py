@@ -26,8 +26,15 @@ _HIGH_WATCHED_RHAT = 1.1
 _FEWEST_EFFECTIVE_DRAWS = 50
 # If fewer chains than this have seen an event, their spread understates its error.
 _FEWEST_THAT_VARY = 10
+# Such an event's error is unknown if it has this share of the others' effective samples or less,
+# and takes up more than this share of some chain.
+_SLOW_VISITS, _LONG_VISIT = 0.05, 0.05
 
 _RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
+_LINGERS = (
+    "The quantity changed in only a few chains, and then for long, so those states are entered "
+    "too seldom to tell their weight. Raise thin, or pass the bare model so that it is tuned."
+)
 _NEVER_CHANGED = (
     "The quantity never changed, so its error is unknown. Unless it is a constant, run longer "
     "or weight the states in which it differs."
@@ -94,6 +101,10 @@ def checked_mean(draws: PyTree, background: Background, num_tests: int = 1) -> E
             ()
         ]
 
+    for leaf, count, _, ess in zip(leaves, *fields, strict=True):
+        is_slow = (count > 0) & (count < _FEWEST_THAT_VARY) & (ess < _SLOW_VISITS * least)
+        if warning is None and np.any(is_slow) and _longest_visit(leaf[..., is_slow]) > _LONG_VISIT:
+            warning = _LINGERS
     stderr = jax.tree.map(widen, draws, num_varying, estimate.stderr)
     return dataclasses.replace(estimate, stderr=stderr, warning=warning)
 
@@ -115,7 +126,7 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
                     "Warm-up did not show that the chains forgot their start, and no draws were "
                     "kept to tell. Leave num_warmup out, with 32 chains or more."
                 )
-        return dataclasses.replace(found, warning=warning)
+        return dataclasses.replace(found, warning=background.doubt or warning)
 
     found = gather(estimate, *moments)
     is_constant = [not each.any() for each in jax.tree.leaves(moments.squares) if each.size]
@@ -149,6 +160,11 @@ def _heavy_tail(k: float) -> str:
         "and the error far too small. Estimate a bounded function of it, its log or a quantile; "
         "or give the tail more weight in log_density, and reweight."
     )
+
+
+def _longest_visit(draws: np.ndarray) -> float:
+    """The largest share of one chain that is spent away from the usual value."""
+    return float((draws != memory.usual_value(draws)).mean(axis=1).max())
 
 
 def _count_varying(draws: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from stratjax.analysis.doubts import (
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.outline import Outline, outline_of
+from stratjax.analysis.rounding import coarse_density, coarse_steps
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import as_array
 from stratjax.model.label_lists import LabelList, count_equalities, for_user
@@ -33,7 +34,7 @@ from stratjax.running.plan import Plan
 from stratjax.running.warmup import Warmup
 from stratjax.series.memory import Series, stretches_per_chain
 from stratjax.tuning.symmetry import Symmetry
-from stratjax.tuning.watch import chain_stride, log_densities, watch
+from stratjax.tuning.watch import can_wander, chain_stride, log_densities, watch
 
 # The draws of each chain from which the run as a whole is judged.
 _SNAPSHOTS = 32
@@ -112,22 +113,35 @@ class Draws:
         return zip(self.kernel.simple_kernels(), self._counts, strict=True)
 
     @functools.cached_property
+    def _rounding(self) -> str | None:
+        """The warning that the floats were too coarse, which every estimate carries."""
+        found = coarse_steps(self.kernel, np.asarray(self._flat_state.position))
+        # Local moves weigh only the terms that change.
+        return (
+            found
+            if found or self._outline.sweeps
+            else coarse_density(self.kernel, self._flat_state)
+        )
+
+    @functools.cached_property
     def _background(self) -> Background:
         warmup, groups = self._warmup, self._outline.groups
         background = Background(
             warmup.steps / self.thin,
             None if warmup.memory is None else warmup.memory / self.thin,
             None if groups is None else np.array(groups),
+            self._rounding,
         )
-        if self._labels is None:
+        if self._labels is None or self._rounding:
             return background
         stride = chain_stride(len(self._labels))
         sampled = background._replace(groups=None if groups is None else np.array(groups[::stride]))
         return background._replace(doubt=doubt_about_run(self._watched(), sampled, self.num_draws))
 
-    def _watched(self) -> Series:
+    def _watched(self, count: int | None = None) -> Series:
+        """At `count` evenly spaced draws of each chain."""
         num_chains, outline, model = len(self.state.labels), self._outline, self.kernel.model
-        count = min(_SNAPSHOTS * stretches_per_chain(num_chains), self.num_draws)
+        count = count or min(_SNAPSHOTS * stretches_per_chain(num_chains), self.num_draws)
         times = ((np.arange(count) + 0.5) * self.num_draws / count).astype(int)
         labels, positions, observed = jax.tree.map(
             lambda leaf: np.asarray(leaf[:: chain_stride(num_chains), times]),
@@ -138,6 +152,7 @@ class Draws:
             points = np.asarray(model.coordinates.each_from_user(positions, 2))
             densities = log_densities(model, points, labels)
         symmetry = Symmetry(*(np.array(flags, bool) for flags in outline.symmetry))
+        positions = None if can_wander(self.kernel, symmetry) else positions
         form = {"sweeps": outline.sweeps, "strata": outline.kinds}
         return watch(labels, positions, symmetry, observed, densities, **form)  # type: ignore[arg-type]
 

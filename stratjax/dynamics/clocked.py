@@ -5,8 +5,6 @@ import numpy as np
 from stratjax.analysis.doubts import not_finite_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
-from stratjax.kernels.brownian import StickyBrownian
-from stratjax.kernels.clock import coarse_clock
 from stratjax.model.arguments import check_positive
 from stratjax.series.memory import stretches_per_chain
 
@@ -23,15 +21,9 @@ def times_of(run: Draws) -> np.ndarray:
     return run.times
 
 
-def rounding_warning(run: Draws) -> str | None:
-    kernel, positions = run.kernel, np.asarray(run._flat_state.position)
-    assert isinstance(kernel, StickyBrownian)
-    return next(coarse_clock(kernel.step_duration(), float(kernel.length), positions), None)
-
-
 def clock_warning(run: Draws) -> str | None:
     """That the time step is too short or too long."""
-    return rounding_warning(run) or next(run.kernel.cautions(run.counts.sum(axis=0)), None)
+    return run._rounding or next(run.kernel.cautions(run.counts.sum(axis=0)), None)
 
 
 def in_stretches(draws: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
-from stratjax.dynamics.clocked import over_paths, ratio_by_path, rounding_warning
-from stratjax.kernels.brownian import StickyBrownian, without_recentring
+from stratjax.dynamics.clocked import over_paths, ratio_by_path
+from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import StepCount
 from stratjax.kernels.tally import Tally
@@ -26,7 +26,7 @@ from stratjax.model.state import State
 from stratjax.running.block import make_chunk
 from stratjax.running.cursor import Cursor, first_cursor
 from stratjax.running.devices import advance_all, block_size
-from stratjax.running.plan import Options, Plan, make_plan, model_of
+from stratjax.running.plan import Options, Plan, make_plan
 
 # Paths that have arrived are set aside after this many steps, or this share of those so far.
 _SHORTEST_CHUNK, _CHUNK_SHARE = 16, 1 / 16
@@ -83,7 +83,6 @@ def first_passage(
     options = Options(
         labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
     )
-    kernel = kernel.replace(model=without_recentring(model_of(kernel)))
     plan = make_plan(key, kernel, position, options, target)
     verdict = plan.draw_shapes[0]
     if getattr(verdict, "size", None) != 1 or verdict.dtype != bool:
@@ -92,8 +91,7 @@ def first_passage(
     cursor, steps, arrived = _follow(plan, math.floor(max_time / time_step + 1e-6))
     run = Draws._of_plan(plan, cursor, None)
     times = time_step * steps
-    rounding = rounding_warning(run)
-    mean = mean_passage(times, arrived, [rounding] if rounding else list(truncations(run)))
+    mean = mean_passage(times, arrived, list(truncations(run)))
     return Passages(times, arrived, run.state, announce(mean))
 
 

@@ -80,7 +80,7 @@ class Kernel(eqx.Module):
 
         Labels that are left out are read off the position. No key is used.
         """
-        return make_start(self.model, position, labels)
+        return make_start(self.model_for_starts(), position, labels)
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One step of one chain: a pure function, for `jit`, `vmap` and `scan`."""
@@ -129,6 +129,10 @@ class Kernel(eqx.Module):
     def map_chains(self, function: Callable[[Self, PyTree], PyTree], chains: PyTree) -> PyTree:
         """`function(kernel, one)` for each entry along the leading axis of `chains`."""
         return jax.vmap(functools.partial(function, self))(chains)
+
+    def model_for_starts(self) -> Model:
+        """The model on which a start is projected and recentred."""
+        return self.model
 
     def step_sizes(self) -> Array | None:
         """The size of a move in each variable or in all, if that is known."""

@@ -95,6 +95,9 @@ class StickyBrownian(BuiltinKernel):
     def length(self) -> Array:
         return jnp.sqrt(2 * self.diffusivity * self.time_step)
 
+    def model_for_starts(self) -> Model:
+        return self.model.replace(recentre=None) if self.model.recentre else self.model
+
     def step_duration(self) -> float:
         """`time_step` as it was written, though a run may have rounded it to float32."""
         exact = float(np.asarray(self.time_step))
@@ -129,7 +132,7 @@ class StickyBrownian(BuiltinKernel):
         return slow_clock(self.step_duration(), counts)
 
     def _tick(self, key: Array, state: State) -> tuple[State, Info]:
-        model, duration = without_recentring(self.model), self.time_step / self.num_ticks
+        model, duration = self.model.replace(recentre=None), self.time_step / self.num_ticks
         return BuiltinKernel.move(self.replace(model=model, time_step=duration), key, state)
 
     def transition(
@@ -232,10 +235,6 @@ class StickyBrownian(BuiltinKernel):
         # The co-area formula, once for the point's levels and once for the step's aims.
         log_slopes = 2 * (level_set.log_volume - site.frame.log_volume)
         return site.log_target + log_kick - log_slopes + site.contacts.log_density(aims, outcome)
-
-
-def without_recentring(model: Model) -> Model:
-    return model.replace(recentre=None) if model.recentre else model
 
 
 def _aimed(level_set: Frame, step: Array, levels: Array) -> Array:

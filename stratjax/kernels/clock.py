@@ -13,25 +13,27 @@ _LIMITS = [
     ("steps", list(Move), 0.05, 1.0),
     ("steps that change stratum", [Move.GAIN, Move.LOSE], 0.25, 0.5),
 ]
-# A move must span this many floats at the size of the coordinates.
-_FEWEST_FLOATS = 100
+# A move must span this many floats at the size of the coordinates. That is fewer than for
+# other kernels, whose steps are as long as the target's features.
+_FEWEST_FLOATS = 400
 
 
-def coarse_clock(step: float, length: float, positions: np.ndarray) -> Iterator[str]:
+def coarse_clock(step: float, length: float, positions: np.ndarray) -> str | None:
     """The warning that the time step is too short for the floats. `length` is that of a move.
 
     Rounding causes rejections too, so this warning takes the place of `slow_clock`'s.
     """
     size = float(np.abs(positions).max(initial=0))
     least = _FEWEST_FLOATS * np.finfo(positions.dtype).eps * size
-    if length < least:
-        in_float64 = ", use float64" * (positions.dtype != np.float64)
-        yield (
-            f"time_step={step:.3g} is too short for {positions.dtype}: moves of {length:.2g} are "
-            f"rounded at coordinates of {size:.3g}, and the dynamics are wrong. Use "
-            f"time_step={2 * step * (least / length) ** 2:.1g} or longer{in_float64}, or start "
-            "nearer to the origin."
-        )
+    if length >= least:
+        return None
+    in_float64 = ", use float64" * (positions.dtype != np.float64)
+    return (
+        f"time_step={step:.3g} is too short for {positions.dtype}: moves of {length:.2g} are "
+        f"rounded at coordinates of {size:.3g}, and the dynamics are wrong. Use "
+        f"time_step={2 * step * (least / length) ** 2:.1g} or longer{in_float64}, or start "
+        "nearer to the origin."
+    )
 
 
 def slow_clock(step: float, counts: np.ndarray) -> Iterator[str]:

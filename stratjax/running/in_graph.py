@@ -51,7 +51,8 @@ def run_in_graph(
     shares: ArrayLike,
     tuning: Tuning | None,
     block: int,
-    watch: Callable[[State, PyTree], PyTree],
+    watch: Callable[[State, PyTree], Array],
+    is_watched: Array,
 ) -> Outcome:
     """All chunks run through one loop, so that the step is compiled once.
 
@@ -59,6 +60,7 @@ def run_in_graph(
         job: Its records are each chain's means over a chunk.
         shares: Each chunk's share of the draws, which is 0 in warm-up.
         watch: From the states and records at the end of a chunk to what is kept of them.
+        is_watched: For each chunk. The others leave zeros.
     """
     num_chains = len(states.position)
     chains = jnp.arange(num_chains, dtype=jnp.int32)
@@ -82,9 +84,9 @@ def run_in_graph(
             kernel = kernel.replace(metric=metric)
         return kernel.replace(model=None)
 
-    def run_chunk(carry: _Carry, item: tuple[Chunk, Array, PyTree]) -> tuple[_Carry, PyTree]:
+    def run_chunk(carry: _Carry, item: tuple[Chunk, Array, Array, PyTree]) -> tuple[_Carry, PyTree]:
         (settings, states, counts, means, _), tally, recent = carry
-        chunk, share, schedule = item
+        chunk, share, watches, schedule = item
         if schedule is not None:
             recent = jax.tree.map(
                 lambda a, b: jnp.concatenate([a[1:], b[None, ::stride]]), recent, states
@@ -100,7 +102,9 @@ def run_in_graph(
 
         counts += jnp.where(share > 0, counts_by_kernel(tally), 0)
         outcome = Outcome(settings, states, counts, jax.tree.map(add, means, records), None)
-        return _Carry(outcome, tally, recent), watch(states, records)
+        row = jax.eval_shape(watch, states, records)
+        row = lax.cond(watches, watch, lambda *_: jnp.zeros(row.shape, row.dtype), states, records)
+        return _Carry(outcome, tally, recent), row
 
     stride, rounds = chain_stride(num_chains), adapt.windows_per_round(num_chains)
     recent = jax.tree.map(lambda a: jnp.stack([a[::stride]] * rounds), states)
@@ -108,6 +112,6 @@ def run_in_graph(
     shapes = jax.eval_shape(advance, settings, states, jax.tree.map(lambda a: a[0], chunks))
     tally, means = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes[1:])
     start = _Carry(Outcome(settings, states, counts_by_kernel(tally), means, None), tally, recent)
-    items = chunks, jnp.asarray(shares), tuning and tuning[:3]
+    items = chunks, jnp.asarray(shares), is_watched, tuning and tuning[:3]
     end, trace = lax.scan(run_chunk, start, items)
     return end.outcome._replace(trace=trace)

@@ -6,6 +6,7 @@ Any other run is a group of its own.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -26,10 +27,13 @@ from stratjax.running.stack import (
     share_counts,
     side_by_side,
 )
-from stratjax.running.warmup import after_window, most_steps, next_window
+from stratjax.running.warmup import after_window, most_steps, next_window, spacing_from
+from stratjax.series.memory import stretches_per_chain
 
 # The steps between rounds of swaps. Each round returns to the host, which costs several steps.
 _INTERVAL = 16
+# The pilot of a ladder lasts this many round trips of a state, and takes this many snapshots.
+_PILOT_TRIPS, _PILOT_SNAPSHOTS = 4, 64
 # A chunk updates about this many coordinates, which takes on the order of a second.
 _CHUNK_WORK = 2_000_000
 _FEWEST_CHUNK_STEPS = 64
@@ -115,6 +119,9 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
         ladder = ladder._replace(cursors=cursors, swaps=swaps)
         yield ladder, [None] * len(plans)
 
+    if exchange and plan.target_ess and plan.num_warmup is None and not ladder.cursors[0].num_draws:
+        # Nothing is stored until the first draws, so an interrupted pilot is made again.
+        ladder = _pilot(plans, jobs, exchange, ladder)
     thin = max(each.warmup.thin for each in ladder.cursors)
     if not ladder.cursors[0].num_draws:
         ladder = ladder._replace(
@@ -131,6 +138,35 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
         pairs = [after_chunk(c, count, *r) for c, r in zip(ladder.cursors, results, strict=True)]
         ladder = ladder._replace(cursors=[cursor for cursor, _ in pairs], swaps=swaps)
         yield ladder, [draws for _, draws in pairs]
+
+
+def _pilot(
+    plans: Sequence[Plan], jobs: Sequence[Job], exchange: Exchange, ladder: Ladder
+) -> Ladder:
+    """Measure the autocorrelation over several round trips, and widen the spacing to suit.
+
+    Swaps decorrelate a rung at once, but the states on a ladder are renewed only as they reach
+    its easy end. Warm-up's snapshots span too short a time to show that slower part.
+    """
+    plan, swaps, steps = plans[0], ladder.swaps, ladder.cursors[0].steps
+    assert swaps is not None
+    trip = steps * swaps.headings.size / max(swaps.trips.sum(), swaps.headings.size)
+    count = _PILOT_SNAPSHOTS * stretches_per_chain(plan.num_chains)
+    length = _INTERVAL * math.ceil(_PILOT_TRIPS * trip / (_PILOT_SNAPSHOTS * _INTERVAL))
+    length = min(length, (most_steps(plan) - steps) // count)
+    if length < 1:
+        return ladder
+    history = []
+    for _ in range(count):
+        results, swaps = _advance(plans, jobs, exchange, ladder, _window_calls(plan, length, True))
+        each = zip(plans, ladder.cursors, results, strict=True)
+        ladder = ladder._replace(cursors=[_after_window(*e, length) for e in each], swaps=swaps)
+        history.append([cursor.state for cursor in ladder.cursors])
+    cursors = []
+    for its_plan, cursor, *states in zip(plans, ladder.cursors, *history, strict=True):
+        thin = max(cursor.warmup.thin, spacing_from(its_plan, cursor.kernel, states, length))
+        cursors.append(cursor._replace(warmup=cursor.warmup._replace(thin=thin)))
+    return ladder._replace(cursors=cursors)
 
 
 def _draws_per_chunk(plan: Plan, thin: int, num_runs: int) -> int:

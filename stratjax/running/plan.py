@@ -146,7 +146,9 @@ def make_plan(
     problem = Problem(model, layout)
     num_chains = starts.num_chains or options.stored_chains or layout.default_chains
     _check_working_memory(layout, point, num_chains, devices)
-    start = starts.states(problem, num_chains, adopt)
+    for_starts = kernel.model_for_starts() if kernel else model
+    for_starts = model if for_starts is model else prepare(for_starts, point)
+    start = starts.states(Problem(for_starts, layout), num_chains, adopt)
     first, tunes = first_of(start), kernel is None
     if observe is not None:
         observe = pin(of_points(model, "observe", observe, point), *first)

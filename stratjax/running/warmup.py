@@ -6,7 +6,7 @@ Windows grow with the steps so far, so the snapshots always cover the later part
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -20,11 +20,11 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import compactly
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
-from stratjax.series.memory import measure_mixing, stretches_per_chain
+from stratjax.series.memory import Series, measure_mixing, stretches_per_chain, with_sides
 from stratjax.series.rhat import MANY_CHAINS
 from stratjax.tuning import adapt
 from stratjax.tuning.choice import strengthen
-from stratjax.tuning.watch import apply, chain_stride, log_densities, watch
+from stratjax.tuning.watch import apply, can_wander, chain_stride, log_densities, watch
 
 _SNAPSHOTS = 16
 # The windows in which tuning slows down: for the basic walk, and for costlier kernels.
@@ -179,28 +179,43 @@ def _is_tuned(plan: Plan, warmup: Warmup, kernel: Kernel, cuts: int) -> bool:
     return is_long and warmup.windows % cuts == 0
 
 
+def spacing_from(plan: Plan, kernel: Kernel, states: Sequence[State], steps: int) -> int:
+    """The `thin` that meets `target_ess`, from states that lie `steps` apart.
+
+    An autocorrelation time that they do not resolve asks for nothing.
+    """
+    stride, strata = chain_stride(plan.num_chains), kernel.model.strata
+    kept = [State(x[::stride], compactly(strata, labels[::stride])) for x, labels in states]
+    snapshots = jax.tree.map(lambda *a: np.stack(a), *kept)
+    time = measure_mixing(with_sides(_watched(plan, kernel, snapshots))).time
+    return _thin(plan, time * steps) if time > 1.5 else plan.thin
+
+
+def _watched(plan: Plan, kernel: Kernel, snapshots: State) -> Series:
+    positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in snapshots)
+    observed = plan.observe and apply(plan.observe, positions, labels)
+    densities = log_densities(kernel.model, positions, labels)
+    model, sweeps = kernel.model, plan.layout.sweeps
+    points = jax.device_get(model.coordinates.each_to_user(positions, 2)) if sweeps else positions
+    points = None if can_wander(kernel, plan.symmetry) else points
+    return watch(
+        labels, points, plan.symmetry, observed, densities, sweeps=sweeps, strata=model.strata
+    )
+
+
 def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     is_capped = warmup.steps >= most_steps(plan)
     if len(warmup.times) < _SNAPSHOTS // 2:
         return _finish(plan, warmup._replace(waiting_for="tuning"), warmup.steps)
     assert warmup.snapshots is not None
-    positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in warmup.snapshots)
-    observed = plan.observe and apply(plan.observe, positions, labels)
-    densities = log_densities(kernel.model, positions, labels)
-    model, sweeps = kernel.model, plan.layout.sweeps
-    points = jax.device_get(model.coordinates.each_to_user(positions, 2)) if sweeps else positions
-    mixing = measure_mixing(
-        watch(
-            labels, points, plan.symmetry, observed, densities, sweeps=sweeps, strata=model.strata
-        )
-    )
+    mixing = measure_mixing(_watched(plan, kernel, warmup.snapshots))
     spacing = (warmup.times[-1] - warmup.times[0]) / (len(warmup.times) - 1)
     memory = mixing.time * spacing
 
     if not warmup.pilot:
         # More chains have a smaller error, beside which less of the start may be left.
         margin = max(1.3, math.log(plan.num_chains) / 3.7)
-        stretches = len(labels) * (len(warmup.times) // mixing.length)
+        stretches = warmup.snapshots.labels.shape[1] * (len(warmup.times) // mixing.length)
         if mixing.drifting:
             warmup = warmup._replace(waiting_for=f"{mixing.drifting} to stop drifting")
         elif mixing.persisting or mixing.length < margin * mixing.time or stretches < MANY_CHAINS:

@@ -72,6 +72,16 @@ def measure_mixing(series: Series) -> Mixing:
     return Mixing(slowest, time, length, drifting, persisting)
 
 
+def with_sides(series: Series) -> Series:
+    """And whether each real entry is above its mean.
+
+    Ranks blur the gap between two modes, so a slow passage between them shows better in this.
+    """
+    reals = {name: each for name, each in series.items() if each.dtype.kind == "f"}
+    sides = {f"the side of {name}": a > a.mean(axis=(0, 1)) for name, a in reals.items()}
+    return series | sides
+
+
 def informative(draws: np.ndarray, cuts: int = 1, fewest: int = _FEWEST_THAT_VARY) -> np.ndarray:
     """The entries that differ from their usual value in at least `fewest` stretches."""
     cut = _cut(draws, cuts)

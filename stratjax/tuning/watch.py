@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from stratjax.kernels.base import Kernel
 from stratjax.model.coordinates import flatten
 from stratjax.model.label_lists import count_equalities
 from stratjax.model.labels import EQUALITY
@@ -29,6 +30,11 @@ _MOST_LABELS = 2**22  # in a batch
 def chain_stride(num_chains: int) -> int:
     """Every so many chains are watched."""
     return -(-num_chains // _MOST_CHAINS)
+
+
+def can_wander(kernel: Kernel, symmetry: Symmetry) -> bool:
+    """Whether positions never settle: paths are not recentred, nor wrapped into a box."""
+    return kernel.step_duration() is not None and bool(np.any(symmetry.shifts))
 
 
 def watch(

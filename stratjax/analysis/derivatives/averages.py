@@ -206,14 +206,17 @@ def _run(
     def run(arrays: PyTree) -> tuple[Outcome, Diagnostics]:
         job, start, (chunks, shares, tuning, symmetry) = eqx.combine(arrays, rest)
         watch = functools.partial(convergence.watch, job.kernel, symmetry)
-        outcome = run_in_graph(job, start, chunks, shares, tuning, block, watch)
         steps = chunks.num_draws.astype(shares.dtype) * chunks.thin.astype(shares.dtype)
+        is_watched = convergence.watched_chunks(steps, num_blocks)
+        outcome = run_in_graph(job, start, chunks, shares, tuning, block, watch, is_watched)
         results = jax.eval_shape(lambda s: job.observe(*s), jax.tree.map(lambda a: a[0], start))
         kinds = [np.dtype(leaf.dtype).kind for leaf in jax.tree.leaves(results)]
         counts_events = bool(kinds) and "f" not in kinds
         found = convergence.diagnose(
             outcome.trace, steps, num_blocks, outcome.means[0], counts_events
         )
+        tuned = outcome.kernel.replace(model=job.kernel.model)
+        found = found._replace(is_resolved=convergence.is_resolved(tuned, outcome.states))
         return outcome._replace(trace=None), found
 
     return run(arrays)

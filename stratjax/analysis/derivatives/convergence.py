@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float
 from scipy.special import fdtri, ndtri, stdtrit
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
+from stratjax.analysis.rounding import COARSEST_LOG_DENSITY, FEWEST_FLOATS
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import is_traced
 from stratjax.model.labels import EQUALITY
@@ -60,6 +61,7 @@ class Diagnostics(NamedTuple):
         is_stationary: Whether `drift` passed its test.
         is_finite: Whether `fn` was finite at every draw.
         has_changed: False if `fn` counts events, and was the same at every draw.
+        is_resolved: Whether the floats were fine enough for the steps and the log density.
         is_refused: Whether an error applies. With `callbacks=False` the result is then NaN.
     """
 
@@ -70,12 +72,13 @@ class Diagnostics(NamedTuple):
     is_stationary: Bool[Array, ""]
     is_finite: Bool[Array, ""]
     has_changed: Bool[Array, ""]
+    is_resolved: Bool[Array, ""]
     is_refused: Bool[Array, ""]
 
     @property
     def is_trusted(self) -> Bool[Array, ""]:
         passed = self.is_mixed & self.is_stationary & self.is_finite & self.has_changed
-        return passed & ~self.is_refused
+        return passed & self.is_resolved & ~self.is_refused
 
     @property
     def warning(self) -> str | None:
@@ -86,6 +89,11 @@ class Diagnostics(NamedTuple):
         found = Diagnostics(*(field[batch.is_trusted.argmin()] for field in batch))
         if found.is_refused:
             return "The result is NaN. Call again without callbacks=False to see the error."
+        if not found.is_resolved:
+            return (
+                "The floats are too coarse for the steps or for the log density. Measure the "
+                "coordinates from a nearer origin, leave constants out of it, or use float64."
+            )
         if not found.is_finite:
             return "fn is NaN or infinite at some draws. Define it wherever the chains go."
         if not found.is_stationary:
@@ -123,9 +131,30 @@ def watch(
         quantities += [jnp.concatenate(found[:3], axis=2)]
     # A fluid has mixed long before each pair has met, or each sphere has been everywhere.
     if kernel.layout is not None and not kernel.layout.sweeps:
-        quantities += [held, _coordinates(x, symmetry)]
+        # Paths are not wrapped into a box, so their spread may grow for ever.
+        can_wander = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not kernel.model)
+        quantities += [held, jnp.where(can_wander, 0, _coordinates(x, symmetry))]
     columns = [each.reshape(len(x), each.size // len(x)) for each in quantities]
     return jnp.hstack([c[:, :: max(-(-c.shape[1] // _MOST_ENTRIES), 1)] for c in columns])
+
+
+def watched_chunks(steps: Float[Array, " chunks"], num_blocks: int) -> Bool[Array, " chunks"]:
+    """All blocks of draws, and the windows that end an eighth of warm-up, from the second on."""
+    ends, warmup = jnp.cumsum(steps), steps[:-num_blocks].sum()
+    eighths = [jnp.floor(8 * each / jnp.maximum(warmup, 1)) for each in (ends - steps, ends)]
+    return (ends > warmup) | ((eighths[1] > eighths[0]) & (eighths[1] >= 2))
+
+
+def is_resolved(kernel: Kernel, states: State) -> Array:
+    """The tests of `analysis/rounding.py`, in a traced program."""
+    x, eps = states.position, float(jnp.finfo(states.position.dtype).eps)
+    size = jnp.abs(log_weight(kernel.model, x[0], states.labels[0]))
+    passed = ~(eps * size > 1.5 * COARSEST_LOG_DENSITY) | bool(
+        kernel.layout and kernel.layout.sweeps
+    )
+    if (steps := kernel.step_sizes()) is None:
+        return passed
+    return passed & ~(FEWEST_FLOATS * eps * jnp.abs(x).max(axis=0).ravel() > steps).any()
 
 
 def _coordinates(x: Array, symmetry: Symmetry) -> Array:
@@ -157,8 +186,8 @@ def diagnose(
     if num_chains > 1 and num_blocks > 1:
         drift, is_stationary = _drift(blocks, level)
     has_changed = (means != means[:1]).any() | (not counts_events or len(means) == 1)
-    flags = is_mixed, is_stationary, jnp.isfinite(means).all(), has_changed, jnp.asarray(False)
-    return Diagnostics(correlation, drift, rhat, *flags)
+    flags = is_mixed, is_stationary, jnp.isfinite(means).all(), has_changed
+    return Diagnostics(correlation, drift, rhat, *flags, jnp.asarray(True), jnp.asarray(False))
 
 
 def _correlation(trace: Trace, steps: Array, num_blocks: int, level: float) -> tuple[Array, Array]:
@@ -169,12 +198,16 @@ def _correlation(trace: Trace, steps: Array, num_blocks: int, level: float) -> t
     """
     ends = jnp.cumsum(steps)
     warmup, block = steps[:-num_blocks].sum(), steps[-1]
+    is_watched = watched_chunks(steps, num_blocks)
+    spans = jnp.where(ends > warmup, steps, warmup / 8)
     # Clipped, so that a heavy tail neither hides a correlation nor makes one.
     scores = _standardise(jnp.clip(_standardise(trace), -2, 2))
 
     def test(lag: Array, highest: Array) -> tuple[Array, Array]:
-        earlier = (ends[None] <= ends[:, None] - lag).sum(axis=1, dtype=jnp.int32) - 1
-        weights = jnp.where((earlier >= 0) & (ends - lag >= warmup / 4), steps, 0)
+        # Windows end only about where an eighth does, so a lag may fall a little short.
+        is_earlier = is_watched[None] & (ends[None] <= ends[:, None] - 0.85 * lag)
+        earlier = jnp.where(is_earlier, np.arange(len(ends), dtype=np.int32)[None], -1).max(axis=1)
+        weights = jnp.where(is_watched & (earlier >= 0), spans, 0)
         products = (weights[:, None, None] * scores * scores[earlier]).sum(axis=0)
         correlations = products.mean(axis=0) / jnp.maximum(weights.sum(), 1)
         num_pairs = (len(products) - 3) * jnp.maximum(weights.sum() / jnp.maximum(lag, block), 1)

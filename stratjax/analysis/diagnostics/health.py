@@ -1,21 +1,28 @@
 """Finds runs that look fine and are not. Each warning ends with its remedy."""
 
+import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from stratjax.analysis.draws import Draws
+from stratjax.analysis.rounding import coarse_steps
 from stratjax.kernels.info import Cause, Move
 from stratjax.running.exchange import blockages
 from stratjax.running.warmup import unsettled
+from stratjax.series.memory import measure_mixing, with_sides
 
 _MOST_FAILED_PROJECTIONS = 0.75
+# The slowest of several noisy measures of the effective samples falls short by chance too.
+_LEAST_OF_TARGET = 0.6
+_SAFE_FLOATS = 5000  # in a step
 _JUMPS = [Move.GAIN, Move.LOSE]
 
 
 def warnings_for(run: Draws) -> list[str]:
     checks = (truncations, _stuck, _unvisited, _jumps, _projections, _precision, _mixing)
-    return [warning for check in checks for warning in check(run)]
+    return list(dict.fromkeys(warning for check in checks for warning in check(run)))
 
 
 def counts_by_move(run: Draws, row: int | slice = slice(None)) -> dict[str, np.ndarray]:
@@ -35,10 +42,11 @@ def counts_by_move(run: Draws, row: int | slice = slice(None)) -> dict[str, np.n
 
 
 def truncations(run: Draws) -> Iterator[str]:
-    """The warnings that mean that part of the target was left out, and the kernel's own."""
+    """The warnings that part of the target was left out or rounded, and the kernel's own."""
     by_kernel = [(kernel, counts.sum(axis=0)) for kernel, counts in run._by_kernel()]
-    for kernel, counts in by_kernel:
-        yield from kernel.cautions(counts)
+    # Rounding rejects moves too, and a kernel would then advise steps that are shorter still.
+    cautions = (caution for kernel, counts in by_kernel for caution in kernel.cautions(counts))
+    yield from [run._rounding] if run._rounding else cautions
     counts = np.sum([kernel.proposals(counts) for kernel, counts in by_kernel], axis=0)
     by_cause = counts.sum(axis=0)
     if by_cause[Cause.CAPACITY]:
@@ -106,17 +114,29 @@ def _projections(run: Draws) -> Iterator[str]:
 
 
 def _precision(run: Draws) -> Iterator[str]:
-    if (step_sizes := run.kernel.step_sizes()) is None:
-        return
+    """Steps that are near the limit at which every estimate warns."""
     positions = np.asarray(run._flat_state.position)
-    sizes = np.abs(positions).max(axis=0).ravel()
-    strides = np.broadcast_to(np.asarray(step_sizes), sizes.shape)
-    worst = np.argmax(sizes / strides)
-    if np.finfo(positions.dtype).eps * sizes[worst] > 2e-4 * strides[worst]:
+    if not run._rounding and (warning := coarse_steps(run.kernel, positions, _SAFE_FLOATS)):
+        yield warning
+
+
+def short_of_target(run: Draws, target_ess: float | None) -> Iterator[str]:
+    """The warning that the spacing which warm-up chose gave too few effective samples."""
+    if target_ess is None or run.num_draws < 8:
+        return
+    num_chains = len(run._flat_state.position)
+    if run._labels is None:
+        found = min(np.min(ess, initial=np.inf) for ess in jax.tree.leaves(run._streamed().ess))
+    else:
+        # So many snapshots are nearly as informative as all the draws.
+        count = min(max(math.ceil(8 * target_ess / num_chains), 32), run.num_draws)
+        time = measure_mixing(with_sides(run._watched(count))).time
+        found = num_chains * count * math.tanh(1 / max(time, 1e-9))
+    if found < _LEAST_OF_TARGET * target_ess:
         yield (
-            f"Coordinates reach {sizes[worst]:.3g}, where {positions.dtype} is too coarse for "
-            f"steps of {strides[worst]:.3g}. Use float64, or if the system drifts, "
-            "Model(..., recentre=Translations())."
+            f"There are only about {found:,.0f} effective samples, for "
+            f"target_ess={target_ess:,.0f}. The errors allow for that. Pass "
+            f"thin={math.ceil(run.thin * target_ess / found)} too, or leave num_warmup out."
         )
 
 

@@ -1,0 +1,57 @@
+"""Whether the floats of a run were fine enough for its steps and its density.
+
+A boundary is kept a few floats away, and each ratio of densities is rounded. So the bias grows in
+proportion to the spacing of the floats, and no number of draws reveals it.
+"""
+
+import numpy as np
+
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.clock import coarse_clock
+from stratjax.model.state import State
+from stratjax.tuning.watch import chain_stride, log_densities
+
+# The floats that a step must span. At 1,000, a boundary's share of the draws is off by up to 1%.
+FEWEST_FLOATS = 1000
+# The spacing of floats at the size of the log density, which is the error of a log odds.
+COARSEST_LOG_DENSITY = 0.01
+
+
+def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int = FEWEST_FLOATS) -> str | None:
+    """`positions` has one row for each chain, in the sampler's coordinates."""
+    if (step_sizes := kernel.step_sizes()) is None or not positions.size:
+        return None
+    if (duration := kernel.step_duration()) is not None:
+        return coarse_clock(duration, float(np.min(step_sizes)), positions)
+    sizes = np.abs(positions).max(axis=0).ravel()
+    steps = np.broadcast_to(np.asarray(step_sizes), sizes.shape)
+    worst = np.argmax(sizes / steps)
+    if not fewest * np.finfo(positions.dtype).eps * sizes[worst] > steps[worst]:
+        return None
+    return (
+        f"Coordinates reach {sizes[worst]:.3g}, where {positions.dtype} is too coarse for steps of "
+        f"{steps[worst]:.3g}. Measure them from a nearer origin{_or_float64(positions)}. If the "
+        "system drifts, pass Model(..., recentre=Translations())."
+    )
+
+
+def coarse_density(kernel: Kernel, states: State) -> str | None:
+    stride = chain_stride(len(states.position))
+    positions, labels = (np.asarray(leaf)[None, ::stride] for leaf in states)
+    # No density is that large, and this spares a compilation.
+    if positions.dtype == np.float64:
+        return None
+    found = log_densities(kernel.model, positions, labels)
+    size = 0 if found is None else np.median(np.abs(found))
+    if not np.spacing(positions.dtype.type(size)) > COARSEST_LOG_DENSITY:
+        return None
+    return (
+        f"The log density is about {size:.2g} in size, where {positions.dtype} is too coarse for "
+        "its differences. Leave its constants out, or subtract a typical value from each term "
+        f"before they are summed{_or_float64(positions)}."
+    )
+
+
+def _or_float64(positions: np.ndarray) -> str:
+    cure = ', or call jax.config.update("jax_enable_x64", True) and start in float64'
+    return "" if positions.dtype == np.float64 else cure

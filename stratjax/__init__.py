@@ -5,6 +5,7 @@ from stratjax.analysis.derivatives.expectation import expectation, gradient_esti
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.weights.reweighting import Reweighter
 from stratjax.analysis.weights.volume import volume
+from stratjax.annealing.anneal import anneal
 from stratjax.io.start_files import read_start
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.brownian import StickyBrownian
@@ -45,6 +46,7 @@ __all__ = [
     "StickyBrownian",
     "Table",
     "Translations",
+    "anneal",
     "dynamics",
     "expectation",
     "gradient_estimate",

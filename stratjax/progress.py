@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 from tqdm import tqdm
@@ -11,17 +11,19 @@ from stratjax.running.cursor import Cursor
 from stratjax.running.plan import Plan
 
 
+def bar_for(is_wanted: bool | None, **options: Any) -> tqdm:
+    """Only the first host shows it, and by default only on a terminal."""
+    is_hidden = jax.process_index() > 0 or (None if is_wanted is None else not is_wanted)
+    return tqdm(disable=is_hidden, **options)
+
+
 class Progress:
     """Follows one run or a sweep's. Once all have draws, Ctrl-C only leaves its `with` block."""
 
     def __init__(self, plans: Sequence[Plan], cursors: Sequence[Cursor], is_wanted: bool | None):
         self._plan, self._cursors, self._phase = plans[0], cursors, ""
-        self._bar = tqdm(
-            desc="compiling",
-            initial=self._steps(),
-            total=self._total(),
-            unit=" steps",
-            disable=jax.process_index() > 0 or (None if is_wanted is None else not is_wanted),
+        self._bar = bar_for(
+            is_wanted, desc="compiling", initial=self._steps(), total=self._total(), unit=" steps"
         )
 
     def __enter__(self) -> Self:

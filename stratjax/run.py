@@ -52,6 +52,14 @@ class Run(Draws):
             `Move` and `Cause`.
     """
 
+    @property
+    def log_evidence(self) -> Estimate | None:
+        """From `anneal`: the log of the likelihood's mean under the prior. Otherwise None."""
+        if (found := self._outline.annealing) is None:
+            return None
+        value, stderr, ess, rhat = map(np.float64, found[:4])
+        return announce(Estimate(value, stderr, ess, rhat, self._background.doubt))
+
     def probabilities(
         self, classify: Callable[[np.ndarray], Hashable] | None = None, *, most: int = 100
     ) -> dict[Hashable, Estimate]:

@@ -169,6 +169,6 @@ def faults(run: Run) -> list[str]:
     return [*truncations(run), *unsettled(run._warmup)]
 
 
-def refuse_traced(tree: PyTree) -> None:
+def refuse_traced(tree: PyTree, caller: str = "sample") -> None:
     if is_traced(tree):
-        raise ValueError(f"sample cannot run under grad, jit or vmap. {MESSAGE}")
+        raise ValueError(f"{caller} cannot run under grad, jit or vmap. {MESSAGE}")

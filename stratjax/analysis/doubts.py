@@ -35,6 +35,9 @@ _LINGERS = (
     "The quantity changed in only a few chains, and then for long, so those states are entered "
     "too seldom to tell their weight. Raise thin, or pass the bare model so that it is tuned."
 )
+_FAR_MODES = "If the chains stay apart in far modes, use sj.anneal, which weighs those."
+# The chains of an annealed run are groups of particles, which differ if there are too few.
+MORE_PARTICLES = "Pass a larger num_draws to anneal, with no more than the default num_chains."
 _NEVER_CHANGED = (
     "The quantity never changed, so its error is unknown. Unless it is a constant, run longer "
     "or weight the states in which it differs."
@@ -48,6 +51,7 @@ class Background(NamedTuple):
     memory: float | None = None  # the autocorrelation time, if warm-up found the chains settled
     groups: np.ndarray | None = None  # of chains that started alike, if starts differed
     doubt: str | None = None  # a convergence warning about the run as a whole
+    cure: str | None = None  # for chains that disagree, if it is not a longer run
 
     def rhat_limit(self, num_chains: int, length: int, least: float) -> float:
         """The highest R-hat that passes. Short chains may have more than `least`, if warm-up
@@ -181,7 +185,7 @@ def _convergence_warning(
     (num_chains, length), (num_varying, rhats, ess) = draws.shape[:2], map(np.asarray, found)
     is_judged = num_varying >= min(_FEWEST_THAT_VARY, num_chains * length // 2)
     if rhat.drifts(draws, num_tests).any():
-        return _drift("the quantity")
+        return _drift("the quantity", background)
     if warning := _start(draws, background.groups, num_tests, "the quantity"):
         return warning
     if background.memory is not None:
@@ -189,7 +193,7 @@ def _convergence_warning(
             is_judged & (rhats > _HIGH_RHAT) & rhat.persists(draws, background.memory, num_tests)
         )
         if is_apart.any():
-            return _disagreement(rhats[is_apart].max(), "the quantity")
+            return _disagreement(rhats[is_apart].max(), "the quantity", background)
     return _check_agreement(rhats[is_judged], ess[is_judged], num_chains, length, background)
 
 
@@ -197,14 +201,15 @@ def _check_agreement(
     rhats: np.ndarray, ess: np.ndarray, num_chains: int, length: int, background: Background
 ) -> str | None:
     if length < 4 and (background.memory is None or num_chains < rhat.MANY_CHAINS):
-        return f"There are too few draws to tell whether the chains have mixed. {_RUN_LONGER}"
+        cure = background.cure or _RUN_LONGER
+        return f"There are too few draws to tell whether the chains have mixed. {cure}"
     worst = np.nanmax(rhats, initial=1)
     if worst > background.rhat_limit(num_chains, length, _HIGH_RHAT):
-        return _disagreement(worst, "the quantity")
+        return _disagreement(worst, "the quantity", background)
     if num_chains < rhat.MANY_CHAINS and np.any(ess < _FEWEST_EFFECTIVE_DRAWS):
         return (
             f"There are only about {np.nanmin(ess):.0f} effective samples, too few to tell "
-            f"the error. {_RUN_LONGER}"
+            f"the error. {background.cure or _RUN_LONGER}"
         )
     return None
 
@@ -226,25 +231,27 @@ def doubt_about_run(series: Series, background: Background, length: int) -> str 
         rhats["the slowest direction"] = np.nanmax(rhat.rank_rhat(slowest), initial=1)
     worst = max(rhats, key=rhats.__getitem__, default="")
     if worst and rhats[worst] > limit:
-        return _disagreement(rhats[worst], worst)
+        return _disagreement(rhats[worst], worst, background)
     for name, each in scores.items():
         if rhat.drifts(each, count).any():
-            return _drift(name)
+            return _drift(name, background)
         if background.memory is not None and rhats[name] > _HIGH_RHAT:
             time = background.memory * each.shape[1] / length
             if rhat.persists(each, time, count).any():
-                return _disagreement(rhats[name], name)
+                return _disagreement(rhats[name], name, background)
         if warning := _start(each, background.groups, count, name):
             return warning
     return None
 
 
-def _disagreement(value: float, name: str) -> str:
-    return f"R-hat is {value:.2f} for {name}: the chains have not mixed. {_RUN_LONGER}"
+def _disagreement(value: float, name: str, background: Background) -> str:
+    cure = background.cure or f"{_RUN_LONGER} {_FAR_MODES}"
+    return f"R-hat is {value:.2f} for {name}: the chains have not mixed. {cure}"
 
 
-def _drift(name: str) -> str:
-    return f"The mean of {name} over all chains still drifts from the start. {_RUN_LONGER}"
+def _drift(name: str, background: Background) -> str:
+    cure = background.cure or _RUN_LONGER
+    return f"The mean of {name} over all chains still drifts from the start. {cure}"
 
 
 def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: str) -> str | None:
@@ -255,7 +262,8 @@ def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: s
     if worst <= _HIGH_NESTED_RHAT:
         return None
     return (
-        f"Nested R-hat is {worst:.3f} for {name}: chains still show where they began. {_RUN_LONGER}"
+        f"Nested R-hat is {worst:.3f} for {name}: chains still show where they began. "
+        f"{_RUN_LONGER} {_FAR_MODES}"
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from stratjax.analysis.doubts import (
+    MORE_PARTICLES,
     Background,
     announce,
     checked_mean,
@@ -132,7 +133,10 @@ class Draws:
             None if groups is None else np.array(groups),
             self._rounding,
         )
-        if self._labels is None or self._rounding:
+        if annealing := self._outline.annealing:
+            doubt = background.doubt or annealing.warning
+            background = background._replace(doubt=doubt, cure=MORE_PARTICLES)
+        if self._labels is None or background.doubt:
             return background
         stride = chain_stride(len(self._labels))
         sampled = background._replace(groups=None if groups is None else np.array(groups[::stride]))

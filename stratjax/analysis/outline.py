@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stratjax.analysis.estimate import with_error
 from stratjax.geometry.choice import what_hid_a_band
 from stratjax.model.arguments import Json
 from stratjax.model.coordinates import flatten
@@ -15,6 +16,17 @@ from stratjax.model.strata import Rules, Table, switchable
 from stratjax.running.plan import Plan
 from stratjax.series.memory import group_starts
 from stratjax.tuning.symmetry import planes, shift_masks
+
+
+class Annealing(NamedTuple):
+    """What `anneal` found: the fields of the log evidence's `Estimate`, and the powers."""
+
+    value: float
+    stderr: float
+    ess: float
+    rhat: float
+    warning: str | None
+    powers: list[float]
 
 
 class Outline(NamedTuple):
@@ -28,6 +40,20 @@ class Outline(NamedTuple):
     kinds: Rules | None = None  # the strata, if labels are kept as lists
     system: dict[str, Json] | None = None  # from `Structure.record`
     notes: Sequence[str] = ()  # from `Structure.notes`
+
+    @property
+    def annealing(self) -> Annealing | None:
+        stored = (self.system or {}).get("annealing")
+        return None if stored is None else Annealing(**stored)
+
+    def with_annealing(self, record: Annealing) -> "Outline":
+        """It is stored beside the system's record, and the summary tells of it."""
+        note = (
+            f"Annealed through {len(record.powers)} powers of the likelihood. The log evidence "
+            f"is {with_error(record.value, record.stderr)}."
+        )
+        system = (self.system or {}) | {"annealing": record._asdict()}
+        return self._replace(system=system, notes=[*self.notes, note])
 
     def switchable_functions(self) -> np.ndarray:
         counts = [count for _, count in self.kinds.label_runs()] if self.kinds else 1

@@ -151,7 +151,7 @@ def unsettled(warmup: Warmup) -> Iterator[str]:
             f"Warm-up reached its cap of {warmup.steps:,} steps while still waiting for "
             f"{warmup.waiting_for}, so the draws may depend on the start. Pass a larger "
             "num_warmup, or go on from run.state. If the model has separate parts, or a "
-            "variable that is unbounded, no length will do."
+            "variable that is unbounded, no length will do. For far modes, use sj.anneal."
         )
 
 

@@ -52,18 +52,25 @@ def retune(
     recent: State,
     symmetry: Symmetry,
     rate: EitherArray,
+    earlier: State | None = None,
 ) -> BuiltinKernel:
-    """`tally` has an axis over chains, and `recent` has (window, chain), oldest first."""
+    """`tally` has an axis over chains, and `recent` has (window, chain), oldest first.
+
+    With `earlier` states of the same chains, the spread is that within each chain's own mode.
+    """
     dtype, xp = recent.position.dtype, recent.position.__array_namespace__()
     count = -(-64 // recent.position.shape[1])
-    latest = _pool(jax.tree.map(lambda leaf: leaf[-count:], recent))
+    latest, scattered = (
+        _pool(jax.tree.map(lambda leaf: leaf[-count:], each))
+        for each in (recent, _scatter(recent, earlier))
+    )
     held = (latest.labels == EQUALITY).mean(axis=0, dtype=dtype)
     sizes = abs(latest.position).max(axis=0).reshape(1, -1)
     has_trajectories = not kernel.is_basic_walk() and not kernel.geometry.sweeps
     window = Window(
         jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), tally),
         abs(_under_metric(kernel.metric, sizes)).max(),
-        _extent(_spread(kernel.metric, latest, symmetry)) if has_trajectories else sizes.max(),
+        _extent(_spread(kernel.metric, scattered, symmetry)) if has_trajectories else sizes.max(),
         (2 * held * (1 - held)).sum(),
         rate,
     )
@@ -76,14 +83,20 @@ def retune(
 
 
 def relearn(
-    kernel: BuiltinKernel, recent: State, symmetry: Symmetry
+    kernel: BuiltinKernel, recent: State, symmetry: Symmetry, earlier: State | None = None
 ) -> tuple[BuiltinKernel, Array]:
     """The kernel with a better metric, and by what factor the correction spans."""
     states = _pool(recent)
-    metric, change = learn_metric(
-        kernel, states, _spread(kernel.metric, states, symmetry), symmetry
-    )
+    spread = _spread(kernel.metric, _pool(_scatter(recent, earlier)), symmetry)
+    metric, change = learn_metric(kernel, states, spread, symmetry)
     return kernel.replace(metric=metric).with_dtype(states.position.dtype), change
+
+
+def _scatter(recent: State, earlier: State | None) -> State:
+    """The difference of two draws of one mode has twice its variance, wherever that mode is."""
+    if earlier is None:
+        return recent
+    return recent._replace(position=(recent.position - earlier.position) / 2**0.5)
 
 
 def _pool(recent: State) -> State:

@@ -1,0 +1,273 @@
+"""`anneal`: warms up on the prior, sends the pilot and then the population, and makes a run."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+from tqdm import tqdm
+
+from stratjax.analysis.estimate import estimate_mean
+from stratjax.analysis.outline import Annealing
+from stratjax.annealing import tempering
+from stratjax.annealing.moving import Mover, take
+from stratjax.annealing.pilot import Stage, place_stages
+from stratjax.annealing.population import Population, carry, rounds_of
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.model.arguments import check_count
+from stratjax.model.closures import captured
+from stratjax.model.label_lists import compactly
+from stratjax.model.model import Model, Quantity, in_coordinates, log_weight, values
+from stratjax.model.parameters import prepare
+from stratjax.model.state import State
+from stratjax.progress import bar_for
+from stratjax.run import Run
+from stratjax.running.cursor import Cursor
+from stratjax.running.devices import Devices
+from stratjax.running.loop import first_ladder, run_ladder
+from stratjax.running.memory import check_memory
+from stratjax.running.plan import Options, Plan, make_plan, model_of
+from stratjax.running.warmup import Warmup
+from stratjax.sampling import faults, refuse_traced
+from stratjax.start.backend import Platform, choose_backend
+from stratjax.tracing import compat
+from stratjax.tracing.sparsity import dependencies
+from stratjax.tracing.walk import all_equations
+from stratjax.tuning.choice import strengthen
+
+_FAMILIES = 128
+# With fewer effective families than this, their spread is no longer a fair error.
+_FEWEST_FAMILIES = 32
+# The first population is large even for an easy model, since no error shows a mode that every
+# particle has missed. If its error is well above the target, a larger one takes its place.
+_FIRST_PARTICLES, _TARGET_ERROR = 2**15, 0.0125
+# Either is cut down to afford this much arithmetic, but not below the fewest.
+_WORK = 8e10
+_VARIABLE_WORK, _FUNCTION_WORK = 100, 700  # in a step, beside the model's own arithmetic
+_FEWEST_PARTICLES, _MOST_PARTICLES, _PARTICLES_FOR_A_STAGE = 2048, 2**19, 96
+_FEWEST_DRAWS = 16
+
+
+def anneal(
+    key: Array,
+    prior: Model,
+    log_likelihood: Quantity,
+    position: PyTree,
+    *,
+    labels: ArrayLike | None = None,
+    num_chains: int = 32,
+    num_draws: int | None = None,
+    num_warmup: int | None = None,
+    num_steps: int | None = None,
+    progress: bool | None = None,
+    devices: Devices | None = None,
+    plain_vmap: bool = False,
+) -> Run:
+    """Draw from `prior` times exp(`log_likelihood`), with each mode's true share.
+
+    A population of `num_chains` × `num_draws` particles is carried from the prior through
+    rising powers of the likelihood. `run.log_evidence` estimates the log of the likelihood's
+    mean under the normalised prior. A chain of the run is a group of related particles in no
+    order, so the spread between chains gives errors as in any run.
+
+    Args:
+        key: A JAX random key.
+        prior: A `Model` of finite mass, which need not be normalised. `sample` must be
+            able to draw from it.
+        log_likelihood: `(x, labels) -> ` one number, which may be `-inf`.
+        position: A start for the prior: an array, or a pytree of arrays.
+        labels: The start's stratum. By default it is read off the position.
+        num_chains: The groups that the population is cut into.
+        num_draws: The particles in each. By default enough for an error of about 0.02 in
+            the log evidence, as far as a budget of work allows.
+        num_warmup: The steps on the prior. By default, until its chains have settled.
+        num_steps: The steps at each power. By default, about an autocorrelation time.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+        devices: The JAX devices to use. The default is all, on every host.
+        plain_vmap: Run through `jax.vmap` alone, with none of the rewriting for CPUs.
+    """
+    check_count("num_chains", num_chains, 2)
+    if num_draws is not None and num_chains * check_count("num_draws", num_draws) < _FAMILIES:
+        raise ValueError(
+            f"num_chains × num_draws is {num_chains * num_draws}, which is too small a "
+            f"population. Pass at least {_FAMILIES} in all, or leave num_draws out."
+        )
+    if num_steps is not None:
+        check_count("num_steps", num_steps)
+    options = Options(labels, _FAMILIES, 1, num_warmup, 1, devices, None, False, plain_vmap)
+    plan = _plan_for_prior(key, prior, log_likelihood, position, options)
+    tempering.refuse_improper(plan)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(plan.key)))
+
+    with bar_for(progress, desc="compiling", unit=" steps") as bar:
+        warm = _warm_up(plan, bar)
+        mover, stages = Mover(plan, warm.steps), []
+        show = _phase(bar, "placing powers", None)
+        for stage in place_stages(plan, mover, cast(BuiltinKernel, warm.kernel), warm.state, rng):
+            stages.append(stage._replace(num_steps=num_steps or stage.num_steps))
+            show(stage)
+
+        def send(count: int) -> Population:
+            shape = num_chains, num_draws or max(-(-count // num_chains), _FEWEST_DRAWS)
+            _check_memory(plan, count := shape[0] * shape[1])
+            show = _phase(bar, f"annealing {count:,} particles", len(stages))
+            return carry(mover, stages, warm.state, shape, rng, show)
+
+        most = _affordable(plan, stages)
+        population = send(first := min(most, _FIRST_PARTICLES))
+        wanted = min(most, int(first * (population.stderr / _TARGET_ERROR) ** 2))
+        if num_draws is None and wanted > 2 * first:
+            population = send(_rounded(wanted))
+
+    run = _as_run(plan, warm.warmup, stages, population, rng)
+    for message in filter(None, [*faults(run), run._outline.annealing.warning]):  # type: ignore[union-attr]
+        warnings.warn(message, stacklevel=2)
+    return run
+
+
+def _plan_for_prior(
+    key: Array, prior: Model, log_likelihood: Quantity, position: PyTree, options: Options
+) -> Plan:
+    """It observes the log likelihood."""
+    if isinstance(prior, Kernel) or hasattr(prior, "prior"):
+        cure = "model" if isinstance(prior, Kernel) else "prior"
+        raise ValueError(f"The prior is a {type(prior).__name__}. Pass its .{cure}.")
+    if isinstance(position, State):
+        raise ValueError("position is a State. Pass one position, from which the prior is drawn.")
+    refuse_traced((key, prior, log_likelihood, position), "anneal")
+    prior, point = in_coordinates(model_of(prior), position)
+    tempering.check_arguments(prior, log_likelihood, point)
+    at_start, at_end = (tempering.temper(prior, log_likelihood, point, power) for power in (0, 1))
+    # The rewriting for CPUs is checked once for a program, and power 0 would hide its faults.
+    choose_backend(prepare(at_end, point), point, Platform(jax.default_backend(), True))
+    plan = make_plan(key, at_start, position, options, log_likelihood)
+    refuse_traced(captured(plan.kernel.model, plan.first_state), "anneal")
+    first, observe = plan.first_state, cast(Quantity, plan.observe)
+
+    def of_entries(entries: Array) -> Array:
+        return observe(entries.reshape(first.position.shape), first.labels).reshape(1)
+
+    # A likelihood that reads the position can stretch it, which the basic walk cannot learn.
+    if not plan.kernel.is_basic_walk() or not dependencies(of_entries, point.ravel()).nnz:
+        return plan
+    kernel = strengthen(cast(BuiltinKernel, plan.kernel), first, np.ones(point.size, point.dtype))
+    return dataclasses.replace(plan, kernel=kernel.with_dtype(point.dtype))
+
+
+def _warm_up(plan: Plan, bar: tqdm) -> Cursor:
+    limit = tempering.VERY_FAR * max(np.abs(plan.first_state.position).max(), 1)
+    for ladder, _ in run_ladder([plan], first_ladder([plan], exchange=False, keep_draws=True)):
+        (cursor,) = ladder.cursors
+        bar.set_description("warm-up on the prior", refresh=False)
+        bar.update(cursor.steps - bar.n)
+        if not np.abs(cursor.state.position).max() < limit:
+            raise ValueError(
+                f"The prior looks improper: its chains ran off beyond {limit:.0e}. "
+                f"{tempering.IMPROPER_CURE}"
+            )
+    if cursor.warmup.is_capped:
+        raise ValueError(
+            f"The prior may be improper: after {cursor.warmup.steps:,} steps, warm-up was still "
+            f"waiting for {cursor.warmup.waiting_for}. {tempering.IMPROPER_CURE} If it is proper "
+            "and mixes slowly, pass a larger num_warmup."
+        )
+    return cursor
+
+
+def _phase(bar: tqdm, name: str, total: int | None) -> Callable[[Stage], None]:
+    bar.unit, bar.total = " powers", total
+    bar.set_description(name, refresh=False)
+    bar.set_postfix_str("", refresh=False)
+    bar.reset()
+
+    def show(stage: Stage) -> None:
+        bar.set_postfix_str(f"power {stage.power:.3g}", refresh=False)
+        bar.update()
+
+    return show
+
+
+def _check_memory(plan: Plan, count: int) -> None:
+    # Several copies are alive while a population is moved, and each has a few weights and tallies.
+    each = sum(leaf.nbytes for leaf in plan.first_state) + 4 * plan.first_state.position.size
+    check_memory(f"{count:,} particles", 6 * count * (each + 64), "Lower num_draws.")
+
+
+def _rounded(count: float) -> int:
+    """To whole calls of the compiled program."""
+    return int(count) // _FEWEST_PARTICLES * _FEWEST_PARTICLES
+
+
+def _affordable(plan: Plan, stages: Sequence[Stage]) -> int:
+    """The largest default population. It reads no clock, so that a seed gives one run."""
+    model, first = plan.kernel.model, plan.first_state
+    program = compat.trace(
+        lambda x, labels: (values(model, x), log_weight(model, x, labels)), *first
+    )[0]
+    work = _VARIABLE_WORK * first.position.size + _FUNCTION_WORK * first.labels.size
+    work += plan.layout.matrix_work
+    for equation in all_equations(program):
+        work += max(getattr(each.aval, "size", 1) for each in [*equation.invars, *equation.outvars])
+
+    def steps_of_a_walk(stage: Stage) -> float:
+        costly = sum(float(getattr(each, "work", 0)) for each in stage.kernel.simple_kernels())
+        return stage.num_steps * (1 + costly / stage.kernel.longest_period())
+
+    steps = np.dot(rounds_of(stages), list(map(steps_of_a_walk, stages)))
+    fewest = max(_FEWEST_PARTICLES, _PARTICLES_FOR_A_STAGE * len(stages))
+    return _rounded(min(max(_WORK / (work * steps), fewest), _MOST_PARTICLES))
+
+
+def _as_run(
+    plan: Plan,
+    warmup: Warmup,
+    stages: Sequence[Stage],
+    population: Population,
+    rng: np.random.Generator,
+) -> Run:
+    # Neighbours make a chain, so few families span two. Shuffled, any part of it is a fair sample.
+    order = np.arange(len(population.log_likelihoods)).reshape(len(population.accepted), -1)
+    order = rng.permuted(order, axis=1)
+    points, labels = take(population.states, order)
+    model = stages[-1].kernel.model
+    draws = model.coordinates.each_to_user(points, 2), compactly(model.strata, labels)
+    cursor = Cursor(
+        stages[-1].kernel,
+        State(points[:, -1], labels[:, -1]),
+        Warmup(warmup.steps, is_over=True),
+        order.shape[1],
+        population.counts,
+        population.accepted,
+        None,
+    )
+    run = Run._of_plan(dataclasses.replace(plan, observe=None), cursor, jax.device_get(draws))
+    record = Annealing(
+        population.log_evidence,
+        population.stderr,
+        population.families,
+        float(estimate_mean(population.log_likelihoods[order]).rhat),
+        _warning(warmup, population),
+        [stage.power for stage in stages],
+    )
+    return dataclasses.replace(run, _outline=run._outline.with_annealing(record))
+
+
+def _warning(warmup: Warmup, population: Population) -> str | None:
+    if warmup.memory is None:
+        return (
+            f"A warm-up of {warmup.steps:,} steps did not show that the chains had settled on the "
+            "prior, which may be improper. Raise num_warmup, or leave it out."
+        )
+    if population.families < _FEWEST_FAMILIES:
+        return (
+            f"The weights have collapsed: the draws descend from about {population.families:.0f} "
+            f"of the prior's {_FAMILIES} chains, so every error may be far too small and modes "
+            "may be lost. Raise num_draws, or else num_steps."
+        )
+    return None

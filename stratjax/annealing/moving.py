@@ -1,0 +1,83 @@
+"""Moves a population of any size with the program that runs a block of chains."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.tally import Tally
+from stratjax.model.state import State
+from stratjax.running.block import Chunk, Job, Result, advance_block, make_chunk
+from stratjax.running.devices import advance_all
+from stratjax.running.plan import Plan
+
+# On a CPU a call costs more than a few steps of one block. So from this many particles on, a
+# second program pays, which advances this many blocks in each call.
+_MANY_PARTICLES, _BLOCKS_IN_A_CALL = 4096, 32
+
+
+class Moved(NamedTuple):
+    states: State
+    log_likelihoods: np.ndarray
+    tally: PyTree[Tally]  # with a leading axis over particles, or over runs of neighbours
+
+
+class _Blocks(Job):
+    """Each chain stands for several particles, whose axis follows that of chains."""
+
+    def advance(self, chunk: Chunk, chains: Array, states: State) -> Result:
+        count = states.position.shape[1]
+
+        def one_block(own: tuple[Array, State]) -> Result:
+            return advance_block(self, chunk, chains * count + own[0], own[1])
+
+        blocks = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), states)
+        new, tally, draws = lax.map(one_block, (jnp.arange(count, dtype=jnp.int32), blocks))
+        return (
+            jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), new),
+            jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), tally),
+            (jnp.moveaxis(draws[0], 0, 2), None),
+        )
+
+
+class Mover:
+    """It counts the steps, so that no two calls share a random number."""
+
+    def __init__(self, plan: Plan, first_step: int):
+        self._plan, self._job, self._step = plan, plan.job(), first_step
+
+    def move(self, kernel: Kernel, states: State, num_steps: int) -> Moved:
+        plan, count = self._plan, len(states.position)
+        job, chunk = (
+            dataclasses.replace(self._job, kernel=kernel),
+            make_chunk(self._step, 1, num_steps),
+        )
+        self._step += num_steps
+        if plan.layout.backend.is_cpu and count >= _MANY_PARTICLES:
+            rows = -(-count // _BLOCKS_IN_A_CALL)
+            # Spare places repeat the first particles, and are dropped.
+            given = jax.tree.map(
+                lambda a: np.resize(a, (rows, _BLOCKS_IN_A_CALL, *a.shape[1:])), states
+            )
+            job = _Blocks(kernel, job.observe, job.key, 1)
+            new, tally, (found, _) = advance_all(job, chunk, given, plan.devices)
+            lead = rows * _BLOCKS_IN_A_CALL
+            new = jax.tree.map(lambda leaf: leaf.reshape(lead, *leaf.shape[2:])[:count], new)
+        else:
+            new, tally, (found, _) = advance_all(job, chunk, states, plan.devices)
+        return Moved(new, found.ravel()[:count].astype(float), tally)
+
+
+def take(states: State, index: np.ndarray) -> State:
+    return jax.tree.map(lambda leaf: np.take(leaf, index, axis=0), states)
+
+
+def whole_periods(kernel: Kernel, num_steps: float) -> int:
+    """Each call begins with the kernel's costly move, so it should last until the next is due."""
+    period = kernel.longest_period()
+    return max(round(num_steps / period), 1) * period

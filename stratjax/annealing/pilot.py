@@ -1,0 +1,126 @@
+"""A few chains go ahead of the population, to place the powers and to tune a kernel for each."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+
+from stratjax.annealing.moving import Moved, Mover, take, whole_periods
+from stratjax.annealing.tempering import at_power, check_values, zero_likelihood
+from stratjax.annealing.weights import next_power, normalised, resample
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.model.state import State
+from stratjax.running.plan import Plan
+from stratjax.series.rhat import normal_scores
+from stratjax.tuning import adapt
+from stratjax.tuning.watch import watch
+
+# At each power there are so many windows, and a spread is measured over `_LAG` of them.
+_WINDOWS, _LAG = 8, 3
+_RATE = 0.6
+# A window should leave this autocorrelation. If it leaves far more, tuning is repeated.
+_CORRELATION, _HIGH_CORRELATION, _MOST_ROUNDS = 0.45, 0.75, 6
+_MOST_POWERS = 2000
+# The prior is drawn from until this many draws have a likelihood above zero, or in vain.
+_FEWEST_FINITE, _MOST_PRIOR_WINDOWS = 64, 256
+
+
+class Stage(NamedTuple):
+    """One power of the likelihood, and how to move there."""
+
+    power: float
+    kernel: BuiltinKernel
+    num_steps: int
+
+
+def place_stages(
+    plan: Plan, mover: Mover, kernel: BuiltinKernel, states: State, rng: np.random.Generator
+) -> Iterator[Stage]:
+    """From power 0, at which `kernel` and `states` are warmed up, to power 1."""
+    power, length = 0.0, float(kernel.longest_period())
+    for _ in range(_MOST_POWERS):
+        for _ in range(_MOST_ROUNDS):
+            used = whole_periods(kernel, length)
+            tuned, windows = _tune(plan, mover, kernel, states, used)
+            correlation = _autocorrelation(plan, windows)
+            wanted = used * math.log(_CORRELATION) / math.log(correlation)
+            # Halfway there, since one measure is noisy.
+            length = min(math.sqrt(length * wanted), 3 * length, plan.layout.default_warmup)
+            kernel, states = _with_new_metric(plan, tuned, windows), windows[-1].states
+            if correlation < _HIGH_CORRELATION or length == plan.layout.default_warmup:
+                break
+        stage = Stage(power, tuned, whole_periods(tuned, length))
+        yield stage
+        if power == 1:
+            return
+        windows = windows[_LAG:] if power else _enough_of_the_prior(mover, stage, windows)
+        log_likelihoods = np.concatenate([each.log_likelihoods for each in windows])
+        before, power = power, next_power(log_likelihoods, power, states.position.dtype)
+        weights = normalised((power - before) * log_likelihoods)[0]
+        pool = jax.tree.map(lambda *a: np.concatenate(a), *(each.states for each in windows))
+        states = take(pool, resample(rng, weights, plan.num_chains))
+        kernel = cast(BuiltinKernel, at_power(kernel, power))
+    raise ValueError(
+        f"After {_MOST_POWERS:,} powers of the likelihood, the power is only {power:.3g}. The "
+        "likelihood may be unbounded, as when a scale can shrink to 0. Bound it with the prior."
+    )
+
+
+def _tune(
+    plan: Plan, mover: Mover, kernel: BuiltinKernel, states: State, length: int
+) -> tuple[BuiltinKernel, list[Moved]]:
+    windows: list[Moved] = []
+    rate = np.asarray(_RATE, states.position.dtype)
+    for number in range(_WINDOWS):
+        windows.append(last := mover.move(kernel, states, length))
+        states = last.states
+        if number >= _LAG:
+            recent, earlier = _stacked(windows[-1:]), _stacked([windows[number - _LAG]])
+            kernel = adapt.retune(kernel, last.tally, recent, plan.symmetry, rate, earlier)
+    return kernel, windows
+
+
+def _with_new_metric(plan: Plan, kernel: BuiltinKernel, windows: Sequence[Moved]) -> BuiltinKernel:
+    if kernel.metric is None:
+        return kernel
+    recent, earlier = _stacked(windows[_LAG:]), _stacked(windows[:-_LAG])
+    return adapt.relearn(kernel, recent, plan.symmetry, earlier)[0]
+
+
+def _stacked(windows: Sequence[Moved]) -> State:
+    return jax.tree.map(lambda *a: np.stack(a), *(each.states for each in windows))
+
+
+def _autocorrelation(plan: Plan, windows: Sequence[Moved]) -> float:
+    """Over one window, of the slowest kind of quantity that is watched.
+
+    The mean squared change over two windows is 1 + ρ times that over one. Unlike a covariance,
+    this is blind to the differences between modes, which no number of steps would remove.
+    """
+    points, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in _stacked(windows))
+    observed = np.stack([each.log_likelihoods for each in windows], axis=1)
+    found = []
+    for series in watch(
+        labels, points, plan.symmetry, observed, strata=plan.kernel.model.strata
+    ).values():
+        scores = normal_scores(series) if series.size else series.astype(float)
+        one, two = (((scores[:, k:] - scores[:, :-k]) ** 2).mean(axis=(0, 1)) for k in (1, 2))
+        if (one > 0).any():
+            found.append(np.mean(two[one > 0] / one[one > 0]) - 1)
+    return float(np.clip(max(found, default=0), 0.05, 0.95))
+
+
+def _enough_of_the_prior(mover: Mover, stage: Stage, windows: Sequence[Moved]) -> list[Moved]:
+    windows, count = list(windows), 0
+    for number in range(_MOST_PRIOR_WINDOWS):
+        if number == len(windows):
+            if count >= _FEWEST_FINITE:
+                break
+            windows.append(mover.move(stage.kernel, windows[-1].states, stage.num_steps))
+        check_values(windows[number].log_likelihoods, "draws of the prior")
+        count += np.isfinite(windows[number].log_likelihoods).sum()
+    if not count:
+        raise zero_likelihood(sum(len(each.log_likelihoods) for each in windows))
+    return windows

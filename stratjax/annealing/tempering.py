@@ -1,0 +1,153 @@
+"""A prior times a power of a likelihood, and the checks of the two."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import EitherArray, as_array, replaced, trace_user_function
+from stratjax.model.label_lists import dense
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import (
+    Labels,
+    Model,
+    Quantity,
+    count_functions,
+    log_weight,
+    position_shape,
+    recentred,
+    values,
+)
+from stratjax.model.parameters import jit_once
+from stratjax.model.state import State
+from stratjax.model.strata import has_wells
+from stratjax.running.plan import Plan
+from stratjax.tuning.symmetry import shift_masks
+from stratjax.tuning.watch import apply
+
+IMPROPER_CURE = "The evidence needs a prior of finite mass. Give every variable a proper prior."
+# In units of the start's size. The squares of both are finite in float32.
+FAR, VERY_FAR = 1e12, 1e15
+_LOW_PLATEAU = 10
+
+
+class Tempered(eqx.Module):
+    """A log density whose power is a parameter, so that one program serves every power."""
+
+    log_prior: Quantity | None
+    log_likelihood: Quantity
+    power: EitherArray
+
+    def __call__(self, x: PyTree, labels: Labels) -> Array:
+        def as_ours(value: Array) -> Array:
+            return jnp.asarray(value, self.power.dtype).reshape(())
+
+        # At power 0 neither the likelihood nor its slope may count, though they be NaN.
+        is_on = self.power > 0
+        seen = jax.tree.map(lambda leaf: jnp.where(is_on, leaf, lax.stop_gradient(leaf)), x)
+        total = jnp.where(is_on, self.power * as_ours(self.log_likelihood(seen, labels)), 0)
+        return total if self.log_prior is None else total + as_ours(self.log_prior(x, labels))
+
+
+def temper(prior: Model, log_likelihood: Quantity, point: Array, power: float) -> Model:
+    density = Tempered(prior.log_density, log_likelihood, np.asarray(power, point.dtype))
+    return prior.replace(log_density=density)
+
+
+def at_power(kernel: Kernel, power: float) -> Kernel:
+    """Its model stays prepared, since only a parameter changes."""
+    density = kernel.model.log_density
+    assert isinstance(density, Tempered)
+    density = replaced(density, power=as_array(power, density.power.dtype))
+    return kernel.replace(model=replaced(kernel.model, log_density=density))
+
+
+def check_arguments(prior: Model, log_likelihood: Quantity, point: Array) -> None:
+    if not callable(log_likelihood):
+        raise ValueError(f"log_likelihood is {log_likelihood!r}. Pass a function of (x, labels).")
+    labels = jax.ShapeDtypeStruct((count_functions(prior, point),), jnp.int32)
+    x = position_shape(prior, point)
+    result = trace_user_function("log_likelihood", log_likelihood, x, labels)
+    if getattr(result, "size", None) != 1:
+        raise ValueError(f"log_likelihood returns {result}. Return one number: sum over its terms.")
+    if result.dtype == bool:
+        raise ValueError("log_likelihood returns a boolean. Return jnp.where(it, 0.0, -jnp.inf).")
+    if has_wells(prior.strata):
+        raise ValueError(
+            "The moves for bonds of finite range cannot take a likelihood. Build the prior with "
+            "bonds of no width, or use sweep with exchange=True, and Reweighter."
+        )
+
+
+def check_values(log_likelihoods: np.ndarray, where: str) -> None:
+    for name, is_bad in [("NaN", np.isnan(log_likelihoods)), ("+inf", log_likelihoods == np.inf)]:
+        if is_bad.any():
+            raise ValueError(
+                f"log_likelihood is {name} at {is_bad.sum():,} of {is_bad.size:,} {where}. Check "
+                "the data, and define it wherever the prior has weight. Return -inf where the "
+                "likelihood is zero."
+            )
+
+
+def zero_likelihood(count: int) -> ValueError:
+    return ValueError(
+        f"The likelihood is zero (log_likelihood is -inf) at all {count:,} draws of the prior. "
+        "If it underflows, add logs and do not take the log of a product. If it is zero outside "
+        "a small region, soften its edge, or make that region a constraint of the prior."
+    )
+
+
+def refuse_improper(plan: Plan) -> None:
+    """Where that shows before any chain has moved. The plan is at power 0."""
+    model, start = plan.kernel.model, plan.first_state
+    if model.recentre is None and (is_endless := np.asarray(_endless(model, start))).any():
+        raise ValueError(
+            f"The prior is improper: its density falls no faster than 1/x along variable "
+            f"{is_endless.argmax() // 2} of the flattened position. {IMPROPER_CURE}"
+        )
+    # A body that drifts freely is no fault, unless the likelihood can tell where it is.
+    point = np.asarray(start.position)
+    for mask in shift_masks(point.shape)[np.asarray(plan.symmetry.shifts, bool)]:
+        moved = point + (0.37 * (np.abs(point).max() or 1) * mask).reshape(point.shape)
+        moved = moved.astype(point.dtype)
+        other = point if model.recentre is None else np.asarray(_recentred(model, moved))
+        labels = np.stack([start.labels] * 2)[None]
+        assert plan.observe is not None
+        one, two = apply(plan.observe, np.stack([moved, other])[None], labels).ravel()
+        slack = np.finfo(point.dtype).eps ** 0.5
+        if not np.isclose(one, two, slack, slack, equal_nan=True):
+            raise ValueError(
+                "The prior is improper: it is the same when the whole position is shifted, and "
+                f"the likelihood is not. {IMPROPER_CURE} Or make the likelihood depend only on "
+                "relative positions."
+            )
+
+
+_recentred = jit_once(recentred)
+
+
+@jit_once
+def _endless(model: Model, start: State) -> Array:
+    """For each variable and sign: whether the mass along that ray grows without limit."""
+    x, labels = start.position, dense(model.strata, start.labels)
+    size = jnp.maximum(jnp.abs(x).max(), 1)
+    before = values(model, x)
+
+    def is_endless(number: Array) -> Array:
+        sign = (1 - number % 2 * 2).astype(x.dtype)
+        axis = (np.arange(x.size, dtype=np.int32) == number // 2).astype(x.dtype).reshape(x.shape)
+        near, far = (x + sign * size * distance * axis for distance in (FAR, VERY_FAR))
+        after = values(model, far)
+        is_inside = jnp.where(
+            labels == EQUALITY, after == before, (labels != INEQUALITY) | (after > 0)
+        )
+        level = log_weight(model, near, labels)
+        fall = (level - log_weight(model, far, labels)) / float(np.log(VERY_FAR / FAR))
+        # A low plateau may be no more than a transform that clips its result.
+        is_clipped = (fall == 0) & (level < log_weight(model, x, labels) - _LOW_PLATEAU)
+        return is_inside.all() & jnp.isfinite(fall) & (fall < 1.001) & ~is_clipped
+
+    return lax.map(is_endless, jnp.arange(2 * x.size, dtype=jnp.int32))

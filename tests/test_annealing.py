@@ -1,0 +1,234 @@
+"""`anneal` against exact evidences and shares of modes."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_differs, assert_matches, counting_compilations
+from jax.tree_util import Partial
+from scipy.integrate import quad
+from scipy.special import ndtr
+from scipy.stats import norm
+
+import stratjax as sj
+from stratjax.analysis.doubts import Background, checked_mean
+from stratjax.annealing import population, weights
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+long = pytest.mark.long
+
+SMALL = {"num_draws": 128}
+PRIOR = sj.Model(None, lambda x, labels: -jnp.sum(x["at"] ** 2) / 18)
+START = {"at": np.full(2, 4.0)}
+CENTRES, WIDTHS = np.array([-4.0, 4.0]), np.array([0.15, 0.3])
+
+
+def _peaks(shares, edge, outside, x, labels):
+    """`outside` holds beyond `edge` in the first variable, where the slope is NaN."""
+    at = x["at"]
+    centres, widths = (each.astype(at.dtype)[None] for each in (CENTRES, WIDTHS))
+    logs = jnp.sum(-(((at[:, None] - centres) / widths) ** 2) / 2 - jnp.log(widths), axis=0)
+    total = jax.nn.logsumexp(logs + jnp.log(shares)) - float(np.log(2 * np.pi))
+    return jnp.where(at[0] < edge, total + 0 * jnp.sqrt(edge - at[0]), outside)
+
+
+def peaks(share=0.3, edge=100.0, outside=-np.inf):
+    """All of these share one compiled program."""
+    return Partial(
+        _peaks, *(jnp.asarray(each, float) for each in ([share, 1 - share], edge, outside))
+    )
+
+
+def masses(share=0.3):
+    return np.array([share, 1 - share]) * norm.pdf(CENTRES, 0, np.hypot(3, WIDTHS)) ** 2
+
+
+def is_left(x, labels):
+    return x["at"][0] < 0
+
+
+@pytest.fixture(scope="module", autouse=True)
+def as_users_have_it():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="module")
+def run(as_users_have_it):
+    return sj.anneal(KEY, PRIOR, peaks(), START, **SMALL)
+
+
+def test_far_modes_get_their_shares_and_the_evidence(run):
+    assert_matches(run.log_evidence, np.log(masses().sum()), 0.08)
+    assert_matches(run.estimate(is_left), masses()[0] / masses().sum(), 0.025)
+    variances = 1 / (1 / 9 + 1 / WIDTHS**2)
+    means = (CENTRES * variances / WIDTHS**2).astype(np.float32)
+
+    def squares(x, labels):
+        return jnp.mean((x["at"] - jnp.where(is_left(x, labels), *means)) ** 2)
+
+    assert_matches(run.estimate(squares), variances @ masses() / masses().sum(), 0.003)
+    assert run.summary().warnings == []
+    assert "The log evidence is" in run.summary()
+
+
+def test_other_parameters_compile_nothing_and_progress_is_shown(run, capsys):
+    likelihood = peaks(0.8)
+    with counting_compilations() as compiled:
+        other = sj.anneal(KEY, PRIOR, likelihood, START, progress=True, **SMALL)
+    assert not compiled
+    assert "annealing 4,096 particles: 100%" in capsys.readouterr().err
+    assert_matches(other.estimate(is_left), masses(0.8)[0] / masses(0.8).sum(), 0.025)
+
+
+def test_the_result_is_a_run_like_any_other(run, tmp_path):
+    assert run.positions["at"].shape == (32, 128, 2)
+    run.save(tmp_path)
+    for copy in (sj.load(tmp_path), pickle.loads(pickle.dumps(run))):
+        assert copy.log_evidence == run.log_evidence
+        np.testing.assert_array_equal(copy.positions["at"], run.positions["at"])
+
+
+@long
+def test_arviz_gets_the_posterior(run):
+    draw = {"at": run.positions["at"][3, 5]}
+    exact = PRIOR.log_density(draw, None) + peaks()(draw, None)
+    assert float(run.to_arviz().sample_stats["lp"][3, 5]) == pytest.approx(float(exact), abs=1e-4)
+
+
+def test_the_likelihood_may_be_zero_on_most_of_the_prior_and_at_the_start(run):
+    found = sj.anneal(KEY, PRIOR, peaks(edge=-4.0), START, **SMALL)
+    variance = 1 / (1 / 9 + 1 / WIDTHS[0] ** 2)
+    kept = ndtr((-4 + 4 * variance / WIDTHS[0] ** 2) / variance**0.5)
+    assert_matches(found.log_evidence, np.log(masses()[0] * kept), 0.12)
+
+
+def test_splitting_outliers_keeps_every_weight_on_average():
+    rng = np.random.default_rng(0)
+    given, points = weights.normalised(rng.normal(size=200))[0], rng.normal(size=(200, 3))
+    points[0] = 30
+    shares = weights.favouring_outliers(given, points)
+    assert shares[0] == pytest.approx(given[0] ** 0.5)
+    copies = [np.bincount(weights.resample(rng, shares, 200), minlength=200) for _ in range(4000)]
+    assert np.abs(np.mean(copies, axis=0) - 200 * shares).max() < 4.5 * 0.5 / 4000**0.5
+
+
+@long
+def test_copies_with_the_wrong_weights_would_be_noticed(run, monkeypatch):
+    """The power of the checks above: resampling that ignores the shares which it then undoes."""
+    monkeypatch.setattr(population, "resample", lambda rng, s, n: weights.resample(rng, s**0.8, n))
+    broken = sj.anneal(KEY, PRIOR, peaks(), START, **SMALL)
+    assert_differs(broken.log_evidence, np.log(masses().sum()), 0.15)
+
+
+def test_weights_that_collapse_taint_every_estimate(run):
+    with pytest.warns(UserWarning, match="weights have collapsed.*Raise num_draws"):
+        few = sj.anneal(KEY, PRIOR, peaks(edge=-4.0), START, num_draws=4)
+    for estimate in (lambda: few.log_evidence, few.estimate):
+        with pytest.warns(UserWarning, match="weights have collapsed"):
+            assert "collapsed" in estimate().warning
+    assert any("collapsed" in each for each in few.summary().warnings)
+
+
+@long
+def test_a_warm_up_that_is_too_short_warns(run):
+    with pytest.warns(UserWarning, match="did not show that the chains had settled"):
+        sj.anneal(KEY, PRIOR, peaks(), START, num_warmup=8, num_draws=32)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"edge": 6.0, "outside": np.nan}, "is NaN at .* draws of the prior"),
+        pytest.param({"edge": 6.0, "outside": np.inf}, r"is \+inf at", marks=long),
+        ({"edge": -100.0}, "zero .* at all .* draws of the prior"),
+    ],
+)
+def test_a_likelihood_that_cannot_be_used_is_named(run, change, message):
+    with pytest.raises(ValueError, match=message):
+        sj.anneal(KEY, PRIOR, peaks(**change), START, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((PRIOR, 1.0, START), {}, "Pass a function"),
+        ((PRIOR, lambda x, labels: x["at"], START), {}, "log_likelihood returns .* one number"),
+        ((PRIOR, is_left, START), {}, "boolean"),
+        ((PRIOR, lambda x: 0.0, START), {}, "log_likelihood .* fails"),
+        ((sj.LevelSetWalk(PRIOR), is_left, START), {}, "Pass its .model"),
+        ((PRIOR, is_left, START), {"num_draws": 2}, "too small a population"),
+        ((PRIOR, is_left, START), {"num_steps": 0}, "num_steps is 0"),
+    ],
+)
+def test_bad_arguments(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        sj.anneal(KEY, *arguments, **options)
+
+
+def test_chains_that_stay_apart_are_pointed_here():
+    draws = np.random.default_rng(0).normal(size=(32, 100)) + 10 * (np.arange(32) % 2)[:, None]
+    assert "use sj.anneal" in checked_mean(draws, Background()).warning
+
+
+def test_a_flat_prior_is_refused():
+    with pytest.raises(ValueError, match="improper.*variable 1"):
+        prior = sj.Model(None, lambda x, labels: -(x[0] ** 2))
+        sj.anneal(KEY, prior, lambda x, labels: -x @ x, np.ones(2))
+
+
+@long
+@pytest.mark.parametrize(
+    ("prior", "start"),
+    [
+        (sj.Model(lambda x: x, lambda x, _: -jnp.log(x[0]), strata=sj.Rules("inequality")), [1.0]),
+        (sj.Model(None, lambda x, _: -((x[0] - x[1]) ** 2)), [1.0, 0.0]),
+        (sj.Model(None, lambda x, _: -((x[0] - 2 * x[1]) ** 2)), [1.0, 0.0]),
+    ],
+    ids=["scale", "shift", "slant"],
+)
+def test_other_improper_priors_are_refused(prior, start):
+    with pytest.raises(ValueError, match="improper"):
+        sj.anneal(KEY, prior, lambda x, labels: -x @ x, start, **SMALL)
+
+
+@long
+def test_the_free_energy_of_a_trimer_against_kappa():
+    trimer = sj.systems.trimer(0.1)
+
+    def stickier(x, labels):
+        return float(np.log(300)) * (trimer.count(labels) - 2).astype(x.dtype)
+
+    found = sj.anneal(KEY, trimer.model, stickier, trimer.position, **SMALL)
+    open_ = np.pi / np.sqrt(3)
+    assert_matches(found.log_evidence, np.log((30 + open_) / (0.1 + open_)), 0.06)
+    assert_matches(
+        found.estimate(lambda x, labels: trimer.count(labels) == 3), 30 / (30 + open_), 0.01
+    )
+    with pytest.raises(ValueError, match="improper.*shifted"):
+        sj.anneal(KEY, trimer.model, lambda x, labels: -jnp.sum(x**2), trimer.position)
+
+
+@long
+def test_a_likelihood_of_the_position_on_curved_strata():
+    """A disc and its rim, under a tilt."""
+    found = sj.anneal(
+        KEY, sj.Model(lambda x: 1 - x @ x), lambda x, _: 20 * x[0], [0.0, 0.0], **SMALL
+    )
+    rim = quad(lambda t: np.exp(20 * np.cos(t)), 0, 2 * np.pi)[0]
+    inside = quad(lambda u: 2 * np.sqrt(1 - u**2) * np.exp(20 * u), -1, 1)[0]
+    assert_matches(found.log_evidence, np.log((rim + inside) / (3 * np.pi)), 0.06)
+    assert_matches(
+        found.estimate(lambda x, labels: labels[0] == sj.EQUALITY), rim / (rim + inside), 0.01
+    )
+
+
+@long
+def test_a_large_population_takes_several_blocks_in_a_call():
+    """Its size is no multiple of a call's."""
+    found = sj.anneal(KEY, PRIOR, peaks(), START, num_chains=33, num_draws=1001)
+    assert_matches(found.log_evidence, np.log(masses().sum()), 0.03)
+    assert_matches(found.estimate(is_left), masses()[0] / masses().sum(), 0.01)
+    assert found.summary().warnings == []

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from stratjax.analysis.doubts import Background, checked_mean, checked_stream
+from stratjax.analysis.doubts import Background, checked_mean, checked_stream, doubt_about_run
 from stratjax.analysis.estimate import estimate_mean, with_error
 from stratjax.running.moments import Moments
 
@@ -101,3 +101,12 @@ def test_a_rare_state_that_one_chain_lingers_in_has_no_known_error():
     assert checked_mean(events, settled).warning is None
     events[0, 800:] = True
     assert "only a few chains" in checked_mean(events, settled).warning
+
+
+def test_a_boundary_that_holds_most_draws_is_no_slow_direction():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        is_on = rng.random((128, 32, 1)) < 0.9
+        height = np.where(is_on, 0, rng.exponential(size=is_on.shape))
+        series = {"a label": is_on, "a coordinate": height, "the log density": is_on - height}
+        assert doubt_about_run(series, Background(warmup=300, memory=1), 1000) is None

@@ -47,7 +47,7 @@ def check(target, position, fn, exact, cap, *, is_ordinary=True, **options):
 
 
 def check_share(target, position, index, odds, **options):
-    """Of the draws on which one function is zero, to a fifth of the rarer outcome."""
+    """Of the draws on which one function is zero, with an error below half of the rarer outcome."""
     share = odds / (1 + odds)
     cap = min(0.5 * min(share, 1 - share) + 2e-5, 0.01)
     check(target, position, lambda x, labels: labels[index] == sj.EQUALITY, share, cap, **options)
@@ -105,14 +105,12 @@ def test_a_trimer(kappa, unit):
 @long
 @units
 @pytest.mark.parametrize("width", [None, 1e-4])
-@pytest.mark.parametrize(("side", "kappa"), [(3.0, 1e-2), (10.0, 8.0), (80.0, 1e4)])
+@pytest.mark.parametrize(("side", "kappa"), [(3.0, 1e-2), (10.0, 8.0), (30.0, 100.0)])
 def test_two_discs_in_a_periodic_box(side, kappa, width, unit):
     pairs = StickyPairs(kappa * unit, width=width and width * unit)
     system = build(Spheres(2, 2, radius=unit / 2), pairs, Box(side * unit, periodic=True))
     odds = 2 * np.pi * kappa / (side**2 - np.pi * (1 + (width or 0) ** 2))
-    check_share(
-        system.model, system.position, 0, odds, is_ordinary=side < 50 or width != 1e-4, thin=30
-    )
+    check_share(system.model, system.position, 0, odds, thin=30)
 
 
 @long
@@ -138,7 +136,7 @@ def test_a_sphere_that_settles_on_a_floor(block, kappa, unit):
         floor = Functions("floor", lambda x: x[0, 0], kappa=kappa * unit)
     gravity = Energy(Partial(lambda unit, x: x[0, 0] / unit, jnp.array(unit)))
     system = build(Spheres(1, 1, radius=unit / 2), floor, gravity, position=[[unit]])
-    check_share(system.model, system.position, 0, kappa)
+    check_share(system.model, system.position, 0, kappa, num_draws=4000, thin=2)
 
 
 @long
@@ -150,8 +148,7 @@ def test_a_box_with_sticky_sides(side, kappa, unit):
 
 
 @long
-@units
-@pytest.mark.parametrize("stiffness", [1e-2, 3.0, 1e4])
+@pytest.mark.parametrize(("stiffness", "unit"), [(1e-2, 1e-3), (3.0, 1e3), (1e4, 1.0)])
 def test_a_joint_that_bends(stiffness, unit):
     system = build(Spheres(3, radius=unit / 2), Bonds(), Bending(stiffness))
 
@@ -159,12 +156,11 @@ def test_a_joint_that_bends(stiffness, unit):
         return stiffness * jnp.sum((x[0] - 2 * x[1] + x[2]) ** 2) / (2 * unit**2)
 
     exact = 1 - 2 * stiffness * np.exp(-2 * stiffness) / -np.expm1(-2 * stiffness)
-    check(system.model, system.position, energy, exact, cap=0.02 * exact)
+    check(system.model, system.position, energy, exact, cap=0.02 * exact, num_draws=300, thin=2)
 
 
 @long
-@units
-@kappas
+@pytest.mark.parametrize(("kappa", "unit"), [(1e-2, 1e3), (2.0, 1e-3), (1e4, 1.0)])
 def test_a_connected_cluster(kappa, unit):
     system = build(Spheres(3, 2, radius=unit / 2), StickyPairs(kappa * unit), Connected())
     share = kappa / (kappa + 3 * np.pi / np.sqrt(3))

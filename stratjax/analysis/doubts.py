@@ -228,7 +228,11 @@ def doubt_about_run(series: Series, background: Background, length: int) -> str 
     limit = background.rhat_limit(num_chains, length, _HIGH_WATCHED_RHAT)
     if count > 1 and num_chains >= rhat.MANY_CHAINS and max(rhats.values()) <= limit:
         slowest = memory.slowest_direction(np.concatenate(list(scores.values()), axis=2))
-        rhats["the slowest direction"] = np.nanmax(rhat.rank_rhat(slowest), initial=1)
+        # Each half of the chains has a direction of its own. Ranked together, a value that most
+        # draws share, as on a boundary, would differ between the halves and set them apart.
+        halves = np.split(slowest, [num_chains // 2])
+        found = [np.nanmax(rhat.rank_rhat(half), initial=1) for half in halves]
+        rhats["the slowest direction"] = np.mean(found)
     worst = max(rhats, key=rhats.__getitem__, default="")
     if worst and rhats[worst] > limit:
         return _disagreement(rhats[worst], worst, background)

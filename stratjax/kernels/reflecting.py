@@ -33,6 +33,7 @@ class _Phase(NamedTuple):
     force: Array  # tangent, like the momentum
     momentum: Array
     reversals: Array
+    stalls: Array  # reversals and reflections, neither of which moves the point
 
 
 @register("Reflecting")
@@ -52,7 +53,8 @@ class Reflecting(Trajectory):
         noise, (for_size, for_verdict) = draw_noise(key, space.start, 2)
         size = self.step_size * (0.7 + 0.6 * for_size)
         frame = space.frame(space.start, labels == EQUALITY)
-        first = _Phase(frame, _force(space, frame, labels), frame.tangent(noise), 0 * size)
+        zero = jnp.zeros_like(size)
+        first = _Phase(frame, _force(space, frame, labels), frame.tangent(noise), zero, zero)
         last = lax.fori_loop(
             0,
             loop_bound(is_full, self.num_steps, 1),
@@ -65,16 +67,13 @@ class Reflecting(Trajectory):
         ) / 2
         # A chain that never left has not moved, and the summary should say so.
         failures = {Cause.PROJECTION: (last.frame.gradients.point == space.start).all()}
-        failures[Cause.PROJECTION] &= last.reversals > 0
+        failures[Cause.PROJECTION] &= last.stalls > 0
         move = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32)
         proposal = Proposal(move, last.frame.gradients, labels, log_target, log_ratio, failures)
         state, info = settle(space, labels, proposal, for_verdict, self.length)
-        one = jnp.ones_like(size)
-        return (
-            state,
-            info,
-            TrajectoryStatistics(one, one, info.is_accepted, last.reversals, last.reversals**2),
-        )
+        one, turns = jnp.ones_like(size), last.reversals
+        found = TrajectoryStatistics(one, one, info.is_accepted, turns, turns**2, last.stalls)
+        return state, info, found
 
     def _leapfrog(self, space: Space, labels: Array, size: Array, old: _Phase) -> _Phase:
         start, here = old.frame.gradients.point, old.frame.gradients.values
@@ -106,9 +105,9 @@ class Reflecting(Trajectory):
             (old.frame, old.force),
         )
         velocity = jnp.where(is_done, -step_back / size, -velocity)
-        return _Phase(
-            frame, force, velocity + size / 2 * force, old.reversals + (~is_done).astype(size.dtype)
-        )
+        reversals = old.reversals + (~is_done).astype(size.dtype)
+        stalls = old.stalls + (~(is_done & goes)).astype(size.dtype)
+        return _Phase(frame, force, velocity + size / 2 * force, reversals, stalls)
 
 
 def _force(space: Space, frame: Frame, labels: Array) -> Array:

@@ -31,6 +31,7 @@ class TrajectoryStatistics(NamedTuple):
     accepted: Array
     turns: Array  # reflections, or reversals, as the kernel counts them
     squared_turns: Array
+    stalls: Scalar = 0.0  # leapfrog steps that turned on the spot
 
 
 class Trajectory(Hamiltonian):

@@ -34,6 +34,7 @@ _DURATION = 1.5
 # A trajectory that costs fewer steps of a walk than this has its full length at every step.
 _CHEAP = 16
 _MOST_EVENTS = 4096
+_MOST_STALLS = 0.4  # of all leapfrog steps
 
 
 @functools.singledispatch
@@ -144,6 +145,9 @@ def _adapt_reflecting(kernel: Reflecting, window: Window) -> Trajectory:
         window.excess(found.accepted, found.started, _TRAJECTORY_ACCEPTANCE),
         -xp.tanh(xp.log((found.turns + 1) / (allowed + 1)) / 3),
     )
+    # A step that is longer than the region is wide always reflects, and never fails or moves.
+    excess = window.excess(found.stalls, found.started * kernel.num_steps, _MOST_STALLS)
+    signal = xp.where(excess > 0, xp.minimum(signal, -excess), signal)
     step_size = window.resize(kernel.step_size, xp.minimum(signal, 0.6 * signal))
     num_steps = _steps_for(kernel, xp, _duration(kernel, window), step_size)
     return _if_seen(kernel.replace(step_size=step_size, num_steps=num_steps), kernel, window)
@@ -169,6 +173,17 @@ def _adapt_billiards(kernel: Billiards, window: Window) -> Trajectory:
     num_events = _round_up(kernel, xp, xp.maximum(num_steps + collisions + spare, least))
     tuned = kernel.replace(step_size=step_size, num_steps=num_steps, num_events=num_events)
     return _if_seen(tuned, kernel, window)
+
+
+def adapt_trajectory(kernel: Trajectory, window: Window, longest: Array) -> Trajectory:
+    """For one whose step size is limited by its acceptance alone, and its duration by `longest`."""
+    xp, found = window.xp, window.tally.statistics
+    duration = xp.minimum(_duration(kernel, window), longest)
+    signal = window.excess(found.accepted, found.started, _TRAJECTORY_ACCEPTANCE)
+    step_size = window.resize(kernel.step_size, xp.minimum(signal, 0.6 * signal))
+    step_size = xp.minimum(step_size, duration)
+    num_steps = _steps_for(kernel, xp, duration, step_size)
+    return _if_seen(kernel.replace(step_size=step_size, num_steps=num_steps), kernel, window)
 
 
 def _duration(kernel: Trajectory, window: Window) -> Array:

@@ -163,7 +163,8 @@ def with_branch(x, labels):
     return 0.0 if x[0] > 0 else -1.0
 
 
-CIRCLES = sj.Model(lambda x: [x @ x - 1, x[0], 2 * (x @ x - 1)], strata=sj.Rules("equality"))
+# The plane of function 2 only touches the sphere.
+TANGENT = sj.Model(lambda x: [x @ x - 1, x[0], x[1] - 1], strata=sj.Rules("equality"))
 
 
 @pytest.mark.parametrize(
@@ -204,7 +205,7 @@ CIRCLES = sj.Model(lambda x: [x @ x - 1, x[0], 2 * (x @ x - 1)], strata=sj.Rules
             "cannot be projected .* function 0 = 3 must be 0",
         ),
         (
-            {"model_or_kernel": CIRCLES, "position": [0.0, 1.0, 0.0]},
+            {"model_or_kernel": TANGENT, "position": [0.0, 1.0, 0.0]},
             "redundant: function 0 = 0, function 2 = 0 have",
         ),
     ],
@@ -226,7 +227,7 @@ def test_bad_arguments_are_named(changes, message):
         (lambda: sj.RandomWalk(MODEL, sigma=-1), "sigma is -1"),
         (lambda: sj.RandomWalk(MODEL, lambda_gain=0.7), "sum is at most 1"),
         (lambda: sj.RandomWalk(under_line), r"Pass Model\(constraints\)"),
-        (lambda: sj.Cycle(sj.RandomWalk(MODEL), sj.RandomWalk(CIRCLES)), "different models"),
+        (lambda: sj.Cycle(sj.RandomWalk(MODEL), sj.RandomWalk(TANGENT)), "different models"),
     ],
 )
 def test_bad_models_and_kernels_are_named(make, message):

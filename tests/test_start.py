@@ -61,8 +61,9 @@ def test_rank_does_not_depend_on_the_scale_of_a_variable():
         matrix = np.array([[1.0, 1, 1], [1, 2, 3]]) * [1 / scale, 1, 1]
         found = init(Partial(planes, matrix), [1.01 * scale, -2, 1], strata=rules).position
         np.testing.assert_allclose(matrix @ found, 0, atol=1e-12)
-        with pytest.raises(ValueError, match="redundant"):
-            init(Partial(planes, matrix[[0, 0]] * [[1], [3]]), [scale, -2, 1], strata=rules)
+        copies = matrix[[0, 0, 1]] * [[1], [3], [1]]
+        found = init(Partial(planes, copies), [1.01 * scale, -2, 1], strata=rules).position
+        np.testing.assert_allclose(copies @ found, 0, atol=1e-12)
 
 
 def test_an_overlap_of_unknown_size_is_not_mended_in_silence():

@@ -1,6 +1,7 @@
 """Picks the storage that suits a model's gradients."""
 
 import functools
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -12,6 +13,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.dense import DenseLayout
 from stratjax.geometry.layout import Layout
+from stratjax.geometry.pivoted import PivotedLayout
+from stratjax.geometry.redundancy import find_redundancy
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, Indices, Traits, find_traits
 from stratjax.model.arguments import is_traced
@@ -37,10 +40,14 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     point = position.ravel()
     count = jax.eval_shape(function, point).size
     is_equality = model.strata.choices(count) == EQUALITY
-    rows = Rows(tuple(np.flatnonzero(is_equality.any(axis=0)).tolist()), count)
-    if not backend.trusts_sparsity:
+    pattern = dependencies(function, point) if backend.trusts_sparsity else None
+    permanent = np.flatnonzero(is_equality.all(axis=0))
+    redundancy = find_redundancy(model, position, permanent, pattern)
+    numbers = np.setdiff1d(np.flatnonzero(is_equality.any(axis=0)), redundancy.implied)
+    rows = Rows(tuple(numbers.tolist()), count, redundancy)
+    if pattern is None or redundancy.pool:
         return dense_layout(model, rows, Traits(backend, point.size))
-    pattern = dependencies(function, point)[list(rows.functions)]
+    pattern = pattern[list(rows.functions)]
     traits = find_traits(function, point, pattern, rows, backend)
     banded = _find_band(pattern, rows, traits) if len(rows) > _FEW_ROWS else None
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
@@ -71,8 +78,9 @@ def _indices_for_singles(model: Model, position: Array, rows: Rows) -> Indices |
 
 def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:
     num_slots = _most_equalities(model, rows, traits.num_variables)
+    kind = PivotedLayout if rows.redundancy.pool else DenseLayout
     # Packing costs gathers, which a few slots fewer do not repay.
-    return DenseLayout(rows, traits, num_slots if num_slots < 0.8 * len(rows) else len(rows))
+    return kind(rows, traits, num_slots if num_slots < 0.8 * len(rows) else len(rows))
 
 
 def what_hid_a_band(model: Model, position: Array, layout: Layout) -> str | None:
@@ -85,7 +93,8 @@ def what_hid_a_band(model: Model, position: Array, layout: Layout) -> str | None
 
 def _most_equalities(model: Model, rows: Rows, size: int) -> int:
     is_equality = model.strata.choices(rows.num_functions) == EQUALITY
-    return min(int(is_equality.sum(axis=1).max()), size, model.max_equalities or size)
+    most = int(is_equality.sum(axis=1).max()) - rows.redundancy.size
+    return min(most, size, model.max_equalities or size)
 
 
 def _find_band(pattern: sparse.csr_array, rows: Rows, traits: Traits) -> BandedLayout | None:
@@ -108,5 +117,5 @@ def _find_band(pattern: sparse.csr_array, rows: Rows, traits: Traits) -> BandedL
     order = min(orders, key=width)
     if width(order) > _WIDEST_BAND:
         return None
-    ordered = Rows(tuple(rows.functions[i] for i in order), rows.num_functions)
+    ordered = replace(rows, functions=tuple(rows.functions[i] for i in order))
     return banded_layout(pattern[order], ordered, width(order), traits)

@@ -68,7 +68,7 @@ class Gradients(eqx.Module):
 
     point: Array
     values: Array
-    # Zero for a gradient that is not finite, or whose function is never an equality.
+    # Zero for a gradient that is not finite, or whose function has no row.
     norms: Array
 
     @property
@@ -150,13 +150,18 @@ class Frame(eqx.Module):
         return vector - self.normal_step(self.gradients.slopes(vector))
 
     @property
+    def independent(self) -> Array:
+        """The active functions, without those that are known to follow from the others."""
+        return self.active & (self.gradients.norms > 0)
+
+    @property
     def dimension(self) -> Array:
-        return self.gradients.point.size - jnp.sum(self.active, dtype=jnp.int32)
+        return self.gradients.point.size - jnp.sum(self.independent, dtype=jnp.int32)
 
     @property
     def log_volume(self) -> Array:
         """log √det G."""
-        norms = jnp.where(self.active, self.gradients.norms, 1)
+        norms = jnp.where(self.independent, self.gradients.norms, 1)
         return jnp.sum(jnp.log(jnp.sqrt(self.pivots) * norms))
 
     @property

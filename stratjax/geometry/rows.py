@@ -1,10 +1,25 @@
 """The fixed subset and order of functions that matrices are built on."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+
+class Redundancy(NamedTuple):
+    """Which permanent equalities follow from the others."""
+
+    implied: tuple[int, ...] = ()  # do so everywhere, and so have no row
+    # Of these, `num_spare` do so at each point of the manifold, but not always the same ones.
+    pool: tuple[int, ...] = ()
+    lengths: tuple[float, ...] = ()  # typical of their gradients
+    num_spare: int = 0
+
+    @property
+    def size(self) -> int:
+        return len(self.implied) + self.num_spare
 
 
 @dataclass(frozen=True)
@@ -13,6 +28,7 @@ class Rows:
 
     functions: tuple[int, ...]
     num_functions: int
+    redundancy: Redundancy = Redundancy()
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -20,6 +36,12 @@ class Rows:
     @property
     def _is_everything(self) -> bool:
         return self.functions == tuple(range(self.num_functions))
+
+    def without_implied(self, values: Array) -> Array:
+        """With exact zeros for the implied equalities, which no projection needs to solve."""
+        if not self.redundancy.implied:
+            return values
+        return jnp.where(np.isin(np.arange(self.num_functions), self.redundancy.implied), 0, values)
 
     def take(self, per_function: Array) -> Array:
         """From functions to rows, along the first axis."""

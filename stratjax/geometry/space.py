@@ -80,7 +80,7 @@ class Space:
         return self.layout.has_band and (self.metric is None or not self.metric.is_dense)
 
     def values(self, point: Array) -> Array:
-        return values(self.model, self._locate(point))
+        return self.layout.rows.without_implied(values(self.model, self._locate(point)))
 
     def position(self, point: Array, labels: Array) -> Array:
         """Where `point` is. A variable that is held at 0 is exactly 0."""
@@ -152,4 +152,4 @@ class Space:
 
     def _unstretched(self, frame: Frame) -> tuple["Space", Frame]:
         space = replace(self, metric=None)
-        return space, space.frame(self._locate(frame.gradients.point).ravel(), frame.active)
+        return space, space.frame(self._locate(frame.gradients.point).ravel(), frame.independent)

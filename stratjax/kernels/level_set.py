@@ -242,7 +242,8 @@ class LevelSetWalk(BuiltinKernel):
             # Distance within the stratum: many a close boundary cannot be reached.
             frame = gradients.frame(space.values, active)
             is_nearby = frame.is_within(self.sigma_bdy)
-        has_room = active.sum(dtype=jnp.int32) < gradients.point.size
+        most = gradients.point.size + space.layout.rows.redundancy.size
+        has_room = active.sum(dtype=jnp.int32) < most
         is_nearby &= has_room
         if is_due is None:
             odds, same_rate = jnp.where(active, self.gain_odds, 1 / self.gain_odds), self.same_rate

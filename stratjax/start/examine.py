@@ -123,7 +123,7 @@ def _project(space: Space, labels: Array, scales: Array) -> Findings:
         point = previous.state.position.ravel() / scales
         gradients = space.layout.gradients(scaled, point)
         step, pivots = gradients.gauss_newton(scaled, active)
-        is_crowded = active.sum() > point.size
+        is_crowded = active.sum() - space.layout.rows.redundancy.size > point.size
         is_dependent = are_dependent(pivots) | (active & is_crowded)
         allowed = tolerance(point, jnp.minimum(largest(start), 1)) * gradients.norms
         is_unsolved = active & ~(jnp.abs(gradients.values) <= allowed)

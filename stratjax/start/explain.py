@@ -49,8 +49,9 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
         involved = _dependent_set(model, given, active) if is_small else findings.is_dependent
         return (
             f"The equalities at the start are redundant: {listing(involved, initial)} "
-            "have gradients that are dependent, zero or not finite. Remove a redundant "
-            "function, or start at a point where fewer of them hold." + (f" {cure}" if cure else "")
+            "have gradients that are dependent, zero or not finite. That makes it a singular "
+            "point, since only permanent equalities may be redundant, and only if they are so "
+            "all around. Start elsewhere, or remove a function." + (f" {cure}" if cure else "")
         )
     if findings.is_unsolved.any() or findings.is_dependent.any():
         return (

@@ -45,6 +45,7 @@ class Problem(NamedTuple):
             return State(start, findings.state.labels)
         found, findings = findings.state, jax.device_get(findings)
         if not findings.is_valid:
+            _layouts.clear()  # a bad start may have hidden that equalities are redundant
             raise ValueError(explain(self.model, position, findings))
         if findings.is_far_out.any():
             name = name_in(self.model, findings, int(findings.is_far_out.argmax()))
@@ -67,6 +68,7 @@ class Problem(NamedTuple):
         """A batch of states, projected again in case the constraints have moved."""
         findings = self._examine(states)
         if not is_traced(findings) and not findings.is_valid.all():
+            _layouts.clear()
             chain = int(np.argmin(findings.is_valid))
             theirs = jax.tree.map(lambda leaf: leaf[chain], findings)
             given = as_position(states.position)[chain]
@@ -143,8 +145,9 @@ def _remembered_layout(model: Model, position: Array, backend: Backend) -> Layou
     if is_traced(leaves) or any(jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in leaves):
         return choose_layout(model, position, backend)
     numbers = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
-    key = (model._digest, numbers, model.strata, model.max_equalities, position.shape, backend)
-    if key not in _layouts:
+    form = (model.strata, model.measure, model.max_equalities, position.shape, is_traced(position))
+    key = (model._digest, numbers, form, backend)
+    if key not in _layouts or _layouts[key].rows.redundancy.pool:  # which depends on the start
         if len(_layouts) >= _MOST_LAYOUTS:
             _layouts.clear()
         _layouts[key] = choose_layout(model, position, backend)

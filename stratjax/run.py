@@ -6,6 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,7 +20,11 @@ from stratjax.analysis.strata import probabilities
 from stratjax.io.arviz import to_arviz
 from stratjax.io.checkpoint import save_run
 from stratjax.io.gsd import write_gsd
+from stratjax.io.tables import to_pandas, write_csv
 from stratjax.io.xyz import write_xyz
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class _Perishable:
@@ -97,6 +102,20 @@ class Run(Draws):
     def to_arviz(self) -> object:
         """The draws in the form that the installed ArviZ takes."""
         return to_arviz(self)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each draw, one chain after another, and a named column for each variable.
+
+        If the run had `observe`, the columns are the observed values.
+        """
+        return to_pandas(self)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of `to_pandas`, with no need for pandas.
+
+        A name that a spreadsheet would take for a formula or a number gains an apostrophe.
+        """
+        write_csv(self, path)
 
     def to_xyz(
         self, path: str | os.PathLike[str], *, chain: int = 0, radii: ArrayLike | None = None

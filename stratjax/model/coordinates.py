@@ -130,6 +130,17 @@ def packing_of(position: PyTree, lead: int = 0) -> Packing:
     return Packing(structure, tuple(leaf.shape[lead:] for leaf in leaves))
 
 
+def entry_names(tree: PyTree, default: str) -> list[str]:
+    """Such as `x[0,1]` or `rates[2]`, in the order of `flatten`."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isalpha() else f"{default}.{name}".rstrip(".")
+        indices = (",".join(map(str, index)) for index in np.ndindex(leaf.shape))
+        names += [f"{name}[{index}]" if index else name for index in indices]
+    return names
+
+
 def _is_array_like(node: object) -> bool:
     """A list of numbers, nested or not, is one array and not a pytree of scalars."""
     if not isinstance(node, list | tuple) or type(node) not in (list, tuple):

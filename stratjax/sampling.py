@@ -21,6 +21,7 @@ from stratjax.kernels.no_gradient import MESSAGE
 from stratjax.model.arguments import is_traced
 from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
+from stratjax.polytopes.recognise import as_polytope
 from stratjax.progress import Progress
 from stratjax.run import Run
 from stratjax.running.cursor import DrawsInMemory
@@ -86,7 +87,7 @@ def sample(
     )
     refuse_traced((key, model_or_kernel, position))
     options = options if checkpoint is None else stored_options(checkpoint, options)
-    plan = make_plan(key, model_or_kernel, position, options, observe)
+    plan = make_plan(key, *as_polytope(model_or_kernel, position, batched), options, observe)
     refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
     first = first_ladder([plan], exchange=False, keep_draws=keep_draws)
     folder = None if checkpoint is None else functools.partial(open_checkpoint, checkpoint)

@@ -19,6 +19,7 @@ from stratjax.model.arguments import as_key
 from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
 from stratjax.model.state import State
+from stratjax.polytopes.recognise import as_polytopes
 from stratjax.run import Run
 from stratjax.running.exchange import blockages
 from stratjax.running.family import Target, as_family, check_exchange, check_program
@@ -84,9 +85,10 @@ def _make_plans(
     observe: Quantity | None,
 ) -> list[Plan]:
     key, plans = as_key(key), []
-    for k, (start, its_options) in enumerate(_starts(position, options, len(targets))):
+    starts, each_options = zip(*_starts(position, options, len(targets)), strict=True)
+    for k, pair in enumerate(as_polytopes(targets, starts, options.batched)):
         try:
-            plan = make_plan(jax.random.fold_in(key, k), targets[k], start, its_options, observe)
+            plan = make_plan(jax.random.fold_in(key, k), *pair, each_options[k], observe)
         except ValueError as error:
             # What fails for the first model may be no fault of that model.
             if not k:

@@ -29,13 +29,16 @@ from stratjax.particles import (
     build,
 )
 from stratjax.particles.contacts import ball_volume
+from stratjax.polytopes.system import from_cobra, polytope
 
 __all__ = [
     "ab_polymer",
     "discs_in_box",
     "free_cluster",
+    "from_cobra",
     "parabola_and_line",
     "polymer",
+    "polytope",
     "sliced_ellipsoid",
     "solid_ellipsoid",
     "sticky_fluid",

@@ -25,7 +25,14 @@ def python_of(page):
     )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_of(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[long] if page.stem == "polytopes" else [])
+        for page in PAGES
+        if python_of(page)
+    ],
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     command = [sys.executable, "-W", "error::UserWarning", "-c", python_of(page)]

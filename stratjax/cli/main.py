@@ -27,6 +27,7 @@ from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles import System
+from stratjax.polytopes.networks import is_network_file
 from stratjax.sampling import load, sample
 from stratjax.sweeping import sweep
 
@@ -69,7 +70,8 @@ def _restoring_settings() -> Iterator[None]:
 
 def _run(args: argparse.Namespace) -> int:
     """Both `run` and `sweep`; only the latter has --over."""
-    if args.float64:
+    _check_table(args)
+    if args.float64 or is_network_file(args.model):
         jax.config.update("jax_enable_x64", True)
     variations = parse_variations(args.over) if "over" in args else [{}]
     path, _ = split_target(args.model)
@@ -79,6 +81,20 @@ def _run(args: argparse.Namespace) -> int:
             systems = find_systems(args.model, args.set, variations)
         with cache.skipping_traces(Path(path) if path.endswith(".py") else None):
             return _sample(args, systems, variations)
+
+
+def _check_table(args: argparse.Namespace) -> None:
+    """Before any draws are made, so that none are lost."""
+    if args.csv is None:
+        return
+    path = Path(args.csv)
+    if "over" in args:
+        raise ValueError("--csv takes one run. Use --out FOLDER, and then summary FOLDER/0 --csv.")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"--csv cannot write {path}. Name a file in a folder that exists.")
+    inputs = [Path(each).resolve() for each in (split_target(args.model)[0], args.start) if each]
+    if path.resolve() in inputs:
+        raise ValueError(f"--csv would overwrite the input {path}. Name another file.")
 
 
 def _sample(
@@ -114,6 +130,8 @@ def _sample(
         report_sweep(runs, variations, args.json)
     else:
         report_run(runs[0], args.json)
+    if args.csv:
+        runs[0].to_csv(args.csv)
     done = min(run.num_draws for run in runs)
     if done == args.draws:
         return 0
@@ -151,8 +169,9 @@ def _remembering(args: argparse.Namespace) -> Iterator[None]:
         yield
         return
     path, name = split_target(args.model)
-    path = str(Path(path).resolve()) if path.endswith(".py") else path
-    note = {k: v for k, v in vars(args).items() if k not in ("command", "json", "no_cache", "out")}
+    path = str(Path(path).resolve()) if path.endswith(".py") or is_network_file(path) else path
+    unstored = ("command", "json", "no_cache", "out", "csv")
+    note = {k: v for k, v in vars(args).items() if k not in unstored}
     note["model"] = f"{path}:{name}" if name else path
     note["start"] = args.start and str(Path(args.start).resolve())
     existed = folder.exists()
@@ -183,7 +202,7 @@ def _resume(args: argparse.Namespace) -> int:
     done = 0 if files.is_new(folder) else count_draws(folder)
     draws = max(stored["draws"], done) if args.draws is None else args.draws
     given = {"out": folder, "json": args.json, "no_cache": args.no_cache, "draws": draws}
-    return _run(argparse.Namespace(**stored | given))
+    return _run(argparse.Namespace(**stored | given, csv=args.csv))
 
 
 def _stored_arguments(folder: Path) -> dict[str, Any]:
@@ -195,8 +214,12 @@ def _stored_arguments(folder: Path) -> dict[str, Any]:
 def _summary(args: argparse.Namespace) -> int:
     folder = Path(args.folder)
     if not sweep_folder.is_sweep(folder):
-        report_run(load(args.folder), args.json)
+        report_run(run := load(args.folder), args.json)
+        if args.csv:
+            run.to_csv(args.csv)
         return 0
+    if args.csv:
+        raise ValueError(f"--csv takes one run, and this is a sweep. Name one: {folder / '0'}.")
     runs = [load(each) for each in sweep_folder.run_folders(folder)]
     variations: list[dict[str, object]] = [{} for _ in runs]
     if (folder / files.COMMAND).is_file():

@@ -10,6 +10,7 @@ from pathlib import Path
 from stratjax import systems
 from stratjax.model.model import Model
 from stratjax.particles import System
+from stratjax.polytopes.networks import is_network_file, read_network
 
 
 def split_target(target: str) -> tuple[str, str | None]:
@@ -31,12 +32,20 @@ def find_systems(
             raise ValueError(
                 f"{path} does not define {name or '`system` or `model`'}. Define it there."
             )
+    elif is_network_file(target):
+        if assignments or variations[0]:
+            raise ValueError(
+                f"{target} takes no arguments. For --set or --over, write a function that changes "
+                "the model and returns systems.from_cobra(model), and name it as FILE.py:NAME."
+            )
+        found = systems.from_cobra(read_network(target))
     elif target in systems.__all__:
         found = getattr(systems, target)
     else:
         ready = ", ".join(systems.__all__)
         raise ValueError(
-            f"There is no system called {target!r}. Use a .py file, or one of {ready}."
+            f"There is no system called {target!r}. Use a .py file, a metabolic model in .xml, "
+            f".json, .yml or .mat, or one of {ready}."
         )
     arguments = dict(map(_parse_assignment, assignments))
     if twice := sorted(arguments.keys() & variations[0].keys()):

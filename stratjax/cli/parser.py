@@ -10,6 +10,7 @@ _EXAMPLES = """examples:
   stratjax run polymer                          the paper's six spheres
   stratjax run wall_polymer --set n=20 --set kappa=2 --out wall
   stratjax run my_model.py --start start.csv --out mine
+  stratjax run e_coli.xml --draws 20 --target-ess 400 --csv fluxes.csv
   stratjax sweep free_cluster --over kappa=3,7,25,1000 --exchange --out ladder
   stratjax resume wall --draws 5000             go on, or extend
   stratjax summary wall --json
@@ -38,6 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument("folder", help="the --out of an earlier run")
         if name != "plot":
             sub.add_argument("--json", action="store_true", help="print JSON in place of tables")
+            sub.add_argument("--csv", metavar="FILE", help="write one run's draws as a table")
         if name in ("run", "sweep", "resume"):
             sub.add_argument(
                 "--no-cache",
@@ -76,7 +78,7 @@ def _add_sampling(run: argparse.ArgumentParser) -> None:
         "model",
         help=f"one of {', '.join(systems.__all__)}; or FILE.py, which defines `system`, or "
         "`model` and `position`; or FILE.py:NAME for a system, a model, or a function that "
-        "returns one",
+        "returns one; or a metabolic model that COBRApy reads, as .xml, .json, .yml or .mat",
     )
     run.add_argument(
         "--set",

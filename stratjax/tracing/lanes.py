@@ -43,7 +43,7 @@ from stratjax.tracing.primitives import is_branch, is_understood, merely_called
 from stratjax.tracing.walk import Operand
 
 # Batched LAPACK calls can deadlock XLA's thread pool, so these run chain by chain.
-_LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"])
+LAPACK = frozenset(["lu", "cholesky", "triangular_solve", "custom_linear_solve"])
 
 _is_strict = contextvars.ContextVar("is_strict", default=False)
 
@@ -224,7 +224,7 @@ class _Rewriter(NamedTuple):
     def fall_back(self, eqn: Equation, inputs: list[Value]) -> list[Array]:
         if self.size is None:
             return bind(eqn, *_arrays(inputs))
-        if eqn.primitive.name in _LAPACK:
+        if eqn.primitive.name in LAPACK:
             stacked = [jnp.moveaxis(self.fill(value), -1, 0) for value in inputs]
             results = lax.map(lambda arrays: bind(eqn, *arrays), stacked)
             return [jnp.moveaxis(result, 0, -1) for result in results]

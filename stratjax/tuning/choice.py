@@ -1,5 +1,7 @@
 """Which kernel a bare model gets."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,8 +84,18 @@ def strengthen(basic: BuiltinKernel, state: State, scales: EitherArray) -> Kerne
     return model.structure.add_moves(MixedWalk(*moves).replace(layout=layout, metric=metric), state)
 
 
-def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:
+class Density(NamedTuple):
+    """What the traced program of a density means for trajectories."""
+
+    is_flat: bool
+    has_force: bool
+    most_steps: int
+
+
+def read_density(model: Model, state: State) -> Density:
     size = state.position.size
+    if not _has_gradient(model, state):
+        return Density(False, False, 1)
 
     def weight(both: Array) -> Array:
         x, labels = both[:size].reshape(state.position.shape), both[size:].astype(jnp.int32)
@@ -91,11 +103,16 @@ def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:
 
     both = jnp.zeros(size + state.labels.size, state.position.dtype)
     found = find_jumps(lambda x, labels: log_weight(model, x, labels), *state)
-    may_jump = any(0 in sources and name not in CORNERS | ROUNDINGS for name, sources in found)
-    most_steps = _MOST_STEPS_PAST_JUMPS if may_jump else MOST_STEPS
+    names = {name for name, sources in found if 0 in sources}
+    has_force = bool(dependencies(weight, both)[:, :size].nnz)
+    most_steps = _MOST_STEPS_PAST_JUMPS if names - CORNERS - ROUNDINGS else MOST_STEPS
+    return Density(not has_force and not names, has_force, most_steps)
+
+
+def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:
+    _, has_force, most_steps = read_density(model, state)
     if not is_flat:
         return Reflecting(model, most_steps=most_steps)
-    has_force = bool(dependencies(weight, both)[:, :size].nnz)
     return Billiards(model, has_force=has_force, most_steps=most_steps)
 
 

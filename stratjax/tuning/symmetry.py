@@ -77,7 +77,7 @@ def _find_symmetry(model: Model, state: State) -> Symmetry:
     points = jnp.concatenate([starts, *shifted, *turned], axis=1)
     found = jax.lax.map(describe, points.reshape(-1, *x.shape)).reshape(*points.shape[:2], -1)
     before, after = found[:, :1], found[:, 1:]
-    scale = jnp.nan_to_num(jnp.abs(before[1] - before[0]), posinf=0)
+    scale = jnp.nan_to_num(jnp.abs(before[1:] - before[:1]), posinf=0)
     slack = 10 * eps**0.5 * (scale + 0.01 * jnp.median(scale)) + 64 * eps * jnp.abs(before)
     is_same = ((jnp.abs(after - before) <= slack) | ~jnp.isfinite(before)).all(axis=(0, 2))
     shifts, turns = jnp.split(is_same, [2 * len(masks)])

@@ -20,6 +20,7 @@ from stratjax.model.closures import hoist_closures
 from stratjax.model.coordinates import pack
 from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
 from stratjax.model.state import State
+from stratjax.polytopes.recognise import as_polytope
 from stratjax.running.plan import DEFAULT_DRAWS, Options, model_of
 
 
@@ -150,6 +151,13 @@ def _means(
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
     given = position.state if isinstance(position, Chains) else position
+    # Chains that were tuned go on with the same kind of kernel.
+    tuned = position.tuning if isinstance(position, Chains) and isinstance(target, Model) else None
+    if tuned is None:
+        target, given = as_polytope(target, given, batched)
+    else:
+        target, given = as_polytope(tuned.replace(model=target), given, batched)
+        target = model_of(target)
     is_batch = isinstance(given, State) or bool(batched)
     raw = given.position if isinstance(given, State) else given
     entries, packing = pack(raw, batched=is_batch)

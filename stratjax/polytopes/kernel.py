@@ -1,0 +1,209 @@
+"""Billiards in the round coordinates of a polytope, whose walls never change.
+
+A collision needs no geometry but the cosines between the walls. So it costs one pass over the
+walls, and the position is put together only at the end of a straight run.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from stratjax.geometry.interface import dot, normalise
+from stratjax.geometry.space import Space
+from stratjax.kernels.info import Cause, Info, Move
+from stratjax.kernels.proposal import draw_noise, first_cause, loses_draw
+from stratjax.kernels.storage import register
+from stratjax.kernels.trajectory import Trajectory, TrajectoryStatistics, loop_bound
+from stratjax.model.arguments import Scalar
+from stratjax.model.model import Model, log_weight
+from stratjax.model.state import State
+from stratjax.polytopes.coordinates import ROW_LENGTH, RoundCoordinates
+from stratjax.start.backend import Platform
+from stratjax.start.problem import default_layout
+from stratjax.tracing.lanes import alone
+from stratjax.tracing.primitives import at, put
+from stratjax.tuning.rules import adapt, adapt_trajectory
+from stratjax.tuning.window import Window
+
+# A table of cosines repays its making if there are at most so many walls, and so many a variable.
+_MOST_TABULATED, _MOST_PER_VARIABLE = 5000, 32
+_COARSE = 2e-4
+
+
+class _Walls(NamedTuple):
+    """Under the metric, and measured from where the trajectory sets out."""
+
+    normals: Array
+    lower: Array
+    upper: Array
+    cosines: Array | None
+
+
+@register("PolytopeBilliards")
+class PolytopeBilliards(Trajectory):
+    """The trajectories that `sample` tunes for a polytope that it has reduced.
+
+    Every step is a whole trajectory. With no force, `step_size` is its duration.
+    """
+
+    has_force: bool = eqx.field(static=True)
+
+    def __init__(self, model: Model, has_force: bool, most_steps: int):
+        super().__init__(model, step_size=0.5, most_steps=most_steps)
+        self.has_force = has_force
+
+    @property
+    def work(self) -> Scalar:
+        return 1
+
+    def laid_out(self, point: Array, platform: Platform) -> Self:
+        _coordinates_of(self.model)
+        return self.replace(layout=default_layout(self.model, point, platform))
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        if self.model is not None and (rounding := _coordinates_of(self.model).rounding) > _COARSE:
+            yield (
+                f"In {rounding.dtype}, rounding moves some variables by up to {rounding:.2%} of "
+                "their spread. Call jax.config.update('jax_enable_x64', True) first."
+            )
+
+    def integrate(
+        self, key: Array, space: Space, labels: Array, is_full: Array | bool
+    ) -> tuple[State, Info, TrajectoryStatistics]:
+        start = space.origin
+        momentum, (for_size, for_verdict) = draw_noise(key, start, 2)
+        size, walls = self.step_size * (0.5 + for_size), self._walls(start)
+        # The reverse trajectory has as many collisions, so a limit on them keeps it exact.
+        limit = _most_collisions(start.size)
+        collide, backend = _collide, self.geometry.backend
+        if backend.is_cpu:  # chains share the products with matrices, and collide one at a time
+            collide = sequential_vmap(collide if backend.is_plain else alone(collide))
+
+        def locate(shift: Array) -> Array:
+            return start + (shift if self.metric is None else self.metric.stretch(shift))
+
+        def kick(shift: Array) -> Array:
+            if not self.has_force:
+                return jnp.zeros_like(shift)
+            slope = jax.grad(lambda each: log_weight(self.model, locate(each), labels))(shift)
+            return size / 2 * jnp.where(jnp.isfinite(slope), slope, 0)
+
+        def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            shift, velocity, push, count = carry
+            velocity, heights = velocity + push, dot(walls.normals, shift)
+            gaps = walls.lower - heights, walls.upper - heights
+            rates = dot(walls.normals, velocity)
+            sums, hits = collide(walls.normals, walls.cosines, *gaps, rates, size, limit - count)
+            turn, detour = dot(sums.T, walls.normals)
+            shift += size * velocity + detour
+            push = kick(shift)
+            return shift, velocity + turn + push, push, count + hits
+
+        zero = jnp.zeros_like(start)
+        shift, velocity, _, count = lax.fori_loop(
+            0,
+            loop_bound(True, self.num_steps, 1) if self.has_force else 1,
+            leapfrog,
+            (zero, momentum, kick(zero), jnp.int32(0)),
+        )
+        end, slabs = locate(shift), _coordinates_of(self.model).slabs
+        heights, log_target = dot(slabs.normals, end), log_weight(self.model, end, labels)
+        log_ratio = log_target - log_weight(self.model, start, labels)
+        if self.has_force:  # or else only rounding has changed the speed
+            log_ratio += (dot(momentum, momentum) - dot(velocity, velocity)) / 2
+        has_arrived = (count < limit) & ((slabs.lower < heights) & (heights < slabs.upper)).all()
+        cause = first_cause(
+            [
+                (Cause.INEQUALITY, ~has_arrived),
+                (Cause.NAN, ~(log_target < jnp.inf)),
+                (Cause.METROPOLIS, loses_draw(for_verdict, log_ratio)),
+            ]
+        )
+        is_accepted = cause == Cause.ACCEPTED.value
+        move, turns = jnp.asarray(Move.HAMILTONIAN.value, jnp.int32), count.astype(size.dtype)
+        return (
+            State(jnp.where(is_accepted, end, start), labels),
+            Info(is_accepted, move, cause, log_ratio, labels, State(end, labels)),
+            TrajectoryStatistics(jnp.ones_like(size), has_arrived, is_accepted, turns, turns**2),
+        )
+
+    def _walls(self, start: Array) -> _Walls:
+        normals, lower, upper = _coordinates_of(self.model).slabs
+        heights = dot(normals, start)
+        lower, upper = lower - heights, upper - heights
+        if self.metric is not None:
+            norms, normals = normalise(dot(normals, self.metric.root))
+            lower, upper = lower / norms, upper / norms
+        is_few = len(normals) <= min(_MOST_TABULATED, _MOST_PER_VARIABLE * start.size)
+        return _Walls(normals, lower, upper, dot(normals, normals.T) if is_few else None)
+
+
+def _coordinates_of(model: Model) -> RoundCoordinates:
+    if not isinstance(found := model.structure.coordinates(model), RoundCoordinates):
+        raise ValueError(
+            "This kernel was tuned for a polytope, and the model is none, or has traced "
+            "constraints. Pass the bare model, and states in place of tuned chains."
+        )
+    return found
+
+
+@adapt.register
+def _adapt(kernel: PolytopeBilliards, window: Window) -> Trajectory:
+    found, limit = window.tally.statistics, _most_collisions(kernel.geometry.traits.num_variables)
+    share = (found.turns + 1) / (limit * found.started + 1)
+    return adapt_trajectory(kernel, window, kernel.step_size * kernel.num_steps / (4 * share))
+
+
+def _most_collisions(dimension: int) -> int:
+    """A trajectory across a round polytope has about as many as there are dimensions."""
+    return 1000 + 20 * dimension
+
+
+def _collide(
+    normals: Array,
+    cosines: Array | None,
+    lower: Array,
+    upper: Array,
+    rates: Array,
+    duration: Array,
+    limit: Array,
+) -> tuple[Array, Array]:
+    """For each slab, the sum of its impulses and of each times the time left; and their number.
+
+    `rates` are the components of the velocity along the normals.
+    """
+
+    def soonest(heights: Array, rates: Array) -> tuple[Array, Array]:
+        gaps = jnp.where(rates > 0, upper - heights, heights - lower)
+        times = jnp.maximum(gaps, 0) / abs(rates)
+        # In two stages, since a CPU vectorises a minimum over rows and not a search.
+        table = times.reshape(-1, ROW_LENGTH)
+        column = lax.argmin(table.min(axis=0), 0, jnp.int32)
+        wall = ROW_LENGTH * lax.argmin(at(table, column, axis=1), 0, jnp.int32) + column
+        return at(times, wall), wall
+
+    def reflect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        time, wall, left, count, heights, rates, sums = carry
+        impulse, left = -2 * at(rates, wall), left - time
+        row = dot(normals, at(normals, wall)) if cosines is None else at(cosines, wall)
+        heights, rates = heights + time * rates, rates + impulse * row
+        sums = put(sums, wall, at(sums, wall) + jnp.stack([impulse, impulse * left]))
+        return *soonest(heights, rates), left, count + 1, heights, rates, sums
+
+    heights, sums = jnp.zeros_like(rates), jnp.zeros((len(rates), 2), rates.dtype)
+    first: tuple[Array, ...] = (
+        *soonest(heights, rates),
+        duration,
+        jnp.int32(0),
+        heights,
+        rates,
+        sums,
+    )
+    last = lax.while_loop(lambda carry: (carry[0] < carry[2]) & (carry[3] < limit), reflect, first)
+    return last[-1], last[3]

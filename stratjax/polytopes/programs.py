@@ -1,0 +1,174 @@
+"""What linear programs tell about a polytope: a point inside, a conflict, or a way out."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse.linalg import lsqr
+
+# HiGHS's tolerance, and the least slack that is told from it, in units that make the data about 1.
+_TOLERANCE, _LEAST_SLACK = 1e-9, 1e-7
+# The lower the cap on each slack, the more inequalities one program loosens, and the less.
+_FIRST_CAP = 1e-3
+# Bounds that agree to this share of their size are taken as equal.
+_THINNEST = 1e-12
+_MOST_ZOOMS = 4
+_SOLVED, _INFEASIBLE = 0, 2
+
+
+class Linear(NamedTuple):
+    """The functions `matrix @ x + offset`. Each is 0 if it is an equality, and else above 0."""
+
+    matrix: sparse.csr_array
+    offset: np.ndarray
+    is_equality: np.ndarray
+    precision: float = float(np.finfo(float).eps)  # to which those numbers were rounded
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        return self.matrix @ point + self.offset
+
+    def take(self, chosen: np.ndarray) -> "Linear":
+        parts = (self.matrix[chosen], self.offset[chosen], self.is_equality[chosen])
+        return Linear(*parts, self.precision)
+
+
+def standardise(matrix: sparse.sparray, offset: np.ndarray, is_equality: np.ndarray) -> Linear:
+    """In one form for equal functions, and with the precision that their numbers show."""
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    numbers = np.append(matrix.data, offset)
+    digits = np.frexp(numbers[numbers != np.round(numbers)])[0]
+    # Fractions that fill a float32, and no more, were rounded to it.
+    is_single = (digits * 2**16 % 1).any() and not (digits * 2**24 % 1).any()
+    precision = float(np.finfo(np.float32 if is_single else float).eps)
+    return Linear(matrix, offset + 0.0, is_equality, precision)
+
+
+def balance(linear: Linear) -> tuple[Linear, np.ndarray]:
+    """The same functions with entries near 1, and the unit of each variable in them.
+
+    This is the scaling of Curtis and Reid (1972), by powers of two. The offsets count as a
+    column whose unit is fixed, so the result does not depend on the user's units.
+    """
+    count, size = linear.matrix.shape
+    entries = sparse.hstack([linear.matrix, linear.offset[:, None]]).tocoo()
+    entries.eliminate_zeros()
+    rows, columns = sparse.eye_array(count).tocsr(), sparse.eye_array(size + 1, size).tocsr()
+    design = sparse.hstack([rows[entries.row], columns[entries.col]])
+    # An entry that may be only noise, such as cos(π/2), must not set the units.
+    largest = abs(linear.matrix).max(axis=1).toarray()[entries.row]
+    trust = np.where(abs(entries.data) < 1e-14 * largest, 0.01, 1)
+    logs = trust * np.log2(abs(entries.data))
+    octaves = lsqr(sparse.diags_array(trust) @ design, -logs, atol=1e-10, btol=1e-10)[0]
+    units = 2 ** np.round(octaves[count:])
+    matrix = linear.matrix @ sparse.diags_array(units)
+    norms = np.sqrt((matrix**2).sum(axis=1))
+    weights = 2 ** -np.round(np.log2(np.where(norms > 0, norms, 2 ** -octaves[:count])))
+    matrix = sparse.csr_array(sparse.diags_array(weights) @ matrix)
+    return linear._replace(matrix=matrix, offset=weights * linear.offset), units
+
+
+def find_interior(linear: Linear) -> tuple[np.ndarray, np.ndarray] | None:
+    """A point, and which functions are 0 all over the polytope. The others are positive there.
+
+    None if the polytope is empty. Each program proves some more inequalities loose, and the
+    mean of their solutions has room in all of those.
+    """
+    is_tight, zoom = np.ones(len(linear.offset), bool), 1.0
+    points: list[np.ndarray] = []
+    for _ in range(_MOST_ZOOMS):
+        for count in itertools.count():
+            undecided = np.flatnonzero(is_tight & ~linear.is_equality)
+            cap = max(_FIRST_CAP / 4.0 ** min(count, 20), 10 * _LEAST_SLACK)
+            found = _loosen(linear._replace(offset=zoom * linear.offset), undecided, cap)
+            if found is None:
+                return None
+            point, weights = found
+            points.append(point / zoom)
+            noise = 4 * linear.precision * abs(linear.offset[undecided])
+            is_loose = linear.values(points[-1])[undecided] > _LEAST_SLACK / zoom + noise
+            is_tight[undecided[is_loose]] = False
+            if not is_loose.any() or is_loose.all():
+                break
+        result = np.mean(points, axis=0), is_tight.copy()
+        # The weighted sum of the functions is a constant, which bounds the slack that is left.
+        # It reveals a gap, or an overlap, that the solver's tolerance hides.
+        room = abs(weights @ linear.offset)
+        rounding = max(4 * linear.precision, _THINNEST) * (abs(weights) @ abs(linear.offset))
+        if is_loose.all() or room <= rounding:
+            break
+        zoom = max(_FIRST_CAP / room, 10 * zoom)
+        if linear.values(result[0]).min() < -_LEAST_SLACK / zoom:  # too rough to build on
+            is_tight[:], points = True, []
+    return result
+
+
+def _loosen(linear: Linear, chosen: np.ndarray, cap: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The point with the largest sum of the chosen slacks, and each function's multiplier."""
+    count, size = linear.matrix.shape
+    slacks = sparse.eye_array(count).tocsc()[:, chosen]
+    widened = linear._replace(matrix=sparse.hstack([linear.matrix, -slacks], format="csr"))
+    cost = np.repeat([0.0, -1.0], [size, len(chosen)])
+    result = _solve(cost, widened, [(None, None)] * size + [(0, cap)] * len(chosen))
+    if result is None:
+        return None
+    weights = np.zeros(count)
+    weights[linear.is_equality] = result.eqlin.marginals
+    weights[~linear.is_equality] = result.ineqlin.marginals
+    return result.x[:size], weights
+
+
+def find_conflict(linear: Linear) -> np.ndarray:
+    """Functions of an empty polytope that cannot all hold, though all but any one of them can.
+
+    They are the support of a vertex of Farkas's alternative (Gleeson and Ryan, 1990).
+    """
+    numbers = np.concatenate([np.arange(len(linear.offset)), np.flatnonzero(linear.is_equality)])
+    signs = np.where(np.arange(len(numbers)) < len(linear.offset), 1.0, -1.0)
+    rows = sparse.diags_array(signs) @ linear.matrix[numbers]
+    # Weights that sum to 1 and cancel every variable, with the most negative constant left.
+    matrix = sparse.vstack([rows.T, np.ones((1, len(numbers)))], format="csr")
+    offset = np.append(np.zeros(rows.shape[1]), -1.0)
+    result = _solve(
+        signs * linear.offset[numbers], Linear(matrix, offset, np.ones(len(offset), bool)), (0, 1)
+    )
+    return np.zeros(0, int) if result is None else np.unique(numbers[result.x > _TOLERANCE / 100])
+
+
+def find_ray(linear: Linear) -> np.ndarray | None:
+    """A direction in which some inequality grows for ever and none falls, or None."""
+    rises = np.asarray(linear.matrix[~linear.is_equality].sum(axis=0))
+    cone = Linear(
+        sparse.vstack([linear.matrix, -rises[None]], format="csr"),
+        np.append(np.zeros(len(linear.offset)), 1.0),
+        np.append(linear.is_equality, False),
+    )
+    result = _solve(-rises, cone, (None, None))
+    return result.x if result is not None and result.fun < -0.5 else None
+
+
+def _solve(cost: np.ndarray, linear: Linear, bounds: object) -> optimize.OptimizeResult | None:
+    """The least `cost @ x` over the polytope, or None if that is empty."""
+    matrix, offset, is_equality, _ = linear
+    tolerances = {f"{side}_feasibility_tolerance": _TOLERANCE for side in ("primal", "dual")}
+    # At so fine a tolerance, presolve can take a thin polytope for an empty one.
+    for presolve in (True, False):
+        result = optimize.linprog(
+            cost,
+            -matrix[~is_equality],
+            offset[~is_equality],
+            -matrix[is_equality],
+            offset[is_equality],
+            bounds,
+            options={"presolve": presolve, **tolerances},
+        )
+        if result.status == _SOLVED:
+            return result
+    if result.status == _INFEASIBLE:
+        return None
+    raise ValueError(
+        f"The linear program that examines the constraints failed: {result.message} Replace "
+        "bounds that are far too large to matter by ones nearer the variables' own sizes."
+    )

@@ -1,0 +1,195 @@
+"""Recognises a model as a polytope, and gives it round coordinates and a start inside."""
+
+import contextlib
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+from scipy import linalg, sparse
+
+from stratjax.geometry.expansion import expansion_of
+from stratjax.geometry.traits import is_linear
+from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import as_array, is_traced, replaced
+from stratjax.model.coordinates import Packing, entry_names, pack
+from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
+from stratjax.model.model import Model, count_functions, function_name, values
+from stratjax.model.state import State
+from stratjax.model.strata import Rules, Table, switchable
+from stratjax.model.structure import Structure
+from stratjax.polytopes.coordinates import RoundCoordinates
+from stratjax.polytopes.kernel import PolytopeBilliards
+from stratjax.polytopes.matrices import SparseFunctions
+from stratjax.polytopes.programs import Linear, balance, standardise
+from stratjax.polytopes.reduction import describe_ray, reduce, way_out
+from stratjax.polytopes.structure import Reduced, Variables
+from stratjax.running.plan import model_of
+from stratjax.tuning.choice import read_density
+
+Target = Model | Kernel
+
+
+def as_polytope(
+    target: Target, position: PyTree, batched: bool | None, *, always: bool = False
+) -> tuple[Target, PyTree]:
+    """The target with its model reduced and a start inside it, or else what was given.
+
+    A model is reduced if its functions are linear and none switches. Unless `always`, one whose
+    start is inside and whose equalities are independent needs none of this, and is left alone.
+    So is the model of any kernel but a polytope's own.
+    """
+    if isinstance(target, PolytopeBilliards) and target.model is not None:
+        model, position = _recognise(target.model, position, batched, True)
+        return target.replace(model=model), position
+    if isinstance(target, Model):
+        return _recognise(target, position, batched, always)
+    return target, position
+
+
+def as_polytopes(
+    targets: Sequence[Target], positions: Sequence[PyTree], batched: bool | None
+) -> list[tuple[Target, PyTree]]:
+    """For a sweep, whose one program needs all models reduced or none, with as many walls."""
+
+    def reduce_each(always: bool) -> list[tuple[Target, PyTree]]:
+        found = []
+        for number, (target, position) in enumerate(zip(targets, positions, strict=True)):
+            try:
+                found.append(as_polytope(target, position, batched, always=always))
+            except ValueError as error:
+                raise ValueError(f"Model {number}: {error}") from error
+        return found
+
+    def structures(found: list[tuple[Target, PyTree]]) -> list[Reduced]:
+        known = (model_of(target).structure for target, _ in found)
+        return [structure for structure in known if isinstance(structure, Reduced)]
+
+    if not structures(found := reduce_each(False)):
+        return found
+    reduced = structures(found := reduce_each(True))
+    forms = {(each.hidden, each.rounded.basis.shape) for each in reduced}
+    if len(reduced) < len(found) or len(forms) > 1:
+        raise ValueError(
+            "The polytopes differ in their dimension, or in the inequalities that can only be 0, "
+            "so they cannot share a program. Call sample for each of them."
+        )
+    most = max(len(each.rounded.slabs.lower) for each in reduced)
+
+    def padded(target: Target, own: Reduced) -> Target:
+        structure = replaced(own, rounded=own.rounded.with_slabs(most))
+        model = model_of(target).replace(structure=structure)
+        return target.replace(model=model) if isinstance(target, Kernel) else model
+
+    return [
+        (padded(target, own), start) for (target, start), own in zip(found, reduced, strict=True)
+    ]
+
+
+def _recognise(
+    model: Model, position: PyTree, batched: bool | None, always: bool
+) -> tuple[Model, PyTree]:
+    are_states = isinstance(position, State)
+    if type(model.structure) not in (Structure, Variables, Reduced) or model.recentre is not None:
+        return model, position
+    if model.constraints is None or (are_states and np.ndim(position.labels) != 2):
+        return model, position
+    is_batch = are_states or bool(batched)
+    with jax.ensure_compile_time_eval():  # so that a start stays known under a caller's jit
+        entries, packing = pack(position.position if are_states else position, batched=is_batch)
+        point = as_array(np.zeros(entries.shape[is_batch:], entries.dtype))
+    starts = (entries if is_traced(entries) else np.asarray(entries)).reshape(-1, point.size)
+    if not is_traced(starts) and not np.isfinite(starts).all():
+        return model, position
+    # One that was reduced before is read again, in case its parameters have been replaced.
+    is_optional = not (always or is_traced(starts) or isinstance(model.structure, Variables))
+    model = _reduced(model, packing, point, np.asarray(starts) if is_optional else None)
+    if not isinstance(found := model.structure, Reduced):
+        return model, position
+    starts, at_centre = found.rounded.enter(starts, are_states=are_states)
+    position = packing.to_user(starts.reshape(entries.shape))
+    if are_states:
+        position = State(position, as_array(np.tile(found.labels(model), (len(starts), 1))))
+    return model.replace(structure=replaced(found, at_centre=at_centre)), position
+
+
+def _reduced(model: Model, packing: Packing, point: Array, starts: np.ndarray | None) -> Model:
+    """The model itself if it is no polytope, or if it can do with these `starts` as it is."""
+    packed = model.replace(coordinates=packing)
+    count = count_functions(packed, point)
+    if not count or switchable(model.strata, count).any():
+        return model
+    known = model.structure if isinstance(model.structure, Variables) else Variables()
+    labels = model.strata.choices(count)[0].copy()
+    labels[list(known.hidden)] = INEQUALITY
+    if (linear := _linear_form(packed, point, labels)) is None:
+        return model
+    is_needed = starts is None or not _is_regular(linear, starts)
+    found = reduce(linear, [function_name(model, k) for k in range(count)]) if is_needed else None
+    if read_density(packed, State(point, as_array(labels))).is_flat:
+        balanced, units = balance(linear)
+        if (ray := found.ray if found else units * way_out(balanced)).any():
+            names = known.names or entry_names(packing.to_user(point), "x")
+            raise ValueError(describe_ray(ray, names))
+    if found is None:
+        return model
+    kinds = Rules(np.where(found.is_tight, "equality", "inequality"))
+    row = np.where(found.is_tight, EQUALITY, labels)
+    structure = Reduced(
+        known.names,
+        tuple(np.flatnonzero(found.is_tight & ~linear.is_equality).tolist()),
+        rounded=RoundCoordinates(found, packing, jax.ShapeDtypeStruct(point.shape, point.dtype)),
+        num_redundant=np.asarray(found.num_redundant, np.int32),
+        at_centre=np.zeros((), point.dtype),
+    )
+    strata = Table([row]) if isinstance(model.strata, Table) else kinds
+    return model.replace(strata=strata, structure=structure)
+
+
+def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | None:
+    """None unless the functions are linear, and their parameters are known and finite."""
+    if isinstance(model.constraints, SparseFunctions):
+        found = None if is_traced(model.constraints) else model.constraints.as_matrix()
+    elif is_linear(lambda x: values(model, x.reshape(point.shape)), point.ravel()):
+        found = _expand_at_zero(model, point)
+    else:
+        return None
+    if found is None or not np.isfinite(found[0].data).all():
+        return None
+    is_equality = labels == EQUALITY
+    # A function that binds nothing, such as an infinite bound, becomes the inequality 1 > 0.
+    is_idle = (labels == FREE) | (~is_equality & (found[1] == np.inf))
+    matrix, offset = sparse.diags_array(1.0 - is_idle) @ found[0], np.where(is_idle, 1, found[1])
+    return standardise(matrix, offset, is_equality) if np.isfinite(offset).all() else None
+
+
+def _expand_at_zero(model: Model, point: Array) -> tuple[sparse.csr_array, np.ndarray] | None:
+    """In float64 if the functions allow it, which keeps every digit of the user's numbers."""
+
+    def attempt(dtype: np.dtype) -> tuple[sparse.csr_array, np.ndarray] | None:
+        if (expand := expansion_of(model, jax.ShapeDtypeStruct(point.shape, dtype))) is None:
+            return None
+        offset, matrix = expand(np.zeros(point.size))
+        return sparse.csr_array(matrix), offset
+
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        return attempt(np.dtype(float))
+    return attempt(point.dtype)
+
+
+def _is_regular(linear: Linear, starts: np.ndarray) -> bool:
+    """Whether the equalities are independent, and the nearest points on them are inside."""
+    eps, rows = np.finfo(starts.dtype).eps, linear.matrix[linear.is_equality]
+    gram, points = (rows @ rows.T).toarray(), starts.T.astype(float)
+    try:
+        factor = linalg.cholesky(gram, lower=True)
+    except linalg.LinAlgError:
+        return False
+    if (np.diagonal(factor) ** 2 <= 4 * eps**0.75 * np.diagonal(gram)).any():
+        return False
+    misses = rows @ points + linear.offset[linear.is_equality, None]
+    points -= rows.T @ linalg.cho_solve((factor, True), misses)
+    walls = linear.take(~linear.is_equality)
+    rounding = 8 * eps * (abs(walls.matrix) @ abs(points) + abs(walls.offset[:, None]))
+    return bool((walls.matrix @ points + walls.offset[:, None] > rounding).all())

@@ -1,0 +1,118 @@
+"""What the core is told of a polytope: its coordinates, its kernel, and what was found in it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_static
+from jaxtyping import PyTree
+
+from stratjax.geometry.dense import DenseLayout
+from stratjax.geometry.layout import Layout
+from stratjax.geometry.metric import Metric
+from stratjax.geometry.rows import Redundancy, Rows
+from stratjax.geometry.traits import Backend, Traits
+from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import EitherArray, Json, as_array
+from stratjax.model.labels import EQUALITY
+from stratjax.model.model import Model, function_name, log_weight
+from stratjax.model.state import State
+from stratjax.model.structure import Structure
+from stratjax.polytopes.coordinates import RoundCoordinates
+from stratjax.polytopes.kernel import PolytopeBilliards
+from stratjax.polytopes.reduction import listing
+from stratjax.start.backend import Platform
+from stratjax.start.problem import Problem
+from stratjax.tracing.lanes import LAPACK
+from stratjax.tracing.walk import all_equations
+from stratjax.tuning.choice import read_density
+
+# In more dimensions, warm-up has too few draws to improve on the rounding of a flat density.
+_MOST_LEARNED_IF_FLAT = 64
+
+
+class Variables(Structure):
+    """A polytope from matrices, before `sample` has reduced it."""
+
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    # The inequalities that can only be 0, and that the model labels as equalities.
+    hidden: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def record(self, model: Model) -> dict[str, Json]:
+        return {} if self.names is None else {"variables": list(self.names)}
+
+
+@register_static
+@dataclass(frozen=True)
+class _RoundLayout(DenseLayout):
+    """The coordinates satisfy every equality, so there is no Jacobian to hold."""
+
+    calls_lapack: bool
+
+    def working_bytes(self, itemsize: int) -> int:
+        return 16 * itemsize * (self.rows.num_functions + self.traits.num_variables)
+
+    def map_chains(
+        self, function: Callable[[Self, PyTree], PyTree], chains: PyTree, metric: Metric | None
+    ) -> PyTree:
+        """With the chains first, as products with matrices want them."""
+        if self.calls_lapack and self.backend.is_cpu:  # whose batches can deadlock
+            return lax.map(lambda one: function(self, one), chains)
+        return jax.vmap(lambda one: function(self, one))(chains)
+
+
+class Reduced(Variables):
+    """Its arrays were found for the model's constraints, and hold for no others."""
+
+    rounded: RoundCoordinates = eqx.field(kw_only=True)
+    num_redundant: EitherArray = eqx.field(kw_only=True)  # of the equalities as they were written
+    at_centre: EitherArray = eqx.field(kw_only=True)  # the share of the chains that began there
+
+    def coordinates(self, model: Model) -> RoundCoordinates:
+        return self.rounded
+
+    def labels(self, model: Model) -> np.ndarray:
+        return model.strata.choices(model.strata.num_functions or 0)[0]
+
+    def layout(self, model: Model, point: Array, platform: Platform) -> Layout:
+        labels, is_cpu = self.labels(model), platform.name in ("cpu", None)
+        rows = Rows((), len(labels), Redundancy(tuple(np.flatnonzero(labels == EQUALITY).tolist())))
+        has_lanes = platform.name == "cpu" and not platform.plain_vmap
+        traits = Traits(Backend(is_cpu, platform.plain_vmap, has_lanes), point.size, is_flat=True)
+        traced = jax.make_jaxpr(lambda *state: log_weight(model, *state))(point, labels)
+        names = {equation.primitive.name for equation in all_equations(traced)}
+        return _RoundLayout(rows, traits, 0, bool(names & LAPACK))
+
+    def kernel(self, problem: Problem, state: State) -> Kernel:
+        is_flat, has_force, most_steps = read_density(problem.model, state)
+        kernel = PolytopeBilliards(problem.model, has_force, most_steps if has_force else 1)
+        if is_flat and state.position.size > _MOST_LEARNED_IF_FLAT:
+            return kernel
+        axes = as_array(np.eye(state.position.size))
+        return kernel.replace(metric=Metric(axes, axes))
+
+    def notes(self, model: Model) -> Sequence[str]:
+        basis, share = np.asarray(self.rounded.basis), float(self.at_centre)
+        counts = {
+            "Variables that cannot move": len(basis) - basis.any(axis=1).sum(),
+            "Redundant equalities": int(self.num_redundant),
+        }
+        found = ["The polytope has {:,} variables, and its dimension is {:,}.".format(*basis.shape)]
+        found += [f"{what}: {count:,}." for what, count in counts.items() if count]
+        if self.hidden:
+            names = [function_name(model, number) for number in self.hidden]
+            found.append(
+                f"Inequalities that can only be 0: {listing(names, range(len(names)), 6)}."
+            )
+        which = "The chains" if share == 1 else f"{math.ceil(100 * share)}% of the chains"
+        found.append(
+            f"{which} began at its centre, which replaces any start that is not inside."
+            if share
+            else "The chains began at the start that was given, projected onto any equalities."
+        )
+        return [" ".join(found)]

@@ -1,0 +1,235 @@
+"""Linear constraints as people write them: their reduction, their errors, and their draws."""
+
+import csv
+
+import cobra
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_matches
+from jax.tree_util import Partial
+from scipy import sparse
+
+import stratjax as sj
+from stratjax.cli.main import main
+from stratjax.polytopes.programs import standardise
+from stratjax.polytopes.reduction import reduce
+from stratjax.systems import from_cobra, polytope
+
+long = pytest.mark.long
+
+
+def reduction_of(system):
+    model = system.model
+    is_equality = np.array(system.labels) == sj.EQUALITY
+    return reduce(standardise(*model.constraints.as_matrix(), is_equality), model.names)
+
+
+def spreads(system):
+    return np.linalg.norm(reduction_of(system).basis, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper"), [([0, 0, 0], [1, 1e-12, 1e12]), ([1e3, -1e9, 5], [1e3 + 1e-7, 1 - 1e9, 5])]
+)
+def test_a_box_is_found_in_any_units(lower, upper):
+    system, widths = polytope(bounds=np.column_stack([lower, upper])), np.subtract(upper, lower)
+    np.testing.assert_allclose(spreads(system), widths / 12**0.5, rtol=0.05)
+    np.testing.assert_allclose(system.position - lower, widths / 2, rtol=0.05)
+
+
+@pytest.mark.parametrize("width", [1, 1e-6, 1e-11])
+def test_a_thin_direction_is_not_taken_for_an_equality(width):
+    system = polytope([[1, -1], [-1, 1], [1, 1], [-1, -1]], [width, width, 1, 1])
+    across = np.linalg.norm([1, -1] @ reduction_of(system).basis)
+    assert across == pytest.approx(width / 3**0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e15, 1e30])
+def test_a_huge_bound_hides_nothing(huge):
+    system = polytope(sparse.csr_matrix([[1, 1]]), [1], bounds=(0, huge))
+    np.testing.assert_allclose(system.position, 1 / 3, rtol=0.01)
+
+
+def test_equalities_that_are_redundant_only_to_float32():
+    rng = np.random.default_rng(0)
+    matrix = np.float32(rng.normal(size=(8, 3)) @ rng.normal(size=(3, 10)))
+    system = polytope(A_eq=matrix, b_eq=matrix @ np.full(10, 0.3, np.float32), bounds=(0, 1))
+    assert reduction_of(system).basis.shape == (10, 7)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            {"A_ub": [[1, 1, 0], [0, 1, 1]], "b_ub": [5, -1], "bounds": (0, 9)},
+            r"them: row 1 of A_ub, the lower bound of x\[1\], the lower bound of x\[2\]\.",
+        ),
+        (
+            {"bounds": [(1, 1 - 1e-10), (0, 1)]},
+            r"the lower bound of x\[0\], the upper bound of x\[0\]",
+        ),
+        ({"A_eq": [[1, 1], [2, 2]], "b_eq": [1, 2.001]}, "row 0 of A_eq, row 1 of A_eq"),
+        ({"bounds": [(0, 1), (0, None)], "names": "uv"}, r"changing v by \+1 again"),
+        ({"A_ub": [[1, 1], [-1, -1]], "b_ub": [1, 0]}, r"x\[0\] by [-+]1, x\[1\] by [-+]1 again"),
+        ({"A_ub": [[1, 1]], "b_ub": [0], "bounds": (0, 1)}, "only one point"),
+        ({"A_ub": [[1, 1]]}, "Only one of A_ub and b_ub"),
+        ({"A_ub": [[1, 1]], "b_ub": [1, 2]}, "one number for each of its rows"),
+        ({"A_ub": [[1, np.nan]], "b_ub": [1]}, "NaN"),
+        ({"A_ub": [[1, 1]], "b_ub": [1], "names": "abc"}, "Make them agree"),
+        ({"bounds": (0, 1), "names": "aa"}, "twice"),
+        ({"bounds": (0, 1)}, "Nothing gives the number of variables"),
+    ],
+)
+def test_a_bad_polytope_is_explained(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        polytope(**arguments)
+
+
+def test_a_model_gets_the_same_errors():
+    rules = sj.Rules("inequality")
+    with pytest.raises(ValueError, match=r"changing x\[1\] by \+1 again"):
+        sj.sample(KEY, sj.Model(lambda x: [x, 1 - x[0]], strata=rules), [0.5, 0.5])
+    with pytest.raises(ValueError, match="them: function 1, function 2\\."):
+        sj.sample(KEY, sj.Model(lambda x: [x, -1 - x[1]], strata=rules), [0.5, 0.5])
+    system = polytope(bounds=[(1e3, 1e3 + 1e-4), (0, 1)])
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float32 cannot resolve"):
+        sj.sample(KEY, system.model, system.position)
+
+
+# A simplex in wild units. Its sum is there twice, and two more variables are squeezed to a point.
+UNITS = np.array([1e-6, 1.0, 1e5, 3.0])
+
+
+def simplex(x):
+    shares, (u, v) = x["scaled"] / UNITS.astype(x["scaled"].dtype), x["squeezed"]
+    return [shares.sum() - 1, 2 - 2 * shares.sum(), shares, u - 0.1, v - 0.2, 0.3 - u - v]
+
+
+def shares(x, labels):
+    return x["scaled"] / UNITS.astype(x["scaled"].dtype)
+
+
+def dirichlet(power, x, labels):
+    return power * jnp.log(shares(x, labels)[0])
+
+
+def simplex_model(power=None):
+    density = None if power is None else Partial(dirichlet, jnp.asarray(power))
+    return sj.Model(simplex, density, strata=sj.Rules(["equality"] * 2 + ["inequality"] * 7))
+
+
+OUTSIDE = {"scaled": np.array([-1.0, 0, 0, 0]), "squeezed": np.zeros(2)}
+
+
+def test_a_simplex_from_outside_in_float32(float32, tmp_path):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        sj.sample(KEY, simplex_model(), OUTSIDE, num_draws=30, checkpoint=tmp_path)
+        run = sj.sample(KEY, simplex_model(), OUTSIDE, num_draws=100, checkpoint=tmp_path)
+    assert_matches(run.estimate(lambda x, labels: shares(x, labels) ** 2), 1 / 10, cap=0.003)
+    found = run.evaluate(shares)
+    assert found.min() > -1e-6 and abs(found.sum(axis=2) - 1).max() < 1e-6
+    assert (run.positions["squeezed"] == np.float32([0.1, 0.2])).all()
+    assert run.labels[0, 0].tolist() == [1, 1, 2, 2, 2, 2, 1, 1, 1]
+    summary = " ".join(sj.load(tmp_path).summary().split())
+    assert (
+        "dimension is 3" in summary and "only be 0: function 6, function 7, function 8" in summary
+    )
+    assert "began at its centre" in summary and sj.load(tmp_path).summary().warnings == []
+    assert run.to_arviz().posterior["scaled"].shape == (128, 100, 4)
+    table = run.to_pandas()
+    assert table.shape == (12800, 6) and table["scaled[2]"][101] == run.positions["scaled"][1, 1, 2]
+    more = sj.sample(KEY, run.kernel, run.state, num_warmup=0, num_draws=2)
+    assert "start that was given" in " ".join(more.summary().split())
+
+
+@long
+def test_a_sweep_over_a_density():
+    runs = sj.sweep(KEY, [simplex_model(2.0), simplex_model(6.0)], OUTSIDE, num_draws=100)
+    for run, power in zip(runs, [2, 6], strict=True):
+        assert_matches(run.estimate(shares), np.array([1 + power, 1, 1, 1]) / (4 + power), 0.003)
+
+
+@long
+def test_a_sweep_over_bounds_that_merge_other_walls():
+    """A triangle, and a square whose first wall leans by far less than rounding."""
+    systems = [polytope([[1, slope]], [1], bounds=(0, 1)) for slope in (1.0, 1e-300)]
+    runs = sj.sweep(KEY, [each.model for each in systems], np.zeros(2), num_draws=100)
+    for run, mean in zip(runs, [1 / 3, 1 / 2], strict=True):
+        assert_matches(run.estimate(), mean, cap=0.005)
+
+
+@long
+def test_a_gradient_in_the_density_under_jit():
+    def mean(power):
+        model, options = simplex_model(power), {"num_draws": 200, "num_warmup": 200}
+        return sj.expectation(KEY, model, shares, OUTSIDE, per_chain=True, **options)
+
+    assert_matches(sj.gradient_estimate(jax.jit(mean), 2.0), np.array([3, -1, -1, -1]) / 36, 0.002)
+
+
+@long
+def test_a_narrow_density_on_an_unbounded_polytope():
+    def log_density(x, labels):
+        return -x[0] / 1e-3 - x[1] / 1e3
+
+    system = polytope(A_eq=[[1, 1, -1]] * 2, b_eq=[0, 0], bounds=(0, None), log_density=log_density)
+    run = sj.sample(KEY, system.model, system.position, num_draws=200)
+    assert_matches(run.estimate(lambda x, labels: x[:2] / np.array([1e-3, 1e3])), 1, cap=0.02)
+
+
+def pathways():
+    """An uptake of at most 1, which two reactions share."""
+    model, food = cobra.Model("pathways"), cobra.Metabolite("food", compartment="c")
+    for name, factor in {"uptake": 1, "=1+1": -1, "1e5": -1}.items():
+        model.add_reactions([reaction := cobra.Reaction(name, upper_bound=1)])
+        reaction.add_metabolites({food: factor})
+    return model
+
+
+def test_what_was_added_to_a_solver_is_honoured_or_refused():
+    model = pathways()
+    uptake, first, second = (reaction.flux_expression for reaction in model.reactions)
+    problem, triangle = model.problem, from_cobra(model).position
+    np.testing.assert_allclose(triangle, [2 / 3, 1 / 3, 1 / 3], rtol=0.01)
+    with model:  # a variable that the fluxes set
+        ratio = problem.Variable("ratio", lb=0, ub=0)
+        model.add_cons_vars([ratio, problem.Constraint(first - 3 * second - ratio, lb=0, ub=0)])
+        np.testing.assert_allclose(from_cobra(model).position, [1 / 2, 3 / 8, 1 / 8], rtol=0.01)
+    with model:  # and one that they do not
+        budget = problem.Variable("budget", ub=0.1)
+        model.add_cons_vars([budget, problem.Constraint(budget - uptake, lb=0)])
+        np.testing.assert_allclose(from_cobra(model).position, triangle / 10, rtol=0.03)
+    with model:  # |first| + |second| < 0.1
+        for reaction in model.reactions:
+            reaction.lower_bound = -1
+        parts = sum(r.forward_variable + r.reverse_variable for r in model.reactions[1:])
+        model.add_cons_vars([problem.Constraint(parts, ub=0.1)])
+        assert spreads(from_cobra(model))[0] == pytest.approx(0.1 / 3**0.5, rel=0.05)
+    model.add_cons_vars([problem.Variable("switch", type="binary")])
+    with pytest.raises(ValueError, match="integer variables, such as switch"):
+        from_cobra(model)
+
+
+def test_the_textbook_network_has_24_dimensions():
+    found = reduction_of(from_cobra(cobra.io.load_model("textbook")))
+    assert found.basis.shape == (95, 24) and found.basis.any(axis=1).sum() == 87
+
+
+def test_the_command_writes_fluxes_whose_names_stay_text(tmp_path, unoptimised_once, capsys):
+    path, table = tmp_path / "model.json", tmp_path / "fluxes.csv"
+    cobra.io.save_json_model(pathways(), path)
+    options = ["--draws", "3", "--chains", "2", "--warmup", "0", "--no-cache"]
+    assert main(["run", str(path), "--csv", str(table), *options]) == 0
+    header, *rows = csv.reader(table.read_text().splitlines())
+    assert header == ["uptake", "'=1+1", "'1e5"] and len(rows) == 6
+    np.testing.assert_allclose(np.array(rows, float) @ [1, -1, -1], 0, atol=1e-15)
+    path.write_text("{")
+    assert main(["run", str(path)]) == 1 and "cannot read" in capsys.readouterr().err
+
+
+@long
+def test_a_genome_scale_network_has_582_dimensions():
+    found = reduction_of(from_cobra(cobra.io.load_model("iJO1366")))
+    assert found.basis.shape == (2583, 582) and found.basis.any(axis=1).sum() == 1705

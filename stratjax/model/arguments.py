@@ -11,6 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
+from stratjax.tracing.compat import Tracer
+
 Json = Any  # what the `json` module writes and reads
 EitherArray = Any  # of NumPy or of JAX, for code that serves the host and traced programs alike
 Scalar = Array | float  # one number, which may be traced
@@ -32,7 +34,7 @@ def replaced(module: T, **fields: object) -> T:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation hides some value in `tree` from Python."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

@@ -15,14 +15,14 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Int, PyTree
 
-from stratjax.model.arguments import EitherArray
+from stratjax.model.arguments import EitherArray, is_traced
+from stratjax.model.bits import WORD, as_words, set_bits
 from stratjax.model.labels import EQUALITY
 from stratjax.model.strata import Rules, Strata
 
 NONE = np.iinfo(np.int32).max
 # A user gets the labels of one state as a plain array, up to this many.
 MOST_DENSE = 2**17
-_ROW = 64
 
 Labels: TypeAlias = EitherArray  # dense or as lists, on the last axis
 
@@ -66,19 +66,10 @@ def compact(functions: Array, is_kept: Array, length: int) -> tuple[Array, Array
 
 
 def marked(marks: Array, most: int) -> tuple[Array, Array]:
-    """The places of the first `most` marks, and the number of all.
-
-    It searches rows of marks, since the running sum that `jnp.nonzero` takes is far slower.
-    """
-    rows = jnp.pad(marks, (0, -marks.size % _ROW)).reshape(-1, _ROW)
-    sizes, ranks = rows.sum(axis=1, dtype=jnp.int32), jnp.arange(most, dtype=jnp.int32)
-    ends = jnp.cumsum(sizes)
-    row = jnp.minimum(jnp.searchsorted(ends, ranks, "right", method="scan_unrolled"), len(rows) - 1)
-    before = (
-        jnp.cumsum(rows[row], axis=1, dtype=jnp.int32) <= (ranks - (ends - sizes)[row])[:, None]
-    )
-    places = row.astype(jnp.int32) * _ROW + before.sum(axis=1, dtype=jnp.int32)
-    return jnp.minimum(places, marks.size - 1), ends[-1]
+    """The places of the first `most` marks, and the number of all. `jnp.nonzero` is far slower."""
+    words = as_words(jnp.pad(marks, (0, -marks.size % WORD)).reshape(1, -1, WORD))
+    (word,), (bit,), (count,) = set_bits(words, most)
+    return jnp.minimum(word * WORD + bit, marks.size - 1), count
 
 
 def count_equalities(strata: Strata | None, labels: np.ndarray) -> np.ndarray:
@@ -151,7 +142,7 @@ def for_user(strata: Strata | None, labels: Labels) -> Labels:
     view = LabelList(labels, strata)
     if view.shape[-1] > MOST_DENSE:
         return view
-    if isinstance(labels, jax.core.Tracer):
+    if is_traced(labels):
         return jnp.vectorize(functools.partial(dense, strata), signature="(a)->(b)")(labels)
     return np.asarray(view, np.int32)
 

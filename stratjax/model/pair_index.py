@@ -49,7 +49,12 @@ class PairIndex:
         """The inverse of `number`."""
         xp, skipped = _namespace(numbers), self._skipped
         place = numbers + _count_up_to(skipped - np.arange(len(skipped), dtype=np.int32), numbers)
-        low = _count_up_to(self._row_starts[1:-1], place)
+        # Counted from the end, the rows have 1, 2, 3, ... pairs. The root is right to one row.
+        from_end = (self.count * (self.count - 1) // 2 - 1 - place).astype(np.float32)
+        guess = self.count - 2 - xp.sqrt(xp.maximum(2 * from_end, 0)).astype(np.int32)
+        starts, low = xp.asarray(self._row_starts), xp.clip(guess, 0, self.count - 2)
+        low = xp.minimum(low + (starts[low + 1] <= place).astype(np.int32), self.count - 2)
+        low = xp.maximum(low - (starts[low] > place).astype(np.int32), 0)
         return xp.stack([low, place - xp.asarray(self._row_starts)[low] + low + 1], axis=-1)
 
 

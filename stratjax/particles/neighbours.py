@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from stratjax.model.bits import WORD, as_words, set_bits
+
 T = TypeVar("T")
 
-_WORD = 32  # bits
 _CELLS_PER_POINT = 8
 # Up to this many points, it is faster to try all pairs than to sort them into cells.
 _FEW_POINTS = 640
@@ -59,21 +60,21 @@ def neighbour_list(
     """Each point's neighbours within `reach` and then -1, and whether those are all."""
     count = len(points)
     if count <= _FEW_POINTS:
-        padded = jnp.pad(points, ((0, -count % _WORD), (0, 0)), constant_values=jnp.nan)
+        padded = jnp.pad(points, ((0, -count % WORD), (0, 0)), constant_values=jnp.nan)
         squares = squared_distances(periods, points, lambda axis: padded[None, :, axis])
         is_near = (squares < reach**2) & (np.eye(count, len(padded)) == 0)
-        word, bit, sizes = _set_bits(_as_words(is_near.reshape(count, -1, _WORD)), capacity)
-        others, is_whole = word * _WORD + bit, sizes <= capacity
+        word, bit, sizes = set_bits(as_words(is_near.reshape(count, -1, WORD)), capacity)
+        others, is_whole = word * WORD + bit, sizes <= capacity
     else:
         cells, most = _sort_into_cells(periods, points, reach, None), capacity // 2 + 8
 
         def mark(rank: Array, words: Array) -> Array:
             is_near = _candidates(periods, points, reach, cells, rank).is_near
-            return words.at[rank].set(_as_words(is_near))
+            return words.at[rank].set(as_words(is_near))
 
         blank = jnp.zeros((most, count), jnp.uint32)
         words = lax.fori_loop(jnp.int32(0), jnp.minimum(cells.sizes.max(), most), mark, blank)
-        rank, cell, sizes = _set_bits(words.T, capacity)
+        rank, cell, sizes = set_bits(words.T, capacity)
         places = jnp.take_along_axis(cells.firsts, cell, axis=1, mode="clip") + rank
         others = cells.order.at[places].get(mode="clip")
         is_whole = (sizes <= capacity) & (cells.sizes.max(axis=1) <= most)
@@ -137,37 +138,3 @@ def _candidates(
     squares = squared_distances(periods, points, lambda axis: cells.sorted_points[:, axis][places])
     is_other = (rank < cells.sizes) & (others != np.arange(len(points), dtype=np.int32)[:, None])
     return Candidates(others, is_other & (squares < reach**2), squares)
-
-
-def _as_words(flags: Array) -> Array:
-    """The last axis, of up to 32 flags, as the bits of one integer."""
-    bits = (1 << np.arange(flags.shape[-1], dtype=np.uint32)).reshape(*[1] * (flags.ndim - 1), -1)
-    return jnp.where(flags, bits, 0).sum(axis=-1, dtype=jnp.uint32)
-
-
-def _set_bits(words: Array, capacity: int) -> tuple[Array, Array, Array]:
-    """For each row: the word and the place of its first `capacity` bits, and the number of all.
-
-    Two binary searches take the place of a scatter, which is many times slower.
-    """
-    ends = jnp.cumsum(lax.population_count(words).astype(jnp.int32), axis=1)
-    befores = jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))
-    ranks = jnp.broadcast_to(jnp.arange(capacity, dtype=jnp.int32), (len(words), capacity))
-
-    def pick(table: Array, index: Array) -> Array:
-        return jnp.take_along_axis(table, index, axis=1, mode="clip")
-
-    word = jnp.zeros_like(ranks)
-    for half in 2 ** np.arange((words.shape[1] - 1).bit_length(), dtype=np.int32)[::-1]:
-        is_later = (word + half < words.shape[1]) & (pick(befores, word + half) <= ranks)
-        word += jnp.where(is_later, half, 0)
-    ranks, bits, place = ranks - pick(befores, word), pick(words, word), jnp.zeros_like(ranks)
-    for half in (16, 8, 4, 2, 1):
-        below = lax.population_count(bits & np.uint32(2**half - 1)).astype(jnp.int32)
-        is_later = below <= ranks
-        ranks, bits = (
-            jnp.where(is_later, ranks - below, ranks),
-            jnp.where(is_later, bits >> half, bits),
-        )
-        place += jnp.where(is_later, half, 0)
-    return word, place, ends[:, -1]

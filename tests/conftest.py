@@ -35,6 +35,9 @@ def free_compiled_programs():
 @contextlib.contextmanager
 def without_optimising():
     """For tests that take few steps: four times faster to compile, ten times slower to run."""
+    if "JAX_DISABLE_MOST_OPTIMIZATIONS" in os.environ:  # a module's fixture and then a test's
+        yield
+        return
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     yield

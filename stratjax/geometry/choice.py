@@ -17,7 +17,7 @@ from stratjax.geometry.pivoted import PivotedLayout
 from stratjax.geometry.redundancy import find_redundancy
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, Indices, Traits, find_traits
-from stratjax.model.arguments import is_traced
+from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, index_arrays, values
 from stratjax.model.strata import wells
@@ -37,7 +37,11 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     def function(point: Array) -> Array:
         return values(model, point.reshape(position.shape))
 
-    point = position.ravel()
+    point = (
+        position.ravel()
+        if is_traced(position)
+        else as_array(np.ravel(np.asarray(position)), position.dtype)
+    )
     count = jax.eval_shape(function, point).size
     is_equality = model.strata.choices(count) == EQUALITY
     pattern = dependencies(function, point) if backend.trusts_sparsity else None

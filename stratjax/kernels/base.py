@@ -64,6 +64,9 @@ class Kernel(eqx.Module):
             cls.step = Jittable(step)  # type: ignore[method-assign,assignment]
 
     def __check_init__(self) -> None:
+        # A field that `__init__` leaves at its default would make another kind of pytree.
+        for field in dataclasses.fields(self):
+            vars(self).setdefault(field.name, field.default)
         if not isinstance(self.model, Model):
             raise ValueError(f"model is {self.model!r}. Pass Model(constraints).")
 

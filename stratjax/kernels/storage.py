@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from stratjax.geometry.metric import Metric
 from stratjax.kernels.base import Kernel, settings_of
-from stratjax.kernels.info import Info
+from stratjax.kernels.info import Info, Move
 from stratjax.model.arguments import Json
 from stratjax.model.state import State
 
@@ -51,6 +51,9 @@ class UsersKernel(Kernel):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         raise ValueError(self.cure)
+
+    def move_name(self, move: Move) -> str:
+        return super().move_name(move).replace(type(self).__name__, self.name)
 
     @property
     def cure(self) -> str:

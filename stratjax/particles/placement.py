@@ -31,8 +31,8 @@ Strain = Callable[[np.ndarray, float], tuple[EitherArray, EitherArray]]
 def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray:
     """As few equalities as possible: the fixed ones, and a tree if one is needed."""
     count = model.strata.num_functions or 0
-    labels, contacts = model.strata.choices(count)[1].copy(), contacts_of(model)
-    if not must_join or contacts is None:
+    labels = model.strata.choices(count)[1].copy()
+    if not must_join or (contacts := contacts_of(model)) is None:
         return labels
     from scipy.cluster.hierarchy import DisjointSet  # slow to import
 

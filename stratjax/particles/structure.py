@@ -48,6 +48,17 @@ class SphereStructure(Structure):
                 "This model has bonds of finite range, but its functions are not those that "
                 "`particles.build` made. Add your terms there, as Energy or Functions."
             )
+        if (
+            blueprint
+            and blueprint.obstacle
+            and "pairs" in blueprint.roles
+            and len(point) >= _FEWEST_IN_CHAINS
+        ):
+            warnings.warn(
+                f"{blueprint.obstacle} may tie any spheres together, so each step moves all "
+                f"{len(point)} at a cost that grows as their cube. Without it, moves are local.",
+                stacklevel=6,
+            )
         return local_layout(model, point, platform) if blueprint and is_local(blueprint) else None
 
     def kernel(self, problem: Problem, state: State) -> Kernel | None:
@@ -56,13 +67,6 @@ class SphereStructure(Structure):
             return None
         if is_local(blueprint):
             return defaults.for_many_spheres(model)
-        if blueprint.obstacle and blueprint.shape[0] >= _FEWEST_IN_CHAINS:
-            warnings.warn(
-                f"{blueprint.obstacle} may tie any spheres together, so each step moves all "
-                f"{blueprint.shape[0]} at a cost that grows as their cube. Without it, moves are "
-                "local.",
-                stacklevel=5,
-            )
         return defaults.for_few_wells(model) if has_wells(model.strata) else None
 
     def add_moves(self, kernel: Walk, state: State) -> Kernel:

@@ -35,8 +35,9 @@ def varied_leaves(
     *listed, of_symmetry = [s.flatten_up_to(r) for s, r in zip(structures, rates, strict=True)]
     if any(rate is not None for rate in of_symmetry):
         raise ValueError(
-            "A differentiated parameter enters recentre or the coordinates, as a period does, and "
-            "so changes the space itself. Hold it fixed with jax.lax.stop_gradient."
+            "A differentiated parameter enters recentre or the coordinates, as the period of a "
+            "box does, and so changes the space itself. "
+            "Hold it fixed with jax.lax.stop_gradient."
         )
     return Varied(*(tuple(rate is not None for rate in each) for each in listed)), listed
 

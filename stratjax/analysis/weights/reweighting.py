@@ -29,6 +29,7 @@ from stratjax.model.state import State
 from stratjax.particles import well_labels
 from stratjax.running.plan import model_of
 from stratjax.series.tails import heavy_tail
+from stratjax.tracing.compat import outside_any_trace
 from stratjax.tracing.sparsity import dependencies
 
 _FEWEST_EFFECTIVE_DRAWS = 100
@@ -171,7 +172,7 @@ class Reweighter:
         sums_wells = all(well_labels.can_sum(each, shape) for each in (model, *self._models))
         if sums_wells not in self._pools:
             # The runs are concrete, even if this is first needed under `jit`.
-            with jax.core.eval_context():
+            with outside_any_trace():
                 self._pools[sums_wells] = self._make_pool(sums_wells)
         return self._pools[sums_wells]
 

@@ -157,7 +157,7 @@ class Draws:
             densities = log_densities(model, points, labels)
         symmetry = Symmetry(*(np.array(flags, bool) for flags in outline.symmetry))
         positions = None if can_wander(self.kernel, symmetry) else positions
-        form = {"sweeps": outline.sweeps, "strata": outline.kinds}
+        form = {"sweeps": outline.sweeps, "strata": outline.kinds, "system": outline.system}
         return watch(labels, positions, symmetry, observed, densities, **form)  # type: ignore[arg-type]
 
     @property

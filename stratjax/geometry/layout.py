@@ -72,6 +72,11 @@ class Layout(abc.ABC):
         return 128
 
     @property
+    def shortest_warmup(self) -> int:
+        """The steps before an open warm-up of costly moves may end."""
+        return min(300, self.default_warmup)
+
+    @property
     def default_warmup(self) -> int:
         return 1000 + 20 * self.traits.num_variables
 

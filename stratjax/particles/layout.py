@@ -15,6 +15,7 @@ from stratjax.geometry.layout import CPU_BLOCK, Layout, equal_blocks
 from stratjax.geometry.metric import Metric
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
+from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
 from stratjax.model.parameters import prepare
 from stratjax.particles.contacts import wall_heights
@@ -49,6 +50,10 @@ class LocalLayout(Layout):
     @property
     def default_chains(self) -> int:
         return _CHAINS_IF_LARGE if self.num_spheres > _LARGE else super().default_chains
+
+    @property
+    def shortest_warmup(self) -> int:
+        return 100
 
     @property
     def default_warmup(self) -> int:
@@ -94,7 +99,7 @@ def local_layout(model: Model, point: Array, platform: Platform) -> LocalLayout:
 def _two_points(point: Array) -> Array:
     return (
         jnp.resize(point, (2, point.shape[1]))
-        if isinstance(point, jax.core.Tracer)
+        if is_traced(point)
         else jax.device_get(point)[[0, -1]]
     )
 

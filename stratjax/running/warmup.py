@@ -29,7 +29,6 @@ from stratjax.tuning.watch import apply, can_wander, chain_stride, log_densities
 _SNAPSHOTS = 16
 # The windows in which tuning slows down: for the basic walk, and for costlier kernels.
 _BASIC_WINDOWS, _WINDOWS = 50, 24
-_FEWEST_STEPS = 300
 # A basic walk gets this many default warm-ups, which cost less than compiling another kernel.
 _PATIENCE = 4
 # A correction of the metric by more than this makes the past windows worthless.
@@ -173,8 +172,7 @@ def _restart(warmup: Warmup) -> Warmup:
 
 def _is_tuned(plan: Plan, warmup: Warmup, kernel: Kernel, cuts: int) -> bool:
     """Whether it is time to ask if the chains have settled."""
-    usual = plan.layout.default_warmup
-    fewest = usual if kernel.is_basic_walk() else min(_FEWEST_STEPS, usual)
+    fewest = plan.layout.default_warmup if kernel.is_basic_walk() else plan.layout.shortest_warmup
     is_long = warmup.steps - warmup.restart >= fewest and warmup.windows >= _WINDOWS * cuts
     return is_long and warmup.windows % cuts == 0
 
@@ -198,8 +196,16 @@ def _watched(plan: Plan, kernel: Kernel, snapshots: State) -> Series:
     model, sweeps = kernel.model, plan.layout.sweeps
     points = jax.device_get(model.coordinates.each_to_user(positions, 2)) if sweeps else positions
     points = None if can_wander(kernel, plan.symmetry) else points
+    system = model.structure.record(model)
     return watch(
-        labels, points, plan.symmetry, observed, densities, sweeps=sweeps, strata=model.strata
+        labels,
+        points,
+        plan.symmetry,
+        observed,
+        densities,
+        sweeps=sweeps,
+        strata=model.strata,
+        system=system,
     )
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import Json
 from stratjax.model.coordinates import flatten
 from stratjax.model.label_lists import count_equalities
 from stratjax.model.labels import EQUALITY
@@ -23,6 +24,7 @@ from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drif
 
 _MOST_CHAINS = 512
 _MOST_ENTRIES = 200
+_IN_A_CELL = 4  # points, on average
 _BATCH = 512  # one shape, and so one compilation
 _MOST_LABELS = 2**22  # in a batch
 
@@ -46,19 +48,22 @@ def watch(
     *,
     sweeps: bool = False,
     strata: Strata | None = None,
+    system: dict[str, Json] | None = None,
 ) -> Series:
     """From whichever of these there are, with leading axes (chain, snapshot).
 
     A system that is moved in `sweeps` has mixed long before each of its many alike parts has
     been everywhere, so only sums over those parts are watched. The first array of its
-    position has a row for each part. `strata` is needed if the labels may be lists.
+    position has a row for each part. `strata` is needed if the labels may be lists, and
+    `system` is the `record` of the model's structure.
     """
     series = {"the number of equalities": count_equalities(strata, labels)}
     if not sweeps:
         series["a label"] = labels == EQUALITY
     if positions is not None:
         points = jax.tree.leaves(positions)[0] if sweeps else flatten(positions, 2)
-        found = (_collective if sweeps else _coordinates)(points.astype(float), symmetry)
+        x, box = points.astype(float), (system or {}).get("box")
+        found = _collective(x, symmetry, box) if sweeps else _coordinates(x, symmetry)
         series |= {name: each.astype(points.dtype) for name, each in found.items()}
     if log_density is not None:
         series["the log density"] = log_density
@@ -114,14 +119,33 @@ def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
     }
 
 
-def _collective(positions: np.ndarray, symmetry: Symmetry) -> Series:
+def _collective(positions: np.ndarray, symmetry: Symmetry, box: Json) -> Series:
+    """`box` has each axis's length, and whether it is periodic."""
     is_fixed = ~np.asarray(symmetry.shifts, bool)[: positions.shape[3]]
+    lengths, is_periodic = np.array(box or [(0, False)] * len(is_fixed), float).T
     spreads = positions.var(axis=2)
-    return {
+    series = {
         "the centre of mass": positions.mean(axis=2)[..., is_fixed],
-        "the size": spreads.sum(axis=2),
+        "the size": spreads[..., is_periodic == 0].sum(axis=2),
         "the size along an axis": spreads[..., is_fixed],
     }
+    # Along a period, a size would only tell where the box happens to cut the system.
+    return (
+        series | {"the evenness of the density": _clumping(positions, lengths)}
+        if is_periodic.any()
+        else series
+    )
+
+
+def _clumping(positions: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The mean square of the counts in small cells. It grows for as long as droplets do."""
+    (*lead, count, dimension), frames = positions.shape, positions.reshape(-1, *positions.shape[2:])
+    side = (_IN_A_CELL * lengths.prod() / count) ** (1 / dimension)
+    shape = np.maximum(np.round(lengths / side), 1).astype(int)
+    cells = np.ravel_multi_index(
+        tuple(np.floor(frames / lengths * shape).astype(int).T), shape, "wrap"
+    ).T
+    return np.reshape([np.square(np.bincount(each)).sum() / count for each in cells], lead)
 
 
 def _varying(draws: np.ndarray) -> np.ndarray:

@@ -43,8 +43,7 @@ def rods(n, kappa=0.5):
     return build(Spheres(n, 1), *blocks, position=1.5 * np.arange(n)[:, None])
 
 
-def local(system, **settings):
-    """The kernel of large systems, for a small one."""
+def by_regions(system, **settings):
     model = system.model
     regions = region_moves(model, sizes_of(model))
     kernel = defaults.LocalWalk(
@@ -53,7 +52,12 @@ def local(system, **settings):
     return kernel.replace(**{"sigma": 0.3, "gain_odds": np.full(1, 0.5)} | settings)
 
 
-def sample_locally(system, **options):
+def by_default(system):
+    """The kernel of large systems, for a small one."""
+    return defaults.for_many_spheres(system.model)
+
+
+def sample_locally(system, local=by_regions, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(locked in a rigid cluster|singular states)")
         return sj.sample(KEY, local(system), system.position, labels=system.labels, **options)
@@ -220,7 +224,7 @@ def test_the_choice_of_a_cluster_must_be_reversible(breaking):
 @long
 def test_a_full_list_skips_moves_but_biases_nothing():
     system = rods(24)
-    kernel = local(system, capacity=5)
+    kernel = by_regions(system, capacity=5)
     with pytest.warns(UserWarning, match="too crowded for its list"):
         run = sj.sample(
             KEY, kernel, system.position, num_chains=64, num_draws=1000, num_warmup=1000
@@ -244,7 +248,7 @@ def test_six_spheres_class_by_class():
 def test_seven_spheres_class_by_class():
     """Less sticky copies melt the clusters, which local moves alone rearrange slowly."""
     ladder = [build(Spheres(7), StickyPairs(k), Box(4.6, periodic=True)) for k in (0.8, 1.8, 4.0)]
-    kernels, system = list(map(local, ladder)), ladder[-1]
+    kernels, system = list(map(by_regions, ladder)), ladder[-1]
     with warnings.catch_warnings(action="ignore"):
         options = {"num_draws": 200, "thin": 8, "num_warmup": 400}
         run = sj.sweep(KEY, kernels, system.position, exchange=True, **options)[-1]
@@ -297,7 +301,8 @@ def wells_on_a_wall():
 @pytest.mark.parametrize(
     "make", [small_box, stiff_chain_on_a_wall, dumbbells_in_a_channel, soft_discs, wells_on_a_wall]
 )
-def test_local_moves_agree_with_moves_of_the_whole(make):
+@pytest.mark.parametrize("local", [by_regions, by_default])
+def test_local_moves_agree_with_moves_of_the_whole(make, local):
     system = make()
     periods = contacts_of(system.model, system.position.shape).periods
 
@@ -310,7 +315,7 @@ def test_local_moves_agree_with_moves_of_the_whole(make):
     options = {"num_draws": 400, "labels": system.labels}
     whole = sj.sample(KEY, system.model, system.position, thin=5, num_warmup=1500, **options)
     assert not whole._outline.sweeps
-    by_parts = sample_locally(system, num_draws=300, num_warmup=150)
+    by_parts = sample_locally(system, local, num_draws=300, num_warmup=150)
     found = [estimate_mean(run.evaluate(describe)) for run in (by_parts, whole)]
     is_seen = found[1].stderr > 1e-4
     assert_agree(*(sj.Estimate(e.value[is_seen], e.stderr[is_seen], 0, 0) for e in found), cap=0.02)

@@ -25,6 +25,10 @@ class Well(eqx.Module):
     def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
         """Of the bonded part and of the loose part."""
 
+    def log_factor(self, gaps: Array, kappa: Array) -> Array:
+        """Of both parts together."""
+        return jnp.logaddexp(*self.log_weights(gaps, kappa))
+
 
 class Interaction(eqx.Module):
     """A hard core with a sticky contact, or else a well."""

@@ -47,10 +47,13 @@ class PotentialWell(Well):
 
     potential: Callable[[Array], Array]
 
-    def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
+    def log_factor(self, gaps: Array, kappa: Array) -> Array:
         inside = jnp.minimum(gaps, self.reach).ravel()
         energy = _energies(self.potential, inside).reshape(gaps.shape)
-        energy = jnp.where(gaps < self.reach, energy, 0)
+        return -jnp.where(gaps < self.reach, energy, 0)
+
+    def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
+        energy = -self.log_factor(gaps, kappa)
         depth = jnp.maximum(-energy, 0)
         # `safe` keeps NaN out of the derivative. `find_jumps` would take `>` for a discontinuity.
         safe = jnp.where(depth != 0, depth, 1)

@@ -6,30 +6,63 @@ from typing import ClassVar
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel, info_of_change
 from stratjax.kernels.compose import Composite, Every, Walk, mixed_from_version_2
 from stratjax.kernels.info import Info
+from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.storage import register
 from stratjax.model.arguments import Json
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.moves.regions import region_moves
+from stratjax.particles.functions import blueprint_of
+from stratjax.particles.moves import reach
+from stratjax.particles.moves.regions import RegionMoves, region_moves
 from stratjax.particles.moves.rigid import RigidMoves
 from stratjax.particles.moves.sizes import sizes_of
+from stratjax.particles.moves.slides import slides
 from stratjax.particles.moves.well_walk import WellWalk
 
 # Pivots then take about a tenth of the time.
 _PIVOTS, _PIVOT_PERIOD = 2, 8
+# In diameters. A larger ball about an anchor allows longer moves, but lists more neighbours.
+_SLIDE_RADIUS, _SHIFT_RADIUS, _NARROW = 0.6, 0.25, 0.05
+_SWEEPS = 3
 
 
 def for_many_spheres(model: Model) -> Kernel:
-    regions = region_moves(model, sizes_of(model))
-    return LocalWalk(regions, RigidMoves(model, stride=regions.sigma, num_passes=8, hinge_period=4))
+    sizes, blueprint = sizes_of(model), blueprint_of(model)
+    assert blueprint is not None
+    has_wells = getattr(blueprint.interaction(model), "well", None) is not None
+    needs_regions = reach.has_fixed_cores(model, blueprint)
+    # Regions cost as much as a hundred sweeps.
+    num_sweeps, moves = _SWEEPS * (4 if needs_regions else 1), list[Kernel]()
+    if not has_wells or sizes.well_width < _NARROW:
+        moves.append(slides(model, sizes, _SLIDE_RADIUS, num_sweeps, sums_labels=False))
+    if has_wells:
+        moves.append(slides(model, sizes, _SHIFT_RADIUS, num_sweeps, sums_labels=True))
+    if needs_regions:
+        moves.append(region_moves(model, sizes))
+    # Chains change their shape mostly by pivots.
+    passes, period = (8, 2) if "ties" in blueprint.roles else (1, 3)
+    stride = 0.3 * sizes.diameter
+    return LocalWalk(
+        *moves, RigidMoves(model, stride=stride, num_passes=passes, hinge_period=period)
+    )
 
 
 def with_regions_if_needed(kernel: Kernel, states: State) -> Kernel | None:
-    return None
+    """They take longer to compile than all other moves, and most fluids can do without."""
+    model, blueprint = kernel.model, blueprint_of(kernel.model)
+    if not isinstance(kernel, LocalWalk) or any(isinstance(p, RegionMoves) for p in kernel.parts):
+        return None
+    assert blueprint is not None
+    if not reach.misses_cores(model, blueprint, np.asarray(states.labels)):
+        return None
+    (first, *others), regions = kernel.members(), region_moves(model, sizes_of(model))
+    regions = regions.replace(rounds=1, layout=kernel.layout)
+    return kernel.with_members([first.replace(num_sweeps=2 * _SWEEPS), regions, *others])
 
 
 def for_few_wells(model: Model) -> Kernel:
@@ -83,6 +116,14 @@ class LocalWalk(Walk):
 
     def __init__(self, *moves: Kernel):
         Composite.__init__(self, *moves)
+
+    def __getattr__(self, name: str) -> PyTree:
+        """A `LevelSetWalk`'s setting that none of its moves has keeps the default value."""
+        if not name.startswith("_") and name != "parts":
+            for holder in (*self.parts, LevelSetWalk(Model(None))):
+                if hasattr(holder, name):
+                    return getattr(holder, name)
+        return super().__getattr__(name)
 
     def keys(self, key: Array) -> Sequence[Array]:
         return list(jax.random.split(key, len(self.parts)))

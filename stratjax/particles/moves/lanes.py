@@ -1,5 +1,6 @@
-"""Runs many small jobs, of which only some have anything to do."""
+"""Runs many small jobs side by side, in the lanes of a CPU or the threads of a GPU."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -14,6 +15,18 @@ from stratjax.tracing.lanes import map_lanes
 _LANES = 64
 
 
+def map_items(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, items: PyTree, backend: Backend
+) -> PyTree:
+    """`function(shared, item)` for each item."""
+    mapped = map_lanes if backend.has_lanes else jax.vmap
+
+    def run(shared: PyTree, items: PyTree) -> PyTree:
+        return mapped(functools.partial(function, shared))(items)
+
+    return _over_all_chains(run, shared, items) if backend.has_lanes else run(shared, items)
+
+
 def map_live(
     function: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,
@@ -21,20 +34,12 @@ def map_live(
     is_live: Array,
     backend: Backend,
 ) -> PyTree:
-    """`function(shared, item)` for each item. The results of those not live are undefined.
-
-    On a CPU the live items of all chains are gathered into full blocks of lanes, since one
-    small system has too few of its own.
-    """
+    """As `map_items`, but the results of items that are not live are undefined."""
     if not backend.has_lanes:
-        return jax.vmap(lambda item: function(shared, item))(items)
-    arrays, rest = eqx.partition(shared, lambda leaf: isinstance(leaf, jax.Array))
+        return map_items(function, shared, items, backend)
 
-    @jax.custom_batching.custom_vmap
-    def run(arrays: PyTree, items: PyTree, is_live: Array) -> PyTree:
-        def one(item: PyTree) -> PyTree:
-            return function(eqx.combine(arrays, rest), item)
-
+    def run(shared: PyTree, marked: tuple[PyTree, Array]) -> PyTree:
+        (items, is_live), one = marked, functools.partial(function, shared)
         count = len(is_live)
         order = jnp.nonzero(is_live, size=-(-count // _LANES) * _LANES, fill_value=count)[0]
 
@@ -46,6 +51,19 @@ def map_live(
         shapes = jax.eval_shape(one, jax.tree.map(lambda a: a[0], items))
         blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
         return lax.fori_loop(0, -(-is_live.sum() // _LANES), run_block, blank)
+
+    return _over_all_chains(run, shared, (items, is_live))
+
+
+def _over_all_chains(
+    mapped: Callable[[PyTree, PyTree], PyTree], shared: PyTree, items: PyTree
+) -> PyTree:
+    """Under `vmap`, all chains' items share the lanes, since a small system has too few."""
+    arrays, rest = eqx.partition(shared, lambda leaf: isinstance(leaf, jax.Array))
+
+    @jax.custom_batching.custom_vmap
+    def run(arrays: PyTree, items: PyTree) -> PyTree:
+        return mapped(eqx.combine(arrays, rest), items)
 
     @run.def_vmap
     def run_chains(size: int, is_batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
@@ -62,4 +80,4 @@ def map_live(
             )
         return results, jax.tree.map(lambda _: True, results)
 
-    return run(arrays, items, is_live)
+    return run(arrays, items)

@@ -1,0 +1,200 @@
+"""One sphere's move among its frozen neighbours: the surfaces, the slide, and the verdict.
+
+Its *slots* are its neighbours, then its ties, and then the walls.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.proposal import first_cause
+from stratjax.model.label_lists import NONE
+from stratjax.particles.contacts import Heights, log_bending, nearest_image, wall_heights
+from stratjax.particles.interaction import Well
+from stratjax.particles.moves.slide import Choice, Surfaces, choose_bonds, dot, slide
+
+NUM_UNIFORMS = 7  # and one more for each axis
+# A bond may be off by so many tolerances, as rigid moves add to its rounding errors.
+_SLACK = 100
+
+
+class Setting(NamedTuple):
+    """What all spheres share. See `Slides`."""
+
+    periods: Array | None
+    heights: tuple[Heights, ...]
+    well: Well | None
+    radius: Array
+    window: Array
+    is_flat: tuple[bool, ...]  # of each wall
+    capacity: int
+    sums_labels: bool
+
+
+class Site(NamedTuple):
+    """What is fixed about one sphere during a step."""
+
+    sphere: Int[Array, ""]
+    anchor: Float[Array, " axes"]
+    margin: Float[Array, ""]  # a smaller gap would be rounding alone
+    others: Int[Array, " neighbours+ties"]  # -1 for none
+    contact: Float[Array, " neighbours+ties"]
+    standoffs: Float[Array, " walls"]
+    kappa: Float[Array, " slots"]
+    stiffness: Float[Array, " 3"] | None  # of the joints that it bends
+    is_live: Bool[Array, ""]
+
+
+class Surroundings(NamedTuple):
+    """What changes from one sweep to the next."""
+
+    start: Float[Array, " axes"]
+    centres: tuple[Float[Array, " neighbours+ties"], ...]  # along each axis
+    is_bond: Bool[Array, " slots"]
+    chain: Float[Array, "5 axes"] | None  # with the sphere in the middle
+
+
+def move_sphere(
+    setting: Setting, item: tuple[Site, Surroundings, Array]
+) -> tuple[Array, Array, Array]:
+    """Its new place, the slots of the bonds that it broke and made, and its outcome."""
+    site, (start, centres, is_bond, chain), uniforms = item
+    dimension, capacity, well = len(start), setting.capacity, setting.well
+    normals = float(np.sqrt(2)) * lax.erf_inv(2 * uniforms[: dimension + 1] - 1)
+    for_choice, for_verdict, for_slide = uniforms[-6], uniforms[-5], uniforms[-4:]
+    # Slots before `first` weigh the move, but are no surfaces.
+    first = capacity if setting.sums_labels else 0
+    is_other, kappa, contact = site.others[first:] >= 0, site.kappa[first:], site.contact[first:]
+    choice = choose_bonds(
+        jnp.append(is_bond[first:], False), jnp.append(kappa > 0, False), dimension, for_choice
+    )
+
+    def arms_from(point: Array) -> Array:
+        return nearest_image(setting.periods, (jnp.stack(centres) - point[:, None]).T).T
+
+    def squares_from(point: Array) -> Array:
+        return dot(*[arms_from(point)] * 2)
+
+    def wall_gaps(point: Array) -> Array:
+        return wall_heights(setting.heights, point[None])[:, 0] - site.standoffs
+
+    if well is not None and not setting.sums_labels:
+        contact, kappa = _in_wells(
+            well, site, is_bond[:capacity], squares_from(start), choice, normals[-1]
+        )
+    # Images are those nearest to the anchor, so that they do not change along the curve.
+    inward, radius, is_flat = site.anchor - start, setting.radius, np.array(setting.is_flat, bool)
+    arms, curvatures = arms_from(site.anchor)[:, first:] + inward[:, None], 1 / contact
+    spheres = Surfaces(
+        jnp.where(is_other, (dot(arms, arms) - contact**2) * curvatures / 2, jnp.inf),
+        -arms * curvatures[None],
+        curvatures,
+        kappa[: len(contact)],
+    )
+    walls = Surfaces(
+        jnp.where(is_flat, wall_gaps(start), jnp.inf),
+        jax.jacfwd(wall_gaps)(start).T,
+        jnp.zeros_like(site.standoffs),
+        kappa[len(contact) :],
+    )
+    ball = Surfaces(
+        (radius**2 - dot(inward, inward)) / (2 * radius), inward / radius, -1 / radius, 0 * radius
+    )
+    surfaces = jax.tree.map(
+        lambda *a: jnp.concatenate([*a[:2], a[2][..., None]], -1), spheres, walls, ball
+    )
+    landing = slide(surfaces, choice, setting.window, normals[:-1], for_slide)
+    end, slots = start + landing.step, np.arange(-first, len(is_bond) - first, dtype=np.int32)
+    is_new_bond = (slots >= 0) & (
+        (is_bond & (slots != choice.released)) | (slots == landing.bonded)
+    )
+
+    # The end is checked against the nearest images, and the start against the anchor's.
+    squares, heights, slack = squares_from(end), surfaces.heights[:-1], _SLACK * site.margin
+    gaps = jnp.append((squares[first:] - contact**2) * curvatures / 2, wall_gaps(end))
+    is_core = jnp.append(is_other, np.ones(len(is_flat), bool))
+    is_core &= np.arange(first, len(is_bond)) >= (0 if well is None else capacity)
+    is_broken = jnp.where(
+        is_new_bond[first:], ~(jnp.abs(gaps) < slack), is_core & ~(gaps > site.margin)
+    )
+    is_broken |= jnp.where(is_bond[first:], jnp.abs(heights) > slack, ~is_core & (heights < 0))
+
+    log_ratio = jnp.zeros((), start.dtype)
+    if chain is not None:
+        log_ratio += _log_joints(setting, site, chain, end) - _log_joints(
+            setting, site, chain, start
+        )
+    if well is not None:
+        before = _log_pairs(setting, site, squares_from(start), is_bond)
+        log_ratio += (_log_pairs(setting, site, squares, is_new_bond) - before).sum()
+    is_lost = ~landing.has_moved | ~(jnp.log(for_verdict) < log_ratio)
+    cause = first_cause(
+        [(Cause.INEQUALITY, landing.has_moved & is_broken.any()), (Cause.METROPOLIS, is_lost)]
+    )
+    move = jnp.where(
+        (choice.released >= 0) == (landing.has_moved & (landing.bonded >= 0)),
+        Move.SAME.value,
+        jnp.where(choice.released >= 0, Move.GAIN.value, Move.LOSE.value),
+    )
+    is_tried = site.is_live & choice.can_move
+    is_accepted = is_tried & (cause == Cause.ACCEPTED.value)
+    changes = jnp.stack([choice.released, landing.bonded])
+    is_change = is_accepted & (changes >= 0) & (choice.released != landing.bonded)
+    return (
+        jnp.where(is_accepted, end, start),
+        jnp.where(is_change, first + changes, -1),
+        jnp.where(is_tried, move * len(Cause) + cause, NONE),
+    )
+
+
+def _in_wells(
+    well: Well, site: Site, is_bond: Array, squares: Array, choice: Choice, normal: Array
+) -> tuple[Array, Array]:
+    """The distances of contact and the stickinesses that stand for wells during one move.
+
+    A bond keeps its length. Any new one has the gap of the bond that is released, or else one
+    that is drawn from a Gaussian, whose density then divides the bond's weight.
+    """
+    centre, width, count = (
+        well.centre.astype(normal.dtype),
+        well.width.astype(normal.dtype),
+        len(is_bond),
+    )
+    distances, contact = jnp.sqrt(squares[:count]), site.contact[:count]
+    is_released = (choice.released >= 0) & (choice.released < count)
+    gap = jnp.where(
+        is_released,
+        (distances - contact).at[choice.released].get(mode="clip"),
+        centre + width * normal,
+    )
+    log_density = -(((gap - centre) / width) ** 2) / 2 - jnp.log(float(np.sqrt(2 * np.pi)) * width)
+    log_bonded = well.log_weights(gap[None], site.kappa[:count])[0]
+    weights = jnp.exp(jnp.minimum(log_bonded - log_density, 60)).astype(normal.dtype)
+    lengths = jnp.where(is_bond, distances, jnp.maximum(contact + gap, 1e-3 * width))
+    return (
+        jnp.append(lengths, site.contact[count:]),
+        jnp.append(jnp.broadcast_to(weights, (count,)), site.kappa[count:]),
+    )
+
+
+def _log_pairs(setting: Setting, site: Site, squares: Array, is_bond: Array) -> Array:
+    """What wells add to the density, beyond the bonded parts that the slide has weighed."""
+    assert setting.well is not None
+    count = setting.capacity
+    gaps, is_pair = jnp.sqrt(squares[:count]) - site.contact[:count], site.others[:count] >= 0
+    if setting.sums_labels:
+        return jnp.where(is_pair, setting.well.log_factor(gaps, site.kappa[:count]), 0)
+    loose = setting.well.log_weights(gaps, jnp.ones_like(gaps))[1]
+    return jnp.where(is_pair & ~is_bond[:count], loose, 0)
+
+
+def _log_joints(setting: Setting, site: Site, chain: Array, point: Array) -> Array:
+    assert site.stiffness is not None
+    links = jnp.diff(jnp.concatenate([chain[:2], point[None], chain[3:]]), axis=0)
+    found = log_bending(site.stiffness, nearest_image(setting.periods, links))
+    return jnp.where(site.stiffness != 0, found, 0).sum()

@@ -6,7 +6,12 @@ import pytest
 from common import KEY, assert_differs, assert_matches, hemisphere, wall_contacts
 
 import stratjax as sj
-from stratjax.kernels import brownian, hamiltonian, level_set, lose, random_walk
+from stratjax.kernels import brownian, hamiltonian, level_set, lose, random_walk, reflecting
+from stratjax.kernels.reflecting import Reflecting
+from stratjax.kernels.turns import TurnWalk
+from stratjax.particles import Box, Spheres, StickyPairs, Wall, build
+from stratjax.particles.moves import defaults, regions
+from stratjax.particles.moves.sizes import sizes_of
 
 long = pytest.mark.long
 
@@ -37,6 +42,8 @@ def wiggle_exact():
         pytest.param(
             hamiltonian, lambda model: sj.Hamiltonian(model, step_size=1.5, num_steps=1), marks=long
         ),
+        pytest.param(level_set, lambda model: TurnWalk(model, sigma=1.5), marks=long),
+        pytest.param(reflecting, lambda model: Reflecting(model, step_size=1.5), marks=long),
         pytest.param(
             brownian,
             lambda model: sj.StickyBrownian(model, time_step=1.0),
@@ -48,6 +55,33 @@ def test_the_reverse_check_is_needed(module, make_kernel, breaking):
     assert_matches(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
     breaking(module, "has_returned", lambda *args: jnp.asarray(True))
     assert_differs(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
+
+
+def by_regions(model):
+    return regions.region_moves(model, sizes_of(model))
+
+
+@long
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("make_kernel", "width"), [(by_regions, None), (defaults.for_few_wells, 0.05)]
+)
+def test_moves_of_spheres_need_the_reverse_check(make_kernel, width, breaking):
+    """A disc is tethered to a wavy wall, and the others are too small and rare to matter."""
+    wall = Wall(None, level=lambda p: p[1] - 1 - jnp.sin(6 * p[0]) / 2, tethered=[0], centres=True)
+    box = Box([np.pi, 200.0], periodic=[True, False])
+    spheres = Spheres(4, 2, radius=[1e-3, 1, 1, 1])
+    position = [[np.pi / 12, 1.5], [0, 50], [0, 100], [0, 150]]
+    system = build(spheres, wall, StickyPairs(1e-3, width=width), box, position=position)
+
+    def height():
+        kernel = make_kernel(system.model).replace(sigma=0.75)
+        run = sj.sample(KEY, kernel, system.position, num_warmup=200, num_draws=400, thin=5)
+        return run.estimate(lambda x, labels: 4 * (x[0, 1] - 1) ** 2)
+
+    assert_matches(height(), wiggle_exact(), cap=0.006)
+    breaking(level_set, "has_returned", lambda *args: jnp.asarray(True))
+    assert_differs(height(), wiggle_exact(), cap=0.006)
 
 
 def test_alpha_is_the_tangent_step_and_not_the_distance(breaking):

@@ -263,6 +263,31 @@ def test_a_run_of_version_2_goes_on(tmp_path):
     assert store(extended.kernel) == store(stored.kernel) and extended.thin == stored.thin
 
 
+def fluid_run(folder, num_draws):
+    """The call that wrote the fixture of version 3, whose labels are lists."""
+    system = sj.systems.sticky_fluid(24, 0.3, 0.5, dimension=2)
+    options = {"num_chains": 2, "num_warmup": 20, "num_draws": num_draws, "checkpoint": folder}
+    return system, sj.sample(KEY, system.model, system.position, **options)
+
+
+def test_a_run_of_version_3_opens_whole():
+    folder = STORED.with_name("run-v3")
+    stored, lists = sj.load(folder), np.load(folder / "labels.npy")
+    assert stored.positions.shape == (2, 5, 24, 2) and stored.labels.shape == (2, 5, 276)
+    bonds = np.flatnonzero(stored.labels[1, 3] == sj.EQUALITY)
+    assert len(bonds) and sorted(lists[3, 1][lists[3, 1] < 276]) == bonds.tolist()
+    np.testing.assert_array_equal(stored.positions[:, -1], stored.state.position)
+    assert "Rigid" in stored.summary()
+
+
+@pytest.mark.long
+def test_a_run_of_version_3_goes_on(tmp_path):
+    shutil.copytree(STORED.with_name("run-v3"), tmp_path, dirs_exist_ok=True)
+    stored, (system, extended) = sj.load(STORED.with_name("run-v3")), fluid_run(tmp_path, 8)
+    np.testing.assert_array_equal(extended.positions[:, :5], stored.positions)
+    assert store(extended.kernel) == store(stored.kernel) and len(system.bonds(extended)[0]) == 8
+
+
 def mutate(rng, value):
     """One entry of a JSON value, at any depth, dropped or made something else."""
     oddities = [None, -1, 0, 10**12, 1e300, "", "x", [], {}, [[]], [-1], [10**9, 10**9], True]
@@ -303,7 +328,7 @@ def damage(rng, folder):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("count", [150, pytest.param(4000, marks=pytest.mark.long)])
-@pytest.mark.parametrize("name", ["run-v1", "run-v2"])
+@pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v3"])
 def test_a_mutated_folder_gives_a_run_or_a_clear_error(tmp_path, name, count):
     refused = 0
     for seed in range(count):

@@ -51,8 +51,8 @@ def sweep(
             `log_density` may differ, and each summary reports the swaps.
         checkpoint: A folder, in which the runs are stored as 0, 1 and so on. The same call
             again resumes the sweep, or extends it if `num_draws` is larger.
-        observe, progress, keep_draws, options: As for `sample`. `num_chains`, `num_draws`
-            and `target_ess` hold for each model.
+        **options: As for `sample`, like `observe`, `progress` and `keep_draws`. `num_chains`,
+            `num_draws` and `target_ess` hold for each model.
     """
     if unknown := sorted(set(options) - set(Options._fields[:-2])):
         raise TypeError(f"sweep has no option {unknown[0]!r}. It takes those of sample.")

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from stratjax.geometry.choice import choose_layout
 from stratjax.geometry.layout import Layout
 from stratjax.geometry.traits import Backend
+from stratjax.geometry.wide import wide_layout
 from stratjax.model.arguments import EitherArray, as_position, is_traced
 from stratjax.model.label_lists import NONE, LabelList, equalities, for_user
 from stratjax.model.labels import LABEL_NAMES
@@ -136,7 +137,11 @@ def general_layout(model: Model, point: Array, platform: Platform) -> Layout:
 
 def default_layout(model: Model, point: Array, platform: Platform) -> Layout:
     """The one for the kernel that `sample` picks."""
-    return model.structure.layout(model, point, platform) or general_layout(model, point, platform)
+    return (
+        model.structure.layout(model, point, platform)
+        or wide_layout(model, point, platform.name)
+        or general_layout(model, point, platform)
+    )
 
 
 def _remembered_layout(model: Model, position: Array, backend: Backend) -> Layout:

@@ -73,6 +73,7 @@ def retune(
         _extent(_spread(kernel.metric, scattered, symmetry)) if has_trajectories else sizes.max(),
         (2 * held * (1 - held)).sum(),
         rate,
+        latest,
     )
 
     def cast(leaf: Array) -> Array:

@@ -1,5 +1,6 @@
 """Which kernel a bare model gets."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.geometry.layout import Layout
 from stratjax.geometry.metric import Metric
+from stratjax.geometry.wide import WideLayout
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.billiards import Billiards
 from stratjax.kernels.builtin import BuiltinKernel
@@ -23,6 +26,7 @@ from stratjax.model.strata import switchable
 from stratjax.start.problem import Problem
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 from stratjax.tracing.sparsity import dependencies
+from stratjax.tuning.guided import guided_walk
 from stratjax.tuning.probe import first_scales
 
 # From this many variables, a band's shape diffuses too slowly for a walk alone.
@@ -38,13 +42,15 @@ _SETTINGS = ("sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
 
 def default_kernel(problem: Problem, state: State) -> Kernel:
     """Untuned: the system's own, or else one that suits the model's functions."""
-    kernel = problem.model.structure.kernel(problem, state) or _general_kernel(problem, state)
+    own = problem.model.structure.kernel(problem, state)
+    kernel = own or _general_kernel(problem.layout, problem, state)
     return kernel.replace(layout=problem.layout).with_dtype(state.position.dtype)
 
 
-def _general_kernel(problem: Problem, state: State) -> Kernel:
+@functools.singledispatch
+def _general_kernel(layout: Layout, problem: Problem, state: State) -> Kernel:
     """Small curved models that switch get the basic walk, which compiles fastest."""
-    model, layout = problem
+    model = problem.model
     # Variables that can be recentred share one unit.
     probes = model.recentre is None and state.position.size > 1
     found = first_scales(
@@ -65,6 +71,11 @@ def _general_kernel(problem: Problem, state: State) -> Kernel:
         or (not is_traced(is_disparate) and bool(is_disparate))
     )
     return strengthen(walk, state, scales) if needs_more else walk
+
+
+@_general_kernel.register
+def _wide_kernel(layout: WideLayout, problem: Problem, state: State) -> Kernel:
+    return guided_walk(problem.model, layout)
 
 
 def strengthen(basic: BuiltinKernel, state: State, scales: EitherArray) -> Kernel:

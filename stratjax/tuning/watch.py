@@ -19,12 +19,13 @@ from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
 from stratjax.model.strata import Strata
-from stratjax.series.memory import Series
+from stratjax.series.memory import Series, usual_value
 from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
 
 _MOST_CHAINS = 512
 _MOST_ENTRIES = 200
 _IN_A_CELL = 4  # points, on average
+_ACTIVE = 0.05  # the share of draws in which an entry leaves its usual value
 _BATCH = 512  # one shape, and so one compilation
 _MOST_LABELS = 2**22  # in a batch
 
@@ -159,4 +160,9 @@ def _varying(draws: np.ndarray) -> np.ndarray:
 
 def _entries(draws: np.ndarray) -> np.ndarray:
     draws = np.asarray(draws).reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
+    if draws.shape[2] > _MOST_ENTRIES:
+        # A stride over all would miss the few that change, among thousands that stay at 0.
+        activity = (draws != usual_value(draws)[None, None]).mean(axis=(0, 1))
+        count = max(np.sum(activity > _ACTIVE), _MOST_ENTRIES)
+        draws = draws[..., np.sort(np.argsort(-activity, kind="stable")[:count])]
     return draws[..., :: max(-(-draws.shape[2] // _MOST_ENTRIES), 1)]

@@ -16,6 +16,7 @@ from stratjax.kernels.base import Kernel
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
+from stratjax.model.state import State
 
 
 class Window(NamedTuple):
@@ -27,6 +28,7 @@ class Window(NamedTuple):
     extent: Array
     unsettled: Array  # the number of labels that differ between two chains
     rate: Array  # of adaptation: from 0, for no change, to 1
+    states: State  # the latest, along one leading axis
     # For a move that helps a walk: that walk once tuned, and its counts.
     walk: Kernel | None = None
     walk_counts: Array | None = None

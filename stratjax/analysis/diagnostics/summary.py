@@ -38,11 +38,18 @@ class Summary(str):
 def stratum_name(run: Draws, labels: PyTree) -> str:
     """By its equalities, less those that always hold, and by its row in a Table."""
     outline = run._outline
-    is_held = (np.array(labels) == EQUALITY) & outline.switchable_functions()
-    held = [outline.names[number] for number in np.flatnonzero(is_held).tolist()]
-    name = ", ".join(held) or "(none)"
+    switches = outline.switchable_functions()
+    is_held = (np.array(labels) == EQUALITY) & switches
+
+    def listed(is_listed: np.ndarray) -> str:
+        return ", ".join(outline.names[number] for number in np.flatnonzero(is_listed).tolist())
+
+    name = listed(is_held) or "(none)"
+    if len(name) > _LONGEST_NAME and 2 * is_held.sum() > switches.sum():
+        others = listed(switches & ~is_held)
+        name = f"all but {others}" if others else "all"
     if len(name) > _LONGEST_NAME:
-        name = f"{name[:_LONGEST_NAME].rsplit(',', 1)[0]}, ... ({len(held)} in all)"
+        name = f"{name[:_LONGEST_NAME].rsplit(',', 1)[0]}, ... ({is_held.sum()} in all)"
     rows = outline.rows or []
     return f"row {rows.index(list(labels))}: {name}" if list(labels) in rows else name
 

@@ -1,0 +1,1 @@
+"""The moves of wide models, whose many functions each pin one variable."""

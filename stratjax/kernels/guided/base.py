@@ -1,0 +1,75 @@
+"""What the moves of a wide model share: their layout, their basis and their verdict."""
+
+from typing import Self, cast
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from stratjax.geometry.pins import Pins, Vector, read_pins
+from stratjax.geometry.wide import WideLayout, wide_layout
+from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.kernels.guided.basis import Basis
+from stratjax.kernels.info import Cause, Info
+from stratjax.kernels.proposal import draw_noise, first_cause, loses_draw
+from stratjax.model.labels import INEQUALITY
+from stratjax.model.model import log_weight, values
+from stratjax.model.state import State
+from stratjax.start.backend import Platform
+
+
+class WideKernel(BuiltinKernel):
+    """It has a `Basis` in the place of a metric."""
+
+    scales: Vector
+    shear: Float[Array, "followers variables"]
+
+    def laid_out(self, point: Array, platform: Platform) -> Self:
+        layout = wide_layout(self.model, point, platform.name)
+        if (
+            layout is None
+            or self.shear.size != len(layout.followers) * self.scales.size
+            or (self.scales.size != point.size)
+        ):
+            raise ValueError(
+                "This kernel was tuned for functions that each pin one variable, and the "
+                "model's differ. Pass the bare model, and states in place of tuned chains."
+            )
+        return self.replace(layout=layout)
+
+    @property
+    def basis(self) -> Basis:
+        followers = cast(WideLayout, self.layout).followers
+        return Basis(self.scales, followers, self.shear.reshape(len(followers), self.scales.size))
+
+    def pins(self, point: Array) -> Pins:
+        return read_pins(self.model, cast(WideLayout, self.layout).functions, point)
+
+    def settle(
+        self, key: Array, state: State, proposal: State, correction: Array, move: Array
+    ) -> tuple[State, Info]:
+        """By Metropolis and Hastings. A `correction` of -inf marks a move that was impossible."""
+        model = self.model
+        pins, found = self.pins(state.position), values(model, proposal.position)
+        log_target = log_weight(model, *proposal)
+        log_ratio = log_target - log_weight(model, *state) + correction
+        if model.measure == "delta":
+            gained = pins.is_pinned(proposal.labels).astype(int) - pins.is_pinned(
+                state.labels
+            ).astype(int)
+            log_ratio -= jnp.sum(gained.astype(found.dtype) * jnp.log(abs(pins.slopes)))
+        is_bound = proposal.labels == INEQUALITY
+        is_undefined = ~(log_target < jnp.inf) | (is_bound & jnp.isnan(found)).any()
+        cause = first_cause(
+            [
+                (Cause.INEQUALITY, (is_bound & (found <= 0)).any()),
+                (Cause.NAN, is_undefined & (correction > -jnp.inf)),
+                (Cause.METROPOLIS, loses_draw(draw_noise(key, found[:0], 1)[1][0], log_ratio)),
+            ]
+        )
+        is_accepted = cause == Cause.ACCEPTED.value
+        kept = State(*(jnp.where(is_accepted, *pair) for pair in zip(proposal, state, strict=True)))
+        return kept, Info(is_accepted, move, cause, log_ratio, state.labels, proposal)
+
+    def step_sizes(self) -> Array:
+        return self.scales

@@ -1,5 +1,7 @@
 """Exact Monte Carlo sampling under constraints that form and break."""
 
+import importlib
+
 from stratjax import dynamics, particles, plot, systems
 from stratjax.analysis.derivatives.expectation import expectation, gradient_estimate, relative_log_z
 from stratjax.analysis.estimate import Estimate
@@ -61,3 +63,10 @@ __all__ = [
     "systems",
     "volume",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`distributions` imports NumPyro, which is an extra, and so waits until it is used."""
+    if name != "distributions":
+        raise AttributeError(f"module 'stratjax' has no attribute {name!r}")
+    return importlib.import_module("stratjax.distributions")

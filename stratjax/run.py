@@ -22,6 +22,7 @@ from stratjax.io.checkpoint import save_run
 from stratjax.io.gsd import write_gsd
 from stratjax.io.tables import to_pandas, write_csv
 from stratjax.io.xyz import write_xyz
+from stratjax.model.model import Quantity
 
 if TYPE_CHECKING:
     import pandas
@@ -99,9 +100,12 @@ class Run(Draws):
         model = model.value if isinstance(model, _Perishable) else model
         vars(self).update(state, kernel=state["kernel"].replace(model=model))
 
-    def to_arviz(self) -> object:
-        """The draws in the form that the installed ArviZ takes."""
-        return to_arviz(self)
+    def to_arviz(self, *, log_likelihood: Quantity | None = None) -> object:
+        """The draws in the form that the installed ArviZ takes.
+
+        `log_likelihood(x, labels)` gives a term for each observation, for `loo` and `waic`.
+        """
+        return to_arviz(self, log_likelihood)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each draw, one chain after another, and a named column for each variable.

@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from stratjax.bayes import from_numpyro
 from stratjax.model.arguments import Scalar, as_array, check_number, check_positive, is_traced
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
@@ -36,6 +37,7 @@ __all__ = [
     "discs_in_box",
     "free_cluster",
     "from_cobra",
+    "from_numpyro",
     "parabola_and_line",
     "polymer",
     "polytope",

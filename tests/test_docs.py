@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 long = pytest.mark.long
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ["polytopes", "selection"]
 
 
 def python_of(page):
@@ -28,7 +29,7 @@ def python_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[long] if page.stem == "polytopes" else [])
+        pytest.param(page, id=page.name, marks=[long] if page.stem in LONG_PAGES else [])
         for page in PAGES
         if python_of(page)
     ],

@@ -11,7 +11,7 @@ import stratjax
 from stratjax.analysis.draws import Draws
 from stratjax.io.extras import import_extra
 from stratjax.kernels.storage import name_of
-from stratjax.model.model import log_weight
+from stratjax.model.model import Quantity, log_weight
 from stratjax.tuning.watch import apply
 
 _MOST_LABELS = 2**32
@@ -34,8 +34,20 @@ def _named_leaves(tree: PyTree, default: str) -> dict[str, PyTree]:
     return named
 
 
-def to_arviz(run: Draws) -> object:
+def _with_axes(named: dict[str, PyTree]) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    return {
+        name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(a.ndim - 2))), np.asarray(a))
+        for name, a in named.items()
+    }
+
+
+def to_arviz(run: Draws, log_likelihood: Quantity | None = None) -> object:
     """A DataTree for ArviZ 1, or an InferenceData for ArviZ 0."""
+    if log_likelihood is not None and not callable(log_likelihood):
+        raise ValueError(
+            f"log_likelihood is {log_likelihood!r}. Pass a function of (x, labels) with a term "
+            "for each observation, such as system.pointwise_log_likelihood."
+        )
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     labels = np.asarray(run._require_draws())
     lead = ("chain", "draw")
@@ -47,10 +59,6 @@ def to_arviz(run: Draws) -> object:
         named.setdefault("num_equalities", run._num_equalities())
     # ArviZ cannot take quantiles of booleans.
     named = {k: v.astype(np.int8) if v.dtype == bool else v for k, v in named.items()}
-    posterior = {
-        name: ((*lead, *(f"{name}_dim_{i}" for i in range(leaf.ndim - 2))), np.asarray(leaf))
-        for name, leaf in named.items()
-    }
     stats: dict[str, PyTree] = {}
     functions = {}
     # Lists of labels are spelt out while they are no larger than an array that a user could hold.
@@ -68,9 +76,12 @@ def to_arviz(run: Draws) -> object:
         "thin": run.thin,
     }
     groups = {
-        "posterior": xarray.Dataset(posterior, coords, attributes),
+        "posterior": xarray.Dataset(_with_axes(named), coords, attributes),
         "sample_stats": xarray.Dataset(stats, coords | functions, attributes),
     }
+    if log_likelihood is not None:
+        terms = _named_leaves(run.evaluate(log_likelihood), "observed")
+        groups["log_likelihood"] = xarray.Dataset(_with_axes(terms), coords, attributes)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)

@@ -1,0 +1,85 @@
+"""A start for a NumPyro model, and the side of 0 on which each slab lies."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import biject_to
+
+from stratjax.bayes.density import Density, Unconstrained, position_of
+from stratjax.bayes.sites import Site, spike_slab_of, transform_of
+from stratjax.distributions import promoting
+from stratjax.model.labels import EQUALITY, FREE
+from stratjax.model.parameters import jit_once
+
+# Of the unconstrained values that are tried. Stan and NumPyro try up to 2.
+_RADII = np.repeat([0.1, 0.5, 2.0, 6.0], 8)
+
+
+class _Trial(NamedTuple):
+    position: dict[str, Array]
+    terms: dict[str, Array]  # the log density of each site
+    bounds: dict[str, Array]  # of each slab: the lower and the upper
+
+
+def find_start(density: Density) -> tuple[dict[str, Array], np.ndarray]:
+    """The best of a few positions, and for each function 1, -1, or 0 if its slab has both signs.
+
+    Every `SpikeSlab` starts at 0, unless the model rules that out.
+    """
+    size = sum(int(np.prod(latent.unconstrained_shape)) for latent in density.latents)
+    noise = np.random.default_rng(0).uniform(-1, 1, (2, len(_RADII), size)) * _RADII[:, None]
+    are_zero = np.repeat([True, False], len(_RADII))
+    trials = jax.device_get(_try_each(density, noise.reshape(-1, size), are_zero))
+    sides = [_sides(latent.name, trials.bounds[latent.name]) for latent in density.spikes]
+
+    with np.errstate(invalid="ignore"):
+        totals = sum(trials.terms.values())
+    is_valid = np.isfinite(totals)
+    if not is_valid.any():
+        name = min(trials.terms, key=lambda name: np.isfinite(trials.terms[name]).sum())
+        raise ValueError(
+            f"No start was found: the site {name!r} has a log density of {trials.terms[name][0]}. "
+            "Check its parameters, and that its data are finite and lie in its support."
+        )
+    is_valid &= are_zero | ~(is_valid & are_zero).any()
+    best = np.argmax(np.where(is_valid, totals, -np.inf))
+    position = jax.tree.map(lambda leaf: jax.device_put(leaf[best]), trials.position)
+    return position, np.concatenate([np.zeros(0, int), *sides])
+
+
+@jit_once
+def _try_each(density: Density, points: Array, are_zero: Array) -> _Trial:
+    return jax.lax.map(lambda one: _try(density, *one), (points, are_zero))
+
+
+def _try(density: Density, point: Array, is_zero: Array) -> _Trial:
+    parts, bounds = Unconstrained(density).parts(point), {}
+
+    def value_of(site: Site) -> Array:
+        part, spike_slab = parts[site["name"]], spike_slab_of(site)
+        if spike_slab is None:
+            return transform_of(site)(part)
+        support, inclusion = spike_slab.slab.support, spike_slab.inclusion
+        ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        bounds[site["name"]] = jnp.stack([end + 0 * part for end in ends])
+        is_held = (is_zero & (inclusion < 1)) | (inclusion <= 0)
+        return jnp.where(is_held, 0, biject_to(support)(part))
+
+    with promoting():
+        position = position_of(density.program.trace(value_of))
+        labels = jnp.where(density.entries(position) == 0, EQUALITY, FREE)
+        terms = jax.tree.map(jnp.sum, density.terms(position, labels))
+    return _Trial(position, terms, bounds)
+
+
+def _sides(name: str, bounds: np.ndarray) -> np.ndarray:
+    lower, upper = bounds.swapaxes(0, 1).reshape(2, len(bounds), -1)
+    if np.any((lower > 0) | (upper < 0)):
+        raise ValueError(
+            f"The site {name!r} has a slab whose support does not reach 0, so a value could not "
+            "move between the spike and the slab. Use a slab such as Normal, HalfNormal or Gamma."
+        )
+    return (lower == 0).all(axis=0).astype(int) - (upper == 0).all(axis=0)

@@ -1,5 +1,6 @@
 """The code in the README, the manual and the notebooks runs."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -16,30 +17,57 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 long = pytest.mark.long
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ["polytopes", "selection"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FIRST_PAGES = [ROOT / "README.md", ROOT / "docs" / "index.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def python_of(page):
-    return "\n".join(
-        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    )
+    return "\n".join(blocks(page, "python"))
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[long] if page.stem in LONG_PAGES else [])
+def commands_of(page):
+    """Other shell blocks install, benchmark or submit a job."""
+    return "\n".join(block for block in blocks(page, "sh") if block.startswith("stratjax "))
+
+
+def pages_with(code_of):
+    return [
+        pytest.param(
+            page, id=page.relative_to(ROOT).as_posix(), marks=[] if page in FIRST_PAGES else [long]
+        )
         for page in PAGES
-        if python_of(page)
-    ],
-)
+        if code_of(page)
+    ]
+
+
+def check_runs(command, folder):
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert not re.search(r"\bnan\b", result.stdout)
+
+
+@pytest.mark.parametrize("page", pages_with(python_of))
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
-    command = [sys.executable, "-W", "error::UserWarning", "-c", python_of(page)]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    assert "nan" not in result.stdout
+    check_runs([sys.executable, "-W", "error::UserWarning", "-c", python_of(page)], tmp_path)
+
+
+@pytest.mark.parametrize("page", pages_with(commands_of))
+def test_the_commands_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    commands = commands_of(page)
+    # The files that the pages suppose their reader to have.
+    (tmp_path / "my_model.py").write_text("import stratjax as sj\nsystem = sj.systems.trimer()\n")
+    (tmp_path / "start.csv").write_text("x,y\n0,0\n1,0\n1,1\n")
+    if "model.xml" in commands:
+        import cobra
+
+        cobra.io.write_sbml_model(cobra.io.load_model("textbook"), str(tmp_path / "model.xml"))
+    check_runs(["sh", "-ec", commands], tmp_path)
 
 
 NOTEBOOKS = [
@@ -64,3 +92,6 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert [name for name in sj.__all__ if not re.search(rf"`(sj\.)?{name}\b", reference)] == []
+    site = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.parent.name == "api")
+    shown = re.findall(r"^::: stratjax\.(\w+)$", site, re.MULTILINE)
+    assert set(sj.__all__) - set(shown) == {"FREE", "EQUALITY", "INEQUALITY"}

@@ -12,8 +12,10 @@ from stratjax.analysis.diagnostics.health import counts_by_move
 from stratjax.analysis.diagnostics.summary import stratum_name
 from stratjax.io.extras import import_extra
 from stratjax.kernels.info import Cause
+from stratjax.model.arguments import Json
 from stratjax.model.model import Quantity
 from stratjax.particles.measures import Frames
+from stratjax.particles.patches.table import NO_PATCH
 from stratjax.run import Run
 
 if TYPE_CHECKING:
@@ -90,7 +92,7 @@ def configuration(
 
     Radii and colours follow the system's own radii and types, unless they are given.
     Spheres in three dimensions are drawn small enough to show the bonds, and need axes
-    with `projection="3d"`.
+    with `projection="3d"`. Patches are coloured by kind: wedges on discs, and dots on stalks.
     """
     frames = Frames(run)
     x = frames.of_chain(chain)[draw]
@@ -103,6 +105,8 @@ def configuration(
     ax = _axes(ax, projection="3d" if is_solid else None)
     for pair in frames.bonds(chain, draw):
         ax.plot(*x[list(pair)].T, color="0.2", linewidth=2)
+    if frames.patches:
+        _draw_patches(ax, frames.patches, x, radii, frames.orientations(chain)[draw])  # type: ignore[index]
     low, high = x.min(axis=0) - radii.max(), x.max(axis=0) + radii.max()
     if is_solid:
         ax.scatter(  # type: ignore[misc]
@@ -118,3 +122,28 @@ def configuration(
         ax.set_aspect("equal")
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return ax
+
+
+def _draw_patches(
+    ax: "Axes", table: dict[str, Json], x: np.ndarray, radii: np.ndarray, quaternions: np.ndarray
+) -> None:
+    from scipy.spatial.transform import Rotation  # slow to import
+
+    directions, cosines, kinds = (
+        np.array(table[name])[table["types"]] for name in ("directions", "cosines", "kinds")
+    )
+    spheres, _ = found = np.nonzero(cosines < NO_PATCH)
+    axes = Rotation.from_quat(quaternions[spheres][:, [1, 2, 3, 0]]).apply(directions[found])
+    colours = [f"C{3 + kind}" for kind in kinds[found]]
+    if x.shape[1] == 3:
+        tips = x[spheres] + 0.8 * radii[spheres, None] * axes
+        stalks = np.stack([x[spheres], tips, np.nan * tips], axis=1).reshape(-1, 3)
+        ax.plot(*stalks.T, color="0.6", linewidth=0.6)
+        size = (30 * radii[spheres] / (np.ptp(x, axis=0).max() + 2 * radii.max())) ** 2
+        ax.scatter(*tips.T, s=size, c=colours, label="patches")  # type: ignore[misc]
+        return
+    wedge = import_extra("matplotlib.patches", "plot").Wedge
+    middles, halves = np.degrees([np.arctan2(axes[:, 1], axes[:, 0]), np.arccos(cosines[found])])
+    for sphere, middle, half, colour in zip(spheres, middles, halves, colours, strict=True):
+        ends = middle - half, middle + half
+        ax.add_patch(wedge(x[sphere], radii[sphere], *ends, facecolor=colour, zorder=1.5))

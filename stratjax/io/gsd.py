@@ -19,7 +19,7 @@ def write_gsd(
     hoomd = import_extra("gsd.hoomd", "gsd", "Writing GSD")
     frames = Frames(run)
     positions = frames.of_chain(chain).astype(float)
-    _, count, dimension = positions.shape
+    (_, count, dimension), orientations = positions.shape, frames.orientations(chain)
     sizes = frames.radii_or(radii, count)
     diameters = np.ones(count) if sizes is None else 2 * sizes
     # The format wants every sphere inside a box, so an open axis gets one.
@@ -45,6 +45,8 @@ def write_gsd(
                 np.pad(inside, flat),
                 np.pad(images, flat),
             )
+            if orientations is not None:
+                frame.particles.orientation = orientations[draw]
             frame.bonds.N, frame.bonds.types = len(bonds), ["bond"]
             frame.bonds.group, frame.bonds.typeid = bonds, np.zeros(len(bonds))
             frame.log[ORIGIN] = np.pad(centre, flat[1])

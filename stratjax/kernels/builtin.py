@@ -36,6 +36,8 @@ class BuiltinKernel(Kernel):
     takes_wells: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
+        if isinstance(self.model, Model):
+            self.model.structure.check_kernel(self)
         if isinstance(self.model, Model) and has_wells(self.model.strata) and not self.takes_wells:
             raise ValueError(
                 f"{type(self).__name__} would hold each bond at one length, and this model's "

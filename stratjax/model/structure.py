@@ -39,6 +39,9 @@ class Structure(eqx.Module):
         """The default kernel before tuning, if it is none of the general ones."""
         return None
 
+    def check_kernel(self, kernel: "Kernel") -> None:
+        """Raise if a kernel of the library cannot move this system."""
+
     def add_moves(self, kernel: "Walk", state: State) -> "Kernel":
         """The general kernel that has trajectories, with any moves of the system's own."""
         return kernel

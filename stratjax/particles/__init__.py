@@ -9,6 +9,7 @@ from stratjax.particles import local_start  # noqa: F401  (it registers itself)
 from stratjax.particles.assembly import build
 from stratjax.particles.custom import Energy, Functions
 from stratjax.particles.pairs import Bending, Bonds, Connected, PairPotential, StickyPairs
+from stratjax.particles.patches.block import Patches
 from stratjax.particles.spheres import Spheres
 from stratjax.particles.system import System
 from stratjax.particles.walls import Box, Wall
@@ -21,6 +22,7 @@ __all__ = [
     "Energy",
     "Functions",
     "PairPotential",
+    "Patches",
     "Spheres",
     "StickyPairs",
     "System",

@@ -4,13 +4,14 @@ import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.closures import hoist
@@ -22,6 +23,8 @@ from stratjax.model.translations import Translations
 from stratjax.particles.functions import Blueprint, Constraints, LogDensity
 from stratjax.particles.interaction import Well
 from stratjax.particles.pairs import AllJoined, Bonds, Connected, PairPotential, StickyPairs
+from stratjax.particles.patches.block import Patches
+from stratjax.particles.patches.structure import check_blocks, with_orientations, with_patches
 from stratjax.particles.placement import find_start
 from stratjax.particles.spheres import Block, Scene, Spheres, Term
 from stratjax.particles.structure import SphereStructure, is_local
@@ -30,12 +33,14 @@ from stratjax.particles.walls import Box, wrap
 from stratjax.running.memory import check_memory
 from stratjax.start.problem import make_start
 
+B = TypeVar("B", bound=Block)
+
 # The bonds that a sphere's share of a list has room for, in each dimension: in a well that is
 # narrow beside the sphere, and in a wide one.
 _BONDS_IN_WELLS = {1: (2, 8), 2: (4, 16), 3: (8, 32)}
 
 
-def build(spheres: Spheres, *blocks: Block, position: ArrayLike | None = None) -> System:
+def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     """The system that `blocks` make of `spheres`, under the `"delta"` measure.
 
     A start is found, unless `position` gives one. If the blocks leave the system free
@@ -51,6 +56,9 @@ def build(spheres: Spheres, *blocks: Block, position: ArrayLike | None = None) -
         "Two functions would describe each pair. Keep one StickyPairs or PairPotential: a "
         "potential can return inf inside a hard core.",
     )
+    patches = _only(blocks, Patches, "There are two Patches. List all directions in one.")
+    if patches is not None:
+        check_blocks(spheres, blocks)
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
     scene = Scene(spheres, bonded, None if box is None else box.periods(spheres))
     terms = [block.term(scene) for block in blocks]
@@ -91,15 +99,19 @@ def build(spheres: Spheres, *blocks: Block, position: ArrayLike | None = None) -
         recentre=_recentring(scene, terms, blueprint.free_axes),
         max_equalities=_most_bonds(scene) if are_all_bonds and not has_wells(strata) else None,
     )
+    plain, labels = model, None
+    if patches is not None:
+        model = with_patches(plain, patches.table(spheres))
     if position is None:
-        start, labels = find_start(model, spheres, must_join)
-    else:
-        start, labels = make_start(model, position, None)
+        position, labels = find_start(plain, spheres, must_join)
+    start = position if patches is None else with_orientations(spheres, position)
+    if labels is None:
+        start, labels = make_start(model, start, None)
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
     return System(model, start, labels if is_as_wanted else np.asarray(labels), spheres.radii)
 
 
-def _only(blocks: Sequence[Block], kind: type[Box] | object, complaint: str) -> Box | None:
+def _only(blocks: Sequence[Block], kind: type[B] | object, complaint: str) -> B | None:
     found = [block for block in blocks if isinstance(block, kind)]  # type: ignore[arg-type]
     if len(found) > 1:
         raise ValueError(complaint)

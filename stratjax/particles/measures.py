@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
@@ -18,6 +19,7 @@ from stratjax.model.arguments import EitherArray, check_count, check_positive
 from stratjax.model.label_lists import equalities
 from stratjax.model.names import Names
 from stratjax.particles.contacts import ball_volume
+from stratjax.particles.patches.functions import CENTRES, ORIENTATIONS
 
 _WAVES_IN_A_SHELL = 16
 _USUAL_NEIGHBOURS = 1600  # half a period holds this many in a box of 3,000 spheres
@@ -39,6 +41,14 @@ class Frames:
         self.box: list[tuple[float, bool]] | None = known.get(
             "box"
         )  # each axis's length, and if it is periodic
+        self.patches = known.get("patches")  # the arrays of a `PatchTable`, as lists
+
+    def centres(self, position: PyTree) -> PyTree:
+        return position if self.patches is None or position is None else position[CENTRES]
+
+    def orientations(self, chain: int) -> np.ndarray | None:
+        """One chain's quaternions, if the spheres have any."""
+        return None if self.patches is None else self.run.positions[ORIENTATIONS][chain]
 
     @property
     def count(self) -> int:
@@ -54,13 +64,13 @@ class Frames:
 
     @property
     def positions(self) -> np.ndarray:
-        if not isinstance(self.run.positions, np.ndarray):
+        if not isinstance(found := self.centres(self.run.positions), np.ndarray):
             raise ValueError("This run kept no positions. Sample without observe.")
-        return self.run.positions
+        return found
 
     def of_chain(self, chain: int) -> np.ndarray:
         """One chain's positions, as (draw, particle, direction), for any run of points."""
-        positions = self.run.positions
+        positions = self.centres(self.run.positions)
         if positions is None:
             raise ValueError(
                 "This run kept no positions. Sample without observe, and keep the draws."
@@ -164,7 +174,9 @@ def structure_factor(frames: Frames, most: float, bins: int) -> Curve:
     check_positive(most=most)
     waves = _shells(periods, most, check_count("bins", bins))
 
-    def intensities(x: Array, labels: Array) -> Array:
+    def intensities(position: PyTree, labels: Array) -> Array:
+        x = frames.centres(position)
+
         def shell(vectors: Array) -> Array:
             phases = jnp.matmul(x, vectors.T, precision="highest")
             return (jnp.cos(phases).sum(axis=0) ** 2 + jnp.sin(phases).sum(axis=0) ** 2).mean()

@@ -20,6 +20,7 @@ from stratjax.particles.functions import blueprint_of
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.measures import Curve
 from stratjax.particles.pairs import adjacency
+from stratjax.particles.patches.functions import without_patches
 
 
 class System(eqx.Module):
@@ -109,10 +110,11 @@ class System(eqx.Module):
         Bonds of one length are left out, since their peak is a delta function of `contacts`
         neighbours. Bonds of finite range are part of the curve.
         """
-        blueprint, sharp = blueprint_of(self.model), None
+        model = without_patches(self.model)
+        blueprint, sharp = blueprint_of(model), None
         if blueprint is not None and has_wells(self.model.strata):
             sharp = np.array(
-                [n for *_, numbers in blueprint.blocks(self.model, "ties") for n in numbers]
+                [n for *_, numbers in blueprint.blocks(model, "ties") for n in numbers]
             )
         return measures.pair_correlation(self._frames(run), sharp, most, bins)
 

@@ -27,6 +27,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import Strata, binding, wells
 from stratjax.particles.contacts import Contacts
 from stratjax.particles.functions import contacts_of
+from stratjax.particles.patches.functions import has_new_kinds, plain_spheres
 from stratjax.particles.well_labels import log_parts
 
 LogDensity = Callable[[Model, Array, Array], Array]
@@ -48,6 +49,10 @@ _MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 _DIFFERENT_SPACE = (
     "The models differ in their constraints, strata, measure or box, and only log_density can "
     "be reweighted. Sample the new model."
+)
+_OTHER_PATCHES = (
+    "This model has other patches than the runs, which never bonded outside their own. "
+    "Sample it, and reweight only in stickiness."
 )
 _NEW_STRATA = (
     "This model gives weight to strata that have next to none in any run, as when a stickiness "
@@ -236,13 +241,14 @@ class Coverage:
     def _of_spheres(self, model: Model) -> Faults:
         """Models that were built from blocks say what they do at every distance."""
         shape = self._origins.position.shape[1:]
-        new, *old = (contacts_of(each, shape) for each in (model, *self._models))
+        new, *old = (contacts_of(*plain_spheres(each, shape)) for each in (model, *self._models))
         sampled = [each for each in old if each is not None]
         if new is None or len(sampled) < len(old) or not new.kappa.size:
             return {}
         is_well = wells(model.strata)
         most = functools.reduce(jnp.maximum, (each.kappa for each in sampled))
         faults = {_NEW_STRATA: ((new.kappa > 0) & (most == 0) & ~is_well).any()}
+        faults[_NEW_STRATA] |= has_new_kinds(model, self._models)
         if is_well.any():
             # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
             growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
@@ -280,7 +286,11 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
     settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
     if settings[0] != settings[1] or cells[:1] != cells[-1:]:
         return {_DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
-    return {_DIFFERENT_SPACE: _differ(ours, theirs)}
+    shapes = [found for m in (first, model) if (found := m.structure.record(m).get("patches"))]
+    return {
+        _DIFFERENT_SPACE: _differ(ours, theirs),
+        _OTHER_PATCHES: np.bool_(shapes[:1] != shapes[-1:]),  # type: ignore[dict-item]
+    }
 
 
 @jit

@@ -9,15 +9,21 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.io.start_files import binary, lammps, molecules, tables, through_ase, xyz
 from stratjax.io.start_files.frames import Request, fit
 from stratjax.io.start_files.text import Text, ending, open_bytes
+from stratjax.particles.patches.functions import CENTRES, ORIENTATIONS
 
 
 def read_start(
-    path: str | os.PathLike[str], shape: tuple[int, ...] | None = None, *, frame: int = -1
-) -> np.ndarray:
+    path: str | os.PathLike[str],
+    shape: tuple[int, ...] | None = None,
+    *,
+    frame: int = -1,
+    orientations: bool = False,
+) -> PyTree:
     """The coordinates of one frame, in the file's own units, ordered by id if it has ids.
 
     It reads .npy, XYZ, text tables, LAMMPS, PDB and GRO; with the `ase` extra, scaled LAMMPS
@@ -27,6 +33,8 @@ def read_start(
         shape: The shape that the position must have. A table or .npy file needs it to be
             read as a trajectory.
         frame: Counted from 0, or from the end if negative.
+        orientations: Whether to return the dict of centres and orientations that spheres with
+            `Patches` start from. Only GSD holds those.
     """
     if np.ndim(frame) or np.asarray(frame).dtype.kind not in "iu":
         raise ValueError(f"frame is {frame!r}. Pass a whole number: 0 is the first, -1 the last.")
@@ -41,6 +49,11 @@ def read_start(
         if not np.isfinite(table).all():
             raise ValueError("it holds NaN or infinity. Give finite coordinates")
         table = fit(table, request.shape)
+        if orientations and np.shape(request.orientations) != (len(table), 4):  # type: ignore[arg-type]
+            raise ValueError(
+                "it holds no orientation for each particle. Give a GSD file, or pass the centres "
+                "alone to particles.build as position="
+            )
     except ValueError as error:
         raise ValueError(f"Cannot read the start {path}: {str(error).rstrip('.')}.") from error
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -48,7 +61,7 @@ def read_start(
         raise ValueError(f"Cannot read the start {path}: {cause}.") from error
     if request.doubt:
         warnings.warn(f"The start {path} {request.doubt}.", stacklevel=2)
-    return table
+    return {CENTRES: table, ORIENTATIONS: request.orientations} if orientations else table
 
 
 def _read(path: Path, request: Request) -> np.ndarray:

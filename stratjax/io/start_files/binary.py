@@ -96,7 +96,7 @@ def read_gsd(path: Path, request: Request) -> np.ndarray:
         with _blaming_gsd():
             positions, count = chunk("particles/position"), chunk("particles/N")
             origin, images = chunk(f"log/{ORIGIN}"), chunk("particles/image")
-            box = chunk("configuration/box")
+            box, turns = chunk("configuration/box"), chunk("particles/orientation")
     counts = [] if count is None else count.ravel().tolist()
     if positions is None or positions.ndim != 2 or counts != [len(positions)]:
         raise ValueError(
@@ -109,6 +109,8 @@ def read_gsd(path: Path, request: Request) -> np.ndarray:
         if images is not None and box is not None and images.shape == positions.shape:
             positions += images * np.resize(box, 3)
         positions += origin.ravel()
+    # A file with no orientations means that no particle is turned.
+    request.orientations = np.eye(4)[[0] * len(positions)] if turns is None else turns.astype(float)
     return positions
 
 

@@ -19,6 +19,7 @@ class Request:
     shape: tuple[int, ...] | None
     frame: int
     doubt: str | None = None
+    orientations: np.ndarray | None = None  # set by a reader whose format has them
 
     def index(self, count: int, cure: str = "") -> int:
         """The frame's place among `count`, from 0."""

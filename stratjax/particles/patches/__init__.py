@@ -1,0 +1,1 @@
+"""Spheres with orientations, which bond only where their patches face each other."""

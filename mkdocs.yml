@@ -55,6 +55,7 @@ nav:
   - How to:
       - Write a model: models.md
       - Simulate fluids and real potentials: particles.md
+      - Simulate patchy particles: patches.md
       - Sample polytopes and networks: polytopes.md
       - Select variables in NumPyro: selection.md
       - Tune and diagnose: tuning.md

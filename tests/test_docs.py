@@ -47,7 +47,8 @@ def pages_with(code_of):
 def check_runs(command, folder):
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert not re.search(r"\bnan\b", result.stdout)
+    # In a summary's JSON, "nan" names a cause of rejection.
+    assert "nan" not in result.stdout.replace('"nan"', "")
 
 
 @pytest.mark.parametrize("page", pages_with(python_of))

@@ -1,6 +1,6 @@
-"""Large systems: a sticky fluid from the default call, the cost of a sweep, and pivots.
+"""Large systems: sticky fluids from the default call, and pivots.
 
-python benchmarks/fluid.py [default | scaling | pivots]
+python benchmarks/fluid.py [default | large | pivots]
 """
 
 import resource
@@ -9,7 +9,6 @@ import time
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import stratjax as sj
 from stratjax.kernels.compose import MixedWalk
@@ -24,34 +23,24 @@ def cpu_seconds(*args, **options):
     return time.process_time() - began, run
 
 
-def default() -> None:
-    began, system = time.process_time(), sj.systems.sticky_fluid(500, 0.1, 0.5)
-    run = sj.sample(KEY, system.model, system.position, num_chains=8, num_draws=100)
-    print(f"contacts: {system.contacts(run)}, against {VIRIAL_CONTACTS * 499 / 500:.4f}")
+def from_build_to_contacts(count: int, num_chains: int) -> None:
+    began, system = time.process_time(), sj.systems.sticky_fluid(count, 0.1, 0.5)
+    print(f"{count:,} spheres: built in {time.process_time() - began:.0f} CPU s", flush=True)
+    seconds, run = cpu_seconds(system.model, system.position, num_chains=num_chains, num_draws=100)
+    print(
+        f"sampled in {seconds:.0f} CPU s, with {run.summary().data['num_warmup']} steps of warm-up"
+    )
+    print(f"contacts: {system.contacts(run)}, against {VIRIAL_CONTACTS * (1 - 1 / count):.4f}")
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{time.process_time() - began:.0f} CPU s, {memory:.1f} GB")
+    print(f"in all {time.process_time() - began:.0f} CPU s, {memory:.1f} GB", flush=True)
 
 
-def scaling() -> None:
-    """Two lengths of run differ by their sweeps alone. Sizes take turns."""
-    runs, first_calls = {}, {}
-    for n in (100, 1000):
-        system = sj.systems.sticky_fluid(n, 0.1, 0.5)
-        options = {"num_chains": 8, "num_draws": 1}
-        first_calls[n], _ = cpu_seconds(system.model, system.position, num_warmup=0, **options)
-        runs[n] = cpu_seconds(system.model, system.position, num_warmup=12, **options)[1]
+def default() -> None:
+    from_build_to_contacts(500, 8)
 
-    def sweep(n: int) -> float:
-        short, long = (
-            cpu_seconds(runs[n].kernel, runs[n].state, num_warmup=0, num_draws=1, thin=thin)[0]
-            for thin in (1, 1 + 6000 // n)
-        )
-        return (long - short) / (8 * (6000 // n))
 
-    small, large = np.median([[sweep(n) for n in runs] for _ in range(4)][1:], axis=0)
-    for n, seconds in zip(runs, (small, large), strict=True):
-        print(f"N = {n}: {1e3 * seconds:.0f} ms a sweep, first call {first_calls[n]:.0f} s")
-    print(f"exponent: {np.log10(large / small):.2f}")
+def large() -> None:
+    from_build_to_contacts(10_000, 4)
 
 
 def pivots() -> None:
@@ -70,6 +59,5 @@ def pivots() -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    for part in sys.argv[1:] or ["default", "scaling", "pivots"]:
-        {"default": default, "scaling": scaling, "pivots": pivots}[part]()
+    for part in sys.argv[1:] or ["default", "large", "pivots"]:
+        {"default": default, "large": large, "pivots": pivots}[part]()

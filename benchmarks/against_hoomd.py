@@ -111,11 +111,11 @@ def ours(case: Case) -> tuple[float, float]:
     run = sj.sample(jax.random.key(0), system.model, system.position, num_draws=100)
     print(f"  default call: {time.process_time() - began:.0f} CPU s, {run.kernel}")
     draws = 100
-    for seed in (1, 2):
+    for seed in (1, 2, 3):  # the first two find a length, and may compile
         began = time.process_time()
         run = sj.sample(jax.random.key(seed), run.kernel, run.state, num_warmup=0, num_draws=draws)
         seconds = time.process_time() - began
-        draws = round(draws * SECONDS / seconds)
+        draws = draws if seed == 1 else round(draws * SECONDS / seconds)
     series = series_of(case, run)
     print(f"  mean for a sphere: {series.mean() / COUNT:.4f}; warnings: {run.summary().warnings}")
     return rate(series, seconds)

@@ -135,7 +135,11 @@ def test_two_spheres_in_a_well(name, sums_labels):
         distance = jnp.linalg.norm(nearest_image(jnp.full(3, SIDE), x[1] - x[0]))
         return system.count(labels) * jnp.array([1, 10 * (distance - 1)])
 
-    run = run_of(system, sliding(system, sums_labels=sums_labels), 1500)
+    kernel = sliding(system, sums_labels=sums_labels)
+    if name == "morse" and not sums_labels:
+        # A new bond's length is Gaussian, so only a redraw of the labels reaches the long tail.
+        kernel = sj.Cycle(kernel, sliding(system, sums_labels=True, num_sweeps=0))
+    run = run_of(system, kernel, 1500)
     exact = np.array([integral(0, 2), 10 * (integral(0, 3) - integral(0, 2))]) / total
     assert_matches(estimate_mean(run.evaluate(describe)), exact, cap=0.004)
 

@@ -28,7 +28,7 @@ from stratjax.particles.moves.well_walk import WellWalk
 _PIVOTS, _PIVOT_PERIOD = 2, 8
 # In diameters. A larger ball about an anchor allows longer moves, but lists more neighbours.
 _SLIDE_RADIUS, _SHIFT_RADIUS, _NARROW = 0.6, 0.25, 0.05
-_SWEEPS = 3
+_SWEEPS = 4
 
 
 def for_many_spheres(model: Model) -> Kernel:
@@ -36,11 +36,14 @@ def for_many_spheres(model: Model) -> Kernel:
     assert blueprint is not None
     has_wells = getattr(blueprint.interaction(model), "well", None) is not None
     needs_regions = reach.has_fixed_cores(model, blueprint)
-    # Regions cost as much as a hundred sweeps.
-    num_sweeps, moves = _SWEEPS * (4 if needs_regions else 1), list[Kernel]()
-    if not has_wells or sizes.well_width < _NARROW:
-        moves.append(slides(model, sizes, _SLIDE_RADIUS, num_sweeps, sums_labels=False))
+    is_narrow, moves = not has_wells or sizes.well_width < _NARROW, list[Kernel]()
+    if is_narrow:
+        sliding = slides(model, sizes, _SLIDE_RADIUS, _SWEEPS, sums_labels=False)
+        # Among more neighbours a slide does less. Regions cost as much as a hundred sweeps.
+        num_sweeps = 3 * _SWEEPS if needs_regions else np.clip(sliding.capacity // 12, 2, _SWEEPS)
+        moves.append(sliding.replace(num_sweeps=int(num_sweeps)))
     if has_wells:
+        num_sweeps = 1 if is_narrow and not needs_regions else _SWEEPS
         moves.append(slides(model, sizes, _SHIFT_RADIUS, num_sweeps, sums_labels=True))
     if needs_regions:
         moves.append(region_moves(model, sizes))

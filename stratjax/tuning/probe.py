@@ -61,7 +61,7 @@ def _widths(model: Model, state: State, is_flat: bool) -> Array:
     is_wall = (released == INEQUALITY) & (is_flat | (state.labels != EQUALITY))
 
     def reach(number: Array) -> Array:
-        axis = (np.arange(x.size) == number // 2).reshape(x.shape) * (
+        axis = (np.arange(x.size) == number // 2).reshape(x.shape).astype(x.dtype) * (
             size * (1 - number % 2 * 2).astype(x.dtype)
         )
 

@@ -1,0 +1,34 @@
+"""Some pipelines forbid every implicit change of rank or dtype. Our own code must need none."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY
+from stored_cases import CASES
+
+import stratjax as sj
+
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised", "strict_promotion", "float32"),
+    pytest.mark.filterwarnings("ignore::UserWarning", "error:.*jax.vmap"),
+]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name == "turns" else [pytest.mark.long]) for name in CASES],
+)
+def test_a_run(name):
+    run = sj.sample(KEY, *CASES[name](), num_chains=4, num_warmup=8, num_draws=4)
+    assert np.isfinite(run.estimate().value).all() and "Rejections" in run.summary()
+
+
+@pytest.mark.long
+def test_a_gradient():
+    def mean(height):
+        model = sj.Model(lambda x: jnp.array([x[1] - x[0] ** 2, height - x[1]]))
+        options = {"num_chains": 4, "num_warmup": 8, "num_draws": 8}
+        return sj.expectation(KEY, model, lambda x, labels: x[1], [0.0, 1.0], **options)
+
+    assert np.isfinite(jax.grad(mean)(2.0))

@@ -108,8 +108,9 @@ def rate(series: np.ndarray, seconds: float) -> tuple[float, float]:
 
 def ours(case: Case) -> tuple[float, float]:
     system, began = case.system, time.process_time()
-    run = sj.sample(jax.random.key(0), system.model, system.position, num_draws=100)
-    print(f"  default call: {time.process_time() - began:.0f} CPU s, {run.kernel}")
+    draws = 1000 if case.energy is None else 100
+    run = sj.sample(jax.random.key(0), system.model, system.position, num_draws=draws)
+    print(f"  default call: {time.process_time() - began:.0f} CPU s, {run.summary().warnings}")
     draws = 100
     for seed in (1, 2, 3):  # the first two find a length, and may compile
         began = time.process_time()
@@ -117,7 +118,7 @@ def ours(case: Case) -> tuple[float, float]:
         seconds = time.process_time() - began
         draws = draws if seed == 1 else round(draws * SECONDS / seconds)
     series = series_of(case, run)
-    print(f"  mean for a sphere: {series.mean() / COUNT:.4f}; warnings: {run.summary().warnings}")
+    print(f"  mean for a sphere: {series.mean() / COUNT:.4f}")
     return rate(series, seconds)
 
 

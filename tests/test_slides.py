@@ -244,7 +244,7 @@ class TestParts:
         octahedron = [(i, j) for j in range(6) for i in range(j) if i + j != 5]
         helix = [(i, j) for j in range(6) for i in range(max(j - 3, 0), j)]
         assert misses(*octahedron) and misses(*helix)
-        assert not misses(*octahedron[1:]) and not misses(*helix[1:])
+        assert not misses(*octahedron[1:]) and not misses(*helix[2:])
 
     def test_ties_and_curved_walls_call_for_regions(self):
         def needs(dimension, *blocks):

@@ -21,7 +21,7 @@ from stratjax.particles.moves import reach
 from stratjax.particles.moves.regions import RegionMoves, region_moves
 from stratjax.particles.moves.rigid import RigidMoves
 from stratjax.particles.moves.sizes import sizes_of
-from stratjax.particles.moves.slides import slides
+from stratjax.particles.moves.slides import Slides, slides
 from stratjax.particles.moves.well_walk import WellWalk
 
 # Pivots then take about a tenth of the time.
@@ -36,23 +36,29 @@ def for_many_spheres(model: Model) -> Kernel:
     assert blueprint is not None
     has_wells = getattr(blueprint.interaction(model), "well", None) is not None
     needs_regions = reach.has_fixed_cores(model, blueprint)
-    is_narrow, moves = not has_wells or sizes.well_width < _NARROW, list[Kernel]()
+    is_narrow, moves = not has_wells or sizes.well_width < _NARROW, list[Slides]()
     if is_narrow:
         sliding = slides(model, sizes, _SLIDE_RADIUS, _SWEEPS, sums_labels=False)
         # Among more neighbours a slide does less. Regions cost as much as a hundred sweeps.
         num_sweeps = 3 * _SWEEPS if needs_regions else np.clip(sliding.capacity // 12, 2, _SWEEPS)
         moves.append(sliding.replace(num_sweeps=int(num_sweeps)))
     if has_wells:
-        num_sweeps = 1 if is_narrow and not needs_regions else _SWEEPS
-        moves.append(slides(model, sizes, _SHIFT_RADIUS, num_sweeps, sums_labels=True))
-    if needs_regions:
-        moves.append(region_moves(model, sizes))
-    # Chains change their shape mostly by pivots.
-    passes, period = (8, 2) if "ties" in blueprint.roles else (1, 3)
+        shifting = slides(model, sizes, _SHIFT_RADIUS, 1, sums_labels=True)
+        # Long lists of neighbours and of bonds take several sweeps to repay.
+        most = np.clip(shifting.capacity // 12, _SWEEPS, 3 * _SWEEPS)
+        moves.append(
+            shifting if is_narrow and not needs_regions else shifting.replace(num_sweeps=int(most))
+        )
+    # Among very many neighbours, a rigid move costs much and seldom finds a cluster to move.
+    period = max(each.capacity for each in moves) // 32
+    regions = [region_moves(model, sizes)] if needs_regions else []
     stride = 0.3 * sizes.diameter
-    return LocalWalk(
-        *moves, RigidMoves(model, stride=stride, num_passes=passes, hinge_period=period)
-    )
+    if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
+        return LocalWalk(
+            *moves, *regions, RigidMoves(model, stride=stride, num_passes=8, hinge_period=2)
+        )
+    rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=3)
+    return LocalWalk(*moves, *regions, Every(period, rigid) if period > 1 else rigid)
 
 
 def with_regions_if_needed(kernel: Kernel, states: State) -> Kernel | None:

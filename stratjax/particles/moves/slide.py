@@ -148,9 +148,8 @@ def _inverse_roots(surfaces: Surfaces, tangent: Array, bend: Array) -> tuple[Arr
     slopes = jnp.sqrt(first**2 - 4 * second * heights)
     # This form of the two roots subtracts no equal numbers.
     larger = -(first + jnp.where(first < 0, -slopes, slopes)) / 2
-    one, other = (
-        jnp.where(slopes < jnp.inf, each, 0) for each in (second / larger, larger / heights)
-    )
+    is_met = (slopes > 0) & (slopes < jnp.inf)  # and not parallel to the curve
+    one, other = (jnp.where(is_met, each, 0) for each in (second / larger, larger / heights))
     return jnp.maximum(jnp.maximum(one, other), 0), jnp.minimum(jnp.minimum(one, other), 0), slopes
 
 

@@ -148,14 +148,15 @@ class Slides(LocalKernel):
         (y, flags), counts = lax.fori_loop(0, num_sweeps, one_sweep, ((x, flags), blank))
         counts = counts.reshape(len(Move), len(Cause))
         if self.sums_labels:
-            before = _flags(contacts, sites, self.capacity, functions, False)[:, : self.capacity]
-            after = _draw_labels(for_labels, contacts, sites, self.capacity, y)
-            flags = flags.at[:, : self.capacity].set(after)
-            is_own = _is_own(sites, self.capacity, is_listed)
-            switched = jnp.stack([before & ~after, after & ~before]) & is_own[None]
-            counts = counts.at[Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(
-                switched.sum((1, 2), jnp.int32)
+            drawn = _draw_labels(for_labels, contacts, sites, self.capacity, y)
+            flags = flags.at[:, : self.capacity].set(drawn)
+            # Every bond is broken, and then some are made.
+            switched = (
+                contacts.bonded_pairs(functions)[1],
+                drawn & _is_own(sites, self.capacity, is_listed),
             )
+            numbers = jnp.stack([each.sum(dtype=jnp.int32) for each in switched])
+            counts = counts.at[Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(numbers)
         new, fits = _listed(contacts, sites, self.capacity, is_listed, flags, functions)
         # Only wells can hold more bonds than the list does. Then the whole step is rejected.
         skipped = num_sweeps * jnp.where(fits, (~is_listed).sum(dtype=jnp.int32), len(x))

@@ -49,6 +49,8 @@ def with_stratjax(model, seconds):
     )
     print(run.summary())
     yield "first result", run.positions
+    run = sj.sample(jax.random.key(2), run.kernel, run.state, num_warmup=0, num_draws=1)
+    yield "compiling the check of a batch of states", None
     more = sj.sample(jax.random.key(1), run.kernel, run.state, num_warmup=0, num_draws=100)
     yield "more draws", more.positions
 

@@ -128,6 +128,8 @@ def test_a_simplex_from_outside_in_float32(float32, tmp_path):
         sj.sample(KEY, simplex_model(), OUTSIDE, num_draws=30, checkpoint=tmp_path)
         run = sj.sample(KEY, simplex_model(), OUTSIDE, num_draws=100, checkpoint=tmp_path)
     assert_matches(run.estimate(lambda x, labels: shares(x, labels) ** 2), 1 / 10, cap=0.003)
+    # With a flat density, only a wrong trajectory can end outside.
+    assert run.counts[..., sj.Cause.ACCEPTED].sum() > 0.999 * run.counts.sum()
     found = run.evaluate(shares)
     assert found.min() > -1e-6 and abs(found.sum(axis=2) - 1).max() < 1e-6
     assert (run.positions["squeezed"] == np.float32([0.1, 0.2])).all()

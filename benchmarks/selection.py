@@ -9,6 +9,7 @@ same data and prior. Times are CPU seconds, compilation included.
 """
 
 import argparse
+import functools
 import resource
 import time
 
@@ -71,7 +72,7 @@ def with_stratjax(family, design, response, **options):
     import stratjax as sj
 
     system = system_of(family, design, response)
-    run = sj.sample(jax.random.key(0), system.model, system.position, target_ess=400, **options)
+    run = sj.sample(jax.random.key(0), system.model, system.position, num_chains=32, **options)
     included = run.estimate(lambda x, labels: labels == sj.FREE)
     summary = run.summary()
     print(summary.splitlines()[0], *summary.warnings, sep="\n")
@@ -110,19 +111,24 @@ def report(seconds, included, errors):
 
 
 def growth():
-    """Few chains and draws, so that the widest model's draws fit in memory."""
+    """The same number of steps at each size, and then the time of one chain's step."""
     import jax
 
     import stratjax as sj
 
-    for num_covariates in (100, 1000, 10_000):
+    for num_covariates in (1000, 10_000, 100):
         data, began = simulate("linear", num_covariates), time.process_time()
-        *found, run = with_stratjax("linear", *data, num_chains=32, num_draws=100)
+        *found, run = with_stratjax("linear", *data, num_warmup=300, num_draws=100, thin=4)
         report(time.process_time() - began, *found)
-        for _ in range(2):  # the first may compile
+        seconds = []
+        # The first call compiles, and the difference of the others leaves out the set-up.
+        for thin in (8, 8, 8 + 400_000 // num_covariates):
             began = time.process_time()
-            sj.sample(jax.random.key(1), run.kernel, run.state, num_warmup=0, num_draws=1, thin=96)
-        print(f"  a step takes {(time.process_time() - began) / (32 * 96) * 1e6:,.0f} µs")
+            sj.sample(
+                jax.random.key(1), run.kernel, run.state, num_warmup=0, num_draws=1, thin=thin
+            )
+            seconds.append(time.process_time() - began)
+        print(f"  a step takes {(seconds[2] - seconds[1]) / (32 * (thin - 8)) * 1e6:,.0f} µs")
 
 
 if __name__ == "__main__":
@@ -135,5 +141,6 @@ if __name__ == "__main__":
         growth()
     else:
         data, began = simulate(given.case, given.covariates), time.process_time()
-        found = (with_millipede if given.millipede else with_stratjax)(given.case, *data)
-        report(time.process_time() - began, *found[:2])
+        ours = functools.partial(with_stratjax, target_ess=400)
+        found = (with_millipede if given.millipede else ours)(given.case, *data)[:2]
+        report(time.process_time() - began, *found)

@@ -15,7 +15,7 @@ from stratjax.model.labels import EQUALITY, FREE
 from stratjax.model.parameters import jit_once
 
 # Of the unconstrained values that are tried. Stan and NumPyro try up to 2.
-_RADII = np.repeat([0.1, 0.5, 2.0, 6.0], 8)
+_RADII = np.repeat([0.1, 0.5, 2.0, 4.0, 8.0], [4, 8, 16, 32, 68])
 
 
 class _Trial(NamedTuple):

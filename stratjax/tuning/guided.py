@@ -29,6 +29,8 @@ _MOST_STEPS = 256
 _PATIENCE = 5
 _FITTED = ("scales", "shear", "offsets", "tilts", "unmasks")
 _FITTED_STATES = 8
+_NEW_SCALES = 0.5  # a change in the log of a scale that outdates what was tuned with it
+_FIRST_STEP = 0.5
 _MOST_ROUNDS = 16, 4  # of the first fit, and of each later one
 
 
@@ -37,7 +39,7 @@ def guided_walk(model: Model, layout: WideLayout) -> GuidedWalk:
     size = layout.traits.num_variables
     scales, zeros = as_array(np.ones(size)), as_array(np.zeros(size))
     shear = as_array(np.zeros((len(layout.followers), size)))
-    trajectory = FreeTrajectory(model, scales, shear, step_size=0.5, num_steps=3)
+    trajectory = FreeTrajectory(model, scales, shear, step_size=_FIRST_STEP, num_steps=3)
     jump = GuidedJump(model, scales, shear, offsets=zeros, tilts=zeros)
     return GuidedWalk(Every(4, trajectory, is_tuned=True), jump)
 
@@ -58,9 +60,15 @@ def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
         fitted = lax.cond(is_due, lambda: _fit(jump, states), keep)
     else:
         fitted = jax.device_get(_fit(jump, states)) if is_due else keep()
-    fitted_at = window.xp.where(is_due, seen, jump.fitted_at)
+    # While the scales still change, the chains are on their way, and the next fit comes sooner.
+    wait = window.xp.where(_differ(fitted["scales"], jump.scales, window), 1.5 / _PATIENCE, 1)
+    fitted_at = window.xp.where(is_due, wait * seen, jump.fitted_at)
     jump = jump.replace(**fitted, seen=seen, fitted_at=fitted_at)
     return adapt_walk(kernel.with_members([every, jump]), window)
+
+
+def _differ(new: Array, old: Array, window: Window) -> Array:
+    return abs(window.xp.log(new / old)).max() > _NEW_SCALES
 
 
 @jit
@@ -104,9 +112,11 @@ def _adapt_trajectory(kernel: FreeTrajectory, window: Window) -> FreeTrajectory:
         0.3 * window.excess(turned, accepted, _TURNED),
         window.excess(blocked, started, _MOST_BLOCKED),
     )
+    is_outdated = _differ(jump.scales, kernel.scales, window)
+    step_size = xp.where(is_outdated, xp.maximum(step_size, _FIRST_STEP), step_size)
     # The count at most doubles, or a step size that falls in one window would cost many.
     growth = xp.minimum(xp.exp(-window.rate * excess) * kernel.step_size / step_size, 2)
-    num_steps = kernel.num_steps * growth
+    num_steps = kernel.num_steps * xp.where(is_outdated, 1, growth)
     return kernel.replace(
         scales=jump.scales,
         shear=jump.shear,

@@ -162,13 +162,13 @@ def run_sparse_means(names, count, **options):
         lambda x, labels: jnp.append(jnp.stack([x["inclusion"], x["size"]]), x["mean"] != 0)
     )
     assert_matches(found, sparse_means_exactly([SLABS[name][1] for name in names], seen), cap=0.025)
-    assert run.summary().warnings == []
     return args, system, run
 
 
 @long
 def test_a_wide_hierarchical_model_is_exact_and_its_draws_go_back_to_numpyro(float32):
     args, system, run = run_sparse_means(["normal", "positive"], 20, num_draws=300, thin=4)
+    assert run.summary().warnings == []
     assert run.summary().data["strata"][0]["equalities"].startswith("all")
     assert run.names[21] == "positive[1]" and run.positions["positive"].min() == 0
     assert np.array_equal(

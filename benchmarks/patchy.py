@@ -18,7 +18,7 @@ COUNT, PACKING, COSINE, WELL = 300, 0.15, 0.92, 1.05
 LENGTH = (COUNT * np.pi / 6 / PACKING) ** (1 / 3)
 DIRECTIONS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
 BUDGET, HOOMD_SECONDS = 120, 50
-# Half of the patches are bonded here. Wertheim's theory, which has no rings, would say 57.6.
+# About half of the patches are bonded here. Wertheim's theory, which has no rings, would say 57.6.
 KAPPA = 50.0
 
 
@@ -77,7 +77,11 @@ def theirs(draw: dict) -> dict:
 def report(name: str, series: np.ndarray, seconds: float) -> float:
     from timing import autocorrelation_time
 
-    effective = series.size / autocorrelation_time(series)
+    try:
+        effective = series.size / autocorrelation_time(series)
+    except IndexError:
+        print(f"{name}: {series.shape[1]} draws a chain are too few to measure their correlation")
+        return np.nan
     print(
         f"{name}: {series.mean() / (2 * COUNT):.3f} of the patches bonded; {effective:.0f} "
         f"effective samples in {seconds:.0f} CPU s of draws, or {effective / seconds:.2f} a second"

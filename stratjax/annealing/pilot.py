@@ -11,17 +11,19 @@ from stratjax.annealing.moving import Moved, Mover, take, whole_periods
 from stratjax.annealing.tempering import at_power, check_values, zero_likelihood
 from stratjax.annealing.weights import next_power, normalised, resample
 from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
 from stratjax.series.rhat import normal_scores
 from stratjax.tuning import adapt
-from stratjax.tuning.watch import watch
+from stratjax.tuning.watch import log_densities, watch
 
-# At each power there are so many windows, and a spread is measured over `_LAG` of them.
-_WINDOWS, _LAG = 8, 3
+# At each power there are so many windows, and a spread is measured over `_LAG` of them. That
+# is even, or trajectories of half an orbit would exaggerate the spread, and so keep their length.
+_WINDOWS, _LAG = 8, 4
 _RATE = 0.6
 # A window should leave this autocorrelation. If it leaves far more, tuning is repeated.
-_CORRELATION, _HIGH_CORRELATION, _MOST_ROUNDS = 0.45, 0.75, 6
+_CORRELATION, _HIGH_CORRELATION, _MOST_ROUNDS = 0.6, 0.85, 6
 _MOST_POWERS = 2000
 # The prior is drawn from until this many draws have a likelihood above zero, or in vain.
 _FEWEST_FINITE, _MOST_PRIOR_WINDOWS = 64, 256
@@ -44,7 +46,7 @@ def place_stages(
         for _ in range(_MOST_ROUNDS):
             used = whole_periods(kernel, length)
             tuned, windows = _tune(plan, mover, kernel, states, used)
-            correlation = _autocorrelation(plan, windows)
+            correlation = _autocorrelation(plan, kernel.model, windows)
             wanted = used * math.log(_CORRELATION) / math.log(correlation)
             # Halfway there, since one measure is noisy.
             length = min(math.sqrt(length * wanted), 3 * length, plan.layout.default_warmup)
@@ -93,7 +95,7 @@ def _stacked(windows: Sequence[Moved]) -> State:
     return jax.tree.map(lambda *a: np.stack(a), *(each.states for each in windows))
 
 
-def _autocorrelation(plan: Plan, windows: Sequence[Moved]) -> float:
+def _autocorrelation(plan: Plan, model: Model, windows: Sequence[Moved]) -> float:
     """Over one window, of the slowest kind of quantity that is watched.
 
     The mean squared change over two windows is 1 + ρ times that over one. Unlike a covariance,
@@ -101,10 +103,10 @@ def _autocorrelation(plan: Plan, windows: Sequence[Moved]) -> float:
     """
     points, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in _stacked(windows))
     observed = np.stack([each.log_likelihoods for each in windows], axis=1)
+    densities = log_densities(model, points, labels)
+    watched = watch(labels, points, plan.symmetry, observed, densities, strata=model.strata)
     found = []
-    for series in watch(
-        labels, points, plan.symmetry, observed, strata=plan.kernel.model.strata
-    ).values():
+    for series in watched.values():
         scores = normal_scores(series) if series.size else series.astype(float)
         one, two = (((scores[:, k:] - scores[:, :-k]) ** 2).mean(axis=(0, 1)) for k in (1, 2))
         if (one > 0).any():

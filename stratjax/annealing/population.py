@@ -22,7 +22,7 @@ from stratjax.model.state import State
 from stratjax.running.cursor import no_counts
 
 # Rounds of moves that part the copies of a founder, and those of the last resampling.
-_FIRST_ROUNDS, _LAST_ROUNDS = 6, 2
+_FIRST_ROUNDS, _LAST_ROUNDS = 8, 3
 # A kernel is tuned for the heaviest mode, so some of its steps are shortened for narrower ones.
 _SHORTENING = 0.4
 

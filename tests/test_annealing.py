@@ -1,6 +1,8 @@
 """`anneal` against exact evidences and shares of modes."""
 
 import pickle
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +94,8 @@ def test_the_result_is_a_run_like_any_other(run, tmp_path):
 
 
 @long
-def test_arviz_gets_the_posterior(run):
+def test_arviz_and_pandas_get_the_posterior(run):
+    assert len(run.to_pandas()) == 32 * 128
     draw = {"at": run.positions["at"][3, 5]}
     exact = PRIOR.log_density(draw, None) + peaks()(draw, None)
     assert float(run.to_arviz().sample_stats["lp"][3, 5]) == pytest.approx(float(exact), abs=1e-4)
@@ -208,7 +211,7 @@ def test_the_free_energy_of_a_trimer_against_kappa():
         found.estimate(lambda x, labels: trimer.count(labels) == 3), 30 / (30 + open_), 0.01
     )
     with pytest.raises(ValueError, match="improper.*shifted"):
-        sj.anneal(KEY, trimer.model, lambda x, labels: -jnp.sum(x**2), trimer.position)
+        sj.anneal(KEY, trimer.model, lambda x, labels: -jnp.sum(x**2), trimer.position, num_draws=4)
 
 
 @long
@@ -232,3 +235,48 @@ def test_a_large_population_takes_several_blocks_in_a_call():
     assert_matches(found.log_evidence, np.log(masses().sum()), 0.03)
     assert_matches(found.estimate(is_left), masses()[0] / masses().sum(), 0.01)
     assert found.summary().warnings == []
+
+
+@long
+def test_the_crime_data_through_numpyro_against_enumeration():
+    numpyro = pytest.importorskip("numpyro")
+    from numpyro import distributions
+
+    from stratjax.distributions import SpikeSlab
+
+    benchmark = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "annealing.py"))
+
+    def model(design, response):
+        noise = jnp.sqrt(numpyro.sample("variance", distributions.InverseGamma(2.0, 0.5)))
+        with numpyro.plate("predictors", design.shape[1]):
+            beta = numpyro.sample("beta", SpikeSlab(distributions.Normal(0, noise), 0.5))
+        numpyro.sample("response", distributions.Normal(design @ beta, noise), obs=response)
+
+    system, exact = sj.systems.from_numpyro(model, *benchmark["crime_data"]()), benchmark["crime"]()
+    found = sj.anneal(KEY, system.prior, system.log_likelihood, system.position, **SMALL)
+    print(found.log_evidence, exact.log_evidence)
+    assert_matches(found.log_evidence, exact.log_evidence, 0.12)
+    assert_matches(found.estimate(lambda x, labels: x["beta"] != 0), exact.mean, 0.02)
+    assert found.summary().warnings == []
+
+
+@long
+def test_a_wide_model_of_selection():
+    """Forty normal means, each 0 or N(0, 1), of which four stand out."""
+    data = (np.where(np.arange(40) < 4, 1.5, 0) + 0.3 * np.sin(np.arange(40))).astype(np.float32)
+    odds = float(np.log(0.1 / 0.9) + norm.logpdf(0))
+    prior = sj.Model(
+        lambda x: x,
+        lambda x, labels: odds * jnp.sum(labels == sj.FREE) - x @ x / 2,
+        strata=sj.Rules("two-sided"),
+    )
+
+    def log_likelihood(x, labels):
+        return jax.scipy.stats.norm.logpdf(data, x, 0.3).sum()
+
+    found = sj.anneal(KEY, prior, log_likelihood, np.zeros(40), num_draws=64)
+    spike, slab = 0.9 * norm.pdf(data, 0, 0.3), 0.1 * norm.pdf(data, 0, np.hypot(1, 0.3))
+    print(found.log_evidence, np.log(spike + slab).sum(), found.counts.sum() / 2048)
+    assert_matches(found.log_evidence, np.log(spike + slab).sum(), 0.15)
+    used = found.estimate(lambda x, labels: jnp.sum(labels == sj.FREE))
+    assert_matches(used, np.sum(slab / (spike + slab)), 0.06)

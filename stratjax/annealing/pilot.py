@@ -16,6 +16,7 @@ from stratjax.model.state import State
 from stratjax.running.plan import Plan
 from stratjax.series.rhat import normal_scores
 from stratjax.tuning import adapt
+from stratjax.tuning.rules import retarget
 from stratjax.tuning.watch import log_densities, watch
 
 # At each power there are so many windows, and a spread is measured over `_LAG` of them. That
@@ -63,7 +64,7 @@ def place_stages(
         weights = normalised((power - before) * log_likelihoods)[0]
         pool = jax.tree.map(lambda *a: np.concatenate(a), *(each.states for each in windows))
         states = take(pool, resample(rng, weights, plan.num_chains))
-        kernel = cast(BuiltinKernel, at_power(kernel, power))
+        kernel = cast(BuiltinKernel, retarget(at_power(kernel, power)))
     raise ValueError(
         f"After {_MOST_POWERS:,} powers of the likelihood, the power is only {power:.3g}. The "
         "likelihood may be unbounded, as when a scale can shrink to 0. Bound it with the prior."

@@ -32,6 +32,7 @@ IMPROPER_CURE = "The evidence needs a prior of finite mass. Give every variable 
 # In units of the start's size. The squares of both are finite in float32.
 FAR, VERY_FAR = 1e12, 1e15
 _LOW_PLATEAU = 10
+_SHIFT = 8.37  # so long that recentring does not ignore it
 
 
 class Tempered(eqx.Module):
@@ -111,7 +112,7 @@ def refuse_improper(plan: Plan) -> None:
     # A body that drifts freely is no fault, unless the likelihood can tell where it is.
     point = np.asarray(start.position)
     for mask in shift_masks(point.shape)[np.asarray(plan.symmetry.shifts, bool)]:
-        moved = point + (0.37 * (np.abs(point).max() or 1) * mask).reshape(point.shape)
+        moved = point + (_SHIFT * (np.abs(point).max() or 1) * mask).reshape(point.shape)
         moved = moved.astype(point.dtype)
         other = point if model.recentre is None else np.asarray(_recentred(model, moved))
         labels = np.stack([start.labels] * 2)[None]

@@ -18,7 +18,7 @@ from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
 from stratjax.tuning.profiles import Fit, fit_profiles, fit_shear
-from stratjax.tuning.rules import adapt, adapt_walk
+from stratjax.tuning.rules import adapt, adapt_walk, retarget
 from stratjax.tuning.window import Window
 
 _ACCEPTANCE = 0.8
@@ -69,6 +69,14 @@ def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
 
 def _differ(new: Array, old: Array, window: Window) -> Array:
     return abs(window.xp.log(new / old)).max() > _NEW_SCALES
+
+
+@retarget.register
+def _fit_again(kernel: GuidedWalk) -> Composite:
+    every, jump = kernel.members()
+    assert isinstance(jump, GuidedJump)
+    # Due at the next window. At 0 it would be a first fit, which takes more rounds.
+    return kernel.with_members([every, jump.replace(fitted_at=np.minimum(jump.fitted_at, 1))])
 
 
 @jit

@@ -43,6 +43,12 @@ def adapt(kernel: Kernel, window: Window) -> Kernel:
     return kernel
 
 
+@functools.singledispatch
+def retarget(kernel: Kernel) -> Kernel:
+    """For a density that has changed: the kernel, set to learn again what `adapt` learns seldom."""
+    return kernel
+
+
 @adapt.register
 def _adapt_parts(kernel: Composite, window: Window) -> Composite:
     pairs = zip(kernel.members(), window.tally, strict=True)

@@ -59,6 +59,13 @@ def test_equalities_that_are_redundant_only_to_float32():
     assert reduction_of(system).basis.shape == (10, 7)
 
 
+@pytest.mark.parametrize("total", [np.float32(0.3), np.nextafter(np.float32(0.3), np.float32(0))])
+def test_bounds_that_meet_only_to_float32(total):
+    bounds = np.float32([(0.1, 1), (0.2, 1), (0, 1)])
+    system = polytope([[1, 1, 0]], [total], bounds=bounds)
+    assert reduction_of(system).basis.shape == (3, 1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -151,10 +151,10 @@ def find_ray(linear: Linear) -> np.ndarray | None:
 
 def _solve(cost: np.ndarray, linear: Linear, bounds: object) -> optimize.OptimizeResult | None:
     """The least `cost @ x` over the polytope, or None if that is empty."""
-    matrix, offset, is_equality, _ = linear
-    tolerances = {f"{side}_feasibility_tolerance": _TOLERANCE for side in ("primal", "dual")}
-    # At so fine a tolerance, presolve can take a thin polytope for an empty one.
-    for presolve in (True, False):
+    matrix, offset, is_equality, precision = linear
+    # Presolve can take a thin polytope for an empty one, and rounding of the data can make it so.
+    for presolve, tolerance in [(True, _TOLERANCE), (False, max(_TOLERANCE, 4 * precision))]:
+        tolerances = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
         result = optimize.linprog(
             cost,
             -matrix[~is_equality],

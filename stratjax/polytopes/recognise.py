@@ -1,6 +1,5 @@
 """Recognises a model as a polytope, and gives it round coordinates and a start inside."""
 
-import contextlib
 from collections.abc import Sequence
 
 import jax
@@ -165,17 +164,11 @@ def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | Non
 
 
 def _expand_at_zero(model: Model, point: Array) -> tuple[sparse.csr_array, np.ndarray] | None:
-    """In float64 if the functions allow it, which keeps every digit of the user's numbers."""
-
-    def attempt(dtype: np.dtype) -> tuple[sparse.csr_array, np.ndarray] | None:
-        if (expand := expansion_of(model, jax.ShapeDtypeStruct(point.shape, dtype))) is None:
-            return None
-        offset, matrix = expand(np.zeros(point.size))
-        return sparse.csr_array(matrix), offset
-
-    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
-        return attempt(np.dtype(float))
-    return attempt(point.dtype)
+    """In the start's own type: JAX mixes up a closure's arrays if it is traced in two."""
+    if (expand := expansion_of(model, point)) is None:
+        return None
+    offset, matrix = expand(np.zeros(point.size))
+    return sparse.csr_array(matrix), offset
 
 
 def _is_regular(linear: Linear, starts: np.ndarray) -> bool:

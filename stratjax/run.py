@@ -12,8 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from stratjax.analysis.convergence import announce
 from stratjax.analysis.diagnostics.summary import Summary, summarise
-from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import probabilities
@@ -64,7 +64,7 @@ class Run(Draws):
         if (found := self._outline.annealing) is None:
             return None
         value, stderr, ess, rhat = map(np.float64, found[:4])
-        return announce(Estimate(value, stderr, ess, rhat, self._background.doubt))
+        return announce(Estimate(value, stderr, ess, rhat, self._background.warning))
 
     def probabilities(
         self, classify: Callable[[np.ndarray], Hashable] | None = None, *, most: int = 100

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from scipy.stats import norm
 
 import stratjax as sj
-from stratjax.analysis.doubts import Background, checked_mean
+from stratjax.analysis.convergence import Background, checked_mean
 from stratjax.annealing import population, weights
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -6,9 +6,14 @@ import pytest
 from scipy.signal import lfilter
 
 import stratjax as sj
-from stratjax.analysis.doubts import Background, checked_mean, checked_stream, doubt_about_run
+from stratjax.analysis.convergence import (
+    Background,
+    checked_mean,
+    checked_stream,
+    convergence_warning,
+)
 from stratjax.running.moments import Moments
-from stratjax.series import memory, rhat
+from stratjax.series import autocorrelation, rhat
 
 
 def autoregression(time, *shape, seed=0):
@@ -56,7 +61,10 @@ def test_many_short_chains_that_drift_together_are_caught():
 
 
 def test_short_chains_are_trusted_only_after_a_warm_up_that_settled():
-    draws, settled = autoregression(200, 128, 600), Background(warmup=1000, memory=200)
+    draws, settled = (
+        autoregression(200, 128, 600),
+        Background(warmup=1000, autocorrelation_time=200),
+    )
     assert "R-hat" in checked_mean(draws, Background()).warning
     assert checked_mean(draws, settled).warning is None
     assert "R-hat" in checked_mean(autoregression(20_000, 128, 600), settled).warning
@@ -64,13 +72,13 @@ def test_short_chains_are_trusted_only_after_a_warm_up_that_settled():
 
 def test_a_few_chains_that_are_frozen_apart_are_caught():
     draws = autoregression(10, 128, 1000, 1)
-    settled = Background(warmup=400, memory=60)
+    settled = Background(warmup=400, autocorrelation_time=60)
     assert checked_mean(draws, settled).warning is None
     draws[:6] += 20
     assert "R-hat is 1.1" in checked_mean(draws, settled).warning
-    assert "R-hat is 1.1" in doubt_about_run({"x": draws[:, ::31]}, settled, 1000)
+    assert "R-hat is 1.1" in convergence_warning({"x": draws[:, ::31]}, settled, 1000)
     draws[:16] += 20
-    assert memory.measure_mixing({"x": draws[:, ::62]}).persisting == "x"
+    assert autocorrelation.measure_mixing({"x": draws[:, ::62]}).persisting == "x"
 
 
 def test_a_stream_is_trusted_only_after_a_warm_up_that_settled():
@@ -79,15 +87,15 @@ def test_a_stream_is_trusted_only_after_a_warm_up_that_settled():
 
     sliding = stream(autoregression(1, 64, 1000) + np.linspace(100, 60, 1000))
     assert "no draws were kept" in checked_stream(sliding, 1000, Background()).warning
-    settled = Background(warmup=1000, memory=3)
+    settled = Background(warmup=1000, autocorrelation_time=3)
     assert checked_stream(stream(autoregression(3, 64, 1000)), 1000, settled).warning is None
     assert "never changed" in checked_stream(stream(np.ones((64, 9))), 9, settled).warning
 
 
 def test_nested_rhat_sees_where_short_chains_began():
     starts = np.repeat([[0.0], [1.0], [2.0], [3.0]], 64, axis=0)
-    groups, draws = memory.group_starts(starts), autoregression(50, 256, 6)
-    background = Background(warmup=500, memory=50, groups=groups)
+    groups, draws = autocorrelation.group_starts(starts), autoregression(50, 256, 6)
+    background = Background(warmup=500, autocorrelation_time=50, groups=groups)
     assert (
         rhat.nested_rhat(draws, groups) < 1.04 and checked_mean(draws, background).warning is None
     )
@@ -95,7 +103,7 @@ def test_nested_rhat_sees_where_short_chains_began():
     expected = np.sqrt(1 + np.var([0, 1, 2, 3], ddof=1))
     assert rhat.nested_rhat(draws + starts, groups) == pytest.approx(expected, rel=0.1)
     assert "Nested R-hat" in checked_mean(draws + 0.5 * starts, background).warning
-    assert memory.group_starts(np.zeros((256, 2))) is None
+    assert autocorrelation.group_starts(np.zeros((256, 2))) is None
 
 
 def test_a_slow_direction_that_no_coordinate_shows():
@@ -103,13 +111,15 @@ def test_a_slow_direction_that_no_coordinate_shows():
     frozen = np.random.default_rng(1).normal(size=(128, 1, 1))
     hidden = fast + (frozen - fast.sum(axis=2, keepdims=True) / 30**0.5) / 30**0.5
     assert rhat.rank_rhat(hidden).max() < 1.05
-    assert doubt_about_run({"a coordinate": fast}, Background(), 32) is None
-    assert "the slowest direction" in doubt_about_run({"a coordinate": hidden}, Background(), 32)
+    assert convergence_warning({"a coordinate": fast}, Background(), 32) is None
+    assert "the slowest direction" in convergence_warning(
+        {"a coordinate": hidden}, Background(), 32
+    )
 
 
 @pytest.mark.parametrize(("chains", "length", "time"), [(512, 16, 4), (512, 16, 30), (2, 4000, 40)])
 def test_memory_is_measured_from_a_few_snapshots(chains, length, time):
-    found = memory.measure_mixing({"x": autoregression(time, chains, length, 1)})
+    found = autocorrelation.measure_mixing({"x": autoregression(time, chains, length, 1)})
     assert found.time == pytest.approx(time, rel=0.2 if chains > 2 else 0.6)
     assert found.drifting is None
 

@@ -3,7 +3,12 @@ import pytest
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from stratjax.analysis.doubts import Background, checked_mean, checked_stream, doubt_about_run
+from stratjax.analysis.convergence import (
+    Background,
+    checked_mean,
+    checked_stream,
+    convergence_warning,
+)
 from stratjax.analysis.estimate import estimate_mean, with_error
 from stratjax.running.moments import Moments
 
@@ -52,7 +57,7 @@ def sticky_normals(seed, chains=128, length=1000):
 
 def warnings_of(draws):
     """With the draws kept, and with only their moments."""
-    means, settled = draws.mean(axis=1), Background(warmup=1000, memory=8)
+    means, settled = draws.mean(axis=1), Background(warmup=1000, autocorrelation_time=8)
     moments = Moments(means, ((draws - means[:, None]) ** 2).sum(axis=1))
     kept, streamed = checked_mean(draws, settled), checked_stream(moments, draws.shape[1], settled)
     return str(kept.warning), str(streamed.warning)
@@ -96,7 +101,7 @@ def test_a_skewed_quantity_is_not_taken_for_a_heavy_tail(quantity):
 
 
 def test_a_rare_state_that_one_chain_lingers_in_has_no_known_error():
-    events, settled = np.zeros((128, 1000), bool), Background(warmup=1000, memory=2)
+    events, settled = np.zeros((128, 1000), bool), Background(warmup=1000, autocorrelation_time=2)
     events[:4, 500:503] = True
     assert checked_mean(events, settled).warning is None
     events[0, 800:] = True
@@ -109,4 +114,7 @@ def test_a_boundary_that_holds_most_draws_is_no_slow_direction():
         is_on = rng.random((128, 32, 1)) < 0.9
         height = np.where(is_on, 0, rng.exponential(size=is_on.shape))
         series = {"a label": is_on, "a coordinate": height, "the log density": is_on - height}
-        assert doubt_about_run(series, Background(warmup=300, memory=1), 1000) is None
+        assert (
+            convergence_warning(series, Background(warmup=300, autocorrelation_time=1), 1000)
+            is None
+        )

@@ -69,7 +69,7 @@ def by_regions(model):
 def test_moves_of_spheres_need_the_reverse_check(make_kernel, width, breaking):
     """A disc is tethered to a wavy wall, and the others are too small and rare to matter."""
     wall = Wall(None, level=lambda p: p[1] - 1 - jnp.sin(6 * p[0]) / 2, tethered=[0], centres=True)
-    box = Box([np.pi, 200.0], periodic=[True, False])
+    box = Box([2 * np.pi, 200.0], periodic=[True, False])
     spheres = Spheres(4, 2, radius=[1e-3, 1, 1, 1])
     position = [[np.pi / 12, 1.5], [0, 50], [0, 100], [0, 150]]
     system = build(spheres, wall, StickyPairs(1e-3, width=width), box, position=position)

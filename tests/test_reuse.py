@@ -13,7 +13,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 import stratjax as sj
-from stratjax.model.parameters import jit, pin, prepare
+from stratjax.model.parameters import fingerprint, jit, prepare
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -53,12 +53,14 @@ CAPTURES = {
 
 @pytest.mark.parametrize("name", CAPTURES)
 def test_the_digest_follows_what_is_captured(name):
-    first, same, other = (pin(CAPTURES[name](np.full(2, c)), X).digest for c in (2.0, 2.0, 5.0))
+    first, same, other = (
+        fingerprint(CAPTURES[name](np.full(2, c)), X).digest for c in (2.0, 2.0, 5.0)
+    )
     assert first == same != other
 
 
 def test_callbacks_from_two_namespaces_differ():
-    first, other = (pin(in_a_callbacks_globals(c), X).digest for c in (2.0, 5.0))
+    first, other = (fingerprint(in_a_callbacks_globals(c), X).digest for c in (2.0, 5.0))
     assert first != other
 
 
@@ -68,9 +70,9 @@ def test_the_digest_of_any_operation_repeats():
         jax.debug.print("{}", x)
         return solved, programs.side_by_side(programs.GENERATORS, 0, x)
 
-    first = pin(function, np.ones(40)).digest
+    first = fingerprint(function, np.ones(40)).digest
     jax.clear_caches()
-    assert pin(function, np.ones(40)).digest == first
+    assert fingerprint(function, np.ones(40)).digest == first
 
 
 def test_a_run_sees_a_new_value_behind_an_inner_jit():
@@ -99,7 +101,7 @@ def applier():
         return function(x)
 
     compiled = jit(apply, keep=2)
-    return lambda function: compiled(pin(function, X), X)[0], traced
+    return lambda function: compiled(fingerprint(function, X), X)[0], traced
 
 
 def test_equal_lambdas_and_new_parameters_share_a_program(applier):

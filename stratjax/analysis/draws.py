@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from stratjax.analysis.doubts import (
+from stratjax.analysis.convergence import (
     MORE_PARTICLES,
     Background,
     announce,
     checked_mean,
     checked_stream,
-    doubt_about_run,
+    convergence_warning,
 )
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
@@ -33,7 +33,7 @@ from stratjax.running.memory import check_memory
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
 from stratjax.running.warmup import Warmup
-from stratjax.series.memory import Series, stretches_per_chain
+from stratjax.series.autocorrelation import Series, stretches_per_chain
 from stratjax.tuning.symmetry import Symmetry
 from stratjax.tuning.watch import can_wander, chain_stride, log_densities, watch
 
@@ -129,18 +129,22 @@ class Draws:
         warmup, groups = self._warmup, self._outline.groups
         background = Background(
             warmup.steps / self.thin,
-            None if warmup.memory is None else warmup.memory / self.thin,
+            None
+            if warmup.autocorrelation_time is None
+            else warmup.autocorrelation_time / self.thin,
             None if groups is None else np.array(groups),
             self._rounding,
         )
         if annealing := self._outline.annealing:
-            doubt = background.doubt or annealing.warning
-            background = background._replace(doubt=doubt, cure=MORE_PARTICLES)
-        if self._labels is None or background.doubt:
+            warning = background.warning or annealing.warning
+            background = background._replace(warning=warning, cure=MORE_PARTICLES)
+        if self._labels is None or background.warning:
             return background
         stride = chain_stride(len(self._labels))
         sampled = background._replace(groups=None if groups is None else np.array(groups[::stride]))
-        return background._replace(doubt=doubt_about_run(self._watched(), sampled, self.num_draws))
+        return background._replace(
+            warning=convergence_warning(self._watched(), sampled, self.num_draws)
+        )
 
     def _watched(self, count: int | None = None) -> Series:
         """At `count` evenly spaced draws of each chain."""

@@ -76,7 +76,7 @@ def gather(function: Callable[..., Estimate], *trees: PyTree) -> Estimate:
 
 
 def estimate_mean(draws: PyTree) -> Estimate:
-    """From a pytree of arrays whose leading axes are (chain, draw). `doubts.py` judges it."""
+    """From a pytree of arrays whose leading axes are (chain, draw). `convergence.py` judges it."""
     return gather(_from_draws, draws)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from stratjax.model.arguments import as_array, trace_user_function
 from stratjax.model.label_lists import dense, is_listed
 from stratjax.model.model import Quantity
-from stratjax.model.parameters import jit, pin
+from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import Strata
 
 _SLAB_BYTES = 2**22
@@ -39,7 +39,7 @@ def evaluate(
     first = jax.tree.map(lambda leaf: as_array(leaf[0, 0]), kept)
     first_labels = jax.eval_shape(lambda labels: dense(strata, labels), labels[0, 0])
     trace_user_function("fn", function, first, first_labels)
-    function = pin(function, first, first_labels)
+    function = fingerprint(function, first, first_labels)
     length = labels.shape[1]
     each = sum(leaf[:, 0].nbytes for leaf in jax.tree.leaves((kept, labels)))
     width = min(max(_SLAB_BYTES // max(each, 1), 1), length)

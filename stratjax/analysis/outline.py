@@ -14,7 +14,7 @@ from stratjax.model.model import function_name
 from stratjax.model.names import Names
 from stratjax.model.strata import Rules, Table, switchable
 from stratjax.running.plan import Plan
-from stratjax.series.memory import group_starts
+from stratjax.series.autocorrelation import group_starts
 from stratjax.tuning.symmetry import planes, shift_masks
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stratjax.analysis.doubts import Background, checked_mean
+from stratjax.analysis.convergence import Background, checked_mean
 from stratjax.analysis.estimate import Estimate
 
 

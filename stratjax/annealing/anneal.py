@@ -259,7 +259,7 @@ def _as_run(
 
 
 def _warning(warmup: Warmup, population: Population) -> str | None:
-    if warmup.memory is None:
+    if warmup.autocorrelation_time is None:
         return (
             f"A warm-up of {warmup.steps:,} steps did not show that the chains had settled on the "
             "prior, which may be improper. Raise num_warmup, or leave it out."

@@ -153,11 +153,11 @@ def _starts(args: argparse.Namespace, systems: Sequence[System]) -> list[State]:
 
 
 def _read_start(path: str, template: PyTree, frame: int) -> PyTree:
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         position = read_position(Path(path), template, frame)
-    for doubt in doubts:
-        print(f"stratjax: {doubt.message}", file=sys.stderr)
+    for warning in caught:
+        print(f"stratjax: {warning.message}", file=sys.stderr)
     return position
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stratjax.analysis.doubts import not_finite_warning
+from stratjax.analysis.convergence import not_finite_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import check_positive
-from stratjax.series.memory import stretches_per_chain
+from stratjax.series.autocorrelation import stretches_per_chain
 
 # The spread of fewer paths, or of fewer events, understates an error.
 FEWEST = 10

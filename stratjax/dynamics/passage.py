@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from stratjax.analysis.convergence import announce
 from stratjax.analysis.diagnostics.health import truncations
-from stratjax.analysis.doubts import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.dynamics.clocked import over_paths, ratio_by_path

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from stratjax.analysis.doubts import announce, checked_mean
+from stratjax.analysis.convergence import announce, checked_mean
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
 from stratjax.dynamics.clocked import clock_warning, draws_in, in_stretches, over_paths, times_of

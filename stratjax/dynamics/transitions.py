@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from stratjax.analysis.doubts import announce
+from stratjax.analysis.convergence import announce
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.strata import classes_of

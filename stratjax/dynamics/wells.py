@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from stratjax.analysis.doubts import Background, announce, checked_mean
+from stratjax.analysis.convergence import Background, announce, checked_mean
 from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import as_key, as_position, check_count, check_positive
 from stratjax.tracing.lanes import map_lanes

@@ -11,7 +11,7 @@ from jax import Array
 from stratjax.model.arguments import is_traced
 from stratjax.model.closures import stands_alone
 from stratjax.model.model import Model, count_functions, values
-from stratjax.model.parameters import jit_once, pin
+from stratjax.model.parameters import fingerprint, jit_once
 from stratjax.model.state import State
 from stratjax.model.structure import Structure
 from stratjax.tracing.slopes import push
@@ -31,7 +31,7 @@ def expansion_of(model: Model, like: Array | jax.ShapeDtypeStruct) -> Expansion 
         return None
     if not stands_alone(model, State(zeros, cast(Array, np.zeros(count, np.int32)))):
         return None
-    function = pin(eqx.Partial(values, model), zeros)
+    function = fingerprint(eqx.Partial(values, model), zeros)
     axes = np.eye(zeros.size, dtype=zeros.dtype)
 
     def expand(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,13 +23,13 @@ class Backend(NamedTuple):
     """How the program will be run."""
 
     is_cpu: bool = True
-    is_plain: bool = False  # with none of the rewriting
+    plain_vmap: bool = False  # with none of the rewriting
     has_lanes: bool = False  # through `map_lanes`
     trusts_sparsity: bool = True
     is_serial: bool = False  # one chain at a time, so that work can be skipped
 
     def push(self, function: Function, point: Array, directions: Array) -> Array:
-        return push(function, point, directions, plain=self.is_plain)
+        return push(function, point, directions, plain=self.plain_vmap)
 
 
 class Traits(NamedTuple):

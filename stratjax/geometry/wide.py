@@ -75,7 +75,7 @@ def wide_layout(model: Model, point: Array, platform: str | None) -> WideLayout 
     is_aligned = np.all(uses[switches] == 1) and pattern.sum(axis=0).max() == 1
     if not is_aligned or np.sum(uses > 1) > _MOST_WALLS:
         return None
-    backend = Backend(is_cpu=platform in ("cpu", None), is_plain=True)
+    backend = Backend(is_cpu=platform in ("cpu", None), plain_vmap=True)
     pins = _pruned(lambda x: function(x)[np.array(rows.functions)], flat)
     traits = find_traits(pins, flat, pattern, rows, backend)
     band = banded_layout(pattern, rows, 0, traits._replace(is_flat=bool(switches.all())))

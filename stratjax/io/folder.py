@@ -219,6 +219,7 @@ def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
     cursor = commit.cursor
     moments, warmup = jax.tree.leaves(cursor.moments), cursor.warmup._asdict()
     snapshots = warmup.pop("snapshots") or ()
+    warmup["memory"] = warmup.pop("autocorrelation_time")  # its name in the format
     entries: PyTree = {} if commit.entries is None else {"entries": commit.entries}
     with replacing(folder / name) as file:
         np.savez(
@@ -266,6 +267,7 @@ def _read_warmup(stored: np.lib.npyio.NpzFile, header: dict[str, Json]) -> Warmu
     if "warmup" not in stored:  # version 1
         steps, settings = int(stored["warmup_steps"]), header["settings"]
         return Warmup(steps, steps >= settings["num_warmup"], thin=settings["thin"])
-    warmup = Warmup(**json.loads(str(stored["warmup"])))
+    fields = json.loads(str(stored["warmup"]))
+    warmup = Warmup(autocorrelation_time=fields.pop("memory", None), **fields)
     snapshots = State._make(stored[name] for name in _SNAPSHOTS) if warmup.times else None
     return warmup._replace(times=tuple(warmup.times), snapshots=snapshots)

@@ -34,7 +34,7 @@ def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | N
         == (len(cursor.kernel.simple_kernels()), len(rows or [0]), len(Move), len(Cause))
         and cursor.accepted.shape == (chains, len(Move)),
         "the steps": all(_is_count(n) for n in (cursor.num_draws, warmup.thin - 1, *counts))
-        and (warmup.memory is None or 0 <= warmup.memory < np.inf),
+        and (warmup.autocorrelation_time is None or 0 <= warmup.autocorrelation_time < np.inf),
         "the names": (
             len(outline.names) == functions
             if isinstance(header["outline"]["names"], dict)

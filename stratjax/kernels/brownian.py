@@ -23,7 +23,7 @@ from stratjax.geometry.space import Space
 from stratjax.kernels import mirrors, same
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.clock import slow_clock
-from stratjax.kernels.contact import Contacts, Outcome
+from stratjax.kernels.contact import Outcome, StickyLevels
 from stratjax.kernels.info import Cause, Info, Move, StepCount
 from stratjax.kernels.proposal import Proposal, draw_noise, settle
 from stratjax.kernels.storage import register
@@ -44,7 +44,7 @@ class _Site(NamedTuple):
     frame: Frame
     log_target: Array
     force: Array
-    contacts: Contacts
+    contacts: StickyLevels
     is_hard: Array  # the inequalities that cannot become equalities from here
 
     def aims(self, step: Array) -> Array:
@@ -193,7 +193,7 @@ class StickyBrownian(BuiltinKernel):
         if self.model.measure == "surface":
             log_kappas += jnp.log(slopes)
         is_bound = labels == INEQUALITY
-        contacts = Contacts(
+        contacts = StickyLevels(
             can_switch & is_bound,
             can_switch & frame.active,
             frame.gradients.values,

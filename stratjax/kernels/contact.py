@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     aims_back: Levels  # and where those that end free aim on the way back
 
 
-class Contacts(NamedTuple):
+class StickyLevels(NamedTuple):
     """The functions at one point. Only those that can stick or leave take part."""
 
     can_stick: Mask

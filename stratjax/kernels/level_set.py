@@ -23,7 +23,7 @@ from stratjax.kernels import same
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import Cause, Info, Move, StepCount, describe_move
 from stratjax.kernels.proposal import Proposal, choose, draw_noise, loses_draw, settle
-from stratjax.kernels.reversal import Flag, Leg, by_leg, log_ratio, out_and_back
+from stratjax.kernels.reversal import Flag, Transit, by_direction, forward_and_reverse, log_ratio
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar, check_count, check_positive, check_rates
@@ -194,35 +194,37 @@ class LevelSetWalk(BuiltinKernel):
         for_level: Array,
         for_verdict: Array | None = None,
     ) -> tuple[Proposal, Array]:
-        def go(gradients: Gradients, before: Leg, is_back: Flag) -> tuple[Leg, None]:
+        def go(gradients: Gradients, before: Transit, is_back: Flag) -> tuple[Transit, None]:
             site = site_at(space, gradients, before.labels)
-            new_labels = by_leg(is_back, labels, destination(site))
+            new_labels = by_direction(is_back, labels, destination(site))
             _, switched, is_two_sided = describe_move(site.labels, new_labels)
             here = _end(space, site, switched, for_level)
             sigma = jnp.where(switched.any(), self.sigma_jump, self.sigma)
             home = (space.start - gradients.point) / here.scales
-            step = here.face.along(by_leg(is_back, home, sigma * noise))
+            step = here.face.along(by_direction(is_back, home, sigma * noise))
             share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
-            level = by_leg(is_back, before.level, share * self.sigma_bdy * here.slope)
+            level = by_direction(is_back, before.level, share * self.sigma_bdy * here.slope)
             level = jnp.where(here.is_larger, 0, level)
             # Only the level on the way back can be out of reach, but for rounding.
             log_proposal = (
                 site.menu.log_probability(switched)
                 + same.log_density(step, sigma)
-                + self._log_level_proposal(here, by_leg(is_back, level, 0), is_two_sided)
+                + self._log_level_proposal(here, by_direction(is_back, level, 0), is_two_sided)
             )
             log_target, is_singular = _log_level_density(space, here), ~here.face.frame.is_regular
-            leg = Leg(
+            transit = Transit(
                 before.end, new_labels, here.face.value, log_target, log_proposal, is_singular
             )
             is_lost = None
             if for_verdict is not None:
-                is_lost = is_back & loses_draw(for_verdict, log_ratio(before, leg))
+                is_lost = is_back & loses_draw(for_verdict, log_ratio(before, transit))
             end = space.unless(is_lost, lambda: self._travel(space, here, step, level))
-            return leg._replace(end=end), None
+            return transit._replace(end=end), None
 
         # A caller that brings its own move takes very many, so speed counts above compiling.
-        out, back, landing, *_ = out_and_back(space, labels, go, as_loop=for_verdict is not None)
+        out, back, landing, *_ = forward_and_reverse(
+            space, labels, go, as_loop=for_verdict is not None
+        )
         failures = {
             Cause.PROJECTION: ~out.end.converged,
             Cause.SINGULAR: out.is_singular | back.is_singular,

@@ -19,7 +19,7 @@ from stratjax.kernels import gain, isotropic, lose, same
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import Cause, Info, Move, describe_move
 from stratjax.kernels.proposal import Proposal, by_move, choose, draw_noise, settle
-from stratjax.kernels.reversal import Flag, Leg, by_leg, log_ratio, out_and_back
+from stratjax.kernels.reversal import Flag, Transit, by_direction, forward_and_reverse, log_ratio
 from stratjax.kernels.storage import register
 from stratjax.model.arguments import Scalar, check_count, check_number, check_positive
 from stratjax.model.labels import EQUALITY
@@ -42,7 +42,7 @@ class _Menu(NamedTuple):
 
 
 class _Course(NamedTuple):
-    """How one leg travelled."""
+    """How one transit travelled."""
 
     chart: Chart
     aim: Array
@@ -116,29 +116,31 @@ class RandomWalk(BuiltinKernel):
     ) -> tuple[State, Info]:
         noise, (for_move, for_height, for_verdict) = draw_noise(key, point, 3)
 
-        def go(gradients: Gradients, before: Leg, is_back: Flag) -> tuple[Leg, _Course]:
+        def go(gradients: Gradients, before: Transit, is_back: Flag) -> tuple[Transit, _Course]:
             frame = gradients.frame(space.values, before.labels == EQUALITY)
             menu = self._menu(frame, before.labels)
             chosen = choose(menu.gains + menu.loses, for_move)
-            new_labels = by_leg(is_back, labels, self.model.strata.destination(labels, chosen))
+            new_labels = by_direction(
+                is_back, labels, self.model.strata.destination(labels, chosen)
+            )
             move, switched, is_two_sided = describe_move(before.labels, new_labels)
 
             here, home = face(frame, switched), point - gradients.point
-            along = here.along(by_leg(is_back, home, noise))
+            along = here.along(by_direction(is_back, home, noise))
             drawn = self._aim(here, move, noise, along, for_height, is_two_sided)
-            aim = by_leg(is_back, along + here.normal * dot(here.normal, home), drawn)
+            aim = by_direction(is_back, along + here.normal * dot(here.normal, home), drawn)
             chart, end = self._travel(space, here, move, aim)
             stretch = dot(aim, end.point - gradients.point) / dot(aim, aim)
-            stretch = by_leg(is_back, 1, jnp.where(move == Move.LOSE.value, stretch, 1))
+            stretch = by_direction(is_back, 1, jnp.where(move == Move.LOSE.value, stretch, 1))
 
             log_proposal = menu.log_probability(move, switched)
             log_proposal += self._log_proposal(here, move, stretch * aim, is_two_sided)
             weights = (space.log_target(frame, before.labels), log_proposal)
-            leg = Leg(end, new_labels, here.value, *weights, ~frame.is_regular)
-            return leg, _Course(chart, aim, stretch, here.slope)
+            transit = Transit(end, new_labels, here.value, *weights, ~frame.is_regular)
+            return transit, _Course(chart, aim, stretch, here.slope)
 
         # Only where a sparse geometry has gained more than the loop costs.
-        trip = out_and_back(space, labels, go, as_loop=space.singles is not None)
+        trip = forward_and_reverse(space, labels, go, as_loop=space.singles is not None)
         out, back, landing, is_hopeless, (course, course_back) = trip
         move, switched, _ = describe_move(labels, out.labels)
 

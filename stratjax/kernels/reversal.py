@@ -18,7 +18,7 @@ from stratjax.kernels.proposal import Landing
 from stratjax.model.labels import INEQUALITY
 
 
-class Leg(NamedTuple):
+class Transit(NamedTuple):
     """Where one pass ends, and what it found at its start. All zeros fail the reverse check."""
 
     end: Projection
@@ -30,8 +30,8 @@ class Leg(NamedTuple):
 
 
 class Trip(NamedTuple):
-    out: Leg
-    back: Leg
+    out: Transit
+    back: Transit
     landing: Landing
     is_hopeless: Array  # the landing is rejected whatever its weight, and the way back may be zeros
     rest: tuple[PyTree, PyTree]  # all else that each pass returns
@@ -39,38 +39,38 @@ class Trip(NamedTuple):
 
 Flag = Array | bool
 # From the gradients at its start, the pass before it and whether it is the way back.
-Pass = Callable[[Gradients, Leg, Flag], tuple[Leg, PyTree]]
+Pass = Callable[[Gradients, Transit, Flag], tuple[Transit, PyTree]]
 
 
-def out_and_back(space: Space, labels: Array, go: Pass, *, as_loop: bool) -> Trip:
-    def take_leg(before: Leg, is_back: Flag) -> tuple[Leg, PyTree]:
+def forward_and_reverse(space: Space, labels: Array, go: Pass, *, as_loop: bool) -> Trip:
+    def take_pass(before: Transit, is_back: Flag) -> tuple[Transit, PyTree]:
         gradients = space.gradients(before.end.point)
         is_outside = ((before.labels == INEQUALITY) & (gradients.values < 0)).any()
         is_hopeless = is_back & (~before.end.converged | is_outside)
         is_wasted = None if is_back is False else is_hopeless
-        leg, rest = space.unless(is_wasted, lambda: go(gradients, before, is_back))
+        transit, rest = space.unless(is_wasted, lambda: go(gradients, before, is_back))
         landing = Landing(gradients.point, gradients.values, gradients.norms)
-        return leg, (leg, landing, is_hopeless, rest)
+        return transit, (transit, landing, is_hopeless, rest)
 
     zero, no = jnp.zeros((), space.start.dtype), jnp.asarray(False)
-    first = Leg(Projection(space.start, no), labels, zero, zero, zero, no)
+    first = Transit(Projection(space.start, no), labels, zero, zero, zero, no)
     if as_loop:
-        both = lax.scan(take_leg, first, jnp.array([False, True]))[1]
+        both = lax.scan(take_pass, first, jnp.array([False, True]))[1]
         out, back = _row(both, 0), _row(both, 1)
     else:
-        leg, out = take_leg(first, False)
-        back = take_leg(leg, True)[1]
+        transit, out = take_pass(first, False)
+        back = take_pass(transit, True)[1]
     return Trip(out[0], back[0], back[1], back[2], (out[3], back[3]))
 
 
-def by_leg(is_back: Flag, on_way_back: PyTree, on_way_out: PyTree) -> PyTree:
+def by_direction(is_back: Flag, on_way_back: PyTree, on_way_out: PyTree) -> PyTree:
     """Outside a loop the choice is made at once, so that the other is never computed."""
     if isinstance(is_back, bool):
         return on_way_back if is_back else on_way_out
     return jnp.where(is_back, on_way_back, on_way_out)
 
 
-def log_ratio(out: Leg, back: Leg) -> Array:
+def log_ratio(out: Transit, back: Transit) -> Array:
     """Of Metropolis and Hastings. The targets are subtracted first, since they may be large."""
     # Rounding can put a step just outside the range it was drawn from.
     proposals = jnp.where(

@@ -33,7 +33,7 @@ Compiler = Callable[
 _compilers: list[Compiler] = []
 
 
-class _Pinned(eqx.Module):
+class _Fingerprinted(eqx.Module):
     function: Callable[..., PyTree]
     digest: str = eqx.field(static=True)
 
@@ -41,9 +41,9 @@ class _Pinned(eqx.Module):
         return self.function(*args)
 
 
-def pin(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+def fingerprint(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
     """`function`, which `jit` will take for another once it computes something else."""
-    return _Pinned(function, _digest(function, *args))
+    return _Fingerprinted(function, _digest(function, *args))
 
 
 def _digest(function: Callable[..., PyTree], *args: PyTree) -> str:
@@ -52,7 +52,7 @@ def _digest(function: Callable[..., PyTree], *args: PyTree) -> str:
 
 
 def prepare(model: Model, position: Array) -> Model:
-    """`model`, pinned, with parameters made of its Python floats if it allows that."""
+    """`model`, fingerprinted, with parameters made of its Python floats if it allows that."""
     x = jax.ShapeDtypeStruct(position.shape, position.dtype)
     if any(isinstance(leaf, float) for leaf in jax.tree.leaves(model)):
         converted = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, float) else v, model)
@@ -71,7 +71,7 @@ def prepare(model: Model, position: Array) -> Model:
 
 
 def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callable[..., T]:
-    """`jax.jit` for arguments that hold pinned functions or prepared models.
+    """`jax.jit` for arguments that hold fingerprinted functions or prepared models.
 
     Arrays are traced and other leaves are static, as with `equinox.filter_jit`. But a
     user's function is known by its digest, so a new lambda reuses the program of an equal
@@ -164,13 +164,13 @@ def _key(tree: PyTree) -> Hashable:
     """All that a program depends on, with each user's function replaced by its digest."""
 
     def has_digest(node: object) -> bool:
-        return isinstance(node, _Pinned) or (isinstance(node, Model) and bool(node._digest))
+        return isinstance(node, _Fingerprinted) or (isinstance(node, Model) and bool(node._digest))
 
     def describe(leaf: PyTree) -> tuple[object, object]:
         if not has_digest(leaf):
             return (leaf.shape, leaf.dtype) if eqx.is_array(leaf) else (type(leaf), leaf)
         places = tuple(eqx.is_array(each) and describe(each) for each in jax.tree.leaves(leaf))
-        if isinstance(leaf, _Pinned):
+        if isinstance(leaf, _Fingerprinted):
             return leaf.digest, places
         fields = [getattr(leaf, field.name) for field in dataclasses.fields(leaf)]
         # As one leaf, since there may be very many names.

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from stratjax.analysis.doubts import announce, checked_mean
+from stratjax.analysis.convergence import announce, checked_mean
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import EitherArray, check_count, check_positive

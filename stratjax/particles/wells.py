@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.closures import hoist
-from stratjax.model.parameters import jit_once, pin
+from stratjax.model.parameters import fingerprint, jit_once
 from stratjax.particles.interaction import Well
 from stratjax.particles.spheres import as_numbers
 
@@ -110,7 +110,7 @@ def find_well(
     fixed, fixed_reach = jax.tree.map(
         lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (potential, reach)
     )
-    survey = _survey(pin(fixed, distance), fixed_reach)
+    survey = _survey(fingerprint(fixed, distance), fixed_reach)
     if not is_traced(survey):
         _check(survey)
     return PotentialWell(survey.centre, survey.width, reach, potential), survey.kappa

@@ -83,7 +83,7 @@ class PolytopeBilliards(Trajectory):
         limit = _most_collisions(start.size)
         collide, backend = _collide, self.geometry.backend
         if backend.is_cpu:  # chains share the products with matrices, and collide one at a time
-            collide = sequential_vmap(collide if backend.is_plain else alone(collide))
+            collide = sequential_vmap(collide if backend.plain_vmap else alone(collide))
 
         def locate(shift: Array) -> Array:
             return start + (shift if self.metric is None else self.metric.stretch(shift))

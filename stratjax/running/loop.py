@@ -28,7 +28,7 @@ from stratjax.running.stack import (
     side_by_side,
 )
 from stratjax.running.warmup import after_window, most_steps, next_window, spacing_from
-from stratjax.series.memory import stretches_per_chain
+from stratjax.series.autocorrelation import stretches_per_chain
 
 # The steps between rounds of swaps. Each round returns to the host, which costs several steps.
 _INTERVAL = 16

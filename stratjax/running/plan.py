@@ -17,7 +17,7 @@ from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.storage import UsersKernel
 from stratjax.model.arguments import as_key, check_count, check_positive
 from stratjax.model.model import Model, Quantity, of_points
-from stratjax.model.parameters import pin, prepare
+from stratjax.model.parameters import fingerprint, prepare
 from stratjax.model.state import State
 from stratjax.running.block import Job
 from stratjax.running.devices import Devices, block_size, count_cores
@@ -78,7 +78,7 @@ class Plan:
 
     @property
     def platform(self) -> Platform:
-        return Platform(self.devices[0].platform, self.layout.backend.is_plain)
+        return Platform(self.devices[0].platform, self.layout.backend.plain_vmap)
 
     @functools.cached_property
     def first_state(self) -> State:
@@ -151,7 +151,7 @@ def make_plan(
     start = starts.states(Problem(for_starts, layout), num_chains, adopt)
     first, tunes = first_of(start), kernel is None
     if observe is not None:
-        observe = pin(of_points(model, "observe", observe, point), *first)
+        observe = fingerprint(of_points(model, "observe", observe, point), *first)
 
     kernel = kernel.replace(layout=layout) if kernel else default_kernel(problem, first)
     num_warmup = options.num_warmup

@@ -1,7 +1,7 @@
 """Warm-up on the host: its windows, and the verdict on whether it may end.
 
 Unless its length is given, warm-up goes on until the chains' recent snapshots span more
-than the memory of the slowest watched quantity, and no mean over chains still drifts.
+than the autocorrelation time of the slowest watched quantity, and no mean over chains still drifts.
 Windows grow with the steps so far, so the snapshots always cover the later part.
 """
 
@@ -20,7 +20,7 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import compactly
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
-from stratjax.series.memory import Series, measure_mixing, stretches_per_chain, with_sides
+from stratjax.series.autocorrelation import Series, measure_mixing, stretches_per_chain, with_sides
 from stratjax.series.rhat import MANY_CHAINS
 from stratjax.tuning import adapt
 from stratjax.tuning.choice import strengthen
@@ -45,12 +45,12 @@ class Warmup(NamedTuple):
     is_capped: bool = False  # ended by its cap, with the chains unsettled
     thin: int = 1
     # The steps that an effective sample takes, once the chains have forgotten their start.
-    memory: float | None = None
+    autocorrelation_time: float | None = None
     waiting_for: str = "tuning"
     # Tuning began anew at step `restart`, so many `windows` ago.
     restart: int = 0
     windows: int = 0
-    pilot: int = 0  # the length of windows that only measure a short memory
+    pilot: int = 0  # the length of windows that only measure a short autocorrelation time
     times: tuple[int, ...] = ()
     snapshots: State | None = None  # with leading axes (time, chain)
 
@@ -216,7 +216,7 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     assert warmup.snapshots is not None
     mixing = measure_mixing(_watched(plan, kernel, warmup.snapshots))
     spacing = (warmup.times[-1] - warmup.times[0]) / (len(warmup.times) - 1)
-    memory = mixing.time * spacing
+    time = mixing.time * spacing
 
     if not warmup.pilot:
         # More chains have a smaller error, beside which less of the start may be left.
@@ -228,30 +228,30 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
             slowest = mixing.persisting or mixing.slowest
             warmup = warmup._replace(waiting_for=f"the chains to agree on {slowest}")
         else:
-            warmup = warmup._replace(waiting_for="", memory=memory)
-        if warmup.memory is None:
-            return _finish(plan, warmup, min(memory, warmup.steps)) if is_capped else warmup
+            warmup = warmup._replace(waiting_for="", autocorrelation_time=time)
+        if warmup.autocorrelation_time is None:
+            return _finish(plan, warmup, min(time, warmup.steps)) if is_capped else warmup
 
-    # A memory shorter than the spacing is known only roughly, and may waste many steps.
-    finer = math.ceil(memory / (4 * kernel.longest_period())) * kernel.longest_period()
+    # A time shorter than the spacing is known only roughly, and may waste many steps.
+    finer = math.ceil(time / (4 * kernel.longest_period())) * kernel.longest_period()
     is_rough = mixing.time < 2 and 0 < finer <= spacing / 2 and plan.num_warmup is None
-    if is_rough and _thin(plan, memory) > plan.thin:
-        waiting_for = "a finer measure of the chains' memory"
+    if is_rough and _thin(plan, time) > plan.thin:
+        waiting_for = "a finer measure of the autocorrelation time"
         return warmup._replace(pilot=finer, times=(), snapshots=None, waiting_for=waiting_for)
-    return _finish(plan, warmup, memory)
+    return _finish(plan, warmup, time)
 
 
-def _finish(plan: Plan, warmup: Warmup, memory: float) -> Warmup:
-    is_capped = plan.num_warmup is None and warmup.memory is None
+def _finish(plan: Plan, warmup: Warmup, time: float) -> Warmup:
+    is_capped = plan.num_warmup is None and warmup.autocorrelation_time is None
     return warmup._replace(
-        is_over=True, is_capped=is_capped, thin=_thin(plan, memory), times=(), snapshots=None
+        is_over=True, is_capped=is_capped, thin=_thin(plan, time), times=(), snapshots=None
     )
 
 
-def _thin(plan: Plan, memory: float) -> int:
-    """The spacing at which a memory that fades exponentially meets `target_ess`."""
+def _thin(plan: Plan, time: float) -> int:
+    """The spacing at which a correlation that fades exponentially meets `target_ess`."""
     if plan.target_ess is None:
         return plan.thin
     share = min(plan.target_ess / (plan.num_chains * plan.num_draws), 0.95)
     # The slowest of many noisy measures errs on the long side, so rounding may go down.
-    return max(math.ceil(memory * math.atanh(share) - 0.4), plan.thin)
+    return max(math.ceil(time * math.atanh(share) - 0.4), plan.thin)

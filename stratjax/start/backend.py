@@ -31,7 +31,7 @@ def choose_backend(model: Model, position: Array, platform: Platform) -> Backend
     """`model` has been prepared, unless the platform has no name."""
     is_cpu, plain_vmap = platform.name == "cpu", platform.plain_vmap
     if platform.name is None:
-        return Backend(is_plain=plain_vmap)
+        return Backend(plain_vmap=plain_vmap)
     if model._digest not in _verdicts:
         if len(_verdicts) >= _MOST_REMEMBERED:
             _verdicts.clear()
@@ -43,8 +43,8 @@ def choose_backend(model: Model, position: Array, platform: Platform) -> Backend
             "in stratjax's rewriting. plain_vmap=True silences this. Please report it.",
             stacklevel=6,
         )
-    is_plain = plain_vmap or reason is not None
-    return Backend(is_cpu, is_plain, is_cpu and not is_plain, "sparsity" not in (reason or ""))
+    plain_vmap = plain_vmap or reason is not None
+    return Backend(is_cpu, plain_vmap, is_cpu and not plain_vmap, "sparsity" not in (reason or ""))
 
 
 def _stand_in(leaf: PyTree) -> PyTree:

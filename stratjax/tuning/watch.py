@@ -19,7 +19,7 @@ from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
 from stratjax.model.strata import Strata
-from stratjax.series.memory import Series, usual_value
+from stratjax.series.autocorrelation import Series, usual_value
 from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
 
 _MOST_CHAINS = 512

@@ -11,7 +11,7 @@ from stratjax.analysis.rounding import coarse_steps
 from stratjax.kernels.info import Cause, Move
 from stratjax.running.exchange import blockages
 from stratjax.running.warmup import unsettled
-from stratjax.series.memory import measure_mixing, with_sides
+from stratjax.series.autocorrelation import measure_mixing, with_sides
 
 _MOST_FAILED_PROJECTIONS = 0.75
 # The slowest of several noisy measures of the effective samples falls short by chance too.
@@ -143,6 +143,6 @@ def short_of_target(run: Draws, target_ess: float | None) -> Iterator[str]:
 def _mixing(run: Draws) -> Iterator[str]:
     yield from unsettled(run._warmup)
     yield from blockages(run._rung.swaps) if run._rung else ()
-    doubt = run._streamed().warning if run._labels is None else run._background.doubt
-    if doubt is not None:
-        yield doubt
+    warning = run._streamed().warning if run._labels is None else run._background.warning
+    if warning is not None:
+        yield warning

@@ -5,8 +5,8 @@ import textwrap
 import numpy as np
 from jaxtyping import PyTree
 
+from stratjax.analysis.convergence import Background
 from stratjax.analysis.diagnostics.health import counts_by_move, warnings_for
-from stratjax.analysis.doubts import Background
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import with_error
 from stratjax.analysis.strata import probabilities

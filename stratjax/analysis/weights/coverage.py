@@ -22,7 +22,7 @@ from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.model.arguments import is_traced
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
-from stratjax.model.parameters import jit, pin
+from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
 from stratjax.model.strata import Strata, binding, wells
 from stratjax.particles.contacts import Contacts
@@ -146,12 +146,12 @@ class Coverage:
 
     def _batched(self, function: Callable[[Array, Array], PyTree]) -> Callable[[State], Array]:
         """`function` for any number of states, as one compiled program."""
-        pinned = pin(function, *(jnp.asarray(leaf[0]) for leaf in self._origins))
+        fingerprinted = fingerprint(function, *(jnp.asarray(leaf[0]) for leaf in self._origins))
 
         def apply(states: State) -> Array:
             count = len(states.labels)
             batches = np.resize(np.arange(count), (-(-count // self._batch), self._batch))
-            found = [_map(pinned, _choose(states, batch)) for batch in batches]
+            found = [_map(fingerprinted, _choose(states, batch)) for batch in batches]
             return _namespace(found).concatenate(found)[:count]
 
         return apply
@@ -230,7 +230,8 @@ class Coverage:
             State(far, labels),
             State(
                 _map(
-                    pin(Partial(_recentred, self._models[0]), far[0], labels[0]), State(far, labels)
+                    fingerprint(Partial(_recentred, self._models[0]), far[0], labels[0]),
+                    State(far, labels),
                 ),
                 labels,
             ),
@@ -263,7 +264,7 @@ class Coverage:
         ends = jnp.stack([-2 * new.pairs.radii.min(), reach + sampled[0].diameter / 2])
         shapes = jnp.stack([jnp.stack([well.centre, well.width]) for well in all_wells])
         factors = [
-            pin(Partial(_parts_at, well, each.kappa[pairs]), ends)
+            fingerprint(Partial(_parts_at, well, each.kappa[pairs]), ends)
             for well, each in zip(all_wells, (new, *sampled), strict=True)
         ]
         # The pairs in each draw that are as close as the last node, which the runs can inform.
@@ -280,7 +281,8 @@ class Coverage:
 def different_space(first: Model, model: Model, positions: Float[Array, "states ..."]) -> Faults:
     """Functions are compared off their strata, where they are not all zero."""
     ours, theirs = (
-        _values_off(pin(Partial(values, m), positions[0]), positions) for m in (first, model)
+        _values_off(fingerprint(Partial(values, m), positions[0]), positions)
+        for m in (first, model)
     )
     cells = [box for m in (first, model) if (box := m.structure.record(m).get("box"))]
     settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]

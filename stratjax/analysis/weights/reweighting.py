@@ -13,8 +13,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from stratjax.analysis.convergence import announce, not_finite_warning, tail_warning
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
-from stratjax.analysis.doubts import announce, not_finite_warning, tail_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
 from stratjax.analysis.evaluate import evaluate
@@ -234,7 +234,7 @@ class Reweighter:
         refuse(pool.coverage.faults(model), None)
         weights, log_z = pool.mixture.weights(log_f)
         effective = mbar.effective_draws(weights, self._shapes)
-        found = [pool.warning, *(run._background.doubt for run in self._runs)]
+        found = [pool.warning, *(run._background.warning for run in self._runs)]
         if k := heavy_tail(weights[None], weights.mean(), weights.std()):
             found.append(
                 f"The weights have a heavy tail (Pareto k is {k:.2f}), so this model reaches "

@@ -59,8 +59,8 @@ def read_start(
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"it does not unpack ({error}). Copy it again"
         raise ValueError(f"Cannot read the start {path}: {cause}.") from error
-    if request.doubt:
-        warnings.warn(f"The start {path} {request.doubt}.", stacklevel=2)
+    if request.warning:
+        warnings.warn(f"The start {path} {request.warning}.", stacklevel=2)
     return {CENTRES: table, ORIENTATIONS: request.orientations} if orientations else table
 
 

@@ -14,11 +14,11 @@ MOST_NUMBERS = 6_000_000  # in a frame: far beyond any model, and a bound on a d
 
 @dataclass
 class Request:
-    """What the caller asked for. A reader leaves in `doubt` what they should be warned of."""
+    """What the caller asked for. A reader leaves in `warning` what they should be warned of."""
 
     shape: tuple[int, ...] | None
     frame: int
-    doubt: str | None = None
+    warning: str | None = None
     orientations: np.ndarray | None = None  # set by a reader whose format has them
 
     def index(self, count: int, cure: str = "") -> int:
@@ -53,7 +53,7 @@ class Request:
             return None
         index = self.index(rows // each)
         if may_be_single and self.frame == -1:
-            self.doubt = (
+            self.warning = (
                 f"has {rows} rows of {width}, which were read as {rows // each} frames of shape "
                 f"{self.shape}. If they are one frame, it does not fit the model. If they are "
                 f"a trajectory, choose frame {index} to have the last with no warning"

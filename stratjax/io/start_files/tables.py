@@ -27,7 +27,7 @@ def read_table(text: Text, request: Request) -> np.ndarray:
         layout = _past_numbered_header(text, head, layout, request)
     start, width = layout.header + 1 if layout.header else layout.first[0], len(layout.columns)
     if layout.skipped and request.shape is None:
-        request.doubt = (
+        request.warning = (
             f"has numbers on line {layout.skipped}, above its header, which were taken as a "
             "title. Put # before them, or the header above them"
         )
@@ -62,7 +62,7 @@ def _past_numbered_header(text: Text, head: list[Line], layout: Layout, request:
         return layout._replace(first=below[0])
     # Whole numbers between spaces were typed, and not written by pandas.
     if below and (is_spelt_apart or (not shape and (has_decimals or layout.separator != " "))):
-        request.doubt = (
+        request.warning = (
             f"has {', '.join(cells[:3])} on line {line}, which was read as coordinates. If it is "
             "a header from pandas, save the table with header=False"
         )

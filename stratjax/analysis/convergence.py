@@ -15,8 +15,8 @@ from jaxtyping import PyTree
 
 from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, gather
 from stratjax.running.moments import Moments
-from stratjax.series import memory, rhat, tails
-from stratjax.series.memory import Series
+from stratjax.series import autocorrelation, rhat, tails
+from stratjax.series.autocorrelation import Series
 
 _HIGH_RHAT = 1.05
 _HIGH_NESTED_RHAT = 1.01
@@ -48,20 +48,20 @@ class Background(NamedTuple):
     """What is known of a run apart from the quantity at hand. Times are in draws."""
 
     warmup: float = 0
-    memory: float | None = None  # the autocorrelation time, if warm-up found the chains settled
+    autocorrelation_time: float | None = None  # if warm-up found the chains settled
     groups: np.ndarray | None = None  # of chains that started alike, if starts differed
-    doubt: str | None = None  # a convergence warning about the run as a whole
+    warning: str | None = None  # a convergence warning about the run as a whole
     cure: str | None = None  # for chains that disagree, if it is not a longer run
 
     def rhat_limit(self, num_chains: int, length: int, least: float) -> float:
         """The highest R-hat that passes. Short chains may have more than `least`, if warm-up
         was long beside their autocorrelation time.
         """
-        if self.memory is None or num_chains < rhat.MANY_CHAINS:
+        if self.autocorrelation_time is None or num_chains < rhat.MANY_CHAINS:
             return least
-        if length < max(self.memory, 4):
+        if length < max(self.autocorrelation_time, 4):
             return np.inf
-        share = memory.share_between(self.warmup, length // 2) - 1 / (length // 2)
+        share = autocorrelation.share_between(self.warmup, length // 2) - 1 / (length // 2)
         return max(float(1 - share) ** -0.5, least)
 
 
@@ -81,14 +81,14 @@ def checked_mean(draws: PyTree, background: Background, num_tests: int = 1) -> E
     deviations = jax.tree.map(lambda e, n: e * np.sqrt(n), estimate.stderr, estimate.ess)
     heavy = map(tail_warning, leaves, *map(jax.tree.leaves, (estimate.value, deviations)))
     # A heavy tail can fail the other tests too, and is then the cause to name.
-    warning = next(filter(None, [background.doubt, *heavy, *found]), None)
+    warning = next(filter(None, [background.warning, *heavy, *found]), None)
     if not any(np.any(count) for count in fields[0]) and any(leaf.size for leaf in leaves):
         return dataclasses.replace(estimate, warning=warning or _NEVER_CHANGED)
 
     # The error of a rare event is at least that of one occurrence among the effective samples.
     seen = [ess[count >= _FEWEST_THAT_VARY] for count, _, ess in zip(*fields, strict=True)]
     num_chains, length = leaves[0].shape[:2] if leaves else (1, 1)
-    fallback = num_chains * max(length / max(background.memory or length, 1), 1)
+    fallback = num_chains * max(length / max(background.autocorrelation_time or length, 1), 1)
     least = min((np.min(ess) for ess in seen if ess.size), default=fallback)
 
     def widen(leaf: np.ndarray, count: np.ndarray, stderr: np.ndarray) -> np.ndarray:
@@ -123,14 +123,14 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
         if k := tails.heavy_tail_of_chains(squares, found.ess):
             return dataclasses.replace(found, warning=_heavy_tail(k))
         warning = _check_agreement(found.rhat, found.ess, len(means), length, background)
-        if warning is None and background.memory is None:
+        if warning is None and background.autocorrelation_time is None:
             groups = background.groups
             if groups is None or rhat.remembers_start(means, groups, means[0].size).any():
                 warning = (
                     "Warm-up did not show that the chains forgot their start, and no draws were "
                     "kept to tell. Leave num_warmup out, with 32 chains or more."
                 )
-        return dataclasses.replace(found, warning=background.doubt or warning)
+        return dataclasses.replace(found, warning=background.warning or warning)
 
     found = gather(estimate, *moments)
     is_constant = [not each.any() for each in jax.tree.leaves(moments.squares) if each.size]
@@ -168,13 +168,13 @@ def _heavy_tail(k: float) -> str:
 
 def _longest_visit(draws: np.ndarray) -> float:
     """The largest share of one chain that is spent away from the usual value."""
-    return float((draws != memory.usual_value(draws)).mean(axis=1).max())
+    return float((draws != autocorrelation.usual_value(draws)).mean(axis=1).max())
 
 
 def _count_varying(draws: np.ndarray) -> np.ndarray:
     """For each entry: the stretches of chains in which it leaves its usual value."""
-    usual = memory.usual_value(draws)
-    cuts = min(memory.stretches_per_chain(len(draws)), draws.shape[1])
+    usual = autocorrelation.usual_value(draws)
+    cuts = min(autocorrelation.stretches_per_chain(len(draws)), draws.shape[1])
     stretches = (part for chain in draws for part in np.array_split(chain, cuts))
     return np.sum([(part != usual).any(axis=0) for part in stretches], axis=0)
 
@@ -188,9 +188,11 @@ def _convergence_warning(
         return _drift("the quantity", background)
     if warning := _start(draws, background.groups, num_tests, "the quantity"):
         return warning
-    if background.memory is not None:
+    if background.autocorrelation_time is not None:
         is_apart = (
-            is_judged & (rhats > _HIGH_RHAT) & rhat.persists(draws, background.memory, num_tests)
+            is_judged
+            & (rhats > _HIGH_RHAT)
+            & rhat.persists(draws, background.autocorrelation_time, num_tests)
         )
         if is_apart.any():
             return _disagreement(rhats[is_apart].max(), "the quantity", background)
@@ -200,7 +202,7 @@ def _convergence_warning(
 def _check_agreement(
     rhats: np.ndarray, ess: np.ndarray, num_chains: int, length: int, background: Background
 ) -> str | None:
-    if length < 4 and (background.memory is None or num_chains < rhat.MANY_CHAINS):
+    if length < 4 and (background.autocorrelation_time is None or num_chains < rhat.MANY_CHAINS):
         cure = background.cure or _RUN_LONGER
         return f"There are too few draws to tell whether the chains have mixed. {cure}"
     worst = np.nanmax(rhats, initial=1)
@@ -214,20 +216,22 @@ def _check_agreement(
     return None
 
 
-def doubt_about_run(series: Series, background: Background, length: int) -> str | None:
+def convergence_warning(series: Series, background: Background, length: int) -> str | None:
     """A slow quantity biases the others, though they may look well mixed.
 
     `series` holds evenly spaced snapshots of `length` draws.
     """
     num_chains = len(next(iter(series.values())))
-    cuts = min(memory.stretches_per_chain(num_chains), next(iter(series.values())).shape[1])
-    series = {name: memory.informative(each, cuts, 16) for name, each in series.items()}
+    cuts = min(
+        autocorrelation.stretches_per_chain(num_chains), next(iter(series.values())).shape[1]
+    )
+    series = {name: autocorrelation.informative(each, cuts, 16) for name, each in series.items()}
     scores = {name: rhat.normal_scores(each) for name, each in series.items() if each.size}
     count = sum(each.shape[2] for each in scores.values())
     rhats = {name: np.nanmax(rhat.rank_rhat(series[name]), initial=1) for name in scores}
     limit = background.rhat_limit(num_chains, length, _HIGH_WATCHED_RHAT)
     if count > 1 and num_chains >= rhat.MANY_CHAINS and max(rhats.values()) <= limit:
-        slowest = memory.slowest_direction(np.concatenate(list(scores.values()), axis=2))
+        slowest = autocorrelation.slowest_direction(np.concatenate(list(scores.values()), axis=2))
         # Each half of the chains has a direction of its own. Ranked together, a value that most
         # draws share, as on a boundary, would differ between the halves and set them apart.
         halves = np.split(slowest, [num_chains // 2])
@@ -239,8 +243,8 @@ def doubt_about_run(series: Series, background: Background, length: int) -> str 
     for name, each in scores.items():
         if rhat.drifts(each, count).any():
             return _drift(name, background)
-        if background.memory is not None and rhats[name] > _HIGH_RHAT:
-            time = background.memory * each.shape[1] / length
+        if background.autocorrelation_time is not None and rhats[name] > _HIGH_RHAT:
+            time = background.autocorrelation_time * each.shape[1] / length
             if rhat.persists(each, time, count).any():
                 return _disagreement(rhats[name], name, background)
         if warning := _start(each, background.groups, count, name):

@@ -87,6 +87,12 @@ def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+def test_no_block_escapes_the_tests_by_its_language():
+    for page in PAGES:
+        languages = re.findall(r"^ *```(.*)$", page.read_text(encoding="utf-8"), re.MULTILINE)[::2]
+        assert set(languages) <= {"python", "sh", "text"}, page.name
+
+
 def test_links_lead_somewhere_and_every_public_name_is_listed():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):

@@ -22,6 +22,8 @@ def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | N
     chains, rows, groups, kinds = len(labels), outline.rows, outline.groups, outline.kinds
     functions = labels.shape[1] if kinds is None else kinds.num_functions or 0
     symmetry = len(shift_masks(position.shape[1:])), len(planes(position.shape[1:]))
+    if outline.sweeps and position.ndim == 2:  # the flags are then of the sampler's own array
+        symmetry = len(outline.symmetry[0]), len(outline.symmetry[1])
     counts = (warmup.steps, warmup.restart, warmup.windows, warmup.pilot, *warmup.times)
     most = len(LABEL_NAMES) if kinds is None else functions
     parts = {
@@ -42,9 +44,8 @@ def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | N
         )
         and _is_list(outline.switchable, bool, len(kinds.runs) if kinds else functions)
         and (rows is None or all(_is_list(row, int, functions) for row in rows)),
-        "the outline": (
-            outline.sweeps or all(map(_is_list, outline.symmetry, (bool, bool), symmetry))
-        )
+        "the outline": all(map(_is_list, outline.symmetry, (bool, bool), symmetry))
+        and _is_system(outline.system, position.shape[1:])
         and len(outline.symmetry) == 2
         and (groups is None or (_is_list(groups, int, chains) and _are_groups(groups))),
         "the arrays": _arrays_fit(header, cursor, position),
@@ -61,6 +62,15 @@ def _is_count(value: Json) -> bool:
 
 def _is_list(value: Json, kind: type, length: int) -> bool:
     return type(value) is list and len(value) == length and all(type(v) is kind for v in value)
+
+
+def _is_system(record: Json, shape: tuple[int, ...]) -> bool:
+    """Its box, if it has one, gives each axis a length and a flag."""
+    box = (record or {}).get("box")
+    return box is None or (
+        (len(shape) != 2 or len(box) == shape[1])
+        and all(0 < length < 1e30 and type(is_periodic) is bool for length, is_periodic in box)
+    )
 
 
 def _are_groups(groups: list[int]) -> bool:

@@ -129,7 +129,7 @@ def _restore(name: str, value: Json) -> PyTree:
 
 
 def _users_kernel(name: str, settings: dict[str, str]) -> Kernel:
-    fields = {"name": name, "description": tuple(settings.items())}
+    fields = {"name": str(name), "description": tuple(settings.items())}
     return _unchecked(UsersKernel, fields | {"model": None, "layout": None})
 
 

@@ -36,19 +36,18 @@ def for_many_spheres(model: Model) -> Kernel:
     assert blueprint is not None
     has_wells = getattr(blueprint.interaction(model), "well", None) is not None
     needs_regions = reach.has_fixed_cores(model, blueprint)
-    is_narrow, moves = not has_wells or sizes.well_width < _NARROW, list[Slides]()
-    if is_narrow:
+    moves = list[Slides]()
+    if not has_wells or sizes.well_width < _NARROW:
         sliding = slides(model, sizes, _SLIDE_RADIUS, _SWEEPS, sums_labels=False)
         # Among more neighbours a slide does less. Regions cost as much as a hundred sweeps.
-        num_sweeps = 3 * _SWEEPS if needs_regions else np.clip(sliding.capacity // 12, 2, _SWEEPS)
+        usual = np.clip(sliding.capacity // 12, 3 if has_wells else 2, _SWEEPS)
+        num_sweeps = 3 * _SWEEPS if needs_regions else usual
         moves.append(sliding.replace(num_sweeps=int(num_sweeps)))
     if has_wells:
         shifting = slides(model, sizes, _SHIFT_RADIUS, 1, sums_labels=True)
         # Long lists of neighbours and of bonds take several sweeps to repay.
-        most = np.clip(shifting.capacity // 12, _SWEEPS, 3 * _SWEEPS)
-        moves.append(
-            shifting if is_narrow and not needs_regions else shifting.replace(num_sweeps=int(most))
-        )
+        most = np.clip(shifting.capacity // 12, _SWEEPS - 1, 3 * _SWEEPS)
+        moves.append(shifting.replace(num_sweeps=int(most)))
     # Among very many neighbours, a rigid move costs much and seldom finds a cluster to move.
     period = max(each.capacity for each in moves) // 32
     regions = [region_moves(model, sizes)] if needs_regions else []

@@ -27,7 +27,9 @@ class System(eqx.Module):
     """A model and a valid start.
 
     Attributes:
-        model, position, labels: The arguments of `sample`.
+        model: The target, for `sample`.
+        position: A valid start.
+        labels: The stratum of that start.
         radii: The spheres' radii, or None if it is not a system of spheres.
         settings: The paper's settings of `RandomWalk`, where it gives any.
     """

@@ -72,7 +72,7 @@ def test_the_commands_of_a_page_run(page, tmp_path, monkeypatch):
 
 
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[] if path.stem.startswith("01") else [long])
+    pytest.param(path, id=path.stem, marks=[long])
     for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

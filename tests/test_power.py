@@ -58,7 +58,8 @@ def test_the_reverse_check_is_needed(module, make_kernel, breaking):
 
 
 def by_regions(model):
-    return regions.region_moves(model, sizes_of(model))
+    # Two iterations seldom reach another wave, and then there is little to check.
+    return regions.region_moves(model, sizes_of(model)).replace(newton_iterations=8)
 
 
 @long

@@ -32,7 +32,11 @@ def describe(model, x, labels):
 
 @pytest.mark.parametrize(
     ("measure", "copies", "isotropic"),
-    [("surface", 1, False), ("delta", 6, False), ("delta", 1, True)],
+    [
+        ("surface", 1, False),
+        pytest.param("delta", 6, False, marks=pytest.mark.long),
+        ("delta", 1, True),
+    ],
 )
 def test_log_ratio_equals_the_papers(measure, copies, isotropic):
     compared = set()

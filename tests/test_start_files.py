@@ -409,6 +409,7 @@ def test_a_pipe():
     np.testing.assert_array_equal(sj.read_start("pipe"), PAIR)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", TRAJECTORIES)
 def test_a_trajectory_is_never_held_whole(name, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK", 4096)

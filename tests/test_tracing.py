@@ -328,6 +328,7 @@ def test_curvatures_and_closed_over_values_by_reverse_mode():
     assert jax.jacfwd(slope, (0, 1))(2.0, 3.0) == pytest.approx((9 * 4 * 9, 6 * 8 * 3))
 
 
+@pytest.mark.long
 def test_a_constraint_with_reverse_mode_alone_gives_the_same_draws():
     def draws(power):
         model = sj.Model(lambda x: 1 - jnp.sum(x * power(x)))
@@ -349,7 +350,9 @@ def _with_a_reference(x):
 
 
 @pytest.mark.filterwarnings("error:The rewriting")
-@pytest.mark.parametrize("disc", [_with_a_print, _with_a_reference])
+@pytest.mark.parametrize(
+    "disc", [pytest.param(_with_a_print, marks=pytest.mark.long), _with_a_reference]
+)
 def test_a_constraint_with_effects_is_sampled(disc):
     options = {"num_chains": 2, "num_warmup": 0, "num_draws": 50, "progress": False}
     run = sj.sample(KEY, sj.RandomWalk(sj.Model(disc)), [0.1, 0.2], **options)

@@ -192,7 +192,8 @@ def start_child(folder):
     return child
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(12, marks=pytest.mark.long)])
+@pytest.mark.parametrize("kills", [2, 12])
+@pytest.mark.long
 def test_a_process_killed_at_random_moments(tmp_path, kills):
     rng = np.random.default_rng(kills)
     for number in range(kills):

@@ -55,7 +55,9 @@ KERNELS = {
 @pytest.mark.parametrize(
     ("kernel", "system"),
     [
-        *itertools.product(["paper", "mixed"], ["dense", "banded"]),
+        *itertools.product(["paper", "mixed"], ["dense"]),
+        ("mixed", "banded"),
+        pytest.param("paper", "banded", marks=pytest.mark.long),
         ("billiards", "flat"),
         pytest.param("brownian", "banded", marks=pytest.mark.long),
     ],

@@ -33,6 +33,7 @@ def is_closed(x, labels):
     return labels[2] == sj.EQUALITY
 
 
+@pytest.mark.long
 def test_trimer_in_kappa_with_persistent_chains(float32):
     def triangle(kappa, start=None, **options):
         system = systems.trimer(kappa)
@@ -93,6 +94,7 @@ def test_parabola_in_the_height_under_jit_vmap_and_jacfwd():
 
 
 @pytest.mark.parametrize("measure", ["delta", pytest.param("surface", marks=long)])
+@pytest.mark.long
 def test_a_balls_surface_fraction_in_its_radius(measure):
     def exact(radius):
         surface = 3 / radius / (2 * radius if measure == "delta" else 1)

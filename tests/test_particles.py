@@ -42,6 +42,7 @@ def test_unequal_discs_in_a_periodic_box():
     assert run.positions.min() >= 0 and (run.positions <= [4, 5]).all()
 
 
+@pytest.mark.long
 def test_a_users_function_in_a_periodic_box_is_not_torn_by_wrapping():
     """A tether of length 1.5 between two discs, in a box that they would soon cross."""
     tether = Functions("tether", lambda x: 1.5 - jnp.linalg.norm(x[0] - x[1]), invariant=True)

@@ -71,6 +71,7 @@ def test_log_ratio_equals_the_papers(measure, copies, isotropic):
     assert compared == {(0, False), (1, False), (1, True), (2, False), (2, True)}
 
 
+@pytest.mark.long
 def test_dense_and_banded_take_the_same_steps():
     model, x, labels = random_problem(1, "delta", copies=6)
     kernel, state = sj.RandomWalk(model, **SETTINGS), sj.State(x, labels)

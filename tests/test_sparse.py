@@ -158,6 +158,7 @@ def test_a_run_is_that_of_plain_vmap(n, num_chains, make_kernel, unoptimised_onc
     assert fast.counts[..., sj.Cause.ACCEPTED].sum() > 5 * num_chains
 
 
+@pytest.mark.long
 def test_a_users_vmap_gives_the_steps_of_single_chains(unoptimised_once):
     system = sj.systems.parabola_and_line()
     state, keys = system.paper_kernel().init(system.position), jax.random.split(KEY, (2, 70))

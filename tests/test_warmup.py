@@ -35,6 +35,7 @@ def check(model, start, quantity, exact, **options):
 SCALES = hard_models.scales((1.0, 1e3, 1e-3))
 
 
+@pytest.mark.long
 def test_variables_of_any_size_that_start_stuck(capsys):
     model, start, quantity, exact = SCALES
     run = check(model, 0 * start, quantity, exact, progress=True)

@@ -124,8 +124,8 @@ def ours(case: Case) -> tuple[float, float]:
 
 def hoomd(case: Case, python: str) -> tuple[float, float]:
     job = case.job | {"position": np.asarray(case.system.position).tolist(), "length": case.length}
-    # A dense well mixes so slowly that it needs longer to be measured.
-    job["seconds"] = SECONDS * max(job["sweeps_per_draw"] // 16, 1) / 2
+    # A dense well mixes so slowly that it needs far longer to be measured.
+    job["seconds"] = SECONDS * max(job["sweeps_per_draw"] // 16, 1) ** 2 / 2
     script, text = Path(__file__).with_name("hoomd_fluid.py"), json.dumps(job)
     found = subprocess.run(
         [python, script], input=text, stdout=subprocess.PIPE, text=True, check=True

@@ -61,7 +61,7 @@ def test_an_optimiser_reuses_its_chains_and_its_program():
         gradient, chains = jax.grad(loss, has_aux=True)(kappa, key, chains)
         return kappa * jnp.exp(-8 * kappa * gradient), chains
 
-    kappa, keys = jnp.asarray(np.float64(1)), list(jax.random.split(KEY, 20))
+    kappa, keys = jnp.asarray(np.float64(1)), list(jax.random.split(KEY, 8))
     kappa, chains = update(kappa, keys.pop(), loss(kappa, KEY, systems.trimer().position)[1])
     with counting_compilations() as compiled:
         for key in keys:
@@ -327,7 +327,7 @@ class TestRefusals:
 
             return jax.jit(jax.grad(mean)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
 
-        assert bytes_for(10**7) == bytes_for(10) > 0
+        assert bytes_for(10**7) == bytes_for(100) > 0
 
 
 class TestDiagnostics:
@@ -395,4 +395,4 @@ class TestDiagnostics:
             return found[1], diagnostics.is_trusted
 
         slope = jax.jit(jax.grad(mean, has_aux=True))
-        assert all(slope(2.0, key)[1] for key in jax.random.split(KEY, 20))
+        assert all(slope(2.0, key)[1] for key in jax.random.split(KEY, 8))

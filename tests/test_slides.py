@@ -25,17 +25,18 @@ from stratjax.particles import (
 )
 from stratjax.particles.contacts import nearest_image
 from stratjax.particles.functions import blueprint_of, contacts_of
-from stratjax.particles.moves import defaults, noise, one_sphere, reach, slide
+from stratjax.particles.moves import defaults, noise, one_sphere, reach, slide, slides
 from stratjax.particles.moves.regions import RegionMoves
+from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import sizes_of
-from stratjax.particles.moves.slides import slides
+from stratjax.particles.moves.slides import Slides
 
 long, SIDE, PI = pytest.mark.long, 3.05, np.pi
 
 
-def sliding(system, *, sums_labels=False, **settings):
+def sliding(system, kind=Slides, **settings):
     model = system.model
-    return slides(model, sizes_of(model), 0.6, 4, sums_labels=sums_labels).replace(**settings)
+    return kind(model, sizes_of(model), 0.6, 4).replace(**settings)
 
 
 def run_of(system, kernel, num_draws=300):
@@ -120,9 +121,9 @@ WELLS = {
 
 
 @long
-@pytest.mark.parametrize("sums_labels", [False, True])
+@pytest.mark.parametrize("kind", [Slides, Shifts, FreeShifts])
 @pytest.mark.parametrize("name", WELLS)
-def test_two_spheres_in_a_well(name, sums_labels):
+def test_two_spheres_in_a_well(name, kind):
     block, parts = WELLS[name]
 
     def integral(part, power):
@@ -135,10 +136,10 @@ def test_two_spheres_in_a_well(name, sums_labels):
         distance = jnp.linalg.norm(nearest_image(jnp.full(3, SIDE), x[1] - x[0]))
         return system.count(labels) * jnp.array([1, 10 * (distance - 1)])
 
-    kernel = sliding(system, sums_labels=sums_labels)
-    if name == "morse" and not sums_labels:
+    kernel = sliding(system, kind, sigma=0.3)
+    if name == "morse" and kind is Slides:
         # A new bond's length is Gaussian, so only a redraw of the labels reaches the long tail.
-        kernel = sj.Cycle(kernel, sliding(system, sums_labels=True, num_sweeps=0))
+        kernel = sj.Cycle(kernel, sliding(system, Shifts, num_sweeps=0))
     run = run_of(system, kernel, 1500)
     exact = np.array([integral(0, 2), 10 * (integral(0, 3) - integral(0, 2))]) / total
     assert_matches(estimate_mean(run.evaluate(describe)), exact, cap=0.004)
@@ -178,6 +179,27 @@ def test_slides_alone_agree_with_the_general_kernel(make):
     assert theirs.stderr.max() < 0.01
     seen = sj.Estimate(ours.value[is_seen], ours.stderr[is_seen], 0, 0)
     assert_matches(seen, theirs.value[is_seen], 0.01, exact_error=theirs.stderr[is_seen])
+
+
+@long
+@pytest.mark.parametrize("ball_counts", [True, False])
+def test_free_shifts_between_hard_walls_need_their_anchors(ball_counts, breaking):
+    """Two discs in a square well, whose sides are walls."""
+    depth, outer, side = 1.0, 1.4, 4.0
+    well = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -depth), outer)
+    system = build(Spheres(2, 2), well, Box(side, centres=True), position=[[1, 1], [3, 3]])
+    if not ball_counts:  # a sphere may then meet one that is not in its list
+        draw = slides.draw_sites
+        breaking(slides, "draw_sites", lambda k, c, x, r, *rest: draw(k, c, x, 0.01 * r, *rest))
+
+    def pairs_within(r):
+        return PI * (r * side) ** 2 - 8 / 3 * r**3 * side + r**4 / 2
+
+    inside = np.exp(depth) * (pairs_within(outer) - pairs_within(1))
+    exact = inside / (inside + side**4 - pairs_within(outer))
+    run = run_of(system, sliding(system, FreeShifts, sigma=0.4), 1500)
+    found = run.estimate(lambda x, labels: jnp.linalg.norm(x[0] - x[1]) < outer)
+    (assert_matches if ball_counts else assert_differs)(found, exact, cap=0.003)
 
 
 @long

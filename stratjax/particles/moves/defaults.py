@@ -16,48 +16,51 @@ from stratjax.kernels.storage import register
 from stratjax.model.arguments import Json
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.moves import reach
 from stratjax.particles.moves.regions import RegionMoves, region_moves
 from stratjax.particles.moves.rigid import RigidMoves
-from stratjax.particles.moves.sizes import sizes_of
-from stratjax.particles.moves.slides import Slides, slides
+from stratjax.particles.moves.shifts import FreeShifts, Shifts
+from stratjax.particles.moves.sizes import Sizes, sizes_of
+from stratjax.particles.moves.slides import Slides
 from stratjax.particles.moves.well_walk import WellWalk
 
 # Pivots then take about a tenth of the time.
 _PIVOTS, _PIVOT_PERIOD = 2, 8
 # In diameters. A larger ball about an anchor allows longer moves, but lists more neighbours.
-_SLIDE_RADIUS, _SHIFT_RADIUS, _NARROW = 0.6, 0.25, 0.05
+_SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.4)
+_NARROW = 0.05  # the width of a well that shifts alone would seldom find
 _SWEEPS = 4
 
 
 def for_many_spheres(model: Model) -> Kernel:
     sizes, blueprint = sizes_of(model), blueprint_of(model)
     assert blueprint is not None
-    has_wells = getattr(blueprint.interaction(model), "well", None) is not None
-    needs_regions = reach.has_fixed_cores(model, blueprint)
-    moves = list[Slides]()
-    if not has_wells or sizes.well_width < _NARROW:
-        sliding = slides(model, sizes, _SLIDE_RADIUS, _SWEEPS, sums_labels=False)
-        # Among more neighbours a slide does less. Regions cost as much as a hundred sweeps.
-        usual = np.clip(sliding.capacity // 12, 3 if has_wells else 2, _SWEEPS)
-        num_sweeps = 3 * _SWEEPS if needs_regions else usual
-        moves.append(sliding.replace(num_sweeps=int(num_sweeps)))
-    if has_wells:
-        shifting = slides(model, sizes, _SHIFT_RADIUS, 1, sums_labels=True)
-        # Long lists of neighbours and of bonds take several sweeps to repay.
-        most = np.clip(shifting.capacity // 12, _SWEEPS - 1, 3 * _SWEEPS)
-        moves.append(shifting.replace(num_sweeps=int(most)))
-    # Among very many neighbours, a rigid move costs much and seldom finds a cluster to move.
-    period = max(each.capacity for each in moves) // 32
-    regions = [region_moves(model, sizes)] if needs_regions else []
+    moves, period = _single_moves(model, sizes, blueprint)
+    if reach.has_fixed_cores(model, blueprint):
+        # Regions cost as much as a hundred sweeps.
+        moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
     stride = 0.3 * sizes.diameter
     if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
-        return LocalWalk(
-            *moves, *regions, RigidMoves(model, stride=stride, num_passes=8, hinge_period=2)
-        )
+        return LocalWalk(*moves, RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
     rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=3)
-    return LocalWalk(*moves, *regions, Every(period, rigid) if period > 1 else rigid)
+    return LocalWalk(*moves, Every(period, rigid) if period > 1 else rigid)
+
+
+def _single_moves(model: Model, sizes: Sizes, blueprint: Blueprint) -> tuple[list[Kernel], int]:
+    """Also the steps between two rigid moves, which among many neighbours cost much and fail."""
+    sliding = Slides(model, sizes, _SLIDE_RADIUS, _SWEEPS)
+    if getattr(blueprint.interaction(model), "well", None) is None:
+        # Among more neighbours a slide does less.
+        num_sweeps = int(np.clip(sliding.capacity // 12, 2, _SWEEPS))
+        return [sliding.replace(num_sweeps=num_sweeps)], sliding.capacity // 32
+    kind = Shifts if reach.can_be_held(model, blueprint) else FreeShifts
+    # A step's lists, of neighbours and of bonds, take several sweeps to repay.
+    shifting = kind(model, sizes, float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII)), 1)
+    shifting = shifting.replace(num_sweeps=int(np.clip(shifting.capacity // 12, 6, 4 * _SWEEPS)))
+    if sizes.well_width < _NARROW:
+        return [sliding.replace(num_sweeps=6), Every(2, shifting)], max(sliding.capacity // 32, 2)
+    return [shifting], shifting.capacity // 16
 
 
 def with_regions_if_needed(kernel: Kernel, states: State) -> Kernel | None:

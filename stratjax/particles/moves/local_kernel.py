@@ -1,13 +1,17 @@
 """What the kernels for many spheres share."""
 
+import math
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
+import equinox as eqx
+import numpy as np
 from jax import Array
 
 from stratjax.kernels.base import info_of_change
 from stratjax.kernels.builtin import BuiltinKernel
-from stratjax.kernels.info import Info, StepCount
-from stratjax.kernels.tally import Tally
+from stratjax.kernels.info import Cause, Info, StepCount
+from stratjax.kernels.tally import Counts, Tally
 from stratjax.model.label_lists import in_form_of, listed
 from stratjax.model.model import recentred
 from stratjax.model.state import State
@@ -15,6 +19,9 @@ from stratjax.particles.contacts import Contacts
 from stratjax.particles.functions import blueprint_of
 from stratjax.particles.layout import local_layout
 from stratjax.start.backend import Platform
+from stratjax.tuning.window import Window
+
+_MOST_SKIPPED = 0.01
 
 
 class LocalKernel(BuiltinKernel):
@@ -55,3 +62,37 @@ class LocalKernel(BuiltinKernel):
 
     def is_basic_walk(self) -> bool:
         return False
+
+
+class ListingKernel(LocalKernel):
+    """It lists at most `capacity` neighbours, and skips the moves that would need more."""
+
+    capacity: eqx.AbstractVar[int]
+
+    # Capacities fix the program's shape. Rounding them up lets similar models share one.
+    grain: ClassVar[int] = 8
+
+    @classmethod
+    def rounded(cls, capacity: float) -> int:
+        return math.ceil(capacity / cls.grain) * cls.grain
+
+    def skipped_share(self, counts: Counts) -> float:
+        return float(counts[:, Cause.CAPACITY].sum() / (counts.sum() + 1))
+
+    def with_room(self, window: Window) -> Self:
+        """With longer lists if they filled, unless a traced program fixes their shape."""
+        if window.xp is not np or self.skipped_share(window.counts) <= _MOST_SKIPPED / 2:
+            return self
+        return self.replace(capacity=self.rounded(1.3 * self.capacity))
+
+    def proposals(self, counts: Counts) -> Counts:
+        is_proposed = np.arange(len(Cause)) != Cause.CAPACITY
+        return counts * is_proposed.reshape(*[1] * (counts.ndim - 1), -1).astype(counts.dtype)
+
+    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+        if (share := self.skipped_share(counts)) > _MOST_SKIPPED:
+            yield (
+                f"{share:.0%} of the moves of one kind were skipped, because a place was too "
+                "crowded for its list of neighbours or of bonds, so dense parts may mix slowly. "
+                "Go on from run.state with the model, whose warm-up enlarges the lists."
+            )

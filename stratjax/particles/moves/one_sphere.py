@@ -1,7 +1,4 @@
-"""One sphere's move among its frozen neighbours: the surfaces, the slide, and the verdict.
-
-Its *slots* are its neighbours, then its ties, and then the walls.
-"""
+"""One sphere's move among its frozen neighbours: the surfaces, the slide, and the verdict."""
 
 from typing import NamedTuple
 
@@ -9,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.proposal import first_cause
 from stratjax.model.label_lists import NONE
 from stratjax.particles.contacts import Heights, log_bending, nearest_image, wall_heights
 from stratjax.particles.interaction import Well
+from stratjax.particles.moves.anchors import Site
 from stratjax.particles.moves.slide import Choice, Surfaces, choose_bonds, dot, slide
 
 NUM_UNIFORMS = 7  # and one more for each axis
@@ -33,21 +31,7 @@ class Setting(NamedTuple):
     window: Array
     is_flat: tuple[bool, ...]  # of each wall
     capacity: int
-    sums_labels: bool
-
-
-class Site(NamedTuple):
-    """What is fixed about one sphere during a step."""
-
-    sphere: Int[Array, ""]
-    anchor: Float[Array, " axes"]
-    margin: Float[Array, ""]  # a smaller gap would be rounding alone
-    others: Int[Array, " neighbours+ties"]  # -1 for none
-    contact: Float[Array, " neighbours+ties"]
-    standoffs: Float[Array, " walls"]
-    kappa: Float[Array, " slots"]
-    stiffness: Float[Array, " 3"] | None  # of the joints that it bends
-    is_live: Bool[Array, ""]
+    holds_pairs: bool
 
 
 class Surroundings(NamedTuple):
@@ -68,7 +52,7 @@ def move_sphere(
     normals = float(np.sqrt(2)) * lax.erf_inv(2 * uniforms[: dimension + 1] - 1)
     for_choice, for_verdict, for_slide = uniforms[-6], uniforms[-5], uniforms[-4:]
     # Slots before `first` weigh the move, but are no surfaces.
-    first = capacity if setting.sums_labels else 0
+    first = 0 if setting.holds_pairs else capacity
     is_other, kappa, contact = site.others[first:] >= 0, site.kappa[first:], site.contact[first:]
     choice = choose_bonds(
         jnp.append(is_bond[first:], False), jnp.append(kappa > 0, False), dimension, for_choice
@@ -83,7 +67,7 @@ def move_sphere(
     def wall_gaps(point: Array) -> Array:
         return wall_heights(setting.heights, point[None])[:, 0] - site.standoffs
 
-    if well is not None and not setting.sums_labels:
+    if well is not None and setting.holds_pairs:
         contact, kappa = _in_wells(
             well, site, is_bond[:capacity], squares_from(start), choice, normals[-1]
         )
@@ -187,7 +171,7 @@ def _log_pairs(setting: Setting, site: Site, squares: Array, is_bond: Array) -> 
     assert setting.well is not None
     count = setting.capacity
     gaps, is_pair = jnp.sqrt(squares[:count]) - site.contact[:count], site.others[:count] >= 0
-    if setting.sums_labels:
+    if not setting.holds_pairs:
         return jnp.where(is_pair, setting.well.log_factor(gaps, site.kappa[:count]), 0)
     loose = setting.well.log_weights(gaps, jnp.ones_like(gaps))[1]
     return jnp.where(is_pair & ~is_bond[:count], loose, 0)

@@ -23,6 +23,12 @@ _MOST_LOCKED = 0.5
 _CHAINS_EXAMINED = 32
 
 
+def can_be_held(model: Model, blueprint: Blueprint) -> bool:
+    """Whether a tie or a wall can hold a sphere."""
+    walls = blueprint.blocks(model, "walls")
+    return "ties" in blueprint.roles or any(factor or wall.tethered for wall, factor, _ in walls)
+
+
 def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
     """Whether ties or walls make small cores, or hold spheres that no slide can move."""
     walls, interaction = blueprint.blocks(model, "walls"), blueprint.interaction(model)
@@ -46,11 +52,16 @@ def misses_cores(model: Model, blueprint: Blueprint, labels: np.ndarray) -> bool
         return False
     graphs = [_bond_graph(model, blueprint, each) for each in labels[:_CHAINS_EXAMINED]]
     locked = np.mean([graph.sum(axis=1)[:count] > dimension for graph in graphs])
-    # Three tetrahedra share a bond, whose ends have four common neighbours.
-    triples = np.mean([((graph @ graph * graph).data >= 4).sum() / 2 for graph in graphs])
-    missing = _SPHERES_IN_OCTAHEDRA * triples / count if dimension == 3 else 0
+    is_common = (
+        dimension == 3 and np.mean(list(map(_spheres_in_octahedra, graphs))) > _MOST_MISSING * count
+    )
     has_core = any(_has_core(graph, count, dimension) for graph in graphs)
-    return bool(has_core or locked > _MOST_LOCKED or missing > _MOST_MISSING)
+    return bool(has_core or locked > _MOST_LOCKED or is_common)
+
+
+def _spheres_in_octahedra(graph: sparse.csr_array) -> float:
+    """As many as would be there. Three tetrahedra share a bond with four common neighbours."""
+    return _SPHERES_IN_OCTAHEDRA * ((graph @ graph * graph).data >= 4).sum() / 2
 
 
 def _bond_graph(model: Model, blueprint: Blueprint, labels: np.ndarray) -> sparse.csr_array:

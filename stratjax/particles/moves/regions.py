@@ -7,9 +7,8 @@ So all that decides the regions is the same before a round and after it.
 """
 
 import functools
-import math
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -32,19 +31,17 @@ from stratjax.model.state import State
 from stratjax.particles.contacts import Contacts, ball_volume
 from stratjax.particles.moves.grid import Grid, list_cells, make_grid
 from stratjax.particles.moves.lanes import map_live
-from stratjax.particles.moves.local_kernel import LocalKernel
+from stratjax.particles.moves.local_kernel import ListingKernel
 from stratjax.particles.moves.region import NUM_FREE, STEPS, Joints, Region, Setting, walk_region
 from stratjax.particles.moves.sizes import Sizes, cell_sizes
 from stratjax.tuning.rules import adapt, adapt_level_set
 from stratjax.tuning.window import Window
 
-_MOST_OVERFLOWS, _MOST_LOCKS = 0.01, 0.2
-# Capacities fix the program's shape. Rounding them up lets similar models share one.
-_GRAIN = 16
+_MOST_LOCKS = 0.2
 
 
 @register("RegionMoves")
-class RegionMoves(LocalKernel, LevelSetWalk):
+class RegionMoves(ListingKernel, LevelSetWalk):
     """A `LevelSetWalk` of a few spheres among frozen neighbours, in many places at once.
 
     Args:
@@ -54,6 +51,8 @@ class RegionMoves(LocalKernel, LevelSetWalk):
 
     rounds: Scalar
     capacity: int = eqx.field(static=True)
+
+    grain: ClassVar[int] = 16
 
     def __init__(self, model: Model, *, rounds: Scalar = 4, capacity: int = 64, **rest: PyTree):
         # Small projections converge fast: a third iteration would save 1% of the moves.
@@ -91,9 +90,12 @@ class RegionMoves(LocalKernel, LevelSetWalk):
             counts.dtype
         )
 
+    def skipped_share(self, counts: Counts) -> float:
+        skipped = counts[Move.SAME, Cause.CAPACITY] * STEPS
+        return float(skipped / (skipped + counts.sum() + 1))
+
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
-        if (share := _overflow_share(counts)) > _MOST_OVERFLOWS:
-            yield crowding_warning(share)
+        yield from super().cautions(counts)
         if (share := counts[Move.SAME, Cause.SINGULAR] / max(counts.sum(), 1)) > _MOST_LOCKS:
             yield (
                 f"{share:.0%} of local moves found their spheres locked in a rigid cluster. Some "
@@ -105,26 +107,10 @@ class RegionMoves(LocalKernel, LevelSetWalk):
         return self.replace(rounds=int(self.rounds))
 
 
-def crowding_warning(share: float) -> str:
-    return (
-        f"{share:.0%} of the moves of one kind were skipped, because a place was too crowded "
-        "for its list of neighbours. That is no bias, but the densest places hardly move. "
-        "Sample the model again from run.state, and warm-up will enlarge the lists."
-    )
-
-
-def _overflow_share(counts: Counts) -> float:
-    skipped = counts[Move.SAME, Cause.CAPACITY] * STEPS
-    return float(skipped / (skipped + counts.sum() + 1))
-
-
 @adapt.register
 def _adapt(kernel: RegionMoves, window: Window) -> LevelSetWalk:
     proposed = window.tally._replace(counts=kernel.proposals(window.tally.counts))
-    tuned = adapt_level_set(kernel, window._replace(tally=proposed))
-    # A traced program cannot change its shapes.
-    is_crowded = window.xp is np and _overflow_share(window.counts) > _MOST_OVERFLOWS
-    return tuned.replace(capacity=int(1.5 * kernel.capacity)) if is_crowded else tuned
+    return adapt_level_set(kernel.with_room(window), window._replace(tally=proposed))
 
 
 def region_moves(model: Model, sizes: Sizes) -> RegionMoves:
@@ -133,7 +119,7 @@ def region_moves(model: Model, sizes: Sizes) -> RegionMoves:
     # The volume within reach of a core, by Steiner's formula.
     faces = np.poly(-np.full(dimension, sizes.core))[::-1]
     volume = sum(each * ball_volume(k) * sizes.reach**k for k, each in enumerate(faces))
-    capacity = min(math.ceil(sizes.room_in(volume) / _GRAIN) * _GRAIN, len(sizes.diameters))
+    capacity = min(RegionMoves.rounded(sizes.room_in(volume)), len(sizes.diameters))
     kernel = RegionMoves(model, rounds=sizes.rounds, capacity=max(capacity, NUM_FREE))
     return kernel.replace(
         sigma=length, sigma_bdy=length, sigma_jump=0.4 * length, gain_odds=np.full(1, 0.3)

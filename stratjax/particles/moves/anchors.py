@@ -1,0 +1,92 @@
+"""Lists of neighbours that serve many sweeps, and the batches of spheres that move at once.
+
+A step first draws an *anchor* for each sphere, uniformly in a ball about it. Given the anchors,
+each sphere stays within that ball, so one list of neighbours serves all the sweeps of the step.
+Whether a list is full, and which spheres may move together, depend on the anchors alone. The
+anchors are a Gibbs variable, so neither biases the draws.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from stratjax.geometry.projection import tolerance
+from stratjax.geometry.traits import Backend
+from stratjax.particles.contacts import Contacts
+from stratjax.particles.moves.slide import dot
+from stratjax.particles.neighbours import neighbour_list
+
+# On a CPU, a larger batch of spheres leaves the cache.
+_MOST_IN_A_BATCH = 128
+CHAIN = np.arange(-2, 3, dtype=np.int32)[None]  # the spheres whose joints one sphere bends
+
+
+class Site(NamedTuple):
+    """What is fixed about one sphere during a step.
+
+    Its *slots* are its neighbours, then its ties, and then the walls.
+    """
+
+    sphere: Int[Array, ""]
+    anchor: Float[Array, " axes"]
+    margin: Float[Array, ""]  # a smaller gap would be rounding alone
+    others: Int[Array, " neighbours+ties"]  # -1 for none
+    contact: Float[Array, " neighbours+ties"]
+    standoffs: Float[Array, " walls"]
+    kappa: Float[Array, " slots"]
+    stiffness: Float[Array, " 3"] | None  # of the joints that it bends
+    is_live: Bool[Array, ""]
+
+
+def draw_sites(
+    key: Array, contacts: Contacts, x: Array, radius: Array, capacity: int, length: Array
+) -> Site:
+    """Of all spheres. One is live if its list holds all its neighbours."""
+    (count, dimension), spheres = x.shape, jnp.arange(len(x), dtype=jnp.int32)
+    # Two coordinates fewer than a point on a sphere has are uniform in a ball.
+    normals = jax.random.normal(key, (dimension + 2, count), x.dtype)
+    anchors = x + radius * (normals[:dimension] * lax.rsqrt(dot(normals, normals))[None]).T
+    ties, partners = contacts.tie_table
+    others, lengths = jnp.asarray(partners), contacts.ties.lengths[ties]
+    kappa, is_listed = jnp.zeros(ties.shape), jnp.ones(count, bool)
+    if contacts.pairs is not None:
+        reach = (1.001 * (contacts.pair_reach + 2 * radius)).astype(x.dtype)
+        near, is_listed = neighbour_list(contacts.periods, anchors, reach, capacity)
+        for partner in partners.T:
+            near = jnp.where(near == partner[:, None], -1, near)
+        radii, stickiness = contacts.pairs.radii, contacts.pairs.interaction.stickiness
+        others = jnp.hstack([near, others])
+        lengths = jnp.hstack([radii[:, None] + radii[near], lengths])
+        kappa = jnp.hstack([stickiness(spheres[:, None], near), kappa])
+    kappa = jnp.hstack([kappa, contacts.walls.kappa.T]).astype(x.dtype)
+    stiffness = contacts.stiffness
+    if stiffness is not None:  # joint j lies at sphere j + 1
+        stiffness = jnp.pad(stiffness.astype(x.dtype), 2)[spheres[:, None] + CHAIN[:, 2:]]
+    margins = jnp.full(count, tolerance(anchors, length))
+    standoffs = contacts.walls.standoffs.T.astype(x.dtype)
+    lengths = lengths.astype(x.dtype)
+    return Site(spheres, anchors, margins, others, lengths, standoffs, kappa, stiffness, is_listed)
+
+
+def in_batches(key: Array, contacts: Contacts, sites: Site, backend: Backend) -> Site:
+    """The spheres in random batches. One that has a neighbour earlier in its batch sits out."""
+    count, others = len(sites.sphere), sites.others
+    size = max(count // max(others.shape[1], 1), 1)
+    size = min(size, _MOST_IN_A_BATCH) if backend.is_cpu else size
+    order = jnp.argsort(jax.random.bits(key, (count,), jnp.uint32)).astype(jnp.int32)
+    places = jnp.zeros(count, jnp.int32).at[order].set(sites.sphere)
+    if contacts.stiffness is not None:  # a joint ties spheres that are two links apart
+        second = sites.sphere[:, None] + np.array([[-2, 2]], np.int32)
+        others = jnp.hstack([others, jnp.where(second < count, second, -1)])
+    ahead = places[:, None] - places[others]
+    clashes = (others >= 0) & (ahead > 0) & (ahead <= places[:, None] % size)
+    sites = sites._replace(is_live=sites.is_live & ~clashes.any(axis=1))
+    members = jnp.pad(order, (0, -count % size)).reshape(-1, size)
+    batches = jax.tree.map(lambda leaf: leaf[members], sites)
+    return batches._replace(
+        is_live=batches.is_live & (np.arange(members.size) < count).reshape(-1, size)
+    )

@@ -211,13 +211,13 @@ def test_a_sphere_may_not_leave_its_cell(breaking):
 
 @long
 def test_the_choice_of_a_cluster_must_be_reversible(breaking):
-    move, pairs = rigid.move_rigidly, np.argwhere(np.triu(np.ones((24, 24)), 1))
+    move, pairs = rigid.propose_motion, np.argwhere(np.triu(np.ones((24, 24)), 1))
 
     def by_distance(contacts, bonds, is_bond, *args):
         is_near = jnp.abs(contacts.apart(args[-1], pairs)[:, 0]) < 1.2
         return move(contacts, jnp.asarray(pairs), is_near, *args)
 
-    breaking(rigid, "move_rigidly", by_distance)
+    breaking(rigid, "propose_motion", by_distance)
     assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.1)
 
 

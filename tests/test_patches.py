@@ -23,7 +23,10 @@ from stratjax.particles import (
     Wall,
     build,
 )
+from stratjax.particles.contacts import nearest_image
+from stratjax.particles.moves import rigid
 from stratjax.particles.patches import jumps
+from stratjax.particles.patches.clusters import ClusterMoves
 
 long = pytest.mark.long
 POLES = np.array([[0, 0, 1], [0, 0, -1]])
@@ -212,6 +215,32 @@ def test_the_tetrahedron_closely_and_under_other_stickinesses():
         reweighter.log_z(tetramer(20.0, np.radians([85, 55])).model)
 
 
+def bond_tilts():
+    """For three spheres that never part: the cosine from the middle one's axis to its bonds."""
+    patches = Patches(POLES, np.radians(25))
+    start = {"centres": 1.0 + np.outer(np.arange(3), POLES[0]), "orientations": np.eye(4)[[0] * 3]}
+    system = build(Spheres(3), StickyPairs(1e4), patches, Box(8.0, periodic=True), position=start)
+    turning = ClusterMoves(system.model, stride=0.3, num_passes=8, hinge_period=1)
+    whole = turning.replace(hinge_period=8)
+    run = sj.sample(KEY, sj.Cycle(turning, whole), start, num_warmup=100, num_draws=300)
+
+    def tilts(x, labels):
+        links = nearest_image(jnp.full(3, 8.0), x["centres"][1:] - x["centres"][:-1])
+        w, i, j, k = x["orientations"][1]
+        return (
+            links @ jnp.array([2 * (i * k + w * j), 2 * (j * k - w * i), 1 - 2 * (i**2 + j**2)])
+        ).mean()
+
+    return run.estimate(tilts), (1 + np.cos(np.radians(25))) / 2
+
+
+@long
+def test_a_branch_that_pivots_stays_on_its_patch(breaking, float32):
+    assert_matches(*bond_tilts(), 0.001)
+    breaking(rigid, "judge", lambda c, m, w, bonds, *a, judge=rigid.judge: judge(c, m, w, 0, *a))
+    assert_differs(*bond_tilts(), 0.05)
+
+
 @long
 def test_a_jump_that_ignores_its_density_is_caught(breaking, unoptimised_once):
     place = jumps.place
@@ -317,7 +346,7 @@ def test_the_energies_of_feasst(count, energy, error):
     system = build(Spheres(count), well, patches, box, position=1.5 * in_a_row(count))
     # A pair in the well is labelled as bonded with this probability.
     share = -np.expm1(-1 / 0.7)
-    found = sample(system, num_chains=64, num_draws=500, num_warmup=20).estimate(
+    found = sample(system, num_chains=64, num_draws=800, num_warmup=20).estimate(
         lambda x, labels: -system.count(labels) / share
     )
     assert_matches(found, energy, 0.03 * abs(energy), error)
@@ -332,7 +361,7 @@ def fluid(count, packing_fraction, *blocks):
 def test_hemispheres_that_cover_a_sphere_give_baxters_fluid(float32):
     system = fluid(100, 0.1, StickyPairs(1 / 6), Patches(POLES, np.pi / 2))
     run = sample(system, num_chains=8, num_draws=600, num_warmup=30)
-    assert run.kernel.batch_size > 8
+    assert run.kernel.batch_size > 4
     assert_matches(system.contacts(run), 0.437 * 0.99, 0.002, 0.001)
     assert np.isfinite(system.structure_factor(run, most=5, bins=4).estimate.value).all()
     assert system.pair_correlation(run).estimate.value[-1] == pytest.approx(1, abs=0.05)

@@ -35,7 +35,7 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     x = jnp.where(largest(position) > FAR * largest(centred), centred, position)
 
     def attempt(is_strict: Array) -> Findings:
-        functions = jnp.where(is_unknown, _touching(contacts, x, is_strict, length), given)
+        functions = jnp.where(is_unknown, touching_functions(contacts, x, is_strict, length), given)
         found = _project(contacts, x, functions)
         state = State(
             found.state.position, in_form_of(model.strata, np.empty(layout.num_labels), functions)
@@ -56,23 +56,26 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     return lax.while_loop(lambda carry: carry[0] < 2, again, (jnp.int32(0), blank))[1]
 
 
-def _touching(contacts: Contacts, x: Array, is_strict: Array, length: int) -> Array:
+def touching_functions(contacts: Contacts, x: Array, is_strict: Array, length: int) -> Array:
     """The list of equalities that the distances suggest. See `touching.py`."""
     rounded, deepest = GAP * jnp.minimum(largest(x), 1), OVERLAP * largest(x)
 
-    def is_touching(gaps: Array, contact: Array, kappa: Array) -> Array:
+    def istouching_functions(gaps: Array, contact: Array, kappa: Array) -> Array:
         most = jnp.maximum(RELATIVE_GAP * contact, rounded) + tolerance(x, 0 * rounded)
         return (kappa > 0) & ((gaps == 0) | (~is_strict & (-deepest <= gaps) & (gaps <= most)))
 
     walls, pairs = contacts.walls, jnp.zeros(0, jnp.int32)
-    on_walls = is_touching(walls.gaps(x), 0 * rounded, walls.kappa) | walls.is_tethered
+    on_walls = istouching_functions(walls.gaps(x), 0 * rounded, walls.kappa) | walls.is_tethered
     if (well := contacts.well) is not None:
         pairs = list_near_pairs(
             contacts, x, lambda near: jnp.greater(*well.log_weights(near.gaps, near.kappa)), length
         )[0]
     elif contacts.pairs is not None:
         pairs = list_near_pairs(
-            contacts, x, lambda near: is_touching(near.gaps, near.contact, near.kappa), length
+            contacts,
+            x,
+            lambda near: istouching_functions(near.gaps, near.contact, near.kappa),
+            length,
         )[0]
     return with_ties_and_walls(contacts, pairs, pairs != NONE, on_walls, length)[0]
 

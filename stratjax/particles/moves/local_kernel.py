@@ -13,10 +13,10 @@ from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import Cause, Info, StepCount
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.model.label_lists import in_form_of, listed
-from stratjax.model.model import recentred
+from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.particles.contacts import Contacts
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.layout import local_layout
 from stratjax.start.backend import Platform
 from stratjax.tuning.window import Window
@@ -38,17 +38,22 @@ class LocalKernel(BuiltinKernel):
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: Tally
     ) -> tuple[State, Tally]:
-        model, blueprint = self.model, blueprint_of(self.model, state.position.shape)
-        if blueprint is None or blueprint.obstacle is not None:
-            raise ValueError(
-                "This kernel moves spheres that `particles.build` has made. Pass a Model."
-            )
+        model, (plain, blueprint) = self.model, self.spheres(state.position.shape)
         functions = listed(model.strata, state.labels, blueprint.most_equalities)[0]
-        x, changed, found = self.sweep(key, blueprint.contacts(model), state.position, functions)
+        x, changed, found = self.sweep(key, blueprint.contacts(plain), state.position, functions)
         labels = (
             state.labels if changed is None else in_form_of(model.strata, state.labels, changed)
         )
         return State(self.settled(x), labels), tally.merge(found)
+
+    def spheres(self, shape: tuple[int, ...]) -> tuple[Model, Blueprint]:
+        """The model of the centres, and what `build` knew of it."""
+        blueprint = blueprint_of(self.model, shape)
+        if blueprint is None or blueprint.obstacle is not None:
+            raise ValueError(
+                "This kernel moves spheres that `particles.build` has made. Pass a Model."
+            )
+        return self.model, blueprint
 
     def settled(self, x: Array) -> Array:
         return recentred(self.model, x)

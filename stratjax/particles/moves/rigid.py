@@ -5,6 +5,8 @@ hinge is a whole cluster, and one on a single hinge is a branch. No bond changes
 reverse move finds the same groups. A rigid motion keeps the delta measure.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,19 @@ from stratjax.tuning.window import Window
 
 _LONGEST_SHIFT = 4.0  # in diameters, where no period sets it
 _MOST_HINGES = 0.3  # as a share of the spheres
+
+
+class Motion(NamedTuple):
+    """What a pass proposes, for each sphere."""
+
+    ends: Float[Array, "2 spheres axes"]  # the old centres and the new ones
+    groups: Int[Array, " spheres"]
+    is_moving: Bool[Array, " spheres"]
+    is_hinge: Bool[Array, " spheres"]
+    hinges: Int[Array, " spheres"]  # the one that its group hangs on, or -1
+    plane: Bool[Array, "2 spheres axes"]  # marks the axis that turns, and where it turns to
+    angles: Float[Array, " spheres"]  # 0 unless it turns
+    uniforms: Float[Array, " spheres"]  # for its group's verdict
 
 
 @register("RigidMoves")
@@ -65,11 +80,26 @@ class RigidMoves(LocalKernel):
             has_hinges = chances * self.hinge_period < 1
 
         def one_pass(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            return move_rigidly(contacts, *bonds, on_walls, self.length, *inputs, x)
+            centres = x[:, : contacts.walls.axes.shape[1]]
+            motion = propose_motion(contacts, *bonds, on_walls, self.length, *inputs, centres)
+            y, log_ratios, margin = self.carry_out(contacts, motion, x, functions)
+            causes = judge(contacts, motion, on_walls, log_ratios, margin)
+            is_counted = motion.is_moving & (motion.groups == np.arange(len(x), dtype=np.int32))
+            kinds = causes[:, None] == np.arange(len(Cause), dtype=np.int32)[None]
+            counts = (is_counted[:, None] & kinds).sum(0, jnp.int32)
+            return jnp.where((causes == Cause.ACCEPTED.value)[:, None], y, x), counts
 
         x, counts = lax.scan(one_pass, x, (has_hinges, keys))
         tally = Tally.empty(self.model.strata)
         return x, None, Tally(tally.counts.at[0, Move.SAME].set(counts.sum(0, dtype=jnp.int32)))
+
+    def carry_out(
+        self, contacts: Contacts, motion: Motion, x: Array, functions: Array
+    ) -> tuple[Array, Array, Array]:
+        """The new position, each sphere's part of the bonds' log ratio, and the least loose gap."""
+        y = motion.ends[1]
+        bending = _bending_change(contacts, x, y, motion.is_moving, motion.is_hinge)
+        return y, bending, tolerance(y, self.length)
 
     def move_name(self, move: Move) -> str:
         return "Rigid"
@@ -81,7 +111,7 @@ def _adapt(kernel: RigidMoves, window: Window) -> RigidMoves:
     return kernel.replace(stride=getattr(window.walk, "sigma", kernel.stride))
 
 
-def move_rigidly(
+def propose_motion(
     contacts: Contacts,
     bonds: Int[Array, "bonds 2"],
     is_bond: Bool[Array, " bonds"],
@@ -90,10 +120,8 @@ def move_rigidly(
     has_hinges: Array,
     key: Array,
     x: Array,
-) -> tuple[Array, Array]:
-    """The new position, and the moves counted by `Cause`."""
+) -> Motion:
     count, dimension = x.shape
-    spheres, walls = jnp.arange(count, dtype=jnp.int32), contacts.walls
     _, for_share, for_spheres = jax.random.split(key, 3)
     uniforms = jax.random.uniform(for_spheres, (7 + 2 * dimension, count), x.dtype)
     # Few hinges turn a long chain's halves, and many turn the ends of small clusters.
@@ -102,17 +130,13 @@ def move_rigidly(
 
     groups = find_clusters(bonds, is_bond & ~is_hinge[bonds].any(axis=1), count)
 
-    def over_group(reduce: str, values: Array, empty: float) -> Array:
-        blank = jnp.full(values.shape, empty, values.dtype)
-        return getattr(blank.at[groups], reduce)(values)[groups]
-
     hinge, is_pinned = _hinges(bonds, is_bond, is_hinge, groups)
     own = uniforms[:, groups]  # each group uses the numbers of its first sphere
-    is_held = (is_on_wall[..., None] & walls.axes[:, None]).any(axis=0)
-    is_held = over_group("max", is_held, False)
+    is_held = (is_on_wall[..., None] & contacts.walls.axes[:, None]).any(axis=0)
+    is_held = _over_groups(groups, "max", is_held, False)
     centres = jnp.where(hinge < 0, groups, hinge)
     arms = nearest_image(contacts.periods, x - x[centres])
-    radius = over_group("max", jnp.sqrt(jnp.sum(arms**2, axis=1)), 0)
+    radius = _over_groups(groups, "max", jnp.sqrt(jnp.sum(arms**2, axis=1)), 0)
 
     can_turn = (radius > 0) & ((~is_held).sum(axis=1) >= 2)
     longest = _LONGEST_SHIFT * contacts.diameter
@@ -126,35 +150,44 @@ def move_rigidly(
     # If all moved, each would be in the way twice.
     is_moving = (turns | shifts) & ~is_hinge & ~is_pinned
     is_moving &= (own[2] < 0.5) | (contacts.pairs is None)
-    is_moving &= ~over_group("max", _gives_way(contacts, is_moving, groups, uniforms[3]), False)
+    is_moving &= ~_over_groups(
+        groups, "max", _gives_way(contacts, is_moving, groups, uniforms[3]), False
+    )
 
     least_angle = jnp.minimum(stride / radius, np.pi) if contacts.pairs is not None else 0.5
     angles = _log_uniform(least_angle, np.pi, own[4]) * (2 * own[5] - 1)
-    turned = _turn(arms, jnp.where(is_held, -1, own[7 : 7 + dimension].T), angles)
+    plane = _plane(jnp.where(is_held, -1, own[7 : 7 + dimension].T))
     # A third of the shifts are of the longest kind, which even out a dilute fluid.
     shifted = _log_uniform(stride, longest, jnp.minimum(1.5 * own[4], 1))[:, None] * (
         2 * own[7 + dimension :].T - 1
     )
-    steps = jnp.where(turns[:, None], turned, jnp.where(is_held, 0, shifted))
+    steps = jnp.where(turns[:, None], _turn(arms, plane, angles), jnp.where(is_held, 0, shifted))
     y = x + jnp.where(is_moving[:, None], steps, 0).astype(x.dtype)
+    angles = jnp.where(is_moving & turns, angles, 0).astype(x.dtype)
+    return Motion(jnp.stack([x, y]), groups, is_moving, is_hinge, hinge, plane, angles, own[6])
 
-    margin = tolerance(y, stride)
-    log_ratios = _weigh_neighbours(contacts, jnp.stack([x, y]), groups, is_moving, hinge, margin)
-    is_blocked = (~is_on_wall & ~(walls.gaps(y) > margin)).any(axis=0) | (log_ratios == -jnp.inf)
-    log_ratio = over_group(
-        "add", log_ratios + _bending_change(contacts, x, y, is_moving, is_hinge), 0
+
+def judge(
+    contacts: Contacts, motion: Motion, is_on_wall: Array, of_bonds: Array, margin: Array
+) -> Int[Array, " spheres"]:
+    """The `Cause` of each sphere's group."""
+    of_loose, gaps = (
+        _weigh_neighbours(contacts, motion, margin),
+        contacts.walls.gaps(motion.ends[1]),
     )
-    causes = first_cause(
+    is_blocked = (~is_on_wall & ~(gaps > margin)).any(axis=0) | (of_loose == -jnp.inf)
+    log_ratio = _over_groups(motion.groups, "add", of_loose + of_bonds, 0)
+    return first_cause(
         [
-            (Cause.INEQUALITY, over_group("max", is_blocked, False)),
-            (Cause.METROPOLIS, ~(jnp.log(own[6]) < log_ratio)),
+            (Cause.INEQUALITY, _over_groups(motion.groups, "max", is_blocked, False)),
+            (Cause.METROPOLIS, ~(jnp.log(motion.uniforms) < log_ratio)),
         ]
     )
-    is_counted = is_moving & (groups == spheres)
-    counts = (
-        is_counted[:, None] & (causes[:, None] == np.arange(len(Cause), dtype=np.int32)[None])
-    ).sum(0, jnp.int32)
-    return jnp.where((causes == Cause.ACCEPTED.value)[:, None], y, x), counts
+
+
+def _over_groups(groups: Array, reduce: str, values: Array, empty: float) -> Array:
+    blank = jnp.full(values.shape, empty, values.dtype)
+    return getattr(blank.at[groups], reduce)(values)[groups]
 
 
 def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " spheres"]:
@@ -175,20 +208,14 @@ def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " sphe
     return lax.while_loop(lambda carry: carry[1], merge, start)[0]
 
 
-def _weigh_neighbours(
-    contacts: Contacts,
-    ends: Float[Array, "2 spheres axes"],
-    groups: Int[Array, " spheres"],
-    is_moving: Bool[Array, " spheres"],
-    hinges: Int[Array, " spheres"],
-    margin: Array,
-) -> Array:
+def _weigh_neighbours(contacts: Contacts, motion: Motion, margin: Array) -> Array:
     """For each sphere: the log ratio of its loose pairs, or -inf if it may not move.
 
     A group may move only if neither its old place nor its new one comes within range of the
     old or the new place of another that moves. That rule reads the same in reverse, whichever
     of the others are accepted, so each group gets a Metropolis test of its own.
     """
+    ends, groups, is_moving, _, hinges, *_ = motion
     pairs, (_, count, dimension) = contacts.pairs, ends.shape
     if pairs is None:
         return jnp.zeros(count, ends.dtype)
@@ -233,11 +260,16 @@ def _hinges(bonds: Array, is_bond: Array, is_hinge: Array, groups: Array) -> tup
     return last, first < last
 
 
-def _turn(arms: Array, scores: Array, angles: Array) -> Array:
-    """The step that turns each arm in the plane of its two highest scores."""
-    axes = jnp.arange(arms.shape[1])[None]
+def _plane(scores: Array) -> Array:
+    """That of the two highest scores of each row."""
+    axes = jnp.arange(scores.shape[1])[None]
     first = axes == jnp.argmax(scores, axis=1)[:, None]
-    second = axes == jnp.argmax(jnp.where(first, -2, scores), axis=1)[:, None]
+    return jnp.stack([first, axes == jnp.argmax(jnp.where(first, -2, scores), axis=1)[:, None]])
+
+
+def _turn(arms: Array, plane: Array, angles: Array) -> Array:
+    """The step that turns each arm."""
+    first, second = plane
     a, b = (jnp.where(axis, arms, 0).sum(axis=1, keepdims=True) for axis in (first, second))
     cos, sin = jnp.cos(angles)[:, None], jnp.sin(angles)[:, None]
     return jnp.where(first, cos * a - sin * b - a, jnp.where(second, sin * a + cos * b - b, 0))

@@ -44,8 +44,8 @@ class Appeal(NamedTuple):
     def pick(self, bits: Array) -> tuple[Array, Array]:
         """A sphere and one of its patches."""
         ticket = (bits % jnp.maximum(self.totals[-1], 1).astype(bits.dtype)).astype(jnp.int32)
-        found = (self.totals[:-1] <= ticket).sum(dtype=jnp.int32)
-        return jnp.divmod(found, self.weights.shape[1])
+        found = jnp.searchsorted(self.totals[:-1], ticket, "right", method="scan_unrolled")
+        return jnp.divmod(found.astype(jnp.int32), self.weights.shape[1])
 
 
 class Site(NamedTuple):

@@ -49,6 +49,7 @@ class Proposal(NamedTuple):
     is_listed: Array  # whether all of its lists of neighbours were whole
     old_size: Array  # the number of bonds
     new_size: Array
+    is_jump: Array
 
 
 def propose(
@@ -137,6 +138,7 @@ def propose(
         are_listed[0] & (are_listed[1] | ~is_jump | (old_size == 0)),
         old_size,
         jnp.where(is_jump, size, old_size),
+        is_jump,
     )
 
 

@@ -10,7 +10,7 @@ from stratjax.model.label_lists import compact, in_form_of, listed
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.particles.layout import LocalLayout, local_layout
-from stratjax.particles.local_start import _touching
+from stratjax.particles.local_start import touching_functions
 from stratjax.particles.patches.functions import parts_of
 from stratjax.start.backend import Platform
 from stratjax.start.examine import UNKNOWN, Findings, examine
@@ -33,7 +33,7 @@ def _examine(layout: PatchyLayout, model: Model, position: Array, labels: Array)
     (plain, blueprint, density), as_user = parts_of(model), model.coordinates.to_user
     position, length = recentred(model, position), blueprint.most_equalities
     centres, turns = position[:, :-4], position[:, -4:]
-    touching = _touching(blueprint.contacts(plain), centres, jnp.asarray(False), length)
+    touching = touching_functions(blueprint.contacts(plain), centres, jnp.asarray(False), length)
     factors, is_pair = density.factors(as_user(position), touching)
     read = compact(touching, is_pair & (factors > 0), length)[0]
     functions = jnp.where(labels[0] == UNKNOWN, read, listed(model.strata, labels, length)[0])

@@ -15,8 +15,12 @@ from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.structure import Structure
 from stratjax.particles.functions import blueprint_of
+from stratjax.particles.moves.defaults import LocalWalk
+from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.pairs import PairPotential, StickyPairs
+from stratjax.particles.patches.base import PatchyKernel
 from stratjax.particles.patches.block import Patches
+from stratjax.particles.patches.clusters import ClusterMoves
 from stratjax.particles.patches.functions import (
     CENTRES,
     ORIENTATIONS,
@@ -34,6 +38,8 @@ from stratjax.particles.walls import Box, Wall
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
+_SHORTEST_MOVE = 0.15  # of a cluster, in diameters
+
 
 class PatchyStructure(Structure):
     def coordinates(self, model: Model) -> Coordinates:
@@ -43,10 +49,13 @@ class PatchyStructure(Structure):
         return patchy_layout(model, point, platform)
 
     def kernel(self, problem: Problem, state: State) -> Kernel:
-        return PatchMoves(problem.model)
+        model = problem.model
+        stride = _SHORTEST_MOVE * sizes_of(parts_of(model)[0]).diameter
+        clusters = ClusterMoves(model, stride=stride, num_passes=1, hinge_period=2)
+        return LocalWalk(PatchMoves(model), clusters)
 
     def check_kernel(self, kernel: Kernel) -> None:
-        if not isinstance(kernel, PatchMoves | Composite):
+        if not isinstance(kernel, PatchyKernel | Composite):
             raise ValueError(
                 f"{type(kernel).__name__} cannot turn spheres, and these have Patches. Pass the "
                 "model itself to sample, which has a kernel for them."

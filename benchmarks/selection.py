@@ -111,18 +111,18 @@ def report(seconds, included, errors):
 
 
 def growth():
-    """The same number of steps at each size, and then the time of one chain's step."""
+    """The whole call at each size, and then the time of one chain's step."""
     import jax
 
     import stratjax as sj
 
-    for num_covariates in (1000, 10_000, 100):
+    for num_covariates in (100, 1000, 10_000):
         data, began = simulate("linear", num_covariates), time.process_time()
-        *found, run = with_stratjax("linear", *data, num_warmup=300, num_draws=100, thin=4)
+        *found, run = with_stratjax("linear", *data, num_draws=100, target_ess=400)
         report(time.process_time() - began, *found)
         seconds = []
         # The first call compiles, and the difference of the others leaves out the set-up.
-        for thin in (8, 8, 8 + 400_000 // num_covariates):
+        for thin in (8, 8, 8 + 100_000 // num_covariates):
             began = time.process_time()
             sj.sample(
                 jax.random.key(1), run.kernel, run.state, num_warmup=0, num_draws=1, thin=thin

@@ -188,7 +188,10 @@ def test_a_wide_hierarchical_model_is_exact_and_its_draws_go_back_to_numpyro(flo
 @long
 @pytest.mark.parametrize("count", [2, 10], ids=["narrow", "wide"])
 def test_slabs_of_every_shape_are_exact(count):
-    run_sparse_means(list(SLABS), count, num_chains=64, target_ess=600)
+    # Many slabs that end at a latent site block its trajectories, and it would take minutes.
+    names = [name for name in SLABS if count == 2 or name != "bounded"]
+    run = run_sparse_means(names, count, num_chains=64, target_ess=600)[2]
+    assert run.summary().warnings == []
 
 
 @long

@@ -78,12 +78,7 @@ def small_estimate():
     return run.estimate(small_quantities)
 
 
-@pytest.fixture
-def any_width(monkeypatch):
-    monkeypatch.setattr(wide, "_FEWEST_FUNCTIONS", 1)
-
-
-def test_the_moves_are_exact_however_poor_their_guide(any_width):
+def test_the_moves_are_exact_however_poor_their_guide():
     assert_matches(small_estimate(), small_exact(), cap=0.006)
 
 
@@ -101,7 +96,7 @@ BREAKS = {
 
 @long
 @pytest.mark.parametrize("name", BREAKS)
-def test_a_broken_term_shows(name, any_width, breaking):
+def test_a_broken_term_shows(name, breaking):
     breaking(*BREAKS[name])
     assert_differs(small_estimate(), small_exact(), cap=0.02)
 

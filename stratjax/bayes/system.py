@@ -11,10 +11,13 @@ from jax import Array
 from stratjax.bayes.density import Density, Unconstrained
 from stratjax.bayes.sites import Program, Values
 from stratjax.bayes.start import find_start
+from stratjax.geometry.layout import Layout
+from stratjax.geometry.wide import wide_layout
 from stratjax.model.coordinates import Coordinates
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
 from stratjax.model.structure import Structure
+from stratjax.start.backend import Platform
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +48,10 @@ class _Sites(Structure):
 
     def coordinates(self, model: Model) -> Coordinates:
         return Unconstrained(self.density)
+
+    def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
+        """Guided jumps, however few the spikes. No other reaches a slab that vanishes near 0."""
+        return wide_layout(model, point, platform.name, fewest=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def find(mask: Array, size: int) -> tuple[Array, Array]:
     """The places of the first `size` marked entries, and how many those are."""
 
     def note(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return put(carry[0], carry[1], place), carry[1] + at(mask, place)
+        return put(carry[0], carry[1], place), carry[1] + at(mask, place).astype(np.int32)
 
     places, count = repeat(len(mask), note, (jnp.zeros(size + 1, np.int32), np.int32(0)))
     return places[:size], jnp.minimum(count, size)

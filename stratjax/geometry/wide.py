@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,7 @@ from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, find_traits
 from stratjax.model.arguments import is_traced
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.model.model import Model, count_functions, has_gradient, values
 from stratjax.model.parameters import jit_once
 from stratjax.model.strata import Rules, has_wells, switchable
 from stratjax.tracing.compat import constants, evaluate, trace, without_constants
@@ -56,16 +55,20 @@ class WideLayout(BandedLayout):
         return equal_blocks(num_chains, CPU_BLOCK)
 
 
-def wide_layout(model: Model, point: Array, platform: str | None) -> WideLayout | None:
-    """None unless the model is wide, and its density has a gradient."""
+def wide_layout(
+    model: Model, point: Array, platform: str | None, fewest: int = _FEWEST_FUNCTIONS
+) -> WideLayout | None:
+    """None unless `fewest` functions or more pin a variable, and the density has a gradient."""
     count, strata = count_functions(model, point), model.strata
-    if count < _FEWEST_FUNCTIONS or not isinstance(strata, Rules) or has_wells(strata):
+    if count < fewest or not isinstance(strata, Rules) or has_wells(strata):
         return None
     switches = switchable(strata, count)
     has_fixed = np.any((strata.choices(count)[0] == EQUALITY) & ~switches)
-    if has_fixed or switches.sum() < _FEWEST_FUNCTIONS or switches.sum() > point.size:
+    if has_fixed or switches.sum() < fewest or switches.sum() > point.size:
         return None
-    if model.recentre or model.max_equalities or not _has_gradient(model, point, count):
+    if model.recentre or model.max_equalities:
+        return None
+    if model.log_density is None or not has_gradient(model, point):
         return None
 
     flat, rows = point.ravel(), Rows(tuple(np.flatnonzero(switches).tolist()), count)
@@ -81,15 +84,6 @@ def wide_layout(model: Model, point: Array, platform: str | None) -> WideLayout 
     band = banded_layout(pattern, rows, 0, traits._replace(is_flat=bool(switches.all())))
     layout = WideLayout(**{field.name: getattr(band, field.name) for field in fields(band)})
     return layout if traits.is_flat and _is_confirmed(model, layout, point) else None
-
-
-def _has_gradient(model: Model, point: Array, count: int) -> bool:
-    labels = jax.ShapeDtypeStruct((count,), jnp.int32)
-    try:
-        jax.eval_shape(jax.grad(lambda x, labels: log_weight(model, x, labels)), point, labels)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return model.log_density is not None
 
 
 def _pruned(function: Callable[[Array], Array], point: Array) -> Callable[[Array], Array]:

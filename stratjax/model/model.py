@@ -218,3 +218,13 @@ def count_functions(model: Model, point: Array) -> int:
             wanted = jax.tree.map(jnp.shape, position)
             raise ValueError(f"recentre returns {result}. Return a position of shape {wanted}.")
     return count
+
+
+def has_gradient(model: Model, point: Array) -> bool:
+    """Whether JAX can differentiate the density."""
+    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
+    try:
+        jax.eval_shape(jax.grad(lambda x, labels: log_weight(model, x, labels)), point, labels)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True

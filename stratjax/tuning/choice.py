@@ -20,7 +20,7 @@ from stratjax.kernels.reflecting import Reflecting
 from stratjax.kernels.trajectory import MOST_STEPS, Trajectory
 from stratjax.kernels.turns import TurnWalk
 from stratjax.model.arguments import EitherArray, is_traced
-from stratjax.model.model import Model, log_weight
+from stratjax.model.model import Model, has_gradient, log_weight
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
 from stratjax.start.problem import Problem
@@ -82,11 +82,11 @@ def strengthen(basic: BuiltinKernel, state: State, scales: EitherArray) -> Kerne
     """The walk with a metric to learn, and with trajectories if the density has a gradient."""
     model, layout, xp = basic.model, basic.geometry, scales.__array_namespace__()
     walk = LevelSetWalk(model).replace(**{name: getattr(basic, name) for name in _SETTINGS})
-    has_gradient, metric = _has_gradient(model, state), None
-    if model.recentre is None or not has_gradient:
-        is_dense = _affords_dense(basic, state, has_gradient)
+    has_slope, metric = has_gradient(model, state.position), None
+    if model.recentre is None or not has_slope:
+        is_dense = _affords_dense(basic, state, has_slope)
         metric = Metric(*(xp.diag(each) if is_dense else each for each in (scales, 1 / scales)))
-    if not has_gradient:
+    if not has_slope:
         return walk.replace(layout=layout, metric=metric)
     trajectory = _trajectory(model, state, layout.traits.is_flat).replace(step_size=walk.sigma)
     if not switchable(model.strata, state.labels.size).any():
@@ -105,7 +105,7 @@ class Density(NamedTuple):
 
 def read_density(model: Model, state: State) -> Density:
     size = state.position.size
-    if not _has_gradient(model, state):
+    if not has_gradient(model, state.position):
         return Density(False, False, 1)
 
     def weight(both: Array) -> Array:
@@ -127,7 +127,7 @@ def _trajectory(model: Model, state: State, is_flat: bool) -> Trajectory:
     return Billiards(model, has_force=has_force, most_steps=most_steps)
 
 
-def _affords_dense(walk: BuiltinKernel, state: State, has_gradient: bool) -> bool:
+def _affords_dense(walk: BuiltinKernel, state: State, has_slope: bool) -> bool:
     model, layout, x = walk.model, walk.geometry, state.position
     if x.size > _MOST_DENSE_VARIABLES or model.recentre is not None:
         return False
@@ -137,16 +137,8 @@ def _affords_dense(walk: BuiltinKernel, state: State, has_gradient: bool) -> boo
         return False
     if not switchable(model.strata, state.labels.size).any():
         return True
-    if len(layout.rows) > _MOST_DENSE_ROWS or not has_gradient:
+    if len(layout.rows) > _MOST_DENSE_ROWS or not has_slope:
         return len(layout.rows) <= _MOST_DENSE_ROWS
     # A band is worth giving up only where the density ties variables together.
     slope = jax.grad(lambda point: log_weight(model, point.reshape(x.shape), state.labels))
     return dependencies(slope, x.ravel()).nnz > x.size
-
-
-def _has_gradient(model: Model, state: State) -> bool:
-    try:
-        jax.eval_shape(jax.grad(lambda x: log_weight(model, x, state.labels)), state.position)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True

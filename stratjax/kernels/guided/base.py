@@ -25,7 +25,7 @@ class WideKernel(BuiltinKernel):
     shear: Float[Array, "followers variables"]
 
     def laid_out(self, point: Array, platform: Platform) -> Self:
-        layout = wide_layout(self.model, point, platform.name)
+        layout = wide_layout(self.model, point, platform.name, fewest=1)
         if (
             layout is None
             or self.shear.size != len(layout.followers) * self.scales.size

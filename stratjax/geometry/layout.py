@@ -72,6 +72,11 @@ class Layout(abc.ABC):
         return 128
 
     @property
+    def free_axes(self) -> tuple[bool, ...] | None:
+        """The axes along which the system can drift, or None if the model is to be probed."""
+        return None
+
+    @property
     def shortest_warmup(self) -> int:
         """The steps before an open warm-up of costly moves may end."""
         return min(300, self.default_warmup)

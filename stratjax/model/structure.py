@@ -54,10 +54,6 @@ class Structure(eqx.Module):
         """For a system whose layout keeps labels as a list. See `label_lists.py`."""
         raise NotImplementedError
 
-    def free_axes(self, model: "Model") -> Sequence[bool]:
-        """For a system that is moved in sweeps: the axes along which it can drift."""
-        return ()
-
     def can_switch(self, model: "Model") -> bool:
         """False if its weights rule out every change of stratum."""
         return True

@@ -33,6 +33,7 @@ _LARGE, _CHAINS_IF_LARGE = 64, 8
 class LocalLayout(Layout):
     num_spheres: int
     list_length: int | None  # None keeps a label for each function
+    free_axes: tuple[bool, ...] = ()  # so many spheres would cost too much to probe
 
     sweeps: ClassVar[bool] = True
 
@@ -93,7 +94,7 @@ def local_layout(model: Model, point: Array, platform: Platform) -> LocalLayout:
     traits = Traits(choose_backend(model, _two_points(point), platform), point.size)
     # An entry of a list takes as many bytes as four labels.
     length = blueprint.most_equalities if 4 * blueprint.most_equalities < count else None
-    return LocalLayout(Rows((), count), traits, 0, len(point), length)
+    return LocalLayout(Rows((), count), traits, 0, len(point), length, blueprint.free_axes)
 
 
 def _two_points(point: Array) -> Array:

@@ -1,7 +1,6 @@
 """What a system of spheres tells the core about itself."""
 
 import warnings
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,9 +82,6 @@ class SphereStructure(Structure):
         blueprint = blueprint_of(model)
         assert blueprint is not None
         return blueprint.log_density_of_list(model, position, equalities)
-
-    def free_axes(self, model: Model) -> Sequence[bool]:
-        return model.constraints.blueprint.free_axes  # type: ignore[union-attr]
 
     def can_switch(self, model: Model) -> bool:
         """False if every stickiness is 0, as for a potential that only repels."""

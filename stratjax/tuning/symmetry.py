@@ -52,8 +52,8 @@ def planes(shape: tuple[int, ...]) -> list[tuple[int, int]]:
 
 
 def symmetry_of(problem: Problem, state: State) -> Symmetry:
-    if problem.layout.sweeps:  # too large to probe, and only its drift matters
-        axes = np.array(problem.model.structure.free_axes(problem.model), bool)
+    if problem.layout.free_axes is not None:
+        axes = np.array(problem.layout.free_axes, bool)
         return Symmetry(axes, np.zeros(len(planes((2, len(axes)))), bool))
     found = _find_symmetry(problem.model, state)
     return found if is_traced(found) else jax.device_get(found)

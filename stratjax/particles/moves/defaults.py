@@ -54,9 +54,10 @@ def _single_moves(model: Model, sizes: Sizes, blueprint: Blueprint) -> tuple[lis
         # Among more neighbours a slide does less.
         num_sweeps = int(np.clip(sliding.capacity // 12, 2, _SWEEPS))
         return [sliding.replace(num_sweeps=num_sweeps)], sliding.capacity // 32
-    kind = Shifts if reach.can_be_held(model, blueprint) else FreeShifts
+    kind: type[Slides] = Shifts if reach.can_be_held(model, blueprint) else FreeShifts
     # A step's lists, of neighbours and of bonds, take several sweeps to repay.
-    shifting = kind(model, sizes, float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII)), 1)
+    radius = float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII))
+    shifting = kind(model, sizes, radius, 1)
     shifting = shifting.replace(num_sweeps=int(np.clip(shifting.capacity // 12, 6, 4 * _SWEEPS)))
     if sizes.well_width < _NARROW:
         return [sliding.replace(num_sweeps=6), Every(2, shifting)], max(sliding.capacity // 32, 2)

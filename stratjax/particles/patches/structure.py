@@ -66,9 +66,6 @@ class PatchyStructure(Structure):
         of_centres = blueprint.log_density_of_list(plain, position[CENTRES], equalities)
         return of_centres + density.log_factors(position, equalities)
 
-    def free_axes(self, model: Model) -> Sequence[bool]:
-        return parts_of(model)[1].free_axes
-
     def can_switch(self, model: Model) -> bool:
         plain, _, density = parts_of(model)
         return plain.structure.can_switch(plain) and bool(np.any(density.patches.kappa))

@@ -133,7 +133,7 @@ def test_wall_contacts_in_kappa():
             lambda x, labels: system.count(labels, "wall"),
             system.position,
             num_warmup=2000,
-            thin=10,
+            thin=40,  # rare desorptions carry much of the variance, and a short run may have none
             per_chain=True,
         )
 

@@ -10,13 +10,16 @@ import time
 import hoomd
 import numpy as np
 
+# In one of HOOMD's steps. With more, it would cut long moves short so that their sum fits the box.
+SWEEPS = 2
+
 
 def simulation(job: dict, step: float) -> tuple[hoomd.Simulation, hoomd.hpmc.integrate.Sphere]:
     snapshot, length = hoomd.Snapshot(), job["length"]
     snapshot.configuration.box = [length] * 3 + [0] * 3
     snapshot.particles.N, snapshot.particles.types = len(job["position"]), ["A"]
     snapshot.particles.position[:] = 0.999999 * (np.array(job["position"]) % length - length / 2)
-    moves = hoomd.hpmc.integrate.Sphere(default_d=step, nselect=job["sweeps_per_draw"])
+    moves = hoomd.hpmc.integrate.Sphere(default_d=step, nselect=SWEEPS)
     if "well" in job:
         moves.shape["A"] = {"diameter": 1.0}
         pair = hoomd.hpmc.pair.Step()
@@ -35,11 +38,11 @@ def simulation(job: dict, step: float) -> tuple[hoomd.Simulation, hoomd.hpmc.int
 def energies(job: dict, step: float) -> dict:
     """Only the moves are timed, and not the reading of the energy."""
     running, moves = simulation(job, step)
-    running.run(job["warmup"] // job["sweeps_per_draw"])
+    running.run(job["warmup"] // SWEEPS)
     seconds, series = 0.0, []
     while seconds < job["seconds"]:
         began = time.process_time()
-        running.run(1)
+        running.run(job["sweeps_per_draw"] // SWEEPS)
         seconds += time.process_time() - began
         series.append(moves.pair_energy)
     return {"seconds": seconds, "series": series}

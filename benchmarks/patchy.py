@@ -17,7 +17,7 @@ import numpy as np
 COUNT, PACKING, COSINE, WELL = 300, 0.15, 0.92, 1.05
 LENGTH = (COUNT * np.pi / 6 / PACKING) ** (1 / 3)
 DIRECTIONS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(3)
-BUDGET, HOOMD_SECONDS = 120, 50
+BUDGET, HOOMD_SECONDS, HOOMD_STEPS = 120, 200, (0.1, 0.3)
 # About half of the patches are bonded here. Wertheim's theory, which has no rings, would say 57.6.
 KAPPA = 50.0
 
@@ -44,7 +44,7 @@ def ours() -> tuple[np.ndarray, float, dict]:
     return np.hstack(series), time.process_time() - began, draw
 
 
-def theirs(draw: dict) -> dict:
+def theirs(draw: dict, step: float) -> dict:
     import hoomd
 
     depth, snapshot = np.log1p(3 * KAPPA / (WELL**3 - 1)), hoomd.Snapshot()
@@ -57,7 +57,7 @@ def theirs(draw: dict) -> dict:
     patches = hoomd.hpmc.pair.AngularStep(well)
     angles = [np.arccos(COSINE)] * len(DIRECTIONS)
     patches.mask["A"] = {"directors": list(map(tuple, DIRECTIONS)), "deltas": angles}
-    moves = hoomd.hpmc.integrate.Sphere(default_d=0.1, default_a=0.2, nselect=50)
+    moves = hoomd.hpmc.integrate.Sphere(default_d=step, default_a=2 * step, nselect=5)
     # A little under 1, so that rounding makes no bond of the start an overlap.
     moves.shape["A"] = {"diameter": 0.9999, "orientable": True}
     moves.pair_potentials = [patches]
@@ -68,7 +68,7 @@ def theirs(draw: dict) -> dict:
     seconds, series = 0.0, [-moves.pair_energy / depth]
     while seconds < HOOMD_SECONDS:
         began = time.process_time()
-        simulation.run(1)
+        simulation.run(20)
         seconds += time.process_time() - began
         series.append(-moves.pair_energy / depth)
     return {"seconds": seconds, "series": series}
@@ -96,12 +96,18 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         sys.exit(__doc__)
     if sys.argv[1] == "--hoomd":
-        print(json.dumps(theirs(json.load(sys.stdin))))
+        draw = json.load(sys.stdin)
+        print(json.dumps([theirs(draw, step) for step in HOOMD_STEPS]))
         sys.exit()
     series, seconds, draw = ours()
     mine = report("stratjax", series, seconds)
     command, text = [sys.argv[1], __file__, "--hoomd"], json.dumps(draw)
     answer = subprocess.run(command, input=text, stdout=subprocess.PIPE, text=True, check=True)
     found = json.loads(answer.stdout)
-    print(f"In our last draw we count {series[0, -1]} bonds, and HOOMD {found['series'][0]:.0f}.")
-    print(f"{mine / report('HOOMD', np.array([found['series']]), found['seconds']):.1f} times")
+    first = found[0]["series"][0]
+    print(f"In our last draw we count {series[0, -1]} bonds, and HOOMD {first:.0f}.")
+    rates = [
+        report(f"HOOMD, step {step}", np.array([each["series"]]), each["seconds"])
+        for step, each in zip(HOOMD_STEPS, found, strict=True)
+    ]
+    print(f"{mine / np.nanmax(rates):.1f} times")

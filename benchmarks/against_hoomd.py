@@ -22,7 +22,7 @@ from timing import autocorrelation_time
 import stratjax as sj
 from stratjax.particles import Box, PairPotential, Spheres, build
 
-COUNT, SECONDS = 216, 10
+COUNT, SECONDS = 216, 25
 
 
 class Case(NamedTuple):
@@ -81,7 +81,10 @@ def liquid() -> Case:
 
 CASES = {
     "dilute": lambda: sticky(0.1, 0.5, steps=[0.3, 1.0, 4.0], sweeps_per_draw=16, warmup=2000),
-    "dense": lambda: sticky(0.3, 0.2, steps=[0.15, 0.4], sweeps_per_draw=64, warmup=10_000),
+    # A dense well mixes so slowly that it needs far longer to be measured.
+    "dense": lambda: sticky(
+        0.3, 0.2, steps=[0.15, 0.4], sweeps_per_draw=64, warmup=10_000, seconds=4 * SECONDS
+    ),
     "well": square_well,
     "liquid": liquid,
 }
@@ -112,7 +115,7 @@ def ours(case: Case) -> tuple[float, float]:
     run = sj.sample(jax.random.key(0), system.model, system.position, num_draws=draws)
     print(f"  default call: {time.process_time() - began:.0f} CPU s, {run.summary().warnings}")
     draws = 100
-    for seed in (1, 2, 3):  # the first two find a length, and may compile
+    for seed in (1, 2, 3):  # the first may compile, and the second finds a length
         began = time.process_time()
         run = sj.sample(jax.random.key(seed), run.kernel, run.state, num_warmup=0, num_draws=draws)
         seconds = time.process_time() - began
@@ -123,9 +126,8 @@ def ours(case: Case) -> tuple[float, float]:
 
 
 def hoomd(case: Case, python: str) -> tuple[float, float]:
-    job = case.job | {"position": np.asarray(case.system.position).tolist(), "length": case.length}
-    # A dense well mixes so slowly that it needs far longer to be measured.
-    job["seconds"] = SECONDS * max(job["sweeps_per_draw"] // 16, 1) ** 2 / 2
+    start = {"position": np.asarray(case.system.position).tolist(), "length": case.length}
+    job = {"seconds": SECONDS} | case.job | start
     script, text = Path(__file__).with_name("hoomd_fluid.py"), json.dumps(job)
     found = subprocess.run(
         [python, script], input=text, stdout=subprocess.PIPE, text=True, check=True

@@ -28,7 +28,7 @@ from stratjax.particles.moves.well_walk import WellWalk
 # Pivots then take about a tenth of the time.
 _PIVOTS, _PIVOT_PERIOD = 2, 8
 # In diameters. A larger ball about an anchor allows longer moves, but lists more neighbours.
-_SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.4)
+_SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # the width of a well that shifts alone would seldom find
 _SWEEPS = 4
 
@@ -58,7 +58,7 @@ def _single_moves(model: Model, sizes: Sizes, blueprint: Blueprint) -> tuple[lis
     # A step's lists, of neighbours and of bonds, take several sweeps to repay.
     radius = float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII))
     shifting = kind(model, sizes, radius, 1)
-    shifting = shifting.replace(num_sweeps=int(np.clip(shifting.capacity // 12, 6, 4 * _SWEEPS)))
+    shifting = shifting.replace(num_sweeps=int(np.clip(shifting.capacity // 8, 6, 6 * _SWEEPS)))
     if sizes.well_width < _NARROW:
         return [sliding.replace(num_sweeps=6), Every(2, shifting)], max(sliding.capacity // 32, 2)
     return [shifting], shifting.capacity // 16

@@ -107,9 +107,8 @@ def test_hemisphere_and_rim(name):
     assert_matches(both, [0.5, 0.25], cap=0.0015)
 
 
-@pytest.mark.parametrize(
-    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("paper", "mixed"))]
-)
+@long
+@pytest.mark.parametrize("name", ["tuned", "paper", "mixed"])
 def test_table_whose_rows_share_their_equalities(name):
     """From the point, dropping one equality leads to either of two overlapping rows."""
     rows = [[1, 0, 0], [0, 2, 2], [2, 2, 0]]

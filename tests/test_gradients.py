@@ -70,6 +70,7 @@ def test_an_optimiser_reuses_its_chains_and_its_program():
     assert kappa == pytest.approx(3 * np.pi / np.sqrt(3), rel=0.06)
 
 
+@pytest.mark.long
 def test_parabola_in_the_height_under_jit_vmap_and_jacfwd():
     def exact(height):
         root = np.sqrt(height)

@@ -54,6 +54,7 @@ def test_a_users_function_in_a_periodic_box_is_not_torn_by_wrapping():
     assert_matches(taut, 3 / (3 + 1.5**2 - 1), cap=0.004)
 
 
+@pytest.mark.long
 def test_a_curved_wall_and_a_users_function_and_energy():
     """A sphere in a cavity of radius 2, whose level set is no distance, and a sticky disc."""
     system = build(

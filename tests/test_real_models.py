@@ -37,6 +37,7 @@ def is_closed(x, labels):
 BENT = np.array([[0.0, 0], [1, 0], [1, 1]])
 
 
+@pytest.mark.long
 def test_units_do_not_matter(float32):
     for size, scale in [(1e-6, 1.0), (1e3, 1.0), (1.0, 1e6), (1e-6, 1e-6)]:
         run = sj.sample(KEY, trimer_model(size, scale, 2.0), size * BENT, num_draws=500, thin=4)
@@ -52,6 +53,7 @@ def test_extreme_stickiness(float32):
         assert kappa > 0 or not (run.labels[..., 0] == sj.EQUALITY).any()
 
 
+@pytest.mark.long
 def test_nan_in_an_inactive_function_and_a_density_of_zero():
     def functions(x):
         root = jnp.sqrt(-1 - x[0] ** 2)
@@ -93,6 +95,7 @@ def test_nothing_to_switch(constraints, strata, mean):
     assert run.summary().warnings == []
 
 
+@pytest.mark.long
 def test_the_hexagon_is_left_out_and_reported():
     system = systems.free_cluster(7, 20.0, dimension=2)
     with pytest.warns(UserWarning, match="singular states"):
@@ -121,6 +124,7 @@ def test_ten_very_sticky_spheres_keep_moving():
     assert np.abs(gaps[run.labels == sj.EQUALITY]).max() < 1e-9 < gaps[run.labels == 2].min() * 100
 
 
+@pytest.mark.long
 def test_packed_slots_are_exact_and_report_an_overflow():
     """Gaussian coordinates that are each pinned to zero with odds of 1 to √(2π)."""
     model = sj.Model(

@@ -197,9 +197,12 @@ def test_free_shifts_between_hard_walls_need_their_anchors(ball_counts, breaking
 
     inside = np.exp(depth) * (pairs_within(outer) - pairs_within(1))
     exact = inside / (inside + side**4 - pairs_within(outer))
-    run = run_of(system, sliding(system, FreeShifts, sigma=0.4), 1500)
+    run = run_of(system, sliding(system, FreeShifts, sigma=0.4), 4500)
     found = run.estimate(lambda x, labels: jnp.linalg.norm(x[0] - x[1]) < outer)
-    (assert_matches if ball_counts else assert_differs)(found, exact, cap=0.003)
+    if ball_counts:
+        assert_matches(found, exact, cap=0.003)
+    else:
+        assert_differs(found, exact, cap=0.03)
 
 
 @long

@@ -9,6 +9,7 @@ Ehrlich (1973), as corrected by Vandaele (1978) and shipped in the R package MAS
 import sys
 from pathlib import Path
 
+import cobra
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -19,10 +20,12 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 import stratjax as sj
+from stratjax.particles import Box, Patches, Spheres, StickyPairs, build
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
 DISCS, PACKING = 250, 0.4
+LENGTH = np.sqrt(DISCS * np.pi / 4 / PACKING)
 BLUE, ORANGE, GREEN, PURPLE, INK = "#2f7fc1", "#ee8433", "#2a9d78", "#8a63c7", "#2b3440"
 
 
@@ -34,9 +37,10 @@ def cluster():
 
 
 def fluid():
-    system = sj.systems.sticky_fluid(DISCS, PACKING, tau=0.15, dimension=2)
+    patches = Patches([[0, 1], [0.866, -0.5], [-0.866, -0.5]], np.radians(15))
+    system = build(Spheres(DISCS, 2), StickyPairs(40.0), patches, Box(LENGTH, periodic=True))
     run = sj.sample(KEY, system.model, system.position, num_chains=1, num_warmup=1000, num_draws=1)
-    return {"x": run.positions[0, 0], "bonds": system.adjacency(run.labels[0, 0])}
+    return {"x": run.positions["centres"][0, 0], "bonds": system.adjacency(run.labels[0, 0])}
 
 
 def regression():
@@ -63,12 +67,16 @@ def regression():
     return {"effects": effects.reshape(-1, p), "names": table.dtype.names[:-1]}
 
 
-def folding():
-    system = sj.systems.polymer(7, kappa=4.0)
-    kernel = sj.StickyBrownian(system.model, time_step=0.001)
-    run = sj.sample(KEY, kernel, system.position, num_chains=1, num_warmup=0, num_draws=8000)
-    bonds = run.evaluate(lambda x, labels: system.adjacency(labels))
-    return {"x": run.positions[0], "bonds": bonds[0], "times": run.times}
+def fluxes():
+    """The core model of E. coli that COBRApy ships, at half of its best growth or more."""
+    model, found = cobra.io.load_model("textbook"), {}
+    model.reactions.Biomass_Ecoli_core.lower_bound = 0.5 * model.slim_optimize()
+    for name in ("wild", "mutant"):
+        system = sj.systems.from_cobra(model)
+        run = sj.sample(KEY, system.model, system.position, num_draws=20)
+        found[name] = run.to_pandas()[["G6PDH2r", "NADTRHD"]].to_numpy()
+        model.genes.b4025.knock_out()
+    return found
 
 
 def molecule(ax, x, bonds, centre, scale, colour):
@@ -105,15 +113,14 @@ def draw_cluster(ax, x, bonds):
 
 
 def draw_fluid(ax, x, bonds):
-    length = np.sqrt(DISCS * np.pi / 4 / PACKING)
-    x, groups = x / length % 1, connected_components(bonds)[1]
+    x, groups = x / LENGTH % 1, connected_components(bonds)[1]
     largest = np.argsort(-np.bincount(groups))
     colours = dict(zip(largest, (ORANGE, BLUE, GREEN, PURPLE), strict=False))
     for shift in np.ndindex(3, 3):
         for point, group in zip(x + shift - 1, groups, strict=True):
             if (abs(point - 0.5) < 0.55).all():
                 colour = colours.get(group, "#cfd8e3")
-                ax.add_patch(plt.Circle(point, 0.5 / length, color=colour, lw=0))
+                ax.add_patch(plt.Circle(point, 0.5 / LENGTH, color=colour, lw=0))
         for first, second in np.argwhere(np.triu(bonds)):
             ends = x[first] + np.outer([0, 1], (x[second] - x[first] + 0.5) % 1 - 0.5)
             ax.plot(*(ends + shift - 1).T, color=INK, lw=0.8)
@@ -138,29 +145,21 @@ def draw_regression(ax, effects, names):
     ax.spines["left"].set_visible(False)
 
 
-def draw_folding(ax, x, bonds, times):
-    counts = bonds.sum(axis=(1, 2)) // 2
-    rigid = np.argmax(counts == counts.max())
-    end = min(int(1.25 * rigid), len(times))
-    trace = ax.inset_axes((0.16, 0.13, 0.84, 0.44))
-    trace.plot(times[:end], counts[:end], color=BLUE, lw=0.8, drawstyle="steps-post")
-    trace.set(xlim=(0, times[end - 1]), yticks=[6, 9, 12, 15])
-    trace.set_xlabel("time", labelpad=0)
-    trace.set_ylabel("bonds", labelpad=0)
-    shots = {rigid // 20: (0.29, 0.9), rigid // 2: (0.5, 0.69), rigid: (0.85, 0.8)}
-    for draw, (across, up) in shots.items():
-        molecule(ax, x[draw], bonds[draw], (across, up), 0.1, GREEN)
-        trace.plot(times[draw], counts[draw], "o", color=GREEN, mec="white", ms=8)
-        line = {"arrowstyle": "-", "color": "0.65", "lw": 0.8}
-        place = times[draw], counts[draw]
-        trace.annotate("", place, (across, up - 0.1), "data", ax.transData, line)
+def draw_fluxes(ax, wild, mutant):
+    ax = ax.inset_axes((0.17, 0.13, 0.8, 0.87))
+    kinds = [(wild, "wild type", BLUE, 0.07), (mutant, "without pgi", ORANGE, 0.9)]
+    for draws, name, colour, height in kinds:
+        ax.plot(*draws.T, ".", color=colour, ms=3, mew=0, alpha=0.5)
+        ax.text(1, height, name, color=colour, weight="bold", ha="right", transform=ax.transAxes)
+    ax.set_xlabel("pentose phosphate flux", labelpad=0)
+    ax.set_ylabel("transhydrogenase flux", labelpad=0)
 
 
 PANELS = [
     (cluster, draw_cluster, "Clusters", "a chain of six sticky spheres"),
-    (fluid, draw_fluid, "Fluids", f"{DISCS} discs in a periodic box"),
+    (fluid, draw_fluid, "Fluids", f"{DISCS} discs with three patches"),
+    (fluxes, draw_fluxes, "Polytopes", "95 reactions of E. coli"),
     (regression, draw_regression, "Sparse regression", "US crime: 6 of 15 covariates"),
-    (folding, draw_folding, "Folding paths", "sticky Brownian dynamics"),
 ]
 
 

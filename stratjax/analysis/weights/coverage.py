@@ -1,12 +1,11 @@
 """Whether the draws of some runs cover another target.
 
 Weights cannot show this: where no draw can land there is no weight to look at. So the models
-themselves are compared, in the places that the runs leave out. For a pair potential that is
-every distance. For any other density it is each stratum next to a visited one, and the far side
-of each hard edge that bounds the draws.
+themselves are compared, in the places that the runs leave out. Those are each stratum next to a
+visited one, and the far side of each hard edge that bounds the draws. For a pair potential,
+`pair_coverage.py` also compares every distance.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -19,16 +18,13 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
+from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
 from stratjax.model.arguments import is_traced
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
 from stratjax.model.strata import Strata, binding, wells
-from stratjax.particles.contacts import Contacts
-from stratjax.particles.functions import contacts_of
-from stratjax.particles.patches.functions import has_new_kinds, plain_spheres
-from stratjax.particles.well_labels import log_parts
 
 LogDensity = Callable[[Model, Array, Array], Array]
 
@@ -42,9 +38,6 @@ _OUTWEIGHS = 7
 _DISTANCES = np.geomspace(2**-6, 2**3, 16)
 _BISECTIONS = 10
 _CLIFF = 5  # a fall in the log density, within the last bisection, that counts as a hard edge
-_NODES, _NODES_IN_A_WELL = 2**14, 2**10
-# Shares of a pair's Boltzmann factor, where the runs hardly go and where they cannot.
-_MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 
 _DIFFERENT_SPACE = (
     "The models differ in their constraints, strata, measure or box, and only log_density can "
@@ -54,19 +47,9 @@ _OTHER_PATCHES = (
     "This model has other patches than the runs, which never bonded outside their own. "
     "Sample it, and reweight only in stickiness."
 )
-_NEW_STRATA = (
-    "This model gives weight to strata that have next to none in any run, as when a stickiness "
-    "was 0. Add a run that visits them."
-)
 _PAST_AN_EDGE = (
     "This model has weight beyond a hard edge of the sampled density, where no draw can be. "
     "Sample the model with the widest support, and reweight from that; or add a run of this one."
-)
-_NEW_DISTANCES = (
-    "This model gives weight to distances between spheres that the runs do not reach, as when a "
-    "core shrinks or a narrow well moves. Sample the potential with the smallest, softest core and "
-    "the widest well, and reweight from that; or add a run of this model. With Connected, the "
-    "sampled potential must also be negative wherever the new one is."
 )
 _NOT_INVARIANT = (
     "The runs were recentred, and this model's density changes under that shift, so the draws do "
@@ -105,7 +88,8 @@ class Coverage:
         has_positions: bool,
     ):
         self._models, self._log_f, self._offsets = models, log_f, offsets
-        self._sums_wells, self._sizes = sums_wells, [len(each.labels) for each in draws]
+        shape, sizes = draws[0].position.shape[1:], [len(each.labels) for each in draws]
+        self._sampled = Sampled(models, shape, sizes, self._count_closer, sums_wells)
         self._batch = min(max(_MOST_LABELS // max(draws[0].labels.shape[1], 1), 8), _MOST_STATES)
         rng = np.random.default_rng(0)
         self._typical = [
@@ -120,7 +104,7 @@ class Coverage:
         self._origins = _join(halves)
         self._densities = [self._batched(Partial(log_f, model)) for model in models]
         self._at_origins = self._log_mixture(self._origins)
-        self._probes = {_NEW_STRATA: self._neighbours(rng)}
+        self._probes = {NEW_STRATA: self._neighbours(rng)}
         if has_positions:
             self._probes[_PAST_AN_EDGE] = self._past_edges(rng)
 
@@ -133,7 +117,7 @@ class Coverage:
         at_origins = _namespace(at_origins).where(
             at_origins > -jnp.inf, at_origins, at_origins.max()
         )
-        faults = self._of_spheres(model)
+        faults = pair_faults(model, self._sampled)
         for message, (states, origins, log_mixture, floors) in self._probes.items():
             if len(origins):
                 found = density(states)
@@ -239,43 +223,13 @@ class Coverage:
         new, old = (f(states[0]) - f(states[1]) for f in (density, self._densities[0]))
         return (abs(new) > 0.01 + 10 * abs(old)).sum(dtype=np.int32) > len(x) // 2
 
-    def _of_spheres(self, model: Model) -> Faults:
-        """Models that were built from blocks say what they do at every distance."""
-        shape = self._origins.position.shape[1:]
-        new, *old = (contacts_of(*plain_spheres(each, shape)) for each in (model, *self._models))
-        sampled = [each for each in old if each is not None]
-        if new is None or len(sampled) < len(old) or not new.kappa.size:
-            return {}
-        is_well = wells(model.strata)
-        most = functools.reduce(jnp.maximum, (each.kappa for each in sampled))
-        faults = {_NEW_STRATA: ((new.kappa > 0) & (most == 0) & ~is_well).any()}
-        faults[_NEW_STRATA] |= has_new_kinds(model, self._models)
-        if is_well.any():
-            # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
-            growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
-            pairs = [jnp.where(is_well, each, -1).argmax() for each in (new.kappa, growth)]
-            faults[_NEW_DISTANCES] = self._missed_distances(new, sampled, jnp.stack(pairs))
-        return faults
-
-    def _missed_distances(self, new: Contacts, sampled: list[Contacts], pairs: Array) -> Array:
-        assert new.pairs is not None
-        all_wells = [each.well for each in (new, *sampled) if each.well is not None]
-        reach = functools.reduce(jnp.maximum, (well.reach for well in all_wells))
-        ends = jnp.stack([-2 * new.pairs.radii.min(), reach + sampled[0].diameter / 2])
-        shapes = jnp.stack([jnp.stack([well.centre, well.width]) for well in all_wells])
-        factors = [
-            fingerprint(Partial(_parts_at, well, each.kappa[pairs]), ends)
-            for well, each in zip(all_wells, (new, *sampled), strict=True)
-        ]
-        # The pairs in each draw that are as close as the last node, which the runs can inform.
+    def _count_closer(self, gap: Array) -> Array:
+        """For each run, the mean number of pairs in wells whose gap is less."""
         is_well = wells(self._models[0].strata)
         gaps = self._batched(Partial(_values, self._models[0]))
         found = [gaps(each) for each in self._typical]
-        near = ((_namespace(found).stack(found) < ends[1]) & is_well[None, None]).sum(
-            (1, 2), dtype=ends.dtype
-        )
-        sizes = np.array(self._sizes, ends.dtype)
-        return _misses(factors, shapes, ends, near / self._batch, sizes, self._sums_wells)
+        is_closer = (_namespace(found).stack(found) < gap) & is_well[None, None]
+        return is_closer.sum((1, 2), dtype=gap.dtype) / self._batch
 
 
 def different_space(first: Model, model: Model, positions: Float[Array, "states ..."]) -> Faults:
@@ -300,45 +254,6 @@ def _differ(ours: Array, theirs: Array) -> Array:
     largest = jnp.nanmax(jnp.abs(ours), axis=(1, 2), initial=0, keepdims=True)
     is_close = jnp.abs(theirs - ours) <= 100 * jnp.finfo(ours.dtype).eps * largest
     return ~(is_close | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))).all()
-
-
-@jit
-def _misses(
-    factors: list[Callable[[Array], Array]],
-    shapes: Float[Array, "models 2"],
-    ends: Float[Array, " 2"],
-    near: Float[Array, " runs"],
-    sizes: Float[Array, " runs"],
-    sums_wells: bool,
-) -> Array:
-    """Whether the first Boltzmann factor has weight at gaps that the others' runs do not reach."""
-    around = np.linspace(-12, 12, _NODES_IN_A_WELL, dtype=ends.dtype)[None]
-    nodes = [
-        jnp.linspace(ends[0], ends[1], _NODES),
-        (shapes[:, :1] + shapes[:, 1:] * around).ravel(),
-    ]
-    edges = jnp.sort(jnp.clip(jnp.concatenate(nodes), ends[0], ends[1]))
-    gaps, log_widths = (edges[1:] + edges[:-1]) / 2, jnp.log(jnp.diff(edges))
-
-    def for_one_kappa(parts: Float[Array, "models 2 gaps"]) -> Array:
-        # A potential may be undefined deep in its core.
-        parts = jnp.where(jnp.isnan(parts), -jnp.inf, parts + log_widths[None, None])
-        parts = jax.nn.logsumexp(parts, axis=1, keepdims=True) if sums_wells else parts
-        shares = jnp.exp(parts - jax.nn.logsumexp(parts, axis=(1, 2), keepdims=True))
-        # A gap is missed if one pair there would carry a tenth of all the weight. However few
-        # pairs come near, the factor must also have grown 100 times.
-        expected = (jnp.maximum(near * sizes, 1000)[:, None, None] * shares[1:]).sum(axis=0)
-        missed = jnp.where(shares[0] > 0.1 * expected, shares[0], 0).sum()
-        excluded = jnp.where((parts[1:] == -jnp.inf).all(axis=0), shares[0], 0).sum()
-        return (missed * jnp.maximum(near.max(), 1) > _MOST_MISSED) | (excluded > _MOST_EXCLUDED)
-
-    return jax.vmap(for_one_kappa)(jnp.stack([factor(gaps) for factor in factors], axis=1)).any()
-
-
-def _parts_at(well: PyTree, kappas: Array, gaps: Array) -> Float[Array, "kappas 2 gaps"]:
-    return jax.vmap(lambda kappa: jnp.stack(log_parts(well, gaps, jnp.full_like(gaps, kappa))))(
-        kappas
-    )
 
 
 def _values(model: Model, x: Array, labels: Array) -> Array:

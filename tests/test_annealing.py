@@ -17,6 +17,7 @@ from scipy.stats import norm
 import stratjax as sj
 from stratjax.analysis.convergence import Background, checked_mean
 from stratjax.annealing import population, weights
+from stratjax.particles import Box, Patches, Spheres, StickyPairs, build
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 long = pytest.mark.long
@@ -171,6 +172,13 @@ def test_bad_arguments(arguments, options, message):
         sj.anneal(KEY, *arguments, **options)
 
 
+def test_patches_are_refused_with_a_cure():
+    blocks = Spheres(2), StickyPairs(1.0), Patches([[0, 0, 1]], 0.6), Box(3.0, periodic=True)
+    dimer = build(*blocks)
+    with pytest.raises(ValueError, match="patches .* use sweep"):
+        sj.anneal(KEY, dimer.model, lambda x, labels: 1.0 * dimer.count(labels), dimer.position)
+
+
 def test_chains_that_stay_apart_are_pointed_here():
     draws = np.random.default_rng(0).normal(size=(32, 100)) + 10 * (np.arange(32) % 2)[:, None]
     assert "use sj.anneal" in checked_mean(draws, Background()).warning
@@ -195,6 +203,15 @@ def test_a_flat_prior_is_refused():
 def test_other_improper_priors_are_refused(prior, start):
     with pytest.raises(ValueError, match="improper"):
         sj.anneal(KEY, prior, lambda x, labels: -x @ x, start, **SMALL)
+
+
+@long
+def test_a_linear_prior_may_be_redundant_and_start_at_a_vertex():
+    kinds = sj.Rules(2 * ["equality"] + 3 * ["inequality"])
+    simplex = sj.Model(lambda x: jnp.r_[x.sum() - 1, 2 * x.sum() - 2, x], strata=kinds)
+    found = sj.anneal(KEY, simplex, lambda x, labels: 10 * jnp.log(x[0]), [1.0, 0, 0], **SMALL)
+    assert_matches(found.log_evidence, np.log(2 / 132), 0.06)
+    assert_matches(found.estimate(lambda x, labels: x[0]), 11 / 13, 0.004)
 
 
 @long

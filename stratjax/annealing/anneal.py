@@ -26,6 +26,7 @@ from stratjax.model.label_lists import compactly
 from stratjax.model.model import Model, Quantity, in_coordinates, log_weight, values
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
+from stratjax.polytopes.recognise import as_polytope
 from stratjax.progress import bar_for
 from stratjax.run import Run
 from stratjax.running.cursor import Cursor
@@ -141,7 +142,8 @@ def _plan_for_prior(
     if isinstance(position, State):
         raise ValueError("position is a State. Pass one position, from which the prior is drawn.")
     refuse_traced((key, prior, log_likelihood, position), "anneal")
-    prior, point = in_coordinates(model_of(prior), position)
+    reduced, position = as_polytope(model_of(prior), position, False)
+    prior, point = in_coordinates(model_of(reduced), position)
     tempering.check_arguments(prior, log_likelihood, point)
     at_start, at_end = (tempering.temper(prior, log_likelihood, point, power) for power in (0, 1))
     # The rewriting for CPUs is checked once for a program, and power 0 would hide its faults.

@@ -250,7 +250,7 @@ def test_seven_spheres_class_by_class():
     ladder = [build(Spheres(7), StickyPairs(k), Box(4.6, periodic=True)) for k in (0.8, 1.8, 4.0)]
     kernels, system = list(map(by_regions, ladder)), ladder[-1]
     with warnings.catch_warnings(action="ignore"):
-        options = {"num_draws": 200, "thin": 8, "num_warmup": 400}
+        options = {"num_draws": 300, "thin": 8, "num_warmup": 400}
         run = sj.sweep(KEY, kernels, system.position, exchange=True, **options)[-1]
     degrees = np.sort(system.adjacency(run.labels).sum(axis=-1), axis=-1)
     is_rigid = degrees.sum(axis=-1) == 30

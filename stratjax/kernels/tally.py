@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import PyTree, Shaped
 
 from stratjax.kernels.info import Cause, Info, Move
+from stratjax.model.arguments import array_module
 from stratjax.model.strata import Strata
 
 Counts = Shaped[Array | np.ndarray, "*batch moves causes"]
@@ -40,4 +41,4 @@ def tallies_in(tree: PyTree[Tally]) -> list[Tally]:
 
 def counts_by_kernel(tree: PyTree[Tally]) -> Shaped[Array, "*batch kernels rows moves causes"]:
     counts = [tally.counts for tally in tallies_in(tree)]
-    return counts[0].__array_namespace__().stack(counts, axis=-4)
+    return array_module(counts[0]).stack(counts, axis=-4)

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -30,6 +31,11 @@ def replaced(module: T, **fields: object) -> T:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)
     return copy
+
+
+def array_module(array: EitherArray) -> ModuleType:
+    """`numpy` or `jax.numpy`. The scalars of NumPy 2.0 have no `__array_namespace__`."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -26,7 +26,8 @@ def _least_form(touches: np.ndarray, colours: np.ndarray) -> Edges:
     """Refine colours by neighbours; where vertices still tie, try each one first."""
     while True:
         around = touches.astype(int) @ (colours[:, None] == np.unique(colours))
-        refined = np.unique(np.column_stack([colours, around]), axis=0, return_inverse=True)[1]
+        rows = np.column_stack([colours, around])
+        refined = np.unique(rows, axis=0, return_inverse=True)[1].ravel()  # 2-D in NumPy 2.0.0
         is_stable = len(set(refined)) == len(set(colours))
         colours = refined.ravel()
         if is_stable:

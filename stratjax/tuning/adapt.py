@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from stratjax.geometry.metric import Metric
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.tally import Tally
-from stratjax.model.arguments import EitherArray
+from stratjax.model.arguments import EitherArray, array_module
 from stratjax.model.labels import EQUALITY
 from stratjax.model.state import State
 from stratjax.tuning.learning import learn_metric
@@ -58,7 +58,7 @@ def retune(
 
     With `earlier` states of the same chains, the spread is that within each chain's own mode.
     """
-    dtype, xp = recent.position.dtype, recent.position.__array_namespace__()
+    dtype, xp = recent.position.dtype, array_module(recent.position)
     count = -(-64 // recent.position.shape[1])
     latest, scattered = (
         _pool(jax.tree.map(lambda leaf: leaf[-count:], each))
@@ -117,13 +117,13 @@ def _spread(metric: Metric | None, states: State, symmetry: Symmetry) -> Array:
 def _under_metric(metric: Metric | None, steps: Array) -> Array:
     if metric is None:
         return steps
-    inverse = steps.__array_namespace__().asarray(metric.inverse)
+    inverse = array_module(steps).asarray(metric.inverse)
     return steps @ inverse.T if metric.is_dense else steps * inverse[None]
 
 
 def _extent(spread: Array) -> Array:
     """The standard deviation along the widest direction, by power iteration."""
-    xp = spread.__array_namespace__()
+    xp = array_module(spread)
     scale = xp.maximum(abs(spread).max(), xp.finfo(spread.dtype).tiny)
     spread = spread / scale
     direction = spread[xp.argmax((spread**2).sum(axis=1))]

@@ -19,7 +19,7 @@ from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.reflecting import Reflecting
 from stratjax.kernels.trajectory import MOST_STEPS, Trajectory
 from stratjax.kernels.turns import TurnWalk
-from stratjax.model.arguments import EitherArray, is_traced
+from stratjax.model.arguments import EitherArray, array_module, is_traced
 from stratjax.model.model import Model, has_gradient, log_weight
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
@@ -80,7 +80,7 @@ def _wide_kernel(layout: WideLayout, problem: Problem, state: State) -> Kernel:
 
 def strengthen(basic: BuiltinKernel, state: State, scales: EitherArray) -> Kernel:
     """The walk with a metric to learn, and with trajectories if the density has a gradient."""
-    model, layout, xp = basic.model, basic.geometry, scales.__array_namespace__()
+    model, layout, xp = basic.model, basic.geometry, array_module(scales)
     walk = LevelSetWalk(model).replace(**{name: getattr(basic, name) for name in _SETTINGS})
     has_slope, metric = has_gradient(model, state.position), None
     if model.recentre is None or not has_slope:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from stratjax.geometry.metric import Metric
 from stratjax.kernels.builtin import BuiltinKernel
+from stratjax.model.arguments import array_module
 from stratjax.model.labels import EQUALITY
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
@@ -33,7 +34,7 @@ def learn_metric(
 
     `spread` holds the deviations of `states` from their mean, under the old metric.
     """
-    metric, xp = kernel.metric, spread.__array_namespace__()
+    metric, xp = kernel.metric, array_module(spread)
     assert metric is not None
     root, inverse = (xp.asarray(each, spread.dtype) for each in metric)
     if not metric.is_dense:
@@ -71,7 +72,7 @@ def _mean_projector(kernel: BuiltinKernel, states: State) -> Array:
 
 def _dense_correction(freedom: Array, spread: Array) -> Array:
     """The logarithm of a symmetric correction."""
-    xp, prior = spread.__array_namespace__(), _PRIOR_DRAWS / len(spread)
+    xp, prior = array_module(spread), _PRIOR_DRAWS / len(spread)
     shares, axes = xp.linalg.eigh(freedom)
     shares = xp.maximum(shares, 0) + prior
     # A variable that is mostly stuck has a small variance, but not for each draw that is free.
@@ -92,7 +93,7 @@ def _dense_correction(freedom: Array, spread: Array) -> Array:
 
 
 def _diagonal_correction(kernel: BuiltinKernel, states: State, spread: Array, root: Array) -> Array:
-    xp, prior = spread.__array_namespace__(), _PRIOR_DRAWS / len(spread)
+    xp, prior = array_module(spread), _PRIOR_DRAWS / len(spread)
     squares, traits = (spread**2).mean(axis=0), kernel.geometry.traits
     freedom = xp.where(squares > 1e-16 * squares.max(), 1, 0 * squares)
     for pins in np.array(traits.pins):
@@ -111,7 +112,7 @@ def _diagonal_correction(kernel: BuiltinKernel, states: State, spread: Array, ro
 
 def _typical(squares: Array, freedom: Array) -> Array:
     """The geometric mean of the variances, each for a unit of freedom."""
-    xp = squares.__array_namespace__()
+    xp = array_module(squares)
     weights = xp.where((squares > 0) & (freedom > 0), freedom, 0)
     logs = xp.log(xp.where(weights > 0, squares, 1) / xp.where(weights > 0, freedom, 1))
     return xp.exp((weights * logs).sum() / xp.maximum(weights.sum(), 1e-30))
@@ -119,7 +120,7 @@ def _typical(squares: Array, freedom: Array) -> Array:
 
 def _neutral(logs: Array, variances: Array, weights: Array) -> Array:
     """`logs`, shifted so that steps of the old size are accepted about as often as before."""
-    xp = logs.__array_namespace__()
+    xp = array_module(logs)
     strain = (xp.maximum(weights, 0) + 1e-6) * variances.min() / variances
     logs = logs - logs.max()
     return logs - xp.log((strain * xp.exp(2 * logs)).sum() / strain.sum()) / 2

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.tally import Tally
-from stratjax.model.arguments import Scalar
+from stratjax.model.arguments import Scalar, array_module
 from stratjax.model.state import State
 
 
@@ -36,7 +36,7 @@ class Window(NamedTuple):
     @property
     def xp(self) -> ModuleType:
         """`numpy` or `jax.numpy`."""
-        return self.size.__array_namespace__()
+        return array_module(self.size)
 
     @property
     def counts(self) -> Array:

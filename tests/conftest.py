@@ -1,6 +1,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -74,6 +75,14 @@ def float32():
     """JAX as most users have it."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def default_sigterm():
+    """Importing gsd 3 installs a handler, which would decide the exit status."""
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGTERM, before)
 
 
 @pytest.fixture

@@ -210,7 +210,7 @@ def test_a_process_killed_at_random_moments(tmp_path, kills):
     assert_same_run(run(tmp_path, **options), run(None, **options))
 
 
-def test_sigterm_ends_a_run_at_a_commit(tmp_path, monkeypatch):
+def test_sigterm_ends_a_run_at_a_commit(tmp_path, monkeypatch, default_sigterm):
     def terminate_in_the_second_chunk(job, chunk, *rest):
         if chunk.first_step[1] > 40:
             signal.raise_signal(signal.SIGTERM)

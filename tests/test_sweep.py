@@ -164,7 +164,7 @@ def test_a_kill_inside_a_commit_loses_all_of_it_or_none(tmp_path, monkeypatch, s
 
 
 @pytest.mark.long
-def test_signals_end_a_sweep_at_a_commit(tmp_path, monkeypatch):
+def test_signals_end_a_sweep_at_a_commit(tmp_path, monkeypatch, default_sigterm):
     def signalled(number, step):
         def advance(job, chunk, *rest):
             if chunk.first_step[1] > step:

@@ -46,6 +46,7 @@ def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | N
         and (rows is None or all(_is_list(row, int, functions) for row in rows)),
         "the outline": all(map(_is_list, outline.symmetry, (bool, bool), symmetry))
         and _is_system(outline.system, position.shape[1:])
+        and all(type(note) is str for note in outline.notes)
         and len(outline.symmetry) == 2
         and (groups is None or (_is_list(groups, int, chains) and _are_groups(groups))),
         "the arrays": _arrays_fit(header, cursor, position),

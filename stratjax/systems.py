@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from stratjax.bayes import from_numpyro
-from stratjax.model.arguments import Scalar, as_array, check_number, check_positive, is_traced
+from stratjax.model.arguments import Scalar, check_number, check_positive, is_traced
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.strata import Table
@@ -61,7 +61,7 @@ def _with_settings(system: System, values: Sequence[Scalar]) -> System:
 def _sphere_settings(kappa: ArrayLike, sigma: float = 0.4) -> tuple[Scalar, ...]:
     """λ_gain falls as 1/κ, as in the published runs, and leaves room for Same moves."""
     xp = jnp if is_traced(kappa) else np
-    typical = 2 if kappa is None else xp.mean(xp.asarray(as_array(kappa, float)))
+    typical = 2 if kappa is None else xp.mean(xp.asarray(kappa, jnp.result_type(float)))
     return (sigma, 0.3, 0.2, 0.48 / xp.maximum(typical, 1), 0.4)
 
 

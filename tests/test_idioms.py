@@ -104,3 +104,8 @@ def test_the_summary_names_what_hid_a_band():
         KEY, sj.RandomWalk(model), np.arange(20.0), sj.running.plan.Options()
     )
     assert sj.analysis.draws.outline_of(plan).hidden_by == "sort"
+
+
+def test_a_ready_system_is_built_under_a_trace_whichever_argument_is_traced():
+    for make in (sj.systems.ab_polymer, lambda bending: sj.systems.wall_polymer(6, 2.0, bending)):
+        assert jax.eval_shape(lambda value, make=make: make(value).position, 1.0).shape == (6, 3)

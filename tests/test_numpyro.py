@@ -186,11 +186,12 @@ def test_a_wide_hierarchical_model_is_exact_and_its_draws_go_back_to_numpyro(flo
 
 
 @long
-@pytest.mark.parametrize("count", [2, 10], ids=["narrow", "wide"])
-def test_slabs_of_every_shape_are_exact(count):
-    # Many slabs that end at a latent site block its trajectories, and it would take minutes.
+@pytest.mark.parametrize(("count", "target_ess"), [(2, 8000), (10, 600)], ids=["narrow", "wide"])
+def test_slabs_of_every_shape_are_exact(count, target_ess):
+    # A slab that ends at a latent site blocks that site's moves, more than warm-up can tell.
+    # So two such slabs get a long run, and ten are left out.
     names = [name for name in SLABS if count == 2 or name != "bounded"]
-    run = run_sparse_means(names, count, num_chains=64, target_ess=600)[2]
+    run = run_sparse_means(names, count, num_chains=64, target_ess=target_ess)[2]
     assert run.summary().warnings == []
 
 

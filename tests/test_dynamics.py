@@ -78,7 +78,7 @@ def test_long_steps_keep_the_parabolas_fractions():
 @on_purpose
 @pytest.mark.parametrize("fault", ["co-area", "leaving", "bridge"])
 def test_each_term_of_the_ratio_is_needed(fault, breaking):
-    flux, density = brownian.StickyBrownian._log_flux, contact.Contacts.log_density
+    flux, density = brownian.StickyBrownian._log_flux, contact.StickyLevels.log_density
 
     def one_slope(self, site, level_set, *rest):
         return flux(self, site, level_set, *rest) + level_set.log_volume - site.frame.log_volume
@@ -92,8 +92,8 @@ def test_each_term_of_the_ratio_is_needed(fault, breaking):
     breaking(
         *{
             "co-area": (brownian.StickyBrownian, "_log_flux", one_slope),
-            "leaving": (contact.Contacts, "log_density", no_path),
-            "bridge": (contact.Contacts, "log_density", no_bridge),
+            "leaving": (contact.StickyLevels, "log_density", no_path),
+            "bridge": (contact.StickyLevels, "log_density", no_bridge),
         }[fault]
     )
     system = sj.systems.parabola_and_line()

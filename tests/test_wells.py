@@ -23,6 +23,7 @@ from stratjax.particles import (
 )
 from stratjax.particles.contacts import nearest_image
 from stratjax.particles.moves import slots
+from stratjax.particles.well_labels import log_marginal
 from stratjax.particles.wells import find_well
 
 long = pytest.mark.long
@@ -136,6 +137,23 @@ def test_the_derivative_in_a_potentials_depth_and_range():
     slopes = (exact(4.01, 40) - exact(3.99, 40)) / 0.02, (exact(4, 40.1) - exact(4, 39.9)) / 0.2
     found = sj.gradient_estimate(near, jnp.array([4.0, 40.0]))
     assert_matches(found, slopes, cap=np.array([0.005, 0.0003]))
+
+
+def test_the_density_alone_gives_the_summed_score_in_a_radius():
+    def make(radius):
+        return build(Spheres(2, 1, radius=radius), StickyPairs(0.5, width=0.1), Box(9.0)).model
+
+    fixed, x = make(0.5), jnp.array([[2.0], [3.07]])
+    labels = np.full(len(fixed.constraints(x)), sj.INEQUALITY)
+
+    def summed(radius):
+        return log_marginal(fixed.replace(log_density=make(radius).log_density), x, labels)
+
+    def exact(radius):
+        normal, at = jax.scipy.stats.norm, (1.07, 2 * radius, 0.1)
+        return jnp.log(0.5 * normal.pdf(*at) + normal.cdf(*at))
+
+    assert jax.jit(jax.grad(summed))(0.5) == pytest.approx(jax.grad(exact)(0.5))
 
 
 @long

@@ -10,9 +10,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from stratjax.model.labels import EQUALITY, INEQUALITY
-from stratjax.model.model import Model, log_weight, values
+from stratjax.model.model import Model, log_weight
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import contacts_of
+from stratjax.particles.functions import blueprint_of, contacts_of
 from stratjax.particles.interaction import Well
 
 
@@ -58,11 +58,19 @@ def _relabel(model: Model, labels: Array, is_bonded: Bool[Array, " functions"]) 
     return jnp.where(wells(model.strata), new, labels)
 
 
+def _gaps(model: Model, x: Array) -> Float[Array, " functions"]:
+    """From the density and not the constraints, since a score differentiates the density alone."""
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    ((_, factor, functions),) = blueprint.blocks(model, "pairs")
+    return jnp.pad(factor.gaps(x), (functions.start, blueprint.bounds[-1] - functions.stop))
+
+
 def _log_odds(model: Model, x: Array) -> tuple[Array, Array]:
     """Of bonded against loose, with 1 in the place of a κ of 0; and κ."""
     contacts, is_well = contacts_of(model, x.shape), wells(model.strata)
     assert contacts is not None and contacts.well is not None
     kappa = jnp.where(is_well, contacts.kappa, 0).astype(x.dtype)
-    gaps = jnp.where(is_well, values(model, x), contacts.well.reach.astype(x.dtype))
+    gaps = jnp.where(is_well, _gaps(model, x), contacts.well.reach.astype(x.dtype))
     bonded, loose = contacts.well.log_weights(gaps, jnp.where(kappa > 0, kappa, 1))
     return jnp.where(is_well & (bonded > -np.inf), bonded - loose, -np.inf), kappa

@@ -14,8 +14,9 @@ import gpu  # noqa: E402
 
 pytestmark = pytest.mark.usefixtures("unoptimised", "float32")
 
-# Each finds its clusters in a loop that ends when none grows.
-OPEN_LOOPS = {"PivotWalk": 1, "LocalWalk": 1}
+# Each finds its clusters in a loop that ends when none grows. The search for neighbours
+# takes a second, which ends with the fullest cell.
+OPEN_LOOPS = {"PivotWalk": 1, "LocalWalk": 2}
 
 
 @pytest.mark.parametrize(

@@ -145,7 +145,7 @@ def test_a_density_with_no_gradient_gets_a_metric():
         return -jax.pure_callback(energy, shape, x, vmap_method="expand_dims")
 
     run = check(sj.Model(None, log_density), [0.0, 0.0], lambda x, _: x[0] * x[1], 0.999)
-    assert type(run.kernel).__name__ == "TurnWalk"
+    assert isinstance(run.kernel, sj.LevelSetWalk) and run.kernel.metric is not None
 
 
 @long

@@ -33,9 +33,10 @@ def replaced(module: T, **fields: object) -> T:
     return copy
 
 
-def array_module(array: EitherArray) -> ModuleType:
-    """`numpy` or `jax.numpy`. The scalars of NumPy 2.0 have no `__array_namespace__`."""
-    return np if isinstance(array, np.ndarray | np.generic) else jnp
+def array_module(*arrays: EitherArray) -> ModuleType:
+    """`jax.numpy` if any is JAX's, or else `numpy`."""
+    # Not `__array_namespace__`, which the scalars of NumPy 2.0 lack.
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def is_traced(tree: PyTree) -> bool:

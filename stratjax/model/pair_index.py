@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass
-from types import ModuleType
 from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Int
+
+from stratjax.model.arguments import array_module
 
 Pair = tuple[int, int]
 Indices = TypeVar("Indices", Array, np.ndarray)
@@ -40,14 +41,14 @@ class PairIndex:
 
     def number(self, one: Indices, other: Indices) -> Indices:
         """Of two different members, in either order. It means nothing if they are excluded."""
-        xp = _namespace(one, other)
+        xp = array_module(one, other)
         low, high = xp.minimum(one, other), xp.maximum(one, other)
         place = xp.asarray(self._row_starts)[low] + (high - low - 1)
         return place - _count_up_to(self._skipped, place - 1)
 
     def members(self, numbers: Indices) -> Int[Array, "*batch 2"]:
         """The inverse of `number`."""
-        xp, skipped = _namespace(numbers), self._skipped
+        xp, skipped = array_module(numbers), self._skipped
         place = numbers + _count_up_to(skipped - np.arange(len(skipped), dtype=np.int32), numbers)
         # Counted from the end, the rows have 1, 2, 3, ... pairs. The root is right to one row.
         from_end = (self.count * (self.count - 1) // 2 - 1 - place).astype(np.float32)
@@ -56,10 +57,6 @@ class PairIndex:
         low = xp.minimum(low + (starts[low + 1] <= place).astype(np.int32), self.count - 2)
         low = xp.maximum(low - (starts[low] > place).astype(np.int32), 0)
         return xp.stack([low, place - xp.asarray(self._row_starts)[low] + low + 1], axis=-1)
-
-
-def _namespace(*arrays: Array | np.ndarray) -> ModuleType:
-    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def _count_up_to(table: np.ndarray, values: Indices) -> Indices:

@@ -29,7 +29,7 @@ def _least_form(touches: np.ndarray, colours: np.ndarray) -> Edges:
         rows = np.column_stack([colours, around])
         refined = np.unique(rows, axis=0, return_inverse=True)[1].ravel()  # 2-D in NumPy 2.0.0
         is_stable = len(set(refined)) == len(set(colours))
-        colours = refined.ravel()
+        colours = refined
         if is_stable:
             break
     tied = np.flatnonzero(np.bincount(colours) > 1)

@@ -1,5 +1,6 @@
-"""One small run for each kernel of the release 975507d, which wrote tests/data/kernels-v2.
+"""One small run for each kernel that a release could store.
 
+The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import stratjax as sj
-from stratjax.particles import Box, Spheres, StickyPairs, build
+from stratjax.particles import Box, PairPotential, Patches, Spheres, StickyPairs, build
 
 STORED = 3
 
@@ -44,9 +45,50 @@ def _no_gradient():
 
 
 def _discs(**options):
-    lattice = 1.5 * np.argwhere(np.ones((5, 4))) + 0.5
-    blocks = StickyPairs(1.0, **options), Box([7.5, 6.0], periodic=True)
-    return _of(build(Spheres(20, 2), *blocks, position=lattice))
+    return _fluid(StickyPairs(1.0, **options))
+
+
+def _fluid(*blocks, **box):
+    lattice = 1.5 * np.argwhere(np.ones((5, 4))) + (0.75 if box else 0.5)
+    box = Box([7.5, 6.0], **{"periodic": True} | box)
+    return _of(build(Spheres(20, 2), *blocks, box, position=lattice))
+
+
+def _long_chain():
+    line = np.column_stack([np.arange(33.0), np.zeros(33)])
+    blocks = sj.particles.Bonds(), sj.particles.Bending(0.5), StickyPairs(1.0)
+    return _of(build(Spheres(33, 2), *blocks, position=line))
+
+
+def _square_well():
+    return PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.4)
+
+
+def _patches():
+    patches = Patches([[1, 0], [-1, 0]], 0.6, kinds="AB", kappa={"AA": 1, "AB": 9, "BB": 0})
+    blocks = StickyPairs(3.0), patches, Box(4.0, periodic=True)
+    return _of(build(Spheres(4, 2), *blocks, position=2.0 * np.argwhere(np.ones((2, 2))) + 0.5))
+
+
+def _polytope():
+    system = sj.systems.polytope(
+        [[1, -2, 0, 0]], [0.3], [[1, 1, 1, 1]], [1], (0, None), log_density=lambda x, _: -3 * x[0]
+    )
+    return _of(system)
+
+
+def _selection():
+    import numpyro
+    import numpyro.distributions as dist
+
+    def regression(x, y):
+        slab = dist.Normal(0.0, 1.0).expand([3])
+        beta = numpyro.sample("beta", sj.distributions.SpikeSlab(slab, 0.3))
+        noise = numpyro.sample("noise", dist.HalfNormal(1.0))
+        numpyro.sample("y", dist.Normal(x @ beta, noise), obs=y)
+
+    x = np.sin(np.arange(30.0) ** 2).reshape(10, 3)
+    return _of(sj.systems.from_numpyro(regression, x, x[:, 0] + 0.3 * np.cos(np.arange(10))))
 
 
 def _wells():
@@ -79,6 +121,19 @@ CASES = {
     "cycle": _cycle,
     "brownian": _brownian,
 }
+VERSIONS = dict.fromkeys(CASES, 2)
+CASES |= {
+    "slides": lambda: _fluid(StickyPairs(1.0), periodic=[True, False], kappa=2.0),
+    "regions": _long_chain,
+    "narrow-wells": lambda: _fluid(StickyPairs(1.0, width=0.02), periodic=[True, False], kappa=2.0),
+    "potential": lambda: _fluid(_square_well()),
+    "patches": _patches,
+    "few-wells": _wells,
+    "pivots-v3": CASES["pivots"],
+    "polytope": _polytope,
+    "guided": _selection,
+}
+VERSIONS = dict.fromkeys(CASES, 3) | VERSIONS
 
 
 def run_case(name, num_draws, checkpoint=None):

@@ -1,6 +1,7 @@
 """Linear constraints as people write them: their reduction, their errors, and their draws."""
 
 import csv
+import tracemalloc
 
 import cobra
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 import pytest
 from common import KEY, assert_matches
 from jax.tree_util import Partial
-from scipy import sparse
+from scipy import optimize, sparse
 
 import stratjax as sj
 from stratjax.cli.main import main
-from stratjax.polytopes.programs import standardise
+from stratjax.polytopes.programs import linear_functions
+from stratjax.polytopes.recognise import as_polytope
 from stratjax.polytopes.reduction import reduce
+from stratjax.running import memory
 from stratjax.systems import from_cobra, polytope
 
 long = pytest.mark.long
@@ -23,7 +26,9 @@ long = pytest.mark.long
 def reduction_of(system):
     model = system.model
     is_equality = np.array(system.labels) == sj.EQUALITY
-    return reduce(standardise(*model.constraints.as_matrix(), is_equality), model.names)
+    is_equality[list(model.structure.hidden)] = False
+    matrices, is_single = model.constraints.as_matrix(), model.constraints.is_single
+    return reduce(linear_functions(*matrices, is_equality, is_single), model.names)
 
 
 def spreads(system):
@@ -46,10 +51,52 @@ def test_a_thin_direction_is_not_taken_for_an_equality(width):
     assert across == pytest.approx(width / 3**0.5, rel=0.05)
 
 
-@pytest.mark.parametrize("huge", [1e6, 1e15, 1e30])
-def test_a_huge_bound_hides_nothing(huge):
+@pytest.mark.parametrize("huge", [1e3, 1e15, 1e25, 1e30, 1e308])
+def test_a_huge_bound_hides_nothing_and_costs_no_digits(huge):
     system = polytope(sparse.csr_matrix([[1, 1]]), [1], bounds=(0, huge))
     np.testing.assert_allclose(system.position, 1 / 3, rtol=0.01)
+    balances = np.array([[1, -1, -1, 0, 0], [0, 1, 0.3, -1, -1]])
+    found = reduction_of(polytope(A_eq=balances, b_eq=[0, 0], bounds=[(0, 1)] + [(0, huge)] * 4))
+    assert found.basis.shape == (5, 3)
+    np.testing.assert_allclose(balances @ np.c_[found.origin, found.basis], 0, atol=1e-13)
+
+
+def test_the_type_of_a_bound_gives_its_precision():
+    days = [(2451545.5, 2451546.5), (0, 1)]
+    for more in ({}, {"A_ub": np.float32([[0, 0.1]]), "b_ub": np.float32([0.3])}):
+        assert spreads(polytope(bounds=days, **more))[0] == pytest.approx(12**-0.5, rel=0.05)
+    for bounds in (np.float32(days), [(1e15, 1e15 + 1), (0, 1)]):
+        with pytest.warns(UserWarning, match=r"by up to 1 were taken to meet.*bound of x\[0\]"):
+            assert spreads(polytope(bounds=bounds))[0] == 0
+
+
+def test_a_failed_solver_stops_no_plain_model(monkeypatch):
+    failure = optimize.OptimizeResult(status=4, message="(HiGHS Status 0: Not Set)")
+    monkeypatch.setattr(optimize, "linprog", lambda *args, **options: failure)
+    model = sj.Model(lambda x: [x, 1.5 - x.sum()], strata=sj.Rules("inequality"))
+    assert as_polytope(model, [0.2, 0.3], None)[0] is model
+    with pytest.warns(UserWarning, match="could not be examined.*HiGHS"):
+        assert as_polytope(model, [0.0, 0.3], None)[0] is model
+    with pytest.raises(ValueError, match="HiGHS"):
+        polytope([[1, 1]], [1.25], bounds=(0, None))
+
+
+def test_a_model_that_is_too_thin_to_reduce_is_left_as_it_is(float32):
+    model = sj.Model(lambda x: [x[0] - 1000, 1000 + 2**-10 - x[0]], strata=sj.Rules("inequality"))
+    with pytest.warns(UserWarning, match="float32 cannot resolve"):
+        assert as_polytope(model, [1000.0], None)[0] is model
+
+
+@pytest.mark.parametrize("size", [20_000, 100_000])
+def test_a_polytope_that_cannot_fit_is_refused_first(size, monkeypatch):
+    monkeypatch.setattr(memory, "_installed", lambda: 6e9)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=f"{size:,} variables would need .* GB"):
+            polytope(A_eq=sparse.csr_array(np.ones((1, size))), b_eq=[1], bounds=(0, None))
+        assert tracemalloc.get_traced_memory()[1] < 1e8
+    finally:
+        tracemalloc.stop()
 
 
 def test_equalities_that_are_redundant_only_to_float32():
@@ -59,6 +106,7 @@ def test_equalities_that_are_redundant_only_to_float32():
     assert reduction_of(system).basis.shape == (10, 7)
 
 
+@pytest.mark.filterwarnings("ignore:Constraints that miss")
 @pytest.mark.parametrize("total", [np.float32(0.3), np.nextafter(np.float32(0.3), np.float32(0))])
 def test_bounds_that_meet_only_to_float32(total):
     bounds = np.float32([(0.1, 1), (0.2, 1), (0, 1)])
@@ -79,6 +127,7 @@ def test_bounds_that_meet_only_to_float32(total):
         ),
         ({"A_eq": [[1, 1], [2, 2]], "b_eq": [1, 2.001]}, "row 0 of A_eq, row 1 of A_eq"),
         ({"bounds": [(0, 1), (0, None)], "names": "uv"}, r"changing v by \+1 again"),
+        ({"bounds": [(0, 1), (0, 1e308)], "names": "uv"}, r"changing v by \+1 again"),
         ({"A_ub": [[1, 1], [-1, -1]], "b_ub": [1, 0]}, r"x\[0\] by [-+]1, x\[1\] by [-+]1 again"),
         ({"A_ub": [[1, 1]], "b_ub": [0], "bounds": (0, 1)}, "only one point"),
         ({"A_ub": [[1, 1]]}, "Only one of A_ub and b_ub"),
@@ -224,6 +273,20 @@ def test_what_was_added_to_a_solver_is_honoured_or_refused():
 def test_the_textbook_network_has_24_dimensions():
     found = reduction_of(from_cobra(cobra.io.load_model("textbook")))
     assert found.basis.shape == (95, 24) and found.basis.any(axis=1).sum() == 87
+
+
+def test_the_ranges_at_the_optimum_leave_one_loop():
+    model = cobra.io.load_model("textbook")
+    ranges = cobra.flux_analysis.flux_variability_analysis(model, processes=1).to_numpy()
+    balances = cobra.util.create_stoichiometric_matrix(model)
+    with pytest.warns(UserWarning, match="taken to meet"):
+        system = polytope(A_eq=balances, b_eq=np.zeros(len(balances)), bounds=ranges)
+    assert [model.reactions[int(k)].id for k in np.flatnonzero(spreads(system))] == [
+        "FRD7",
+        "SUCDi",
+    ]
+    np.testing.assert_allclose(system.position, ranges.mean(axis=1), rtol=0.01, atol=1e-9)
+    np.testing.assert_allclose(balances @ system.position, 0, atol=1e-9)
 
 
 def test_the_command_writes_fluxes_whose_names_stay_text(tmp_path, unoptimised_once, capsys):

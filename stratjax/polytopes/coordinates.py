@@ -13,12 +13,10 @@ from jaxtyping import PyTree
 from stratjax.geometry.interface import dot
 from stratjax.model.arguments import EitherArray, is_traced, replaced
 from stratjax.model.coordinates import Coordinates, Packing
-from stratjax.polytopes.reduction import Reduction
+from stratjax.polytopes.reduction import COARSEST, Reduction
 from stratjax.polytopes.rounding import Slabs
 
 ROW_LENGTH = 16  # which divides the number of slabs
-# A polytope is refused if rounding can move a variable by this share of its spread.
-_COARSEST = 0.01
 # A start of the user's own is replaced if it is nearer to a wall than this share of the way.
 _NEAREST = 1e-3
 
@@ -36,7 +34,7 @@ class RoundCoordinates(Coordinates):
 
     def __init__(self, found: Reduction, packing: Packing, like: jax.ShapeDtypeStruct):
         rounding = np.asarray(np.finfo(like.dtype).eps * found.coarseness)
-        if rounding > _COARSEST:
+        if rounding > COARSEST:
             raise ValueError(
                 f"This polytope is up to {found.coarseness:.2g} times narrower than its variables "
                 f"are large, which {like.dtype} cannot resolve. Call jax.config.update("

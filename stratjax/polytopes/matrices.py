@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from stratjax.polytopes.programs import Linear
+from stratjax.polytopes.programs import Linear, linear_functions
 
 Matrix: TypeAlias = ArrayLike | Sequence[Sequence[float]] | sparse.sparray | sparse.spmatrix
 Vector = ArrayLike | Sequence[float]
@@ -25,12 +25,14 @@ class SparseFunctions(eqx.Module):
     rows: np.ndarray
     columns: np.ndarray
     offset: np.ndarray
+    is_single: np.ndarray
     size: int = eqx.field(static=True)
 
     def __init__(self, linear: Linear):
         matrix = linear.matrix.tocoo()
         self.rows, self.columns = matrix.row.astype(np.int32), matrix.col.astype(np.int32)
         self.entries, self.offset, self.size = matrix.data, linear.offset, matrix.shape[1]
+        self.is_single = linear.is_single
 
     def __call__(self, x: Array) -> Array:
         if jnp.shape(x) != (self.size,):
@@ -57,7 +59,7 @@ def read_matrices(
 ) -> tuple[Linear, list[str]]:
     """The equalities, the inequalities, and the finite lower and upper bounds, and their names."""
     blocks = {"eq": _read_block("eq", A_eq, b_eq), "ub": _read_block("ub", A_ub, b_ub)}
-    limits = _read_bounds(bounds)
+    limits, are_single = _read_bounds(bounds)
     sizes = {f"A_{kind}": block[0].shape[1] for kind, block in blocks.items() if block}
     sizes |= {} if names is None else {"names": len(names)}
     sizes |= (
@@ -76,24 +78,24 @@ def read_matrices(
     parts, titles = [], []
     for kind, block in blocks.items():
         if block:
-            parts.append((-block[0], block[1], np.full(len(block[1]), kind == "eq")))
+            parts.append(linear_functions(-block[0], block[1], kind == "eq", block[2]))
             titles += [f"row {k} of A_{kind}" for k in range(len(block[1]))]
     axes = sparse.eye_array(size, format="csr")
-    for side, sign, limit in zip(("lower", "upper"), (1, -1), limits.T, strict=True):
-        limit = np.broadcast_to(limit, size)
+    for column, (side, sign) in enumerate([("lower", 1), ("upper", -1)]):
+        limit, is_single = (np.broadcast_to(each[:, column], size) for each in (limits, are_single))
         bound = np.flatnonzero(np.isfinite(limit))
-        parts.append((sign * axes[bound], -sign * limit[bound], np.zeros(len(bound), bool)))
+        rows = linear_functions(sign * axes, -sign * limit, is_single=is_single)
+        parts.append(rows.take(bound))
         titles += [f"the {side} bound of {names[k]}" for k in bound.tolist()]
     if not titles:
         raise ValueError("There is no constraint. Pass a matrix or a finite bound.")
-    matrices, offsets, kinds = zip(*parts, strict=True)
-    matrix = sparse.vstack(matrices, format="csr")
-    return Linear(matrix, np.concatenate(offsets), np.concatenate(kinds)), titles
+    return Linear.stack(parts), titles
 
 
 def _read_block(
     kind: str, matrix: Matrix | None, vector: Vector | None
-) -> tuple[sparse.csr_array, np.ndarray] | None:
+) -> tuple[sparse.csr_array, np.ndarray, bool] | None:
+    """The matrix, the vector, and whether either was given in float32."""
     if matrix is None and vector is None:
         return None
     if matrix is None or vector is None:
@@ -109,11 +111,11 @@ def _read_block(
     entries.sum_duplicates()
     if not (np.isfinite(entries.data).all() and np.isfinite(limits).all()):
         raise ValueError(f"A_{kind} or b_{kind} holds NaN or infinity. Leave those rows out.")
-    return entries, limits
+    return entries, limits, _is_single(matrix) or _is_single(vector)
 
 
-def _read_bounds(bounds: Bounds | None) -> np.ndarray:
-    """Rows of (lower, upper): one for each variable, or one for all."""
+def _read_bounds(bounds: Bounds | None) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of (lower, upper), one for each variable or for all, and which were in float32."""
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))  # type: ignore[union-attr]
     given = np.array((None, None) if bounds is None else bounds, object, ndmin=2)
@@ -128,7 +130,16 @@ def _read_bounds(bounds: Bounds | None) -> np.ndarray:
             "bounds holds NaN, a lower bound of +inf or an upper bound of -inf. Pass None where "
             "there is no bound."
         )
-    return limits
+    pairs = [bounds] if len(given) == 1 or hasattr(bounds, "shape") else bounds
+    return limits, np.broadcast_to([[_is_single(pair)] for pair in pairs], limits.shape)  # type: ignore[union-attr]
+
+
+def _is_single(given: object) -> bool:
+    """Whether an array, or any entry of a nested list, has a floating type below float64."""
+    if isinstance(given, list | tuple):
+        return any(map(_is_single, given))
+    dtype = given.dtype if hasattr(given, "dtype") else np.asarray(given).dtype
+    return dtype in (np.float32, np.float16)
 
 
 def _numbers(name: str, given: object) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from stratjax.io.extras import import_extra
-from stratjax.polytopes.programs import Linear
+from stratjax.polytopes.programs import Linear, linear_functions
 
 if TYPE_CHECKING:
     import cobra
@@ -112,7 +112,7 @@ def constraints_of(model: "cobra.Model") -> tuple[Linear, list[str]]:
     first, second, data = np.reshape(entries, (-1, 3)).T
     matrix = sparse.csr_array((data, (first.astype(int), second.astype(int))), (len(rows), count))
     offset, is_equality = [row.offset for row in rows], [row.is_equality for row in rows]
-    linear = Linear(matrix, np.array(offset, float), np.array(is_equality, bool))
+    linear = linear_functions(matrix, np.array(offset, float), np.array(is_equality, bool))
     return linear, [row.name for row in rows]
 
 

@@ -1,6 +1,7 @@
 """What linear programs tell about a polytope: a point inside, a conflict, or a way out."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,10 @@ _FIRST_CAP = 1e-3
 _THINNEST = 1e-12
 _MOST_ZOOMS = 4
 _SOLVED, _INFEASIBLE = 0, 2
+# Modellers write the first of these for infinity, and float32 holds nothing beyond the second.
+_INFINITY, _LARGEST = 1e30, 1e38
+# A wall that is further than this from the origin may be one that was not meant to matter.
+_FAR = 1e10
 
 
 class Linear(NamedTuple):
@@ -23,43 +28,61 @@ class Linear(NamedTuple):
     matrix: sparse.csr_array
     offset: np.ndarray
     is_equality: np.ndarray
-    precision: float = float(np.finfo(float).eps)  # to which those numbers were rounded
+    is_single: np.ndarray  # whether a function's numbers were rounded to float32
+
+    @property
+    def precisions(self) -> np.ndarray:
+        return np.where(self.is_single, float(np.finfo(np.float32).eps), np.finfo(float).eps)
 
     def values(self, point: np.ndarray) -> np.ndarray:
         return self.matrix @ point + self.offset
 
     def take(self, chosen: np.ndarray) -> "Linear":
-        parts = (self.matrix[chosen], self.offset[chosen], self.is_equality[chosen])
-        return Linear(*parts, self.precision)
+        return Linear._make(part[chosen] for part in self)
+
+    @classmethod
+    def stack(cls, parts: Sequence["Linear"]) -> "Linear":
+        matrices, *rest = zip(*parts, strict=True)
+        return cls(sparse.vstack(matrices, format="csr"), *map(np.concatenate, rest))
 
 
-def standardise(matrix: sparse.sparray, offset: np.ndarray, is_equality: np.ndarray) -> Linear:
-    """In one form for equal functions, and with the precision that their numbers show."""
-    matrix = sparse.csr_array(matrix, copy=True)
+def linear_functions(
+    matrix: sparse.sparray,
+    offset: np.ndarray,
+    is_equality: np.ndarray | bool = False,
+    is_single: np.ndarray | bool = False,
+) -> Linear:
+    """A `Linear` in one form for equal functions. An infinite bound becomes 1 > 0."""
+    is_equality, is_single = (np.full(len(offset), flag) for flag in (is_equality, is_single))
+    is_idle = ~is_equality & (np.isclose(offset, _INFINITY, rtol=1e-6) | (offset > _LARGEST))
+    matrix = sparse.csr_array(sparse.diags_array(1.0 - is_idle, shape=(len(offset),) * 2) @ matrix)
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    numbers = np.append(matrix.data, offset)
-    digits = np.frexp(numbers[numbers != np.round(numbers)])[0]
-    # Fractions that fill a float32, and no more, were rounded to it.
-    is_single = (digits * 2**16 % 1).any() and not (digits * 2**24 % 1).any()
-    precision = float(np.finfo(np.float32 if is_single else float).eps)
-    return Linear(matrix, offset + 0.0, is_equality, precision)
+    offset = np.where(is_idle, 1, offset) + 0.0
+    # Whole numbers and short fractions, such as 0.25, lose nothing in float32.
+    numbers = np.append(matrix[is_single].data, offset[is_single])
+    digits = np.frexp(numbers[np.isfinite(numbers) & (numbers != np.round(numbers))])[0]
+    return Linear(matrix, offset, is_equality, is_single & (digits * 2**16 % 1).any())
 
 
-def balance(linear: Linear) -> tuple[Linear, np.ndarray]:
+def balance(linear: Linear, noise: float = 0.0) -> tuple[Linear, np.ndarray]:
     """The same functions with entries near 1, and the unit of each variable in them.
 
     This is the scaling of Curtis and Reid (1972), by powers of two. The offsets count as a
-    column whose unit is fixed, so the result does not depend on the user's units.
+    column whose unit is fixed, so the result does not depend on the user's units. An offset
+    below the share `noise` of the largest has little say.
     """
     count, size = linear.matrix.shape
     entries = sparse.hstack([linear.matrix, linear.offset[:, None]]).tocoo()
     entries.eliminate_zeros()
     rows, columns = sparse.eye_array(count).tocsr(), sparse.eye_array(size + 1, size).tocsr()
     design = sparse.hstack([rows[entries.row], columns[entries.col]])
-    # An entry that may be only noise, such as cos(π/2), must not set the units.
-    largest = abs(linear.matrix).max(axis=1).toarray()[entries.row]
-    trust = np.where(abs(entries.data) < 1e-14 * largest, 0.01, 1)
+    # Neither noise, such as cos(π/2), nor a bound that is too far to matter may set the units.
+    largest = abs(linear.matrix).max(axis=1).toarray().ravel()
+    is_far = ~linear.is_equality & (linear.offset > _FAR * largest)
+    is_odd = is_far | (abs(linear.offset) < noise * abs(linear.offset[~is_far]).max(initial=0))
+    is_odd = is_odd[entries.row] & (entries.col == size)
+    trust = np.where(is_odd | (abs(entries.data) < 1e-14 * largest[entries.row]), 0.01, 1)
     logs = trust * np.log2(abs(entries.data))
     octaves = lsqr(sparse.diags_array(trust) @ design, -logs, atol=1e-10, btol=1e-10)[0]
     units = 2 ** np.round(octaves[count:])
@@ -70,11 +93,12 @@ def balance(linear: Linear) -> tuple[Linear, np.ndarray]:
     return linear._replace(matrix=matrix, offset=weights * linear.offset), units
 
 
-def find_interior(linear: Linear) -> tuple[np.ndarray, np.ndarray] | None:
+def find_interior(linear: Linear, zooms: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """A point, and which functions are 0 all over the polytope. The others are positive there.
 
     None if the polytope is empty. Each program proves some more inequalities loose, and the
-    mean of their solutions has room in all of those.
+    mean of their solutions has room in all of those. Unless it `zooms`, a gap below the solver's
+    tolerance counts as none.
     """
     is_tight, zoom = np.ones(len(linear.offset), bool), 1.0
     points: list[np.ndarray] = []
@@ -87,7 +111,7 @@ def find_interior(linear: Linear) -> tuple[np.ndarray, np.ndarray] | None:
                 return None
             point, weights = found
             points.append(point / zoom)
-            noise = 4 * linear.precision * abs(linear.offset[undecided])
+            noise = (4 * linear.precisions * abs(linear.offset))[undecided]
             is_loose = linear.values(points[-1])[undecided] > _LEAST_SLACK / zoom + noise
             is_tight[undecided[is_loose]] = False
             if not is_loose.any() or is_loose.all():
@@ -96,8 +120,8 @@ def find_interior(linear: Linear) -> tuple[np.ndarray, np.ndarray] | None:
         # The weighted sum of the functions is a constant, which bounds the slack that is left.
         # It reveals a gap, or an overlap, that the solver's tolerance hides.
         room = abs(weights @ linear.offset)
-        rounding = max(4 * linear.precision, _THINNEST) * (abs(weights) @ abs(linear.offset))
-        if is_loose.all() or room <= rounding:
+        rounding = np.maximum(4 * linear.precisions, _THINNEST) @ abs(weights * linear.offset)
+        if not zooms or is_loose.all() or room <= rounding:
             break
         zoom = max(_FIRST_CAP / room, 10 * zoom)
         if linear.values(result[0]).min() < -_LEAST_SLACK / zoom:  # too rough to build on
@@ -131,29 +155,36 @@ def find_conflict(linear: Linear) -> np.ndarray:
     # Weights that sum to 1 and cancel every variable, with the most negative constant left.
     matrix = sparse.vstack([rows.T, np.ones((1, len(numbers)))], format="csr")
     offset = np.append(np.zeros(rows.shape[1]), -1.0)
-    result = _solve(
-        signs * linear.offset[numbers], Linear(matrix, offset, np.ones(len(offset), bool)), (0, 1)
-    )
+    result = _solve(signs * linear.offset[numbers], linear_functions(matrix, offset, True), (0, 1))
     return np.zeros(0, int) if result is None else np.unique(numbers[result.x > _TOLERANCE / 100])
 
 
 def find_ray(linear: Linear) -> np.ndarray | None:
     """A direction in which some inequality grows for ever and none falls, or None."""
     rises = np.asarray(linear.matrix[~linear.is_equality].sum(axis=0))
-    cone = Linear(
+    cone = linear_functions(
         sparse.vstack([linear.matrix, -rises[None]], format="csr"),
         np.append(np.zeros(len(linear.offset)), 1.0),
         np.append(linear.is_equality, False),
     )
-    result = _solve(-rises, cone, (None, None))
+    # Every wall passes through the cone's tip, where the simplex method can stall in rounding.
+    result = _solve(-rises, cone, (None, None), loose=_LEAST_SLACK)
     return result.x if result is not None and result.fun < -0.5 else None
 
 
-def _solve(cost: np.ndarray, linear: Linear, bounds: object) -> optimize.OptimizeResult | None:
-    """The least `cost @ x` over the polytope, or None if that is empty."""
-    matrix, offset, is_equality, precision = linear
+def _solve(
+    cost: np.ndarray, linear: Linear, bounds: object, loose: float = _TOLERANCE
+) -> optimize.OptimizeResult | None:
+    """The least `cost @ x` over the polytope, or None if that is empty.
+
+    If the solver finds no point, it tries again with the tolerance `loose`.
+    """
+    matrix, offset, is_equality, _ = linear
     # Presolve can take a thin polytope for an empty one, and rounding of the data can make it so.
-    for presolve, tolerance in [(True, _TOLERANCE), (False, max(_TOLERANCE, 4 * precision))]:
+    for presolve, tolerance in [
+        (True, _TOLERANCE),
+        (False, max(loose, 4 * linear.precisions.max())),
+    ]:
         tolerances = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
         result = optimize.linprog(
             cost,

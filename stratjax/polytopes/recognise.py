@@ -1,5 +1,6 @@
 """Recognises a model as a polytope, and gives it round coordinates and a start inside."""
 
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -21,8 +22,14 @@ from stratjax.model.structure import Structure
 from stratjax.polytopes.coordinates import RoundCoordinates
 from stratjax.polytopes.kernel import PolytopeBilliards
 from stratjax.polytopes.matrices import SparseFunctions
-from stratjax.polytopes.programs import Linear, balance, standardise
-from stratjax.polytopes.reduction import describe_ray, reduce, way_out
+from stratjax.polytopes.programs import Linear, balance, linear_functions
+from stratjax.polytopes.reduction import (
+    NoDistribution,
+    reduce,
+    refusal_of_ray,
+    warn_of_gaps,
+    way_out,
+)
 from stratjax.polytopes.structure import Reduced, Variables
 from stratjax.running.plan import model_of
 from stratjax.tuning.choice import read_density
@@ -68,6 +75,9 @@ def as_polytopes(
     if not structures(found := reduce_each(False)):
         return found
     reduced = structures(found := reduce_each(True))
+    is_ready = any(isinstance(model_of(each).structure, Variables) for each in targets)
+    if len(reduced) < len(found) and not is_ready:
+        return list(zip(targets, positions, strict=True))
     forms = {(each.hidden, each.rounded.basis.shape) for each in reduced}
     if len(reduced) < len(found) or len(forms) > 1:
         raise ValueError(
@@ -103,7 +113,17 @@ def _recognise(
         return model, position
     # One that was reduced before is read again, in case its parameters have been replaced.
     is_optional = not (always or is_traced(starts) or isinstance(model.structure, Variables))
-    model = _reduced(model, packing, point, np.asarray(starts) if is_optional else None)
+    # A model that does not fit the start gets its error here, and not as a failed reduction.
+    count = count_functions(model.replace(coordinates=packing), point)
+    if not count or switchable(model.strata, count).any():
+        return model, position
+    try:
+        model = _reduced(model, count, packing, point, np.asarray(starts) if is_optional else None)
+    except Exception as error:
+        if isinstance(error, NoDistribution) or isinstance(model.structure, Variables):
+            raise
+        # A plain model needs no reduction, so it goes on to the general kernels.
+        warnings.warn(f"The model could not be examined as a polytope. {error}", stacklevel=4)
     if not isinstance(found := model.structure, Reduced):
         return model, position
     starts, at_centre = found.rounded.enter(starts, are_states=are_states)
@@ -113,24 +133,22 @@ def _recognise(
     return model.replace(structure=replaced(found, at_centre=at_centre)), position
 
 
-def _reduced(model: Model, packing: Packing, point: Array, starts: np.ndarray | None) -> Model:
+def _reduced(
+    model: Model, count: int, packing: Packing, point: Array, starts: np.ndarray | None
+) -> Model:
     """The model itself if it is no polytope, or if it can do with these `starts` as it is."""
     packed = model.replace(coordinates=packing)
-    count = count_functions(packed, point)
-    if not count or switchable(model.strata, count).any():
-        return model
     known = model.structure if isinstance(model.structure, Variables) else Variables()
     labels = model.strata.choices(count)[0].copy()
     labels[list(known.hidden)] = INEQUALITY
     if (linear := _linear_form(packed, point, labels)) is None:
         return model
     is_needed = starts is None or not _is_regular(linear, starts)
-    found = reduce(linear, [function_name(model, k) for k in range(count)]) if is_needed else None
-    if read_density(packed, State(point, as_array(labels))).is_flat:
-        balanced, units = balance(linear)
-        if (ray := found.ray if found else units * way_out(balanced)).any():
-            names = known.names or entry_names(packing.to_user(point), "x")
-            raise ValueError(describe_ray(ray, names))
+    functions = [function_name(model, k) for k in range(count)]
+    found = reduce(linear, functions) if is_needed else None
+    is_flat = read_density(packed, State(point, as_array(labels))).is_flat
+    if is_flat and (ray := found.ray if found else _ray_if_found(linear)).any():
+        raise refusal_of_ray(ray, known.names or entry_names(packing.to_user(point), "x"))
     if found is None:
         return model
     kinds = Rules(np.where(found.is_tight, "equality", "inequality"))
@@ -142,25 +160,36 @@ def _reduced(model: Model, packing: Packing, point: Array, starts: np.ndarray | 
         num_redundant=np.asarray(found.num_redundant, np.int32),
         at_centre=np.zeros((), point.dtype),
     )
+    if not isinstance(model.structure, Variables):  # or else the user has been told already
+        warn_of_gaps(found, functions)
     strata = Table([row]) if isinstance(model.strata, Table) else kinds
     return model.replace(strata=strata, structure=structure)
+
+
+def _ray_if_found(linear: Linear) -> np.ndarray:
+    """A direction in which the polytope is unbounded, or zeros if the solver finds none."""
+    balanced, units = balance(linear)
+    try:
+        return units * way_out(balanced)
+    except ValueError:
+        return 0 * units
 
 
 def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | None:
     """None unless the functions are linear, and their parameters are known and finite."""
     if isinstance(model.constraints, SparseFunctions):
         found = None if is_traced(model.constraints) else model.constraints.as_matrix()
+        is_single = model.constraints.is_single
     elif is_linear(lambda x: values(model, x.reshape(point.shape)), point.ravel()):
-        found = _expand_at_zero(model, point)
+        found, is_single = _expand_at_zero(model, point), np.asarray(point.dtype != np.float64)
     else:
         return None
     if found is None or not np.isfinite(found[0].data).all():
         return None
-    is_equality = labels == EQUALITY
-    # A function that binds nothing, such as an infinite bound, becomes the inequality 1 > 0.
-    is_idle = (labels == FREE) | (~is_equality & (found[1] == np.inf))
-    matrix, offset = sparse.diags_array(1.0 - is_idle) @ found[0], np.where(is_idle, 1, found[1])
-    return standardise(matrix, offset, is_equality) if np.isfinite(offset).all() else None
+    # A free function binds as little as an infinite bound does.
+    offset = np.where(labels == FREE, np.inf, found[1])
+    linear = linear_functions(found[0], offset, labels == EQUALITY, is_single)
+    return linear if np.isfinite(linear.offset).all() else None
 
 
 def _expand_at_zero(model: Model, point: Array) -> tuple[sparse.csr_array, np.ndarray] | None:
@@ -174,6 +203,8 @@ def _expand_at_zero(model: Model, point: Array) -> tuple[sparse.csr_array, np.nd
 def _is_regular(linear: Linear, starts: np.ndarray) -> bool:
     """Whether the equalities are independent, and the nearest points on them are inside."""
     eps, rows = np.finfo(starts.dtype).eps, linear.matrix[linear.is_equality]
+    if rows.shape[0] > rows.shape[1]:
+        return False
     gram, points = (rows @ rows.T).toarray(), starts.T.astype(float)
     try:
         factor = linalg.cholesky(gram, lower=True)

@@ -1,6 +1,8 @@
 """From linear functions as they were written to a round polytope with no equalities."""
 
+import contextlib
 import hashlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,11 +11,20 @@ from scipy import linalg, sparse
 
 from stratjax.polytopes.programs import Linear, balance, find_conflict, find_interior, find_ray
 from stratjax.polytopes.rounding import Slabs, analytic_centre, find_shape
+from stratjax.running.memory import check_memory
 
 # Walls whose unit normals are this close, once the polytope is round, are parallel.
 _PARALLEL = 1e-9
 _MOST_LISTED = 40
 _MOST_REMEMBERED = 4
+# A polytope is refused if rounding can move a variable by this share of its spread.
+COARSEST = 0.01
+# The share of the largest bound below which a bound that a solver worked out may be its error.
+_SOLVERS_NOISE = 1e-11
+
+
+class NoDistribution(ValueError):
+    """The polytope is empty, one point or unbounded, so that no other sampler would do better."""
 
 
 class Reduction(NamedTuple):
@@ -31,6 +42,7 @@ class Reduction(NamedTuple):
     ray: np.ndarray  # a direction in which it is unbounded, or zeros
     # The largest ratio of the terms that make up a variable or a function to its spread.
     coarseness: np.ndarray
+    gaps: np.ndarray  # how far from 0 each function is that was taken as 0, if beyond rounding
 
 
 _reductions: dict[bytes, Reduction] = {}
@@ -44,20 +56,56 @@ def reduce(linear: Linear, names: Sequence[str]) -> Reduction:
     if key not in _reductions:
         if len(_reductions) >= _MOST_REMEMBERED:
             del _reductions[next(iter(_reductions))]
-        _reductions[key] = _reduce(linear, names)
+        _reductions[key] = _reduce_in_spite_of_noise(linear, names)
     return _reductions[key]
 
 
-def _reduce(given: Linear, names: Sequence[str]) -> Reduction:
-    linear, units = balance(given)
+def warn_of_gaps(found: Reduction, names: Sequence[str]) -> None:
+    if found.gaps.any():
+        warnings.warn(
+            f"Constraints that miss each other by up to {found.gaps.max():.2g} were taken to meet, "
+            f"as that may be rounding: {listing(names, np.flatnonzero(found.gaps), 6)}. If the "
+            "gap is meant, give the numbers in float64, and shift the variables nearer to 0.",
+            stacklevel=4,
+        )
+
+
+def _reduce_in_spite_of_noise(linear: Linear, names: Sequence[str]) -> Reduction:
+    """Bounds that a solver derived from equalities, as flux ranges are, carry its errors.
+
+    They leave slivers and overlaps that float64 cannot resolve, and a second attempt closes those.
+    """
+    if not linear.is_equality.any():
+        return _reduce(linear, names, 0.0)
+    with contextlib.suppress(ValueError):
+        if (found := _reduce(linear, names, 0.0)).coarseness * np.finfo(float).eps <= COARSEST:
+            return found
+    return _reduce(linear, names, _SOLVERS_NOISE)
+
+
+def _check_memory(linear: Linear, dimension: int) -> None:
+    """Refuse before the dense matrices of the null space and of the rounding are made."""
+    count, size = linear.matrix.shape
+    check_memory(
+        f"Rounding a polytope of {size:,} variables",
+        8
+        * (size * (size + 3 * int(linear.is_equality.sum())) + (4 * count + 9 * size) * dimension),
+        "Sample its independent parts apart, or write it as a Model and start inside it.",
+    )
+
+
+def _reduce(given: Linear, names: Sequence[str], noise: float) -> Reduction:
+    _check_memory(given, max(given.matrix.shape[1] - 2 * int(given.is_equality.sum()), 0))
+    linear, units = balance(given, noise)
     is_redundant = null_space(linear, linear.is_equality).is_redundant
-    point, is_tight = _interior(linear, ~is_redundant, names)
+    point, is_tight = _interior(linear, ~is_redundant, names, zooms=not noise)
     basis, _, project = null_space(linear, is_tight)
     if not basis.shape[1]:
-        raise ValueError(
+        raise NoDistribution(
             "The constraints leave only one point, so there is nothing to sample: "
             f"{np.array2string(units * point + 0.0, threshold=12)}. Loosen one of them."
         )
+    _check_memory(given, basis.shape[1])
     normals, ray = linear.matrix @ basis, way_out(linear)
     is_wall = ~is_tight & (np.linalg.norm(normals, axis=1) > _negligible(linear))
 
@@ -83,9 +131,18 @@ def _reduce(given: Linear, names: Sequence[str]) -> Reduction:
     origin, basis = units * (point + basis @ (root @ mean)), units[:, None] * basis @ root @ spread
     inverse, coarseness = _resolution(given.take(is_wall), origin, basis)
     slabs = walls.moved(mean, spread)
-    return Reduction(
-        origin, basis, inverse, slabs, is_tight, int(is_redundant.sum()), units * ray, coarseness
-    )
+    gaps = abs(given.values(units * point)) * (is_tight & ~is_redundant & _misses(linear, point))
+    count = int(is_redundant.sum())
+    return Reduction(origin, basis, inverse, slabs, is_tight, count, units * ray, coarseness, gaps)
+
+
+def _misses(linear: Linear, point: np.ndarray) -> np.ndarray:
+    """Which functions are further from 0 at this point than rounding explains."""
+    # A bound that holds is met exactly, while a sum has the error of a factorisation.
+    is_sum = np.diff(linear.matrix.indptr) > 1
+    sizes = abs(linear.matrix) @ np.maximum(abs(point), 1e-3) + abs(linear.offset)
+    errors = np.where(is_sum, max(_negligible(linear) / 30, 1e-12), linear.precisions / 2)
+    return abs(linear.values(point)) > errors * sizes
 
 
 def _resolution(
@@ -103,14 +160,14 @@ def _resolution(
 
 def _negligible(linear: Linear) -> float:
     """Beside entries of about 1, what the rounding of the data and of a factorisation leave."""
-    return max(1e-12, 30 * linear.precision)
+    return max(1e-12, 30 * linear.precisions.max())
 
 
 def _interior(
-    linear: Linear, is_kept: np.ndarray, names: Sequence[str]
+    linear: Linear, is_kept: np.ndarray, names: Sequence[str], zooms: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     # Redundant equalities that agree only to rounding would make a smaller polytope, or none.
-    found = find_interior(linear.take(is_kept))
+    found = find_interior(linear.take(is_kept), zooms)
     if found is not None:
         point, is_tight = found[0], linear.is_equality.copy()
         is_tight[is_kept] = found[1]
@@ -121,7 +178,7 @@ def _interior(
     # In a network the few bounds are the news, and the many balances that link them are not.
     is_equality = linear.is_equality[conflict]
     parts = listing(names, conflict[~is_equality]), listing(names, conflict[is_equality], 8)
-    raise ValueError(
+    raise NoDistribution(
         "No point satisfies the constraints. These are in conflict, and would not be without any "
         f"one of them: {'; with the equalities '.join(filter(None, parts))}. Correct or loosen one."
     )
@@ -199,14 +256,16 @@ def _merge_parallel(slabs: Slabs) -> Slabs:
     )
 
 
-def describe_ray(ray: np.ndarray, names: Sequence[str]) -> str:
-    order = np.argsort(-abs(ray), kind="stable")[: np.count_nonzero(ray)]
+def refusal_of_ray(ray: np.ndarray, names: Sequence[str]) -> NoDistribution:
+    order = np.argsort(-np.float32(abs(ray) / abs(ray).max()), kind="stable")[
+        : np.count_nonzero(ray)
+    ]
     changes = [f"{names[k]} by {ray[k] / abs(ray).max():+.3g}" for k in order]
-    return (
+    return NoDistribution(
         "The polytope is unbounded, so a flat density on it is no distribution. Nothing stops a "
         f"point from changing {listing(changes, range(len(changes)), 12)} again and again. Add a "
-        "bound, or a log_density that falls off that way. If that change is only a symmetry, "
-        "pass recentre to the Model."
+        "bound (1e30 counts as none), or a log_density that falls off that way. If that change "
+        "is only a symmetry, pass recentre to the Model."
     )
 
 

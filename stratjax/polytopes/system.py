@@ -13,8 +13,8 @@ from stratjax.model.strata import Rules
 from stratjax.particles import System
 from stratjax.polytopes.matrices import Bounds, Matrix, SparseFunctions, Vector, read_matrices
 from stratjax.polytopes.networks import constraints_of
-from stratjax.polytopes.programs import Linear, standardise
-from stratjax.polytopes.reduction import describe_ray, reduce
+from stratjax.polytopes.programs import Linear
+from stratjax.polytopes.reduction import reduce, refusal_of_ray, warn_of_gaps
 from stratjax.polytopes.structure import Variables
 
 if TYPE_CHECKING:
@@ -75,11 +75,11 @@ def _system(
     variables: tuple[str, ...] | None,
     log_density: Quantity | None,
 ) -> System:
-    linear = standardise(*linear[:3])
     found = reduce(linear, functions)
     if log_density is None and found.ray.any():
         names = variables or [f"x[{k}]" for k in range(len(found.ray))]
-        raise ValueError(describe_ray(found.ray, names))
+        raise refusal_of_ray(found.ray, names)
+    warn_of_gaps(found, functions)
     strata = Rules(np.where(found.is_tight, "equality", "inequality"))
     model = Model(SparseFunctions(linear), log_density, strata=strata, names=functions)
     hidden = tuple(np.flatnonzero(found.is_tight & ~linear.is_equality).tolist())

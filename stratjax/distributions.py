@@ -1,25 +1,33 @@
 """Distributions for NumPyro models. This module needs the `numpyro` extra."""
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from stratjax.io.extras import import_extra
+from stratjax.model.arguments import is_traced
 
 import_extra("numpyro", "numpyro", "stratjax.distributions")
 
-from numpyro.distributions import Distribution, biject_to, constraints  # noqa: E402
+from numpyro.distributions import Distribution, Normal, biject_to, constraints, truncated  # noqa: E402
 
 __all__ = ["SpikeSlab"]
 
 _NO_GRADIENT = (
     "A SpikeSlab is exactly 0 with positive probability, so NUTS, HMC and variational inference "
     "would get it wrong. Sample stratjax.systems.from_numpyro(model, ...) with stratjax.sample."
+)
+_TRUNCATED = (
+    truncated.LeftTruncatedDistribution,
+    truncated.RightTruncatedDistribution,
+    truncated.TwoSidedTruncatedDistribution,
 )
 
 
@@ -90,8 +98,8 @@ def log_prob_given(spike_slab: SpikeSlab, value: Array, is_zero: Array) -> Array
     slab, inclusion = spike_slab.slab, spike_slab.inclusion
     with promoting():
         is_inside = ~is_zero & slab.support(value)
-        inside = jax.lax.stop_gradient(biject_to(slab.support)(0.5))
-        log_slab = slab.log_prob(jnp.where(is_inside, value, inside))
+        harmless = jax.lax.stop_gradient(inside(slab, 0.5))
+        log_slab = with_finite_ends(slab).log_prob(jnp.where(is_inside, value, harmless))
         log_in = jnp.where(
             inclusion <= 0, -jnp.inf, jnp.log(jnp.where(inclusion <= 0, 1, inclusion))
         )
@@ -100,6 +108,42 @@ def log_prob_given(spike_slab: SpikeSlab, value: Array, is_zero: Array) -> Array
         )
         result = jnp.where(is_zero, log_out, jnp.where(is_inside, log_in + log_slab, -jnp.inf))
         return jnp.where((inclusion >= 0) & (inclusion <= 1), result, jnp.nan)
+
+
+def ends_of(slab: Distribution) -> tuple[ArrayLike, ArrayLike]:
+    support = slab.support
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def inside(slab: Distribution, number: ArrayLike) -> Array:
+    """The value in the slab's support that any number stands for. An end may be infinite."""
+    low, high = ends_of(slab)
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    between = low + (high - low) * jax.nn.sigmoid(number)
+    beside = jnp.where(has_low, low + jnp.exp(number), high - jnp.exp(number))
+    return jnp.where(has_low & has_high, between, jnp.where(has_low | has_high, beside, number))
+
+
+def with_finite_ends(whole: Distribution) -> Distribution:
+    """The same density, cut far out where it was cut at infinity, which makes gradients NaN."""
+    if not isinstance(whole, _TRUNCATED):
+        inner = getattr(whole, "base_dist", None)
+        if inner is None or (finite := with_finite_ends(inner)) is inner:
+            return whole
+        whole = copy.copy(whole)
+        whole.base_dist = finite
+        return whole
+    ends = {name: getattr(whole, name) for name in ("low", "high") if hasattr(whole, name)}
+    if not is_traced(ends) and all(np.isfinite(end).all() for end in ends.values()):
+        return whole
+    base = whole.base_dist
+    middle = jnp.clip(base.loc, ends.get("low"), ends.get("high"))
+    # A normal's tail ends long before its own gradient would overflow.
+    far = base.scale * (100 if isinstance(base, Normal) else 1e9)
+    for name, end in ends.items():
+        stand_in = jax.lax.stop_gradient(middle + jnp.sign(end) * far)
+        ends[name] = jnp.where(jnp.isinf(end), stand_in, end)
+    return type(whole)(base, **ends, validate_args=whole._validate_args)
 
 
 class _ZeroOr(constraints.Constraint):

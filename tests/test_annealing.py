@@ -218,10 +218,13 @@ def test_a_linear_prior_may_be_redundant_and_start_at_a_vertex():
 def test_the_free_energy_of_a_trimer_against_kappa():
     trimer = sj.systems.trimer(0.1)
 
-    def stickier(x, labels):
-        return float(np.log(300)) * (trimer.count(labels) - 2).astype(x.dtype)
+    def stickier(ratio, x, labels):
+        return jnp.log(ratio) * (trimer.count(labels) - 2).astype(x.dtype)
 
-    found = sj.anneal(KEY, trimer.model, stickier, trimer.position, **SMALL)
+    sj.anneal(KEY, trimer.model, Partial(stickier, 10.0), trimer.position, **SMALL)
+    with counting_compilations() as compiled:
+        found = sj.anneal(KEY, trimer.model, Partial(stickier, 300.0), trimer.position, **SMALL)
+    assert not compiled
     open_ = np.pi / np.sqrt(3)
     assert_matches(found.log_evidence, np.log((30 + open_) / (0.1 + open_)), 0.06)
     assert_matches(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from stratjax.analysis.estimate import with_error
@@ -82,7 +83,7 @@ def outline_of(plan: Plan) -> Outline:
     )
     symmetry = [flags.tolist() for flags in plan.symmetry]
     if not model.coordinates.keeps_entries and not layout.sweeps:
-        shape = flatten(model.coordinates.to_user(point)).shape
+        shape = jax.eval_shape(lambda x: flatten(model.coordinates.to_user(x)), point).shape
         symmetry = [[False] * len(each) for each in (shift_masks(shape), planes(shape))]
     groups = group_starts(np.asarray(plan.start.position))
     return Outline(

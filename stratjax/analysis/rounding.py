@@ -36,6 +36,8 @@ def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int = FEWEST_FLO
 
 
 def coarse_density(kernel: Kernel, states: State) -> str | None:
+    if kernel.model and (lost := kernel.model.coordinates.rounding(np.asarray(states.position))):
+        return lost
     stride = chain_stride(len(states.position))
     positions, labels = (np.asarray(leaf)[None, ::stride] for leaf in states)
     # No density is that large, and this spares a compilation.

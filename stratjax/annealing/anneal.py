@@ -126,7 +126,7 @@ def anneal(
         if num_draws is None and wanted > 2 * first:
             population = send(_rounded(wanted))
 
-    run = _as_run(plan, warm.warmup, stages, population, rng)
+    run = _as_run(plan, warm, stages, population, rng)
     for message in filter(None, [*faults(run), run._outline.annealing.warning]):  # type: ignore[union-attr]
         warnings.warn(message, stacklevel=2)
     return run
@@ -145,9 +145,12 @@ def _plan_for_prior(
     reduced, position = as_polytope(model_of(prior), position, False)
     prior, point = in_coordinates(model_of(reduced), position)
     tempering.check_arguments(prior, log_likelihood, point)
-    at_start, at_end = (tempering.temper(prior, log_likelihood, point, power) for power in (0, 1))
+    at_end = prepare(tempering.temper(prior, log_likelihood, point, 1), point)
     # The rewriting for CPUs is checked once for a program, and power 0 would hide its faults.
-    choose_backend(prepare(at_end, point), point, Platform(jax.default_backend(), True))
+    choose_backend(at_end, point, Platform(jax.default_backend(), True))
+    # In this copy the Python floats have become parameters.
+    log_likelihood = cast(tempering.Tempered, at_end.log_density).log_likelihood
+    at_start = tempering.temper(prior, log_likelihood, point, 0)
     plan = make_plan(key, at_start, position, options, log_likelihood)
     refuse_traced(captured(plan.kernel.model, plan.first_state), "anneal")
     first, observe = plan.first_state, cast(Quantity, plan.observe)
@@ -228,7 +231,7 @@ def _affordable(plan: Plan, stages: Sequence[Stage]) -> int:
 
 def _as_run(
     plan: Plan,
-    warmup: Warmup,
+    warm: Cursor,
     stages: Sequence[Stage],
     population: Population,
     rng: np.random.Generator,
@@ -242,7 +245,7 @@ def _as_run(
     cursor = Cursor(
         stages[-1].kernel,
         State(points[:, -1], labels[:, -1]),
-        Warmup(warmup.steps, is_over=True),
+        Warmup(warm.warmup.steps, is_over=True),
         order.shape[1],
         population.counts,
         population.accepted,
@@ -254,10 +257,15 @@ def _as_run(
         population.stderr,
         population.families,
         float(estimate_mean(population.log_likelihoods[order]).rhat),
-        _warning(warmup, population),
+        _lost_prior(plan, warm) or _warning(warm.warmup, population),
         [stage.power for stage in stages],
     )
     return dataclasses.replace(run, _outline=run._outline.with_annealing(record))
+
+
+def _lost_prior(plan: Plan, warm: Cursor) -> str | None:
+    found = plan.kernel.model.coordinates.rounding(np.asarray(warm.state.position))
+    return found and f"The evidence is too high, since part of the prior is missing. {found}"
 
 
 def _warning(warmup: Warmup, population: Population) -> str | None:

@@ -150,6 +150,7 @@ def _endless(model: Model, start: State) -> Array:
         fall = (level - log_weight(model, far, labels)) / float(np.log(VERY_FAR / FAR))
         # A low plateau may be no more than a transform that clips its result.
         is_clipped = (fall == 0) & (level < log_weight(model, x, labels) - _LOW_PLATEAU)
-        return is_inside.all() & jnp.isfinite(fall) & (fall < 1.001) & ~is_clipped
+        is_straight = (recentred(model, far) == far).all()  # and not around a circle
+        return is_straight & is_inside.all() & jnp.isfinite(fall) & (fall < 1.001) & ~is_clipped
 
     return lax.map(is_endless, jnp.arange(2 * x.size, dtype=jnp.int32))

@@ -1,35 +1,32 @@
-"""A NumPyro model's coordinates, functions and densities."""
+"""A NumPyro model's densities, and the map from the sampler's coordinates to its sites."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions.util import sum_rightmost
 
 from stratjax.bayes.sites import (
     Latent,
     Program,
     Site,
     Values,
+    is_imputed,
     is_latent,
-    is_observed,
     is_sample,
     spike_slab_of,
     transform_of,
 )
-from stratjax.distributions import log_prob_given, promoting
-from stratjax.model.coordinates import Coordinates
-from stratjax.model.labels import EQUALITY
-from stratjax.model.parameters import jit_once
+from stratjax.distributions import log_prob_given, promoting, with_finite_ends
 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """Its functions are the entries of the `SpikeSlab` sites, in the model's order."""
+    """The model's functions are the entries of the `SpikeSlab` sites, in the model's order."""
 
     program: Program
     latents: tuple[Latent, ...]
@@ -47,38 +44,87 @@ class Density:
         parts = [jnp.ravel(position[latent.name]) for latent in self.spikes]
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
-    def log_joint(self, position: Values, labels: Array) -> Array:
-        return _total(self.terms(position, labels))
+    def trace(
+        self, given: Values, convert: Callable[[Site, Latent, Array], Array] | None = None
+    ) -> dict[str, Site]:
+        """Every site, with each latent one set to its `given` value, or to `convert` of that.
 
-    def log_prior(self, position: Values, labels: Array) -> Array:
-        return _total(self.terms(position, labels, is_latent))
+        That happens in the model's order, since one site's support may depend on another's value.
+        """
+        latents = {latent.name: latent for latent in self.latents}
 
-    def log_likelihood(self, position: Values, labels: Array) -> Array:
-        return _total(self.pointwise_log_likelihood(position, labels))
+        def value_of(site: Site) -> Array:
+            latent, value = latents[site["name"]], given[site["name"]]
+            # A scan records its sites in the order of its inputs, but reads them as it runs.
+            value = jnp.flip(value, 0) if latent.is_reversed else value
+            return value if convert is None else convert(site, latent, value)
 
-    def pointwise_log_likelihood(self, position: Values, labels: Array) -> dict[str, Array]:
-        return self.terms(position, labels, is_observed)
+        return self.program.trace(value_of)
+
+    def total(self, is_wanted: Callable[[Site], bool], position: Values, is_zero: Array) -> Array:
+        return _total(self.terms(is_wanted, position, is_zero))
 
     def terms(
-        self, position: Values, labels: Array, is_wanted: Callable[[Site], bool] = is_sample
+        self, is_wanted: Callable[[Site], bool], position: Values, is_zero: Array
     ) -> dict[str, Array]:
         """The log density of each site that is wanted, not yet summed."""
-        zeros = split(labels == EQUALITY, {each.name: each.shape for each in self.spikes})
-        sites = self.program.trace_at(position)
+        zeros = split(is_zero, {each.name: each.shape for each in self.spikes})
+        sites = self.trace(position)
         with promoting():
             return {
                 name: _log_prob(site, zeros.get(name))
                 for name, site in sites.items()
-                if is_wanted(site)
+                if is_sample(site) and is_wanted(site)
             }
+
+    def to_user(self, point: Array) -> dict[str, Array]:
+        return position_of(self.trace(parts_of(self.latents, point), constrain))
+
+    def from_user(self, position: Values) -> Array:
+        sites = self.trace(position)
+        with promoting():
+            parts = [transform_of(sites[a.name], a).inv(position[a.name]) for a in self.latents]
+            return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    def log_jacobian(self, unused: Mapping[str, np.ndarray], point: Array) -> Array:
+        """Entries that are `unused` have no density, so their coordinates get a normal one."""
+        parts, terms = parts_of(self.latents, point), {}
+        sites = self.trace(parts, constrain)
+        with promoting():
+            for latent in self.latents:
+                name, transform = latent.name, transform_of(sites[latent.name], latent)
+                terms[name] = term = transform.log_abs_det_jacobian(
+                    parts[name], sites[name]["value"]
+                )
+                if name in unused and is_imputed(sites, name):
+                    normal = -sum_rightmost(parts[name] ** 2, transform.domain.event_dim) / 2
+                    axes = tuple(range(normal.ndim, unused[name].ndim))
+                    terms[name] = jnp.where(unused[name].any(axes), normal, term)
+        return _total(terms)
+
+
+def constrain(site: Site, latent: Latent, part: Array) -> Array:
+    return transform_of(site, latent)(part)
+
+
+def placeholders(position: Values) -> dict[str, np.ndarray]:
+    """For each site that is named as by `obs_mask`: the entries that data have replaced."""
+    return {
+        name: np.asarray(value) != np.asarray(position[whole])
+        for name, value in position.items()
+        if (whole := name.removesuffix("_unobserved")) != name
+        and whole in position
+        and np.shape(position[whole]) == value.shape
+    }
 
 
 def _log_prob(site: Site, is_zero: Array | None) -> Array:
-    spike_slab = spike_slab_of(site)
+    spike_slab, value = spike_slab_of(site), site["value"]
     if is_zero is None or spike_slab is None:
-        term = site["fn"].log_prob(site["value"])
+        # NumPyro would hand NumPy's or pandas' data to NumPy, along with traced parameters.
+        term = with_finite_ends(site["fn"]).log_prob(jnp.asarray(value))
     else:
-        term = log_prob_given(spike_slab, site["value"], is_zero)
+        term = sum_rightmost(log_prob_given(spike_slab, value, is_zero), site["fn"].event_dim)
     return term if site["scale"] is None else site["scale"] * term
 
 
@@ -92,60 +138,8 @@ def split(vector: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Arr
     return {name: vector[start:end].reshape(shape) for start, end, (name, shape) in bounds}
 
 
-class Unconstrained(Coordinates):
-    """NumPyro's own unconstrained values. A position also holds the deterministic sites."""
-
-    density: Density = eqx.field(static=True)
-
-    def parts(self, point: Array) -> dict[str, Array]:
-        return split(point, {each.name: each.unconstrained_shape for each in self.density.latents})
-
-    def _trace(self, point: Array) -> dict[str, Site]:
-        # In the model's order, since one site's support may depend on another's value.
-        parts = self.parts(point)
-        return self.density.program.trace(lambda site: transform_of(site)(parts[site["name"]]))
-
-    def to_user(self, point: Array) -> dict[str, Array]:
-        return position_of(self._trace(point))
-
-    # Compiled, so that the likelihood is not worked out on the way.
-    def each_to_user(self, points: Array, lead: int = 1) -> dict[str, Array]:
-        return _each_to_user(self, points, lead)
-
-    def each_from_user(self, positions: Values, lead: int = 1) -> Array:
-        return _each_from_user(self, positions, lead)
-
-    def log_jacobian(self, point: Array) -> Array:
-        sites = self._trace(point)
-        with promoting():
-            return _total(
-                {
-                    name: transform_of(sites[name]).log_abs_det_jacobian(part, sites[name]["value"])
-                    for name, part in self.parts(point).items()
-                }
-            )
-
-    def from_user(self, position: Values) -> Array:
-        for name, shape, *_ in self.density.latents:
-            if not isinstance(position, Mapping) or name not in position:
-                raise ValueError(
-                    f"The position has no value for the site {name!r}. Pass a dict by site, such "
-                    "as system.position."
-                )
-            if jnp.shape(position[name]) != shape:
-                raise ValueError(
-                    f"The position has the shape {jnp.shape(position[name])} for the site "
-                    f"{name!r}. Pass one of shape {shape}."
-                )
-        sites = self.density.program.trace_at(position)
-        names = [latent.name for latent in self.density.latents]
-        with promoting():
-            parts = [transform_of(sites[name]).inv(position[name]) for name in names]
-            return jnp.concatenate([jnp.ravel(part) for part in parts])
-
-
-_each_to_user = jit_once(Coordinates.each_to_user)
-_each_from_user = jit_once(Coordinates.each_from_user)
+def parts_of(latents: Sequence[Latent], point: Array) -> dict[str, Array]:
+    return split(point, {each.name: each.unconstrained_shape for each in latents})
 
 
 def position_of(sites: Mapping[str, Site]) -> dict[str, Array]:

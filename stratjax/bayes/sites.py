@@ -1,6 +1,6 @@
 """Runs a NumPyro model, and reads its sites."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions, handlers
-from numpyro.distributions import biject_to
+from numpyro.contrib.control_flow.scan import scan_wrapper
+from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
+from stratjax.bayes.supports import Ends, circle_of, limits_of, transform_to
 from stratjax.distributions import SpikeSlab, promoting
 
 Site = dict[str, Any]  # NumPyro's record of one statement
@@ -22,6 +24,9 @@ class Latent(NamedTuple):
     shape: tuple[int, ...]
     unconstrained_shape: tuple[int, ...]
     has_spike: bool
+    is_reversed: bool  # in a scan that runs backwards
+    circle: Ends | None
+    limits: tuple[str | None, str | None]  # from `limits_of`
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,44 +39,45 @@ class Program:
 
     def trace(self, value_of: Callable[[Site], Array]) -> dict[str, Site]:
         """Every site, with each latent one set to `value_of(site)`."""
+        watched = _Watched(self.model)
 
         def substitute(site: Site) -> Array | None:
             if (fault := _fault(site)) is not None:
                 raise ValueError(f"The site {site['name']!r} {fault}")
-            return value_of(site) if is_latent(site) else None
+            if not is_latent(site):
+                return None
+            is_reversed = watched.is_reversed and "_scan_current_index" in site["infer"]
+            return value_of(site | {"is_reversed": is_reversed})
 
-        model = handlers.substitute(_WithoutKeys(self.model), substitute_fn=substitute)
+        model = handlers.substitute(watched, substitute_fn=substitute)
         with promoting():
             return handlers.trace(model).get_trace(*self.args, **self.kwargs)
 
-    def trace_at(self, position: Values) -> dict[str, Site]:
-        return self.trace(lambda site: position[site["name"]])
-
     def latents(self) -> tuple[Latent, ...]:
-        found: list[Latent] = []
+        found: dict[str, Latent] = {}
 
+        # A support is read here, since a scan makes traced arrays of its bounds.
         def any_value(site: Site) -> Array:
+            name, support = site["name"], site["fn"].support
+            has_spike = spike_slab_of(site) is not None
+            circle = circle_of(support)
+            limits = (None, None) if circle else limits_of(support)
+            found[name] = Latent(name, (), (), has_spike, site["is_reversed"], circle, limits)
             shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-            transform = transform_of(site)
+            transform = transform_of(site, found[name])
             return transform(jnp.zeros(transform.inverse_shape(shape)))
 
         def read() -> None:
             for name, site in self.trace(any_value).items():
                 if is_latent(site):
                     shape = jnp.shape(site["value"])
-                    inner = tuple(transform_of(site).inverse_shape(shape))
-                    found.append(Latent(name, shape, inner, spike_slab_of(site) is not None))
+                    inner = tuple(transform_of(site, found[name]).inverse_shape(shape))
+                    found[name] = found[name]._replace(shape=shape, unconstrained_shape=inner)
 
-        try:
-            jax.eval_shape(read)
-        except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                f"The model cannot be compiled: {str(error).splitlines()[0].rstrip('.')}. Use "
-                "jax.numpy on the sites' values, and jnp.where in place of `if`."
-            ) from error
+        jax.eval_shape(read)
         if not found:
             raise ValueError("The model has no latent site, so there is nothing to sample.")
-        return tuple(found)
+        return tuple(found.values())
 
 
 def is_sample(site: Site) -> bool:
@@ -86,6 +92,13 @@ def is_observed(site: Site) -> bool:
     return is_sample(site) and site["is_observed"]
 
 
+def is_imputed(sites: Mapping[str, Site], name: str) -> bool:
+    """Whether `obs_mask` made this site, which it masks and gives an observed twin."""
+    parts = _parts(sites[name]["fn"])
+    is_masked = any(isinstance(part, distributions.MaskedDistribution) for part in parts)
+    return is_masked and name.removesuffix("_unobserved") + "_observed" in sites
+
+
 def spike_slab_of(site: Site) -> SpikeSlab | None:
     """The site's distribution, under any plates and `to_event`, if it is a `SpikeSlab`."""
     inner = site["fn"]
@@ -94,12 +107,12 @@ def spike_slab_of(site: Site) -> SpikeSlab | None:
     return inner if isinstance(inner, SpikeSlab) else None
 
 
-def transform_of(site: Site) -> distributions.transforms.Transform:
+def transform_of(site: Site, latent: Latent) -> distributions.transforms.Transform:
     """From the sampler's coordinates. Those of a `SpikeSlab` are its values."""
-    if spike_slab_of(site) is not None:
+    if latent.has_spike:
         return distributions.transforms.IdentityTransform()
     try:
-        return biject_to(site["fn"].support)
+        return transform_to(site["fn"].support, latent.circle)
     except NotImplementedError as error:
         raise ValueError(
             f"The site {site['name']!r} has the support {site['fn'].support}, for which NumPyro "
@@ -107,8 +120,12 @@ def transform_of(site: Site) -> distributions.transforms.Transform:
         ) from error
 
 
-class _WithoutKeys(Messenger):
+class _Watched(Messenger):
+    is_reversed = False  # whether the latest scan runs backwards
+
     def process_message(self, msg: Site) -> None:
+        if msg.get("fn") is scan_wrapper:
+            self.is_reversed = bool(msg["args"][4])
         if msg["type"] == "prng_key":
             raise ValueError(
                 "The model calls numpyro.prng_key, which makes its density random. Draw random "
@@ -131,7 +148,13 @@ def _fault(site: Site) -> str | None:
             "is discrete and not observed. Sum it out, as MixtureSameFamily does. If it switches "
             "a coefficient on and off, give that coefficient a SpikeSlab prior instead."
         )
-    parts = jax.tree.leaves(site["fn"], lambda part: isinstance(part, SpikeSlab))
+    parts = list(_parts(site["fn"]))
+    if any(map(_has_point_mass, parts)):
+        return (
+            "has a point mass, which would never be drawn. Write it as "
+            "stratjax.distributions.SpikeSlab(slab, inclusion), plus a constant if the mass is "
+            "not at 0. For a value that is certain, use numpyro.deterministic."
+        )
     if any(isinstance(part, SpikeSlab) for part in parts) and spike_slab_of(site) is None:
         return (
             f"has a SpikeSlab inside a {type(site['fn']).__name__}. Sample the SpikeSlab at a "
@@ -140,3 +163,17 @@ def _fault(site: Site) -> str | None:
     if spike_slab_of(site) is not None and "_scan_current_index" in site["infer"]:
         return "is a SpikeSlab inside scan. Sample all its steps at once, before the scan."
     return None
+
+
+def _parts(whole: Distribution) -> Iterator[Distribution]:
+    """A distribution, and all those that it is made of."""
+    yield whole
+    for part in jax.tree.leaves(whole, lambda a: a is not whole and isinstance(a, Distribution)):
+        if isinstance(part, Distribution):
+            yield from _parts(part)
+
+
+def _has_point_mass(part: Distribution) -> bool:
+    if isinstance(part, distributions.MixtureGeneral):
+        return any(each.is_discrete for each in part.component_distributions)
+    return isinstance(part, distributions.Delta | distributions.discrete.HurdleProbs)

@@ -1,18 +1,20 @@
 """A start for a NumPyro model, and the side of 0 on which each slab lies."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
 
-from stratjax.bayes.density import Density, Unconstrained, position_of
-from stratjax.bayes.sites import Site, spike_slab_of, transform_of
-from stratjax.distributions import promoting
-from stratjax.model.labels import EQUALITY, FREE
-from stratjax.model.parameters import jit_once
+from stratjax.bayes.density import Density, constrain, parts_of, position_of
+from stratjax.bayes.lifted import Lifted
+from stratjax.bayes.sites import Latent, Site, is_sample, spike_slab_of
+from stratjax.distributions import ends_of, inside, promoting
+from stratjax.model.arguments import as_array
+from stratjax.model.parameters import fingerprint, jit_once
 
 # Of the unconstrained values that are tried. Stan and NumPyro try up to 2.
 _RADII = np.repeat([0.1, 0.5, 2.0, 4.0, 8.0], [4, 8, 16, 32, 68])
@@ -32,7 +34,10 @@ def find_start(density: Density) -> tuple[dict[str, Array], np.ndarray]:
     size = sum(int(np.prod(latent.unconstrained_shape)) for latent in density.latents)
     noise = np.random.default_rng(0).uniform(-1, 1, (2, len(_RADII), size)) * _RADII[:, None]
     are_zero = np.repeat([True, False], len(_RADII))
-    trials = jax.device_get(_try_each(density, noise.reshape(-1, size), are_zero))
+    points = as_array(noise.reshape(-1, size))
+    one = jax.ShapeDtypeStruct((size,), points.dtype), jax.ShapeDtypeStruct((), bool)
+    attempt = fingerprint(Lifted(functools.partial(_try, density), *one), *one)
+    trials = jax.device_get(_try_each(attempt, points, are_zero))
     sides = [_sides(latent.name, trials.bounds[latent.name]) for latent in density.spikes]
 
     with np.errstate(invalid="ignore"):
@@ -51,28 +56,25 @@ def find_start(density: Density) -> tuple[dict[str, Array], np.ndarray]:
 
 
 @jit_once
-def _try_each(density: Density, points: Array, are_zero: Array) -> _Trial:
-    return jax.lax.map(lambda one: _try(density, *one), (points, are_zero))
+def _try_each(attempt: Callable[..., _Trial], points: Array, are_zero: Array) -> _Trial:
+    return jax.lax.map(lambda one: attempt(*one), (points, are_zero))
 
 
 def _try(density: Density, point: Array, is_zero: Array) -> _Trial:
-    parts, bounds = Unconstrained(density).parts(point), {}
+    bounds = {}
 
-    def value_of(site: Site) -> Array:
-        part, spike_slab = parts[site["name"]], spike_slab_of(site)
-        if spike_slab is None:
-            return transform_of(site)(part)
-        support, inclusion = spike_slab.slab.support, spike_slab.inclusion
-        ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-        bounds[site["name"]] = jnp.stack([end + 0 * part for end in ends])
+    def value_of(site: Site, latent: Latent, part: Array) -> Array:
+        if (spike_slab := spike_slab_of(site)) is None:
+            return constrain(site, latent, part)
+        slab, inclusion = spike_slab.slab, spike_slab.inclusion
+        bounds[latent.name] = jnp.stack([end + 0 * part for end in ends_of(slab)])
         is_held = (is_zero & (inclusion < 1)) | (inclusion <= 0)
-        return jnp.where(is_held, 0, biject_to(support)(part))
+        return jnp.where(is_held, 0, inside(slab, part))
 
     with promoting():
-        position = position_of(density.program.trace(value_of))
-        labels = jnp.where(density.entries(position) == 0, EQUALITY, FREE)
-        terms = jax.tree.map(jnp.sum, density.terms(position, labels))
-    return _Trial(position, terms, bounds)
+        position = position_of(density.trace(parts_of(density.latents, point), value_of))
+        terms = density.terms(is_sample, position, density.entries(position) == 0)
+    return _Trial(position, jax.tree.map(jnp.sum, terms), bounds)
 
 
 def _sides(name: str, bounds: np.ndarray) -> np.ndarray:

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from stratjax.bayes.density import Density, Unconstrained
-from stratjax.bayes.sites import Program, Values
+from stratjax.bayes.coordinates import Unconstrained
+from stratjax.bayes.density import Density
+from stratjax.bayes.lifted import Lifted
+from stratjax.bayes.sites import Program, Values, is_latent, is_observed, is_sample
 from stratjax.bayes.start import find_start
 from stratjax.geometry.layout import Layout
 from stratjax.geometry.wide import wide_layout
 from stratjax.model.coordinates import Coordinates
+from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
 from stratjax.model.structure import Structure
@@ -44,10 +50,10 @@ class Posterior:
 
 
 class _Sites(Structure):
-    density: Density = eqx.field(static=True)
+    unconstrained: Unconstrained
 
     def coordinates(self, model: Model) -> Coordinates:
-        return Unconstrained(self.density)
+        return self.unconstrained
 
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
         """Guided jumps, however few the spikes. No other reaches a slab that vanishes near 0."""
@@ -59,11 +65,22 @@ class _Entries:
     """The functions. Those of a negative slab are turned, so that an inequality means q > 0."""
 
     structure: _Sites
+    density: Density
     signs: np.ndarray
 
     def __call__(self, position: Values) -> Array:
-        entries = self.structure.density.entries(position)
+        entries = self.density.entries(position)
         return entries * jnp.asarray(self.signs, entries.dtype)
+
+
+class _Terms(eqx.Module):
+    """A function of a position and its labels, whose leaves are the data that it reads."""
+
+    function: Lifted
+    names: tuple[str, ...] = eqx.field(static=True)  # of the latent sites
+
+    def __call__(self, position: Values, labels: Array) -> PyTree:
+        return self.function({name: position[name] for name in self.names}, labels == EQUALITY)
 
 
 def read_model(
@@ -71,15 +88,39 @@ def read_model(
 ) -> Posterior:
     if not callable(model):
         raise ValueError(f"model is {model!r}. Pass the NumPyro function, and then its arguments.")
-    program = Program(model, args, kwargs)
+    try:
+        return _posterior(Program(model, args, kwargs))
+    except TypeError as error:
+        # JAX does no arithmetic with pandas' objects. A model that needs their methods got them.
+        if any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves((args, kwargs))):
+            return read_model(model, *jax.tree.map(_without_pandas, (args, kwargs)))
+        if not isinstance(error, jax.errors.JAXTypeError):
+            raise
+        raise ValueError(
+            f"The model cannot be compiled: {str(error).splitlines()[0].rstrip('.')}. Use "
+            "jax.numpy on the sites' values, and jnp.where in place of `if`."
+        ) from error
+
+
+def _without_pandas(data: PyTree) -> PyTree:
+    return data.to_numpy() if hasattr(data, "to_numpy") else data
+
+
+def _posterior(program: Program) -> Posterior:
     density = Density(program, program.latents())
     position, sides = find_start(density)
-    functions = _Entries(_Sites(density), np.where(sides < 0, -1, 1))
+    latent = {each.name: position[each.name] for each in density.latents}
+    joint, prior, likelihood, pointwise = (
+        _Terms(Lifted(partial(function, is_wanted), latent, sides == 0), tuple(latent))
+        for function, is_wanted in [
+            (density.total, is_sample),
+            (density.total, is_latent),
+            (density.total, is_observed),
+            (density.terms, is_observed),
+        ]
+    )
+    structure = _Sites(Unconstrained(density, position))
+    functions = _Entries(structure, density, np.where(sides < 0, -1, 1))
     strata = Rules(np.where(sides == 0, "two-sided", "one-sided"))
-    posterior, prior = (
-        Model(functions, log_density, strata=strata, names=density.names())
-        for log_density in (density.log_joint, density.log_prior)
-    )
-    return Posterior(
-        posterior, position, prior, density.log_likelihood, density.pointwise_log_likelihood
-    )
+    model = partial(Model, functions, strata=strata, names=tuple(density.names()))
+    return Posterior(model(joint), position, model(prior), likelihood, pointwise)

@@ -32,12 +32,20 @@ class Coordinates(eqx.Module):
         """What the map adds to the log density, or None if that is a constant."""
         return None
 
+    def wrapped(self, point: Array) -> Array:
+        """The point with each angle moved by whole turns, into the one turn that is in use."""
+        return point
+
+    def rounding(self, points: np.ndarray) -> str | None:
+        """The warning that floats cannot follow the map as far as these points have gone."""
+        return None
+
     def each_to_user(self, points: EitherArray, lead: int = 1) -> PyTree:
         """`to_user` over `lead` leading axes."""
-        return _map_leading(self.to_user, points, lead)
+        return map_leading(self.to_user, points, lead)
 
     def each_from_user(self, positions: PyTree, lead: int = 1) -> Array:
-        return _map_leading(self.from_user, positions, lead)
+        return map_leading(self.from_user, positions, lead)
 
     @property
     def keeps_entries(self) -> bool:
@@ -45,7 +53,7 @@ class Coordinates(eqx.Module):
         return False
 
 
-def _map_leading(function: Callable[[PyTree], PyTree], tree: PyTree, lead: int) -> PyTree:
+def map_leading(function: Callable[[PyTree], PyTree], tree: PyTree, lead: int) -> PyTree:
     for _ in range(lead):
         function = jax.vmap(function)
     return function(tree)

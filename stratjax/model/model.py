@@ -138,7 +138,7 @@ def values(model: Model, point: Array) -> Float[Array, " functions"]:
 
 def recentred(model: Model, point: Array) -> Array:
     if model.recentre is None:
-        return point
+        return model.coordinates.wrapped(point)
     with jax.default_matmul_precision("highest"):
         moved = model.recentre(model.coordinates.to_user(point))
         return model.coordinates.from_user(moved).astype(point.dtype)

@@ -81,7 +81,14 @@ def _find_symmetry(model: Model, state: State) -> Symmetry:
     slack = 10 * eps**0.5 * (scale + 0.01 * jnp.median(scale)) + 64 * eps * jnp.abs(before)
     is_same = ((jnp.abs(after - before) <= slack) | ~jnp.isfinite(before)).all(axis=(0, 2))
     shifts, turns = jnp.split(is_same, [2 * len(masks)])
-    return Symmetry(shifts.reshape(2, -1).all(axis=0), turns.reshape(2, -1).any(axis=0))
+    # Nothing drifts away around a circle.
+    far = x[None] + 100 * masks
+    is_straight = (jax.vmap(lambda point: model.coordinates.wrapped(point))(far) == far).all(
+        axis=tuple(range(1, far.ndim))
+    )
+    return Symmetry(
+        shifts.reshape(2, -1).all(axis=0) & is_straight, turns.reshape(2, -1).any(axis=0)
+    )
 
 
 def _turn(positions: Array, plane: tuple[int, int], about_first: int) -> Array:

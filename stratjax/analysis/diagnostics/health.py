@@ -95,7 +95,9 @@ def _unvisited(run: Draws) -> Iterator[str]:
 
 
 def _jumps(run: Draws) -> Iterator[str]:
-    if any(run._outline.switchable) and not run._accepted[:, _JUMPS].any():
+    swaps = counts_by_move(run).get("Swap")  # which are counted as Same moves
+    has_swapped = swaps is not None and swaps[Cause.ACCEPTED] > 0
+    if any(run._outline.switchable) and not (has_swapped or run._accepted[:, _JUMPS].any()):
         yield (
             f"Jumps were never accepted ({run.counts[:, _JUMPS].sum():,} were proposed), "
             "so no chain changed stratum. Unless one stratum holds all the weight, "

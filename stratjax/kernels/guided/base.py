@@ -13,7 +13,7 @@ from stratjax.kernels.guided.basis import Basis
 from stratjax.kernels.info import Cause, Info
 from stratjax.kernels.proposal import draw_noise, first_cause, loses_draw
 from stratjax.model.labels import INEQUALITY
-from stratjax.model.model import log_weight, values
+from stratjax.model.model import log_weight, recentred, values
 from stratjax.model.state import State
 from stratjax.start.backend import Platform
 
@@ -68,7 +68,8 @@ class WideKernel(BuiltinKernel):
             ]
         )
         is_accepted = cause == Cause.ACCEPTED.value
-        kept = State(*(jnp.where(is_accepted, *pair) for pair in zip(proposal, state, strict=True)))
+        end = recentred(model, proposal.position), proposal.labels
+        kept = State(*(jnp.where(is_accepted, *pair) for pair in zip(end, state, strict=True)))
         return kept, Info(is_accepted, move, cause, log_ratio, state.labels, proposal)
 
     def step_sizes(self) -> Array:

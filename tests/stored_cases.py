@@ -1,6 +1,7 @@
 """One small run for each kernel that a release could store.
 
-The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3.
+The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, but for
+"patches-sketched", which also holds the model's constants and the densities of its last states.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -64,9 +65,9 @@ def _square_well():
     return PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.4)
 
 
-def _patches():
-    patches = Patches([[1, 0], [-1, 0]], 0.6, kinds="AB", kappa={"AA": 1, "AB": 9, "BB": 0})
-    blocks = StickyPairs(3.0), patches, Box(4.0, periodic=True)
+def patches(kappa=9):
+    block = Patches([[1, 0], [-1, 0]], 0.6, kinds="AB", kappa={"AA": 1, "AB": kappa, "BB": 0})
+    blocks = StickyPairs(3.0), block, Box(4.0, periodic=True)
     return _of(build(Spheres(4, 2), *blocks, position=2.0 * np.argwhere(np.ones((2, 2))) + 0.5))
 
 
@@ -127,7 +128,8 @@ CASES |= {
     "regions": _long_chain,
     "narrow-wells": lambda: _fluid(StickyPairs(1.0, width=0.02), periodic=[True, False], kappa=2.0),
     "potential": lambda: _fluid(_square_well()),
-    "patches": _patches,
+    "patches": patches,
+    "patches-sketched": patches,
     "few-wells": _wells,
     "pivots-v3": CASES["pivots"],
     "polytope": _polytope,

@@ -11,13 +11,16 @@ import tracemalloc
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from common import KEY
 
 import stratjax as sj
+from stratjax.io import constants, identity
 from stratjax.io import folder as files
-from stratjax.io import identity
 from stratjax.io.growing_array import GrowingArray
 from stratjax.kernels.storage import store
 from stratjax.running import stack
@@ -64,6 +67,7 @@ def observe(x, labels):
     return {"b": (x[0], labels[0] == 1), "a": x}
 
 
+@pytest.mark.filterwarnings("ignore:This estimate is not to be trusted")
 @pytest.mark.parametrize("keep_draws", [True, False])
 def test_observed_and_streamed_runs_resume(tmp_path, keep_draws):
     options = {"observe": observe, "keep_draws": keep_draws}
@@ -101,6 +105,70 @@ def test_another_run_is_refused_and_left_alone(tmp_path, changes, message):
     with pytest.raises(ValueError, match=message):
         run(tmp_path, **changes)
     assert contents(tmp_path) == before
+
+
+class Jump(sj.Kernel):
+    """Stands in for a sampler that finds a distant mode, and compiles at once."""
+
+    def step(self, key, state):
+        return state._replace(position=jnp.full_like(state.position, 50.0)), None
+
+
+DATA = np.random.default_rng(0).normal(size=1000)
+
+
+def regression(data=DATA, far=1.0, further=1.0, name="x", is_rewritten=False):
+    def log_density(x, labels):
+        misfit = jnp.sum((data - x[0]) ** 2) / 2 if is_rewritten else jnp.var(data) * 500
+        misfit += 0 if is_rewritten else 500 * (jnp.mean(data) - x[0]) ** 2
+        return -1e-3 * misfit + far * (x[0] > 40) + jax.jit(lambda y: further * (y > 90))(x[0])
+
+    return Jump(sj.Model(lambda x: x, log_density, names=[name]))
+
+
+ONE_GROWN = DATA + 1e-3 * (np.arange(1000) == np.abs(DATA - 1).argmin())
+
+
+@pytest.mark.parametrize(
+    ("changes", "part"),
+    [
+        ({"data": ONE_GROWN}, "the data"),
+        ({"data": DATA[::-1]}, "the data"),
+        ({"data": ONE_GROWN, "is_rewritten": True}, "the data"),
+        ({"further": 2.0}, "the data or the constants"),
+        ({"far": 2.0, "is_rewritten": True}, "the log_density of its last states"),
+        ({"name": "y"}, "names"),
+        ({"is_rewritten": True}, None),
+        ({"data": DATA * (1 + 2e-7)}, None),
+    ],
+)
+def test_a_change_that_no_probe_sees(tmp_path, float32, changes, part):
+    options = {"position": [1.0], "num_warmup": 0, "num_draws": 2}
+    run(tmp_path, model_or_kernel=regression(), **options)
+    options |= {"model_or_kernel": regression(**changes), "num_draws": 3}
+    if part is None:
+        assert run(tmp_path, **options).num_draws == 3
+    else:
+        with pytest.raises(ValueError, match=f"differs in {part}"):
+            run(tmp_path, **options)
+
+
+@pytest.mark.long
+def test_the_data_of_a_numpyro_model_show_where_every_coefficient_is_zero(float32):
+    def regression(x, y):
+        slab = dist.HalfNormal(1.0).expand([3])
+        beta = numpyro.sample("beta", sj.distributions.SpikeSlab(slab, 0.1))
+        numpyro.sample("y", dist.Normal(x @ beta, 1.0), obs=y)
+
+    def plan(x):
+        system = sj.systems.from_numpyro(regression, x.reshape(-1, 3), DATA[:20])
+        return make_plan(KEY, system.model, system.position, Options(num_chains=1))
+
+    stored, same, other = (plan(DATA[first : first + 60].copy()) for first in (100, 100, 200))
+    stored = constants.stored_constants(stored)
+    for each in (stored, stored | {"operations": np.array("of another release")}):
+        assert constants.has_other_constants(each, other)
+        assert not constants.has_other_constants(each, same)
 
 
 def test_the_same_start_with_other_labels_is_refused(tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_cases import CASES, STORED, VERSIONS, run_case
+from stored_cases import CASES, STORED, VERSIONS, patches, run_case
 
 import stratjax as sj
 from stratjax.kernels import storage
@@ -19,7 +19,8 @@ FOLDERS = {
     name: Path(__file__).parent / f"data/kernels-v{v}/{name}" for name, v in VERSIONS.items()
 }
 CLASSES = {"reflecting": sj.Hamiltonian, "billiards": sj.Hamiltonian, "cycle": sj.Cycle}
-CLASSES |= {"brownian": sj.StickyBrownian, "polytope": sj.Hamiltonian, "patches": sj.Kernel}
+CLASSES |= {"brownian": sj.StickyBrownian, "polytope": sj.Hamiltonian}
+CLASSES |= {"patches": sj.Kernel, "patches-sketched": sj.Kernel}
 
 
 def draws_of(run):
@@ -60,6 +61,15 @@ def test_it_goes_on_with_the_draws_of_the_release(name, tmp_path):
     for each in (run, sj.load(tmp_path / "run")):
         for part, found in draws_of(each).items():
             np.testing.assert_allclose(found, expected[part], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.long
+def test_other_patches_are_refused_by_any_later_release(tmp_path, monkeypatch):
+    shutil.copytree(FOLDERS["patches-sketched"], tmp_path / "run")
+    monkeypatch.setitem(CASES, "patches", lambda: patches(kappa=2))
+    monkeypatch.setattr(sj, "__version__", "later")
+    with pytest.raises(ValueError, match="another model .* log_density"):
+        run_case("patches", 2 * STORED, tmp_path / "run")
 
 
 def test_every_kernel_that_can_be_stored_has_a_run():

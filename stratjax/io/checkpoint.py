@@ -21,8 +21,8 @@ from jaxtyping import PyTree
 
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.outline import Outline, outline_of
+from stratjax.io import constants, identity
 from stratjax.io import folder as files
-from stratjax.io import identity
 from stratjax.io.folder import Commit
 from stratjax.io.guarding import catching_sigterm, lock
 from stratjax.model.arguments import Json
@@ -33,6 +33,7 @@ from stratjax.running.moments import Moments
 from stratjax.running.plan import Options, Plan
 
 _SLAB_BYTES = 2**26
+_CURE = "Make the call that wrote it, or use another folder."
 PathLike = str | os.PathLike[str]
 
 
@@ -40,7 +41,7 @@ class Checkpoint:
     """An open folder. With several hosts, all read it and the first writes it."""
 
     def __init__(self, folder: Path, header: dict[str, Json], checksums: list[int], plan: Plan):
-        self._folder, self._checksums = folder, checksums
+        self._folder, self._checksums, self._model = folder, checksums, plan.kernel.model
         self._arrays = files.arrays_of(folder, header)
         self._structure = jax.tree.structure(plan.draw_shapes)
 
@@ -50,7 +51,9 @@ class Checkpoint:
         for index, new in enumerate(jax.tree.leaves(draws)):
             before, array = cursor.num_draws - new.shape[1], self._arrays[index]
             checksums[index] = array.write(before, new.swapaxes(0, 1), checksums[index])
-        files.write_state(self._folder, Commit(cursor, checksums, _entries(cursor)), name)
+        densities = identity.densities(self._model, cursor.state)
+        commit = Commit(cursor, checksums, _entries(cursor), densities)
+        files.write_state(self._folder, commit, name)
         self._checksums = checksums
 
     def declare(self, count: int) -> None:
@@ -170,7 +173,11 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
         # That version's default warm-up had a fixed length.
         plan = dataclasses.replace(plan, num_warmup=1000 + 20 * plan.first_state.position.size)
     _check_identity(folder, header, plan, first)
-    cursor, checksums, _ = files.read_state(folder, header)
+    cursor, checksums, _, densities = files.read_state(folder, header)
+    if densities is not None and identity.has_other_densities(
+        densities, plan.kernel.model, cursor.state
+    ):
+        raise _other_model(folder, "the log_density of its last states")
     if cursor.num_draws > plan.num_draws:
         raise ValueError(
             f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
@@ -203,7 +210,7 @@ def read_checkpoint(path: PathLike) -> tuple[Cursor, PyTree, dict[str, Json]]:
     """The last commit's cursor and draws, and the details that a `Run` needs."""
     folder = _as_folder(path)
     header = files.read_header(folder)
-    cursor, _, entries = files.read_state(folder, header)
+    cursor, _, entries, _ = files.read_state(folder, header)
     if not cursor.num_draws:
         raise ValueError(f"The run in {folder} is still in warm-up and has no draws. Resume it.")
     with files.blaming_damage(folder):
@@ -256,7 +263,7 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
     points = identity.probe_points(plan)
     with files.replacing(folder / files.PROBES) as file:
         probes: PyTree = points | identity.responses(plan, **points)
-        np.savez(file, **probes)
+        np.savez(file, **probes | constants.stored_constants(plan))
     growing = files.arrays_of(folder, header)
     for array in growing:
         array.create()
@@ -303,12 +310,14 @@ def save_run(path: PathLike, run: Draws) -> None:
 
 
 def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cursor) -> None:
-    cure = "Make the call that wrote it, or use another folder."
     with files.blaming_damage(folder), (folder / files.PROBES).open("rb") as file:
         probes = dict(np.load(file))
         wanted = identity.settings_of(plan, first.moments is None)
         stored = {name: header["settings"][name] for name in wanted}
-        points = probes["positions"], probes["labels"]
+        points, outline = (
+            (probes["positions"], probes["labels"]),
+            Outline.restore(header["outline"]),
+        )
         if header["version"] <= 2 and stored["position tree"] and wanted["position tree"]:
             # Those versions described some containers in another way.
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
@@ -316,7 +325,7 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         if stored[name] != value:
             raise ValueError(
                 f"The checkpoint {folder} has other settings: its {name} is "
-                f"{stored[name]}, and this call's is {value}. {cure}"
+                f"{stored[name]}, and this call's is {value}. {_CURE}"
             )
     responses = identity.responses(plan, *points)
     # Version 1 drew a start onto any boundary within this distance, whatever the units.
@@ -326,10 +335,18 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         # A large system's own start was found in another way, and any start goes on alike.
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
-        raise ValueError(f"The checkpoint {folder} started with other labels. {cure}")
+        raise ValueError(f"The checkpoint {folder} started with other labels. {_CURE}")
     for name, found in responses.items():
         if not identity.agree(probes[name], found):
-            raise ValueError(
-                f"The checkpoint {folder} is from another model or start: it differs "
-                f"in {name}. {cure}"
-            )
+            raise _other_model(folder, name)
+    # Earlier releases are not held to the names that today's blocks give.
+    if header["version"] > 2 and identity.has_other_names(outline, plan.kernel.model):
+        raise _other_model(folder, "names")
+    if constants.has_other_constants(probes, plan):
+        raise _other_model(folder, "the data or the constants that its functions hold")
+
+
+def _other_model(folder: Path, part: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {folder} is from another model or start: it differs in {part}. {_CURE}"
+    )

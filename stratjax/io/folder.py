@@ -45,6 +45,7 @@ class Commit(NamedTuple):
     checksums: list[int]
     # Each chain's position in one array, if its entries are not those of the state.
     entries: np.ndarray | None = None
+    densities: np.ndarray | None = None  # from `identity.densities`
 
 
 def describe_tree(tree: PyTree) -> Json:
@@ -220,7 +221,7 @@ def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
     moments, warmup = jax.tree.leaves(cursor.moments), cursor.warmup._asdict()
     snapshots = warmup.pop("snapshots") or ()
     warmup["memory"] = warmup.pop("autocorrelation_time")  # its name in the format
-    entries: PyTree = {} if commit.entries is None else {"entries": commit.entries}
+    extras: PyTree = {"entries": commit.entries, "densities": commit.densities}
     with replacing(folder / name) as file:
         np.savez(
             file,
@@ -234,7 +235,7 @@ def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
             accepted=cursor.accepted,
             checksums=np.array(commit.checksums, np.uint32),
             **{f"moment_{i}": leaf for i, leaf in enumerate(moments)},
-            **entries,
+            **{name: array for name, array in extras.items() if array is not None},
             **dict(zip(_SNAPSHOTS, snapshots, strict=False)),
         )
 
@@ -245,7 +246,7 @@ def read_state(folder: Path, header: dict[str, Json]) -> Commit:
         count = sum(name.startswith("moment_") for name in stored)
         leaves = [stored[f"moment_{i}"] for i in range(count)]
         kernel, counts = restore(json.loads(str(stored["kernel"]))), stored["counts"]
-        entries = stored.get("entries")
+        entries, densities = stored.get("entries"), stored.get("densities")
         cursor = Cursor(
             kernel,
             State(stored["position"], stored["labels"]),
@@ -260,7 +261,7 @@ def read_state(folder: Path, header: dict[str, Json]) -> Commit:
         for array, checksum in zip(arrays_of(folder, header), checksums, strict=True):
             if array.checksum(cursor.num_draws) != checksum:
                 raise ValueError(f"{array.path.name} does not hold what was written")
-    return Commit(cursor, checksums, entries)
+    return Commit(cursor, checksums, entries, densities)
 
 
 def _read_warmup(stored: np.lib.npyio.NpzFile, header: dict[str, Json]) -> Warmup:

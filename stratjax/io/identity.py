@@ -1,23 +1,36 @@
 """Plain values that say which run a checkpoint belongs to."""
 
 import hashlib
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.analysis.outline import Outline
 from stratjax.io.folder import describe_packing
 from stratjax.kernels.storage import store
 from stratjax.model.arguments import Json, as_array
 from stratjax.model.coordinates import packing_of
 from stratjax.model.label_lists import NONE, is_listed
-from stratjax.model.model import Model, Quantity, log_weight, position_shape, recentred, values
+from stratjax.model.model import (
+    Model,
+    Quantity,
+    function_name,
+    log_weight,
+    position_shape,
+    recentred,
+    values,
+)
 from stratjax.model.parameters import jit_once
+from stratjax.model.state import State
 from stratjax.running.plan import Plan
 
 _PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
 _MOST_SWITCHES = 5000
+_MOST_STATES = 32
+_MOST_NAMES = 100_000
 
 
 def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Json]:
@@ -86,6 +99,37 @@ def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str
         is_vast = plan.layout.sweeps and labels.shape[1] > _MOST_SWITCHES
         found = _respond(model, plan.observe, is_vast, positions, labels)
     return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
+
+
+def densities(model: Model, states: State) -> np.ndarray:
+    """The log density of the first chains' states.
+
+    Unlike random probes, these have the bonds and the variables that carry the weight.
+    """
+    return np.asarray(_densities(model, State._make(np.asarray(a[:_MOST_STATES]) for a in states)))
+
+
+@jit_once
+def _densities(model: Model, states: State) -> Array:
+    states = State(states.position, states.labels.astype(jnp.int32))
+    return jax.lax.map(lambda state: log_weight(model, *state), states)
+
+
+def has_other_densities(stored: np.ndarray, model: Model, states: State) -> bool:
+    """Whether `densities` differs by more than a narrow well can magnify rounding."""
+    slack = np.finfo(stored.dtype).eps ** 0.5
+    return not np.allclose(stored, densities(model, states), slack, 100 * slack, equal_nan=True)
+
+
+def has_other_names(stored: Outline, model: Model) -> bool:
+    """Whether the functions, or a polytope's variables, are called otherwise."""
+    names = model.names or (function_name(model, k) for k in itertools.count())
+    pairs = itertools.islice(zip(stored.names, names, strict=False), _MOST_NAMES)
+    variables = (
+        (stored.system or {}).get("variables"),
+        model.structure.record(model).get("variables"),
+    )
+    return any(old != new for old, new in (*pairs, variables))
 
 
 def _observed(observe: Quantity | None, x: Array, labels: Array) -> Array:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax._src import compiler
 
 jax.config.update("jax_enable_x64", True)
 
@@ -25,6 +26,8 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # Each worker has one core, on which the idle threads of BLAS would spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -33,9 +36,33 @@ def free_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture(scope="module")
+def lightly_optimised():
+    """Compiles at LLVM's level 1, which is quicker. Large models then run more slowly."""
+    # JAX has a public setting for level 0 alone, and XLA reads its flags only once.
+    usual = compiler.get_compile_options
+
+    def at_level_one(*args, **kwargs):
+        options = usual(*args, **kwargs)
+        debug = options.executable_build_options.debug_options
+        debug.xla_backend_optimization_level = min(debug.xla_backend_optimization_level, 1)
+        return options
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiler, "get_compile_options", at_level_one)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimise_the_default_tests_lightly(request):
+    """The default tests spend most of their time compiling."""
+    if request.config.getoption("markexpr") == "not long":
+        request.getfixturevalue("lightly_optimised")
+
+
 @contextlib.contextmanager
 def without_optimising():
-    """For tests that take few steps: four times faster to compile, ten times slower to run."""
+    """For tests that take few steps: quickest to compile, and ten to twenty times slower to run."""
     if "JAX_DISABLE_MOST_OPTIMIZATIONS" in os.environ:  # a module's fixture and then a test's
         yield
         return

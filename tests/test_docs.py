@@ -7,18 +7,24 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
 import stratjax as sj
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 long = pytest.mark.long
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FIRST_PAGES = [ROOT / "README.md", ROOT / "docs" / "index.md"]
+
+
+@pytest.fixture(autouse=True)
+def children_optimise_lightly(monkeypatch):
+    """The examples take too many steps to go unoptimised. See `lightly_optimised`."""
+    jax.devices()  # This process reads its own flags first.
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1", prepend=" ")
 
 
 def blocks(page, language):
@@ -54,7 +60,8 @@ def check_runs(command, folder):
 @pytest.mark.parametrize("page", pages_with(python_of))
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
-    check_runs([sys.executable, "-W", "error::UserWarning", "-c", python_of(page)], tmp_path)
+    filters = ["-W", "error::UserWarning", "-W", "ignore:Error reading persistent compilation"]
+    check_runs([sys.executable, *filters, "-c", python_of(page)], tmp_path)
 
 
 @pytest.mark.parametrize("page", pages_with(commands_of))

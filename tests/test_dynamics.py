@@ -31,6 +31,8 @@ from stratjax.dynamics.clocked import over_paths, ratio_by_path
 from stratjax.dynamics.transitions import rates_of
 from stratjax.kernels import brownian, contact, mirrors
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 on_purpose = pytest.mark.filterwarnings("ignore:.*is too long")
 E, I, F = sj.EQUALITY, sj.INEQUALITY, sj.FREE  # noqa: E741
@@ -139,7 +141,9 @@ def test_curved_walls_of_each_kind_agree_with_another_kernel(measure, copies):
     size = {"labels": labels, "num_chains": 64, "num_warmup": 2000}
     ours = equilibrium(model, start, 0.08 / copies**0.5, thin=10, **size)
     assert rejected(ours) > 0.05
-    theirs = sj.sample(KEY, sj.LevelSetWalk(model), start, thin=20 * copies, **size).estimate(means)
+    theirs = sj.sample(KEY, sj.LevelSetWalk(model), start, thin=15 + 5 * copies, **size)
+    theirs = theirs.estimate(means)
+    assert np.all(theirs.stderr < 0.015)
     assert_matches(ours.estimate(means), theirs.value, cap=0.015, exact_error=theirs.stderr)
 
 

@@ -12,6 +12,8 @@ from stratjax.dynamics import correlation, first_passage, rates, time_course
 from stratjax.dynamics.passage import mean_passage
 from stratjax.particles import Bonds, Box, Spheres, StickyPairs, build
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 # A unit interval, with κ = 1 at both ends.
 MODEL = sj.Model(lambda p: jnp.array([p["x"], 1 - p["x"]]))
 KERNEL = sj.StickyBrownian(MODEL, time_step=0.01, diffusivity=0.5)

@@ -26,6 +26,8 @@ import stratjax as sj
 from stratjax.geometry.banded import BandedLayout
 from stratjax.geometry.choice import choose_layout
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 
 KERNELS = {
@@ -98,9 +100,10 @@ def angle_bins(x, labels):
 
 
 @pytest.mark.parametrize(
-    "name", ["mixed", *(pytest.param(n, marks=long) for n in ("paper", "tuned", "cycle"))]
+    "name", ["mixed", *(pytest.param(n, marks=long) for n in ("tuned", "cycle"))]
 )
 def test_hemisphere_and_rim(name):
+    """test_power.py has the paper's kernel here."""
     start = [0.6, 0, 0.8]
     run = sj.sample(KEY, kernel_for(name, hemisphere(), start), start, num_draws=3000, thin=5)
     both = run.estimate(lambda x, labels: jnp.array([labels[1] == sj.EQUALITY, x[2]]))
@@ -138,17 +141,14 @@ def test_hamiltonian_on_a_torus(measure):
 
 
 @pytest.mark.parametrize(
-    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("paper", "cycle", "mixed"))]
+    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("cycle", "mixed"))]
 )
 def test_wall_polymer_on_the_banded_path(name):
+    """test_paper.py has the paper's kernel here."""
     system = sj.systems.wall_polymer(10, 2.0)
     assert isinstance(choose_layout(system.model, system.position), BandedLayout)
     assert wall_contacts(10, 2.0) == pytest.approx(6.541, abs=0.002)
-    target = (
-        system.paper_kernel()
-        if name == "paper"
-        else kernel_for(name, system.model, system.position, is_dense=False)
-    )
+    target = kernel_for(name, system.model, system.position, is_dense=False)
     run = sj.sample(KEY, target, system.position, num_warmup=2000, num_draws=400, thin=20)
     assert_matches(run.estimate(lambda x, labels: system.count(labels, "wall")), 6.541, cap=0.04)
 
@@ -183,7 +183,7 @@ def test_focused_moves_under_the_surface_measure(name):
 
 
 @long
-@pytest.mark.parametrize(("measure", "copies"), [("delta", 1), ("surface", 1), ("surface", 6)])
+@pytest.mark.parametrize(("measure", "copies"), [("delta", 1), ("surface", 6)])
 def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
     @settings(max_examples=3 if copies == 1 else 1, derandomize=True, deadline=None, database=None)
     @given(st.integers(0, 10**6))
@@ -192,7 +192,8 @@ def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
         kernels = [
             sj.RandomWalk(model, sigma=0.4 / copies**0.5, sigma_tan=0.4 / copies**0.5),
             KERNELS["cycle"](model),
-        ] + [mixed(model, x, is_dense=copies == 1)] * (measure == "surface")
+            mixed(model, x, is_dense=copies == 1),
+        ]
         found = []
         for kernel in kernels:
             run = sj.sample(

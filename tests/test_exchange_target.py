@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 import stratjax as sj
 
-pytestmark = [pytest.mark.long, pytest.mark.usefixtures("float32")]
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("float32", "lightly_optimised")]
 
 
 def two_modes(power, x, labels):

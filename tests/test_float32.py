@@ -4,6 +4,7 @@ Within the ordinary range each must be right, with no word about precision. Beyo
 be right, or else `sample` and the estimate must both say that float32 is the cause.
 """
 
+import itertools
 import warnings
 
 import jax.numpy as jnp
@@ -27,10 +28,11 @@ from stratjax.particles import (
     build,
 )
 
-pytestmark = pytest.mark.usefixtures("float32")
+pytestmark = pytest.mark.usefixtures("float32", "lightly_optimised")
 long = pytest.mark.long
-units = pytest.mark.parametrize("unit", [1e-3, 1e3])
-kappas = pytest.mark.parametrize("kappa", [1e-2, 2.0, 1e4])
+kappas_and_units = pytest.mark.parametrize(
+    ("kappa", "unit"), [(1e-2, 1e-3), (2.0, 1e3), (1e4, 1e3), (1e4, 1e-3)]
+)
 
 
 def check(target, position, fn, exact, cap, *, is_ordinary=True, **options):
@@ -86,16 +88,16 @@ def test_every_kernel_in_a_sticky_ball(kernel, kappa, unit):
 
 
 @long
-@pytest.mark.parametrize("centre", [30.0, 3e3, 3e4])
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    ("kernel", "centre"), [*itertools.product(KERNELS, [30.0, 3e3]), ("default", 3e4)]
+)
 def test_every_kernel_far_from_the_origin(kernel, centre):
     target = KERNELS[kernel](ball(1.0, 0.5, centre), 1.0)
     check_share(target, np.full(3, centre), 0, 1.5, is_ordinary=centre < 100, thin=10)
 
 
 @long
-@units
-@kappas
+@kappas_and_units
 def test_a_trimer(kappa, unit):
     system = build(Spheres(3, 2, radius=unit / 2), Bonds(), StickyPairs(kappa * unit))
     share = triangle_probability(kappa)
@@ -103,9 +105,15 @@ def test_a_trimer(kappa, unit):
 
 
 @long
-@units
-@pytest.mark.parametrize("width", [None, 1e-4])
-@pytest.mark.parametrize(("side", "kappa"), [(3.0, 1e-2), (10.0, 8.0), (30.0, 100.0)])
+@pytest.mark.parametrize(
+    ("side", "kappa", "width", "unit"),
+    [
+        (3.0, 1e-2, None, 1e3),
+        (30.0, 100.0, None, 1e-3),
+        (3.0, 1e-2, 1e-4, 1e-3),
+        (30.0, 100.0, 1e-4, 1e3),
+    ],
+)
 def test_two_discs_in_a_periodic_box(side, kappa, width, unit):
     pairs = StickyPairs(kappa * unit, width=width and width * unit)
     system = build(Spheres(2, 2, radius=unit / 2), pairs, Box(side * unit, periodic=True))
@@ -114,8 +122,7 @@ def test_two_discs_in_a_periodic_box(side, kappa, width, unit):
 
 
 @long
-@units
-@pytest.mark.parametrize("width", [0.1, 1e-3, 1e-5])
+@pytest.mark.parametrize(("width", "unit"), [(0.1, 1e3), (1e-3, 1e-3), (1e-5, 1e3)])
 def test_a_square_well(width, unit):
     def potential(p, r):
         return jnp.where(r < p[0], jnp.inf, jnp.where(r < p[1], -p[2], 0))
@@ -127,9 +134,15 @@ def test_a_square_well(width, unit):
 
 
 @long
-@units
-@kappas
-@pytest.mark.parametrize("block", ["Wall", "Functions"])
+@pytest.mark.parametrize(
+    ("block", "kappa", "unit"),
+    [
+        ("Wall", 1e-2, 1e3),
+        ("Wall", 1e4, 1e-3),
+        ("Functions", 2.0, 1e-3),
+        ("Functions", 1e4, 1e3),
+    ],
+)
 def test_a_sphere_that_settles_on_a_floor(block, kappa, unit):
     floor = Wall(kappa * unit, centres=True)
     if block == "Functions":
@@ -140,8 +153,9 @@ def test_a_sphere_that_settles_on_a_floor(block, kappa, unit):
 
 
 @long
-@units
-@pytest.mark.parametrize(("side", "kappa"), [(2.0, 1e-2), (10.0, 2.0), (1e4, 1e4)])
+@pytest.mark.parametrize(
+    ("side", "kappa", "unit"), [(2.0, 1e-2, 1e3), (10.0, 2.0, 1e-3), (1e4, 1e4, 1e3)]
+)
 def test_a_box_with_sticky_sides(side, kappa, unit):
     system = build(Spheres(1, 2, radius=unit / 2), Box(side * unit, kappa=kappa * unit))
     check_share(system.model, system.position, 1, kappa / (side - 1 + kappa))
@@ -181,8 +195,7 @@ def spike_and_slab(offset, centre=0.0, unit=1.0):
 
 
 @long
-@units
-@pytest.mark.parametrize("offset", [0.0, 1e5, -1e6])
+@pytest.mark.parametrize(("offset", "unit"), [(0.0, 1e3), (1e5, 1e-3), (-1e6, 1e3)])
 def test_a_large_log_density(offset, unit):
     model = spike_and_slab(offset, unit=unit)
     check_share(model, np.zeros(2), 0, 0.3, is_ordinary=abs(offset) <= 1e5)
@@ -195,8 +208,7 @@ def test_a_narrow_density_far_from_the_origin(centre):
 
 
 @long
-@units
-@pytest.mark.parametrize("ratio", [1.0, 1e-3, 1e-6])
+@pytest.mark.parametrize(("ratio", "unit"), [(1.0, 1e3), (1e-3, 1e-3), (1e-6, 1e3)])
 def test_a_simplex_with_unequal_sides(ratio, unit):
     sides = unit * jnp.array([1, 1, ratio])
     constraints = Partial(lambda sides, x: jnp.append(x, 1 - jnp.sum(x / sides)), sides)

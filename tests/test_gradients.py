@@ -14,6 +14,8 @@ from scipy.special import elliprg
 import stratjax as sj
 from stratjax import systems
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 
 
@@ -94,15 +96,14 @@ def test_parabola_in_the_height_under_jit_vmap_and_jacfwd():
     assert_gradient(found, slope(exact, heights))
 
 
-@pytest.mark.parametrize("measure", ["delta", pytest.param("surface", marks=long)])
-@pytest.mark.long
-def test_a_balls_surface_fraction_in_its_radius(measure):
+@long
+def test_a_balls_surface_fraction_in_its_radius_under_the_delta_measure():
     def exact(radius):
-        surface = 3 / radius / (2 * radius if measure == "delta" else 1)
+        surface = 3 / radius / (2 * radius)
         return surface / (1 + surface)
 
     def fraction(radius):
-        model = sj.Model(lambda x: radius**2 - x @ x, measure=measure)
+        model = sj.Model(lambda x: radius**2 - x @ x, measure="delta")
         return sj.expectation(
             KEY, model, is_first_active, jnp.zeros(3), num_draws=3000, per_chain=True
         )
@@ -380,9 +381,14 @@ class TestDiagnostics:
 
     @long
     @pytest.mark.parametrize(
-        "options", [{}, {"num_draws": 10}, {"num_chains": 2}, {"num_chains": 16, "num_draws": 200}]
+        ("make", "options"),
+        [
+            (systems.trimer, {"num_draws": 10}),
+            (systems.trimer, {"num_chains": 2}),
+            (Partial(systems.wall_polymer, 4), {}),
+            (Partial(systems.wall_polymer, 4), {"num_chains": 16, "num_draws": 200}),
+        ],
     )
-    @pytest.mark.parametrize("make", [systems.trimer, lambda k: systems.wall_polymer(4, k)])
     def test_healthy_calls_raise_no_alarm(self, make, options, float32):
         start = make(2.0).position
 

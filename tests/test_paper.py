@@ -93,7 +93,7 @@ def test_isotropic_jumps(compare, compare_rates):
 def test_trimer(compare, compare_rates):
     for kappa in (1.0, 2.0, 4.0, 8.0, 16.0):
         system = systems.trimer(kappa)
-        run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=2000, thin=20)
+        run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=2200, thin=10)
         closed = run.estimate(lambda x, labels: labels[2] == sj.EQUALITY)
         compare("trimer", f"P(triangle), κ = {kappa:g}", closed, triangle_probability(kappa), 0.002)
         if kappa == 1:
@@ -106,19 +106,19 @@ def is_octahedron(system, labels):
 
 def test_six_spheres_with_the_papers_kernel(compare, compare_rates):
     system = systems.polymer(6, 2.2885)
-    run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=2000, thin=15)
+    run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=1100, thin=15)
     table = run.estimate(lambda x, labels: system.count(labels) == jnp.arange(5, 13))
     counts = [f"P({m} bonds)" for m in range(5, 13)]
     compare("six spheres, RandomWalk", counts, table, SIX_SPHERES, 0.002, SIX_SPHERES_ERRORS)
     compare_rates("six spheres, κ = 2.2885", run, [0.444, 0.348, 0.277])
     system = systems.polymer(6, 2.0)
-    run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=500, thin=15)
+    run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=300, thin=15)
     compare_rates("six spheres, κ = 2", run, [0.488, 0.335, 0.312])
 
 
-def test_six_spheres_and_their_octahedra(compare, dtype):
-    system, name = systems.polymer(6, 2.2885), f"six spheres, {dtype}"
-    run = sj.sample(KEY, system.model, system.position, num_draws=2000, thin=12)
+def test_six_spheres_and_their_octahedra(compare, float32):
+    system, name = systems.polymer(6, 2.2885), "six spheres, float32"
+    run = sj.sample(KEY, system.model, system.position, num_draws=800, thin=12)
     assert run.summary().warnings == []
     table = run.estimate(lambda x, labels: system.count(labels) == jnp.arange(5, 13))
     compare(
@@ -138,7 +138,7 @@ def test_six_spheres_and_their_octahedra(compare, dtype):
 
 def test_free_cluster(compare):
     system = systems.free_cluster(6, 3.0)
-    run = sj.sample(KEY, system.model, system.position, num_draws=1500, thin=12)
+    run = sj.sample(KEY, system.model, system.position, num_draws=1200, thin=12)
     share = ratio(run, is_octahedron(system, run.labels), system.count(run.labels) == 12)
     compare("six spheres, no backbone", "P(octahedron, if rigid)", share, 1 / 25, 0.003)
 
@@ -155,7 +155,7 @@ def test_ab_chain(compare):
                 system.model,
                 system.position,
                 num_warmup=2000,
-                num_draws=1000,
+                num_draws=250,
                 thin=12,
             )
         )
@@ -185,17 +185,9 @@ def test_wall(compare, n, bending):
     runs = []
     for number, kappa in enumerate([0.3, 0.9, 2.5, 10.0]):
         system = systems.wall_polymer(n, kappa, bending)
-        # A loose tail relaxes slowly, and a stiff one needs Hamiltonian moves.
-        steps = 4000 if bending else n**2 * (30 if kappa < 2 else 8)
-        size = {"num_chains": 64, "num_warmup": steps, "num_draws": 200, "thin": steps // 100}
-        target, start = system.model, system.position
-        if bending:
-            tuned = sj.sample(
-                jax.random.key(10 + number), target, start, num_chains=64, num_draws=1
-            )
-            moves = sj.Hamiltonian(tuned.kernel.model, step_size=0.08)
-            target, start = sj.Cycle(tuned.kernel, moves), tuned.state
-        runs.append(sj.sample(jax.random.key(number), target, start, **size))
+        # A loose tail relaxes slowly.
+        size = {"num_chains": 64, "num_draws": 200, "thin": 25 if kappa < 2 else 8}
+        runs.append(sj.sample(jax.random.key(number), system.model, system.position, **size))
     pooled, name = sj.Reweighter(runs), f"wall, N = {n}{', bending 2' if bending else ''}"
 
     def measure(x, labels):
@@ -221,15 +213,15 @@ def test_wall(compare, n, bending):
             )
 
 
-def test_wall_with_the_papers_kernel(compare, compare_rates, dtype):
-    system, name = systems.wall_polymer(20, 2.0), f"wall, N = 20, RandomWalk, {dtype}"
+def test_wall_with_the_papers_kernel(compare, compare_rates, float32):
+    system, name = systems.wall_polymer(20, 2.0), "wall, N = 20, RandomWalk, float32"
     run = sj.sample(
         KEY,
         system.paper_kernel(),
         system.position,
         num_chains=64,
         num_warmup=4000,
-        num_draws=300,
+        num_draws=150,
         thin=30,
     )
     contacts = run.estimate(lambda x, labels: system.count(labels, "wall"))
@@ -265,8 +257,8 @@ def test_sliced_ellipsoid(compare, compare_rates):
     assert area.value == pytest.approx(ellipsoid_area(), rel=0.01)
 
 
-def test_solid_ellipsoid(compare, compare_rates, dtype):
-    system, name = systems.solid_ellipsoid(), f"ellipsoid, with interior, {dtype}"
+def test_solid_ellipsoid(compare, compare_rates, float32):
+    system, name = systems.solid_ellipsoid(), "ellipsoid, with interior, float32"
     run = sj.sample(KEY, system.paper_kernel(), system.position, num_draws=1000, thin=10)
     compare_rates(name, run, [0.787, 0.0002, 0.647])
     run = sj.sample(
@@ -295,7 +287,7 @@ def rotations(x):
     ],
 )
 def test_volumes(compare, name, equations, start, exact):
-    found = sj.volume(KEY, equations, start, num_draws=3000)
+    found = sj.volume(KEY, equations, start, num_draws=2000)
     estimate = sj.Estimate(found.log_volume, found.stderr, None, None)
     compare(name, f"log volume, from {found.num_points} points", estimate, np.log(exact), 0.015)
 

@@ -13,6 +13,8 @@ from stratjax.particles import Box, Spheres, StickyPairs, Wall, build
 from stratjax.particles.moves import defaults, regions
 from stratjax.particles.moves.sizes import sizes_of
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 
 

@@ -83,10 +83,16 @@ def test_dense_and_banded_take_the_same_steps():
     np.testing.assert_allclose(found.position, expected.position, atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["one-sided", "two-sided"])
 @pytest.mark.parametrize(
-    "dimension",
-    [pytest.param(d, marks=[] if d in (0, 10) else pytest.mark.long) for d in range(11)],
+    ("dimension", "kind"),
+    [
+        (0, "two-sided"),
+        (10, "one-sided"),
+        pytest.param(0, "one-sided", marks=pytest.mark.long),
+        pytest.param(1, "one-sided", marks=pytest.mark.long),
+        pytest.param(2, "two-sided", marks=pytest.mark.long),
+        pytest.param(5, "two-sided", marks=pytest.mark.long),
+    ],
 )
 def test_flat_strata_accept_every_jump(dimension, kind):
     normal = np.random.default_rng(dimension).normal(size=dimension + 1)

@@ -13,6 +13,8 @@ from stratjax.dynamics import morse
 from stratjax.particles import Box, Connected, PairPotential, Spheres, StickyPairs, build
 from stratjax.systems import parabola_and_line, trimer
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 OPEN = np.pi / np.sqrt(3)
 
 

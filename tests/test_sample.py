@@ -23,6 +23,7 @@ from stratjax.running.plan import Options, make_plan
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 SHORT = {"num_chains": 32, "num_draws": 20, "num_warmup": 40}
+too_short = pytest.mark.filterwarnings("ignore:This estimate is not to be trusted")
 
 
 def under_line(height, x):
@@ -90,6 +91,7 @@ def observe(x, labels):
     return {"height": x[1], "edges": labels == sj.EQUALITY}
 
 
+@too_short
 def test_observed_and_streamed_values_equal_those_of_the_positions():
     plain = sj.sample(KEY, MODEL, START, **SHORT)
     observed = sj.sample(KEY, MODEL, START, observe=observe, **SHORT)
@@ -254,6 +256,7 @@ def test_importing_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", program], env=os.environ).returncode == 0
 
 
+@too_short
 def test_a_changed_variable_is_not_ignored():
     height = 2.0
     model = sj.Model(lambda x: under_line(height, x))

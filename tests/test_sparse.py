@@ -17,6 +17,8 @@ from stratjax.start import backend
 from stratjax.tracing import singles
 from stratjax.tracing.primitives import take
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 
 FIRST, SECOND = np.triu_indices(6, 1)

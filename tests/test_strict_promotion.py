@@ -14,10 +14,13 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning", "error:.*jax.vmap"),
 ]
 
+# Some systems are stored under two names, for two formats.
+NAMES = {make: name for name, make in CASES.items()}.values()
+
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[] if name == "turns" else [pytest.mark.long]) for name in CASES],
+    [pytest.param(name, marks=[] if name == "turns" else [pytest.mark.long]) for name in NAMES],
 )
 def test_a_run(name):
     run = sj.sample(KEY, *CASES[name](), num_chains=4, num_warmup=8, num_draws=4)

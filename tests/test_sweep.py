@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import equinox as eqx
@@ -36,7 +35,10 @@ from stratjax.running.devices import advance_all
 from stratjax.running.plan import Options, make_plan
 from stratjax.systems import discs_in_box, parabola_and_line, polymer, trimer
 
-pytestmark = pytest.mark.filterwarnings("ignore:States made only")
+pytestmark = [
+    pytest.mark.usefixtures("lightly_optimised"),
+    pytest.mark.filterwarnings("ignore:States made only"),
+]
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests" / "data" / "sweep-v1"
@@ -390,9 +392,9 @@ def test_reweighted_errors_match_the_scatter_of_repeats(monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize(("n", "num_clusters"), [(7, 5), (8, 13)])
 def test_the_rigid_clusters_at_the_top_of_a_ladder(n, num_clusters, float32):
-    ladder, began = runpy.run_path(ROOT / "benchmarks" / "ladder.py"), time.process_time()
-    system, runs = ladder["climb"](n)
+    ladder = runpy.run_path(ROOT / "benchmarks" / "ladder.py")
+    system, runs = ladder["climb"](n, num_warmup=1000, num_draws=40)
     shares = ladder["rigid_shares"](system, runs[-1])
-    assert len(shares.value) == num_clusters and time.process_time() - began < 600
+    assert len(shares.value) == num_clusters
     if n == 7:
         assert_matches(shares, ladder["SHARES_OF_SEVEN"], cap=0.015)

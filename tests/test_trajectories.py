@@ -15,6 +15,8 @@ from stratjax.kernels import billiards, reflecting
 from stratjax.kernels.billiards import Billiards
 from stratjax.kernels.reflecting import Reflecting
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 
 

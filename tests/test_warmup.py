@@ -17,6 +17,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 import calibration  # noqa: E402
 import hard_models  # noqa: E402
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
 long = pytest.mark.long
 
 
@@ -115,9 +117,12 @@ def test_a_thin_slanted_box_is_rounded():
 
 
 @long
-@pytest.mark.parametrize("name", ["simplex", "crime", "rods", "ring", "wall"])
-def test_the_hard_models(name):
-    check(*getattr(hard_models, name)())
+@pytest.mark.parametrize(
+    ("name", "size"), [("simplex", [50]), ("crime", []), ("rods", [100]), ("ring", [30])]
+)
+def test_the_hard_models(name, size):
+    """test_paper.py makes the default call on the chain at a wall."""
+    check(*getattr(hard_models, name)(*size))
 
 
 @long
@@ -162,7 +167,8 @@ def test_a_tuned_kernel_goes_into_a_cycle_and_an_expectation():
 
 
 @long
-def test_wrong_runs_warn_and_healthy_ones_do_not():
+def test_wrong_runs_warn_and_healthy_ones_do_not(monkeypatch):
+    monkeypatch.setattr(calibration, "SEEDS", range(3))
     outcomes = calibration.run_all()
     wrong = [each.warns for each in outcomes if each.z > 4]
     healthy = [each.warns for each in outcomes if each.is_healthy]

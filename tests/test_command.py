@@ -1,9 +1,12 @@
 """The `stratjax` command."""
 
+import itertools
 import json
 
 import numpy as np
+import pandas
 import pytest
+from common import assert_matches
 
 import stratjax as sj
 from stratjax import sampling
@@ -75,6 +78,7 @@ TREE = {"mu": 0.0, "beta": np.zeros(2), "none": None}
         ("a.txt", "2\n3\n1"),
         ("a.txt", "9 9 9\n9 9 9\n2 3 1"),
         ("a.csv", "mu,beta[0],beta[1]\n1,2,3"),
+        ("a.csv", "beta[1],mu,beta[0]\n3,1,2"),
         ("a.txt", "# mu beta_0 beta_1\n1 2 3"),
         ("a.json", '{"mu": 1, "beta": [2, 3], "note": "other keys are passed over"}'),
         ("a.npz", {"mu": [1], "beta": [2, 3]}),
@@ -108,6 +112,65 @@ def test_a_start_that_does_not_fit_the_dict_is_refused(tmp_path, name, data, mes
     (tmp_path / name).write_text(data)
     with pytest.raises(ValueError, match=rf"{message}.*a of shape \(2,\), b of shape"):
         read_position(tmp_path / name, {"a": np.zeros(2), "b": np.zeros(2)}, -1)
+
+
+FLUXES = pandas.Series({"PGI": 2.0, "EX_glc(e)": -1.5, "spare": 9.0, "ATPM": 3.0}, name="fluxes")
+REACTIONS = ["EX_glc(e)", "PGI", "ATPM"]
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("a.csv", FLUXES.to_csv()),
+        ("a.csv", FLUXES.rename(None).to_csv(sep=";", decimal=",")),
+        ("a.tsv", FLUXES.to_csv(sep="\t", header=False)),
+        ("a.csv", pandas.DataFrame({"reduced_costs": 0 * FLUXES, "fluxes": FLUXES}).to_csv()),
+        ("a.csv", pandas.DataFrame([0 * FLUXES, FLUXES], index=[0, 1]).to_csv()),
+        ("a.txt", '"ATPM" "PGI" "EX_glc.e."\n"1" 3 2 -1.5'),
+        ("a.txt", "# ATPM PGI EX_glc(e)\n3 2 -1.5"),
+        ("a.txt", "A start with PGI switched on\n-1.5 2 3"),
+        ("a.json", FLUXES.to_json()),
+        ("a.json", FLUXES.to_json(orient="split")),
+        ("a.json", FLUXES.to_frame().to_json()),
+    ],
+    ids=itertools.count(),
+)
+def test_variables_are_found_by_their_names(tmp_path, name, data):
+    (tmp_path / name).write_text(data)
+    assert read_position(tmp_path / name, np.zeros(3), -1, REACTIONS).tolist() == [-1.5, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (
+            "ATPM,PGI,glucose\n3,2,1",
+            r"2 of the 3 variables, and has no plain number for EX_glc\(e\)",
+        ),
+        ("ATPM,3\nPGI,2\nEX_glc(e),1\nPGI,4", "PGI twice"),
+        ("ATPM,3,4\nPGI,2,4\nEX_glc(e),1,4", "2 numbers after its name"),
+    ],
+)
+def test_names_that_do_not_settle_the_start_are_refused(tmp_path, data, message):
+    (tmp_path / "a.csv").write_text(data)
+    with pytest.raises(ValueError, match=message):
+        read_position(tmp_path / "a.csv", np.zeros(3), -1, REACTIONS)
+
+
+NUMPYRO = """
+import numpyro, numpyro.distributions as dist, stratjax as sj
+def model(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal()), 1), obs=y)
+system = sj.systems.from_numpyro(model, 2.0)
+"""
+
+
+@pytest.mark.long
+def test_a_numpyro_model_is_run_and_resumed(capsys, tmp_path):
+    (tmp_path / "mine.py").write_text(NUMPYRO)
+    report(capsys, "run", "mine.py", "--out", "a", "--draws", "30", "--chains", "64")
+    report(capsys, "resume", "a", "--draws", "100")
+    assert_matches(sj.load("a").estimate(lambda x, labels: x["mu"]), 1, cap=0.03)
 
 
 def test_a_frame_is_chosen_and_remembered(capsys, tmp_path):

@@ -65,6 +65,9 @@ def test_a_path_has_image_flags_and_analyses_use_the_runs_box(tmp_path):
     with gsd.hoomd.open(tmp_path / "run.gsd") as frames:
         path = [each.particles.position + 4 * each.particles.image + 2 for each in frames]
     np.testing.assert_allclose(np.array(path)[..., :2], run.positions[0], atol=1e-6)
+    np.testing.assert_allclose(sj.read_start(tmp_path / "run.gsd"), run.positions[0, -1], atol=1e-6)
+    with pytest.raises(ValueError, match="chain is None. Pass one from 0 to 1"):
+        run.to_gsd(tmp_path / "run.gsd", chain=None)
     with warnings.catch_warnings(action="ignore"):
         own, other = (discs(length).pair_correlation(run, bins=3) for length in (4.0, 7.1))
     np.testing.assert_array_equal(other.estimate.value, own.estimate.value)

@@ -1,6 +1,7 @@
 """Linear constraints as people write them: their reduction, their errors, and their draws."""
 
 import csv
+import gzip
 import tracemalloc
 
 import cobra
@@ -14,6 +15,7 @@ from scipy import optimize, sparse
 
 import stratjax as sj
 from stratjax.cli.main import main
+from stratjax.polytopes.networks import read_network
 from stratjax.polytopes.programs import linear_functions
 from stratjax.polytopes.recognise import as_polytope
 from stratjax.polytopes.reduction import reduce
@@ -293,12 +295,29 @@ def test_the_command_writes_fluxes_whose_names_stay_text(tmp_path, unoptimised_o
     path, table = tmp_path / "model.json", tmp_path / "fluxes.csv"
     cobra.io.save_json_model(pathways(), path)
     options = ["--draws", "3", "--chains", "2", "--warmup", "0", "--no-cache"]
+    options += ["--out", str(tmp_path / "run"), "--start", str(start := tmp_path / "start.csv")]
+    start.write_text("'1e5,uptake,'=1+1\n0.1,0.3,0.2")
     assert main(["run", str(path), "--csv", str(table), *options]) == 0
+    run = sj.load(tmp_path / "run")
+    assert "start that was given" in " ".join(run.summary().split())
+    fluxes = run.to_arviz().posterior["position"]
+    np.testing.assert_array_equal(fluxes.sel(position_dim_0="1e5"), run.positions[..., 2])
     header, *rows = csv.reader(table.read_text().splitlines())
     assert header == ["uptake", "'=1+1", "'1e5"] and len(rows) == 6
     np.testing.assert_allclose(np.array(rows, float) @ [1, -1, -1], 0, atol=1e-15)
     path.write_text("{")
     assert main(["run", str(path)]) == 1 and "cannot read" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.json.gz", "a.XML.GZ", "a.yml.gz"])
+def test_a_network_may_be_compressed_and_have_a_byte_order_mark(tmp_path, name):
+    model, plain = pathways(), tmp_path / "plain"
+    writers = {"j": cobra.io.save_json_model, "X": cobra.io.write_sbml_model}
+    writers.get(name[2], cobra.io.save_yaml_model)(model, str(plain))
+    pack = gzip.compress if name.count(".") > 1 else bytes
+    (tmp_path / name).write_bytes(pack(b"\xef\xbb\xbf" + plain.read_bytes()))
+    found = read_network(str(tmp_path / name))
+    assert cobra.util.create_stoichiometric_matrix(found).tolist() == [[1, -1, -1]]
 
 
 @long

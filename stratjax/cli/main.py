@@ -142,20 +142,20 @@ def _sample(
 
 def _starts(args: argparse.Namespace, systems: Sequence[System]) -> list[State]:
     """Each system's own, which fits its constraints, unless a file gives one for all."""
-    position = systems[0].position
     if args.start is not None:
-        return [State._make((_read_start(args.start, position, args.frame), None))] * len(systems)
+        return [State._make((_read_start(args.start, systems[0], args.frame), None))] * len(systems)
     if args.frame != -1:
         raise ValueError("--frame picks a frame of a file. Name the file with --start.")
-    if position is None:
+    if systems[0].position is None:
         raise ValueError(f"{args.model} gives no start. Define `position` there, or pass --start.")
     return [State._make((system.position, system.labels)) for system in systems]
 
 
-def _read_start(path: str, template: PyTree, frame: int) -> PyTree:
+def _read_start(path: str, system: System, frame: int) -> PyTree:
+    names = system.model.structure.record(system.model).get("variables")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        position = read_position(Path(path), template, frame)
+        position = read_position(Path(path), system.position, frame, names)
     for warning in caught:
         print(f"stratjax: {warning.message}", file=sys.stderr)
     return position

@@ -8,6 +8,7 @@ import traceback
 from pathlib import Path
 
 from stratjax import systems
+from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model
 from stratjax.particles import System
 from stratjax.polytopes.networks import is_network_file, read_network
@@ -85,9 +86,11 @@ def _build(
         )
     if isinstance(found, Model):
         return System(found, names.get("position"), names.get("labels"))  # type: ignore[arg-type]
-    if not isinstance(found, System):
+    if isinstance(found, System):
+        return found
+    if not isinstance(model := getattr(found, "model", None), Model) or isinstance(found, Kernel):
         raise ValueError(f"{target} is a {type(found).__name__}. Give a Model or a System.")
-    return found
+    return System(model, getattr(found, "position", None), None)  # type: ignore[arg-type]
 
 
 def _run_file(path: Path) -> dict[str, object]:

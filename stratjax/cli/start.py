@@ -3,6 +3,7 @@
 import json
 import re
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -10,18 +11,28 @@ import numpy as np
 from jaxtyping import PyTree
 
 from stratjax.io.start_files import read_start
+from stratjax.io.start_files.named import read_by_name
 from stratjax.io.start_files.text import Text
-from stratjax.model.coordinates import pack
+from stratjax.model.coordinates import entry_names, pack
 
 
-def read_position(path: Path, template: PyTree, frame: int) -> PyTree:
-    """A position like `template`, or the file's own array if that is None."""
+def read_position(
+    path: Path, template: PyTree, frame: int, names: Sequence[str] | None = None
+) -> PyTree:
+    """A position like `template`, or the file's own array if that is None.
+
+    `names` are those that a polytope gives to its variables.
+    """
     if template is None:
         return np.squeeze(read_start(path, frame=frame))
     vector, packing = pack(template)
+    tree = packing.to_user(np.asarray(vector))
+    # The names of a plain array's entries are those that --csv writes.
+    named = read_by_name(path, names or entry_names(tree, "x"), frame, must_name_all=bool(names))
+    if named is not None:
+        return packing.to_user(named.reshape(vector.shape))
     if packing.structure is None:
         return read_start(path, vector.shape, frame=frame)
-    tree = packing.to_user(np.asarray(vector))
     leaves = _by_name(tree)
     shapes = {name: leaf.shape for name, leaf in leaves.items() if leaf.size}
     try:

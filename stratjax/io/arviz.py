@@ -79,6 +79,8 @@ def to_arviz(run: Draws, log_likelihood: Quantity | None = None) -> object:
         "posterior": xarray.Dataset(_with_axes(named), coords, attributes),
         "sample_stats": xarray.Dataset(stats, coords | functions, attributes),
     }
+    if run.observed is None and (variables := (run._outline.system or {}).get("variables")):
+        groups["posterior"] = groups["posterior"].assign_coords(position_dim_0=variables)
     if log_likelihood is not None:
         terms = _named_leaves(run.evaluate(log_likelihood), "observed")
         groups["log_likelihood"] = xarray.Dataset(_with_axes(terms), coords, attributes)

@@ -77,8 +77,12 @@ class Frames:
             )
         if not isinstance(positions, np.ndarray):
             raise ValueError("The positions are pytrees, and this needs one array of particles.")
-        if not 0 <= chain < len(positions):
-            raise ValueError(f"chain is {chain}. Pass one from 0 to {len(positions) - 1}.")
+        if (
+            np.ndim(chain)
+            or np.asarray(chain).dtype.kind not in "iu"
+            or not 0 <= chain < len(positions)
+        ):
+            raise ValueError(f"chain is {chain!r}. Pass one from 0 to {len(positions) - 1}.")
         found = positions[chain][:, None] if positions.ndim == 3 else positions[chain]
         if found.ndim != 3 or found.shape[2] > 3:
             raise ValueError(

@@ -6,6 +6,8 @@ more. All variables but the fluxes are eliminated, by the method of Fourier and 
 
 import itertools
 import math
+import re
+import tempfile
 from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,20 +16,22 @@ import numpy as np
 from scipy import sparse
 
 from stratjax.io.extras import import_extra
+from stratjax.io.start_files.text import open_bytes
 from stratjax.polytopes.programs import Linear, linear_functions
 
 if TYPE_CHECKING:
     import cobra
 
 _READERS = {
-    ".xml": "read_sbml_model",
-    ".sbml": "read_sbml_model",
-    ".json": "load_json_model",
-    ".yml": "load_yaml_model",
-    ".yaml": "load_yaml_model",
-    ".mat": "load_matlab_model",
+    "xml": "read_sbml_model",
+    "sbml": "read_sbml_model",
+    "xml.zip": "read_sbml_model",
+    "sbml.zip": "read_sbml_model",
+    "json": "from_json",
+    "yml": "load_yaml_model",
+    "yaml": "load_yaml_model",
+    "mat": "load_matlab_model",
 }
-_ARCHIVES = (".gz", ".bz2", ".zip")  # of SBML
 # Elimination can double the inequalities with each variable.
 _MOST_DERIVED = 2000
 
@@ -40,22 +44,26 @@ class _Row(NamedTuple):
 
 
 def is_network_file(path: str) -> bool:
-    return _reader(path) is not None
+    return _format(path) is not None
 
 
-def _reader(path: str) -> str | None:
-    name = Path(path.lower())
-    if name.suffix in _ARCHIVES:
-        return _READERS[".xml"] if Path(name.stem).suffix in (".xml", ".sbml") else None
-    return _READERS.get(name.suffix)
+def _format(path: str) -> str | None:
+    name = re.sub(r"\.(gz|bz2|xz)$", "", path.lower())
+    return next((ending for ending in _READERS if name.endswith(f".{ending}")), None)
 
 
 def read_network(path: str) -> "cobra.Model":
     if not Path(path).is_file():
         raise ValueError(f"There is no file {path}. Check the path.")
-    read = getattr(import_extra("cobra.io", "cobra", f"Reading {path}"), str(_reader(path)))
+    ending = str(_format(path))
+    read = getattr(import_extra("cobra.io", "cobra", f"Reading {path}"), _READERS[ending])
     try:
-        return read(str(Path(path).resolve()))
+        with open_bytes(Path(path)) as file, tempfile.TemporaryDirectory() as folder:
+            if ending == "json":  # from bytes, the standard library finds the encoding
+                return read(file.read())
+            # COBRApy unpacks only SBML, and only if its name is in lower case.
+            (copy := Path(folder, f"model.{ending}")).write_bytes(file.read())
+            return read(str(copy))
     except Exception as error:
         cause = error.__cause__ or error
         raise ValueError(

@@ -97,6 +97,7 @@ def read_gsd(path: Path, request: Request) -> np.ndarray:
             positions, count = chunk("particles/position"), chunk("particles/N")
             origin, images = chunk(f"log/{ORIGIN}"), chunk("particles/image")
             box, turns = chunk("configuration/box"), chunk("particles/orientation")
+            dimensions = chunk("configuration/dimensions")
     counts = [] if count is None else count.ravel().tolist()
     if positions is None or positions.ndim != 2 or counts != [len(positions)]:
         raise ValueError(
@@ -111,7 +112,8 @@ def read_gsd(path: Path, request: Request) -> np.ndarray:
         positions += origin.ravel()
     # A file with no orientations means that no particle is turned.
     request.orientations = np.eye(4)[[0] * len(positions)] if turns is None else turns.astype(float)
-    return positions
+    is_flat = dimensions is not None and dimensions.ravel().tolist() == [2]
+    return positions[:, :2] if is_flat and request.shape is None else positions
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ class RoundCoordinates(Coordinates):
     basis: Array
     inverse: Array
     slabs: Slabs
-    rounding: Array  # the most that it moves a variable or a function, as a share of its spread
+    error: Array  # the most that rounding moves a variable or a function, as a share of its spread
     packing: Packing
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -42,7 +42,7 @@ class RoundCoordinates(Coordinates):
             )
         arrays = (found.origin, found.basis, found.inverse, _padded(found.slabs, 1), rounding)
         arrays = jax.tree.map(lambda array: array.astype(like.dtype), arrays)
-        self.origin, self.basis, self.inverse, self.slabs, self.rounding = arrays  # type: ignore[assignment]
+        self.origin, self.basis, self.inverse, self.slabs, self.error = arrays  # type: ignore[assignment]
         self.packing, self.shape = packing, like.shape
 
     def to_user(self, point: Array) -> PyTree:
@@ -69,7 +69,7 @@ class RoundCoordinates(Coordinates):
         # How far each is on its way from the centre to a wall.
         shares = xp.maximum(heights / lower[None], heights / upper[None]).max(1, keepdims=True)
         # A chain's state may lie so near a wall that rounding would put it outside.
-        margin = 16 * self.rounding
+        margin = 16 * self.error
         is_inside = shares < (1 + margin if are_states else 1 - _NEAREST)
         shrinkage = xp.where(is_inside, (1 - margin) / xp.maximum(shares, 0.5), 0)
         is_kept, is_central = is_inside & (shares < 1 - margin), ~is_inside | (shares < margin)

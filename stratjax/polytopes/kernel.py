@@ -67,7 +67,7 @@ class PolytopeBilliards(Trajectory):
         return self.replace(layout=default_layout(self.model, point, platform))
 
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
-        if self.model is not None and (rounding := _coordinates_of(self.model).rounding) > _COARSE:
+        if self.model is not None and (rounding := _coordinates_of(self.model).error) > _COARSE:
             yield (
                 f"In {rounding.dtype}, rounding moves some variables by up to {rounding:.2%} of "
                 "their spread. Call jax.config.update('jax_enable_x64', True) first."

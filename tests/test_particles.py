@@ -154,6 +154,7 @@ class TestWithoutStatistics:
         with pytest.raises(ValueError, match=message):
             make()
 
+    @pytest.mark.filterwarnings("ignore:This estimate is not to be trusted")
     def test_xyz_and_plots_hold_the_bonds(self, tmp_path):
         system = systems.trimer()
         run = sj.sample(

@@ -160,7 +160,8 @@ np.save(f"{out}/{process}.npy", run.positions)
 """
 
 
-@pytest.mark.parametrize("num_processes", [pytest.param(1, marks=pytest.mark.long), 2])
+@pytest.mark.long
+@pytest.mark.parametrize("num_processes", [1, 2])
 def test_devices_and_hosts_give_the_run_of_one_device(tmp_path, num_processes):
     port = ""
     if num_processes > 1:

@@ -44,7 +44,7 @@ def kernel_for(name, model, position, is_dense=True):
 
 
 @pytest.mark.parametrize(
-    "name", ["paper", "tuned", *(pytest.param(n, marks=long) for n in ("cycle", "mixed"))]
+    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("paper", "cycle", "mixed"))]
 )
 def test_parabola_fractions_and_marginals(name):
     system = sj.systems.parabola_and_line()
@@ -140,11 +140,10 @@ def test_hamiltonian_on_a_torus(measure):
     assert_matches(found, [0.25 if measure == "surface" else 0, i1(1.5) / i0(1.5)], cap=0.006)
 
 
-@pytest.mark.parametrize(
-    "name", ["tuned", *(pytest.param(n, marks=long) for n in ("cycle", "mixed"))]
-)
+@long
+@pytest.mark.parametrize("name", ["cycle", "mixed"])
 def test_wall_polymer_on_the_banded_path(name):
-    """test_paper.py has the paper's kernel here."""
+    """test_paper.py has the default kernel and the paper's here."""
     system = sj.systems.wall_polymer(10, 2.0)
     assert isinstance(choose_layout(system.model, system.position), BandedLayout)
     assert wall_contacts(10, 2.0) == pytest.approx(6.541, abs=0.002)

@@ -239,7 +239,8 @@ TARGETS = {
 }
 
 
-@pytest.mark.parametrize("name", ["tuned", pytest.param("paper", marks=long)])
+@long
+@pytest.mark.parametrize("name", TARGETS)
 def test_chains_that_run_one_at_a_time_are_exact(name):
     assert_matches(*star_bonds(TARGETS[name]), cap=0.04)
 

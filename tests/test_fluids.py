@@ -161,6 +161,7 @@ class TestParts:
         with pytest.raises(ValueError, match="redundant"):
             build(Spheres(25, 2), StickyPairs(1.0), position=rows)
 
+    @pytest.mark.filterwarnings("ignore:Energy may tie")  # `build` says so too
     def test_a_users_term_is_named_and_too_many_spheres_are_refused(self):
         grid = 1.5 * np.indices((6, 6)).reshape(2, -1).T
         system = build(Spheres(36, 2), StickyPairs(1.0), Energy(jnp.sum), position=grid)

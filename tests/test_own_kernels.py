@@ -76,7 +76,7 @@ def test_metropolis_knows_the_measure(measure):
     )
 
     def speed(kernel):
-        run = sj.sample(KEY, kernel, [3.0, 0.0], num_draws=200, num_warmup=60)
+        run = sj.sample(KEY, kernel, [3.0, 0.0], num_draws=200, num_warmup=20)
         return run.estimate(lambda x, labels: 1 / jnp.hypot(3 * x[1], x[0] / 3))
 
     angles = np.linspace(0, 2 * np.pi, 1000, endpoint=False)

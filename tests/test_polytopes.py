@@ -272,6 +272,56 @@ def test_what_was_added_to_a_solver_is_honoured_or_refused():
         from_cobra(model)
 
 
+def star(count):
+    """Reactions that share no metabolite, each between -1 and 1."""
+    model = cobra.Model("star")
+    model.add_reactions(
+        [cobra.Reaction(f"r{k}", lower_bound=-1, upper_bound=1) for k in range(count)]
+    )
+    return model
+
+
+def with_enzymes(model, costs, pool, link):
+    """Each reaction needs `cost` of its own enzyme for a unit of flux, in either direction."""
+    problem, enzymes = model.problem, []
+    for reaction, cost in zip(model.reactions, costs, strict=False):
+        enzymes.append(enzyme := problem.Variable(f"e_{reaction.id}", lb=0))
+        need = cost * (reaction.forward_variable + reaction.reverse_variable)
+        model.add_cons_vars([enzyme, problem.Constraint(enzyme - need, lb=0, ub=link)])
+    total = problem.Variable("pool", lb=0, ub=pool)
+    model.add_cons_vars([total, problem.Constraint(sum(enzymes) - total, lb=0, ub=0)])
+    return model
+
+
+@pytest.mark.parametrize("link", [None, 0])
+def test_a_pool_of_25_enzymes_allows_the_fluxes_that_it_can_pay_for(link):
+    costs, model = np.linspace(1, 2, 25), star(25)
+    for reaction in model.reactions[3:]:
+        reaction.lower_bound = 0
+    system = from_cobra(with_enzymes(model, costs, 1.0, link))
+    points = np.random.default_rng(0).dirichlet(np.ones(25), 40) / costs
+    points[:, :3] *= np.sign(np.sin(np.arange(120.0) + 1)).reshape(40, 3)
+
+    def is_allowed(x):
+        density = system.model.log_density or (lambda x, labels: 0.0)
+        return (system.model.constraints(x) > 0).all() & (density(x, None) == 0)
+
+    found = jax.jit(jax.vmap(is_allowed))(np.concatenate([0.999 * points, 1.001 * points]))
+    assert found.tolist() == [True] * 40 + [False] * 40
+
+
+@long
+def test_a_bound_on_the_total_absolute_flux_of_12_reactions(float32):
+    model = star(12)
+    total = sum(each.forward_variable + each.reverse_variable for each in model.reactions)
+    model.add_cons_vars([model.problem.Constraint(total, lb=0, ub=1)])
+    system = from_cobra(model)
+    run = sj.sample(KEY, system.model, system.position, num_draws=40, target_ess=1000)
+    assert abs(run.positions).sum(axis=2).max() < 1 + 1e-5
+    assert_matches(run.estimate(lambda x, labels: abs(x).sum()), 12 / 13, cap=0.002)
+    assert_matches(run.estimate(lambda x, labels: x @ x), 24 / (13 * 14), cap=0.002)
+
+
 def test_the_textbook_network_has_24_dimensions():
     found = reduction_of(from_cobra(cobra.io.load_model("textbook")))
     assert found.basis.shape == (95, 24) and found.basis.any(axis=1).sum() == 87

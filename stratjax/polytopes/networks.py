@@ -1,14 +1,15 @@
 """The linear constraints that a COBRApy model's solver puts on its fluxes.
 
 The solver splits each flux into a forward and a reverse variable, and a user may have added
-more. All variables but the fluxes are eliminated, by the method of Fourier and Motzkin.
+more. All variables but the fluxes are eliminated, by the method of Fourier and Motzkin. Where
+that would make too many inequalities, a long sum of such variables is kept as a budget.
 """
 
 import itertools
 import math
 import re
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +18,8 @@ from scipy import sparse
 
 from stratjax.io.extras import import_extra
 from stratjax.io.start_files.text import open_bytes
-from stratjax.polytopes.programs import Linear, linear_functions
+from stratjax.polytopes.budgets import Budgets
+from stratjax.polytopes.programs import Linear, is_implied, linear_functions
 
 if TYPE_CHECKING:
     import cobra
@@ -71,8 +73,8 @@ def read_network(path: str) -> "cobra.Model":
         ) from error
 
 
-def constraints_of(model: "cobra.Model") -> tuple[Linear, list[str]]:
-    """Functions of the fluxes, in the order of the reactions, and their names."""
+def constraints_of(model: "cobra.Model") -> tuple[Linear, list[str], Budgets | None]:
+    """Functions of the fluxes, in the order of the reactions, their names, and any budgets."""
     reactions, count = model.reactions, len(model.reactions)
     if integers := [each.name for each in model.variables if each.type != "continuous"]:
         raise ValueError(
@@ -112,16 +114,88 @@ def constraints_of(model: "cobra.Model") -> tuple[Linear, list[str]]:
         own += [reactions[number - count].forward_variable] if number < 2 * count else []
         for each in own:
             rows += _between(f"the variable {each.name}", meanings[each.name], each.lb, each.ub)
-    most = len(rows) + _MOST_DERIVED
-    for number in used:
-        rows = _eliminate(rows, number, most, extras[number - count].name)
+    names = {number: extras[number - count].name for number in used}
+    try:
+        found = rows
+        for number in used:
+            found = _eliminate(found, number, len(rows) + _MOST_DERIVED, names[number])
+        return _as_linear(found, count), [row.name for row in found], None
+    except ValueError:
+        return _with_budgets(rows, names, count)
 
+
+def _as_linear(rows: list[_Row], size: int) -> Linear:
     entries = [(i, j, value) for i, row in enumerate(rows) for j, value in row.terms.items()]
     first, second, data = np.reshape(entries, (-1, 3)).T
-    matrix = sparse.csr_array((data, (first.astype(int), second.astype(int))), (len(rows), count))
+    matrix = sparse.csr_array((data, (first.astype(int), second.astype(int))), (len(rows), size))
     offset, is_equality = [row.offset for row in rows], [row.is_equality for row in rows]
-    linear = linear_functions(matrix, np.array(offset, float), np.array(is_equality, bool))
-    return linear, [row.name for row in rows]
+    return linear_functions(matrix, np.array(offset, float), np.array(is_equality, bool))
+
+
+def _with_budgets(
+    rows: list[_Row], extras: dict[int, str], count: int
+) -> tuple[Linear, list[str], Budgets | None]:
+    """Eliminate the `extras`, but from long sums, where each stands for its most favourable value.
+
+    That value is the largest of its floors, or the smallest of its ceilings.
+    """
+    most = len(rows) + _MOST_DERIVED
+    maxima: dict[int, list[_Row]] = {}
+
+    def is_long(row: _Row) -> bool:
+        return sum(k >= count for k in row.terms) > 2 or any(k in maxima for k in row.terms)
+
+    # A variable that merely names a sum goes first, so that the sum stays in one row.
+    uses = Counter(k for row in rows if len(row.terms) > 1 for k in row.terms)
+    rows = sorted(rows, key=lambda row: len(row.terms))
+    for number in sorted(extras, key=uses.__getitem__):
+        if any(row.is_equality and number in row.terms for row in rows):
+            rows = _eliminate(rows, number, most, extras[number])
+    # A sum of positive parts is often bounded below by 0, which says nothing.
+    for number in reversed([k for k, row in enumerate(rows) if is_long(row)]):
+        if is_implied(_as_linear(rows, max(extras) + 1), number):
+            del rows[number]
+    for number, name in extras.items():
+        sums = [row for row in rows if number in row.terms and is_long(row)]
+        signs = {row.terms[number] > 0 for row in sums}
+        limits = [
+            row for row in rows if number in row.terms and (row.terms[number] > 0) not in signs
+        ]
+        is_plain = all(k < count or k == number for row in limits for k in row.terms)
+        if len(signs) == 1 and limits and is_plain:
+            rows = [row for row in rows if number not in row.terms or not is_long(row)]
+            maxima[number] = limits
+            rows = _eliminate(rows, number, most, name) + sums
+        else:
+            rows = _eliminate(rows, number, most, name)
+
+    sums, rows = [row for row in rows if is_long(row)], [row for row in rows if not is_long(row)]
+    budgets = _budgets(sums, maxima, count) if sums else None
+    return _as_linear(rows, count), [row.name for row in rows], budgets
+
+
+def _budgets(sums: list[_Row], maxima: dict[int, list[_Row]], count: int) -> Budgets:
+    """`maxima` has the rows that limit each variable on the side on which the sums want it."""
+    columns = {number: count + k for k, number in enumerate(maxima)}
+    pieces, owners = [], []
+    for owner, (number, limits) in enumerate(maxima.items()):
+        for row in limits:
+            scale = -1 / abs(row.terms[number])
+            terms = {k: scale * v for k, v in row.terms.items() if k != number}
+            pieces.append(_Row(row.name, terms, scale * row.offset, False))
+            owners.append(owner)
+    renumbered = [
+        row._replace(
+            terms={columns.get(k, k): -abs(v) if k >= count else v for k, v in row.terms.items()}
+        )
+        for row in sums
+    ]
+    return Budgets(
+        _as_linear(renumbered, count + len(maxima)),
+        [row.name for row in sums],
+        _as_linear(pieces, count),
+        np.array(owners),
+    )
 
 
 def _limits(lower: float | None, upper: float | None) -> tuple[float, float]:
@@ -156,8 +230,8 @@ def _eliminate(rows: list[_Row], number: int, most: int, name: str) -> list[_Row
     if len(kept) + len(floors) * len(ceilings) > most:
         raise ValueError(
             f"The solver's variable {name} is not set by the fluxes, and the fluxes that allow "
-            "some value of it take too many inequalities to describe. That happens with a sum of "
-            "many absolute values. Remove the constraint, or fix those reactions' directions."
+            "some value of it take too many inequalities to describe. That happens if a sum of "
+            "many such variables is bounded on both sides. Remove one of those bounds."
         )
     for floor, ceiling in itertools.product(floors, ceilings):
         both = dict.fromkeys([*floor.name.split(" with "), *ceiling.name.split(" with ")])

@@ -172,6 +172,14 @@ def find_ray(linear: Linear) -> np.ndarray | None:
     return result.x if result is not None and result.fun < -0.5 else None
 
 
+def is_implied(linear: Linear, number: int) -> bool:
+    """Whether an inequality holds wherever all the other functions do."""
+    # Shifted by 1, the inequality still bounds the program from below.
+    shifted = linear._replace(offset=linear.offset + (np.arange(len(linear.offset)) == number))
+    result = _solve(linear.matrix[[number]].toarray()[0], shifted, (None, None), _LEAST_SLACK)
+    return result is not None and result.fun + linear.offset[number] > -_TOLERANCE
+
+
 def _solve(
     cost: np.ndarray, linear: Linear, bounds: object, loose: float = _TOLERANCE
 ) -> optimize.OptimizeResult | None:

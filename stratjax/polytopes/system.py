@@ -11,6 +11,7 @@ from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, Quantity
 from stratjax.model.strata import Rules
 from stratjax.particles import System
+from stratjax.polytopes.budgets import WithinBudgets, with_faces
 from stratjax.polytopes.matrices import Bounds, Matrix, SparseFunctions, Vector, read_matrices
 from stratjax.polytopes.networks import constraints_of
 from stratjax.polytopes.programs import Linear
@@ -66,7 +67,14 @@ def from_cobra(model: "cobra.Model", *, log_density: Quantity | None = None) -> 
     if not model.reactions:
         raise ValueError("The model has no reactions. Add some, or check the file it came from.")
     names = tuple(reaction.id for reaction in model.reactions)
-    return _system(*constraints_of(model), names, log_density)
+    linear, functions, budgets = constraints_of(model)
+    if budgets is not None:
+        linear, functions = with_faces(linear, functions, budgets)
+    system = _system(linear, functions, names, log_density)
+    if budgets is None:
+        return system
+    within = system.model.replace(log_density=WithinBudgets(log_density, budgets))
+    return System(within, system.position, system.labels)
 
 
 def _system(

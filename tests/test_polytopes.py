@@ -206,9 +206,21 @@ def test_a_simplex_from_outside_in_float32(float32, tmp_path):
 
 @long
 def test_a_sweep_over_a_density():
-    runs = sj.sweep(KEY, [simplex_model(2.0), simplex_model(6.0)], OUTSIDE, num_draws=100)
-    for run, power in zip(runs, [2, 6], strict=True):
+    runs = sj.sweep(KEY, [simplex_model(2.0), simplex_model(-0.3)], OUTSIDE, num_draws=200)
+    assert [run.kernel.has_pole for run in runs] == [0, 1]
+    for run, power in zip(runs, [2, -0.3], strict=True):
         assert_matches(run.estimate(shares), np.array([1 + power, 1, 1, 1]) / (4 + power), 0.003)
+
+
+@long
+def test_a_density_that_is_infinite_on_every_wall_needs_no_long_trajectories(float32):
+    def log_density(x, labels):
+        return -0.5 * jnp.log(x).sum()
+
+    system = polytope(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None), log_density=log_density)
+    run = sj.sample(KEY, system.model, system.position, thin=5)
+    assert run.kernel.num_steps == 1
+    assert_matches(run.estimate(lambda x, labels: x**2), 1 / 5, cap=0.003)
 
 
 @long

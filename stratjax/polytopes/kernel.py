@@ -4,6 +4,7 @@ A collision needs no geometry but the cosines between the walls. So it costs one
 walls, and the position is put together only at the end of a straight run.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -22,6 +23,7 @@ from stratjax.kernels.storage import register
 from stratjax.kernels.trajectory import Trajectory, TrajectoryStatistics, loop_bound
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model, log_weight
+from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.polytopes.coordinates import ROW_LENGTH, RoundCoordinates
 from stratjax.start.backend import Platform
@@ -34,6 +36,9 @@ from stratjax.tuning.window import Window
 # A table of cosines repays its making if there are at most so many walls, and so many a variable.
 _MOST_TABULATED, _MOST_PER_VARIABLE = 5000, 32
 _COARSE = 2e-4
+_WALKS_ACCEPTANCE = 0.4
+_MOST_RAYS = 256
+_LEAST_POWER = -0.05  # of the distance to a wall, that trajectories can still follow
 
 
 class _Walls(NamedTuple):
@@ -53,14 +58,21 @@ class PolytopeBilliards(Trajectory):
     """
 
     has_force: bool = eqx.field(static=True)
+    # 1 if the density has a pole on a wall, and else 0. No step is short enough to follow such a
+    # force, so it is left out, and the Metropolis test alone honours the density.
+    has_pole: Scalar | None = None
 
-    def __init__(self, model: Model, has_force: bool, most_steps: int):
+    def __init__(self, model: Model, has_force: bool, most_steps: int, has_pole: Scalar):
         super().__init__(model, step_size=0.5, most_steps=most_steps)
-        self.has_force = has_force
+        self.has_force, self.has_pole = has_force, has_pole
 
     @property
     def work(self) -> Scalar:
         return 1
+
+    @property
+    def _pole(self) -> Scalar:
+        return 0 if self.has_pole is None else self.has_pole  # older runs stored none
 
     def laid_out(self, point: Array, platform: Platform) -> Self:
         _coordinates_of(self.model)
@@ -92,7 +104,7 @@ class PolytopeBilliards(Trajectory):
             if not self.has_force:
                 return jnp.zeros_like(shift)
             slope = jax.grad(lambda each: log_weight(self.model, locate(each), labels))(shift)
-            return size / 2 * jnp.where(jnp.isfinite(slope), slope, 0)
+            return size / 2 * jnp.where(jnp.isfinite(slope) & jnp.equal(self._pole, 0), slope, 0)
 
         def leapfrog(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             shift, velocity, push, count = carry
@@ -157,7 +169,34 @@ def _coordinates_of(model: Model) -> RoundCoordinates:
 def _adapt(kernel: PolytopeBilliards, window: Window) -> Trajectory:
     found, limit = window.tally.statistics, _most_collisions(kernel.geometry.traits.num_variables)
     share = (found.turns + 1) / (limit * found.started + 1)
-    return adapt_trajectory(kernel, window, kernel.step_size * kernel.num_steps / (4 * share))
+    tuned = adapt_trajectory(kernel, window, kernel.step_size * kernel.num_steps / (4 * share))
+    # Past a pole a trajectory is a step of a random walk, whose acceptance sets its length.
+    xp, signal = window.xp, window.excess(found.accepted, found.started, _WALKS_ACCEPTANCE)
+    length = xp.minimum(window.resize(kernel.step_size, signal), 2 * window.extent)
+    return tuned.replace(
+        step_size=xp.where(kernel._pole > 0, length, tuned.step_size),
+        num_steps=xp.where(kernel._pole > 0, 1, tuned.num_steps),
+    )
+
+
+@jit_once
+def has_pole(model: Model, labels: Array) -> Array:
+    """1 if the density grows as a negative power of the distance to some wall, and else 0."""
+    normals, lower, upper = map(jnp.asarray, _coordinates_of(model).slabs)
+
+    def power(direction: Array) -> Array:
+        rates = dot(normals, direction)
+        end = direction / jnp.maximum(rates / lower, rates / upper).max()
+        gaps = jnp.array([1e-2, 1e-3, 1e-4], end.dtype)
+        first, second = jnp.diff(
+            lax.map(lambda gap: log_weight(model, (1 - gap) * end, labels), gaps)
+        )
+        # A smooth factor's share of the rise falls tenfold with the gap, and a power's does not.
+        return (first - 10 * second) / (9 * math.log(10))
+
+    directions = normals[:: max(len(normals) // _MOST_RAYS, 1)]
+    powers = lax.map(power, jnp.concatenate([directions, -directions]))
+    return (jnp.isfinite(powers) & (powers < _LEAST_POWER)).any().astype(normals.dtype)
 
 
 def _most_collisions(dimension: int) -> int:

@@ -18,13 +18,13 @@ from stratjax.geometry.metric import Metric
 from stratjax.geometry.rows import Redundancy, Rows
 from stratjax.geometry.traits import Backend, Traits
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import EitherArray, Json, as_array
+from stratjax.model.arguments import EitherArray, Json, as_array, is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, function_name, log_weight
 from stratjax.model.state import State
 from stratjax.model.structure import Structure
 from stratjax.polytopes.coordinates import RoundCoordinates
-from stratjax.polytopes.kernel import PolytopeBilliards
+from stratjax.polytopes.kernel import PolytopeBilliards, has_pole
 from stratjax.polytopes.reduction import listing
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
@@ -90,7 +90,9 @@ class Reduced(Variables):
 
     def kernel(self, problem: Problem, state: State) -> Kernel:
         is_flat, has_force, most_steps = read_density(problem.model, state)
-        kernel = PolytopeBilliards(problem.model, has_force, most_steps if has_force else 1)
+        pole = has_pole(problem.model, state.labels) if has_force else 0.0
+        pole = pole if is_traced(pole) else float(pole)
+        kernel = PolytopeBilliards(problem.model, has_force, most_steps if has_force else 1, pole)
         if is_flat and state.position.size > _MOST_LEARNED_IF_FLAT:
             return kernel
         axes = as_array(np.eye(state.position.size))

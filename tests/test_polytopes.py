@@ -235,7 +235,7 @@ def test_a_sweep_over_bounds_that_merge_other_walls():
 @long
 def test_a_gradient_in_the_density_under_jit():
     def mean(power):
-        model, options = simplex_model(power), {"num_draws": 200, "num_warmup": 200}
+        model, options = simplex_model(power), {"num_draws": 600, "num_warmup": 200}
         return sj.expectation(KEY, model, shares, OUTSIDE, per_chain=True, **options)
 
     assert_matches(sj.gradient_estimate(jax.jit(mean), 2.0), np.array([3, -1, -1, -1]) / 36, 0.002)

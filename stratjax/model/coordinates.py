@@ -18,6 +18,8 @@ from jaxtyping import PyTree
 
 from stratjax.model.arguments import EitherArray, as_position
 
+_ONE_ARRAY = jax.tree.structure(0)
+
 
 class Coordinates(eqx.Module):
     """A one-to-one map. Its array leaves are parameters, like those of a model's functions."""
@@ -65,10 +67,17 @@ class Packing(Coordinates):
     It moves no NumPy array to a device, and so needs no setting of JAX to suit the dtype.
     """
 
-    structure: PyTreeDef | None = eqx.field(static=True, default=None)
+    # Never None, since JAX compares static fields and a PyTreeDef refuses to be compared with that.
+    tree: PyTreeDef = eqx.field(
+        static=True, default=None, converter=lambda tree: _ONE_ARRAY if tree is None else tree
+    )
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     # Which of those each leaf is, where a loaded dict stands in for a named tuple.
     order: tuple[int, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def structure(self) -> PyTreeDef | None:
+        return None if self.tree == _ONE_ARRAY else self.tree
 
     def to_user(self, point: EitherArray) -> PyTree:
         if self.structure is None:

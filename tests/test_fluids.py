@@ -32,7 +32,7 @@ from stratjax.particles.functions import contacts_of
 from stratjax.particles.measures import _wraps
 from stratjax.particles.moves import defaults, region, rigid
 from stratjax.particles.moves.grid import list_cells, make_grid
-from stratjax.particles.moves.regions import region_moves
+from stratjax.particles.moves.regions import CrowdMoves, region_moves
 from stratjax.particles.moves.sizes import sizes_of
 
 long = pytest.mark.long
@@ -52,6 +52,13 @@ def by_regions(system, **settings):
     return kernel.replace(**{"sigma": 0.3, "gain_odds": np.full(1, 0.5)} | settings)
 
 
+def by_crowds(system):
+    model = system.model
+    crowds = region_moves(model, sizes_of(model), CrowdMoves).replace(gain_odds=np.full(1, 0.5))
+    rigids = rigid.RigidMoves(model, stride=0.3, num_passes=2, hinge_period=2)
+    return defaults.LocalWalk(crowds.replace(rounds=2), rigids)
+
+
 def by_default(system):
     """The kernel of large systems, for a small one."""
     return defaults.for_many_spheres(system.model)
@@ -59,7 +66,7 @@ def by_default(system):
 
 def sample_locally(system, local=by_regions, **options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(locked in a rigid cluster|singular states)")
+        warnings.filterwarnings("ignore", ".*(compact clusters|singular states)")
         return sj.sample(KEY, local(system), system.position, labels=system.labels, **options)
 
 
@@ -300,10 +307,17 @@ def wells_on_a_wall():
 
 @long
 @pytest.mark.parametrize(
-    "make", [small_box, stiff_chain_on_a_wall, dumbbells_in_a_channel, soft_discs, wells_on_a_wall]
+    ("make", "kernels"),
+    [
+        (small_box, [by_regions, by_crowds]),
+        (stiff_chain_on_a_wall, [by_default]),
+        (dumbbells_in_a_channel, [by_default]),
+        (soft_discs, [by_regions, by_default]),
+        (wells_on_a_wall, [by_regions, by_default]),
+    ],
 )
-@pytest.mark.parametrize("local", [by_regions, by_default])
-def test_local_moves_agree_with_moves_of_the_whole(make, local):
+def test_local_moves_agree_with_moves_of_the_whole(make, kernels):
+    """Beside ties and sticky contacts, the default kernel has regions at every step."""
     system = make()
     periods = contacts_of(system.model, system.position.shape).periods
 
@@ -316,10 +330,33 @@ def test_local_moves_agree_with_moves_of_the_whole(make, local):
     options = {"num_draws": 400, "labels": system.labels}
     whole = sj.sample(KEY, system.model, system.position, thin=5, num_warmup=1500, **options)
     assert not whole._outline.sweeps
-    by_parts = sample_locally(system, local, num_draws=300, num_warmup=150)
-    found = [estimate_mean(run.evaluate(describe)) for run in (by_parts, whole)]
-    is_seen = found[1].stderr > 1e-4
-    assert_agree(*(sj.Estimate(e.value[is_seen], e.stderr[is_seen], 0, 0) for e in found), cap=0.02)
+    theirs = estimate_mean(whole.evaluate(describe))
+    is_seen = theirs.stderr > 1e-4
+    for local in kernels:
+        by_parts = sample_locally(system, local, num_draws=300, num_warmup=150)
+        found = estimate_mean(by_parts.evaluate(describe)), theirs
+        seen = (sj.Estimate(each.value[is_seen], each.stderr[is_seen], 0, 0) for each in found)
+        assert_agree(*seen, cap=0.02)
+
+
+@long
+def test_a_grid_that_follows_the_bonds_must_be_weighed(breaking):
+    def bonds():
+        system = small_box()
+        run = sample_locally(system, by_crowds, num_draws=300, num_warmup=150)
+        return estimate_mean(system.count(run.labels))
+
+    def never_changing(self, contacts, state, weigh=CrowdMoves.grid_weights):
+        """A round asks twice, and here gets its first answer again."""
+        if answers:
+            return answers.pop()
+        answers.append(weigh(self, contacts, state))
+        return answers[0]
+
+    answers, right = [], bonds()
+    breaking(CrowdMoves, "grid_weights", never_changing)
+    wrong = bonds()
+    assert abs(wrong.value - right.value) > 4 * np.hypot(wrong.stderr, right.stderr)
 
 
 @long

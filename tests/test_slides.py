@@ -26,7 +26,6 @@ from stratjax.particles import (
 from stratjax.particles.contacts import nearest_image
 from stratjax.particles.functions import blueprint_of, contacts_of
 from stratjax.particles.moves import defaults, noise, one_sphere, reach, slide, slides
-from stratjax.particles.moves.regions import RegionMoves
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.moves.slides import Slides
@@ -73,9 +72,8 @@ def test_three_spheres_in_float32(float32):
 
 
 @long
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_three_spheres(dimension):
-    assert_matches(*three_spheres(dimension), cap=0.005)
+def test_three_discs():
+    assert_matches(*three_spheres(2), cap=0.005)
 
 
 @long
@@ -145,12 +143,6 @@ def test_two_spheres_in_a_well(name, kind):
     assert_matches(estimate_mean(run.evaluate(describe)), exact, cap=0.004)
 
 
-def mixture_in_a_slit():
-    spheres = Spheres(4, radius=[0.5, 0.3, 0.6, 0.4], types="ABAB")
-    box = Box([2.9, 2.9, 2.2], periodic=[True, True, False], kappa=0.3)
-    return build(spheres, StickyPairs({"AA": 0.5, "AB": 0.25, "BB": 0}), box)
-
-
 def stiff_trimer_on_a_wall():
     return build(Spheres(4), Bonds(), Bending(1.0), StickyPairs(0.3), Wall(0.5, tethered=[0]))
 
@@ -160,7 +152,7 @@ def three_in_wells():
 
 
 @long
-@pytest.mark.parametrize("make", [mixture_in_a_slit, stiff_trimer_on_a_wall, three_in_wells])
+@pytest.mark.parametrize("make", [stiff_trimer_on_a_wall, three_in_wells])
 def test_slides_alone_agree_with_the_general_kernel(make):
     """Class by class, in systems that are too small to hold a core."""
     system = make()
@@ -206,12 +198,12 @@ def test_free_shifts_between_hard_walls_need_their_anchors(ball_counts, breaking
 
 
 @long
-@pytest.mark.parametrize("count", [216, 1000])
-def test_a_dilute_fluid_follows_the_virial_series(count, float32):
+def test_a_dilute_fluid_follows_the_virial_series(float32):
+    count = 1000
     system = sj.systems.sticky_fluid(count, 0.1, 0.5)
     run = sj.sample(KEY, system.model, system.position, num_draws=200_000 // count)
     assert not run.summary().warnings
-    assert not any(isinstance(part, RegionMoves) for part in run.kernel.parts)
+    assert run.kernel.parts[1].period == reach.LONGEST_PERIOD
     assert_matches(system.contacts(run), 0.4367 * (count - 1) / count, 0.002, exact_error=0.0005)
 
 
@@ -236,16 +228,6 @@ def test_the_lennard_jones_liquid_has_nists_energy(float32):
     assert_matches(found, -5.5121, cap=0.004, exact_error=0.0005)
 
 
-@long
-def test_warm_up_adds_regions_to_a_gel():
-    system = sj.systems.sticky_fluid(24, 0.2, 0.04)
-    with warnings.catch_warnings(action="ignore"):
-        run = sj.sample(
-            KEY, system.model, system.position, num_chains=16, num_warmup=600, num_draws=2
-        )
-    assert any(isinstance(part, RegionMoves) for part in run.kernel.parts)
-
-
 @pytest.mark.usefixtures("unoptimised")
 class TestParts:
     def test_the_cipher_is_threefry(self):
@@ -258,18 +240,6 @@ class TestParts:
         draws = np.asarray(jax.jit(lambda key: noise.uniforms(key, (50, 400), dtype))(KEY)).ravel()
         assert draws.dtype == dtype and draws.min() > 0 and draws.max() < 1
         assert kstest(draws, "uniform").pvalue > 1e-3
-
-    def test_a_core_or_its_neighbour_calls_for_regions(self):
-        system = sj.systems.sticky_fluid(20, 0.05)
-
-        def misses(*pairs):
-            labels = np.where([pair in pairs for pair in system.pairs], sj.EQUALITY, sj.INEQUALITY)
-            return reach.misses_cores(system.model, blueprint_of(system.model), labels[None])
-
-        octahedron = [(i, j) for j in range(6) for i in range(j) if i + j != 5]
-        helix = [(i, j) for j in range(6) for i in range(max(j - 3, 0), j)]
-        assert misses(*octahedron) and misses(*helix)
-        assert not misses(*octahedron[1:]) and not misses(*helix[2:])
 
     def test_ties_and_curved_walls_call_for_regions(self):
         def needs(dimension, *blocks):

@@ -17,10 +17,16 @@ from stratjax.analysis.convergence import (
     checked_stream,
     convergence_warning,
 )
+from stratjax.analysis.diagnostics.health import doubts, omissions
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.outline import Outline, outline_of
-from stratjax.analysis.rounding import coarse_density, coarse_steps
+from stratjax.analysis.rounding import (
+    FEWEST_FLOATS,
+    FEWEST_FLOATS_AT_JUMPS,
+    coarse_density,
+    coarse_steps,
+)
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import as_array
 from stratjax.model.label_lists import LabelList, count_equalities, for_user
@@ -116,13 +122,12 @@ class Draws:
     @functools.cached_property
     def _rounding(self) -> str | None:
         """The warning that the floats were too coarse, which every estimate carries."""
-        found = coarse_steps(self.kernel, np.asarray(self._flat_state.position))
-        # Local moves weigh only the terms that change.
-        return (
-            found
-            if found or self._outline.sweeps
-            else coarse_density(self.kernel, self._flat_state)
-        )
+        positions, outline = np.asarray(self._flat_state.position), self._outline
+        if outline.sweeps:  # local moves weigh only the terms that change
+            return coarse_steps(self.kernel, positions, FEWEST_FLOATS)
+        fewest = FEWEST_FLOATS_AT_JUMPS if any(outline.switchable) else FEWEST_FLOATS
+        found = coarse_steps(self.kernel, positions, fewest)
+        return found or coarse_density(self.kernel, self._flat_state)
 
     @functools.cached_property
     def _background(self) -> Background:
@@ -133,18 +138,17 @@ class Draws:
             if warmup.autocorrelation_time is None
             else warmup.autocorrelation_time / self.thin,
             None if groups is None else np.array(groups),
-            self._rounding,
+            next(omissions(self), None),
         )
         if annealing := self._outline.annealing:
             warning = background.warning or annealing.warning
             background = background._replace(warning=warning, cure=MORE_PARTICLES)
-        if self._labels is None or background.warning:
-            return background
-        stride = chain_stride(len(self._labels))
-        sampled = background._replace(groups=None if groups is None else np.array(groups[::stride]))
-        return background._replace(
-            warning=convergence_warning(self._watched(), sampled, self.num_draws)
-        )
+        warning = background.warning
+        if self._labels is not None and warning is None:
+            stride = chain_stride(len(self._labels))
+            sampled = background._replace(groups=groups and np.array(groups[::stride]))  # type: ignore[arg-type]
+            warning = convergence_warning(self._watched(), sampled, self.num_draws)
+        return background._replace(warning=warning or next(doubts(self), None))
 
     def _watched(self, count: int | None = None) -> Series:
         """At `count` evenly spaced draws of each chain."""

@@ -11,13 +11,14 @@ from stratjax.kernels.clock import coarse_clock
 from stratjax.model.state import State
 from stratjax.tuning.watch import chain_stride, log_densities
 
-# The floats that a step must span. At 1,000, a boundary's share of the draws is off by up to 1%.
-FEWEST_FLOATS = 1000
+# The floats that a step must span. At 1,000, a boundary's share of the draws is off by up to 1%,
+# so a general kernel that jumps onto boundaries needs more.
+FEWEST_FLOATS, FEWEST_FLOATS_AT_JUMPS = 1000, 5000
 # The spacing of floats at the size of the log density, which is the error of a log odds.
 COARSEST_LOG_DENSITY = 0.01
 
 
-def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int = FEWEST_FLOATS) -> str | None:
+def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int) -> str | None:
     """`positions` has one row for each chain, in the sampler's coordinates."""
     if (step_sizes := kernel.step_sizes()) is None or not positions.size:
         return None

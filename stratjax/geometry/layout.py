@@ -59,7 +59,8 @@ class Layout(abc.ABC):
         """The length of a state's labels. If it is less than the functions, they are a list."""
         return self.rows.num_functions
 
-    def with_dense_labels(self) -> Self:
+    def with_labels(self, count: int) -> Self:
+        """A copy whose labels are a list of `count` entries, or dense if that is no shorter."""
         return self
 
     @property

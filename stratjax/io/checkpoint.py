@@ -153,12 +153,13 @@ def stored_options(path: PathLike, options: Options, run: str = "") -> Options:
     if not (folder / files.HEADER).is_file():
         return options
     header = files.read_header(folder)
-    if header["version"] > 2:
-        return options
-    # A large system once had the 128 chains of any other model, and dense labels.
     with files.blaming_damage(folder):
+        if header["version"] > 2:
+            arrays = header["arrays"]
+            return options._replace(num_labels=int(arrays[-1]["shape"][-1]) if arrays else None)
+        # A large system once had the 128 chains of any other model, and dense labels.
         is_usual = header["settings"]["num_chains"] == 128
-    return options._replace(stored_chains=128 if is_usual else None, dense_labels=True)
+    return options._replace(stored_chains=128 if is_usual else None, num_labels=sys.maxsize)
 
 
 def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, Cursor]:
@@ -188,8 +189,7 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
         point = plan.first_state.position
         kernel = cursor.kernel.replace(model=kernel.model).laid_out(point, plan.platform)
         assert kernel.layout is not None
-        if kernel.layout.num_labels != plan.layout.num_labels:
-            kernel = kernel.replace(layout=kernel.layout.with_dense_labels())
+        kernel = kernel.replace(layout=kernel.layout.with_labels(plan.layout.num_labels))
         # The default kernel may have changed since the run began.
         plan = dataclasses.replace(plan, kernel=kernel)
     cursor = cursor._replace(
@@ -336,6 +336,12 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {_CURE}")
+    has_periods = any(is_periodic for _, is_periodic in (outline.system or {}).get("box") or ())
+    if has_periods and "operations" not in probes:
+        # The first releases did not wrap spheres beside a user's function, nor give it the periods.
+        responses.pop("recentre", None)
+        if probes["constraints"].shape != responses["constraints"].shape:
+            del responses["constraints"]
     for name, found in responses.items():
         if not identity.agree(probes[name], found):
             raise _other_model(folder, name)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -22,6 +22,9 @@ from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.start.backend import Platform
 from stratjax.start.problem import general_layout, make_start
+
+if TYPE_CHECKING:
+    from stratjax.analysis.draws import Draws
 
 
 class Jittable:
@@ -162,7 +165,11 @@ class Kernel(eqx.Module):
         return counts
 
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
-        """Its own warnings, from its counts by move and cause."""
+        """Warnings for the summary, from this kernel's counts by move and cause."""
+        yield from ()
+
+    def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
+        """Warnings that part of the target was out of reach or rounded, for every estimate."""
         yield from ()
 
     def with_static_counts(self) -> Self:

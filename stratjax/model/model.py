@@ -110,7 +110,8 @@ class _OfPoints(eqx.Module):
     strata: Strata
 
     def __call__(self, point: Array, labels: Labels) -> PyTree:
-        return self.function(self.coordinates.to_user(point), dense(self.strata, labels))
+        with jax.default_matmul_precision("highest"):
+            return self.function(self.coordinates.to_user(point), dense(self.strata, labels))
 
 
 def of_points(model: Model, role: str, function: Quantity, point: Array) -> Quantity:

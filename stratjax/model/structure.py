@@ -46,10 +46,6 @@ class Structure(eqx.Module):
         """The general kernel that has trajectories, with any moves of the system's own."""
         return kernel
 
-    def revised(self, kernel: "Kernel", states: State) -> "Kernel | None":
-        """Another kernel, if the chains' states in warm-up show that this one will not do."""
-        return None
-
     def log_density_of_list(self, model: "Model", position: PyTree, equalities: Array) -> Array:
         """For a system whose layout keeps labels as a list. See `label_lists.py`."""
         raise NotImplementedError

@@ -1,7 +1,10 @@
 """Joins blocks into one model."""
 
 import dataclasses
+import functools
 import itertools
+import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -13,7 +16,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import as_array, is_traced
+from stratjax.model.arguments import is_traced
 from stratjax.model.closures import hoist
 from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
@@ -22,14 +25,22 @@ from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
 from stratjax.particles.functions import Blueprint, Constraints, LogDensity
 from stratjax.particles.interaction import Well
-from stratjax.particles.pairs import AllJoined, Bonds, Connected, PairPotential, StickyPairs
+from stratjax.particles.pairs import (
+    AllJoined,
+    Bonds,
+    Connected,
+    PairPotential,
+    StickyPairs,
+    refuse_straight_rings,
+)
 from stratjax.particles.patches.block import Patches
 from stratjax.particles.patches.structure import check_blocks, with_orientations, with_patches
 from stratjax.particles.placement import find_start
 from stratjax.particles.spheres import Block, Scene, Spheres, Term
 from stratjax.particles.structure import SphereStructure, is_local
 from stratjax.particles.system import System
-from stratjax.particles.walls import Box, wrap
+from stratjax.particles.torus import wrap, wrap_molecule
+from stratjax.particles.walls import Box, without_doubled_sides
 from stratjax.running.memory import check_memory
 from stratjax.start.problem import make_start
 
@@ -38,14 +49,15 @@ B = TypeVar("B", bound=Block)
 # The bonds that a sphere's share of a list has room for, in each dimension: in a well that is
 # narrow beside the sphere, and in a wide one.
 _BONDS_IN_WELLS = {1: (2, 8), 2: (4, 16), 3: (8, 32)}
+# A potential with no core may bond every pair. Its list has room for about this many.
+_AFFORDABLE_BONDS = 2**17
 
 
 def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     """The system that `blocks` make of `spheres`, under the `"delta"` measure.
 
     A start is found, unless `position` gives one. If the blocks leave the system free
-    to drift, it is recentred. In a periodic box each sphere is wrapped into the box,
-    unless there are `Functions` or an `Energy`.
+    to drift, it is recentred. In a periodic box each sphere is wrapped into the box.
     """
     if not isinstance(spheres, Spheres) or not all(isinstance(b, Block) for b in blocks):
         raise ValueError("Pass Spheres(...) first, and then blocks such as StickyPairs(2.0).")
@@ -60,8 +72,10 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     if patches is not None:
         check_blocks(spheres, blocks)
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
-    scene = Scene(spheres, bonded, None if box is None else box.periods(spheres))
-    terms = [block.term(scene) for block in blocks]
+    is_periodic = box.is_periodic(spheres) if box else np.zeros(spheres.dimension, bool)
+    scene = Scene(spheres, bonded, box and box.periods(spheres), is_periodic)
+    terms = without_doubled_sides([block.term(scene) for block in blocks], spheres)
+    refuse_straight_rings(scene, terms)
     names = _distinct_names(terms)
     strata = Rules.of_runs(run for term in terms for run in term.kinds)
     if has_wells(strata):
@@ -74,7 +88,8 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         None if spheres.types is None else tuple(map(str, spheres.types)),
         tuple(term.role for term in terms),
         (0, *itertools.accumulate(len(term.names) for term in terms)),
-        None if box is None else tuple(box.is_periodic(spheres).tolist()),
+        strata,
+        None if box is None else tuple(is_periodic.tolist()),
         tuple(axis not in fixed for axis in range(spheres.dimension)),
         _obstacle(scene, blocks, terms, must_join),
         _most_equalities(spheres, terms, len(names)),
@@ -156,25 +171,30 @@ def _obstacle(
 
 def _most_equalities(spheres: Spheres, terms: Sequence[Term], num_functions: int) -> int:
     """Independent constraints are no more than the variables, but wells are no constraints."""
-    each = spheres.dimension
+    each = float(spheres.dimension)
     for term in terms:
         well: Well | None = term.log_weight.interaction.well if term.role == "pairs" else None  # type: ignore[union-attr]
-        if well is not None:
-            narrow, wide = _BONDS_IN_WELLS.get(spheres.dimension, (num_functions,) * 2)
-            lengths = term.values.radii, well.centre, well.reach  # type: ignore[union-attr]
-            if is_traced(lengths):
-                each += wide
-                continue
+        if well is None:
+            continue
+        narrow, room = _BONDS_IN_WELLS.get(spheres.dimension, (num_functions,) * 2)
+        lengths = term.values.radii, well.centre, well.reach  # type: ignore[union-attr]
+        if not is_traced(lengths):
             radii, centre, reach = jax.device_get(lengths)
-            each += narrow if 2 * radii.max() + reach < 1.35 * (2 * radii.min() + centre) else wide
-    return max(min(each * spheres.count, num_functions), 1)
+            room = narrow if 2 * radii.max() + reach < 1.35 * (2 * radii.min() + centre) else room
+        if term.most_bonds > room:  # a power of two, so that similar potentials share a program
+            most = min(term.most_bonds, max(4 * room, _AFFORDABLE_BONDS / spheres.count))
+            room = 2 ** math.ceil(math.log2(most))
+        each += room
+    return max(min(int(each) * spheres.count, num_functions), 1)
 
 
 def _recentring(
     scene: Scene, terms: Sequence[Term], is_free: tuple[bool, ...]
 ) -> Callable[[Array], Array] | None:
-    if scene.periods is not None and all(term.can_wrap for term in terms):
-        return Partial(wrap, scene.periods * as_array(is_free, scene.periods.dtype))
+    if tethers := [term.tethers for term in terms if term.tethers is not None]:
+        return Partial(wrap_molecule, scene.periods, functools.reduce(operator.or_, tethers))
+    if scene.periods is not None:
+        return Partial(wrap, scene.periods)
     return Translations(np.flatnonzero(is_free).tolist()) if any(is_free) else None
 
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from stratjax.model.arguments import trace_user_function
 from stratjax.particles.spheres import Block, Scene, Stickiness, Term, as_numbers
+from stratjax.particles.torus import on_torus
 
 
 class _Flat(eqx.Module):
@@ -59,14 +60,15 @@ class Functions(Block):
         position = jax.ShapeDtypeStruct(shape, scene.spheres.radii.dtype)
         result = trace_user_function(self._name, self._function, position)
         count = sum(leaf.size for leaf in jax.tree.leaves(result))
+        function = on_torus(scene, self._function, shape)
         return Term(
             "other",
             (self._name,) if count == 1 else tuple(f"{self._name} {i}" for i in range(count)),
             [(self._kind, count)],
-            _Flat(self._function),
+            _Flat(function),
             Stickiness(as_numbers("kappa", self._kappa, (count,), allow_zero=True)),
             fixed_axes=_fixed_axes(scene, self._invariant),
-            can_wrap=False,
+            tethers=getattr(function, "tethers", None),
         )
 
 
@@ -77,5 +79,13 @@ class Energy(Block):
         self._energy, self._invariant = energy, invariant
 
     def term(self, scene: Scene) -> Term:
-        axes = _fixed_axes(scene, self._invariant)
-        return Term("other", log_weight=_Boltzmann(self._energy), fixed_axes=axes, can_wrap=False)
+        shape = (scene.spheres.count, scene.spheres.dimension)
+        position = jax.ShapeDtypeStruct(shape, scene.spheres.radii.dtype)
+        trace_user_function("energy", self._energy, position)
+        energy = on_torus(scene, self._energy, shape)
+        return Term(
+            "other",
+            log_weight=_Boltzmann(energy),
+            fixed_axes=_fixed_axes(scene, self._invariant),
+            tethers=getattr(energy, "tethers", None),
+        )

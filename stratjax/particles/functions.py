@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,10 +27,11 @@ class Blueprint:
     types: tuple[str, ...] | None
     roles: tuple[Role, ...]  # of each block
     bounds: tuple[int, ...]  # of each block's functions
+    strata: Rules
     is_periodic: tuple[bool, ...] | None  # None if there is no box
     free_axes: tuple[bool, ...]
     obstacle: str | None  # the block that no local move can honour, if there is one
-    most_equalities: int  # in any state, unless wells are very crowded
+    most_equalities: int  # the length of a list of them, unless `max_equalities` asks for more
 
     def blocks(self, model: Model, role: Role) -> list[tuple[PyTree, PyTree, range]]:
         """The functions, the factor of the density, and the functions' numbers, of each."""
@@ -46,7 +47,8 @@ class Blueprint:
 
     def contacts(self, model: Model) -> Contacts:
         pairs = [
-            Pairs(functions.start, gaps.numbering, gaps.radii, factor.interaction)
+            # A well's gaps are those of the density, since its function constrains nothing.
+            Pairs(functions.start, gaps.numbering, (factor.gaps or gaps).radii, factor.interaction)
             for gaps, factor, functions in self.blocks(model, "pairs")
         ]
         ties, periods = self.blocks(model, "ties"), None
@@ -157,9 +159,15 @@ def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprin
     if not isinstance(values, Constraints) or not isinstance(density, LogDensity):
         return None
     ours, theirs = values.blueprint, density.blueprint
-    is_whole = (ours.roles, ours.bounds) == (theirs.roles, theirs.bounds)
-    is_whole &= model.measure == "delta" and isinstance(model.strata, Rules)
-    return ours if is_whole and shape in (None, ours.shape) else None
+    if not isinstance(strata := model.strata, Rules) or model.measure != "delta":
+        return None
+    if isinstance(strata.runs, str):
+        strata = Rules.of_runs([(strata.runs, ours.bounds[-1])])
+    forms = [(each.roles, each.bounds, each.obstacle, each.strata) for each in (ours, theirs)]
+    if forms[0] != forms[1] or strata != ours.strata or shape not in (None, ours.shape):
+        return None
+    most = min(max(ours.most_equalities, model.max_equalities or 0), max(ours.bounds[-1], 1))
+    return replace(ours, most_equalities=most)
 
 
 def contacts_of(model: Model, shape: tuple[int, ...] | None = None) -> Contacts | None:

@@ -32,17 +32,20 @@ _LARGE, _CHAINS_IF_LARGE = 64, 8
 @dataclass(frozen=True)
 class LocalLayout(Layout):
     num_spheres: int
-    list_length: int | None  # None keeps a label for each function
+    list_length: int  # of the equalities, which a step lists even if the state does not
+    keeps_lists: bool
     free_axes: tuple[bool, ...] = ()  # so many spheres would cost too much to probe
 
     sweeps: ClassVar[bool] = True
 
     @property
     def num_labels(self) -> int:
-        return self.list_length or self.rows.num_functions
+        return self.list_length if self.keeps_lists else self.rows.num_functions
 
-    def with_dense_labels(self) -> Self:
-        return replace(self, list_length=None)
+    def with_labels(self, count: int) -> Self:
+        if count >= self.rows.num_functions:
+            return replace(self, keeps_lists=False)
+        return replace(self, list_length=count, keeps_lists=True)
 
     def working_bytes(self, itemsize: int) -> int:
         """Copies of the labels, and each sphere's neighbours."""
@@ -93,8 +96,8 @@ def local_layout(model: Model, point: Array, platform: Platform) -> LocalLayout:
         model = prepare(_users_functions(blueprint, model), two)  # type: ignore[arg-type]
     traits = Traits(choose_backend(model, _two_points(point), platform), point.size)
     # An entry of a list takes as many bytes as four labels.
-    length = blueprint.most_equalities if 4 * blueprint.most_equalities < count else None
-    return LocalLayout(Rows((), count), traits, 0, len(point), length, blueprint.free_axes)
+    lists = blueprint.most_equalities, 4 * blueprint.most_equalities < count
+    return LocalLayout(Rows((), count), traits, 0, len(point), *lists, blueprint.free_axes)
 
 
 def _two_points(point: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Reads, projects and checks the start of a large system, from the pairs that are near alone."""
+"""Reads, projects and checks the states of a large system, from the pairs that are near alone."""
 
 from collections.abc import Callable
 
@@ -8,19 +8,24 @@ import numpy as np
 from jax import Array, lax
 
 from stratjax.geometry.interface import dot
+from stratjax.geometry.layout import Layout
 from stratjax.geometry.projection import largest, tolerance
-from stratjax.model.label_lists import NONE, in_form_of, is_among, listed
+from stratjax.model.label_lists import NONE, in_form_of, is_among, is_listed, listed
+from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.particles.contacts import Contacts
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import blueprint_of, contacts_of
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
 from stratjax.particles.near_pairs import list_near_pairs, with_ties_and_walls
+from stratjax.particles.patches.functions import plain_spheres
+from stratjax.running.validity import Violation, find_violation, first_violation
 from stratjax.start.examine import FAR, UNKNOWN, Findings, examine
 from stratjax.start.touching import GAP, OVERLAP, RELATIVE_GAP
 
 _MOST_ITERATIONS = 50
+_MOST_TRIED = 2**13  # pairs, in the check of a run
 _MOST_NAMED = 16  # overlapping pairs, in an error
 
 
@@ -80,21 +85,52 @@ def touching_functions(contacts: Contacts, x: Array, is_strict: Array, length: i
     return with_ties_and_walls(contacts, pairs, pairs != NONE, on_walls, length)[0]
 
 
-def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
-    """The findings have an entry for each tie, each wall's function and each listed pair."""
-    ties, walls, on_walls = contacts.ties, contacts.walls, contacts.on_walls(functions)
+def _held_functions(
+    contacts: Contacts, functions: Array
+) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
+    """Each tie, each listed pair and each wall's function: their numbers, which of them are
+    equalities, which are inequalities, and the function that gives their gaps.
+    """
+    ties, walls, on_walls = contacts.ties, contacts.walls, contacts.on_walls(functions).ravel()
     pairs, is_pair = contacts.bonded_pairs(functions)
-    radii = jnp.ones(len(x)) if contacts.pairs is None or contacts.well else contacts.pairs.radii
+    has_cores = contacts.pairs is not None and contacts.well is None
+    radii = contacts.pairs.radii if has_cores else jnp.ones(contacts.num_spheres)  # type: ignore[union-attr]
     spheres = jnp.concatenate([jnp.asarray(ties.spheres), pairs])
-    contact = jnp.concatenate([ties.lengths, radii[pairs].sum(axis=1)]).astype(x.dtype)
-    active = jnp.concatenate(
-        [np.ones(len(ties.spheres), bool), is_pair & (contacts.well is None), on_walls.ravel()]
-    )
-    numbers = jnp.concatenate([ties.functions, functions, walls.functions.ravel()])
+    contact = jnp.concatenate([ties.lengths, radii[pairs].sum(axis=1)])
 
     def gaps(x: Array) -> Array:
-        of_pairs = gap(jnp.sum(contacts.apart(x, spheres) ** 2, axis=1), contact)
+        of_pairs = gap(jnp.sum(contacts.apart(x, spheres) ** 2, axis=1), contact.astype(x.dtype))
         return jnp.concatenate([of_pairs, walls.gaps(x).ravel()])
+
+    return (
+        jnp.concatenate([ties.functions, functions, walls.functions.ravel()]),
+        jnp.concatenate([np.ones(len(ties.spheres), bool), is_pair & has_cores, on_walls]),
+        jnp.concatenate([np.zeros(len(spheres), bool), ~on_walls]),
+        gaps,
+    )
+
+
+@find_violation.register
+def _find_violation(layout: LocalLayout, model: Model, state: State, distance: Array) -> Violation:
+    """Only a system that has too many pairs to try them all relies on its neighbours."""
+    if layout.rows.num_functions <= _MOST_TRIED or not is_listed(model.strata, state.labels):
+        return find_violation.dispatch(Layout)(layout, model, state, distance)
+    plain, shape = plain_spheres(model, state.position.shape)
+    contacts, x = contacts_of(plain), state.position[:, : shape[1]]
+    assert contacts is not None
+    numbers, is_equality, is_inequality, gaps = _held_functions(contacts, state.labels)
+    overlaps, depths = _overlaps(contacts, x, state.labels, -distance)
+    is_bound = jnp.append(is_inequality, overlaps != NONE)
+    labels = jnp.where(is_bound, INEQUALITY, FREE)
+    labels = jnp.where(jnp.pad(is_equality, (0, len(depths))), EQUALITY, labels)
+    # A gap is a distance, and both spheres of a pair may be off.
+    found = jnp.append(gaps(x), depths)
+    return first_violation(jnp.append(numbers, overlaps), labels, found, 2 * distance)
+
+
+def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
+    """The findings have an entry for each of `_held_functions`, and for a few overlaps."""
+    numbers, active, is_loose, gaps = _held_functions(contacts, functions)
 
     def fit(x: Array, aim: Array) -> tuple[Array, Array]:
         slopes = jax.linearize(lambda x: jnp.where(active, gaps(x), 0), x)[1]
@@ -119,10 +155,9 @@ def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
         is_rough, improve, (jnp.int32(0), x, jnp.zeros_like(active))
     )
     is_unsolved = active & ~(jnp.abs(gaps(y)) <= tolerance(y, jnp.minimum(largest(x), 1)))
-    is_wall = np.arange(len(active)) >= len(spheres)
-    overlaps, depths = _overlaps(contacts, y, functions)
+    overlaps, depths = _overlaps(contacts, y, functions, 0.0)
     none = jnp.zeros(len(overlaps), bool)
-    is_violated = is_wall & ~active & ~(gaps(y) > 0)
+    is_violated = is_loose & ~(gaps(y) > 0)
     return Findings(
         State(y, functions),
         jnp.concatenate([jnp.where(is_violated, gaps(y), gaps(x)), depths]),
@@ -137,15 +172,17 @@ def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
     )
 
 
-def _overlaps(contacts: Contacts, x: Array, functions: Array) -> tuple[Array, Array]:
-    """A few of the loose pairs whose cores overlap, and their gaps."""
+def _overlaps(
+    contacts: Contacts, x: Array, functions: Array, least: Array | float
+) -> tuple[Array, Array]:
+    """A few of the loose pairs whose cores have a gap of `least` or less, and their gaps."""
     if contacts.pairs is None or contacts.well is not None:
         return jnp.zeros(0, jnp.int32), jnp.zeros(0, x.dtype)
     ordered = jnp.sort(functions)
     overlaps = list_near_pairs(
         contacts,
         x,
-        lambda near: ~(near.gaps > 0) & ~is_among(ordered, near.functions),
+        lambda near: ~(near.gaps > least) & ~is_among(ordered, near.functions),
         _MOST_NAMED,
     )[0]
     pairs = contacts.bonded_pairs(overlaps)[0]

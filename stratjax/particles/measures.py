@@ -35,12 +35,11 @@ class Curve(NamedTuple):
 class Frames:
     """A run's draws as spheres: their positions, their bonds, and what the run knows of them."""
 
-    def __init__(self, run: Draws):
-        self.run, self.names, known = run, Names.of(run.names), run._outline.system or {}
+    def __init__(self, run: Draws, names: Names | None = None):
+        self.run, self.names, known = run, names or Names.of(run.names), run._outline.system or {}
         self.radii, self.types = known.get("radii"), known.get("types")
-        self.box: list[tuple[float, bool]] | None = known.get(
-            "box"
-        )  # each axis's length, and if it is periodic
+        # Each axis's length, and whether it is periodic.
+        self.box: list[tuple[float, bool]] | None = known.get("box")
         self.patches = known.get("patches")  # the arrays of a `PatchTable`, as lists
 
     def centres(self, position: PyTree) -> PyTree:

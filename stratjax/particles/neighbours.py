@@ -107,7 +107,12 @@ def _sort_into_cells(
     wanted = jnp.maximum(jnp.where(periods > 0, periods / reach, most ** (1 / dimension)), 1)
     for _ in range(dimension):  # an axis that is down to one cell leaves the rest to shrink
         wanted = jnp.maximum(wanted * jnp.minimum(most / wanted.prod(), 1) ** (1 / dimension), 1)
-    shape = jnp.floor(wanted).astype(jnp.int32)
+    # Those passes fall short in a long thin box, and no two cells may share a place in the table.
+    wanted = jnp.floor(wanted)
+    for axis in range(dimension):
+        room = jnp.floor(most / jnp.round(wanted.prod() / wanted[axis]))
+        wanted = wanted.at[axis].set(jnp.clip(room, 1, wanted[axis]))
+    shape = wanted.astype(jnp.int32)
     sides = jnp.where(periods > 0, periods / shape.astype(dtype), reach).astype(dtype)
     own = jnp.floor(points / sides[None]).astype(jnp.int32) % shape[None]
 
@@ -117,7 +122,6 @@ def _sort_into_cells(
         steps = own[:, axis, None] + offsets[None, :, axis]
         steps += jnp.where(steps < 0, shape[axis], jnp.where(steps < shape[axis], 0, -shape[axis]))
         around = around * shape[axis] + steps
-    around %= most
     # With one or two cells along an axis, some offsets would name the same cell again.
     is_new = (shape[None] > offsets % 3).all(axis=1)
 

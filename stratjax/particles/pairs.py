@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.labels import EQUALITY
@@ -22,6 +25,7 @@ from stratjax.particles.wells import GaussianWell, check_resolution, find_well
 
 # Up to this many pairs are constants of the program, from which its sparsity can be read.
 _MOST_CONSTANT = 2**15
+_FEW_PAIRS = 2**12
 # Of a Gaussian well's widths, those in which a bond has any weight to speak of.
 _BONDED_WIDTHS = 4
 
@@ -126,6 +130,25 @@ class Bonds(Block):
         return Term("ties", names, [("equality", len(pairs))], gaps) if pairs else Term()
 
 
+def refuse_straight_rings(scene: Scene, terms: Sequence[Term]) -> None:
+    """Raise if a bond is as long as some chain of others between its ends, which it pulls taut."""
+    lengths = [term.values.contact for term in terms if term.role == "ties"]  # type: ignore[union-attr]
+    if not lengths or is_traced(lengths) or scene.spheres.dimension == 1:
+        return
+    lengths, pairs, count = np.concatenate(lengths, dtype=float), scene.bonded, scene.spheres.count
+    # Under this power, a chain of bonds is shorter than one bond of the same length.
+    costs, ends = (lengths / lengths.max()) ** 1.00001, np.array(pairs, np.int32).T
+    graph = sparse.csr_array((costs, ends), (count, count))
+    for bond in np.flatnonzero(lengths > 1.9999 * lengths.min()):
+        one, other = pairs[bond]
+        if dijkstra(graph, False, one, limit=costs[bond])[other] < costs[bond]:
+            raise ValueError(
+                f"The bond {one}-{other} is as long as a chain of other bonds between its ends, or "
+                "longer. The chain would be straight, and its bonds dependent. Shorten that bond, "
+                "or leave it out and stiffen the chain with Bending."
+            )
+
+
 class StickyPairs(Block):
     """A hard core and a sticky contact for every pair that `Bonds` has not tied.
 
@@ -204,12 +227,15 @@ class PairPotential(Block):
     """
 
     def __init__(self, potential: Callable[[Array], Array], cutoff: ArrayLike):
-        self._well, self._kappa = find_well(potential, cutoff)
+        self._well, self._kappa, self._most_bonds = find_well(potential, cutoff)
 
     def term(self, scene: Scene) -> Term:
         scene.check_range("feel", self._well.reach, ", or shorten the cutoff", may_equal=True)
         centres = as_array(np.zeros(scene.spheres.count))
-        return _all_pairs_term(scene, centres, Interaction(self._kappa, None, self._well))
+        term = _all_pairs_term(scene, centres, Interaction(self._kappa, None, self._well))
+        if self._most_bonds is None:  # under `jit`, only a small system can afford the worst case
+            return replace(term, most_bonds=np.inf if len(term.names) <= _FEW_PAIRS else 0)
+        return replace(term, most_bonds=self._most_bonds.get(scene.spheres.dimension, 0))
 
 
 class _Bends(eqx.Module):

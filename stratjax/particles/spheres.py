@@ -77,6 +77,7 @@ class Scene:
     spheres: Spheres
     bonded: Sequence[Pair]
     periods: Array | None  # 0 along an axis that is not periodic
+    is_periodic: np.ndarray
 
     def contact(self, pairs: np.ndarray) -> Array:
         radii = (
@@ -111,7 +112,8 @@ class Term:
     values: Callable[[Array], Array] | None = None
     log_weight: Callable[[Array, Array], Array] | None = None  # of x and its own labels
     fixed_axes: Sequence[int] = ()  # along which it is not invariant
-    can_wrap: bool = True  # whether it is unchanged when one sphere moves by a period
+    tethers: Array | None = None  # the coordinates that it must see unwrapped; see `torus.py`
+    most_bonds: float = 0  # that a sphere has on average, where that can be unusually many
 
 
 class Block(abc.ABC):

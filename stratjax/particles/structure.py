@@ -18,7 +18,7 @@ from stratjax.model.strata import has_wells, wells
 from stratjax.model.structure import Structure
 from stratjax.particles.functions import Blueprint, blueprint_of, contacts_of
 from stratjax.particles.layout import local_layout
-from stratjax.particles.moves import defaults
+from stratjax.particles.moves import defaults, reach
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
@@ -75,9 +75,6 @@ class SphereStructure(Structure):
         is_phantom_chain = "ties" in blueprint.roles and "pairs" not in blueprint.roles
         return defaults.with_pivots(kernel) if is_phantom_chain else kernel
 
-    def revised(self, kernel: Kernel, states: State) -> Kernel | None:
-        return defaults.with_regions_if_needed(kernel, states)
-
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:
         blueprint = blueprint_of(model)
         assert blueprint is not None
@@ -106,10 +103,12 @@ class SphereStructure(Structure):
         return "Bonds with a width may be as many as you like." if blueprint_of(model) else None
 
     def record(self, model: Model) -> dict[str, Json]:
-        """Each sphere's radius and type, and each axis's length and whether it is periodic."""
+        """The spheres' radii, types and contacts, and each axis's length and periodicity."""
         blueprint, constraints = getattr(model.constraints, "blueprint", None), model.constraints
         if blueprint is None or is_traced(constraints):
             return {}
         radii, box = (None if a is None else np.asarray(a).tolist() for a in constraints.sizes)  # type: ignore[union-attr]
         sides = box and list(zip(box, blueprint.is_periodic, strict=True))
-        return {"radii": radii, "types": blueprint.types, "box": sides}
+        is_sticky = bool(blueprint_of(model)) and reach.has_sticky_contacts(model, blueprint)
+        known = {"radii": radii, "types": blueprint.types, "box": sides}
+        return known | {"has_sticky_contacts": is_sticky}

@@ -1,5 +1,7 @@
 """A model with a start, and ways to read its labels by name."""
 
+from collections.abc import Iterable, Mapping
+
 import equinox as eqx
 import numpy as np
 from jax import Array
@@ -31,20 +33,44 @@ class System(eqx.Module):
         position: A valid start.
         labels: The stratum of that start.
         radii: The spheres' radii, or None if it is not a system of spheres.
+        pairs: For each function, the two spheres whose contact it is, or None. By default these
+            are read from the names that are like "bond 2-5".
         settings: The paper's settings of `RandomWalk`, where it gives any.
     """
 
     model: Model
     position: PyTree
     labels: Array | np.ndarray | LabelList | None
-    radii: Array | None = None
-    settings: dict[str, PyTree] = eqx.field(default_factory=dict)
+    radii: Array | None
+    settings: dict[str, PyTree]
+    _given_pairs: Names | None = eqx.field(static=True, repr=False)  # as names
+
+    def __init__(
+        self,
+        model: Model,
+        position: PyTree,
+        labels: Array | np.ndarray | LabelList | None,
+        radii: Array | None = None,
+        pairs: Iterable[Pair | None] = (),
+        settings: Mapping[str, PyTree] | None = None,
+        _given_pairs: Names | None = None,  # for `dataclasses.replace`
+    ):
+        if isinstance(pairs, Mapping):  # the settings may come fifth
+            pairs, settings = (), pairs
+        names = ["" if pair is None else f"bond {min(pair)}-{max(pair)}" for pair in pairs]
+        self.model, self.position, self.labels, self.radii = model, position, labels, radii
+        self.settings = dict(settings or {})
+        self._given_pairs = Names.of(names) if names else _given_pairs
 
     @property
     def pairs(self) -> tuple[Pair | None, ...]:
         """For each function, the two spheres whose contact it is, or None."""
-        found = self._names.pairs("bond", np.arange(len(self._names))).tolist()
+        found = self._pair_names.pairs("bond", np.arange(len(self._pair_names))).tolist()
         return tuple(None if i < 0 else (i, j) for i, j in found)
+
+    @property
+    def _pair_names(self) -> Names:
+        return self._given_pairs or self._names
 
     @property
     def _names(self) -> Names:
@@ -80,7 +106,8 @@ class System(eqx.Module):
     def adjacency(self, labels: ArrayLike) -> Array | np.ndarray:
         """Which spheres are bonded, as a boolean matrix. `labels` is as for `count`."""
         self._require_pairs()
-        return adjacency(self._names, len(self.radii), labels)  # type: ignore[arg-type]
+        points = self.position if self.radii is None else self.radii
+        return adjacency(self._pair_names, len(points), labels)
 
     def contact_graph(self, labels: ArrayLike) -> Edges:
         """The bonds, renumbered so that isomorphic graphs are equal.
@@ -126,10 +153,10 @@ class System(eqx.Module):
 
     def _frames(self, run: Draws) -> measures.Frames:
         self._require_pairs()
-        if not isinstance(run, Draws) or len(run.names) != len(self._names):
+        if not isinstance(run, Draws) or len(run.names) != len(self._pair_names):
             raise ValueError(f"run is {run!r}. Pass a run of this system's model.")
-        return measures.Frames(run)
+        return measures.Frames(run, self._pair_names)
 
     def _require_pairs(self) -> None:
-        if self.radii is None or not self._names.called("bond"):
+        if (self.radii is None and not self._given_pairs) or not self._pair_names.called("bond"):
             raise ValueError("This system has no pairs of spheres. Add Bonds or StickyPairs.")

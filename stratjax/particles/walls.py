@@ -1,7 +1,10 @@
 """Blocks that confine spheres."""
 
 import abc
+import itertools
+import operator
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -13,6 +16,7 @@ from jax.typing import ArrayLike
 from stratjax.geometry.traits import is_linear
 from stratjax.model.arguments import as_array, is_traced, trace_user_function
 from stratjax.particles.spheres import Block, Scene, Spheres, Stickiness, Term, as_numbers
+from stratjax.particles.torus import on_torus
 
 
 def _standoff(spheres: Spheres, centres: bool) -> Array | None:
@@ -87,8 +91,11 @@ class Wall(Block):
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             loose, weight = "one-sided", Stickiness(jnp.where(is_tethered, 1, kappa))
         level, point = self._level, np.zeros(spheres.dimension, spheres.radii.dtype)
+        if level is None and scene.is_periodic[-1]:
+            level = operator.itemgetter(-1)
         if level is not None:
             trace_user_function("level", level, point)
+            level = on_torus(scene, level, point.shape)
         is_flat = level is None or is_linear(lambda p: jnp.ravel(level(p)), point)
         surface = _Heights(_standoff(spheres, self._centres), tuple(self._tethered), is_flat, level)
         return Term(
@@ -104,9 +111,12 @@ class Wall(Block):
 class _Sides(Surfaces):
     lengths: Array
     axes: tuple[int, ...] = eqx.field(static=True)
+    # The sides that a wall covers. They stand back, and keep their functions' names.
+    covered: tuple[int, ...] = eqx.field(static=True, default=())
 
     def heights(self, x: Array) -> list[Array]:
-        return [side for a in self.axes for side in (x[:, a], self.lengths[a] - x[:, a])]
+        sides = [side for a in self.axes for side in (x[:, a], self.lengths[a] - x[:, a])]
+        return [h + self.lengths.min() if n in self.covered else h for n, h in enumerate(sides)]
 
     def fixed_axes(self, dimension: int) -> list[Sequence[int]]:
         return [[axis] for axis in self.axes for _ in ("low", "high")]
@@ -168,6 +178,34 @@ class Box(Block):
         return Term("walls", tuple(names), [(kind, len(names))], sides, weight, fixed_axes=axes)
 
 
-def wrap(periods: Array, x: Array) -> Array:
-    """The image of each sphere that lies in the box."""
-    return x - periods[None] * jnp.floor(x / jnp.where(periods > 0, periods, 1)[None])
+def without_doubled_sides(terms: Sequence[Term], spheres: Spheres) -> list[Term]:
+    """The terms, in which a side of the box gives way to a wall that holds spheres in its place.
+
+    A sphere on that wall would otherwise touch the side too, which no state allows.
+    """
+    terms, walls = list(terms), {n: t for n, t in enumerate(terms) if t.role == "walls"}
+    holds = {n: bool(t.log_weight or t.values.tethered) for n, t in walls.items()}  # type: ignore[union-attr]
+    if len(walls) < 2 or not any(holds.values()):
+        return terms
+    points = np.random.default_rng(0).uniform(1, 2, (4, spheres.dimension))
+    surfaces: dict[int, Surfaces] = {n: term.values for n, term in walls.items()}  # type: ignore[misc]
+    with jax.ensure_compile_time_eval():
+        known = [
+            (n, side, np.asarray(heights))
+            for n, surface in surfaces.items()
+            for side, heights in enumerate(surface.heights(as_array(points)))
+            if surface.is_flat and not is_traced(heights)
+        ]
+    for one, other in itertools.permutations(known, 2):
+        (n, side, ours), (m, _, theirs) = one, other
+        is_alike = (surfaces[n].standoff is None) == (surfaces[m].standoff is None)
+        if not (holds[m] and is_alike and np.allclose(ours, theirs)):
+            continue
+        if holds[n] or not isinstance(sides := terms[n].values, _Sides):
+            raise ValueError(
+                f"The walls of {walls[n].names[side * spheres.count]!r} and "
+                f"{walls[m].names[other[1] * spheres.count]!r} lie in the same place. Give one "
+                "Wall both the stickiness and the tethered spheres, and leave a Box beside it hard."
+            )
+        terms[n] = replace(terms[n], values=replace(sides, covered=(*sides.covered, side)))
+    return terms

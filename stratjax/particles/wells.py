@@ -90,6 +90,9 @@ class _Survey(NamedTuple):
     kappa: Array
     centre: Array
     width: Array
+    core: Array  # the distance within which the energy is over 1
+    # The integrals of 1, r and r² times the probability that a pair at that distance is bonded.
+    moments: Array
     is_split: Array
     undefined_at: Array  # a distance, or 0
     bottomless_at: Array
@@ -97,8 +100,8 @@ class _Survey(NamedTuple):
 
 def find_well(
     potential: Callable[[Array], Array], cutoff: ArrayLike
-) -> tuple[PotentialWell, Array]:
-    """The potential's well, and about its stickiness."""
+) -> tuple[PotentialWell, Array, dict[int, float] | None]:
+    """The potential's well, about its stickiness, and `_most_bonds` unless it is traced."""
     reach = as_numbers("cutoff", cutoff, (), allow_zero=False)
     if not callable(potential):
         raise ValueError(f"potential is {potential!r}. Pass a function of one distance.")
@@ -113,7 +116,14 @@ def find_well(
     survey = _survey(fingerprint(fixed, distance), fixed_reach)
     if not is_traced(survey):
         _check(survey)
-    return PotentialWell(survey.centre, survey.width, reach, potential), survey.kappa
+    well = PotentialWell(survey.centre, survey.width, reach, potential)
+    return well, survey.kappa, None if is_traced(survey) else _most_bonds(jax.device_get(survey))
+
+
+def _most_bonds(survey: _Survey) -> dict[int, float]:
+    """For each dimension: half of the bonds that a sphere has if the cores fill all space."""
+    radius = max(float(survey.core) / 2, 1e-9 * float(survey.centre))
+    return {d: d * float(survey.moments[d - 1]) / radius**d / 2 for d in (1, 2, 3)}
 
 
 @jit_once
@@ -151,10 +161,13 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     core = jnp.max(jnp.where(energies > 1, coarse, 0))
     is_shielded = coarse < jnp.max(jnp.where(energies > 1e4, coarse, 0))
     is_bottomless = (energies < -70) | ((coarse < spacing) & (energies < -10))
+    chances = jnp.where(energies < 0, -jnp.expm1(energies), 0)
     return _Survey(
         jnp.where(is_rounding, 0, kappa),
         jnp.where(is_deep, centre, jnp.maximum(core, cutoff / 4)),
         jnp.where(is_deep, width, cutoff / 20),
+        core,
+        jnp.stack([(chances * coarse**power).sum() * spacing for power in range(3)]),
         is_deep & has_valley & (cover < _LEAST_COVER),
         jnp.max(jnp.where(jnp.isnan(energies) & ~is_shielded, coarse, 0)),
         jnp.max(jnp.where(is_bottomless, coarse, 0)),

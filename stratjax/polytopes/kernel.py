@@ -78,7 +78,7 @@ class PolytopeBilliards(Trajectory):
         _coordinates_of(self.model)
         return self.replace(layout=default_layout(self.model, point, platform))
 
-    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+    def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:
         if self.model is not None and (rounding := _coordinates_of(self.model).error) > _COARSE:
             yield (
                 f"In {rounding.dtype}, rounding moves some variables by up to {rounding:.2%} of "

@@ -49,12 +49,10 @@ class Job(eqx.Module):
         return advance_block(self, chunk, chains, states)
 
     def record(self, state: State) -> PyTree:
-        kept = (
-            self.observe(*state)
-            if self.observe
-            else self.kernel.model.coordinates.to_user(state.position)
-        )
-        return jax.tree.map(jnp.asarray, kept), compactly(self.kernel.model.strata, state.labels)
+        model, (point, labels) = self.kernel.model, state
+        with jax.default_matmul_precision("highest"):
+            kept = self.observe(point, labels) if self.observe else model.coordinates.to_user(point)
+        return jax.tree.map(jnp.asarray, kept), compactly(model.strata, labels)
 
     def empty_store(self, record: PyTree) -> PyTree:
         return jax.tree.map(

@@ -50,7 +50,7 @@ class Options(NamedTuple):
     plain_vmap: bool = False
     # No user passes these two.
     stored_chains: int | None = None  # the default, where a checkpoint began with another
-    dense_labels: bool = False  # even for a large system, whose labels could be a list
+    num_labels: int | None = None  # in place of the layout's own choice; see `Layout.with_labels`
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def make_plan(
     if isinstance(target, Kernel):
         kernel = target.replace(model=model).laid_out(point, platform).with_dtype(point.dtype)
     layout = (kernel and kernel.layout) or default_layout(model, point, platform)
-    layout = layout.with_dense_labels() if options.dense_labels else layout
+    layout = layout.with_labels(options.num_labels) if options.num_labels else layout
     problem = Problem(model, layout)
     num_chains = starts.num_chains or options.stored_chains or layout.default_chains
     _check_working_memory(layout, point, num_chains, devices)

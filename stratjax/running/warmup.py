@@ -120,10 +120,6 @@ def after_window(
     if plan.tunes:
         tuned = cast(BuiltinKernel, kernel)
         kernel = tuned = adapt.retune(tuned, tally, recent, plan.symmetry, np.asarray(rate, dtype))
-        revised = kernel.model.structure.revised(kernel, states)
-        if revised is not None and warmup.steps < most_steps(plan):
-            is_open = plan.num_warmup is None
-            return (_restart(warmup) if is_open else warmup), revised.with_dtype(dtype)
     is_capped = warmup.steps >= most_steps(plan)
     if is_capped or (plan.num_warmup is None and _is_tuned(plan, warmup, kernel, cuts)):
         warmup = _judge(plan, warmup, kernel)

@@ -1,7 +1,9 @@
 """Each chain's mean of a function, with the derivative of the true expectation."""
 
+import dataclasses
 import functools
 import itertools
+import sys
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,8 +20,9 @@ from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, outpu
 from stratjax.geometry.interface import dot
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.no_gradient import refuse_gradient
+from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, Quantity
-from stratjax.model.parameters import jit
+from stratjax.model.parameters import jit, jit_once
 from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, make_chunk
 from stratjax.running.devices import block_size
@@ -117,7 +120,7 @@ def _simulate(
         request.key,
         target,
         start,
-        options._replace(devices=devices, dense_labels=True),
+        options._replace(devices=devices, num_labels=sys.maxsize),
         fn,
         Problem.mend,
     )
@@ -135,6 +138,8 @@ def _simulate(
             8 * plan.start.position.dtype.itemsize * count**2,
             "Hold radii, lengths and walls fixed with jax.lax.stop_gradient.",
         )
+        if request.callbacks:
+            plan = _refuse_hard_boundaries(plan, varied)
 
     chunks, shares, tuning = _schedule(plan, 1 if tuned is None else _PERSISTENT_ADAPTATION_RATE)
     job = _Summing(plan.kernel, plan.observe, plan.key, 1, varied)
@@ -149,7 +154,7 @@ def _simulate(
 
     kernels = enumerate(plan.kernel.simple_kernels())
     proposed = jnp.stack([each.proposals(counts[:, k]) for k, each in kernels])
-    faults = gradient_guards.faults_of_run(state, proposed, varied is not None)
+    faults = gradient_guards.faults_of_run(plan.kernel, state, proposed, varied is not None)
     if varied is not None:
         faults |= gradient_guards.unseen_boundaries(model, means[1], plan.num_draws)
     is_refused = jnp.stack(list(faults.values())).any()
@@ -165,6 +170,21 @@ def _simulate(
     state = State(model.coordinates.each_to_user(state.position), state.labels)
     chains = Chains(state, None if request.kernel else settings.replace(layout=None))
     return means, chains, diagnostics
+
+
+def _refuse_hard_boundaries(plan: Plan, varied: Varied) -> Plan:
+    """The plan, unless its start already shows a boundary that moves and is never sampled."""
+    model, choices = plan.kernel.model, plan.kernel.model.strata.choices(plan.start.labels.shape[1])
+    if (choices == EQUALITY).any(axis=0).all():
+        return plan
+    moves = _unsampled(plan.kernel, plan.observe, varied, plan.first_state)
+    start = gradient_guards.refuse(gradient_guards.hard_boundaries(model, moves), plan.start)
+    return dataclasses.replace(plan, start=start)
+
+
+@jit_once
+def _unsampled(kernel: Kernel, fn: Quantity, varied: Varied, state: State) -> Array:
+    return sensitivity(kernel, fn, varied, state).unsampled
 
 
 def _schedule(plan: Plan, highest_rate: float) -> tuple[Chunk, np.ndarray, Tuning]:

@@ -10,10 +10,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, vary
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.info import Cause
+from stratjax.kernels.storage import name_of
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, Quantity, function_name
 from stratjax.model.state import State
+from stratjax.running.validity import assess
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
 T = TypeVar("T")
@@ -81,32 +84,42 @@ def refuse_jumps(
             )
 
 
-def unseen_boundaries(model: Model, found: Sensitivity, num_draws: int) -> Faults:
-    """A moving boundary's term comes from the draws on it, so there must be some."""
-
-    def named(mask: Array) -> str:
-        if is_traced(mask):
-            return "a function"
-        return ", ".join(function_name(model, i) for i in np.flatnonzero(mask)[:8].tolist())
-
-    unsampled = found.unsampled.any(axis=0)
-    near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
-    is_rare = (near > 100) & (on < 10)
+def hard_boundaries(model: Model, moves: Array) -> Faults:
+    """The error for the functions whose boundary `moves`, though no draw can lie on it."""
     return {
-        f"A differentiated parameter moves the hard boundary of {named(unsampled)}, which is "
+        f"A differentiated parameter moves the hard boundary of {_named(model, moves)}, which is "
         "not a sampled stratum, so the gradient would miss a term. Make that function "
         "one-sided with a weight above 0, or hold the parameter fixed with "
-        "jax.lax.stop_gradient.": unsampled.any(),
-        f"A differentiated parameter moves the boundary of {named(is_rare)}, and too few "
+        "jax.lax.stop_gradient.": moves.any()
+    }
+
+
+def unseen_boundaries(model: Model, found: Sensitivity, num_draws: int) -> Faults:
+    """A moving boundary's term comes from the draws on it, so there must be some."""
+    near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
+    is_rare = (near > 100) & (on < 10)
+    return hard_boundaries(model, found.unsampled.any(axis=0)) | {
+        f"A differentiated parameter moves the boundary of {_named(model, is_rare)}, and too few "
         "draws landed on it to give its term. Raise its weight, or num_draws.": is_rare.any(),
     }
 
 
-def faults_of_run(state: State, counts: Array, is_differentiated: bool) -> Faults:
+def _named(model: Model, mask: Array) -> str:
+    if is_traced(mask):
+        return "a function"
+    return ", ".join(function_name(model, i) for i in np.flatnonzero(mask)[:8].tolist())
+
+
+def faults_of_run(kernel: Kernel, state: State, counts: Array, is_differentiated: bool) -> Faults:
+    """The errors that the chains' last states and their counts of proposals call for."""
     by_cause = counts.reshape(-1, len(Cause)).sum(axis=0, dtype=state.position.dtype)
     return {
         "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why.": (
             ~jnp.isfinite(state.position).all()
+        ),
+        f"The kernel {name_of(kernel)} left a chain in a state that the model rules out. Run "
+        "sample with the same arguments, which names the function.": (
+            ~assess(kernel, state).is_valid.all()
         ),
         "Some moves exceeded max_equalities, so strata are missing. Raise max_equalities.": (
             by_cause[Cause.CAPACITY] > 0

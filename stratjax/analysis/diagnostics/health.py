@@ -1,27 +1,30 @@
 """Finds runs that look fine and are not. Each warning ends with its remedy."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from stratjax.analysis.draws import Draws
-from stratjax.analysis.rounding import coarse_steps
 from stratjax.kernels.info import Cause, Move
 from stratjax.running.exchange import blockages
 from stratjax.running.warmup import unsettled
 from stratjax.series.autocorrelation import measure_mixing, with_sides
 
+if TYPE_CHECKING:
+    from stratjax.analysis.draws import Draws
+
 _MOST_FAILED_PROJECTIONS = 0.75
 # The slowest of several noisy measures of the effective samples falls short by chance too.
 _LEAST_OF_TARGET = 0.6
-_SAFE_FLOATS = 5000  # in a step
 _JUMPS = [Move.GAIN, Move.LOSE]
 
 
 def warnings_for(run: Draws) -> list[str]:
-    checks = (truncations, _stuck, _unvisited, _jumps, _projections, _precision, _mixing)
+    checks = (truncations, doubts, _unvisited, _projections, _mixing)
     return list(dict.fromkeys(warning for check in checks for warning in check(run)))
 
 
@@ -43,12 +46,30 @@ def counts_by_move(run: Draws, row: int | slice = slice(None)) -> dict[str, np.n
 
 def truncations(run: Draws) -> Iterator[str]:
     """The warnings that part of the target was left out or rounded, and the kernel's own."""
-    by_kernel = [(kernel, counts.sum(axis=0)) for kernel, counts in run._by_kernel()]
+    yield from omissions(run)
     # Rounding rejects moves too, and a kernel would then advise steps that are shorter still.
-    cautions = (caution for kernel, counts in by_kernel for caution in kernel.cautions(counts))
-    yield from [run._rounding] if run._rounding else cautions
+    if not run._rounding:
+        for kernel, counts in run._by_kernel():
+            yield from kernel.cautions(counts.sum(axis=0))
+
+
+def omissions(run: Draws) -> Iterator[str]:
+    """The warnings that the chains sampled less than the target, or a rounded form of it."""
+    by_kernel = [(kernel, counts.sum(axis=0)) for kernel, counts in run._by_kernel()]
     counts = np.sum([kernel.proposals(counts) for kernel, counts in by_kernel], axis=0)
     by_cause = counts.sum(axis=0)
+    if by_cause[Cause.SINGULAR] > counts.sum() / 2:
+        # Warm-up then shortens the steps without end, so a warning of rounding would mislead.
+        yield (
+            f"{by_cause[Cause.SINGULAR] / counts.sum():.0%} of all moves met singular states, so "
+            "the equalities are dependent wherever they hold, as the distances within a straight "
+            "or a flat body are. State the same shape by independent functions."
+        )
+        return
+    if run._rounding:
+        yield run._rounding
+    for kernel, own in by_kernel + [(run.kernel, counts)] * (len(by_kernel) > 1):
+        yield from kernel.omissions(own, run)
     if by_cause[Cause.CAPACITY]:
         yield (
             f"{by_cause[Cause.CAPACITY]:,} moves exceeded max_equalities, so strata with "
@@ -70,6 +91,13 @@ def truncations(run: Draws) -> Iterator[str]:
             "was NaN or the density infinite, and those points are left out. Return "
             "-inf from log_density to exclude a point on purpose."
         )
+
+
+def doubts(run: Draws) -> Iterator[str]:
+    """The signs, apart from those in the draws, that the chains have not covered the target."""
+    yield from _stuck(run)
+    yield from _jumps(run)
+    yield from unsettled(run._warmup)
 
 
 def _stuck(run: Draws) -> Iterator[str]:
@@ -115,13 +143,6 @@ def _projections(run: Draws) -> Iterator[str]:
             )
 
 
-def _precision(run: Draws) -> Iterator[str]:
-    """Steps that are near the limit at which every estimate warns."""
-    positions = np.asarray(run._flat_state.position)
-    if not run._rounding and (warning := coarse_steps(run.kernel, positions, _SAFE_FLOATS)):
-        yield warning
-
-
 def short_of_target(run: Draws, target_ess: float | None) -> Iterator[str]:
     """The warning that the spacing which warm-up chose gave too few effective samples."""
     if target_ess is None or run.num_draws < 8:
@@ -143,7 +164,6 @@ def short_of_target(run: Draws, target_ess: float | None) -> Iterator[str]:
 
 
 def _mixing(run: Draws) -> Iterator[str]:
-    yield from unsettled(run._warmup)
     yield from blockages(run._rung.swaps) if run._rung else ()
     warning = run._streamed().warning if run._labels is None else run._background.warning
     if warning is not None:

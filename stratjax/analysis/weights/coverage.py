@@ -19,7 +19,7 @@ from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
-from stratjax.model.arguments import is_traced
+from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
@@ -130,7 +130,8 @@ class Coverage:
 
     def _batched(self, function: Callable[[Array, Array], PyTree]) -> Callable[[State], Array]:
         """`function` for any number of states, as one compiled program."""
-        fingerprinted = fingerprint(function, *(jnp.asarray(leaf[0]) for leaf in self._origins))
+        x, labels = self._origins
+        fingerprinted = fingerprint(function, as_array(x[0]), as_array(labels[0], np.int32))
 
         def apply(states: State) -> Array:
             count = len(states.labels)
@@ -149,8 +150,8 @@ class Coverage:
     def _neighbours(self, rng: np.random.Generator) -> _Probes:
         """One jump from the visited strata. All are taken, unless there are thousands."""
         strata, (x, labels) = self._models[0].strata, self._origins
-        firsts = np.unique(labels, axis=0, return_index=True)[1]
-        num_jumps = jax.eval_shape(strata.neighbours, labels[0]).gains.size
+        firsts = _first_of_each(labels)
+        num_jumps = jax.eval_shape(strata.neighbours, labels[0].astype(np.int32)).gains.size
         total, count = len(firsts) * num_jumps, 16 * self._batch * bool(num_jumps)
         pairs = np.arange(total) if total <= count else rng.choice(total, count, replace=False)
         origins, jumps = firsts[pairs // max(num_jumps, 1)], pairs % max(num_jumps, 1)
@@ -210,16 +211,8 @@ class Coverage:
         """Whether the runs' `recentre` changes `density` by more than it rounds their own."""
         x, labels = _choose(self._origins, np.arange(8))
         far = x + 9 * np.abs(x).max()
-        states = (
-            State(far, labels),
-            State(
-                _map(
-                    fingerprint(Partial(_recentred, self._models[0]), far[0], labels[0]),
-                    State(far, labels),
-                ),
-                labels,
-            ),
-        )
+        centred = self._batched(Partial(_recentred, self._models[0]))(State(far, labels))
+        states = State(far, labels), State(centred, labels)
         new, old = (f(states[0]) - f(states[1]) for f in (density, self._densities[0]))
         return (abs(new) > 0.01 + 10 * abs(old)).sum(dtype=np.int32) > len(x) // 2
 
@@ -270,7 +263,7 @@ def _is_inside(model: Model, x: Array, labels: Array) -> Array:
 
 @jit
 def _map(function: Callable[[Array, Array], Array], states: State) -> Array:
-    return jax.vmap(function)(*states)
+    return jax.vmap(function)(states.position, states.labels.astype(jnp.int32))
 
 
 @jit
@@ -281,12 +274,11 @@ def _values_off(function: Callable[[Array], Array], positions: Array) -> Array:
 @jit
 def _jump(strata: Strata, labels: Array, jumps: Array) -> Array:
     def one(labels: Array, jump: Array) -> Array:
-        gains, loses = strata.neighbours(labels)
-        return strata.destination(
-            labels, (gains | loses) & (jnp.arange(gains.size, dtype=jump.dtype) == jump)
-        )
+        gains, loses = strata.neighbours(labels.astype(jnp.int32))
+        chosen = (gains | loses) & (jnp.arange(gains.size, dtype=jump.dtype) == jump)
+        return strata.destination(labels.astype(jnp.int32), chosen).astype(jnp.int8)
 
-    return jax.vmap(one)(labels, jumps)
+    return jax.lax.map(lambda each: one(*each), (labels, jumps))
 
 
 def _namespace(arrays: PyTree) -> ModuleType:
@@ -295,7 +287,8 @@ def _namespace(arrays: PyTree) -> ModuleType:
 
 
 def _choose(states: State, indices: np.ndarray) -> State:
-    return State(states.position[indices], states.labels[indices].astype(np.int32))
+    """With labels of one byte, since the probes of a fluid hold hundreds of millions."""
+    return State(states.position[indices], states.labels[indices].astype(np.int8))
 
 
 def _join(states: Sequence[State]) -> State:
@@ -305,5 +298,10 @@ def _join(states: Sequence[State]) -> State:
 def _distinct(draws: State) -> State:
     """One draw from each visited stratum, among as many draws as fit in memory."""
     stride = -(-draws.labels.size // (8 * _MOST_LABELS)) or 1
-    rows = np.ascontiguousarray(np.pad(draws.labels[::stride], ((0, 0), (0, 1))))
-    return _choose(draws, stride * np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1])
+    return _choose(draws, stride * _first_of_each(draws.labels[::stride]))
+
+
+def _first_of_each(labels: np.ndarray) -> np.ndarray:
+    """The number of the first row of each stratum."""
+    rows = np.ascontiguousarray(np.pad(labels, ((0, 0), (0, 1))))
+    return np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1]

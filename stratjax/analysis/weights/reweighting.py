@@ -274,14 +274,18 @@ def _with_new_labels(
 
 
 def _with_score(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
-    """The same, plus a zero whose derivative accounts for the probability of those labels."""
+    """`_with_new_labels`, with derivatives of every order that allow for the labels' chances.
+
+    The value is weighted by the ratio of their probability to what it was when they were drawn.
+    Subtracting the value at the likeliest labels first changes no mean, and lowers the variance.
+    """
     x, labels = draw[0], _new_labels(model, *draw, labels)
     log_p = log_weight(model, x, labels) - well_labels.log_marginal(model, x, labels)
-    zero = jnp.where(jnp.isfinite(log_p), log_p - jax.lax.stop_gradient(log_p), 0)
+    excess = jnp.expm1(jnp.where(jnp.isfinite(log_p), log_p - jax.lax.stop_gradient(log_p), 0))
 
     def add_score(value: Array, baseline: Array) -> Array:
         value, baseline = jnp.asarray(value, x.dtype), jnp.asarray(baseline, x.dtype)
-        return value + jax.lax.stop_gradient(value - baseline) * zero
+        return value + (value - baseline) * excess
 
     return jax.tree.map(add_score, fn(x, labels), fn(x, well_labels.likeliest(model, x, labels)))
 

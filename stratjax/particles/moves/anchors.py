@@ -33,7 +33,8 @@ class Site(NamedTuple):
 
     sphere: Int[Array, ""]
     anchor: Float[Array, " axes"]
-    margin: Float[Array, ""]  # a smaller gap would be rounding alone
+    margin: Float[Array, ""]  # the least gap of a loose pair, which rounding cannot close
+    tolerance: Float[Array, ""]  # the usual error of a bond
     others: Int[Array, " neighbours+ties"]  # -1 for none
     contact: Float[Array, " neighbours+ties"]
     standoffs: Float[Array, " walls"]
@@ -66,10 +67,11 @@ def draw_sites(
     stiffness = contacts.stiffness
     if stiffness is not None:  # joint j lies at sphere j + 1
         stiffness = jnp.pad(stiffness.astype(x.dtype), 2)[spheres[:, None] + CHAIN[:, 2:]]
-    margins = jnp.full(count, tolerance(anchors, length))
+    # The margin acts like a larger core, so it allows only for the rounding of one wrap.
+    margins = (jnp.full(count, tolerance(each, length)) for each in (anchors / 8, anchors))
     standoffs = contacts.walls.standoffs.T.astype(x.dtype)
     lengths = lengths.astype(x.dtype)
-    return Site(spheres, anchors, margins, others, lengths, standoffs, kappa, stiffness, is_listed)
+    return Site(spheres, anchors, *margins, others, lengths, standoffs, kappa, stiffness, is_listed)
 
 
 def in_batches(key: Array, contacts: Contacts, sites: Site, backend: Backend) -> Site:

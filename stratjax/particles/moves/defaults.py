@@ -1,7 +1,7 @@
 """The default kernels for spheres, as lists of moves."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import numpy as np
@@ -18,12 +18,15 @@ from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.moves import reach
-from stratjax.particles.moves.regions import RegionMoves, region_moves
+from stratjax.particles.moves.regions import CrowdMoves, RegionMoves, region_moves
 from stratjax.particles.moves.rigid import RigidMoves
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import Sizes, sizes_of
 from stratjax.particles.moves.slides import Slides
 from stratjax.particles.moves.well_walk import WellWalk
+
+if TYPE_CHECKING:
+    from stratjax.analysis.draws import Draws
 
 # Pivots then take about a tenth of the time.
 _PIVOTS, _PIVOT_PERIOD = 2, 8
@@ -40,6 +43,9 @@ def for_many_spheres(model: Model) -> Kernel:
     if reach.has_fixed_cores(model, blueprint):
         # Regions cost as much as a hundred sweeps.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
+    elif reach.has_sticky_contacts(model, blueprint) and blueprint.shape[1] > 1:
+        regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
+        moves.append(reach.AsNeeded(reach.LONGEST_PERIOD, regions))
     stride = 0.3 * sizes.diameter
     if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
         return LocalWalk(*moves, RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
@@ -48,7 +54,10 @@ def for_many_spheres(model: Model) -> Kernel:
 
 
 def _single_moves(model: Model, sizes: Sizes, blueprint: Blueprint) -> tuple[list[Kernel], int]:
-    """Also the steps between two rigid moves, which among many neighbours cost much and fail."""
+    """The moves of single spheres, and the steps from one rigid move to the next.
+
+    Among many neighbours a rigid move costs much and mostly fails, so it comes less often.
+    """
     sliding = Slides(model, sizes, _SLIDE_RADIUS, _SWEEPS)
     if getattr(blueprint.interaction(model), "well", None) is None:
         # Among more neighbours a slide does less.
@@ -62,19 +71,6 @@ def _single_moves(model: Model, sizes: Sizes, blueprint: Blueprint) -> tuple[lis
     if sizes.well_width < _NARROW:
         return [sliding.replace(num_sweeps=6), Every(2, shifting)], max(sliding.capacity // 32, 2)
     return [shifting], shifting.capacity // 16
-
-
-def with_regions_if_needed(kernel: Kernel, states: State) -> Kernel | None:
-    """They take longer to compile than all other moves, and most fluids can do without."""
-    model, blueprint = kernel.model, blueprint_of(kernel.model)
-    if not isinstance(kernel, LocalWalk) or any(isinstance(p, RegionMoves) for p in kernel.parts):
-        return None
-    assert blueprint is not None
-    if not reach.misses_cores(model, blueprint, np.asarray(states.labels)):
-        return None
-    (first, *others), regions = kernel.members(), region_moves(model, sizes_of(model))
-    regions = regions.replace(rounds=1, layout=kernel.layout)
-    return kernel.with_members([first.replace(num_sweeps=2 * _SWEEPS), regions, *others])
 
 
 def for_few_wells(model: Model) -> Kernel:
@@ -136,6 +132,17 @@ class LocalWalk(Walk):
                 if hasattr(holder, name):
                     return getattr(holder, name)
         return super().__getattr__(name)
+
+    def step_sizes(self) -> Array | None:
+        """The lead's, or for patchy spheres the shortest move of a cluster."""
+        return next((s for part in self.members() if (s := part.step_sizes()) is not None), None)
+
+    def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
+        """Bonds of finite range lock no sphere, so only sticky contacts leave states out."""
+        if not (run._outline.system or {}).get("has_sticky_contacts"):
+            return iter(())
+        has_regions = any(isinstance(kernel, RegionMoves) for kernel in self.simple_kernels())
+        return reach.out_of_reach(run, reach.BEYOND_REGIONS if has_regions else reach.BEYOND_SLIDES)
 
     def keys(self, key: Array) -> Sequence[Array]:
         return list(jax.random.split(key, len(self.parts)))

@@ -10,9 +10,9 @@ from jax import Array
 
 from stratjax.kernels.base import info_of_change
 from stratjax.kernels.builtin import BuiltinKernel
-from stratjax.kernels.info import Cause, Info, StepCount
+from stratjax.kernels.info import Cause, Info, Move, StepCount
 from stratjax.kernels.tally import Counts, Tally
-from stratjax.model.label_lists import in_form_of, listed
+from stratjax.model.label_lists import in_form_of, is_listed, listed
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.particles.contacts import Contacts
@@ -22,6 +22,9 @@ from stratjax.start.backend import Platform
 from stratjax.tuning.window import Window
 
 _MOST_SKIPPED = 0.01
+# The row of the counts for steps that are rejected whole, since their bonds overflow the list.
+# Local moves have no other use for it.
+WHOLE_STEP = Move.HAMILTONIAN
 
 
 class LocalKernel(BuiltinKernel):
@@ -39,7 +42,9 @@ class LocalKernel(BuiltinKernel):
         self, key: Array, state: State, count: StepCount | None, tally: Tally
     ) -> tuple[State, Tally]:
         model, (plain, blueprint) = self.model, self.spheres(state.position.shape)
-        functions = listed(model.strata, state.labels, blueprint.most_equalities)[0]
+        functions = state.labels
+        if not is_listed(model.strata, functions):
+            functions = listed(model.strata, functions, blueprint.most_equalities)[0]
         x, changed, found = self.sweep(key, blueprint.contacts(plain), state.position, functions)
         labels = (
             state.labels if changed is None else in_form_of(model.strata, state.labels, changed)
@@ -76,28 +81,36 @@ class ListingKernel(LocalKernel):
 
     # Capacities fix the program's shape. Rounding them up lets similar models share one.
     grain: ClassVar[int] = 8
+    # The moves for which `Cause.SINGULAR` means no singular state.
+    locks: ClassVar[slice] = slice(None)
 
     @classmethod
     def rounded(cls, capacity: float) -> int:
         return math.ceil(capacity / cls.grain) * cls.grain
 
     def skipped_share(self, counts: Counts) -> float:
-        return float(counts[:, Cause.CAPACITY].sum() / (counts.sum() + 1))
+        return float(counts[:WHOLE_STEP, Cause.CAPACITY].sum() / (counts.sum() + 1))
 
     def with_room(self, window: Window) -> Self:
         """With longer lists if they filled, unless a traced program fixes their shape."""
         if window.xp is not np or self.skipped_share(window.counts) <= _MOST_SKIPPED / 2:
             return self
-        return self.replace(capacity=self.rounded(1.3 * self.capacity))
+        everyone = max(window.states.position.shape[1], self.capacity)
+        return self.replace(capacity=min(self.rounded(1.3 * self.capacity), everyone))
 
     def proposals(self, counts: Counts) -> Counts:
-        is_proposed = np.arange(len(Cause)) != Cause.CAPACITY
-        return counts * is_proposed.reshape(*[1] * (counts.ndim - 1), -1).astype(counts.dtype)
+        """A sphere that is skipped or locked, or that rounding stops, leaves out no stratum."""
+        is_proposed = np.ones(counts.shape[-2:], counts.dtype)
+        is_proposed[:WHOLE_STEP, Cause.CAPACITY] = is_proposed[self.locks, Cause.SINGULAR] = 0
+        return counts * np.expand_dims(is_proposed, tuple(range(counts.ndim - 2)))
+
+    def move_name(self, move: Move) -> str:
+        return "Whole step" if move == WHOLE_STEP else super().move_name(move)
 
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
         if (share := self.skipped_share(counts)) > _MOST_SKIPPED:
             yield (
                 f"{share:.0%} of the moves of one kind were skipped, because a place was too "
-                "crowded for its list of neighbours or of bonds, so dense parts may mix slowly. "
+                "crowded for its list of neighbours, so dense parts may mix slowly. "
                 "Go on from run.state with the model, whose warm-up enlarges the lists."
             )

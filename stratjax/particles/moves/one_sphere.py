@@ -99,13 +99,12 @@ def move_sphere(
     )
 
     # The end is checked against the nearest images, and the start against the anchor's.
-    squares, heights, slack = squares_from(end), surfaces.heights[:-1], _SLACK * site.margin
+    squares, heights, slack = squares_from(end), surfaces.heights[:-1], _SLACK * site.tolerance
     gaps = jnp.append((squares[first:] - contact**2) * curvatures / 2, wall_gaps(end))
     is_core = jnp.append(is_other, np.ones(len(is_flat), bool))
     is_core &= np.arange(first, len(is_bond)) >= (0 if well is None else capacity)
-    is_broken = jnp.where(
-        is_new_bond[first:], ~(jnp.abs(gaps) < slack), is_core & ~(gaps > site.margin)
-    )
+    is_broken = jnp.where(is_new_bond[first:], ~(jnp.abs(gaps) < slack), is_core & ~(gaps > 0))
+    is_close = (is_core & ~is_new_bond[first:] & ~(gaps > site.margin)).any()
     is_broken |= jnp.where(is_bond[first:], jnp.abs(heights) > slack, ~is_core & (heights < 0))
 
     log_ratio = jnp.zeros((), start.dtype)
@@ -116,9 +115,15 @@ def move_sphere(
     if well is not None:
         before = _log_pairs(setting, site, squares_from(start), is_bond)
         log_ratio += (_log_pairs(setting, site, squares, is_new_bond) - before).sum()
+    # A slide that ends free and yet too close shows how much of the target rounding leaves out.
+    is_bonding = landing.bonded >= 0
     is_lost = ~landing.has_moved | ~(jnp.log(for_verdict) < log_ratio)
     cause = first_cause(
-        [(Cause.INEQUALITY, landing.has_moved & is_broken.any()), (Cause.METROPOLIS, is_lost)]
+        [
+            (Cause.INEQUALITY, landing.has_moved & (is_broken.any() | (is_close & is_bonding))),
+            (Cause.SINGULAR, landing.has_moved & is_close),
+            (Cause.METROPOLIS, is_lost),
+        ]
     )
     move = jnp.where(
         (choice.released >= 0) == (landing.has_moved & (landing.bonded >= 0)),

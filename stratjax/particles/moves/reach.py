@@ -1,26 +1,46 @@
 """When moves of single spheres fall short, so that regions of several must move too.
 
-A sphere slides only while it has at most d bonds in d dimensions. So a state can be reached
-just if its sticky bonds can be peeled off, one such sphere after another. What cannot is a
-*core*, such as the octahedron, in which every sphere has more than d bonds.
+A sphere slides only while it has at most d bonds in d dimensions. So slides reach a state only if
+its sticky bonds can be peeled off, one such sphere after another. A cluster in which every sphere
+has more than d bonds, such as the octahedron, is a *d+1-core* of the graph of bonds and cannot be
+peeled. Slides do reach the clusters that lack one bond of it, so those show where it matters.
 """
 
 import collections
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+from jax import Array, lax
+from jaxtyping import Int
 
-from stratjax.model.label_lists import equalities
+from stratjax.kernels.compose import Every
+from stratjax.kernels.info import StepCount
+from stratjax.kernels.storage import register
+from stratjax.kernels.tally import Tally
+from stratjax.model.label_lists import equalities, listed
 from stratjax.model.model import Model
 from stratjax.model.names import Names
-from stratjax.particles.functions import Blueprint
+from stratjax.model.parameters import jit_once
+from stratjax.model.state import State
+from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.moves.rigid import find_clusters
+from stratjax.tuning.rules import adapt
+from stratjax.tuning.window import Window
 
-# Of the spheres: so many in missing cores would shift the contacts by a few parts in a thousand.
-_MOST_MISSING = 0.01
-# The octahedron is 1/18 as likely as the chain of three tetrahedra, which slides do reach.
-_SPHERES_IN_OCTAHEDRA = 6 / 18
-_MOST_LOCKED = 0.5
-_CHAINS_EXAMINED = 32
+if TYPE_CHECKING:
+    from stratjax.analysis.draws import Draws
+
+# The fewest spheres in a cluster that is out of reach: of single spheres, and of regions.
+BEYOND_SLIDES, BEYOND_REGIONS = 6, 8
+# A round of regions costs about as much as five steps without them.
+LONGEST_PERIOD = 64
+# Shares of all bonds that lie in compact clusters. At the first, regions move at every step. At
+# the second, the clusters that are out of reach could shift an estimate by its error.
+_ALWAYS, _MOST_COMPACT = 0.25, 0.1
+_SPHERES_EXAMINED = 2**14  # over all chains
 
 
 def can_be_held(model: Model, blueprint: Blueprint) -> bool:
@@ -29,9 +49,15 @@ def can_be_held(model: Model, blueprint: Blueprint) -> bool:
     return "ties" in blueprint.roles or any(factor or wall.tethered for wall, factor, _ in walls)
 
 
+def has_sticky_contacts(model: Model, blueprint: Blueprint) -> bool:
+    """Whether pairs can form bonds of one length."""
+    interaction = blueprint.interaction(model)
+    return interaction is not None and interaction.well is None and interaction.kappa is not None
+
+
 def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
     """Whether ties or walls make small cores, or hold spheres that no slide can move."""
-    walls, interaction = blueprint.blocks(model, "walls"), blueprint.interaction(model)
+    walls = blueprint.blocks(model, "walls")
     if any(not wall.is_flat and (factor or wall.tethered) for wall, factor, _ in walls):
         return True
     ends = [
@@ -39,48 +65,87 @@ def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
     ]
     ends += [sphere for wall, _, _ in walls for sphere in wall.tethered]
     most = max(collections.Counter(ends).values(), default=0)
-    assert interaction is not None
-    return most >= (
-        1 if interaction.well is None and interaction.kappa is not None else blueprint.shape[1]
-    )
+    return most >= (1 if has_sticky_contacts(model, blueprint) else blueprint.shape[1])
 
 
-def misses_cores(model: Model, blueprint: Blueprint, labels: np.ndarray) -> bool:
-    """Whether the chains' bonds hold a core, or suggest that cores would matter."""
-    interaction, (count, dimension) = blueprint.interaction(model), blueprint.shape
-    if interaction is None or interaction.well is not None or dimension == 1:
-        return False
-    graphs = [_bond_graph(model, blueprint, each) for each in labels[:_CHAINS_EXAMINED]]
-    locked = np.mean([graph.sum(axis=1)[:count] > dimension for graph in graphs])
-    is_common = (
-        dimension == 3 and np.mean(list(map(_spheres_in_octahedra, graphs))) > _MOST_MISSING * count
-    )
-    has_core = any(_has_core(graph, count, dimension) for graph in graphs)
-    return bool(has_core or locked > _MOST_LOCKED or is_common)
+@register("AsNeeded")
+class AsNeeded(Every):
+    """Costly moves that always have a turn, and more turns the more compact the clusters are."""
+
+    def advance(
+        self, key: Array, state: State, count: StepCount | None, tally: tuple[Tally]
+    ) -> tuple[State, tuple[Tally]]:
+        # The turn comes at the end of a period, or each short window of warm-up would have one.
+        return super().advance(key, state, count and count._replace(shared=count.shared + 1), tally)
 
 
-def _spheres_in_octahedra(graph: sparse.csr_array) -> float:
-    """As many as would be there. Three tetrahedra share a bond with four common neighbours."""
-    return _SPHERES_IN_OCTAHEDRA * ((graph @ graph * graph).data >= 4).sum() / 2
+@adapt.register
+def _adapt(kernel: AsNeeded, window: Window) -> AsNeeded:
+    xp, count = window.xp, window.states.position.shape[1]
+    labels = window.states.labels[-max(_SPHERES_EXAMINED // count, 1) :]
+    share = xp.asarray(_share_among(kernel.model, labels))
+    period = xp.ceil(xp.minimum((_ALWAYS / (share + 1e-3)) ** 2, LONGEST_PERIOD))
+    return adapt.dispatch(Every)(kernel, window).replace(period=period)
 
 
-def _bond_graph(model: Model, blueprint: Blueprint, labels: np.ndarray) -> sparse.csr_array:
-    """Each wall is a vertex, after the spheres."""
-    functions, count = equalities(model.strata, labels), blueprint.shape[0]
-    pairs = Names.of(model.names or ()).pairs("bond", functions)
-    edges, size = [pairs[pairs[:, 0] >= 0]], count
-    for _, _, numbers in blueprint.blocks(model, "walls"):
-        own = functions[(functions >= numbers.start) & (functions < numbers.stop)] - numbers.start
-        edges.append(np.column_stack([own % count, size + own // count]))
-        size += len(numbers) // count
-    ends = np.concatenate(edges).T.astype(np.int32)
-    graph = sparse.csr_array((np.ones(ends.shape[1], np.int32), ends), (size, size))
-    return graph + graph.T
+@jit_once
+def _share_among(model: Model, labels: Array) -> Array:
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    contacts = blueprint.contacts(model)
+
+    def bonds_of(labels: Array) -> Array:
+        functions = listed(model.strata, labels.astype(jnp.int32), blueprint.most_equalities)[0]
+        pairs, is_pair = contacts.bonded_pairs(functions)
+        return jnp.where(is_pair[:, None], pairs, -1)
+
+    return compact_share(jax.vmap(bonds_of)(labels), *blueprint.shape, BEYOND_SLIDES)
 
 
-def _has_core(graph: sparse.csr_array, count: int, dimension: int) -> bool:
-    is_wall = np.arange(graph.shape[0]) >= count
-    is_left = np.ones_like(is_wall)
-    while ((remains := is_wall | (is_left & (graph @ is_left > dimension))) != is_left).any():
-        is_left = remains
-    return bool(is_left[:count].any())
+@jit_once
+def compact_share(
+    bonds: Int[Array, "states entries 2"], count: int, dimension: int, fewest: int
+) -> Array:
+    """The share of the bonds that lie in clusters of `fewest` spheres or more, which have all
+    but one of the bonds that a core needs. Rows of -1 are no bonds.
+    """
+
+    def tally(where: Array, marks: Array) -> Array:
+        return jnp.zeros(count, jnp.int32).at[where].add(marks.astype(jnp.int32))
+
+    def in_one_state(pairs: Array) -> Array:
+        def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_left = carry[0]
+            degrees = tally(pairs, is_left[:, None])
+            remains = is_left & (degrees[pairs] >= dimension).all(axis=1)
+            return remains, (remains != is_left).any()
+
+        is_left = lax.while_loop(lambda c: c[1], peel, (pairs[:, 0] >= 0, jnp.asarray(True)))[0]
+        clusters = find_clusters(pairs, is_left, count)
+        sizes = tally(clusters, jnp.ones(count, bool))
+        num_bonds = tally(clusters[pairs[:, 0]], is_left)
+        is_compact = (sizes >= fewest) & (2 * num_bonds + 2 >= (dimension + 1) * sizes)
+        return jnp.where(is_compact, num_bonds, 0).sum()
+
+    total = jnp.maximum((bonds[..., 0] >= 0).sum(), 1)
+    return lax.map(in_one_state, bonds).sum().astype(float) / total.astype(float)
+
+
+def out_of_reach(run: "Draws", fewest: int) -> Iterator[str]:
+    """The warning that chains hold clusters like those that the moves cannot make or break."""
+    count, dimension = jax.tree.leaves(run.state.position)[0].shape[1:]
+    if dimension == 1 or count < fewest:
+        return
+    names, rows = Names.of(run.names), run._flat_state.labels[: max(_SPHERES_EXAMINED // count, 1)]
+    bonds = np.full((len(rows), dimension * count, 2), -1, np.int32)
+    for found, labels in zip(bonds, np.asarray(rows), strict=True):
+        pairs = names.pairs("bond", equalities(run._outline.kinds, labels))[: len(found)]
+        found[: len(pairs)] = pairs
+    if (share := compact_share(bonds, count, dimension, fewest)) > _MOST_COMPACT:
+        yield (
+            f"{share:.0%} of the bonds lie in compact clusters of {fewest} or more spheres. The "
+            f"local moves cannot make or break every such cluster in which each sphere has over "
+            f"{dimension} bonds, so some are missing. Give the bonds a width, as in "
+            "StickyPairs(kappa, width=0.01). For a few dozen spheres without patches, "
+            "LevelSetWalk(model) reaches them too."
+        )

@@ -7,7 +7,6 @@ So all that decides the regions is the same before a round and after it.
 """
 
 import functools
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from jaxtyping import PyTree
 from stratjax.geometry.traits import Backend
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.level_set import JumpStatistics, LevelSetWalk
+from stratjax.kernels.proposal import choose
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
@@ -31,13 +31,11 @@ from stratjax.model.state import State
 from stratjax.particles.contacts import Contacts, ball_volume
 from stratjax.particles.moves.grid import Grid, list_cells, make_grid
 from stratjax.particles.moves.lanes import map_live
-from stratjax.particles.moves.local_kernel import ListingKernel
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel
 from stratjax.particles.moves.region import NUM_FREE, STEPS, Joints, Region, Setting, walk_region
 from stratjax.particles.moves.sizes import Sizes, cell_sizes
 from stratjax.tuning.rules import adapt, adapt_level_set
 from stratjax.tuning.window import Window
-
-_MOST_LOCKS = 0.2
 
 
 @register("RegionMoves")
@@ -53,6 +51,8 @@ class RegionMoves(ListingKernel, LevelSetWalk):
     capacity: int = eqx.field(static=True)
 
     grain: ClassVar[int] = 16
+    fewest_free: ClassVar[int] = 1  # a cell whose core holds fewer spheres is passed over
+    locks: ClassVar[slice] = slice(Move.SAME + 1)
 
     def __init__(self, model: Model, *, rounds: Scalar = 4, capacity: int = 64, **rest: PyTree):
         # Small projections converge fast: a third iteration would save 1% of the moves.
@@ -79,32 +79,32 @@ class RegionMoves(ListingKernel, LevelSetWalk):
         state, tally = lax.fori_loop(0, loop_bound(True, self.rounds, 0), play_round, start)
         return *state, tally
 
+    def grid_weights(self, contacts: Contacts, state: State) -> Array | None:
+        """How likely each sphere is to have the grid placed around it. None places it anywhere."""
+        return None
+
     def settled(self, x: Array) -> Array:
         """No sphere has left its cell, and the rigid moves that follow will recentre them."""
         return x
-
-    def proposals(self, counts: Counts) -> Counts:
-        is_skipped = np.zeros(counts.shape[-2:], bool)
-        is_skipped[:, Cause.CAPACITY] = is_skipped[Move.SAME, Cause.SINGULAR] = True
-        return counts * np.expand_dims(~is_skipped, tuple(range(counts.ndim - 2))).astype(
-            counts.dtype
-        )
 
     def skipped_share(self, counts: Counts) -> float:
         skipped = counts[Move.SAME, Cause.CAPACITY] * STEPS
         return float(skipped / (skipped + counts.sum() + 1))
 
-    def cautions(self, counts: np.ndarray) -> Iterator[str]:
-        yield from super().cautions(counts)
-        if (share := counts[Move.SAME, Cause.SINGULAR] / max(counts.sum(), 1)) > _MOST_LOCKS:
-            yield (
-                f"{share:.0%} of local moves found their spheres locked in a rigid cluster. Some "
-                f"clusters of 8 or more cannot form or break {NUM_FREE} spheres at a time, and "
-                "are missing. For a few dozen spheres, pass LevelSetWalk(model), which moves all."
-            )
-
     def with_static_counts(self) -> Self:
         return self.replace(rounds=int(self.rounds))
+
+
+@register("CrowdMoves")
+class CrowdMoves(RegionMoves):
+    """The regions that slides cannot replace: those of several spheres with many bonds."""
+
+    fewest_free: ClassVar[int] = 3
+
+    def grid_weights(self, contacts: Contacts, state: State) -> Array:
+        pairs, is_pair = contacts.bonded_pairs(state.labels)
+        ones = jnp.ones(len(state.position), state.position.dtype)
+        return ones.at[pairs].add(is_pair[:, None].astype(ones.dtype)) ** 2
 
 
 @adapt.register
@@ -113,42 +113,47 @@ def _adapt(kernel: RegionMoves, window: Window) -> LevelSetWalk:
     return adapt_level_set(kernel.with_room(window), window._replace(tally=proposed))
 
 
-def region_moves(model: Model, sizes: Sizes) -> RegionMoves:
-    """Untuned, with a capacity that suits the spheres."""
+def region_moves(model: Model, sizes: Sizes, kind: type[RegionMoves] = RegionMoves) -> RegionMoves:
+    """The kernel before tuning, with a capacity that suits the spheres."""
     dimension, length = len(sizes.periods), 0.3 * sizes.diameter
     # The volume within reach of a core, by Steiner's formula.
     faces = np.poly(-np.full(dimension, sizes.core))[::-1]
     volume = sum(each * ball_volume(k) * sizes.reach**k for k, each in enumerate(faces))
     capacity = min(RegionMoves.rounded(sizes.room_in(volume)), len(sizes.diameters))
-    kernel = RegionMoves(model, rounds=sizes.rounds, capacity=max(capacity, NUM_FREE))
+    kernel = kind(model, rounds=sizes.rounds, capacity=max(capacity, NUM_FREE))
     return kernel.replace(
         sigma=length, sigma_bdy=length, sigma_jump=0.4 * length, gain_odds=np.full(1, 0.3)
     )
 
 
 def move_regions(
-    walk: LevelSetWalk,
+    walk: RegionMoves,
     contacts: Contacts,
     capacity: int,
     backend: Backend,
     key: Array,
     state: State,
 ) -> tuple[State, Tally]:
-    """The state's labels are a list."""
+    """The state after one round, and its tally. The state's labels are a list."""
     assert contacts.pairs is not None
-    (x, equalities), (count, dimension) = state, state.position.shape
+    (x, equalities), (count, dimension), fewest = state, state.position.shape, walk.fewest_free
     # More cells than this seldom hold a sphere. Those beyond wait for another round.
-    num_regions = count // (dimension + 1) + 1
+    num_regions = count // (dimension + 2 * fewest - 1) + 1
     for_grid, for_order, for_sizes, for_steps = jax.random.split(key, 4)
     uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
     core, pitch = cell_sizes(contacts, dimension, uniforms[0] < 0.5)
     grid = make_grid(contacts.periods, core, pitch, uniforms[1:], count)
+    for_host, for_verdict = jax.random.uniform(jax.random.fold_in(key, 1), (2,), x.dtype)
+    if (weights := walk.grid_weights(contacts, state)) is not None:
+        host = choose(weights, for_host * weights.sum()).argmax()
+        grid = grid._replace(origin=(x[host] - uniforms[1:] * grid.core) % grid.pitch)
 
     # Spheres are listed in a random order, and the first few in a core are freed.
     order = jnp.argsort(jax.random.bits(for_order, (count,), jnp.uint32)).astype(jnp.int32)
     margin = contacts.reach.astype(x.dtype)
     listed = list_cells(grid, x[order], jnp.ones(count, bool), margin)
     is_first = listed.is_in_core & (jnp.diff(listed.cells, prepend=-1) != 0)
+    is_first &= jnp.roll(jnp.where(listed.is_in_core, listed.cells, -1), 1 - fewest) == listed.cells
     leaders = jnp.where(is_first, listed.points, count)
     cell_led_by = jnp.full(count + 1, -1, jnp.int32).at[leaders].set(listed.cells, mode="drop")
     cells = cell_led_by.at[count].set(-1)[
@@ -162,7 +167,7 @@ def move_regions(
     near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
     in_core = (listed.is_in_core[entries] & is_near).sum(axis=1, dtype=jnp.int32)
     # Fewer spheres have a better chance in a crowd.
-    wanted = jax.random.randint(for_sizes, (num_regions,), 1, 2 * NUM_FREE - 1, jnp.int32)
+    wanted = jax.random.randint(for_sizes, (num_regions,), fewest, 2 * NUM_FREE - 1, jnp.int32)
     num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
 
     keys = jax.random.bits(for_steps, (num_regions, 2), jnp.uint32)
@@ -189,8 +194,13 @@ def move_regions(
     )
     new = State(x.at[free].set(moved.position, mode="drop"), equalities)
     # Only wells can hold more bonds than the list does. Then the whole round is rejected.
-    state = jax.tree.map(lambda new, old: jnp.where(fits, new, old), new, state)
-    overflows |= is_live & ~fits
+    is_kept = fits
+    if weights is not None:
+        # The chance of this grid is the share of the weight in its cores, which bonds change.
+        is_in_core, after = grid.locate(x)[1], walk.grid_weights(contacts, new)
+        old_chance, new_chance = (jnp.sum(w, where=is_in_core) / w.sum() for w in (weights, after))  # type: ignore[union-attr,arg-type]
+        is_kept &= for_verdict * old_chance < new_chance
+    state = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), new, state)
     tally = jax.tree.map(
         lambda a: jnp.where(jnp.expand_dims(is_live, range(1, a.ndim)), a, 0).sum(
             axis=0, dtype=a.dtype
@@ -198,6 +208,7 @@ def move_regions(
         tallies,
     )
     counts = tally.counts.at[0, Move.SAME, Cause.CAPACITY].add(overflows.sum(dtype=jnp.int32))
+    counts = counts.at[0, WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
     locked = STEPS * (is_open & ~is_live).sum(dtype=jnp.int32)
     return state, tally._replace(counts=counts.at[0, Move.SAME, Cause.SINGULAR].add(locked))
 

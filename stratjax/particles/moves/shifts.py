@@ -49,7 +49,7 @@ class Shifts(Slides):
         )
 
     def move_name(self, move: Move) -> str:
-        return "Shift" if move == Move.SAME else f"Shift {move.name.title()}"
+        return "Shift" if move == Move.SAME else f"Shift {super().move_name(move)}"
 
 
 @register("FreeShifts")

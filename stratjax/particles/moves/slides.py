@@ -1,11 +1,12 @@
 """Sweeps in which each sphere slides by itself, and many of them at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
@@ -19,7 +20,7 @@ from stratjax.particles.contacts import Contacts, ball_volume
 from stratjax.particles.moves.anchors import CHAIN, Site, draw_sites, in_batches
 from stratjax.particles.moves.flags import list_equalities, read_flags, switch_bonds
 from stratjax.particles.moves.lanes import map_items
-from stratjax.particles.moves.local_kernel import ListingKernel
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.moves.one_sphere import NUM_UNIFORMS, Setting, Surroundings, move_sphere
 from stratjax.particles.moves.sizes import Sizes
@@ -27,6 +28,7 @@ from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
 _ACCEPTANCE = 0.4
+_MOST_ROUNDED = 0.005  # of all slides
 _WINDOW = 8  # in units of sigma
 
 # From the positions and flags, a batch and its uniforms: the new ones, and each move's outcome.
@@ -93,8 +95,9 @@ class Slides(ListingKernel):
         flags, counts = self.relabel(for_labels, contacts, sites, y, functions, flags, counts)
         new, fits = list_equalities(contacts, sites, capacity, flags, functions)
         # Only wells can hold more bonds than the list does. Then the whole step is rejected.
-        skipped = num_sweeps * jnp.where(fits, (~sites.is_live).sum(dtype=jnp.int32), len(x))
+        skipped = num_sweeps * (~sites.is_live).sum(dtype=jnp.int32)
         counts = jnp.where(fits, counts, 0).at[Move.SAME, Cause.CAPACITY].add(skipped)
+        counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
         return jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None])
 
     def batch_move(self, contacts: Contacts, sites: Site) -> BatchMove:
@@ -136,6 +139,14 @@ class Slides(ListingKernel):
     ) -> tuple[Array, Array]:
         """The flags and the counts with which a step ends."""
         return flags, counts
+
+    def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:
+        if (share := counts[:, Cause.SINGULAR].sum() / (counts.sum() + 1)) > _MOST_ROUNDED:
+            yield (
+                f"{share:.1%} of the slides ended within rounding of another sphere and were "
+                "rejected, which acts like a larger core. Use a smaller box, or call "
+                'jax.config.update("jax_enable_x64", True) first.'
+            )
 
     def with_static_counts(self) -> Self:
         return self.replace(num_sweeps=int(self.num_sweeps))

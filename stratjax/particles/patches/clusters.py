@@ -9,7 +9,7 @@ from stratjax.particles.moves.rigid import Motion, RigidMoves
 from stratjax.particles.patches.base import PatchyKernel
 from stratjax.particles.patches.bonds import feel
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector
-from stratjax.particles.walls import wrap
+from stratjax.particles.torus import wrap
 
 
 @register("ClusterMoves")

@@ -15,7 +15,7 @@ from stratjax.model.label_lists import marked
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.structure import Structure
-from stratjax.particles.functions import Blueprint, Constraints, LogDensity
+from stratjax.particles.functions import Blueprint, Constraints, LogDensity, blueprint_of
 from stratjax.particles.patches.table import PatchTable
 
 Position = dict[str, Array]
@@ -128,18 +128,20 @@ def without_patches(model: Model) -> Model:
         measure=model.measure,
         names=model.names,
         recentre=getattr(model.recentre, "of_centres", None),
+        max_equalities=model.max_equalities,
     )
 
 
 def parts_of(model: Model) -> tuple[Model, Blueprint, PatchyDensity]:
     """The model without its patches, what `build` knew of that, and the density with them."""
-    if not has_patches(model) or model.measure != "delta":
+    plain = without_patches(model)
+    if not has_patches(model) or (blueprint := blueprint_of(plain)) is None:
         raise ValueError(
-            "This model's spheres have patches, but its functions are not those that "
+            "This model's spheres have patches, but its functions or strata are not those that "
             "`particles.build` made, and no move could honour the change. Use system.model."
         )
     density: PatchyDensity = model.log_density  # type: ignore[assignment]
-    return without_patches(model), density.of_centres.blueprint, density
+    return plain, blueprint, density
 
 
 def plain_spheres(model: Model, shape: tuple[int, ...]) -> tuple[Model, tuple[int, ...]]:

@@ -25,7 +25,7 @@ from stratjax.model.arguments import EitherArray, Scalar, is_traced
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.contacts import Contacts, ball_volume
-from stratjax.particles.moves.local_kernel import ListingKernel
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.patches.base import PatchyKernel
 from stratjax.particles.patches.bonds import Taken, count_taken, list_bonds
@@ -129,6 +129,7 @@ class PatchMoves(PatchyKernel, ListingKernel):
         skipped = blank.counts.at[0, Move.SAME, Cause.CAPACITY].set(
             found.counts.sum(dtype=jnp.int32)
         )
+        skipped = skipped.at[0, WHOLE_STEP, Cause.CAPACITY].set(1)
         found = found._replace(counts=jnp.where(fits, found.counts, skipped))
         return *select(fits, (y, new), (x, functions)), found
 

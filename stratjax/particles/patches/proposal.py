@@ -14,7 +14,7 @@ from stratjax.particles.patches import jumps
 from stratjax.particles.patches.jumps import Anchors, Appeal, End, Site, pick
 from stratjax.particles.patches.surroundings import Felt, Near, Surroundings
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector, entry, select, stack, take
-from stratjax.particles.walls import wrap
+from stratjax.particles.torus import wrap
 
 # The sizes of small steps are log-uniform between these, in diameters or in half-angles.
 _SHORTEST_SHIFT, _LONGEST_SHIFT = 0.04, 0.6

@@ -27,6 +27,7 @@ from stratjax.running.stack import (
     share_counts,
     side_by_side,
 )
+from stratjax.running.validity import check_states
 from stratjax.running.warmup import after_window, most_steps, next_window, spacing_from
 from stratjax.series.autocorrelation import stretches_per_chain
 
@@ -109,6 +110,10 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
         length = _next_window(plans, ladder.cursors)
         calls = _window_calls(plan, length, exchange is not None)
         results, swaps = _advance(plans, jobs, exchange, ladder, calls)
+        # A window may cost less than a check, so warm-up is checked each time that it doubles.
+        steps = ladder.cursors[0].steps
+        if (steps + length).bit_length() > steps.bit_length():
+            _check(ladder, results, length)
         cursors = [
             _after_window(*each, length)
             for each in zip(plans, ladder.cursors, results, strict=True)
@@ -135,9 +140,15 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
         count = min(most, plan.num_draws - done)
         calls = _draw_calls(done, count, thin) if exchange else [_Call(count, thin, True, False)]
         results, swaps = _advance(plans, jobs, exchange, ladder, calls)
+        _check(ladder, results, count * thin)
         pairs = [after_chunk(c, count, *r) for c, r in zip(ladder.cursors, results, strict=True)]
         ladder = ladder._replace(cursors=[cursor for cursor, _ in pairs], swaps=swaps)
         yield ladder, [draws for _, draws in pairs]
+
+
+def _check(ladder: Ladder, results: Sequence[Result], num_steps: int) -> None:
+    for cursor, (states, _, _) in zip(ladder.cursors, results, strict=True):
+        check_states(cursor.kernel, states, cursor.steps + num_steps)
 
 
 def _pilot(

@@ -337,8 +337,8 @@ def test_a_sparse_dirichlet_is_exact_or_says_that_floats_are_too_coarse(float32)
 
 @long
 @pytest.mark.filterwarnings("ignore:At .* proposed points")
-@pytest.mark.parametrize("is_wide", [False, True], ids=["float32", "float64"])
-def test_an_evidence_says_if_floats_cannot_hold_the_prior(is_wide):
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+def test_an_evidence_says_if_floats_cannot_hold_the_prior(x64):
     y = np.sin(np.arange(8.0))
 
     def evidence(shape):
@@ -350,7 +350,7 @@ def test_an_evidence_says_if_floats_cannot_hold_the_prior(is_wide):
         run = sj.anneal(KEY, system.prior, system.log_likelihood, system.position, num_draws=128)
         return run.log_evidence
 
-    with jax.enable_x64(is_wide):
+    with jax.enable_x64(x64):
         with pytest.warns(UserWarning, match="evidence is too high.*'precision'|'precision' has"):
             assert "evidence is too high" in evidence(0.001).warning
         exact = 0.2 * np.log(0.001) - 4.2 * np.log(0.001 + y @ y / 2) - 4 * np.log(2 * np.pi)

@@ -5,14 +5,18 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from common import KEY, assert_differs, assert_matches
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import stratjax as sj
+from stratjax.annealing import pilot
+from stratjax.distributions import SpikeSlab
 from stratjax.geometry import wide
 from stratjax.kernels.compose import Every
-from stratjax.kernels.guided import basis, guide, jump
+from stratjax.kernels.guided import basis, guide, jump, pair
 from stratjax.kernels.guided.trajectory import FreeTrajectory
 from stratjax.kernels.guided.walk import GuidedWalk
 from stratjax.tracing.walk import all_equations
@@ -61,7 +65,7 @@ def small_exact():
     return np.append(masses, np.sum(means, axis=0)) / np.sum(masses)
 
 
-def small_estimate():
+def small_estimate(kind=jump.GuidedJump):
     """With a basis and a guide that fit badly, so that no error can cancel."""
     model = sj.Model(
         lambda x: jnp.append(SLOPES * (x - PINS)[:3], x[3] + 0.5),
@@ -70,16 +74,20 @@ def small_estimate():
         measure="delta",
     )
     skewed = np.array([0.4, 1.1, 0.7, 0.8]), np.array([[-0.5, 0.3, 0.4, 0.0]])
-    jumps = jump.GuidedJump(model, *skewed, np.array([1, -0.5, 0, 0]), np.array([0.5, 0, -0.4, 0]))
-    kernel = GuidedWalk(Every(4, FreeTrajectory(model, *skewed, 0.6, 2)), jumps)
+    guess = np.array([1, -0.5, 0, 0]), np.array([0.5, 0, -0.4, 0])
+    # Pairs alone would keep the parity of the equalities, so a few single jumps join them.
+    singles = [] if kind is jump.GuidedJump else [Every(6, jump.GuidedJump(model, *skewed, *guess))]
+    trajectory = Every(4, FreeTrajectory(model, *skewed, 0.6, 2))
+    kernel = GuidedWalk(trajectory, *singles, kind(model, *skewed, *guess))
     run = sj.sample(KEY, kernel, PINS, num_warmup=100, num_draws=600, thin=6)
     is_pinned = run.labels[..., :3] == sj.EQUALITY
     assert np.array_equal(run.positions[..., :3] == PINS[:3], is_pinned)
     return run.estimate(small_quantities)
 
 
-def test_the_moves_are_exact_however_poor_their_guide():
-    assert_matches(small_estimate(), small_exact(), cap=0.006)
+@pytest.mark.parametrize("kind", [jump.GuidedJump, pytest.param(pair.PairJump, marks=long)])
+def test_the_moves_are_exact_however_poor_their_guide(kind):
+    assert_matches(small_estimate(kind), small_exact(), cap=0.006)
 
 
 def _stretched(distance, source, target):
@@ -91,6 +99,7 @@ BREAKS = {
     "the cut at a wall": (guide.Logistic, "log_density", lambda self, t: -abs(t - self.centre)),
     "the choice": (jump, "choose", lambda weights, u: guide.choose(weights**2, u)),
     "the shear's reverse": (basis.Basis, "displace", lambda self, point, step: point + step),
+    "the choice of a partner": (pair, "choose", lambda weights, u: guide.choose(weights**8, u)),
 }
 
 
@@ -98,7 +107,8 @@ BREAKS = {
 @pytest.mark.parametrize("name", BREAKS)
 def test_a_broken_term_shows(name, breaking):
     breaking(*BREAKS[name])
-    assert_differs(small_estimate(), small_exact(), cap=0.02)
+    kind = pair.PairJump if BREAKS[name][0] is pair else jump.GuidedJump
+    assert_differs(small_estimate(kind), small_exact(), cap=0.02)
 
 
 def is_wide(constraints, strata="two-sided", density=lambda x, labels: -x @ x, size=50):
@@ -128,7 +138,7 @@ def test_no_array_has_all_functions_by_all_variables_and_none_is_promoted():
     def everything(state):
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
             states = jax.tree.map(lambda leaf: jnp.stack([leaf] * 8), state)
-            moved = kernel.move(KEY, state), guided._fit(kernel.members()[1], states)
+            moved = kernel.move(KEY, state), guided._fit(kernel.members()[-1], states)
         return moved, kernel.init(state.position)
 
     traced = jax.make_jaxpr(everything)(sj.State(point, labels))
@@ -184,6 +194,45 @@ def test_the_default_call_selects_among_rivals_in_any_units(family, kind, masks,
     run = sj.sample(KEY, model, np.zeros((groups, 3)), target_ess=2000)
     assert isinstance(run.kernel, GuidedWalk) and run.summary().warnings == []
     assert_matches(run.estimate(lambda x, labels: labels != sj.EQUALITY), exact.ravel(), cap=0.012)
+
+
+def opposed(inclusion, size=8):
+    """Two covariates that matter only together, the exact inclusions, and the log evidence."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(1000, size))
+    design[:, 1] = 0.95 * design[:, 0] + np.sqrt(1 - 0.95**2) * design[:, 1]
+    response = 0.8 * (design[:, 0] - design[:, 1]) + rng.normal(size=1000)
+    # Turned so that only the first rows bear on the coefficients, which makes each step cheap.
+    turn, design = np.linalg.qr(design)
+    response = response @ turn
+
+    def model():
+        beta = numpyro.sample("beta", SpikeSlab(dist.Normal(), inclusion).expand([size]))
+        numpyro.sample("y", dist.Normal(design @ beta), obs=response)
+
+    subsets, logs = np.array(list(itertools.product([False, True], repeat=size))), []
+    for subset in subsets:
+        chosen = design[:, subset]
+        precision, pull = chosen.T @ chosen + np.eye(subset.sum()), response @ chosen
+        fit = pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision)[1]
+        logs.append(fit / 2 + np.log(np.where(subset, inclusion, 1 - inclusion)).sum())
+    evidence = logsumexp(logs) - response @ response / 2 - size / 2 * np.log(2 * np.pi)
+    return sj.systems.from_numpyro(model), softmax(logs) @ subsets, evidence
+
+
+@long
+def test_covariates_that_matter_only_together_are_found_and_weighed(float32, monkeypatch):
+    system, exact, evidence = opposed(1e-4)
+    arguments = system.prior, system.log_likelihood, system.position
+    annealed = sj.anneal(KEY, *arguments, num_draws=100)
+    assert_matches(annealed.log_evidence, evidence, cap=0.12)
+    for run in (annealed, sj.sample(KEY, system.model, system.position, num_draws=100)):
+        assert np.allclose((run.positions["beta"] != 0).mean(axis=(0, 1)), exact, atol=0.002)
+
+    # A pilot that never goes back steps from power 0 to 1, and so never weighs the pair.
+    monkeypatch.setattr(pilot, "_MOST_WEIGHT", np.inf)
+    with pytest.warns(UserWarning, match="only at the last power"):
+        assert sj.anneal(KEY, *arguments, num_draws=16).log_evidence.value < evidence - 5
 
 
 def offset_means(odds, size=40):

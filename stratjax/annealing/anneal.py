@@ -280,4 +280,10 @@ def _warning(warmup: Warmup, population: Population) -> str | None:
             f"of the prior's {_FAMILIES} chains, so every error may be far too small and modes "
             "may be lost. Raise num_draws, or else num_steps."
         )
+    if population.is_late:
+        return (
+            "Some particles found a far higher likelihood only at the last power, so their mode "
+            "was never weighed and the evidence may be far too low. Take the draws from sample, "
+            "or make the prior of that mode less small."
+        )
     return None

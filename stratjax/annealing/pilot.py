@@ -9,7 +9,7 @@ import numpy as np
 
 from stratjax.annealing.moving import Moved, Mover, take, whole_periods
 from stratjax.annealing.tempering import at_power, check_values, zero_likelihood
-from stratjax.annealing.weights import next_power, normalised, resample
+from stratjax.annealing.weights import next_power, normalised, resample, surprise
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -26,6 +26,8 @@ _RATE = 0.6
 # A window should leave this autocorrelation. If it leaves far more, tuning is repeated.
 _CORRELATION, _HIGH_CORRELATION, _MOST_ROUNDS = 0.6, 0.85, 6
 _MOST_POWERS = 2000
+# A step is taken again at half its length if a draw after it has this many times the mean weight.
+_MOST_WEIGHT = 50
 # The prior is drawn from until this many draws have a likelihood above zero, or in vain.
 _FEWEST_FINITE, _MOST_PRIOR_WINDOWS = 64, 256
 
@@ -42,7 +44,8 @@ def place_stages(
     plan: Plan, mover: Mover, kernel: BuiltinKernel, states: State, rng: np.random.Generator
 ) -> Iterator[Stage]:
     """From power 0, at which `kernel` and `states` are warmed up, to power 1."""
-    power, length = 0.0, float(kernel.longest_period())
+    power, length, dtype = 0.0, float(kernel.longest_period()), states.position.dtype
+    before, log_likelihoods = 0.0, np.zeros(1)
     for _ in range(_MOST_POWERS):
         for _ in range(_MOST_ROUNDS):
             used = whole_periods(kernel, length)
@@ -54,15 +57,23 @@ def place_stages(
             kernel, states = _with_new_metric(plan, tuned, windows), windows[-1].states
             if correlation < _HIGH_CORRELATION or length == plan.layout.default_warmup:
                 break
-        stage = Stage(power, tuned, whole_periods(tuned, length))
-        yield stage
-        if power == 1:
-            return
-        windows = windows[_LAG:] if power else _enough_of_the_prior(mover, stage, windows)
-        log_likelihoods = np.concatenate([each.log_likelihoods for each in windows])
-        before, power = power, next_power(log_likelihoods, power, states.position.dtype)
+        found = np.concatenate([each.log_likelihoods for each in windows])
+        halfway = float(dtype.type((before + power) / 2))
+        is_short = not before < halfway < power
+        if is_short or not surprise(log_likelihoods, found, power - before) > math.log(
+            _MOST_WEIGHT
+        ):
+            stage = Stage(power, tuned, whole_periods(tuned, length))
+            yield stage
+            if power == 1:
+                return
+            windows = windows[_LAG:] if power else _enough_of_the_prior(mover, stage, windows)
+            log_likelihoods = np.concatenate([each.log_likelihoods for each in windows])
+            pool = jax.tree.map(lambda *a: np.concatenate(a), *(each.states for each in windows))
+            before, power = power, next_power(log_likelihoods, power, dtype)
+        else:
+            power = halfway
         weights = normalised((power - before) * log_likelihoods)[0]
-        pool = jax.tree.map(lambda *a: np.concatenate(a), *(each.states for each in windows))
         states = take(pool, resample(rng, weights, plan.num_chains))
         kernel = cast(BuiltinKernel, retarget(at_power(kernel, power)))
     raise ValueError(

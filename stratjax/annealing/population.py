@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from stratjax.annealing.moving import Mover, take, whole_periods
 from stratjax.annealing.pilot import Stage
 from stratjax.annealing.tempering import check_values, zero_likelihood
-from stratjax.annealing.weights import favouring_outliers, normalised, resample
+from stratjax.annealing.weights import favouring_outliers, normalised, resample, surprise
 from stratjax.geometry.metric import Metric
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.tally import counts_by_kernel
@@ -35,6 +35,7 @@ class Population(NamedTuple):
     log_evidence: float
     stderr: float
     families: float  # their effective number
+    is_late: bool  # whether a mode was found only at the last power, after all weighing
     counts: Int[np.ndarray, "kernels rows moves causes"]  # at all powers
     accepted: Int[np.ndarray, "chains moves"]
 
@@ -70,7 +71,8 @@ def carry(
         check_values(log_likelihoods, "particles" if stage.power else "draws of the prior")
         if not np.isfinite(log_likelihoods).any():
             raise zero_likelihood(count)
-        log_weights += (following.power - stage.power) * log_likelihoods
+        before, step = log_likelihoods, following.power - stage.power
+        log_weights += step * before
         weights, log_evidence = normalised(log_weights)
         at_last = np.bincount(families, weights, num_families)
         shares = weights if following.power == 1 else favouring_outliers(weights, states.position)
@@ -81,9 +83,9 @@ def carry(
 
     variance = ((at_last - at_first) ** 2).sum() * num_families / (num_families - 1)
     effective = float(1 / (at_last**2).sum())
-    return Population(
-        states, log_likelihoods, log_evidence, float(variance**0.5), effective, counts, accepted
-    )
+    is_late = surprise(before, log_likelihoods, step) > np.log(count)
+    evidence = log_evidence, float(variance**0.5)
+    return Population(states, log_likelihoods, *evidence, effective, is_late, counts, accepted)
 
 
 def _parts(stage: Stage) -> list[Stage]:

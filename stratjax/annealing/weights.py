@@ -41,6 +41,15 @@ def next_power(log_likelihoods: Weights, power: float, dtype: np.dtype) -> float
     return min(float(dtype.type(power + np.exp(low))), 1.0)
 
 
+def surprise(before: Weights, after: Weights, step: float) -> float:
+    """The log of the largest weight among the draws `after` a step, over the mean `before` it.
+
+    Both hold log likelihoods. A large value shows a mode that the earlier draws had missed.
+    """
+    finite = before[before > -np.inf]
+    return step * after.max() - normalised(step * finite)[1] + float(np.log(len(finite)))
+
+
 def resample(rng: np.random.Generator, shares: Weights, count: int) -> Int[np.ndarray, " count"]:
     """Systematic resampling. It keeps the order, so that relatives stay side by side."""
     ends = np.cumsum(shares)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from stratjax.geometry.wide import WideLayout
 from stratjax.kernels.compose import Composite, Every
 from stratjax.kernels.guided.jump import GuidedJump, gradient
+from stratjax.kernels.guided.pair import PairJump
 from stratjax.kernels.guided.trajectory import FreeTrajectory
 from stratjax.kernels.guided.walk import GuidedWalk
 from stratjax.kernels.info import Cause
@@ -31,6 +32,7 @@ _FITTED = ("scales", "shear", "offsets", "tilts", "unmasks")
 _FITTED_STATES = 8
 _NEW_SCALES = 0.5  # a change in the log of a scale that outdates what was tuned with it
 _FIRST_STEP = 0.5
+_PAIR_PERIOD = 16  # A pair's jump costs about four single ones.
 _MOST_ROUNDS = 16, 4  # of the first fit, and of each later one
 
 
@@ -40,13 +42,14 @@ def guided_walk(model: Model, layout: WideLayout) -> GuidedWalk:
     scales, zeros = as_array(np.ones(size)), as_array(np.zeros(size))
     shear = as_array(np.zeros((len(layout.followers), size)))
     trajectory = FreeTrajectory(model, scales, shear, step_size=_FIRST_STEP, num_steps=3)
-    jump = GuidedJump(model, scales, shear, offsets=zeros, tilts=zeros)
-    return GuidedWalk(Every(4, trajectory, is_tuned=True), jump)
+    jump, pair = (kind(model, scales, shear, zeros, zeros) for kind in (GuidedJump, PairJump))
+    pairs = [Every(_PAIR_PERIOD, pair)] if len(layout.rows) > 1 else []
+    return GuidedWalk(Every(4, trajectory, is_tuned=True), *pairs, jump)
 
 
 @adapt.register
 def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
-    every, jump = kernel.members()
+    *others, jump = kernel.members()
     assert isinstance(jump, GuidedJump)
     seen = jump.seen + window.tally[kernel.lead].counts.sum()
     is_due = (seen > _PATIENCE * jump.fitted_at) & (window.rate > 0)
@@ -64,7 +67,7 @@ def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
     wait = window.xp.where(_differ(fitted["scales"], jump.scales, window), 1.5 / _PATIENCE, 1)
     fitted_at = window.xp.where(is_due, wait * seen, jump.fitted_at)
     jump = jump.replace(**fitted, seen=seen, fitted_at=fitted_at)
-    return adapt_walk(kernel.with_members([every, jump]), window)
+    return adapt_walk(kernel.with_members([*others, jump]), window)
 
 
 def _differ(new: Array, old: Array, window: Window) -> Array:
@@ -73,10 +76,10 @@ def _differ(new: Array, old: Array, window: Window) -> Array:
 
 @retarget.register
 def _fit_again(kernel: GuidedWalk) -> Composite:
-    every, jump = kernel.members()
+    *others, jump = kernel.members()
     assert isinstance(jump, GuidedJump)
     # Due at the next window. At 0 it would be a first fit, which takes more rounds.
-    return kernel.with_members([every, jump.replace(fitted_at=np.minimum(jump.fitted_at, 1))])
+    return kernel.with_members([*others, jump.replace(fitted_at=np.minimum(jump.fitted_at, 1))])
 
 
 @jit
@@ -109,9 +112,16 @@ def _fit(jump: GuidedJump, states: State) -> dict[str, Array]:
 
 
 @adapt.register
+def _adapt_pair(kernel: PairJump, window: Window) -> PairJump:
+    return kernel.replace(**{name: getattr(window.walk, name) for name in _FITTED})
+
+
+@adapt.register
 def _adapt_trajectory(kernel: FreeTrajectory, window: Window) -> FreeTrajectory:
-    xp, jump, (turned, blocked) = window.xp, cast(GuidedJump, window.walk), window.tally.statistics
-    started, accepted = window.counts.sum(), window.counts[:, Cause.ACCEPTED.value].sum()
+    xp, jump = window.xp, cast(GuidedJump, window.walk)
+    turned, blocked, idle = window.tally.statistics
+    started = window.counts.sum() - idle
+    accepted = window.counts[:, Cause.ACCEPTED.value].sum() - idle
     # Smaller steps cure an error in the energy, but only a shorter path avoids a wall.
     signal = window.excess(accepted, started - blocked, _ACCEPTANCE)
     step_size = kernel.step_size * xp.exp(window.rate * xp.minimum(signal, 0.3 * signal))

@@ -43,9 +43,11 @@ class GuidedJump(WideKernel):
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         for_jump, for_verdict = jax.random.split(key)
-        pins = self.pins(state.position)
-        proposed = _propose(for_jump, self.model, pins, self.basis, self.guide, state)
-        return self.settle(for_verdict, state, *proposed)
+        return self.settle(for_verdict, state, *self.propose(for_jump, state))
+
+    def propose(self, key: Array, state: State) -> tuple[State, Array, Array]:
+        """A proposal, the log of the reverse proposal's density over this one's, and its `Move`."""
+        return _propose(key, self.model, self.pins(state.position), self.basis, self.guide, state)
 
     def move_name(self, move: Move) -> str:
         return "Swap" if move == Move.SAME else move.name.title()
@@ -63,7 +65,7 @@ def guiding_slopes(model: Model, pins: Pins, basis: Basis, guide: Guide, state: 
     return basis.slopes(gradient(model, State(state.position, labels)))
 
 
-def _pinned(pins: Pins, basis: Basis, state: State, variable: Array) -> State:
+def pinned(pins: Pins, basis: Basis, state: State, variable: Array) -> State:
     """With that variable exactly at its pin. A variable of -1 changes nothing."""
     x = state.position.ravel()
     is_it = np.arange(x.size, dtype=np.int32) == variable
@@ -77,7 +79,6 @@ def _pinned(pins: Pins, basis: Basis, state: State, variable: Array) -> State:
 def _propose(
     key: Array, model: Model, pins: Pins, basis: Basis, guide: Guide, state: State
 ) -> tuple[State, Array, Array]:
-    """A proposal, the log of the reverse proposal's density over this one's, and its `Move`."""
     x, scales = state.position.ravel(), basis.scales
     uniforms = draw_noise(key, x[:0], 7)[1]
     kind, trust, for_distance = uniforms[0], jnp.minimum(uniforms[1] / _DOUBTING, 1), uniforms[2]
@@ -87,7 +88,7 @@ def _propose(
     was_pinned = pins.is_pinned(state.labels)
     was_released = (pins.can_pin & ~was_pinned).astype(x.dtype)
     old = jnp.where(is_gain, -1, choose(was_released, uniforms[3:5]))
-    middle = _pinned(pins, basis, state, old)
+    middle = pinned(pins, basis, state, old)
 
     slopes = guiding_slopes(model, pins, basis, guide, middle)
     peaks = scores(guide, trust * slopes, scales, pins.sides)

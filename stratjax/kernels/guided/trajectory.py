@@ -28,6 +28,7 @@ class Ends(NamedTuple):
 
     turned: Array  # accepted, and on their way back
     blocked: Array  # outside the model's support
+    idle: Array  # where they began, since every variable was pinned
 
 
 @register("FreeTrajectory")
@@ -50,11 +51,12 @@ class FreeTrajectory(WideKernel):
     ) -> tuple[State, Tally]:
         state, info, has_turned = self._move(key, state)
         is_blocked = (info.cause == Cause.INEQUALITY.value) | (info.log_ratio == -jnp.inf)
-        ends = Ends(has_turned & info.is_accepted, is_blocked)
+        is_idle = self.pins(state.position).is_pinned(state.labels).all()
+        ends = Ends(has_turned & info.is_accepted, is_blocked, is_idle & info.is_accepted)
         return state, tally.add(self.model.strata, info, ends)
 
     def empty_tally(self, state: State) -> Tally:
-        return Tally.empty(self.model.strata, Ends(*jnp.zeros(2, jnp.int32)))
+        return Tally.empty(self.model.strata, Ends(*jnp.zeros(3, jnp.int32)))
 
     def with_static_counts(self) -> Self:
         """A GPU compiles each count anew, so there it is a power of two."""

@@ -2,17 +2,13 @@
 
 from jax import Array
 
-from stratjax.kernels.base import Kernel
-from stratjax.kernels.compose import Composite, Walk
+from stratjax.kernels.compose import Walk
 from stratjax.kernels.storage import register
 
 
 @register("GuidedWalk")
 class GuidedWalk(Walk):
-    """Jumps that the gradient chooses, with a trajectory of the free variables every so often."""
-
-    def __init__(self, trajectory: Kernel, jump: Kernel):
-        Composite.__init__(self, trajectory, jump)
+    """Jumps that the gradient chooses, with a trajectory and a pair's jump every so often."""
 
     @property
     def sigma(self) -> Array:

@@ -2,6 +2,7 @@
 
 The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, but for
 "patches-sketched", which also holds the model's constants and the densities of its last states.
+"pairs" is the model of "spikes" under the default kernel that took the place of that one's.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -92,6 +93,13 @@ def _selection():
     return _of(sj.systems.from_numpyro(regression, x, x[:, 0] + 0.3 * np.cos(np.arange(10))))
 
 
+def _spikes():
+    def log_density(x, labels):
+        return -x @ x / 2 - (x.sum() - 1) ** 2
+
+    return sj.Model(lambda x: x[:3], log_density, strata=sj.Rules("two-sided")), [0, 0.5, 0, 1]
+
+
 def _wells():
     chain = [[0.0, 0.0], [1.0, 0.0], [2.0, 0.0]]
     blocks = sj.particles.Bonds(), StickyPairs(1.0, width=0.05)
@@ -134,6 +142,8 @@ CASES |= {
     "pivots-v3": CASES["pivots"],
     "polytope": _polytope,
     "guided": _selection,
+    "spikes": _spikes,
+    "pairs": _spikes,
 }
 VERSIONS = dict.fromkeys(CASES, 3) | VERSIONS
 

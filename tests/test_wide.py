@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 import stratjax as sj
 from stratjax.annealing import pilot
+from stratjax.bayes.system import Posterior
 from stratjax.distributions import SpikeSlab
 from stratjax.geometry import wide
 from stratjax.kernels.compose import Every
@@ -120,6 +121,7 @@ def test_only_functions_that_pin_a_variable_each_make_a_model_wide():
     assert is_wide(lambda x: 2 - 3 * x[::-1][:45], "one-sided")
     assert is_wide(lambda x: jnp.append(x, 9 - x @ x), ["two-sided"] * 50 + ["inequality"])
     assert not is_wide(lambda x: x[:10])
+    assert is_wide(lambda x: x[:2], size=10) and not is_wide(lambda x: x[:2], "one-sided", size=10)
     assert not is_wide(jnp.diff)
     assert not is_wide(jnp.sinh)
     assert not is_wide(lambda x: jnp.append(x[:25], 1 - x[:25]), "one-sided")
@@ -196,7 +198,7 @@ def test_the_default_call_selects_among_rivals_in_any_units(family, kind, masks,
     assert_matches(run.estimate(lambda x, labels: labels != sj.EQUALITY), exact.ravel(), cap=0.012)
 
 
-def opposed(inclusion, size=8):
+def opposed(inclusion, is_plain, size=8):
     """Two covariates that matter only together, the exact inclusions, and the log evidence."""
     rng = np.random.default_rng(0)
     design = rng.normal(size=(1000, size))
@@ -217,17 +219,33 @@ def opposed(inclusion, size=8):
         fit = pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision)[1]
         logs.append(fit / 2 + np.log(np.where(subset, inclusion, 1 - inclusion)).sum())
     evidence = logsumexp(logs) - response @ response / 2 - size / 2 * np.log(2 * np.pi)
-    return sj.systems.from_numpyro(model), softmax(logs) @ subsets, evidence
+
+    def log_prior(x, labels):
+        odds = float(np.log(inclusion / (1 - inclusion) / np.sqrt(2 * np.pi)))
+        return odds * jnp.sum(labels == sj.FREE) - x @ x / 2
+
+    def log_likelihood(x, labels):
+        return jax.scipy.stats.norm.logpdf(response, design @ x).sum()
+
+    if is_plain:
+        prior = sj.Model(lambda x: x, log_prior, strata=sj.Rules("two-sided"))
+        joint = prior.replace(log_density=lambda *state: log_prior(*state) + log_likelihood(*state))
+        system = Posterior(joint, np.zeros(size), prior, log_likelihood, None)
+    else:
+        system = sj.systems.from_numpyro(model)
+    return system, softmax(logs) @ subsets, evidence
 
 
 @long
-def test_covariates_that_matter_only_together_are_found_and_weighed(float32, monkeypatch):
-    system, exact, evidence = opposed(1e-4)
+@pytest.mark.parametrize("is_plain", [False, True], ids=["numpyro", "plain"])
+def test_covariates_that_matter_only_together_are_found_and_weighed(is_plain, float32, monkeypatch):
+    system, exact, evidence = opposed(1e-4, is_plain)
     arguments = system.prior, system.log_likelihood, system.position
     annealed = sj.anneal(KEY, *arguments, num_draws=100)
     assert_matches(annealed.log_evidence, evidence, cap=0.12)
     for run in (annealed, sj.sample(KEY, system.model, system.position, num_draws=100)):
-        assert np.allclose((run.positions["beta"] != 0).mean(axis=(0, 1)), exact, atol=0.002)
+        assert np.allclose((run.labels == sj.FREE).mean(axis=(0, 1)), exact, atol=0.002)
+        assert isinstance(run.kernel, sj.LevelSetWalk) and run.kernel.sigma > 0
 
     # A pilot that never goes back steps from power 0 to 1, and so never weighs the pair.
     monkeypatch.setattr(pilot, "_MOST_WEIGHT", np.inf)

@@ -1,4 +1,4 @@
-"""The layout of a wide model: one with many functions that each pin a variable of their own."""
+"""The layout of a wide model: one whose functions each pin a variable of their own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -14,7 +14,7 @@ from stratjax.geometry.pins import read_pins
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, find_traits
 from stratjax.model.arguments import is_traced
-from stratjax.model.labels import EQUALITY
+from stratjax.model.labels import EQUALITY, FREE
 from stratjax.model.model import Model, count_functions, has_gradient, values
 from stratjax.model.parameters import jit_once
 from stratjax.model.strata import Rules, has_wells, switchable
@@ -24,6 +24,9 @@ from stratjax.tracing.walk import needed
 
 # With fewer, a blind jump soon tries each function, and a dense metric is affordable.
 _FEWEST_FUNCTIONS = 40
+# Two-sided functions select variables, of which two may matter only together. Only a wide model's
+# kernel releases two at once, so it serves this few, unless many other variables need a metric.
+_FEWEST_SPIKES = 2
 # Trajectories do not reflect off a fixed inequality, so few may tie variables together.
 _MOST_WALLS = 4
 _MOST_FOLLOWERS = 32
@@ -58,10 +61,13 @@ class WideLayout(BandedLayout):
 def wide_layout(
     model: Model, point: Array, platform: str | None, fewest: int = _FEWEST_FUNCTIONS
 ) -> WideLayout | None:
-    """None unless `fewest` functions or more pin a variable, and the density has a gradient."""
+    """The layout, if enough functions pin a variable each and the density has a gradient."""
     count, strata = count_functions(model, point), model.strata
-    if count < fewest or not isinstance(strata, Rules) or has_wells(strata):
+    if count < min(fewest, _FEWEST_SPIKES) or not isinstance(strata, Rules) or has_wells(strata):
         return None
+    spikes = np.sum(strata.choices(count)[1] == FREE)
+    if spikes >= max(_FEWEST_SPIKES, point.size - _MOST_FOLLOWERS):
+        fewest = min(fewest, _FEWEST_SPIKES)
     switches = switchable(strata, count)
     has_fixed = np.any((strata.choices(count)[0] == EQUALITY) & ~switches)
     if has_fixed or switches.sum() < fewest or switches.sum() > point.size:

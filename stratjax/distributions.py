@@ -117,7 +117,7 @@ def ends_of(slab: Distribution) -> tuple[ArrayLike, ArrayLike]:
 
 def inside(slab: Distribution, number: ArrayLike) -> Array:
     """The value in the slab's support that any number stands for. An end may be infinite."""
-    low, high = ends_of(slab)
+    low, high = map(jnp.asarray, ends_of(slab))
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     between = low + (high - low) * jax.nn.sigmoid(number)
     beside = jnp.where(has_low, low + jnp.exp(number), high - jnp.exp(number))

@@ -1,7 +1,13 @@
 """`anneal` against exact evidences and shares of modes."""
 
+import contextlib
+import itertools
 import pickle
 import runpy
+import shutil
+import signal
+import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -16,12 +22,15 @@ from scipy.stats import norm
 
 import stratjax as sj
 from stratjax.analysis.convergence import Background, checked_mean
-from stratjax.annealing import population, weights
+from stratjax.annealing import moving, pilot, population, weights
+from stratjax.io import folder
 from stratjax.particles import Box, Patches, Spheres, StickyPairs, build
+from stratjax.running import loop
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 long = pytest.mark.long
 
+STORED = Path(__file__).parent / "data" / "annealing-v1"
 SMALL = {"num_draws": 128}
 PRIOR = sj.Model(None, lambda x, labels: -jnp.sum(x["at"] ** 2) / 18)
 START = {"at": np.full(2, 4.0)}
@@ -92,6 +101,126 @@ def test_the_result_is_a_run_like_any_other(run, tmp_path):
     for copy in (sj.load(tmp_path), pickle.loads(pickle.dumps(run))):
         assert copy.log_evidence == run.log_evidence
         np.testing.assert_array_equal(copy.positions["at"], run.positions["at"])
+
+
+def assert_same(one, other):
+    for each in ("labels", "counts"):
+        np.testing.assert_array_equal(getattr(one, each), getattr(other, each))
+    np.testing.assert_array_equal(one.positions["at"], other.positions["at"])
+    assert one.log_evidence == other.log_evidence
+
+
+@contextlib.contextmanager
+def before_call(number, owner, name, action):
+    """Runs `action` before that call of a function, counted from 0."""
+    calls, usual = itertools.count(), getattr(owner, name)
+
+    def counted(*args):
+        if next(calls) == number:
+            action()
+        return usual(*args)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(owner, name, counted)
+        yield
+
+
+def ctrl_c():
+    raise KeyboardInterrupt
+
+
+def test_a_call_that_is_stopped_anywhere_goes_on_bit_for_bit(run, tmp_path, default_sigterm):
+    def call():
+        return sj.anneal(KEY, PRIOR, peaks(), START, checkpoint=tmp_path, **SMALL)
+
+    def sigterm():
+        signal.raise_signal(signal.SIGTERM)
+
+    stops = [
+        (5, loop, "after_window", ctrl_c),
+        (2, pilot, "next_power", sigterm),
+        (2, population, "resample", sigterm),
+        (1, folder.os, "fsync", ctrl_c),
+        (0, folder, "finish", ctrl_c),
+    ]
+    for stop in stops:
+        ending = SystemExit if stop[-1] is sigterm else KeyboardInterrupt
+        with before_call(*stop), pytest.raises(ending):
+            call()
+        with pytest.raises(ValueError, match="anneal that has not finished"):
+            sj.load(tmp_path)
+        if stop[1] is population:
+            assert np.load(tmp_path / "population.npz")["stages_done"] == 3
+    with before_call(0, moving, "advance_all", pytest.fail):
+        for each in (call(), call(), sj.load(tmp_path)):
+            assert_same(each, run)
+
+
+def test_a_second_population_goes_on_and_is_the_last(run, tmp_path, monkeypatch):
+    module = sys.modules["stratjax.annealing.anneal"]
+    monkeypatch.setattr(module, "_FIRST_PARTICLES", 1024)
+    monkeypatch.setattr(module, "_MOST_PARTICLES", 4096)
+    whole = sj.anneal(KEY, PRIOR, peaks(), START)
+    assert whole.num_draws == 128
+    with (
+        before_call(len(whole._outline.annealing.powers) + 1, module, "advance", ctrl_c),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        sj.anneal(KEY, PRIOR, peaks(), START, checkpoint=tmp_path)
+    monkeypatch.setattr(module, "_MOST_PARTICLES", 2**19)
+    assert_same(sj.anneal(KEY, PRIOR, peaks(), START, checkpoint=tmp_path), whole)
+
+
+def stored_call(checkpoint, key=KEY, prior=PRIOR, share=0.3, **options):
+    """The call that wrote `STORED`, where it was stopped after three powers."""
+    options = {"num_draws": 8, "num_chains": 32, "checkpoint": checkpoint} | options
+    with warnings.catch_warnings(action="ignore"):
+        return sj.anneal(key, prior, peaks(share), START, **options)
+
+
+def test_a_stored_call_refuses_any_other_and_then_goes_on(run, tmp_path):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    before = contents()
+    wider = sj.Model(None, lambda x, labels: -jnp.sum(x["at"] ** 2) / 19)
+    for change, reason in [
+        ({"key": jax.random.key(1)}, "its key is"),
+        ({"share": 0.31}, "differs in log_likelihood"),
+        ({"prior": wider}, "differs in log_density"),
+        ({"num_draws": 9}, "its num_draws is 8"),
+        ({"num_chains": 16}, "its num_chains is 32"),
+        ({"num_steps": 5}, "its num_steps is None"),
+        ({"num_warmup": 500}, "its num_warmup is None"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            stored_call(tmp_path, **change)
+    with pytest.raises(ValueError, match="anneal that has not finished"):
+        sj.sample(KEY, PRIOR, START, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="not a checkpoint of anneal"):
+        stored_call(tmp_path / "prior")
+    assert contents() == before
+
+    # Rounding differs between machines and may turn a decision, so the draws are not compared.
+    with before_call(0, pilot, "_tune", pytest.fail), warnings.catch_warnings(action="ignore"):
+        assert_matches(stored_call(tmp_path).log_evidence, np.log(masses().sum()), 0.4)
+    (tmp_path / "population.npz").write_bytes(before[tmp_path / "population.npz"][:-99])
+    with pytest.raises(ValueError, match="damaged"):
+        stored_call(tmp_path)
+
+
+def test_particles_that_the_model_rules_out_are_an_error(run, monkeypatch):
+    def careless(self, *args):
+        moved = usual(self, *args)
+        if len(moved.log_likelihoods) > 128:
+            moved.states.position[-1] = np.nan
+        return moved
+
+    usual = moving.Mover.move
+    monkeypatch.setattr(moving.Mover, "move", careless)
+    with pytest.raises(ValueError, match="states that the model rules out.*NaN"):
+        sj.anneal(KEY, PRIOR, peaks(), START, **SMALL)
 
 
 @long

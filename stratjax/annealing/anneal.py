@@ -1,9 +1,10 @@
 """`anneal`: warms up on the prior, sends the pilot and then the population, and makes a run."""
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -17,7 +18,9 @@ from stratjax.analysis.outline import Annealing
 from stratjax.annealing import tempering
 from stratjax.annealing.moving import Mover, take
 from stratjax.annealing.pilot import Stage, place_stages
-from stratjax.annealing.population import Population, carry, rounds_of
+from stratjax.annealing.population import Course, Population, advance, found, rounds_of
+from stratjax.io.anneal_folder import PRIOR, InMemory, open_annealing
+from stratjax.io.checkpoint import stored_options
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.model.arguments import check_count
@@ -31,28 +34,38 @@ from stratjax.progress import bar_for
 from stratjax.run import Run
 from stratjax.running.cursor import Cursor
 from stratjax.running.devices import Devices
-from stratjax.running.loop import first_ladder, run_ladder
+from stratjax.running.loop import Ladder, run_ladder
 from stratjax.running.memory import check_memory
 from stratjax.running.plan import Options, Plan, make_plan, model_of
 from stratjax.running.warmup import Warmup
 from stratjax.sampling import faults, refuse_traced
-from stratjax.start.backend import Platform, choose_backend
+from stratjax.start.backend import Platform
+from stratjax.start.problem import default_layout
 from stratjax.tracing import compat
 from stratjax.tracing.sparsity import dependencies
 from stratjax.tracing.walk import all_equations
 from stratjax.tuning.choice import strengthen
 
-_FAMILIES = 128
-# With fewer effective families than this, their spread is no longer a fair error.
-_FEWEST_FAMILIES = 32
+# The prior has as many chains as `sample` would run, within these limits. Each founds a family.
+_FEWEST_CHAINS, _MOST_CHAINS = 32, 128
+# The spread of the families is a fair error while this share of them, and this many, are effective.
+_LEAST_SHARE, _FEWEST_FAMILIES = 0.25, 16
 # The first population is large even for an easy model, since no error shows a mode that every
 # particle has missed. If its error is well above the target, a larger one takes its place.
 _FIRST_PARTICLES, _TARGET_ERROR = 2**15, 0.0125
 # Either is cut down to afford this much arithmetic, but not below the fewest.
 _WORK = 8e10
 _VARIABLE_WORK, _FUNCTION_WORK = 100, 700  # in a step, beside the model's own arithmetic
-_FEWEST_PARTICLES, _MOST_PARTICLES, _PARTICLES_FOR_A_STAGE = 2048, 2**19, 96
+_PARTICLES_IN_A_FAMILY, _PARTICLES_FOR_A_STAGE, _MOST_PARTICLES = 16, 96, 2**19
 _FEWEST_DRAWS = 16
+
+
+class _Sizes(NamedTuple):
+    """The arguments of `anneal` that come into play after the warm-up."""
+
+    num_chains: int
+    num_draws: int | None
+    num_steps: int | None
 
 
 def anneal(
@@ -67,6 +80,7 @@ def anneal(
     num_warmup: int | None = None,
     num_steps: int | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     devices: Devices | None = None,
     plain_vmap: bool = False,
 ) -> Run:
@@ -90,43 +104,36 @@ def anneal(
         num_warmup: The steps on the prior. By default, until its chains have settled.
         num_steps: The steps at each power. By default, about an autocorrelation time.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        checkpoint: A folder that keeps the call's progress. The same call again resumes it,
+            or returns the finished run, which `load` also opens.
         devices: The JAX devices to use. The default is all, on every host.
         plain_vmap: Run through `jax.vmap` alone, with none of the rewriting for CPUs.
     """
-    check_count("num_chains", num_chains, 2)
-    if num_draws is not None and num_chains * check_count("num_draws", num_draws) < _FAMILIES:
+    num_chains = check_count("num_chains", num_chains, 2)
+    num_draws = None if num_draws is None else check_count("num_draws", num_draws)
+    num_steps = None if num_steps is None else check_count("num_steps", num_steps)
+    if num_draws is not None and num_chains * num_draws < _MOST_CHAINS:
         raise ValueError(
             f"num_chains × num_draws is {num_chains * num_draws}, which is too small a "
-            f"population. Pass at least {_FAMILIES} in all, or leave num_draws out."
+            f"population. Pass at least {_MOST_CHAINS} in all, or leave num_draws out."
         )
-    if num_steps is not None:
-        check_count("num_steps", num_steps)
-    options = Options(labels, _FAMILIES, 1, num_warmup, 1, devices, None, False, plain_vmap)
+    options = Options(labels, None, 1, num_warmup, 1, devices, None, False, plain_vmap)
+    options = options if checkpoint is None else stored_options(checkpoint, options, PRIOR)
     plan = _plan_for_prior(key, prior, log_likelihood, position, options)
     tempering.refuse_improper(plan)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(plan.key)))
-
-    with bar_for(progress, desc="compiling", unit=" steps") as bar:
-        warm = _warm_up(plan, bar)
-        mover, stages = Mover(plan, warm.steps), []
-        show = _phase(bar, "placing powers", None)
-        for stage in place_stages(plan, mover, cast(BuiltinKernel, warm.kernel), warm.state, rng):
-            stages.append(stage._replace(num_steps=num_steps or stage.num_steps))
-            show(stage)
-
-        def send(count: int) -> Population:
-            shape = num_chains, num_draws or max(-(-count // num_chains), _FEWEST_DRAWS)
-            _check_memory(plan, count := shape[0] * shape[1])
-            show = _phase(bar, f"annealing {count:,} particles", len(stages))
-            return carry(mover, stages, warm.state, shape, rng, show)
-
-        most = _affordable(plan, stages)
-        population = send(first := min(most, _FIRST_PARTICLES))
-        wanted = min(most, int(first * (population.stderr / _TARGET_ERROR) ** 2))
-        if num_draws is None and wanted > 2 * first:
-            population = send(_rounded(wanted))
-
-    run = _as_run(plan, warm, stages, population, rng)
+    sizes = _Sizes(num_chains, num_draws, num_steps)
+    with (
+        open_annealing(checkpoint, plan, sizes._asdict()) as store,
+        bar_for(progress, desc="compiling", unit=" steps") as bar,
+    ):
+        warm = _warm_up(store, bar)
+        course = store.course or _send_pilot(plan, warm, sizes, store, bar)
+        course = _carry(plan, course, store, bar)
+        if larger := _larger_population(plan, course):
+            population = _population(plan, warm, course.stages, sizes, larger, is_final=True)
+            course = _carry(plan, course._replace(population=population), store, bar)
+        run = _as_run(plan, warm, course)
+        store.finish(run)
     for message in filter(None, [*faults(run), run._outline.annealing.warning]):  # type: ignore[union-attr]
         warnings.warn(message, stacklevel=2)
     return run
@@ -135,7 +142,7 @@ def anneal(
 def _plan_for_prior(
     key: Array, prior: Model, log_likelihood: Quantity, position: PyTree, options: Options
 ) -> Plan:
-    """It observes the log likelihood."""
+    """The plan of the chains at power 0, which observe the log likelihood."""
     if isinstance(prior, Kernel) or hasattr(prior, "prior"):
         cure = "model" if isinstance(prior, Kernel) else "prior"
         raise ValueError(f"The prior is a {type(prior).__name__}. Pass its .{cure}.")
@@ -147,12 +154,14 @@ def _plan_for_prior(
     tempering.check_arguments(prior, log_likelihood, point)
     at_end = prepare(tempering.temper(prior, log_likelihood, point, 1), point)
     # The rewriting for CPUs is checked once for a program, and power 0 would hide its faults.
-    choose_backend(at_end, point, Platform(jax.default_backend(), True))
+    default_layout(at_end, point, Platform(jax.default_backend(), options.plain_vmap))
     # In this copy the Python floats have become parameters.
     log_likelihood = cast(tempering.Tempered, at_end.log_density).log_likelihood
     at_start = tempering.temper(prior, log_likelihood, point, 0)
     plan = make_plan(key, at_start, position, options, log_likelihood)
     refuse_traced(captured(plan.kernel.model, plan.first_state), "anneal")
+    chains = np.arange(np.clip(plan.num_chains, _FEWEST_CHAINS, _MOST_CHAINS)) % plan.num_chains
+    plan = dataclasses.replace(plan, start=take(jax.device_get(plan.start), chains))
     first, observe = plan.first_state, cast(Quantity, plan.observe)
 
     def of_entries(entries: Array) -> Array:
@@ -165,9 +174,10 @@ def _plan_for_prior(
     return dataclasses.replace(plan, kernel=kernel.with_dtype(point.dtype))
 
 
-def _warm_up(plan: Plan, bar: tqdm) -> Cursor:
+def _warm_up(store: InMemory, bar: tqdm) -> Cursor:
+    plan, cursor = store.plan, store.cursor
     limit = tempering.VERY_FAR * max(np.abs(plan.first_state.position).max(), 1)
-    for ladder, _ in run_ladder([plan], first_ladder([plan], exchange=False, keep_draws=True)):
+    for ladder, draws in run_ladder([plan], Ladder([cursor], False, None)):
         (cursor,) = ladder.cursors
         bar.set_description("warm-up on the prior", refresh=False)
         bar.update(cursor.steps - bar.n)
@@ -176,6 +186,7 @@ def _warm_up(plan: Plan, bar: tqdm) -> Cursor:
                 f"The prior looks improper: its chains ran off beyond {limit:.0e}. "
                 f"{tempering.IMPROPER_CURE}"
             )
+        store.commit_warmup(cursor, draws[0])
     if cursor.warmup.is_capped:
         raise ValueError(
             f"The prior may be improper: after {cursor.warmup.steps:,} steps, warm-up was still "
@@ -185,28 +196,80 @@ def _warm_up(plan: Plan, bar: tqdm) -> Cursor:
     return cursor
 
 
-def _phase(bar: tqdm, name: str, total: int | None) -> Callable[[Stage], None]:
+def _send_pilot(plan: Plan, warm: Cursor, sizes: _Sizes, store: InMemory, bar: tqdm) -> Course:
+    """The stages that the pilot places, and a first population that has yet to pass any."""
+    mover, stages = Mover(plan, warm.steps), []
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(plan.key)))
+    _begin_phase(bar, "placing powers", 0, None)
+    for stage in place_stages(plan, mover, cast(BuiltinKernel, warm.kernel), warm.state, rng):
+        stages.append(stage._replace(num_steps=sizes.num_steps or stage.num_steps))
+        _show(bar, stage)
+        if stage.power < 1:
+            store.commit(None)
+    count = min(_affordable(plan, stages), _FIRST_PARTICLES)
+    population = _population(plan, warm, stages, sizes, count, is_final=bool(sizes.num_draws))
+    course = Course(stages, population, mover.step, dict(rng.bit_generator.state))
+    store.commit(course)
+    return course
+
+
+def _population(
+    plan: Plan, warm: Cursor, stages: Sequence[Stage], sizes: _Sizes, count: int, *, is_final: bool
+) -> Population:
+    """A new population, of about `count` particles unless the user has set their number."""
+    shape = sizes.num_chains, sizes.num_draws or max(-(-count // sizes.num_chains), _FEWEST_DRAWS)
+    count = shape[0] * shape[1]
+    # Several copies are alive while a population is moved, and each has a few weights and tallies.
+    each = sum(leaf.nbytes for leaf in plan.first_state) + 4 * plan.first_state.position.size
+    check_memory(f"{count:,} particles", 6 * count * (each + 64), "Lower num_draws.")
+    return found(warm.state, stages[0], shape, is_final)
+
+
+def _carry(plan: Plan, course: Course, store: InMemory, bar: tqdm) -> Course:
+    """The course once its population has passed the stages that are left."""
+    stages, population = course.stages, course.population
+    mover, rng, done = Mover(plan, course.step), _generator(course), population.stages_done
+    _begin_phase(bar, f"annealing {len(population.families):,} particles", done, len(stages))
+    for stage in stages[done:]:
+        population = advance(mover, stages, population, rng)
+        course = Course(stages, population, mover.step, dict(rng.bit_generator.state))
+        store.commit(course)
+        _show(bar, stage)
+    return course
+
+
+def _generator(course: Course) -> np.random.Generator:
+    rng = np.random.default_rng(0)
+    rng.bit_generator.state = course.generator  # type: ignore[assignment]
+    return rng
+
+
+def _begin_phase(bar: tqdm, name: str, done: int, total: int | None) -> None:
     bar.unit, bar.total = " powers", total
     bar.set_description(name, refresh=False)
     bar.set_postfix_str("", refresh=False)
     bar.reset()
-
-    def show(stage: Stage) -> None:
-        bar.set_postfix_str(f"power {stage.power:.3g}", refresh=False)
-        bar.update()
-
-    return show
+    bar.update(done)
 
 
-def _check_memory(plan: Plan, count: int) -> None:
-    # Several copies are alive while a population is moved, and each has a few weights and tallies.
-    each = sum(leaf.nbytes for leaf in plan.first_state) + 4 * plan.first_state.position.size
-    check_memory(f"{count:,} particles", 6 * count * (each + 64), "Lower num_draws.")
+def _show(bar: tqdm, stage: Stage) -> None:
+    bar.set_postfix_str(f"power {stage.power:.3g}", refresh=False)
+    bar.update()
 
 
-def _rounded(count: float) -> int:
-    """To whole calls of the compiled program."""
-    return int(count) // _FEWEST_PARTICLES * _FEWEST_PARTICLES
+def _larger_population(plan: Plan, course: Course) -> int | None:
+    """The size of a second population, if the first one's error is large and more is affordable."""
+    if course.population.is_final:
+        return None
+    count, error = len(course.population.families), course.population.stderr
+    wanted = min(_affordable(plan, course.stages), count * (error / _TARGET_ERROR) ** 2)
+    return _rounded(plan, wanted) if wanted > 2 * count else None
+
+
+def _rounded(plan: Plan, count: float) -> int:
+    """A whole multiple of the smallest population, which fills the compiled program's calls."""
+    fewest = _PARTICLES_IN_A_FAMILY * plan.num_chains
+    return max(int(count) // fewest, 1) * fewest
 
 
 def _affordable(plan: Plan, stages: Sequence[Stage]) -> int:
@@ -225,18 +288,14 @@ def _affordable(plan: Plan, stages: Sequence[Stage]) -> int:
         return stage.num_steps * (1 + costly / stage.kernel.longest_period())
 
     steps = np.dot(rounds_of(stages), list(map(steps_of_a_walk, stages)))
-    fewest = max(_FEWEST_PARTICLES, _PARTICLES_FOR_A_STAGE * len(stages))
-    return _rounded(min(max(_WORK / (work * steps), fewest), _MOST_PARTICLES))
+    fewest = _PARTICLES_FOR_A_STAGE * len(stages)
+    return _rounded(plan, min(max(_WORK / (work * steps), fewest), _MOST_PARTICLES))
 
 
-def _as_run(
-    plan: Plan,
-    warm: Cursor,
-    stages: Sequence[Stage],
-    population: Population,
-    rng: np.random.Generator,
-) -> Run:
-    # Neighbours make a chain, so few families span two. Shuffled, any part of it is a fair sample.
+def _as_run(plan: Plan, warm: Cursor, course: Course) -> Run:
+    stages, population, rng = course.stages, course.population, _generator(course)
+    # Relatives lie side by side, so cutting the population into chains splits few families, and
+    # the chains are nearly independent. Once a chain is shuffled, any part of it is a fair sample.
     order = np.arange(len(population.log_likelihoods)).reshape(len(population.accepted), -1)
     order = rng.permuted(order, axis=1)
     points, labels = take(population.states, order)
@@ -255,29 +314,30 @@ def _as_run(
     record = Annealing(
         population.log_evidence,
         population.stderr,
-        population.families,
+        population.effective_families,
         float(estimate_mean(population.log_likelihoods[order]).rhat),
-        _lost_prior(plan, warm) or _warning(warm.warmup, population),
+        _lost_prior(plan, warm) or _warning(warm, population),
         [stage.power for stage in stages],
     )
     return dataclasses.replace(run, _outline=run._outline.with_annealing(record))
 
 
 def _lost_prior(plan: Plan, warm: Cursor) -> str | None:
-    found = plan.kernel.model.coordinates.rounding(np.asarray(warm.state.position))
-    return found and f"The evidence is too high, since part of the prior is missing. {found}"
+    edge = plan.kernel.model.coordinates.rounding(np.asarray(warm.state.position))
+    return edge and f"The evidence is too high, since part of the prior is missing. {edge}"
 
 
-def _warning(warmup: Warmup, population: Population) -> str | None:
+def _warning(warm: Cursor, population: Population) -> str | None:
+    warmup, chains, left = warm.warmup, len(warm.state.position), population.effective_families
     if warmup.autocorrelation_time is None:
         return (
             f"A warm-up of {warmup.steps:,} steps did not show that the chains had settled on the "
             "prior, which may be improper. Raise num_warmup, or leave it out."
         )
-    if population.families < _FEWEST_FAMILIES:
+    if left < max(_LEAST_SHARE * chains, _FEWEST_FAMILIES):
         return (
-            f"The weights have collapsed: the draws descend from about {population.families:.0f} "
-            f"of the prior's {_FAMILIES} chains, so every error may be far too small and modes "
+            f"The weights have collapsed: the draws descend from about {left:.0f} "
+            f"of the prior's {chains} chains, so every error may be far too small and modes "
             "may be lost. Raise num_draws, or else num_steps."
         )
     if population.is_late:

@@ -15,6 +15,7 @@ from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, Result, advance_block, make_chunk
 from stratjax.running.devices import advance_all
 from stratjax.running.plan import Plan
+from stratjax.running.validity import check_states
 
 # On a CPU a call costs more than a few steps of one block. So from this many particles on, a
 # second program pays, which advances this many blocks in each call.
@@ -46,18 +47,18 @@ class _Blocks(Job):
 
 
 class Mover:
-    """It counts the steps, so that no two calls share a random number."""
+    """Moves particles, and counts the steps so that no two calls share a random number."""
 
     def __init__(self, plan: Plan, first_step: int):
-        self._plan, self._job, self._step = plan, plan.job(), first_step
+        self.plan, self._job, self.step = plan, plan.job(), first_step
 
     def move(self, kernel: Kernel, states: State, num_steps: int) -> Moved:
-        plan, count = self._plan, len(states.position)
+        plan, count = self.plan, len(states.position)
         job, chunk = (
             dataclasses.replace(self._job, kernel=kernel),
-            make_chunk(self._step, 1, num_steps),
+            make_chunk(self.step, 1, num_steps),
         )
-        self._step += num_steps
+        self.step += num_steps
         if plan.layout.backend.is_cpu and count >= _MANY_PARTICLES:
             rows = -(-count // _BLOCKS_IN_A_CALL)
             # Spare places repeat the first particles, and are dropped.
@@ -71,6 +72,11 @@ class Mover:
         else:
             new, tally, (found, _) = advance_all(job, chunk, states, plan.devices)
         return Moved(new, found.ravel()[:count].astype(float), tally)
+
+    def check(self, kernel: Kernel, states: State) -> None:
+        """Raise if the model rules out a state, among as many as the prior had chains."""
+        chosen = np.linspace(0, len(states.position) - 1, self.plan.num_chains).astype(int)
+        check_states(kernel, take(states, chosen), self.step)
 
 
 def take(states: State, index: np.ndarray) -> State:

@@ -11,13 +11,12 @@ from stratjax.annealing.moving import Moved, Mover, take, whole_periods
 from stratjax.annealing.tempering import at_power, check_values, zero_likelihood
 from stratjax.annealing.weights import next_power, normalised, resample, surprise
 from stratjax.kernels.builtin import BuiltinKernel
-from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
+from stratjax.running.warmup import watched
 from stratjax.series.rhat import normal_scores
 from stratjax.tuning import adapt
 from stratjax.tuning.rules import retarget
-from stratjax.tuning.watch import log_densities, watch
 
 # At each power there are so many windows, and a spread is measured over `_LAG` of them. That
 # is even, or trajectories of half an orbit would exaggerate the spread, and so keep their length.
@@ -50,7 +49,7 @@ def place_stages(
         for _ in range(_MOST_ROUNDS):
             used = whole_periods(kernel, length)
             tuned, windows = _tune(plan, mover, kernel, states, used)
-            correlation = _autocorrelation(plan, kernel.model, windows)
+            correlation = _autocorrelation(plan, kernel, windows)
             wanted = used * math.log(_CORRELATION) / math.log(correlation)
             # Halfway there, since one measure is noisy.
             length = min(math.sqrt(length * wanted), 3 * length, plan.layout.default_warmup)
@@ -107,18 +106,14 @@ def _stacked(windows: Sequence[Moved]) -> State:
     return jax.tree.map(lambda *a: np.stack(a), *(each.states for each in windows))
 
 
-def _autocorrelation(plan: Plan, model: Model, windows: Sequence[Moved]) -> float:
+def _autocorrelation(plan: Plan, kernel: BuiltinKernel, windows: Sequence[Moved]) -> float:
     """Over one window, of the slowest kind of quantity that is watched.
 
     The mean squared change over two windows is 1 + ρ times that over one. Unlike a covariance,
     this is blind to the differences between modes, which no number of steps would remove.
     """
-    points, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in _stacked(windows))
-    observed = np.stack([each.log_likelihoods for each in windows], axis=1)
-    densities = log_densities(model, points, labels)
-    watched = watch(labels, points, plan.symmetry, observed, densities, strata=model.strata)
     found = []
-    for series in watched.values():
+    for series in watched(plan, kernel, _stacked(windows)).values():
         scores = normal_scores(series) if series.size else series.astype(float)
         one, two = (((scores[:, k:] - scores[:, :-k]) ** 2).mean(axis=(0, 1)) for k in (1, 2))
         if (one > 0).any():

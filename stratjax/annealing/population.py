@@ -4,8 +4,7 @@ Each chain of the prior founds a family. Resampling ties particles together only
 family, so the spread of the families' shares gives the error of the evidence.
 """
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from stratjax.annealing.weights import favouring_outliers, normalised, resample,
 from stratjax.geometry.metric import Metric
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.tally import counts_by_kernel
+from stratjax.model.arguments import Json
 from stratjax.model.state import State
 from stratjax.running.cursor import no_counts
 
@@ -28,64 +28,105 @@ _SHORTENING = 0.4
 
 
 class Population(NamedTuple):
-    """Draws of equal weight, with relatives side by side."""
+    """Particles between two stages, with relatives side by side. The last stage evens the weights.
+
+    A checkpoint stores the fields under these names.
+    """
 
     states: State
-    log_likelihoods: Float[np.ndarray, " particles"]
-    log_evidence: float
-    stderr: float
-    families: float  # their effective number
-    is_late: bool  # whether a mode was found only at the last power, after all weighing
+    log_weights: Float[np.ndarray, " particles"]
+    families: Int[np.ndarray, " particles"]  # the chain of the prior that each descends from
+    log_likelihoods: Float[np.ndarray, " particles"]  # after the last move, before resampling
     counts: Int[np.ndarray, "kernels rows moves causes"]  # at all powers
     accepted: Int[np.ndarray, "chains moves"]
+    is_final: bool  # whether it is kept even if its error proves large
+    stages_done: int = 0
+    log_evidence: float = 0.0
+    stderr: float = 0.0
+    effective_families: float = 0.0
+    is_late: bool = False  # whether a mode was found only at the last power, after all weighing
+
+
+class Course(NamedTuple):
+    """How far a call has come since its pilot: all that is needed to go on, bit for bit."""
+
+    stages: list[Stage]
+    population: Population
+    step: int  # the `Mover`'s
+    generator: dict[str, Json]  # the state of the generator that resamples
 
 
 def rounds_of(stages: Sequence[Stage]) -> list[int]:
     return [_FIRST_ROUNDS, *[1] * (len(stages) - 2), _LAST_ROUNDS]
 
 
-def carry(
-    mover: Mover,
-    stages: Sequence[Stage],
-    founders: State,
-    shape: tuple[int, int],
-    rng: np.random.Generator,
-    show: Callable[[Stage], None],
+def found(founders: State, first: Stage, shape: tuple[int, int], is_final: bool) -> Population:
+    """Copies of the prior's chains, as many as a run of `shape` (chains, draws) holds."""
+    count = shape[0] * shape[1]
+    families = _first_families(count, len(founders.position))
+    return Population(
+        take(founders, families),
+        np.full(count, -np.log(count)),
+        families,
+        np.zeros(count),
+        no_counts(first.kernel),
+        np.zeros((shape[0], len(Move)), np.int64),
+        is_final,
+    )
+
+
+def _first_families(count: int, num_families: int) -> np.ndarray:
+    return np.arange(count) * num_families // count
+
+
+def advance(
+    mover: Mover, stages: Sequence[Stage], population: Population, rng: np.random.Generator
 ) -> Population:
-    """`shape` holds the chains and draws that the particles will be cut into."""
-    count, num_families = shape[0] * shape[1], len(founders.position)
-    families = np.arange(count) * num_families // count
-    at_first = np.bincount(families, minlength=num_families) / count
-    states, log_weights = take(founders, families), np.full(count, -np.log(count))
-    counts, accepted = no_counts(stages[0].kernel), np.zeros((shape[0], len(Move)), np.int64)
+    """The population once it has moved at its next stage, and is weighed for the one after."""
+    number, states = population.stages_done, population.states
+    stage, counts, accepted = stages[number], population.counts, population.accepted
+    for part in _parts(stage) * rounds_of(stages)[number]:
+        states, log_likelihoods, tally = mover.move(part.kernel, states, part.num_steps)
+        by_chain = _sum_by_chain(np.asarray(counts_by_kernel(tally)), len(accepted))
+        counts = counts + by_chain.sum(axis=0)
+        accepted = accepted + by_chain[..., Cause.ACCEPTED].sum(axis=(1, 2))
+    check_values(log_likelihoods, "particles" if stage.power else "draws of the prior")
+    mover.check(stage.kernel, states)
+    moved = population._replace(
+        states=states,
+        log_likelihoods=log_likelihoods,
+        counts=counts,
+        accepted=accepted,
+        stages_done=number + 1,
+    )
+    if stage.power < 1:
+        return _resampled(moved, stage.power, stages[number + 1].power, mover.plan.num_chains, rng)
+    gain = surprise(population.log_likelihoods, log_likelihoods, 1 - stages[-2].power)
+    return moved._replace(is_late=bool(gain > np.log(len(log_likelihoods))))
 
-    for stage, rounds, following in itertools.zip_longest(stages, rounds_of(stages), stages[1:]):
-        for part in _parts(stage) * rounds:
-            states, log_likelihoods, tally = mover.move(part.kernel, states, part.num_steps)
-            by_chain = _sum_by_chain(np.asarray(counts_by_kernel(tally)), shape[0])
-            counts += by_chain.sum(axis=0)
-            accepted += by_chain[..., Cause.ACCEPTED].sum(axis=(1, 2))
-        show(stage)
-        if following is None:
-            break
-        check_values(log_likelihoods, "particles" if stage.power else "draws of the prior")
-        if not np.isfinite(log_likelihoods).any():
-            raise zero_likelihood(count)
-        before, step = log_likelihoods, following.power - stage.power
-        log_weights += step * before
-        weights, log_evidence = normalised(log_weights)
-        at_last = np.bincount(families, weights, num_families)
-        shares = weights if following.power == 1 else favouring_outliers(weights, states.position)
-        parents = resample(rng, shares, count)
-        # A copy weighs its parent's weight over the expected number of copies.
-        log_weights = log_weights[parents] - np.log(count * shares[parents])
-        states, families = take(states, parents), families[parents]
 
+def _resampled(
+    population: Population, power: float, higher: float, num_families: int, rng: np.random.Generator
+) -> Population:
+    states, families, count = population.states, population.families, len(population.families)
+    if not np.isfinite(population.log_likelihoods).any():
+        raise zero_likelihood(count)
+    log_weights = population.log_weights + (higher - power) * population.log_likelihoods
+    weights, log_evidence = normalised(log_weights)
+    at_first = np.bincount(_first_families(count, num_families), minlength=num_families) / count
+    at_last = np.bincount(families, weights, num_families)
     variance = ((at_last - at_first) ** 2).sum() * num_families / (num_families - 1)
-    effective = float(1 / (at_last**2).sum())
-    is_late = surprise(before, log_likelihoods, step) > np.log(count)
-    evidence = log_evidence, float(variance**0.5)
-    return Population(states, log_likelihoods, *evidence, effective, is_late, counts, accepted)
+    shares = weights if higher == 1 else favouring_outliers(weights, states.position)
+    parents = resample(rng, shares, count)
+    return population._replace(
+        states=take(states, parents),
+        # A copy weighs its parent's weight over the expected number of copies.
+        log_weights=log_weights[parents] - np.log(count * shares[parents]),
+        families=families[parents],
+        log_evidence=log_evidence,
+        stderr=float(variance**0.5),
+        effective_families=float(1 / (at_last**2).sum()),
+    )
 
 
 def _parts(stage: Stage) -> list[Stage]:

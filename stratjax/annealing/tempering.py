@@ -60,7 +60,7 @@ def temper(prior: Model, log_likelihood: Quantity, point: Array, power: float) -
 
 
 def at_power(kernel: Kernel, power: float) -> Kernel:
-    """Its model stays prepared, since only a parameter changes."""
+    """The kernel for another power. Only a parameter changes, so its model stays prepared."""
     density = kernel.model.log_density
     assert isinstance(density, Tempered)
     density = replaced(density, power=as_array(power, density.power.dtype))

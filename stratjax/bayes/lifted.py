@@ -76,7 +76,7 @@ class Lifted(eqx.Module):
 
 
 def _is_datum(value: Operand) -> bool:
-    return value.dtype.kind == "f" and not np.isin(abs(value), _PLAIN).all()
+    return value.dtype.kind == "f" and not np.isin(np.abs(value), _PLAIN).all()
 
 
 def _types(args: PyTree) -> PyTree:

@@ -195,6 +195,7 @@ def _resume(args: argparse.Namespace) -> int:
         if sweep_folder.is_sweep(parent := folder.resolve().parent):
             raise ValueError(f"{folder} is one run of a sweep. Resume {parent}.")
         call = "sweep" if is_sweep else "sample"
+        call = "anneal" if (folder / files.ANNEALING).is_file() else call
         raise ValueError(f"{folder} was written from Python. Make the same call of {call} again.")
     stored = _stored_arguments(folder)
     stored = {"frame": -1, "target_ess": None, "plain_vmap": False} | stored  # for older folders

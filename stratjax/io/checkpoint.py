@@ -25,6 +25,7 @@ from stratjax.io import constants, identity
 from stratjax.io import folder as files
 from stratjax.io.folder import Commit
 from stratjax.io.guarding import catching_sigterm, lock
+from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import Json
 from stratjax.model.coordinates import flatten, packing_of
 from stratjax.running.cursor import Cursor
@@ -80,7 +81,7 @@ class Claim(NamedTuple):
     folder: Path
     is_ending: threading.Event
 
-    def commit(self, write: Callable[[], None], num_draws: int) -> None:
+    def commit(self, write: Callable[[], None], when: str) -> None:
         """Write on the first host, and then exit if SIGTERM has come."""
         if jax.process_index() == 0:
             with _explaining_os_errors(self.folder):
@@ -88,8 +89,8 @@ class Claim(NamedTuple):
         # All hosts leave after the same chunk, or some would wait for the others.
         if not _wait_for_hosts(not self.is_ending.is_set()):
             print(
-                f"stratjax: stopped by SIGTERM after {num_draws:,} draws. The same call "
-                f"again goes on from {self.folder}.",
+                f"stratjax: stopped by SIGTERM {when}. The same call again goes on from "
+                f"{self.folder}.",
                 file=sys.stderr,
             )
             raise SystemExit(128 + signal.SIGTERM)
@@ -106,7 +107,7 @@ class DrawsOnDisk(NamedTuple):
             self.checkpoint.write(cursor, draws[0])
             self.checkpoint.declare(cursor.num_draws)
 
-        self.claim.commit(write, cursor.num_draws)
+        self.claim.commit(write, f"after {cursor.num_draws:,} draws")
 
     def draws(self, number: int, count: int) -> PyTree:
         return self.checkpoint.draws(count)
@@ -167,8 +168,8 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
     header = files.read_header(folder)
     if "key" not in header["settings"] and not (folder / files.PROBES).exists():
         raise ValueError(
-            f"{folder} was written by run.save, and cannot be extended. Use another folder, "
-            "with load(folder).state as the start."
+            f"{folder} was written by run.save or by anneal, and cannot be extended. Use another "
+            "folder, with load(folder).state as the start."
         )
     if header["version"] == 1 and plan.num_warmup is None:
         # That version's default warm-up had a fixed length.
@@ -184,16 +185,11 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
             f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "
             f"num_draws is {plan.num_draws}. Raise it, or read the run with load."
         )
-    kernel = plan.kernel
     if plan.tunes:
-        point = plan.first_state.position
-        kernel = cursor.kernel.replace(model=kernel.model).laid_out(point, plan.platform)
-        assert kernel.layout is not None
-        kernel = kernel.replace(layout=kernel.layout.with_labels(plan.layout.num_labels))
         # The default kernel may have changed since the run began.
-        plan = dataclasses.replace(plan, kernel=kernel)
+        plan = dataclasses.replace(plan, kernel=revived(cursor.kernel, plan))
     cursor = cursor._replace(
-        kernel=kernel.with_dtype(cursor.state.position.dtype),
+        kernel=plan.kernel.with_dtype(cursor.state.position.dtype),
         moments=jax.tree.unflatten(
             jax.tree.structure(first.moments), jax.tree.leaves(cursor.moments)
         ),
@@ -204,6 +200,15 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
         # A kill can fall between a commit and its declaration.
         checkpoint.declare(cursor.num_draws)
     return checkpoint, plan, cursor
+
+
+def revived(kernel: Kernel, plan: Plan) -> Kernel:
+    """A stored kernel, ready to run on the plan's model."""
+    point = plan.first_state.position
+    kernel = kernel.replace(model=plan.kernel.model).laid_out(point, plan.platform)
+    assert kernel.layout is not None
+    layout = kernel.layout.with_labels(plan.layout.num_labels)
+    return kernel.replace(layout=layout).with_dtype(point.dtype)
 
 
 def read_checkpoint(path: PathLike) -> tuple[Cursor, PyTree, dict[str, Json]]:
@@ -276,6 +281,11 @@ def save_run(path: PathLike, run: Draws) -> None:
     folder = _as_folder(path)
     if not files.is_new(folder):
         raise ValueError(f"{folder} is not empty. Save the run to a new folder.")
+    write_run(folder, run)
+
+
+def write_run(folder: Path, run: Draws) -> None:
+    """Write a finished run, over any earlier attempt that was cut short."""
     last = jax.device_get(run.state.position)
     is_kept = run._moments is None
     draws = (run._kept, run._labels) if run._moments is None else (run._moments.mean, None)
@@ -321,12 +331,7 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         if header["version"] <= 2 and stored["position tree"] and wanted["position tree"]:
             # Those versions described some containers in another way.
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
-    for name, value in wanted.items():
-        if stored[name] != value:
-            raise ValueError(
-                f"The checkpoint {folder} has other settings: its {name} is "
-                f"{stored[name]}, and this call's is {value}. {_CURE}"
-            )
+    check_settings(folder, stored, wanted)
     responses = identity.responses(plan, *points)
     # Version 1 drew a start onto any boundary within this distance, whatever the units.
     if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
@@ -350,6 +355,16 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         raise _other_model(folder, "names")
     if constants.has_other_constants(probes, plan):
         raise _other_model(folder, "the data or the constants that its functions hold")
+
+
+def check_settings(folder: Path, stored: dict[str, Json], wanted: dict[str, Json]) -> None:
+    """Raise, with the first setting in which this call differs from the stored one."""
+    for name, value in wanted.items():
+        if stored[name] != value:
+            raise ValueError(
+                f"The checkpoint {folder} has other settings: its {name} is "
+                f"{stored[name]}, and this call's is {value}. {_CURE}"
+            )
 
 
 def _other_model(folder: Path, part: str) -> ValueError:

@@ -32,6 +32,7 @@ STATE = "state.npz"
 LOCK = "lock"
 COMMAND = "command.json"
 SWEEP = "sweep.json"
+ANNEALING = "anneal.json"
 PARTIAL = ".partial"
 # What file managers, notebooks and file systems leave in any folder.
 _LITTER = re.compile(
@@ -135,9 +136,10 @@ def is_new(folder: Path) -> bool:
         LOCK,
         COMMAND,
         SWEEP + PARTIAL,
+        ANNEALING + PARTIAL,
     }
     # The header is written under another name first, and renamed last.
-    return HEADER not in names and (not names or HEADER + PARTIAL in names)
+    return not names & {HEADER, ANNEALING} and (not names or HEADER + PARTIAL in names)
 
 
 def begin(
@@ -185,6 +187,11 @@ def read_header(folder: Path) -> dict[str, Json]:
         raise ValueError(
             f"{folder} holds a sweep, with one run in each of its folders. Name one, such as "
             f"{folder / '0'}, or go on with the call of sweep that wrote it."
+        )
+    if (folder / ANNEALING).is_file() and not (folder / HEADER).is_file():
+        raise ValueError(
+            f"{folder} holds a call of anneal that has not finished, and so has no draws. "
+            "Make that call again."
         )
     if not (folder / HEADER).is_file():
         raise ValueError(

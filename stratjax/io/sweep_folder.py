@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from stratjax.io import folder as files
-from stratjax.io.checkpoint import Checkpoint, Claim, claiming, set_up, take_up
+from stratjax.io.checkpoint import Checkpoint, Claim, check_settings, claiming, set_up, take_up
 from stratjax.running.exchange import HEADINGS, Rung, Swaps, no_swaps
 from stratjax.running.loop import Ladder
 from stratjax.running.plan import Plan
@@ -53,7 +53,8 @@ class SweepOnDisk:
                 _complete(folder / str(k), number)
                 self.runs[k].declare(ladder.cursors[k].num_draws)
 
-        self._claim.commit(write, min(cursor.num_draws for cursor in ladder.cursors))
+        done = min(cursor.num_draws for cursor in ladder.cursors)
+        self._claim.commit(write, f"after {done:,} draws")
         self._ladder, self._commit = ladder, number
 
     def draws(self, number: int, count: int) -> PyTree:
@@ -70,7 +71,8 @@ def open_sweep(
         if files.is_new(folder):
             _write_record(folder, first, 0)
         record = read_record(folder)
-        _check_settings(folder, record, first)
+        stored = _settings(record.num_models, record.swaps)
+        check_settings(folder, stored, _settings(len(first.cursors), first.swaps))
         for k, (plan, cursor) in enumerate(zip(plans, first.cursors, strict=True)):
             if not record.commit:
                 set_up(folder / str(k), plan, cursor)
@@ -162,14 +164,5 @@ def _complete(folder: Path, commit: int) -> None:
             staged.unlink()
 
 
-def _check_settings(folder: Path, record: Record, first: Ladder) -> None:
-    settings = {
-        "number of models": (record.num_models, len(first.cursors)),
-        "exchange": (record.swaps is not None, first.swaps is not None),
-    }
-    for name, (stored, wanted) in settings.items():
-        if stored != wanted:
-            raise ValueError(
-                f"The checkpoint {folder} has other settings: its {name} is {stored}, and this "
-                f"call's is {wanted}. Make the call that wrote it, or use another folder."
-            )
+def _settings(num_models: int, swaps: Swaps | None) -> dict[str, int]:
+    return {"number of models": num_models, "exchange": swaps is not None}

@@ -181,11 +181,12 @@ def spacing_from(plan: Plan, kernel: Kernel, states: Sequence[State], steps: int
     stride, strata = chain_stride(plan.num_chains), kernel.model.strata
     kept = [State(x[::stride], compactly(strata, labels[::stride])) for x, labels in states]
     snapshots = jax.tree.map(lambda *a: np.stack(a), *kept)
-    time = measure_mixing(with_sides(_watched(plan, kernel, snapshots))).time
+    time = measure_mixing(with_sides(watched(plan, kernel, snapshots))).time
     return _thin(plan, time * steps) if time > 1.5 else plan.thin
 
 
-def _watched(plan: Plan, kernel: Kernel, snapshots: State) -> Series:
+def watched(plan: Plan, kernel: Kernel, snapshots: State) -> Series:
+    """The quantities by which chains are judged, from states with leading axes (time, chain)."""
     positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in snapshots)
     observed = plan.observe and apply(plan.observe, positions, labels)
     densities = log_densities(kernel.model, positions, labels)
@@ -210,7 +211,7 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     if len(warmup.times) < _SNAPSHOTS // 2:
         return _finish(plan, warmup._replace(waiting_for="tuning"), warmup.steps)
     assert warmup.snapshots is not None
-    mixing = measure_mixing(_watched(plan, kernel, warmup.snapshots))
+    mixing = measure_mixing(watched(plan, kernel, warmup.snapshots))
     spacing = (warmup.times[-1] - warmup.times[0]) / (len(warmup.times) - 1)
     time = mixing.time * spacing
 

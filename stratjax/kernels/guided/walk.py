@@ -2,13 +2,17 @@
 
 from jax import Array
 
-from stratjax.kernels.compose import Walk
+from stratjax.kernels.base import Kernel
+from stratjax.kernels.compose import Composite, Walk
 from stratjax.kernels.storage import register
 
 
 @register("GuidedWalk")
 class GuidedWalk(Walk):
     """Jumps that the gradient chooses, with a trajectory and a pair's jump every so often."""
+
+    def __init__(self, *kernels: Kernel):
+        Composite.__init__(self, *kernels)
 
     @property
     def sigma(self) -> Array:

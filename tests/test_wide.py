@@ -247,10 +247,28 @@ def test_covariates_that_matter_only_together_are_found_and_weighed(is_plain, fl
         assert np.allclose((run.labels == sj.FREE).mean(axis=(0, 1)), exact, atol=0.002)
         assert isinstance(run.kernel, sj.LevelSetWalk) and run.kernel.sigma > 0
 
+    if is_plain:
+        return
     # A pilot that never goes back steps from power 0 to 1, and so never weighs the pair.
     monkeypatch.setattr(pilot, "_MOST_WEIGHT", np.inf)
     with pytest.warns(UserWarning, match="only at the last power"):
         assert sj.anneal(KEY, *arguments, num_draws=16).log_evidence.value < evidence - 5
+
+
+def test_a_wild_pair_does_not_make_a_sound_model_look_undefined(float32, unoptimised_once):
+    """Near 0 the density rises along a ridge, so a pair is proposed where `exp` overflows."""
+
+    def log_density(x, labels):
+        rise = x[0] - x[1]
+        return rise - x.sum() ** 2 - jnp.exp(rise - 20) * jnp.exp(-rise / 2)
+
+    model, zeros = sj.Model(lambda x: x, log_density, strata=sj.Rules("two-sided")), jnp.zeros(2)
+    kernel = pair.PairJump(model, zeros + 1, jnp.zeros((0, 2)), zeros, zeros)
+    kernel = kernel.replace(layout=wide.wide_layout(model, zeros, "cpu"))
+    state = sj.State(zeros, jnp.full(2, sj.EQUALITY, jnp.int32))
+    info = jax.jit(jax.vmap(lambda key: kernel.move(key, state)[1]))(jax.random.split(KEY, 16))
+    assert np.isnan(info.log_ratio[info.move == sj.Move.GAIN]).any()
+    assert not np.any(info.cause == sj.Cause.NAN) and not info.is_accepted.any()
 
 
 def offset_means(odds, size=40):

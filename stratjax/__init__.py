@@ -8,6 +8,7 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.weights.reweighting import Reweighter
 from stratjax.analysis.weights.volume import volume
 from stratjax.annealing.anneal import anneal
+from stratjax.drawing import draws, warm_up
 from stratjax.io.start_files import read_start
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.brownian import StickyBrownian
@@ -49,6 +50,7 @@ __all__ = [
     "Table",
     "Translations",
     "anneal",
+    "draws",
     "dynamics",
     "expectation",
     "gradient_estimate",
@@ -62,6 +64,7 @@ __all__ = [
     "sweep",
     "systems",
     "volume",
+    "warm_up",
 ]
 
 

@@ -172,4 +172,7 @@ def faults(run: Run) -> list[str]:
 
 def refuse_traced(tree: PyTree, caller: str = "sample") -> None:
     if is_traced(tree):
-        raise ValueError(f"{caller} cannot run under grad, jit or vmap. {MESSAGE}")
+        raise ValueError(
+            f"{caller} cannot run under grad, jit or vmap. For draws there, use "
+            f"stratjax.draws(key, model, position). {MESSAGE}"
+        )

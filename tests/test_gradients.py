@@ -295,14 +295,6 @@ class TestRefusals:
         with pytest.raises(ValueError, match="NaN in places"):
             jax.grad(mean)(1.0)
 
-    def test_second_derivatives(self):
-        def mean(t):
-            model = sj.Model(None, lambda x, labels: -t * x @ x)
-            return sj.expectation(KEY, model, lambda x, labels: x @ x, [0.1], **self.FEW)
-
-        with pytest.raises(ValueError, match="first derivatives only"):
-            jax.jacfwd(jax.jacfwd(mean))(1.0)
-
     def test_grad_through_sample_or_step(self):
         def model(t):
             return sj.Model(lambda x: 1 - x @ x, lambda x, labels: t * x[0])

@@ -64,6 +64,19 @@ def test_reweighting_is_differentiable():
     assert value == pytest.approx(expected.value)
     assert slope == pytest.approx(value * (1 - value) / 4)
 
+    def log_z(log_kappa):
+        return jax.nn.logsumexp(pooled.log_weights(trimer(jnp.exp(log_kappa)).model))
+
+    assert pooled.log_weights(trimer(4.0).model).shape == (128 * 500,)
+    assert log_z(np.log(4.0)) == pytest.approx(pooled.log_z(trimer(4.0).model).value)
+    assert jax.jit(jax.hessian(log_z))(np.log(4.0)) == pytest.approx(value * (1 - value))
+
+    def with_a_corner(centre):
+        return pooled.mean(trimer(2.0).model, lambda x, labels: jnp.abs(x[0, 0] - centre))
+
+    with pytest.raises(ValueError, match="corner .* order 2 would be wrong"):
+        jax.hessian(with_a_corner)(0.0)
+
     def with_length(length):
         model = trimer(2.0).model
         moved = sj.Model(

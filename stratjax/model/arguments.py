@@ -25,6 +25,10 @@ _RESTORE = (
 )
 
 
+class UnknownOption(TypeError, ValueError):
+    """Python raises the first for an unknown keyword, and released programs catch the second."""
+
+
 def replaced(module: T, **fields: object) -> T:
     """A copy of an `eqx.Module` with other values in some fields, which are not checked."""
     # Not `copy.copy`, since Equinox keeps every module that it makes alive.

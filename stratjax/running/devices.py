@@ -64,6 +64,20 @@ def advance_all(job: Job, chunk: Chunk, states: State, devices: Devices) -> Resu
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
+def default_device() -> jax.Device:  # type: ignore[name-defined]
+    return jax.local_devices()[0]
+
+
+def advance_on(
+    devices: Devices, job: Job, chunk: Chunk, chains: jax.Array, states: State
+) -> Result:
+    """`advance_block` inside a traced program, with an equal share of the chains on each device."""
+    if list(devices) == [default_device()]:
+        return job.advance(chunk, chains, states)
+    shared, static = eqx.partition((job, chunk), eqx.is_array)
+    return _advance_sharded(Mesh(np.array(devices), ("chains",)), static, shared, (chains, states))
+
+
 def map_in_threads(function: Callable[[int], T], items: Sequence[int], workers: int) -> list[T]:
     if workers == 1 or len(items) == 1:
         return [function(item) for item in items]

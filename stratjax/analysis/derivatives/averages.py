@@ -1,8 +1,10 @@
-"""Each chain's mean of a function, with the derivative of the true expectation."""
+"""Each chain's mean of a function, with the derivatives of the true expectation.
+
+The derivative of a mean is made of the means of further terms. So the rule for it asks for one
+more order of terms, and is itself differentiable. However high the order, the chains run once.
+"""
 
 import dataclasses
-import functools
-import itertools
 import sys
 from typing import NamedTuple
 
@@ -12,231 +14,294 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives import convergence, gradient_guards
+from stratjax.analysis.derivatives.chains import Chains, Request, as_chains, plan_of, settle
 from stratjax.analysis.derivatives.convergence import Diagnostics
-from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, outputs, sensitivity
+from stratjax.analysis.derivatives.gradient_guards import Faults
+from stratjax.analysis.derivatives.sensitivity import (
+    Sensitivity,
+    Varied,
+    moves_draws,
+    sensitivity,
+)
 from stratjax.geometry.interface import dot
 from stratjax.kernels.base import Kernel
-from stratjax.kernels.no_gradient import refuse_gradient
-from stratjax.model.labels import EQUALITY
+from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
+from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, Quantity
 from stratjax.model.parameters import jit, jit_once
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, make_chunk
-from stratjax.running.devices import block_size
-from stratjax.running.in_graph import Outcome, Tuning, run_in_graph
+from stratjax.running.block import Job
+from stratjax.running.devices import block_size, count_cores, default_device
+from stratjax.running.in_graph import (
+    Loop,
+    Outcome,
+    Stage,
+    make_schedule,
+    run_in_graph,
+    run_in_threads,
+)
 from stratjax.running.memory import check_memory
-from stratjax.running.plan import Options, Plan, make_plan
-from stratjax.start.problem import Problem
-from stratjax.tuning import adapt
-from stratjax.tuning.symmetry import Symmetry
+from stratjax.running.plan import Plan
+from stratjax.series.rhat import MANY_CHAINS
+from stratjax.tracing.compat import outside_any_trace
 
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_ADAPTATION_RATE = 0.3
-_ONCE_ONLY = "expectation has first derivatives only. Take finite differences of those."
+# A run that updates fewer coordinates gains less from threads than the host's loop costs.
+_WORTH_THREADS = 4_000_000
+_ONCE_ONLY = (
+    "In the parameters of the constraints, expectation has first derivatives only. Take finite "
+    "differences of those, or hold radii, lengths and walls fixed with jax.lax.stop_gradient."
+)
 
 
-class Chains(NamedTuple):
-    """Chains that persist from one `expectation` to the next."""
+class Means(NamedTuple):
+    """What each chain has found."""
 
-    state: State
-    tuning: Kernel | None  # without its model; None if the user chose the kernel
-
-
-class Request(NamedTuple):
-    """The arguments that are never differentiated."""
-
-    key: Array
-    kernel: Kernel | None  # without its model; None asks for a tuned one
-    start: PyTree | State | Chains
-    options: Options
-    assume_smooth: bool
-    callbacks: bool
+    values: Array  # the means of `Sensitivity`'s fields of these names
+    slopes: Array
+    log_z: Array  # zeros, whose derivatives are those of log Z
 
 
 class _Summing(Job):
-    """Adds up φ, and its sensitivities if asked, in place of keeping draws."""
+    """Adds up φ and the terms of its derivatives. With a `capacity`, it keeps the draws too."""
 
-    varied: Varied | None = eqx.field(static=True)
+    orders: tuple[Varied, ...] = eqx.field(static=True)
 
-    def record(self, state: State) -> tuple[Array, Sensitivity | None]:
+    def record(self, state: State) -> tuple[Sensitivity, State | None]:
         assert self.observe is not None
-        extra = sensitivity(self.kernel, self.observe, self.varied, state) if self.varied else None
-        return outputs(self.observe, *state), extra
+        terms = sensitivity(self.kernel, self.observe, self.orders, state)
+        return terms, state if self.capacity else None
 
     def empty_store(self, record: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), record)
+        means = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), record[0])
+        return means, super().empty_store(record[1])
 
     def store(self, store: PyTree, index: Array, record: PyTree) -> PyTree:
         # A running mean keeps its digits in float32, where a long sum would not.
         def update(mean: Array, new: Array) -> Array:
             if mean.dtype == bool:
-                return mean | new
-            return mean + (new - mean) / (index + 1).astype(mean.dtype)
+                return mean | new[None]
+            return mean + (new[None] - mean) / (index + 1).astype(mean.dtype)
 
-        return jax.tree.map(update, store, record)
+        return jax.tree.map(update, store[0], record[0]), super().store(store[1], index, record[1])
 
 
-@eqx.filter_custom_jvp
-def chain_means(model: Model, fn: Quantity, request: Request) -> tuple[Array, Chains, Diagnostics]:
-    """Columns are φ's entries, and then a 0 whose derivative is that of log Z."""
-    (means, _), chains, diagnostics = _simulate(model, fn, request, None)
-    return means.at[:, -1].multiply(0), chains, diagnostics
+def _means(
+    model: Model, fn: Quantity, request: Request, *, orders: tuple[Varied, ...] = ()
+) -> tuple[Means, Chains, Diagnostics]:
+    """The means, with the terms for the derivatives that `orders` lists."""
+    # Only the rule below may differentiate this.
+    parameters, rest = eqx.partition((model, fn), is_traced)
+    model, fn = eqx.combine(refuse_gradient(parameters, MESSAGE), rest)
+    outcome, chains, diagnostics = simulate(model, fn, request, orders)
+    values, slopes, _ = outcome.means
+    return Means(values, slopes, 0 * values[:, -1]), chains, diagnostics
+
+
+chain_means = eqx.filter_custom_jvp(_means)
 
 
 @chain_means.def_jvp
-def _chain_means_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+def _chain_means_jvp(
+    primals: PyTree, tangents: PyTree, *, orders: tuple[Varied, ...] = ()
+) -> tuple[PyTree, PyTree]:
     model, fn, request = primals
     varied, rates = gradient_guards.varied_leaves(model, fn, *tangents[:2])
-    parameters, rest = eqx.partition((model, fn), eqx.is_inexact_array)
-    model, fn = eqx.combine(refuse_gradient(parameters, _ONCE_ONLY), rest)
-    (means, found), *extras = _simulate(model, fn, request, varied)
-    assert found is not None
+    if orders and moves_draws((*orders, varied)):
+        raise ValueError(_ONCE_ONLY)
+    # `jacfwd` would hide even known values from a function that has a rule of its own.
+    higher = chain_means if is_traced(primals) else _means
+    (values, slopes, log_z), *extras = higher(model, fn, request, orders=(*orders, varied))
 
+    # Each of this order's terms is followed by its slope in each parameter.
+    direction = ravel_pytree(rates)[0].astype(values.dtype)
+    both, width = jnp.hstack([values, slopes]), values.shape[1]
+    count = both.shape[1] // (1 + len(direction))
+    terms, columns = both[:, :count, None], both[:, count:].reshape(len(both), count, -1)
     # Linear in each chain's means, so that the spread between chains gives the error.
-    columns = jnp.concatenate(found[:3], axis=2)
-    phi, d_one = means[:, :-1, None], columns[:, -1:]
-    pooled = phi.mean(axis=0, keepdims=True)
-    slopes = columns[:, :-1] - pooled * d_one - (phi - pooled) * d_one.mean(axis=0, keepdims=True)
-    direction = ravel_pytree(rates)[0].astype(means.dtype)
-    rate = dot(jnp.concatenate([slopes, d_one], axis=1), direction)
-    return (means.at[:, -1].multiply(0), *extras), (rate, *jax.tree.map(lambda _: None, extras))
+    d_one, pooled = columns[:, width - 1 : width], terms.mean(axis=0, keepdims=True)
+    columns = columns - pooled * d_one - (terms - pooled) * d_one.mean(axis=0, keepdims=True)
+    rate = dot(jnp.concatenate([columns, d_one], axis=1), direction)
+    means = Means(values, slopes[:, : count - width], log_z)
+    rate = Means(rate[:, :width], rate[:, width:-1], rate[:, -1])
+    return (means, *extras), (rate, *jax.tree.map(lambda _: None, extras))
 
 
-def _simulate(
-    model: Model, fn: Quantity, request: Request, varied: Varied | None
-) -> tuple[tuple[Array, Sensitivity | None], Chains, Diagnostics]:
-    start, options, tuned = request.start, request.options, None
-    if isinstance(start, Chains):
-        start, tuned = start
-        if options.num_warmup is None:
-            options = options._replace(num_warmup=_PERSISTENT_WARMUP)
-    kernel = request.kernel or tuned
-    target = model if kernel is None else kernel.replace(model=model)
-    devices = jax.local_devices()[:1]
-    plan = make_plan(
-        request.key,
-        target,
-        start,
-        options._replace(devices=devices, num_labels=sys.maxsize),
-        fn,
-        Problem.mend,
-    )
-    model, first = plan.kernel.model, plan.first_state
-    if varied is not None and not request.assume_smooth:
-        position = model.coordinates.to_user(first.position)
-        gradient_guards.refuse_jumps(model, fn, varied, State(position, first.labels), position)
-    if varied is not None:  # the plan's `observe` holds the map of coordinates after `fn`
-        varied = varied._replace(fn=varied.fn + (False,) * len(jax.tree.leaves(model.coordinates)))
-
-    if varied is not None and any(varied.constraints):
-        count = plan.start.labels.shape[1]
-        check_memory(
-            f"The derivative in a parameter of {count:,} constraints",
-            8 * plan.start.position.dtype.itemsize * count**2,
-            "Hold radii, lengths and walls fixed with jax.lax.stop_gradient.",
-        )
-        if request.callbacks:
-            plan = _refuse_hard_boundaries(plan, varied)
-
-    chunks, shares, tuning = _schedule(plan, 1 if tuned is None else _PERSISTENT_ADAPTATION_RATE)
-    job = _Summing(plan.kernel, plan.observe, plan.key, 1, varied)
-    block = block_size(plan.num_chains, devices, plan.kernel.layout)
-    (settings, state, counts, means, _), diagnostics = _run(
-        job,
-        plan.start,
-        (chunks, shares, None if request.kernel else tuning, plan.symmetry),
-        block,
-        min(plan.num_draws, convergence.NUM_BLOCKS),
-    )
-
-    kernels = enumerate(plan.kernel.simple_kernels())
-    proposed = jnp.stack([each.proposals(counts[:, k]) for k, each in kernels])
-    faults = gradient_guards.faults_of_run(plan.kernel, state, proposed, varied is not None)
-    if varied is not None:
-        faults |= gradient_guards.unseen_boundaries(model, means[1], plan.num_draws)
-    is_refused = jnp.stack(list(faults.values())).any()
-    diagnostics = diagnostics._replace(is_refused=is_refused)
+def simulate(
+    model: Model,
+    fn: Quantity,
+    request: Request,
+    orders: tuple[Varied, ...] = (),
+    *,
+    keeps_draws: bool = False,
+) -> tuple[Outcome, Chains, Diagnostics]:
+    """Run the chains, and raise or announce whatever is wrong with them."""
+    options, is_loop = request.options, isinstance(request.start, Chains)
+    if is_loop and options.num_warmup is None:
+        options = options._replace(num_warmup=_PERSISTENT_WARMUP)
+    if options.devices is None:
+        options = options._replace(devices=[default_device()])
+    options = options._replace(num_labels=sys.maxsize)
+    plan = plan_of(model, fn, request._replace(options=options))
+    faults = _faults_of_start(plan, fn, orders, request.assume_smooth)
     if request.callbacks:
-        means = gradient_guards.refuse(faults, means)
-        convergence.announce(diagnostics)
+        plan = dataclasses.replace(plan, start=gradient_guards.refuse(faults, plan.start))
+
+    is_tuned = is_loop and request.start.tuning is not None
+    outcome, diagnostics, found = _attempt(plan, orders, keeps_draws, is_tuned)
+    if plan.num_warmup is None and not is_traced(diagnostics) and _needs_rescue(diagnostics):
+        with outside_any_trace():
+            key, start = jax.random.fold_in(plan.key, 2**31), outcome.states
+            cursor = settle(dataclasses.replace(plan, key=key, start=start))
+        changes = {"kernel": cursor.kernel.with_dtype(start.position.dtype), "start": cursor.state}
+        key = jax.random.fold_in(key, 2**31)
+        plan = dataclasses.replace(plan, key=key, num_warmup=_PERSISTENT_WARMUP, **changes)
+        outcome, diagnostics, found = _attempt(plan, orders, keeps_draws, True)
+        # As in `sample`, many chains that have forgotten their start give a true error.
+        is_mixed = diagnostics.is_mixed | (plan.num_chains >= MANY_CHAINS)
+        diagnostics = diagnostics._replace(is_mixed=is_mixed & (not cursor.warmup.is_capped))
+
+    is_refused = diagnostics.is_refused | jnp.stack(list(faults.values())).any()
+    diagnostics, results = diagnostics._replace(is_refused=is_refused), outcome[3:]
+    if request.callbacks:
+        results = gradient_guards.refuse(found, results)
+        subject = "this sample" if keeps_draws else "this expectation"
+        convergence.announce(diagnostics, subject, is_loop=is_loop)
     else:
-        inexact, flags = eqx.partition(means, eqx.is_inexact_array)
-        means = eqx.combine(
-            jax.tree.map(lambda a: jnp.where(is_refused, jnp.nan, a), inexact), flags
+        inexact, rest = eqx.partition(results, eqx.is_inexact_array)
+        results = eqx.combine(
+            jax.tree.map(lambda a: jnp.where(is_refused, jnp.nan, a), inexact), rest
         )
-    state = State(model.coordinates.each_to_user(state.position), state.labels)
-    chains = Chains(state, None if request.kernel else settings.replace(layout=None))
-    return means, chains, diagnostics
+    outcome = outcome._replace(kernel=outcome.kernel.replace(model=plan.kernel.model))
+    outcome = outcome._replace(means=results[0], draws=results[1])
+    return outcome, as_chains(plan, outcome.kernel, outcome.states), diagnostics
 
 
-def _refuse_hard_boundaries(plan: Plan, varied: Varied) -> Plan:
-    """The plan, unless its start already shows a boundary that moves and is never sampled."""
-    model, choices = plan.kernel.model, plan.kernel.model.strata.choices(plan.start.labels.shape[1])
-    if (choices == EQUALITY).any(axis=0).all():
-        return plan
-    moves = _unsampled(plan.kernel, plan.observe, varied, plan.first_state)
-    start = gradient_guards.refuse(gradient_guards.hard_boundaries(model, moves), plan.start)
-    return dataclasses.replace(plan, start=start)
+def _needs_rescue(found: Diagnostics) -> bool:
+    """Whether the fixed warm-up fell short, and not merely the draws that could judge it."""
+    is_judged = not (np.isnan(found.correlation) and np.isnan(found.rhat))
+    return is_judged and not (found.is_mixed and found.is_stationary) and not found.is_refused
+
+
+def _faults_of_start(
+    plan: Plan, fn: Quantity, orders: tuple[Varied, ...], assume_smooth: bool
+) -> Faults:
+    """Raise the errors that the traced functions show, and return those that the start shows."""
+    model, first = plan.kernel.model, plan.first_state
+    position, count = model.coordinates.to_user(first.position), first.labels.size
+    for order, varied in enumerate(() if assume_smooth else orders, 1):
+        state = State(position, first.labels)
+        gradient_guards.refuse_jumps(model, fn, varied, state, position, order)
+    faults = gradient_guards.bad_start(plan.start)
+    if not moves_draws(orders):
+        return faults
+    check_memory(
+        f"The derivative in a parameter of {count:,} constraints",
+        8 * first.position.dtype.itemsize * count**2,
+        "Hold radii, lengths and walls fixed with jax.lax.stop_gradient.",
+    )
+    moves = _unsampled(plan.kernel, orders[0].constraints, first)
+    return faults | gradient_guards.hard_boundaries(model, moves)
 
 
 @jit_once
-def _unsampled(kernel: Kernel, fn: Quantity, varied: Varied, state: State) -> Array:
-    return sensitivity(kernel, fn, varied, state).unsampled
+def _unsampled(kernel: Kernel, marks: tuple[bool, ...], state: State) -> Array:
+    found = sensitivity(kernel, lambda *_: (), (Varied(marks, (), ()),), state).boundaries
+    assert found is not None
+    return found.unsampled
 
 
-def _schedule(plan: Plan, highest_rate: float) -> tuple[Chunk, np.ndarray, Tuning]:
-    """The windows of warm-up and then the blocks of draws, with each one's share of the draws."""
-    num_warmup, dtype = plan.num_warmup, plan.start.position.dtype
-    if num_warmup is None:
-        num_warmup = plan.layout.default_warmup
-    lengths, rates = adapt.windows(num_warmup)
-    firsts = np.cumsum([0, *lengths]).tolist()
-    chunks = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]
+def _attempt(
+    plan: Plan, orders: tuple[Varied, ...], keeps_draws: bool, is_tuned: bool
+) -> tuple[Outcome, Diagnostics, Faults]:
+    """One run with a warm-up of fixed length, and all that it shows to be wrong."""
+    # The plan's `observe` holds the map of coordinates after `fn`.
+    spare = (False,) * len(jax.tree.leaves(plan.kernel.model.coordinates))
+    orders = tuple(each._replace(fn=each.fn + spare) for each in orders)
     num_blocks = min(plan.num_draws, convergence.NUM_BLOCKS)
-    edges = plan.num_draws * np.arange(num_blocks + 1) // num_blocks
-    chunks += [
-        make_chunk(num_warmup + first * plan.thin, end - first, plan.thin, num_warmup)
-        for first, end in itertools.pairwise(edges.tolist())
-    ]
-    shares = np.append(np.zeros(len(lengths)), np.diff(edges) / plan.num_draws)
-    relearns = [
-        adapt.is_round_over(k, end, num_warmup, plan.num_chains) for k, end in enumerate(firsts)
-    ]
-    schedule = np.ones(len(firsts), bool), np.append(0, rates).clip(0, highest_rate), relearns
-    adapts, rates, relearns_metric = (np.pad(each, (0, num_blocks - 1)) for each in schedule)
-    tuning = Tuning(adapts, rates.astype(dtype), relearns_metric, plan.symmetry)
-    return jax.tree.map(lambda *a: np.stack(a), *chunks), shares.astype(dtype), tuning
+    num_kept = plan.num_draws if keeps_draws else 0
+    job = _Summing(plan.kernel, plan.observe, plan.key, -(-num_kept // num_blocks), orders)
+    _check_room(job, plan, num_kept)
+    rate = _PERSISTENT_ADAPTATION_RATE if is_tuned else 1
+    schedule = make_schedule(plan, num_blocks, rate if plan.tunes else None)
+    watch = Partial(convergence.watch, plan.kernel, plan.symmetry)
+    loop = Loop(job, plan.symmetry, watch, plan.devices, num_kept)
+    outcome, diagnostics = _run(loop, plan.start, schedule, num_blocks)
+
+    kernels = enumerate(plan.kernel.simple_kernels())
+    proposed = jnp.stack([each.proposals(outcome.counts[:, k]) for k, each in kernels])
+    faults = gradient_guards.faults_of_run(plan.kernel, outcome.states, proposed, bool(orders))
+    if (seen := outcome.means.boundaries) is not None:
+        faults |= gradient_guards.unseen_boundaries(plan.kernel.model, seen, plan.num_draws)
+    return outcome, diagnostics._replace(is_refused=jnp.stack(list(faults.values())).any()), faults
+
+
+def _check_room(job: _Summing, plan: Plan, num_kept: int) -> None:
+    """Raise if the draws would not fit in memory, or the terms of a higher derivative."""
+    if num_kept:
+        check_memory(
+            f"{plan.num_chains:,} chains of {num_kept:,} draws",
+            2 * num_kept * sum(leaf.size * leaf.dtype.itemsize for leaf in plan.start),
+            "Keep fewer draws with a larger thin, or use expectation, which keeps none.",
+        )
+    if len(job.orders) > 1:
+        slopes = jax.eval_shape(lambda state: job.record(state)[0].slopes, plan.first_state)
+        check_memory(
+            f"The {slopes.size:,} terms of a derivative of order {len(job.orders)}",
+            4 * plan.num_chains * slopes.size * slopes.dtype.itemsize,
+            "Differentiate fewer parameters at once, or lower num_chains.",
+        )
+
+
+def _run(loop: Loop, start: State, schedule: Stage, num_blocks: int) -> tuple[Outcome, Diagnostics]:
+    layout, count = loop.job.kernel.layout, len(start.position)
+    work = (
+        start.position.size * (schedule.chunk.num_draws * schedule.chunk.thin.astype(float)).sum()
+    )
+    has_blocks = block_size(count, loop.devices, layout) < count and count_cores() > 1
+    is_worth = has_blocks and work > _WORTH_THREADS and loop.devices[0].platform == "cpu"
+    if is_traced((loop, start)) or not is_worth:
+        return _run_traced(loop, start, schedule, num_blocks)
+    with outside_any_trace():
+        outcome, trace = run_in_threads(loop, start, schedule)
+        return outcome, _judge_alone(loop.job, outcome, trace, schedule, num_blocks)
 
 
 @jit
-def _run(
-    job: _Summing,
-    start: State,
-    schedule: tuple[Chunk, Array, Tuning | None, Symmetry],
-    block: int,
-    num_blocks: int,
+def _run_traced(
+    loop: Loop, start: State, schedule: Stage, num_blocks: int
 ) -> tuple[Outcome, Diagnostics]:
-    arrays, rest = eqx.partition((job, start, schedule), eqx.is_array)
+    arrays, rest = eqx.partition((loop, start, schedule), eqx.is_array)
 
     # Under `vmap` each member runs in turn, and keeps its blocks the size of the cache.
     @jax.custom_batching.sequential_vmap
     def run(arrays: PyTree) -> tuple[Outcome, Diagnostics]:
-        job, start, (chunks, shares, tuning, symmetry) = eqx.combine(arrays, rest)
-        watch = functools.partial(convergence.watch, job.kernel, symmetry)
-        steps = chunks.num_draws.astype(shares.dtype) * chunks.thin.astype(shares.dtype)
-        is_watched = convergence.watched_chunks(steps, num_blocks)
-        outcome = run_in_graph(job, start, chunks, shares, tuning, block, watch, is_watched)
-        results = jax.eval_shape(lambda s: job.observe(*s), jax.tree.map(lambda a: a[0], start))
-        kinds = [np.dtype(leaf.dtype).kind for leaf in jax.tree.leaves(results)]
-        counts_events = bool(kinds) and "f" not in kinds
-        found = convergence.diagnose(
-            outcome.trace, steps, num_blocks, outcome.means[0], counts_events
-        )
-        tuned = outcome.kernel.replace(model=job.kernel.model)
-        found = found._replace(is_resolved=convergence.is_resolved(tuned, outcome.states))
-        return outcome._replace(trace=None), found
+        loop, start, schedule = eqx.combine(arrays, rest)
+        outcome, trace = run_in_graph(loop, start, schedule)
+        return outcome, _judge(loop.job, outcome, trace, schedule, num_blocks)
 
     return run(arrays)
+
+
+def _judge(
+    job: Job, outcome: Outcome, trace: Array, schedule: Stage, num_blocks: int
+) -> Diagnostics:
+    assert job.observe is not None
+    first, dtype = jax.tree.map(lambda a: a[0], outcome.states), schedule.share.dtype
+    results = jax.eval_shape(lambda state: job.observe(*state), first)
+    kinds = [np.dtype(leaf.dtype).kind for leaf in jax.tree.leaves(results)]
+    counts_events = bool(kinds) and "f" not in kinds
+    steps = schedule.chunk.num_draws.astype(dtype) * schedule.chunk.thin.astype(dtype)
+    found = convergence.diagnose(
+        trace, steps, schedule.is_watched, num_blocks, outcome.means.values, counts_events
+    )
+    tuned = outcome.kernel.replace(model=job.kernel.model)
+    return found._replace(is_resolved=convergence.is_resolved(tuned, outcome.states))
+
+
+_judge_alone = jit_once(_judge)

@@ -1,6 +1,6 @@
-"""Convergence diagnostics that run inside a traced program, for `expectation`.
+"""Convergence diagnostics that run inside a traced program, for `expectation` and `draws`.
 
-No draws are kept there. The run is cut into chunks, and each leaves one row for each chain: the
+They need no stored draws. The run is cut into chunks, and each leaves one row for each chain: the
 means of `fn` and of the gradient's terms over the chunk, and the state at its end. So the cost
 does not grow with the number of steps.
 
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 from scipy.special import fdtri, ndtri, stdtrit
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
@@ -39,15 +39,25 @@ _HIGH_CORRELATIONS = 0.4, 0.25  # at the shorter lag and at the longer
 _FEWEST_BLOCKS = 8  # for R-hat
 
 _RUN_LONGER = (
-    "Raise num_warmup and thin, and pass the bare model so that its steps are tuned. Or run "
-    "sample with target_ess=400, and pass on its run.kernel, run.state and run.thin."
+    "Raise num_warmup and thin. Or pass the bare model, and for the position the chains of "
+    "sj.warm_up(key, model, position), which outside jit tunes them until they have converged."
 )
+_IN_A_LOOP = (
+    "The chains that were passed in have not mixed, or lag behind the parameters. Raise "
+    "num_warmup, which is the steps that they get to catch up, and thin; or change the parameters "
+    "more slowly. If the parameters have moved far, call sj.warm_up again."
+)
+_ONCE = (
+    "A compiled program says this only once. With return_diagnostics=True, "
+    "diagnostics.is_trusted judges every call."
+)
+_MOST_AXES = 4  # of nested vmaps, in a warning
 
 Trace = Float[Array, "chunks chains entries"]
 
 
 class Diagnostics(NamedTuple):
-    """What `expectation` found of its chains. Each field is a scalar array.
+    """What `expectation` or `draws` found of its chains. Each field is a scalar array.
 
     The first three are the worst over `fn`, the terms of the gradient if one was taken, the log
     density, the labels and the coordinates.
@@ -118,17 +128,15 @@ class Diagnostics(NamedTuple):
 
 
 def watch(
-    kernel: Kernel, symmetry: Symmetry, states: State, means: tuple[Array, Sensitivity | None]
+    kernel: Kernel, symmetry: Symmetry, states: State, means: Sensitivity
 ) -> Float[Array, "chains entries"]:
     """One chunk's row of the trace."""
     stride = chain_stride(len(states.position))
-    (x, labels), (phi, found) = jax.tree.map(lambda a: a[::stride], (states, means))
+    (x, labels), (phi, slopes) = jax.tree.map(lambda a: a[::stride], (states, means[:2]))
     held = (labels == EQUALITY).astype(x.dtype)
     # One chain at a time: a batch of the density's LAPACK calls can deadlock.
     log_f = lax.map(lambda state: log_weight(kernel.model, *state), (x, labels))
-    quantities = [phi[:, :-1], held.sum(axis=1), log_f]
-    if found is not None:
-        quantities += [jnp.concatenate(found[:3], axis=2)]
+    quantities = [phi[:, :-1], held.sum(axis=1), log_f, slopes]
     # A fluid has mixed long before each pair has met, or each sphere has been everywhere.
     if kernel.layout is not None and not kernel.layout.sweeps:
         # Paths are not wrapped into a box, so their spread may grow for ever.
@@ -136,13 +144,6 @@ def watch(
         quantities += [held, jnp.where(can_wander, 0, _coordinates(x, symmetry))]
     columns = [each.reshape(len(x), each.size // len(x)) for each in quantities]
     return jnp.hstack([c[:, :: max(-(-c.shape[1] // _MOST_ENTRIES), 1)] for c in columns])
-
-
-def watched_chunks(steps: Float[Array, " chunks"], num_blocks: int) -> Bool[Array, " chunks"]:
-    """All blocks of draws, and the windows that end an eighth of warm-up, from the second on."""
-    ends, warmup = jnp.cumsum(steps), steps[:-num_blocks].sum()
-    eighths = [jnp.floor(8 * each / jnp.maximum(warmup, 1)) for each in (ends - steps, ends)]
-    return (ends > warmup) | ((eighths[1] > eighths[0]) & (eighths[1] >= 2))
 
 
 def is_resolved(kernel: Kernel, states: State) -> Array:
@@ -167,7 +168,12 @@ def _coordinates(x: Array, symmetry: Symmetry) -> Array:
 
 
 def diagnose(
-    trace: Trace, steps: Float[Array, " chunks"], num_blocks: int, means: Array, counts_events: bool
+    trace: Trace,
+    steps: Float[Array, " chunks"],
+    is_watched: Bool[Array, " chunks"],
+    num_blocks: int,
+    means: Array,
+    counts_events: bool,
 ) -> Diagnostics:
     """The last `num_blocks` chunks are the draws. `means` has each chain's means of `fn`."""
     num_chains, num_tests = trace.shape[1:]
@@ -181,7 +187,7 @@ def diagnose(
     correlation = drift = jnp.full((), jnp.nan, trace.dtype)
     is_stationary = jnp.asarray(True)
     if num_chains >= MANY_CHAINS:
-        correlation, has_forgotten = _correlation(trace, steps, num_blocks, level)
+        correlation, has_forgotten = _correlation(trace, steps, is_watched, num_blocks, level)
         is_mixed |= has_forgotten
     if num_chains > 1 and num_blocks > 1:
         drift, is_stationary = _drift(blocks, level)
@@ -190,7 +196,9 @@ def diagnose(
     return Diagnostics(correlation, drift, rhat, *flags, jnp.asarray(True), jnp.asarray(False))
 
 
-def _correlation(trace: Trace, steps: Array, num_blocks: int, level: float) -> tuple[Array, Array]:
+def _correlation(
+    trace: Trace, steps: Array, is_watched: Array, num_blocks: int, level: float
+) -> tuple[Array, Array]:
     """The correlation across chains between chunks a lag apart, and whether it is low enough.
 
     Over a quarter of warm-up it must have fallen to about 1/e. Over half of the run it must be
@@ -198,7 +206,6 @@ def _correlation(trace: Trace, steps: Array, num_blocks: int, level: float) -> t
     """
     ends = jnp.cumsum(steps)
     warmup, block = steps[:-num_blocks].sum(), steps[-1]
-    is_watched = watched_chunks(steps, num_blocks)
     spans = jnp.where(ends > warmup, steps, warmup / 8)
     # Clipped, so that a heavy tail neither hides a correlation nor makes one.
     scores = _standardise(jnp.clip(_standardise(trace), -2, 2))
@@ -249,16 +256,52 @@ def _standardise(trace: Trace) -> Trace:
     return centred / (centred.std(axis=1, keepdims=True) + 1e-6)
 
 
-def announce(diagnostics: Diagnostics) -> None:
-    """Warn now, or from a traced program when it runs. Only a failure calls the host."""
-    if is_traced(diagnostics):
-        lax.cond(
-            diagnostics.is_trusted, lambda: None, lambda: jax.debug.callback(_warn, diagnostics)
-        )
+def announce(diagnostics: Diagnostics, subject: str, *, is_loop: bool) -> None:
+    """Warn now, or from a traced program when it runs. Only a failure calls the host.
+
+    `is_loop` says that the chains come from an earlier call. The same failure may then come at
+    every step of an optimiser, so its text holds no figure, and each program gives it once.
+    """
+    given: set[str] = set()
+
+    def warn(found: Diagnostics, entry: Array) -> None:
+        if (text := found.warning) is None:
+            return
+        if is_loop:
+            text = f"{_IN_A_LOOP if text.endswith(_RUN_LONGER) else text} {_ONCE}"
+            if text in given:
+                return
+            given.add(text)
+        if index := [int(k) for k in np.asarray(entry) if k >= 0]:
+            place = index[0] if len(index) == 1 else tuple(index)
+            subject_at = f"In entry {place} of the vmap, the first that fails, {subject}"
+        else:
+            subject_at = subject.capitalize()
+        warnings.warn(f"{subject_at} is not to be trusted. {text}", stacklevel=2)
+
+    report = diagnostics, np.full(_MOST_AXES, -1, np.int32)
+    if is_traced(report):
+        report = _first_failure(report)
+    if is_traced(report):
+        lax.cond(report[0].is_trusted, lambda: None, lambda: jax.debug.callback(warn, *report))
     else:
-        _warn(diagnostics)
+        warn(*report)
 
 
-def _warn(diagnostics: Diagnostics) -> None:
-    if diagnostics.warning is not None:
-        warnings.warn(f"This expectation is not to be trusted. {diagnostics.warning}", stacklevel=2)
+@jax.custom_batching.custom_vmap
+def _first_failure(report: tuple[Diagnostics, Array]) -> tuple[Diagnostics, Array]:
+    """The identity. Under `vmap`, one report for the batch, with the entry's number put first."""
+    return report
+
+
+@_first_failure.def_vmap
+def _first_of_batch(size: int, is_batched: list[PyTree], report: PyTree) -> PyTree:
+    def spread(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    report = jax.tree.map(spread, report, is_batched[0])
+    first = report[0].is_trusted.argmin().astype(jnp.int32)
+    found, entry = jax.tree.map(lambda leaf: leaf[first], report)
+    # The call is for a `vmap` that lies further out.
+    report = _first_failure((found, jnp.append(first, entry[:-1])))
+    return report, jax.tree.map(lambda _: False, report)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from stratjax.analysis.derivatives.sensitivity import Sensitivity, Varied, vary
+from stratjax.analysis.derivatives.sensitivity import Boundaries, Varied, vary
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.info import Cause
 from stratjax.kernels.storage import name_of
@@ -46,9 +46,12 @@ def varied_leaves(
 
 
 def refuse_jumps(
-    model: Model, fn: Quantity, varied: Varied, state: State, fn_input: PyTree
+    model: Model, fn: Quantity, varied: Varied, state: State, fn_input: PyTree, order: int = 1
 ) -> None:
-    """A discontinuity that moves relative to the draws adds a surface term, which they miss."""
+    """Raise if a discontinuity moves relative to the draws, which miss its surface term.
+
+    A corner is a discontinuity of the slope, so it counts from the second `order` on.
+    """
     moves_draws = any(varied.constraints)
 
     def jumps_in(
@@ -72,6 +75,13 @@ def refuse_jumps(
                     f"function of the model, or smooth it. If {role} is in fact continuous, "
                     "pass assume_smooth=True."
                 )
+            if has_theta and order > 1:
+                raise ValueError(
+                    f"{role} may have a corner (it applies `{operation}` to x and to a "
+                    "differentiated parameter). No draw sees a corner move, so a derivative of "
+                    f"order {order} would be wrong. Smooth it. If the corner stays in place, or "
+                    "the lower derivatives are continuous there, pass assume_smooth=True."
+                )
     found = jumps_in(model.constraints, varied.constraints, state.position) if moves_draws else []
     for operation, has_theta in found:
         # Rounding to the nearest periodic image happens far from any contact.
@@ -94,7 +104,7 @@ def hard_boundaries(model: Model, moves: Array) -> Faults:
     }
 
 
-def unseen_boundaries(model: Model, found: Sensitivity, num_draws: int) -> Faults:
+def unseen_boundaries(model: Model, found: Boundaries, num_draws: int) -> Faults:
     """A moving boundary's term comes from the draws on it, so there must be some."""
     near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
     is_rare = (near > 100) & (on < 10)
@@ -110,13 +120,16 @@ def _named(model: Model, mask: Array) -> str:
     return ", ".join(function_name(model, i) for i in np.flatnonzero(mask)[:8].tolist())
 
 
+def bad_start(states: State) -> Faults:
+    """The error for a start that could not be checked in Python, and was made NaN."""
+    message = "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why."
+    return {message: ~jnp.isfinite(states.position).all()}
+
+
 def faults_of_run(kernel: Kernel, state: State, counts: Array, is_differentiated: bool) -> Faults:
     """The errors that the chains' last states and their counts of proposals call for."""
     by_cause = counts.reshape(-1, len(Cause)).sum(axis=0, dtype=state.position.dtype)
-    return {
-        "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why.": (
-            ~jnp.isfinite(state.position).all()
-        ),
+    return bad_start(state) | {
         f"The kernel {name_of(kernel)} left a chain in a state that the model rules out. Run "
         "sample with the same arguments, which names the function.": (
             ~assess(kernel, state).is_valid.all()

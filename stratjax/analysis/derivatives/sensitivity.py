@@ -1,13 +1,14 @@
 """What one draw says about the derivative of an expectation.
 
 For any φ, d/dθ E[φ] = E[Dφ] − E[φ] E[D1], and d/dθ log Z = E[D1]. This module gives
-Dφ and D1 at a draw. docs/method.md derives them.
+Dφ and D1 at a draw. docs/method.md derives them. For the parameters of the density and of φ,
+Dφ is again a function of the draw, so applying D to it gives the next order.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +19,7 @@ from stratjax.geometry import elimination
 from stratjax.geometry.interface import dot, normalise, reciprocal
 from stratjax.geometry.traits import Backend
 from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import replaced
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, Quantity, log_weight, values
 from stratjax.model.state import State
@@ -33,16 +35,21 @@ class Varied(NamedTuple):
     fn: tuple[bool, ...]
 
 
-class Sensitivity(NamedTuple):
-    """Rows are φ's entries and then the constant 1. Columns are parameters."""
+class Boundaries(NamedTuple):
+    """What a draw shows of each function's boundary, if the constraints vary."""
 
-    by_shape: Array
-    by_density: Array
-    by_fn: Array
-    # For each function: a hard boundary of it moves, where no stratum is sampled.
-    unsampled: Array
-    is_near: Array  # 1 where its boundary moves and is close by
+    unsampled: Array  # whether a hard boundary moves, on which no stratum is sampled
+    is_near: Array  # 1 where the boundary moves and is close by
     is_on: Array
+
+
+class Sensitivity(NamedTuple):
+    """The terms whose means give an expectation and its derivatives."""
+
+    values: Array  # φ's entries, and then 1
+    # For each order in turn: D of all the terms before it, with the parameters as the last axis.
+    slopes: Array
+    boundaries: Boundaries | None
 
 
 def vary(function: PyTree, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Array], PyTree]]:
@@ -67,51 +74,84 @@ def outputs(fn: Quantity, x: Array, labels: Array) -> Array:
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, x.dtype)) for leaf in leaves])
 
 
-def sensitivity(kernel: Kernel, fn: Quantity, varied: Varied, state: State) -> Sensitivity:
+def sensitivity(
+    kernel: Kernel, fn: Quantity, orders: tuple[Varied, ...], state: State
+) -> Sensitivity:
+    """The terms at one draw, with one derivative for each of `orders`, the innermost first."""
     model, (x, labels) = kernel.model, state
-    phi = outputs(fn, x, labels)
-    nothing = jnp.zeros((len(phi), 0), x.dtype)
-    unsampled = is_near = jnp.zeros(labels.shape, bool)
-    by_shape = by_density = by_fn = nothing
-    if any(varied.constraints):
-        assert kernel.layout is not None
-        by_shape, moves, distances = _by_shape(
-            model, fn, varied.constraints, state, kernel.layout.traits.backend
-        )
-        moves &= ~wells(model.strata)  # a well is no boundary
-        unsampled = moves & _is_unsampled(model, state)
-        steps = kernel.step_sizes()
-        reach = 0.1 * (0.1 * jnp.abs(x).max() if steps is None else jnp.min(steps))
-        is_near = moves & (labels == INEQUALITY) & (distances < reach)
+    phi, terms = outputs(fn, x, labels), _terms(model, fn, orders, x, labels)
+    if not moves_draws(orders):
+        return Sensitivity(phi, terms[len(phi) :], None)
+    assert kernel.layout is not None and len(orders) == 1
+    by_shape, moves, distances = _by_shape(
+        model, fn, orders[0].constraints, state, kernel.layout.traits.backend
+    )
+    moves &= ~wells(model.strata)  # a well is no boundary
+    steps = kernel.step_sizes()
+    reach = 0.1 * (0.1 * jnp.abs(x).max() if steps is None else jnp.min(steps))
+    is_near = moves & (labels == INEQUALITY) & (distances < reach)
+    shares = (each.astype(x.dtype) for each in (is_near, labels == EQUALITY))
+    slopes = jnp.hstack([by_shape, terms[len(phi) :].reshape(len(phi), -1)]).ravel()
+    return Sensitivity(phi, slopes, Boundaries(moves & _is_unsampled(model, state), *shares))
+
+
+def moves_draws(orders: tuple[Varied, ...]) -> bool:
+    """Whether a parameter of the constraints is differentiated."""
+    return any(any(each.constraints) for each in orders)
+
+
+def _terms(
+    model: Model, fn: Quantity, orders: tuple[Varied, ...], x: Array, labels: Array
+) -> Array:
+    """The values and the slopes as one vector, for the parameters of the density and of `fn`."""
+    if not orders:
+        return outputs(fn, x, labels)
+    lower, varied = orders[:-1], orders[-1]
+    terms = _terms(model, fn, lower, x, labels)
+
+    def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
+        differentiate = jax.jacfwd if len(theta) < len(terms) else jax.jacrev
+        return differentiate(function)(theta).astype(x.dtype)
+
+    columns = [jnp.zeros((len(terms), 0), x.dtype)]
     if any(varied.log_density):
-        by_density = _by_density(model, fn, varied.log_density, state)
+        theta, density = vary(model.log_density, varied.log_density)
+
+        def model_at(t: Array) -> Model:
+            return replaced(model, log_density=density(t))
+
+        found = _times_score(model_at, theta, partial(_terms, model, fn, lower, x), x, labels)
+        if lower:  # the lower orders hold scores, which depend on the parameters themselves
+            found += jacobian(lambda t: _terms(model_at(t), fn, lower, x, labels), theta)
+        columns.append(found)
     if any(varied.fn):
-        theta, function = vary(fn, varied.fn)
-        differentiate = jax.jacfwd if len(theta) < len(phi) else jax.jacrev
-        by_fn = differentiate(lambda t: outputs(function(t), x, labels))(theta).astype(x.dtype)
-    is_near, is_on = is_near.astype(x.dtype), (labels == EQUALITY).astype(x.dtype)
-    return Sensitivity(by_shape, by_density, by_fn, unsampled, is_near, is_on)
+        own, function = vary(fn, varied.fn)
+        columns.append(jacobian(lambda t: _terms(model, function(t), lower, x, labels), own))
+    return jnp.concatenate([terms, jnp.hstack(columns).ravel()])
 
 
-def _by_density(model: Model, fn: Quantity, marks: tuple[bool, ...], state: State) -> Array:
-    """Dφ, which is φ times the score."""
-    (x, labels), (theta, density) = state, vary(model.log_density, marks)
+def _times_score(
+    model_at: Callable[[Array], Model],
+    theta: Array,
+    terms_of: Callable[[Array], Array],
+    x: Array,
+    labels: Array,
+) -> Array:
+    """Each term times the score. `terms_of` takes labels, and gives the terms at `x`."""
 
     def score_of(log_f: Callable[[Model, Array, Array], Array]) -> Array:
-        def at(t: Array) -> Array:
-            return log_f(eqx.tree_at(lambda m: m.log_density, model, density(t)), x, labels)
+        return jax.grad(lambda t: log_f(model_at(t), x, labels))(theta).astype(x.dtype)[None]
 
-        return jax.grad(at)(theta).astype(x.dtype)[None]
-
-    phi, score = outputs(fn, x, labels)[:, None], score_of(log_weight)
+    model, terms, score = model_at(theta), terms_of(labels)[:, None], score_of(log_weight)
     if not well_labels.can_sum(model, x.shape):
-        return phi * score
+        return terms * score
     # A shallow well is seldom labelled as bonded, and its score is then huge, so the draws may
     # miss that term. Given x, the score has the mean `summed`, and the rest of it matters only
-    # to the part of φ that depends on those labels.
+    # to the part of each term that depends on those labels.
     summed = score_of(well_labels.log_marginal)
-    baseline = outputs(fn, x, well_labels.likeliest(model, x, labels))[:, None]
-    return phi * summed + jnp.where(phi != baseline, (phi - baseline) * (score - summed), 0)
+    baseline = terms_of(well_labels.likeliest(model, x, labels))[:, None]
+    matters = (terms != baseline) | jnp.isfinite(score - summed)
+    return terms * summed + jnp.where(matters, (terms - baseline) * (score - summed), 0)
 
 
 def _by_shape(

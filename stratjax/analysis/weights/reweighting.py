@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from stratjax.analysis.convergence import announce, not_finite_warning, tail_warning
+from stratjax.analysis.derivatives.chains import nothing
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
@@ -129,35 +130,16 @@ class Reweighter:
         Derivatives reach the parameters of `log_density` and of `fn`, on the terms of
         `expectation`. This never warns, so call `estimate` where an optimiser ends.
         """
-        first = self._runs[0]
-        point, labels = jnp.asarray(first._flat_state.position[0]), first._flat_state.labels[0]
-        state = State(
-            self._models[0].coordinates.to_user(point), dense(self._models[0].strata, labels)
-        )
-        draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
-        model, fn = hoist_closures(self._adopt(model), fn, point, draw)
-        zero = _guard_derivative(model, fn, state, draw, assume_smooth)
-        arrays, rest = eqx.partition(model, eqx.is_inexact_array)
-        fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        zero, pool = self._check_same_space(fixed, zero), self._pool(model)
-        zero = refuse(pool.coverage.faults(fixed), zero)
-        log_f, results = [], []
+        model, fn, pool, log_weights = self._traced_weights(model, fn, assume_smooth)
+        weights, results = jax.nn.softmax(log_weights), []
         for index, run in enumerate(self._runs):
-            draws = (
-                self._positions(run, model),
-                run._kept,
-                self._seeds(index),
-                run._require_labels(),
-            )
-            x, kept, seeds, labels = jax.tree.map(jnp.asarray, _flatten_chains(draws))
-            log_f.append(_map_draws(Partial(pool.log_f, model), x, labels))
+            draws = run._kept, self._seeds(index), run._require_labels()
+            kept, seeds, labels = jax.tree.map(jnp.asarray, _flatten_chains(draws))
             results.append(
-                _map_draws(Partial(_with_score, model, fn), (x, seeds), labels)
+                _map_draws(Partial(_with_score, model, fn), (kept, seeds), labels)
                 if pool.sums_wells
                 else _map_draws(fn, kept, labels)
             )
-        pooled = jnp.concatenate(log_f) + zero
-        weights = jax.nn.softmax(pooled - pool.mixture.log_density.astype(pooled.dtype))
 
         def average(*parts: Array) -> Array:
             draws = jnp.concatenate(parts).astype(weights.dtype)
@@ -165,6 +147,47 @@ class Reweighter:
             return jnp.tensordot(weights, draws, 1, precision="highest")
 
         return jax.tree.map(average, *results)
+
+    def log_weights(self, model: Model, *, assume_smooth: bool = False) -> Array:
+        """The log of each stored draw's weight under `model`, differentiable to any order.
+
+        Like `mean`, this works under `jit`, `vmap` and `grad`, and never warns.
+
+        Args:
+            model: Differs from those of the runs only in `log_density`.
+            assume_smooth: Vouches that a density which compares x with a parameter is smooth.
+
+        Returns:
+            One vector, run after run and chain after chain, whose `logsumexp` is `log_z(model)`.
+
+        Example:
+            `1 / jnp.sum(jax.nn.softmax(reweighter.log_weights(model)) ** 2)` is Kish's
+            effective number of draws.
+        """
+        return self._traced_weights(model, nothing, assume_smooth)[-1]
+
+    def _traced_weights(
+        self, model: Model, fn: Quantity, assume_smooth: bool
+    ) -> tuple[Model, Quantity, _Pool, Array]:
+        """The model and `fn` with their closures as leaves, the pool, and the log weights."""
+        first = self._runs[0]
+        point, labels = jnp.asarray(first._flat_state.position[0]), first._flat_state.labels[0]
+        state = State(
+            self._models[0].coordinates.to_user(point), dense(self._models[0].strata, labels)
+        )
+        draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
+        model, fn = hoist_closures(self._adopt(model), fn, point, draw)
+        zero = _guard_derivative(model, fn, state, draw, assume_smooth, 1)
+        arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+        fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        zero, pool = self._check_same_space(fixed, zero), self._pool(model)
+        zero = refuse(pool.coverage.faults(fixed), zero)
+        log_f = []
+        for run in self._runs:
+            draws = _flatten_chains((self._positions(run, model), run._require_labels()))
+            log_f.append(_map_draws(Partial(pool.log_f, model), *map(jnp.asarray, draws)))
+        pooled = jnp.concatenate(log_f) + zero
+        return model, fn, pool, pooled - pool.mixture.log_density.astype(pooled.dtype)
 
     def _pool(self, model: Model) -> _Pool:
         """A well's labels have no support outside it, so they are summed out where possible."""
@@ -305,14 +328,15 @@ def _map_draws(function: Quantity, kept: PyTree, labels: Array) -> PyTree:
 
 @eqx.filter_custom_jvp
 def _guard_derivative(
-    model: Model, fn: Quantity, state: State, draw: PyTree, assume_smooth: bool
+    model: Model, fn: Quantity, state: State, draw: PyTree, assume_smooth: bool, order: int
 ) -> Array:
+    """A zero, whose derivative of this `order` raises if reweighting would get it wrong."""
     return jnp.zeros((), flatten(state.position).dtype)
 
 
 @_guard_derivative.def_jvp
 def _check_derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, None]:
-    model, fn, state, draw, assume_smooth = primals
+    model, fn, state, draw, assume_smooth, order = primals
     varied, _ = varied_leaves(model, fn, *tangents[:2])
     if any(varied.constraints):
         raise ValueError(
@@ -320,5 +344,5 @@ def _check_derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, None]:
             "draws would have to move. Use stratjax.expectation, or jax.lax.stop_gradient."
         )
     if not assume_smooth:
-        refuse_jumps(model, fn, varied, state, draw)
-    return jnp.zeros((), flatten(state.position).dtype), None
+        refuse_jumps(model, fn, varied, state, draw, order)
+    return _guard_derivative(*primals[:-1], order + 1), None

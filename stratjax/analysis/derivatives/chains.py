@@ -1,0 +1,127 @@
+"""The chains behind `expectation` and `draws`: how they begin, and how they are handed on."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jaxtyping import PyTree
+
+from stratjax.geometry.layout import Layout
+from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import UnknownOption, as_array, as_key
+from stratjax.model.closures import hoist_closures
+from stratjax.model.coordinates import pack
+from stratjax.model.label_lists import for_user
+from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
+from stratjax.model.state import State
+from stratjax.polytopes.recognise import as_polytope
+from stratjax.running.cursor import Cursor
+from stratjax.running.loop import first_ladder, run_ladder
+from stratjax.running.plan import Options, Plan, make_plan, model_of
+from stratjax.start.problem import Problem
+
+# `progress` is accepted as by `sample`, but a traced run shows none.
+_SHARED = "labels num_chains num_draws num_warmup thin batched devices plain_vmap".split()  # noqa: SIM905
+_OWN = "assume_smooth", "callbacks", "progress"
+
+
+class Chains(NamedTuple):
+    """Chains that persist from one call of `expectation` or `draws` to the next."""
+
+    state: State
+    tuning: Kernel | None  # without its model; None if the user chose the kernel
+
+
+class Request(NamedTuple):
+    """The arguments that are never differentiated."""
+
+    key: Array
+    kernel: Kernel | None  # without its model; None asks for a tuned one
+    start: PyTree | State | Chains
+    options: Options
+    assume_smooth: bool
+    callbacks: bool
+
+
+def nothing(x: PyTree, labels: Array) -> tuple[()]:
+    """The `fn` of a call that averages nothing."""
+    return ()
+
+
+def read_request(
+    key: Array, target: Model | Kernel, fn: Quantity, position: PyTree, options: dict[str, Any]
+) -> tuple[Model, Quantity, Request]:
+    """The model and `fn`, with every traced value that they use as a leaf, and all the rest."""
+    if unknown := set(options) - {*_SHARED, *_OWN}:
+        raise UnknownOption(
+            f"This call has no option {min(unknown)}. Remove it: the options are "
+            f"{', '.join(_SHARED)}, assume_smooth and callbacks."
+        )
+    if not callable(fn):
+        raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
+    shared = Options(**{name: options[name] for name in _SHARED if name in options})
+    given = position.state if isinstance(position, Chains) else position
+    # Chains that were tuned go on with the same kind of kernel.
+    tuned = position.tuning if isinstance(position, Chains) and isinstance(target, Model) else None
+    if tuned is None:
+        target, given = as_polytope(target, given, shared.batched)
+    else:
+        target, given = as_polytope(tuned.replace(model=target), given, shared.batched)
+        target = model_of(target)
+    is_batch = isinstance(given, State) or bool(shared.batched)
+    raw = given.position if isinstance(given, State) else given
+    entries, packing = pack(raw, batched=is_batch)
+    start = packing.to_user(entries)
+    model, points = in_coordinates(model_of(target), start, batched=is_batch)
+    point = points[0] if is_batch else points
+    start = State(start, given.labels) if isinstance(given, State) else start
+    start = Chains(start, tuned) if isinstance(position, Chains) else start
+    model, fn = hoist_closures(model, fn, point, position_shape(model, point))
+    kernel = target.replace(model=None) if isinstance(target, Kernel) else None
+    flags = bool(options.get("assume_smooth")), bool(options.get("callbacks", True))
+    return model, fn, Request(as_key(key), kernel, start, shared, *flags)
+
+
+def plan_of(
+    model: Model,
+    fn: Quantity | None,
+    request: Request,
+    adopt: Callable[[Problem, State], State] = Problem.mend,
+) -> Plan:
+    """The plan that `sample` would make, but which goes on tuning chains that are passed in."""
+    start, tuned = request.start if isinstance(request.start, Chains) else (request.start, None)
+    kernel = request.kernel or tuned
+    target = model if kernel is None else kernel.replace(model=model)
+    plan = make_plan(request.key, target, start, request.options, fn, adopt)
+    if tuned is None:
+        return plan
+    return dataclasses.replace(plan, tunes=True, num_warmup=request.options.num_warmup)
+
+
+def settle(plan: Plan) -> Cursor:
+    """The end of `sample`'s own warm-up, which may strengthen the kernel. Nothing is traced."""
+    plan = dataclasses.replace(plan, num_draws=1, thin=1)
+    first = first_ladder([plan], exchange=False, keep_draws=True)
+    ladder, _ = collections.deque(run_ladder([plan], first), maxlen=1).pop()
+    return ladder.cursors[0]
+
+
+def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
+    """The chains for a user, in one form whoever tuned them, so that `jit` sees no difference."""
+    model = plan.kernel.model
+    state = State(
+        model.coordinates.each_to_user(states.position), for_user(model.strata, states.labels)
+    )
+    if not plan.tunes:
+        return Chains(jax.tree.map(as_array, state), None)
+
+    # The next call lays the kernel out for its own model.
+    def is_layout(node: object) -> bool:
+        return isinstance(node, Layout)
+
+    settings = kernel.with_dtype(states.position.dtype).replace(model=None)
+    settings = jax.tree.map(lambda a: None if is_layout(a) else a, settings, is_leaf=is_layout)
+    return Chains(jax.tree.map(as_array, state), settings)

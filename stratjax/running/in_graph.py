@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     """A window of warm-up or a block of draws. In a schedule, each field has a leading axis."""
 
     chunk: Chunk
+    steps: EitherArray  # as a float
     share: EitherArray  # of all the draws, which is 0 in warm-up
     first_draw: EitherArray
     is_watched: EitherArray
@@ -88,6 +89,7 @@ def make_schedule(plan: Plan, num_blocks: int, highest_rate: float | None) -> St
     eighths = 8 * np.array(firsts) // max(num_warmup, 1)
     return Stage(
         jax.tree.map(lambda *a: np.stack(a), *chunks),
+        np.append(lengths, np.diff(edges) * plan.thin).astype(dtype),
         np.pad(np.diff(edges) / plan.num_draws, (len(lengths), 0)).astype(dtype),
         np.pad(edges[:-1], (len(lengths), 0)).astype(np.int32),
         np.append((np.diff(eighths) > 0) & (eighths[1:] >= 2), np.ones(num_blocks, bool)),

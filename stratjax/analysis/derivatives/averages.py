@@ -128,8 +128,8 @@ def _chain_means_jvp(
     columns = columns - pooled * d_one - (terms - pooled) * d_one.mean(axis=0, keepdims=True)
     rate = dot(jnp.concatenate([columns, d_one], axis=1), direction)
     means = Means(values, slopes[:, : count - width], log_z)
-    rate = Means(rate[:, :width], rate[:, width:-1], rate[:, -1])
-    return (means, *extras), (rate, *jax.tree.map(lambda _: None, extras))
+    change = Means(rate[:, :width], rate[:, width:-1], rate[:, -1])
+    return (means, *extras), (change, *jax.tree.map(lambda _: None, extras))
 
 
 def simulate(
@@ -152,19 +152,14 @@ def simulate(
     if request.callbacks:
         plan = dataclasses.replace(plan, start=gradient_guards.refuse(faults, plan.start))
 
-    is_tuned = is_loop and request.start.tuning is not None
+    is_tuned = isinstance(request.start, Chains) and request.start.tuning is not None
     outcome, diagnostics, found = _attempt(plan, orders, keeps_draws, is_tuned)
     if plan.num_warmup is None and not is_traced(diagnostics) and _needs_rescue(diagnostics):
-        with outside_any_trace():
-            key, start = jax.random.fold_in(plan.key, 2**31), outcome.states
-            cursor = settle(dataclasses.replace(plan, key=key, start=start))
-        changes = {"kernel": cursor.kernel.with_dtype(start.position.dtype), "start": cursor.state}
-        key = jax.random.fold_in(key, 2**31)
-        plan = dataclasses.replace(plan, key=key, num_warmup=_PERSISTENT_WARMUP, **changes)
+        plan, has_settled = _rescued(plan, outcome.states)
         outcome, diagnostics, found = _attempt(plan, orders, keeps_draws, True)
         # As in `sample`, many chains that have forgotten their start give a true error.
         is_mixed = diagnostics.is_mixed | (plan.num_chains >= MANY_CHAINS)
-        diagnostics = diagnostics._replace(is_mixed=is_mixed & (not cursor.warmup.is_capped))
+        diagnostics = diagnostics._replace(is_mixed=is_mixed & has_settled)
 
     is_refused = diagnostics.is_refused | jnp.stack(list(faults.values())).any()
     diagnostics, results = diagnostics._replace(is_refused=is_refused), outcome[3:]
@@ -186,6 +181,19 @@ def _needs_rescue(found: Diagnostics) -> bool:
     """Whether the fixed warm-up fell short, and not merely the draws that could judge it."""
     is_judged = not (np.isnan(found.correlation) and np.isnan(found.rhat))
     return is_judged and not (found.is_mixed and found.is_stationary) and not found.is_refused
+
+
+def _rescued(plan: Plan, states: State) -> tuple[Plan, bool]:
+    """The plan that goes on after `sample`'s own warm-up, and whether that ended in time."""
+    with outside_any_trace():
+        # No chain has this number, so the two new streams repeat none of the first run's.
+        first, second = jax.random.split(jax.random.fold_in(plan.key, 2**31))
+        kernel, start, warmup, *_ = settle(dataclasses.replace(plan, key=first, start=states))
+    kernel = kernel.with_dtype(states.position.dtype)
+    plan = dataclasses.replace(
+        plan, key=second, kernel=kernel, start=start, num_warmup=_PERSISTENT_WARMUP
+    )
+    return plan, not warmup.is_capped
 
 
 def _faults_of_start(
@@ -260,9 +268,7 @@ def _check_room(job: _Summing, plan: Plan, num_kept: int) -> None:
 
 def _run(loop: Loop, start: State, schedule: Stage, num_blocks: int) -> tuple[Outcome, Diagnostics]:
     layout, count = loop.job.kernel.layout, len(start.position)
-    work = (
-        start.position.size * (schedule.chunk.num_draws * schedule.chunk.thin.astype(float)).sum()
-    )
+    work = start.position.size * float(schedule.steps.sum())
     has_blocks = block_size(count, loop.devices, layout) < count and count_cores() > 1
     is_worth = has_blocks and work > _WORTH_THREADS and loop.devices[0].platform == "cpu"
     if is_traced((loop, start)) or not is_worth:
@@ -291,14 +297,13 @@ def _run_traced(
 def _judge(
     job: Job, outcome: Outcome, trace: Array, schedule: Stage, num_blocks: int
 ) -> Diagnostics:
-    assert job.observe is not None
-    first, dtype = jax.tree.map(lambda a: a[0], outcome.states), schedule.share.dtype
-    results = jax.eval_shape(lambda state: job.observe(*state), first)
+    observe, first = job.observe, jax.tree.map(lambda a: a[0], outcome.states)
+    assert observe is not None
+    results = jax.eval_shape(lambda state: observe(*state), first)
     kinds = [np.dtype(leaf.dtype).kind for leaf in jax.tree.leaves(results)]
     counts_events = bool(kinds) and "f" not in kinds
-    steps = schedule.chunk.num_draws.astype(dtype) * schedule.chunk.thin.astype(dtype)
     found = convergence.diagnose(
-        trace, steps, schedule.is_watched, num_blocks, outcome.means.values, counts_events
+        trace, schedule.steps, schedule.is_watched, num_blocks, outcome.means.values, counts_events
     )
     tuned = outcome.kernel.replace(model=job.kernel.model)
     return found._replace(is_resolved=convergence.is_resolved(tuned, outcome.states))

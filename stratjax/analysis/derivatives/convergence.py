@@ -22,7 +22,7 @@ from scipy.special import fdtri, ndtri, stdtrit
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
 from stratjax.analysis.rounding import COARSEST_LOG_DENSITY, FEWEST_FLOATS
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import is_traced
+from stratjax.model.arguments import EitherArray, is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import log_weight
 from stratjax.model.state import State
@@ -264,7 +264,7 @@ def announce(diagnostics: Diagnostics, subject: str, *, is_loop: bool) -> None:
     """
     given: set[str] = set()
 
-    def warn(found: Diagnostics, entry: Array) -> None:
+    def warn(found: Diagnostics, entry: EitherArray) -> None:
         if (text := found.warning) is None:
             return
         if is_loop:

@@ -29,7 +29,7 @@ from stratjax.particles import (
     Wall,
     build,
 )
-from stratjax.particles.contacts import ball_volume
+from stratjax.particles.periodic import ball_volume
 from stratjax.polytopes.system import from_cobra, polytope
 
 __all__ = [

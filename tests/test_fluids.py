@@ -18,7 +18,7 @@ from stratjax.particles import (
     Bending,
     Bonds,
     Box,
-    Energy,
+    Functions,
     PairPotential,
     Spheres,
     StickyPairs,
@@ -27,13 +27,13 @@ from stratjax.particles import (
     layout,
     structure,
 )
-from stratjax.particles.contacts import nearest_image
-from stratjax.particles.functions import contacts_of
+from stratjax.particles.functions import terms_of
 from stratjax.particles.measures import _wraps
 from stratjax.particles.moves import defaults, region, rigid
 from stratjax.particles.moves.grid import list_cells, make_grid
 from stratjax.particles.moves.regions import CrowdMoves, region_moves
 from stratjax.particles.moves.sizes import sizes_of
+from stratjax.particles.periodic import nearest_image
 
 long = pytest.mark.long
 
@@ -153,7 +153,7 @@ class TestParts:
         blocks = Wall(1.0), StickyPairs(1.0), Bonds([(3, 1), (1, 2), (0, 4)], length=[1, 2, 3.0])
         system = build(Spheres(5), *blocks)
         one, other = np.nonzero(~np.eye(5, dtype=bool))
-        functions, lengths, _ = contacts_of(system.model, (5, 3)).between(one, other)
+        functions, lengths, _ = terms_of(system.model, (5, 3)).between(one, other)
         assert [system.pairs[f] for f in functions] == list(map(tuple, np.sort([one, other], 0).T))
         assert sorted(lengths.tolist())[-5:] == [1, 2, 2, 3, 3]
 
@@ -168,12 +168,12 @@ class TestParts:
         with pytest.raises(ValueError, match="redundant"):
             build(Spheres(25, 2), StickyPairs(1.0), position=rows)
 
-    @pytest.mark.filterwarnings("ignore:Energy may tie")  # `build` says so too
+    @pytest.mark.filterwarnings("ignore:Functions may tie")  # `build` says so too
     def test_a_users_term_is_named_and_too_many_spheres_are_refused(self):
         grid = 1.5 * np.indices((6, 6)).reshape(2, -1).T
-        system = build(Spheres(36, 2), StickyPairs(1.0), Energy(jnp.sum), position=grid)
+        system = build(Spheres(36, 2), StickyPairs(1.0), Functions("sum", jnp.sum), position=grid)
         with (
-            pytest.warns(UserWarning, match="Energy may tie any spheres together"),
+            pytest.warns(UserWarning, match="Functions may tie any spheres together"),
             pytest.raises(ValueError, match="would need"),
         ):
             sj.sample(KEY, system.model, system.position, num_chains=10**8)
@@ -221,9 +221,9 @@ def test_a_sphere_may_not_leave_its_cell(breaking):
 def test_the_choice_of_a_cluster_must_be_reversible(breaking):
     move, pairs = rigid.propose_motion, np.argwhere(np.triu(np.ones((24, 24)), 1))
 
-    def by_distance(contacts, bonds, is_bond, *args):
-        is_near = jnp.abs(contacts.apart(args[-1], pairs)[:, 0]) < 1.2
-        return move(contacts, jnp.asarray(pairs), is_near, *args)
+    def by_distance(terms, bonds, is_bond, *args):
+        is_near = jnp.abs(terms.apart(args[-2], pairs)[:, 0]) < 1.2
+        return move(terms, jnp.asarray(pairs), is_near, *args)
 
     breaking(rigid, "propose_motion", by_distance)
     assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.1)
@@ -319,7 +319,7 @@ def wells_on_a_wall():
 def test_local_moves_agree_with_moves_of_the_whole(make, kernels):
     """Beside ties and sticky contacts, the default kernel has regions at every step."""
     system = make()
-    periods = contacts_of(system.model, system.position.shape).periods
+    periods = terms_of(system.model, system.position.shape).periods
 
     def describe(x, labels):
         is_held = labels == sj.EQUALITY

@@ -7,45 +7,40 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, assert_matches
-from generated import brute_force, describe, draw_recipe, system
+from generated import brute_force, describe, draw_recipe, system, without_patches
 
 import stratjax as sj
 from stratjax.analysis.estimate import estimate_mean
 from stratjax.model.label_lists import listed
 from stratjax.model.model import in_coordinates, log_weight
-from stratjax.particles import neighbours
-from stratjax.particles.moves import defaults
+from stratjax.particles import neighbours, structure
 
 long = pytest.mark.long
 
 
-def means_of(recipe, built, target, **options):
+def means_of(recipe, **options):
+    built = system(recipe)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(singular states|too crowded)")
-        run = sj.sample(KEY, target, built.position, labels=built.labels, **options)
+        run = sj.sample(KEY, built.model, built.position, labels=built.labels, **options)
     x = run.positions if recipe.half_angles is None else run.positions["centres"]
     assert x.min() >= 0 and (x <= recipe.lengths * (1 + 1e-6)).all()
     found = describe(recipe, x, built.count(run.labels))
     on_walls = (run.labels == sj.EQUALITY).sum(axis=-1) - built.count(run.labels)
-    return estimate_mean(np.dstack([found, on_walls / recipe.count])), run
+    return built, estimate_mean(np.dstack([found, on_walls / recipe.count])), run
 
 
-def by_local_moves(recipe, num_draws):
-    """Patches have no other moves, and other spheres are given those of a large system."""
-    built = system(recipe)
-    has_patches = recipe.half_angles is not None
-    target = built.model if has_patches else defaults.for_many_spheres(built.model)
-    options = {"num_chains": 64, "num_warmup": num_draws // 2, "num_draws": num_draws}
-    return built, *means_of(recipe, built, target, **options)
-
-
-def compare(seed, num_draws, cap):
-    recipe = draw_recipe(seed)
-    built, found, run = by_local_moves(recipe, num_draws)
+def compare(recipe, num_draws, cap):
+    with pytest.MonkeyPatch.context() as patch:  # so few spheres get the moves of a large system
+        patch.setattr(structure, "_FEWEST_IN_A_FLUID", 2)
+        patch.setattr(structure, "_FEWEST_IN_CHAINS", 2)
+        options = {"num_chains": 32, "num_warmup": num_draws // 3, "num_draws": num_draws}
+        built, found, run = means_of(recipe, **options)
+    assert type(run.kernel).__name__ == "LocalWalk"
     if recipe.suits_brute_force:
-        exact, error = (np.append(each, 0) for each in brute_force(recipe))
+        exact, error = brute_force(recipe, num_batches=20)
     else:
-        general = means_of(recipe, built, built.model, num_warmup=1500, thin=6)[0]
+        general = means_of(without_patches(recipe), num_warmup=1500, thin=6)[1]
         exact, error = general.value, general.stderr
     assert error.max() < cap
     assert_matches(found, exact, cap, exact_error=error + 1e-9)
@@ -64,14 +59,14 @@ def compare(seed, num_draws, cap):
 
 @pytest.mark.parametrize("seed", [0, 3])
 def test_local_moves_roughly(seed, float32, unoptimised_once):
-    compare(seed, 100, cap=0.05)
+    compare(draw_recipe(seed), 150, cap=0.05)
 
 
 @long
 @pytest.mark.parametrize("seed", range(1, 15))
-def test_local_moves(seed):
+def test_local_moves(seed, lightly_optimised):
     with jax.enable_x64(seed % 4 == 0):
-        compare(seed, 1200, cap=0.015)
+        compare(draw_recipe(seed), 1200, cap=0.015)
 
 
 @pytest.mark.parametrize(("count", "dimension"), [(2, 2), (3, 3), (40, 1), (40, 2), (700, 3)])

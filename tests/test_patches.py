@@ -11,22 +11,17 @@ from scipy.stats import norm
 
 import stratjax as sj
 from stratjax.particles import (
-    Bending,
-    Bonds,
     Box,
-    Connected,
-    Energy,
+    Functions,
     PairPotential,
     Patches,
     Spheres,
     StickyPairs,
-    Wall,
     build,
 )
-from stratjax.particles.contacts import nearest_image
 from stratjax.particles.moves import rigid
 from stratjax.particles.patches import jumps
-from stratjax.particles.patches.clusters import ClusterMoves
+from stratjax.particles.periodic import nearest_image
 
 long = pytest.mark.long
 POLES = np.array([[0, 0, 1], [0, 0, -1]])
@@ -166,12 +161,8 @@ def test_bad_patches_are_refused(make, message):
 def test_blocks_that_do_not_suit_patches_are_refused():
     patches, sticky, box = Patches(POLES, 0.3), StickyPairs(1.0), Box(5.0)
     for blocks, message in [
-        ((patches, sticky, box, Bonds()), "combined with Bonds"),
-        ((patches, sticky, box, Bending(1.0)), "combined with Bending"),
-        ((patches, sticky, Connected()), "combined with Connected"),
-        ((patches, sticky, box, Energy(jnp.sum)), "combined with Energy"),
-        ((patches, sticky, box, Wall(1.0)), "sticky or has tethered"),
-        ((patches, sticky), "need a Box"),
+        ((patches, sticky, box, Functions("sum", jnp.sum)), "Functions that may be equalities"),
+        ((patches, sticky), "drift apart for good"),
         ((patches, box), "no block lets it"),
         ((patches, StickyPairs(None), box), "no block lets it"),
         ((patches, patches, sticky, box), "two Patches"),
@@ -220,7 +211,7 @@ def bond_tilts():
     patches = Patches(POLES, np.radians(25))
     start = {"centres": 1.0 + np.outer(np.arange(3), POLES[0]), "orientations": np.eye(4)[[0] * 3]}
     system = build(Spheres(3), StickyPairs(1e4), patches, Box(8.0, periodic=True), position=start)
-    turning = ClusterMoves(system.model, stride=0.3, num_passes=8, hinge_period=1)
+    turning = rigid.RigidMoves(system.model, stride=0.3, num_passes=8, hinge_period=1)
     whole = turning.replace(hinge_period=8)
     run = sj.sample(KEY, sj.Cycle(turning, whole), start, num_warmup=100, num_draws=300)
 

@@ -23,12 +23,12 @@ from stratjax.particles import (
     Wall,
     build,
 )
-from stratjax.particles.contacts import nearest_image
-from stratjax.particles.functions import blueprint_of, contacts_of
+from stratjax.particles.functions import blueprint_of, terms_of
 from stratjax.particles.moves import defaults, noise, one_sphere, reach, slide, slides
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.moves.slides import Slides
+from stratjax.particles.periodic import nearest_image
 
 long, SIDE, PI = pytest.mark.long, 3.05, np.pi
 
@@ -156,7 +156,7 @@ def three_in_wells():
 def test_slides_alone_agree_with_the_general_kernel(make):
     """Class by class, in systems that are too small to hold a core."""
     system = make()
-    periods = contacts_of(system.model).periods
+    periods = terms_of(system.model).periods
 
     def describe(x, labels):
         is_held = labels == sj.EQUALITY

@@ -21,10 +21,9 @@ from stratjax.particles import (
     StickyPairs,
     build,
 )
-from stratjax.particles.contacts import nearest_image
 from stratjax.particles.moves import slots
+from stratjax.particles.periodic import nearest_image
 from stratjax.particles.well_labels import log_marginal
-from stratjax.particles.wells import find_well
 
 long = pytest.mark.long
 SIDE = 3.2
@@ -202,17 +201,22 @@ def test_the_odds_of_the_hexagon(width):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: PairPotential(lambda r: jnp.sqrt(r - 1), 1.5), "NaN at the distance 1"),
-        (lambda: PairPotential(lambda r: -1 / r, 1.5), "would collapse"),
+        (
+            lambda: two_spheres(PairPotential(lambda r: jnp.sqrt(r - 1), 1.5)),
+            "NaN at the distance 1",
+        ),
+        (lambda: two_spheres(PairPotential(lambda r: -1 / r, 1.5)), "would collapse"),
         (lambda: PairPotential(lambda r: jnp.ones(2), 1.5), "one energy"),
         (lambda: PairPotential(lambda r: 1 if r < 1 else 0, 1.5), "Use jnp.where"),
         (
-            lambda: PairPotential(lambda r: jnp.where(abs(abs(r - 1.2) - 0.2) < 0.01, -5, 0), 1.5),
+            lambda: two_spheres(
+                PairPotential(lambda r: jnp.where(abs(abs(r - 1.2) - 0.2) < 0.01, -5, 0), 1.5)
+            ),
             "separate narrow wells",
         ),
         (lambda: two_spheres(PairPotential(square, 1.7)), "two images"),
         (lambda: StickyPairs(1.0, width=0), "width is 0"),
-        (lambda: build(Spheres(2), StickyPairs(None), PairPotential(square, 1.1)), "Keep one"),
+        (lambda: build(Spheres(2), StickyPairs(None), StickyPairs(1.0)), "two delta functions"),
         (lambda: sj.RandomWalk(two_spheres(PairPotential(morse_of(5.0), 1.3)).model), "a range"),
     ],
 )
@@ -240,12 +244,15 @@ def test_rounding_at_the_cutoff_of_wca_is_no_well(strength, float32):
     def wca(strength, r):
         return strength * (4 * (r**-12 - r**-6) + 1)
 
-    assert find_well(Partial(wca, jnp.array(strength)), 2 ** (1 / 6))[1] == 0
+    model = two_spheres(PairPotential(Partial(wca, jnp.array(strength)), 2 ** (1 / 6))).model
+    assert not model.structure.can_switch(model)
 
 
 def test_a_potential_is_called_at_full_precision():
-    well = find_well(lambda r: -jnp.ones(3) @ (r * jnp.ones(3)), 1.0)[0]
-    assert "HIGHEST" in str(jax.make_jaxpr(well.log_weights)(jnp.ones(2), jnp.ones(2)))
+    system = two_spheres(PairPotential(lambda r: -jnp.ones(3) @ (r * jnp.ones(3)), 1.0))
+    assert "HIGHEST" in str(
+        jax.make_jaxpr(system.model.log_density)(system.position, system.labels)
+    )
 
 
 @long

@@ -23,8 +23,6 @@ from stratjax.model.model import (
 )
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
-from stratjax.model.strata import has_wells
-from stratjax.particles.patches.functions import has_patches
 from stratjax.running.plan import Plan
 from stratjax.tuning.symmetry import shift_masks
 from stratjax.tuning.watch import apply
@@ -77,11 +75,6 @@ def check_arguments(prior: Model, log_likelihood: Quantity, point: Array) -> Non
         raise ValueError(f"log_likelihood returns {result}. Return one number: sum over its terms.")
     if result.dtype == bool:
         raise ValueError("log_likelihood returns a boolean. Return jnp.where(it, 0.0, -jnp.inf).")
-    if has_wells(prior.strata) or has_patches(prior):
-        raise ValueError(
-            "The moves for patches and for bonds of finite range cannot take a likelihood. Build "
-            "the prior without them, or use sweep with exchange=True, and Reweighter."
-        )
 
 
 def check_values(log_likelihoods: np.ndarray, where: str) -> None:

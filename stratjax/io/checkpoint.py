@@ -155,12 +155,13 @@ def stored_options(path: PathLike, options: Options, run: str = "") -> Options:
         return options
     header = files.read_header(folder)
     with files.blaming_damage(folder):
-        if header["version"] > 2:
-            arrays = header["arrays"]
-            return options._replace(num_labels=int(arrays[-1]["shape"][-1]) if arrays else None)
-        # A large system once had the 128 chains of any other model, and dense labels.
+        # A system that has local moves today may have begun with the 128 chains of any other model.
         is_usual = header["settings"]["num_chains"] == 128
-    return options._replace(stored_chains=128 if is_usual else None, num_labels=sys.maxsize)
+        options = options._replace(stored_chains=128 if is_usual else None)
+        if header["version"] <= 2:  # these had dense labels
+            return options._replace(num_labels=sys.maxsize)
+        arrays = header["arrays"]
+        return options._replace(num_labels=int(arrays[-1]["shape"][-1]) if arrays else None)
 
 
 def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, Cursor]:
@@ -267,7 +268,7 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
     header = files.begin(folder, settings, plan.draw_shapes, outline_of(plan).stored())
     points = identity.probe_points(plan)
     with files.replacing(folder / files.PROBES) as file:
-        probes: PyTree = points | identity.responses(plan, **points)
+        probes: PyTree = points | identity.responses(plan, **points, sweeps=plan.layout.sweeps)
         np.savez(file, **probes | constants.stored_constants(plan))
     growing = files.arrays_of(folder, header)
     for array in growing:
@@ -332,11 +333,11 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
             # Those versions described some containers in another way.
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
     check_settings(folder, stored, wanted)
-    responses = identity.responses(plan, *points)
+    responses = identity.responses(plan, *points, outline.sweeps)
     # Version 1 drew a start onto any boundary within this distance, whatever the units.
     if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
         del responses["start"]
-    elif header["version"] <= 2 and plan.layout.sweeps:
+    elif plan.layout.sweeps and (header["version"] <= 2 or not outline.sweeps):
         # A large system's own start was found in another way, and any start goes on alike.
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):

@@ -25,6 +25,7 @@ from stratjax.model.model import (
 )
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
+from stratjax.model.structure import Structure
 from stratjax.running.plan import Plan
 
 _PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
@@ -82,21 +83,23 @@ def probe_points(plan: Plan) -> dict[str, np.ndarray]:
     }
 
 
-def responses(plan: Plan, positions: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
+def responses(
+    plan: Plan, positions: np.ndarray, labels: np.ndarray, sweeps: bool = False
+) -> dict[str, np.ndarray]:
     """What the user's functions return at the probe points.
 
-    Unlike a hash of their code, this survives new releases of Python and JAX.
+    Unlike a hash of their code, this survives new releases of Python and JAX. `sweeps` says
+    whether the run began with local moves.
     """
     model = plan.kernel.model
     if is_listed(model.strata, labels):
         # Too many functions to evaluate. Their parameters stand for them.
         found = _respond_to_lists(model, plan.observe, positions, labels)
-        found["constraints"] = as_array(
-            np.concatenate([np.ravel(a) for a in jax.tree.leaves(model.constraints)]),
-            positions.dtype,
-        )
+        leaves = jax.tree.leaves(model.constraints, lambda node: isinstance(node, Structure))
+        entries = [np.ravel(leaf) for leaf in leaves if not isinstance(leaf, Structure)]
+        found["constraints"] = as_array(np.concatenate(entries), positions.dtype)
     else:
-        is_vast = plan.layout.sweeps and labels.shape[1] > _MOST_SWITCHES
+        is_vast = sweeps and labels.shape[1] > _MOST_SWITCHES
         found = _respond(model, plan.observe, is_vast, positions, labels)
     return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
 

@@ -30,12 +30,18 @@ _names: dict[type[Kernel], str] = {}
 _migrations: dict[str, Migration] = {}
 
 
-def register(name: str, *, from_version_2: Migration | None = None) -> Callable[[K], K]:
-    """Store a class of the library under `name`, which must then never change."""
+def register(
+    name: str, *, from_version_2: Migration | None = None, former_name: str | None = None
+) -> Callable[[K], K]:
+    """Store a class of the library under `name`, which must then never change.
+
+    `former_name` is that of a class with the same fields, whose stored runs this one takes over.
+    """
 
     def add(kind: K) -> K:
         assert name not in _classes, name
         _classes[name], _names[kind] = kind, name
+        _classes[former_name or name] = kind
         if from_version_2:
             _migrations[name] = from_version_2
         return kind

@@ -7,8 +7,9 @@ A stickiness κ is always the weight of δ(distance − contact). Spheres count 
 
 from stratjax.particles import local_start  # noqa: F401  (it registers itself)
 from stratjax.particles.assembly import build
-from stratjax.particles.custom import Energy, Functions
-from stratjax.particles.pairs import Bending, Bonds, Connected, PairPotential, StickyPairs
+from stratjax.particles.bonds import Bending, Bonds, Connected
+from stratjax.particles.custom import Energy, Field, Functions
+from stratjax.particles.pairs import PairPotential, StickyPairs
 from stratjax.particles.patches.block import Patches
 from stratjax.particles.spheres import Spheres
 from stratjax.particles.system import System
@@ -20,6 +21,7 @@ __all__ = [
     "Box",
     "Connected",
     "Energy",
+    "Field",
     "Functions",
     "PairPotential",
     "Patches",

@@ -1,6 +1,5 @@
 """Joins blocks into one model."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -10,36 +9,29 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import is_traced
-from stratjax.model.closures import hoist
 from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
 from stratjax.model.names import Names, PairNames
 from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
-from stratjax.particles.functions import Blueprint, Constraints, LogDensity
+from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
+from stratjax.particles.functions import Blueprint, Constraints, LogDensity, PatchFactor
 from stratjax.particles.interaction import Well
-from stratjax.particles.pairs import (
-    AllJoined,
-    Bonds,
-    Connected,
-    PairPotential,
-    StickyPairs,
-    refuse_straight_rings,
-)
+from stratjax.particles.pairs import PairBlock, StickyPairs, pair_term
 from stratjax.particles.patches.block import Patches
-from stratjax.particles.patches.structure import check_blocks, with_orientations, with_patches
-from stratjax.particles.placement import find_start
-from stratjax.particles.spheres import Block, Scene, Spheres, Term
-from stratjax.particles.structure import SphereStructure, is_local
+from stratjax.particles.periodic import wrap
+from stratjax.particles.placement import find_start, is_placed_locally
+from stratjax.particles.poses import OfCentres, with_orientations
+from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
+from stratjax.particles.structure import SphereStructure, needs_its_terms
 from stratjax.particles.system import System
-from stratjax.particles.torus import wrap, wrap_molecule
+from stratjax.particles.torus import wrap_molecule
 from stratjax.particles.walls import Box, without_doubled_sides
 from stratjax.running.memory import check_memory
 from stratjax.start.problem import make_start
@@ -62,26 +54,13 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     if not isinstance(spheres, Spheres) or not all(isinstance(b, Block) for b in blocks):
         raise ValueError("Pass Spheres(...) first, and then blocks such as StickyPairs(2.0).")
     box = _only(blocks, Box, "There are two boxes. Keep one, and add a Wall for each other side.")
-    _only(
-        blocks,
-        StickyPairs | PairPotential,
-        "Two functions would describe each pair. Keep one StickyPairs or PairPotential: a "
-        "potential can return inf inside a hard core.",
-    )
     patches = _only(blocks, Patches, "There are two Patches. List all directions in one.")
-    if patches is not None:
-        check_blocks(spheres, blocks)
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
     is_periodic = box.is_periodic(spheres) if box else np.zeros(spheres.dimension, bool)
-    scene = Scene(spheres, bonded, box and box.periods(spheres), is_periodic)
-    terms = without_doubled_sides([block.term(scene) for block in blocks], spheres)
-    refuse_straight_rings(scene, terms)
+    scene = Scene(spheres, bonded, box and box.periods(spheres), is_periodic, patches is not None)
+    terms = _terms(scene, blocks)
     names = _distinct_names(terms)
     strata = Rules.of_runs(run for term in terms for run in term.kinds)
-    if has_wells(strata):
-        terms = [_with_leaves(term, spheres) for term in terms]
-
-    must_join = any(isinstance(block, Connected) for block in blocks) and spheres.count > 1
     fixed = {axis for term in terms for axis in term.fixed_axes}
     blueprint = Blueprint(
         (spheres.count, spheres.dimension),
@@ -91,39 +70,91 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         strata,
         None if box is None else tuple(is_periodic.tolist()),
         tuple(axis not in fixed for axis in range(spheres.dimension)),
-        _obstacle(scene, blocks, terms, must_join),
+        all(term.tethers is None or _is_none(term.tethers) for term in terms),
+        scene.has_orientations,
+        any(isinstance(block, Connected) for block in blocks) and spheres.count > 1,
         _most_equalities(spheres, terms, len(names)),
     )
-    if not is_local(blueprint):
+    if not is_placed_locally(blueprint):
         check_memory(
-            f"The {len(names):,} functions of {spheres.count:,} spheres that move all at once",
+            f"The {len(names):,} functions of {spheres.count:,} spheres, taken all at once,",
             200 * len(names),
-            f"Use fewer spheres, or do without {blueprint.obstacle or 'more than 3 dimensions'}.",
+            "Use fewer spheres, or do without Functions, Connected and more than 3 dimensions.",
         )
-    sizes = jax.tree.map(_held_fixed, (spheres.radii, box and box.lengths(spheres)))
+    density = LogDensity(
+        tuple(term.log_weight for term in terms),
+        AllJoined(names) if blueprint.must_join else None,
+        patches and _patch_factor(patches, scene, terms, blueprint),
+        tuple(term.reads_orientations for term in terms),
+        blueprint,
+    )
+    structure = SphereStructure(
+        held_fixed(density.local_part()) if needs_its_terms(blueprint) else None
+    )
+    sizes = held_fixed((spheres.radii, box and box.lengths(spheres)))
     parts = tuple(term.values if len(term.names) else None for term in terms)
     are_all_bonds = all(term.role in ("ties", "pairs") for term in terms if len(term.names))
+    recentre = _recentring(scene, terms, blueprint.free_axes)
     model = Model(
-        Constraints(parts, sizes, SphereStructure(), blueprint),
-        LogDensity(
-            tuple(t.log_weight for t in terms), AllJoined(names) if must_join else None, blueprint
-        ),
+        Constraints(parts, sizes, structure, blueprint),
+        density,
         strata=strata,
         measure="delta",
         names=names,
-        recentre=_recentring(scene, terms, blueprint.free_axes),
+        recentre=OfCentres(recentre) if recentre and patches else recentre,
         max_equalities=_most_bonds(scene) if are_all_bonds and not has_wells(strata) else None,
     )
-    plain, labels = model, None
-    if patches is not None:
-        model = with_patches(plain, patches.table(spheres))
     if position is None:
-        position, labels = find_start(plain, spheres, must_join)
-    start = position if patches is None else with_orientations(spheres, position)
-    if labels is None:
-        start, labels = make_start(model, start, None)
+        start, labels = find_start(model, spheres)
+    else:
+        start, labels = make_start(
+            model, with_orientations(position) if patches else position, None
+        )
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
     return System(model, start, labels if is_as_wanted else np.asarray(labels), spheres.radii)
+
+
+def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
+    """A term for each block, except that the first pair block has the product of them all."""
+    of_pairs = [block for block in blocks if isinstance(block, StickyPairs | PairBlock)]
+    terms = [Term() if block in of_pairs else block.term(scene) for block in blocks]
+    if of_pairs:
+        terms[blocks.index(of_pairs[0])] = pair_term(scene, of_pairs)
+    terms = without_doubled_sides(terms, scene.spheres)
+    refuse_straight_rings(scene, terms)
+    return terms
+
+
+def _is_none(tethers: Array) -> bool:
+    return not is_traced(tethers) and not np.any(np.asarray(tethers))
+
+
+def _patch_factor(
+    patches: Patches, scene: Scene, terms: Sequence[Term], blueprint: Blueprint
+) -> PatchFactor:
+    table, roles = patches.table(scene.spheres), blueprint.roles
+    weights: PyTree = terms[roles.index("pairs")].log_weight if "pairs" in roles else None
+    if weights is None or weights.interaction.kappa is None:
+        raise ValueError(
+            "Patches say where a pair can bond, but no block lets it. Add StickyPairs with a "
+            "stickiness, or a PairPotential."
+        )
+    if "equalities" in roles:
+        raise ValueError(
+            "Patches cannot be combined with Functions that may be equalities, since the moves "
+            "that turn spheres keep only bonds and walls. Use Bonds or a Wall, pass "
+            "kind='inequality', or give the constraint a width as an Energy."
+        )
+    is_confined = {"ties", "field", "global"} & {*roles} or not any(blueprint.free_axes)
+    if not (is_confined or blueprint.must_join or blueprint.is_periodic):
+        raise ValueError(
+            "Nothing holds these patchy spheres together, so they would drift apart for good. Add "
+            "a Box, Connected, Bonds or a Field."
+        )
+    functions = range(*blueprint.bounds[roles.index("pairs") :][:2])
+    return PatchFactor(
+        table, scene.periods, weights.numbering, functions, blueprint.most_equalities
+    )
 
 
 def _only(blocks: Sequence[Block], kind: type[B] | object, complaint: str) -> B | None:
@@ -131,11 +162,6 @@ def _only(blocks: Sequence[Block], kind: type[B] | object, complaint: str) -> B 
     if len(found) > 1:
         raise ValueError(complaint)
     return found[0] if found else None  # type: ignore[return-value]
-
-
-def _held_fixed(size: Array) -> Array:
-    """A copy for the record. Derivatives reach the blocks' own."""
-    return lax.stop_gradient(size) if is_traced(size) else size
 
 
 def _distinct_names(terms: Sequence[Term]) -> Sequence[str]:
@@ -148,27 +174,6 @@ def _distinct_names(terms: Sequence[Term]) -> Sequence[str]:
     return Names(tuple(blocks)).or_tuple()
 
 
-def _with_leaves(term: Term, spheres: Spheres) -> Term:
-    """A derivative would wrap a model that closes over traced values, and hide its wells."""
-    if term.role != "other":
-        return term
-    x = jax.ShapeDtypeStruct((spheres.count, spheres.dimension), spheres.radii.dtype)
-    labels = jax.ShapeDtypeStruct((len(term.names),), jnp.int32)
-    return dataclasses.replace(
-        term, values=hoist(term.values, x), log_weight=hoist(term.log_weight, x, labels)
-    )
-
-
-def _obstacle(
-    scene: Scene, blocks: Sequence[Block], terms: Sequence[Term], must_join: bool
-) -> str | None:
-    has_whole_chain = {*itertools.pairwise(range(scene.spheres.count))} <= {*scene.bonded}
-    if any(term.role == "bending" for term in terms) and not has_whole_chain:
-        return "Bending, where Bonds do not join the whole chain,"
-    others = [type(b).__name__ for b, t in zip(blocks, terms, strict=True) if t.role == "other"]
-    return others[-1] if others else "Connected" if must_join else None
-
-
 def _most_equalities(spheres: Spheres, terms: Sequence[Term], num_functions: int) -> int:
     """Independent constraints are no more than the variables, but wells are no constraints."""
     each = float(spheres.dimension)
@@ -177,10 +182,11 @@ def _most_equalities(spheres: Spheres, terms: Sequence[Term], num_functions: int
         if well is None:
             continue
         narrow, room = _BONDS_IN_WELLS.get(spheres.dimension, (num_functions,) * 2)
-        lengths = term.values.radii, well.centre, well.reach  # type: ignore[union-attr]
+        radii = term.log_weight.gaps.radii  # type: ignore[union-attr]
+        lengths = radii, well.centre, well.reach(2 * radii.max())
         if not is_traced(lengths):
             radii, centre, reach = jax.device_get(lengths)
-            room = narrow if 2 * radii.max() + reach < 1.35 * (2 * radii.min() + centre) else room
+            room = narrow if reach < 1.35 * (2 * radii.min() + centre) else room
         if term.most_bonds > room:  # a power of two, so that similar potentials share a program
             most = min(term.most_bonds, max(4 * room, _AFFORDABLE_BONDS / spheres.count))
             room = 2 ** math.ceil(math.log2(most))

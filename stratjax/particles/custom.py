@@ -1,16 +1,21 @@
 """Blocks that hold a user's own functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from stratjax.model.arguments import trace_user_function
+from stratjax.model.closures import hoist
+from stratjax.particles.energies import OneBodyEnergy, lookup
+from stratjax.particles.poses import with_orientations
 from stratjax.particles.spheres import Block, Scene, Stickiness, Term, as_numbers
-from stratjax.particles.torus import on_torus
+from stratjax.particles.torus import axes_read, on_torus
 
 
 class _Flat(eqx.Module):
@@ -29,6 +34,10 @@ class _Boltzmann(eqx.Module):
 
 def _fixed_axes(scene: Scene, invariant: bool) -> range:
     return range(0 if invariant else scene.spheres.dimension)
+
+
+def _centres(scene: Scene) -> np.ndarray:
+    return np.zeros((scene.spheres.count, scene.spheres.dimension), scene.spheres.radii.dtype)
 
 
 class Functions(Block):
@@ -56,13 +65,11 @@ class Functions(Block):
         self._kappa, self._invariant = kappa, invariant
 
     def term(self, scene: Scene) -> Term:
-        shape = (scene.spheres.count, scene.spheres.dimension)
-        position = jax.ShapeDtypeStruct(shape, scene.spheres.radii.dtype)
-        result = trace_user_function(self._name, self._function, position)
+        result = trace_user_function(self._name, self._function, _centres(scene))
         count = sum(leaf.size for leaf in jax.tree.leaves(result))
-        function = on_torus(scene, self._function, shape)
+        function = on_torus(scene, hoist(self._function, _centres(scene)), _centres(scene))
         return Term(
-            "other",
+            "global" if self._kind == "inequality" else "equalities",
             (self._name,) if count == 1 else tuple(f"{self._name} {i}" for i in range(count)),
             [(self._kind, count)],
             _Flat(function),
@@ -73,19 +80,72 @@ class Functions(Block):
 
 
 class Energy(Block):
-    """Your own energy of the positions, in units of kT. `invariant` is as for `Functions`."""
+    """Your own energy of the whole position, in units of kT. `invariant` is as for `Functions`.
 
-    def __init__(self, energy: Callable[[Array], Array], *, invariant: bool = False):
+    With `Patches`, it may take either the dict of centres and orientations or the centres alone.
+    """
+
+    def __init__(self, energy: Callable[[PyTree], Array], *, invariant: bool = False):
         self._energy, self._invariant = energy, invariant
 
     def term(self, scene: Scene) -> Term:
-        shape = (scene.spheres.count, scene.spheres.dimension)
-        position = jax.ShapeDtypeStruct(shape, scene.spheres.radii.dtype)
-        trace_user_function("energy", self._energy, position)
-        energy = on_torus(scene, self._energy, shape)
+        position: PyTree = _centres(scene)
+        try:
+            trace_user_function("energy", self._energy, position)
+        except ValueError:
+            if not scene.has_orientations:
+                raise
+            position = with_orientations(position)
+            trace_user_function("energy", self._energy, position)
+        energy = on_torus(scene, hoist(self._energy, position), position)
         return Term(
-            "other",
+            "global",
             log_weight=_Boltzmann(energy),
             fixed_axes=_fixed_axes(scene, self._invariant),
             tethers=getattr(energy, "tethers", None),
+            reads_orientations=isinstance(position, Mapping),
         )
+
+
+class _Field(OneBodyEnergy):
+    functions: tuple[Callable[[Array], Array], ...]
+    # For each sphere, the number of its function, or -1. None if there is one function for all.
+    choices: tuple[int, ...] | None = eqx.field(static=True)
+
+    def energy(self, centre: Array, sphere: Array) -> Array:
+        found = [jnp.asarray(each(centre), centre.dtype).reshape(()) for each in self.functions]
+        if self.choices is None:
+            return found[0]
+        choice = lookup(self.choices, sphere)
+        return sum((jnp.where(choice == n, e, 0) for n, e in enumerate(found)), 0 * centre[0])
+
+
+class Field(Block):
+    """An external energy, such as gravity or a trap, which each sphere feels by itself.
+
+    Unlike an `Energy`, it costs the local moves nothing: `Field(lambda p: 0.5 * p[2])`.
+
+    Args:
+        energy: From one sphere's centre to its energy in kT. Or a dict of such functions over
+            types, in which a type that is not listed feels nothing.
+    """
+
+    def __init__(self, energy: Callable[[Array], Array] | Mapping[Hashable, PyTree]):
+        self._energy = energy
+        self._functions = list(energy.values()) if isinstance(energy, Mapping) else [energy]
+        if not all(map(callable, self._functions)):
+            raise ValueError(f"energy is {energy!r}. Pass a function of one sphere's centre.")
+
+    def term(self, scene: Scene) -> Term:
+        point, choices = _centres(scene)[0], None
+        for function in self._functions:
+            if getattr(result := trace_user_function("energy", function, point), "size", 0) != 1:
+                raise ValueError(f"energy returns {result}. Return one energy for one centre.")
+        if isinstance(self._energy, Mapping):
+            scene.spheres.type_numbers("energy", self._energy)
+            numbers = {kind: number for number, kind in enumerate(self._energy)}
+            choices = tuple(numbers.get(kind, -1) for kind in scene.spheres.types or ())
+        functions = [hoist(function, point) for function in self._functions]
+        field = _Field(tuple(on_torus(scene, each, point) for each in functions), choices)
+        axes = [axis for each in functions for axis in axes_read(each, point).tolist()]
+        return Term("field", log_weight=field, fixed_axes=axes)

@@ -5,38 +5,61 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from stratjax.model.arguments import replaced
+from stratjax.model.label_lists import NONE, marked
+from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
+from stratjax.model.pair_index import PairIndex
 from stratjax.model.strata import Rules
 from stratjax.model.structure import Structure
-from stratjax.particles.contacts import Contacts, Heights, Pairs, Ties, Walls
 from stratjax.particles.interaction import Interaction
-from stratjax.particles.near_pairs import NearPairs, fold_near_pairs
+from stratjax.particles.patches.table import Facing, PatchTable
+from stratjax.particles.periodic import separation
+from stratjax.particles.poses import centres_of, orientations_of
 from stratjax.particles.spheres import Role
+from stratjax.particles.terms import Heights, Pairs, Terms, Ties, Walls
 
 
 @dataclass(frozen=True)
 class Blueprint:
     """All that `build` knew, but for the parameters, which the model holds."""
 
-    shape: tuple[int, int]  # of a position
+    shape: tuple[int, int]  # of the centres
     types: tuple[str, ...] | None
     roles: tuple[Role, ...]  # of each block
     bounds: tuple[int, ...]  # of each block's functions
     strata: Rules
     is_periodic: tuple[bool, ...] | None  # None if there is no box
     free_axes: tuple[bool, ...]
-    obstacle: str | None  # the block that no local move can honour, if there is one
+    wraps_each: bool
+    has_orientations: bool
+    must_join: bool
     most_equalities: int  # the length of a list of them, unless `max_equalities` asks for more
+    is_replaced: bool = False  # whether the model's density is another than the one that was built
+
+    @property
+    def point_shape(self) -> tuple[int, int]:
+        return self.shape[0], self.shape[1] + 4 * self.has_orientations
+
+    @property
+    def has_global_terms(self) -> bool:
+        """Whether some factor of the density is none of the `terms`."""
+        return self.is_replaced or self.must_join or bool({"global", "equalities"} & {*self.roles})
+
+    def density(self, model: Model) -> "LogDensity":
+        """The one that was built, which holds the local terms."""
+        return model.structure.local_density if self.is_replaced else model.log_density  # type: ignore[attr-defined,return-value]
 
     def blocks(self, model: Model, role: Role) -> list[tuple[PyTree, PyTree, range]]:
         """The functions, the factor of the density, and the functions' numbers, of each."""
         ranges = itertools.starmap(range, itertools.pairwise(self.bounds))
-        found = zip(model.constraints.parts, model.log_density.factors, ranges, strict=True)  # type: ignore[union-attr]
+        found = zip(model.constraints.parts, self.density(model).factors, ranges, strict=True)  # type: ignore[union-attr]
         return [block for block, its in zip(found, self.roles, strict=True) if its == role]
 
     def interaction(self, model: Model) -> Interaction | None:
@@ -45,33 +68,39 @@ class Blueprint:
     def heights(self, model: Model) -> tuple[Heights, ...]:
         return tuple(eqx.Partial(_stacked, each) for each, _, _ in self.blocks(model, "walls"))
 
-    def contacts(self, model: Model) -> Contacts:
+    def terms(self, model: Model) -> Terms:
         pairs = [
             # A well's gaps are those of the density, since its function constrains nothing.
             Pairs(functions.start, gaps.numbering, (factor.gaps or gaps).radii, factor.interaction)
             for gaps, factor, functions in self.blocks(model, "pairs")
         ]
-        ties, periods = self.blocks(model, "ties"), None
+        ties, box, periods = self.blocks(model, "ties"), model.constraints.sizes[1], None  # type: ignore[union-attr]
         joined = Ties(
             np.array([pair for gaps, _, _ in ties for pair in gaps.pairs], np.int32).reshape(-1, 2),
             np.array([number for _, _, functions in ties for number in functions], np.int32),
             jnp.concatenate([jnp.zeros(0), *(gaps.contact for gaps, _, _ in ties)]),
         )
         if self.is_periodic is not None and any(self.is_periodic):
-            periods = jnp.where(np.array(self.is_periodic), model.constraints.sizes[1], 0)  # type: ignore[union-attr]
+            periods = jnp.where(np.array(self.is_periodic), box, 0)
         stiffnesses = [factor.stiffness for _, factor, _ in self.blocks(model, "bending")]
-        return Contacts(
+        patchy = self.density(model).patches
+        return Terms(
+            box,
             periods,
+            self.wraps_each,
             pairs[0] if pairs else None,
             joined,
             self._walls(model),
             sum(stiffnesses[1:], stiffnesses[0]) if stiffnesses else None,
+            tuple(factor for _, factor, _ in self.blocks(model, "field")),
+            patchy.table if patchy else None,
             lambda: self._kappa(model),
         )
 
     def _walls(self, model: Model) -> Walls:
         (count, dimension), blocks = self.shape, self.blocks(model, "walls")
         each = [(block, axes) for block, _, _ in blocks for axes in block.fixed_axes(dimension)]
+        can_hold = [bool(f or b.tethered) for b, f, _ in blocks for _ in b.fixed_axes(dimension)]
         tethered = np.array([np.isin(range(count), b.tethered) for b, _ in each], bool)
         kappa = [_kappa_of(factor, len(functions)) for _, factor, functions in blocks]
         standoffs = [jnp.zeros(count) if b.standoff is None else b.standoff for b, _ in each]
@@ -84,41 +113,14 @@ class Blueprint:
             tethered,
             np.array([np.isin(range(dimension), a) for _, a in each], bool).reshape(-1, dimension),
             np.array([block.is_flat for block, _ in each], bool),
+            np.array(can_hold, bool),
         )
 
     def _kappa(self, model: Model) -> Array:
         sizes = np.diff(self.bounds).tolist()
-        parts = map(_kappa_of, model.log_density.factors, sizes)  # type: ignore[union-attr]
+        parts = map(_kappa_of, self.density(model).factors, sizes)
         on, off = model.strata.choices(self.bounds[-1])
         return jnp.where(on != off, jnp.concatenate([jnp.zeros(0), *parts]), 0)
-
-    def log_density_of_list(self, model: Model, x: Array, functions: Array) -> Array:
-        """The density, with no label for each pair. There is no obstacle."""
-        contacts, total = self.contacts(model), jnp.zeros((), x.dtype)
-        for _, factor, _ in self.blocks(model, "bending"):
-            total += factor(x, None)
-        is_stuck = contacts.on_walls(functions) & ~contacts.walls.is_tethered
-        total += jnp.log(jnp.where(is_stuck, contacts.walls.kappa, 1)).sum()
-        if contacts.pairs is None:
-            return total
-        (_, _, radii, interaction), (pairs, is_pair) = (
-            contacts.pairs,
-            contacts.bonded_pairs(functions),
-        )
-        gaps = interaction.gap(jnp.sum(contacts.apart(x, pairs) ** 2, axis=1), radii[pairs].sum(1))
-        kappa = jnp.where(is_pair, interaction.stickiness(*pairs.T), 1)
-        bonded, loose = interaction.log_weights(gaps, kappa)
-        total += jnp.where(is_pair, jnp.where(bonded > -jnp.inf, bonded - loose, bonded), 0).sum()
-        if interaction.well is None:
-            return total
-
-        def add(total: Array, near: NearPairs) -> Array:
-            return (
-                total
-                + jnp.where(near.is_pair, interaction.log_loose(near.gaps, 0 * total), 0).sum()
-            )
-
-        return total + fold_near_pairs(contacts, x, add, jnp.zeros((), x.dtype))
 
 
 def _stacked(surfaces: PyTree, points: Array) -> Array:
@@ -136,40 +138,100 @@ class Constraints(eqx.Module):
     structure: Structure  # which `Model` takes from here
     blueprint: Blueprint = eqx.field(static=True)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, position: PyTree) -> Array:
+        x = centres_of(position)
         return jnp.concatenate([part(x) for part in self.parts if part] or [jnp.zeros(0)])
 
 
+class PatchFactor(eqx.Module):
+    """What patches multiply the density by. Only the bonded pairs are looked at."""
+
+    table: PatchTable
+    periods: Array | None
+    numbering: PairIndex = eqx.field(static=True)
+    functions: range = eqx.field(static=True)  # of the pairs
+    most: int = eqx.field(static=True)  # of the bonds
+
+    def __call__(self, position: PyTree, labels: Array) -> Array:
+        own = labels[self.functions.start : self.functions.stop]
+        numbers, count = marked(own == EQUALITY, min(self.most, len(own)))
+        is_used = np.arange(len(numbers), dtype=np.int32) < count
+        total = self.of_list(position, jnp.where(is_used, numbers + self.functions.start, NONE))
+        return jnp.where(count <= self.most, total, -jnp.inf)
+
+    def of_list(self, position: PyTree, functions: Array) -> Array:
+        return jnp.log(self.factors(position, functions)).sum()
+
+    def factors(self, position: PyTree, functions: Array) -> Array:
+        """The factor of each entry in a list of equalities, which is 1 unless it is a pair."""
+        is_pair = (functions >= self.functions.start) & (functions < self.functions.stop)
+        pairs = self.numbering.members(jnp.where(is_pair, functions - self.functions.start, 0))
+        apart = list(separation(self.periods, centres_of(position), pairs).T)
+        facing = Facing.of(self.table, orientations_of(position))  # type: ignore[arg-type]
+        return jnp.where(
+            is_pair, facing.factor(pairs[:, 0], pairs[:, 1], apart, is_lenient=True), 1
+        )
+
+
 class LogDensity(eqx.Module):
-    factors: tuple[Callable[[Array, Array], Array] | None, ...]
+    factors: tuple[Callable[[PyTree, Array], Array] | None, ...]  # each of a block's own labels
     of_all: Callable[[Array, Array], Array] | None  # a factor that takes every label
+    patches: PatchFactor | None
+    read_orientations: tuple[bool, ...] = eqx.field(static=True)  # for each factor
     blueprint: Blueprint = eqx.field(static=True)
 
-    def __call__(self, x: Array, labels: Array) -> Array:
-        total, bounds = jnp.zeros((), x.dtype), itertools.pairwise(self.blueprint.bounds)
-        for factor, (start, stop) in zip(self.factors, bounds, strict=True):
-            if factor is not None:
-                total += factor(x, labels[start:stop])
-        return total if self.of_all is None else total + self.of_all(x, labels)
+    def __call__(self, position: PyTree, labels: Array) -> Array:
+        x, bounds = centres_of(position), itertools.pairwise(self.blueprint.bounds)
+        total = jnp.zeros((), x.dtype)
+        for number, (start, stop) in enumerate(bounds):
+            if self.factors[number] is not None:
+                total += self.factor(number, position, labels[start:stop])
+        total = total if self.of_all is None else total + self.of_all(x, labels)
+        return total if self.patches is None else total + self.patches(position, labels)
+
+    def factor(self, number: int, position: PyTree, labels: Array) -> Array:
+        seen = position if self.read_orientations[number] else centres_of(position)
+        return self.factors[number](seen, labels)  # type: ignore[misc]
+
+    def local_part(self) -> "LogDensity":
+        """A copy that has no factor but the local terms."""
+        each = zip(self.factors, self.blueprint.roles, strict=True)
+        factors = tuple(None if role == "global" else factor for factor, role in each)
+        return replaced(self, factors=factors, of_all=None)
 
 
 def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprint | None:
-    """None unless the model is still as `build` made it, and fits positions of this shape."""
+    """None unless the model's local terms are known, and it fits points of this shape."""
     values, density = model.constraints, model.log_density
-    if not isinstance(values, Constraints) or not isinstance(density, LogDensity):
+    if not isinstance(values, Constraints):
         return None
-    ours, theirs = values.blueprint, density.blueprint
+    ours = values.blueprint
     if not isinstance(strata := model.strata, Rules) or model.measure != "delta":
         return None
     if isinstance(strata.runs, str):
         strata = Rules.of_runs([(strata.runs, ours.bounds[-1])])
-    forms = [(each.roles, each.bounds, each.obstacle, each.strata) for each in (ours, theirs)]
-    if forms[0] != forms[1] or strata != ours.strata or shape not in (None, ours.shape):
+    if strata != ours.strata or shape not in (None, ours.point_shape):
+        return None
+    # The density of another system of the same form serves as well as the model's own.
+    both = (ours, density.blueprint) if isinstance(density, LogDensity) else ()
+    forms = {(b.roles, b.bounds, b.must_join, b.has_orientations, b.strata.runs) for b in both}
+    is_replaced = len(forms) != 1
+    if is_replaced and getattr(model.structure, "local_density", None) is None:
         return None
     most = min(max(ours.most_equalities, model.max_equalities or 0), max(ours.bounds[-1], 1))
-    return replace(ours, most_equalities=most)
+    return replace(ours, most_equalities=most, is_replaced=is_replaced)
 
 
-def contacts_of(model: Model, shape: tuple[int, ...] | None = None) -> Contacts | None:
+def terms_of(model: Model, shape: tuple[int, ...] | None = None) -> Terms | None:
     blueprint = blueprint_of(model, shape)
-    return None if blueprint is None else blueprint.contacts(model)
+    return None if blueprint is None else blueprint.terms(model)
+
+
+def gaps_of(model: Model, x: Array) -> Array:
+    """The values of the functions, with those of wells measured as the density measures them."""
+    blueprint, parts = blueprint_of(model), model.constraints.parts  # type: ignore[union-attr]
+    assert blueprint is not None
+    ((_, weights, _),), number = blueprint.blocks(model, "pairs"), blueprint.roles.index("pairs")
+    parts = *parts[:number], weights.gaps, *parts[number + 1 :]
+    with jax.default_matmul_precision("highest"):
+        return replaced(model.constraints, parts=parts)(x).astype(x.dtype)  # type: ignore[misc]

@@ -1,70 +1,140 @@
-"""What one pair of spheres does. The density, every move and `Reweighter` all ask here."""
+"""What one pair of spheres does. The density, every move and `Reweighter` all ask here.
+
+A pair's Boltzmann factor is the sum of a *bonded* and a *loose* part, and its label says which of
+the two was sampled. A sticky contact or a well makes that split. Any other pair energies are
+*tails*, which multiply both parts, and patches multiply the bonded part alone.
+"""
 
 import abc
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from stratjax.model.pair_index import Indices
+from stratjax.particles.energies import PairEnergy, lookup, pair_energy
+from stratjax.particles.patches.table import Facing
+from stratjax.particles.periodic import Components, squared
+
+
+class Coupling(NamedTuple):
+    """What is fixed about some pairs. The fields broadcast against each other."""
+
+    one: Array
+    other: Array
+    contact: Array  # the distance at which the gap is 0
+    kappa: Array
 
 
 class Well(eqx.Module):
-    """A pair's Boltzmann factor, as a bonded and a loose part that add up to it.
-
-    `centre` and `width` place the bonded part roughly. They shape proposals alone.
-    """
+    """A bond of finite range. `centre` and `width` place it roughly, and shape proposals alone."""
 
     centre: Array
     width: Array
-    reach: Array  # the gap beyond which the factor is 1
 
     @abc.abstractmethod
-    def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
-        """Of the bonded part and of the loose part."""
+    def reach(self, contact: Array) -> Array:
+        """The distance beyond which the Boltzmann factor is 1."""
 
-    def log_factor(self, gaps: Array, kappa: Array) -> Array:
-        """Of both parts together."""
-        return jnp.logaddexp(*self.log_weights(gaps, kappa))
+    @abc.abstractmethod
+    def log_weights(self, gaps: Array, pair: Coupling) -> tuple[Array, Array]:
+        """The logs of the bonded part and of the loose part."""
+
+    def log_factor(self, gaps: Array, pair: Coupling) -> Array:
+        """The log of both parts together."""
+        return jnp.logaddexp(*self.log_weights(gaps, pair))
 
 
 class Interaction(eqx.Module):
-    """A hard core with a sticky contact, or else a well."""
+    """A hard core with a sticky contact, or else a well; and the factors that multiply it."""
 
     kappa: Float[Array, ""] | Float[Array, "types types"] | None  # None if no pair can bond
     types: tuple[int, ...] | None = eqx.field(static=True, default=None)  # of each sphere
     well: Well | None = None
+    tails: tuple[PairEnergy, ...] = ()
+    # The last two are no part of a model. A move sets them for the state that it starts from.
+    facing: Facing | None = None
+    log_tilt: Array | None = None  # is added to every bond's log weight; see `surrogate.py`
+
+    @property
+    def is_bare_contact(self) -> bool:
+        """Whether a core and a stickiness are all that there is to a pair."""
+        return self.well is None and not self.tails and self.facing is None
 
     def stickiness(self, one: Indices, other: Indices) -> Array:
-        shape = np.broadcast_shapes(one.shape, other.shape)
+        kappa = jnp.asarray(0.0 if self.kappa is None else self.kappa)
+        if self.log_tilt is not None and self.well is None:
+            kappa *= jnp.exp(self.log_tilt).astype(kappa.dtype)
         if self.kappa is None or self.types is None:
-            return jnp.broadcast_to(0.0 if self.kappa is None else self.kappa, shape)
-        types = (jnp if isinstance(one, Array) else np).asarray(np.array(self.types, np.int32))
-        return jnp.asarray(self.kappa)[types[one], types[other]]
+            return jnp.broadcast_to(kappa, np.broadcast_shapes(one.shape, other.shape))
+        return kappa[lookup(self.types, one), lookup(self.types, other)]
 
     def gap(self, squares: Array, contact: Array) -> Array:
         return gap(squares, contact, is_true=self.well is not None)
 
-    def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
-        """Of a bonded and of a loose pair. A core is a constraint, and has no weight here."""
-        if self.well is None:
-            return jnp.log(kappa), jnp.zeros_like(gaps)
-        return self.well.log_weights(gaps, kappa)
+    def bond_reach(self, contact: Array, margin: Array | float = 0) -> Array:
+        """The distance beyond which a pair is loose. A contact is known only within `margin`."""
+        return contact + margin if self.well is None else self.well.reach(contact)
 
-    def log_weight(self, gaps: Array, kappa: Array, is_bonded: Array) -> Array:
-        # A stickiness of 0 would put NaN in the derivative of a loose pair.
-        bonded, loose = self.log_weights(gaps, jnp.where(is_bonded, kappa, 1))
-        return jnp.where(is_bonded, bonded, loose)
+    def reach(self, contact: Array, margin: Array | float = 0) -> Array:
+        """The distance beyond which a pair does not interact."""
+        cutoffs = (lax.stop_gradient(tail.reach).astype(contact.dtype) for tail in self.tails)
+        return functools.reduce(jnp.maximum, cutoffs, self.bond_reach(contact, margin))
 
-    def log_loose(self, gaps: Array, margin: Array) -> Array:
-        """Of a loose pair, with its core. Within `margin` only rounding would decide on that."""
+    def log_parts(self, pair: Coupling, gaps: Array) -> tuple[Array, Array]:
+        """The logs of the two parts of the contact or the well alone. A core is a constraint."""
         if self.well is None:
-            return jnp.where(gaps > margin, 0, -jnp.inf).astype(gaps.dtype)
-        return self.well.log_weights(gaps, jnp.ones_like(gaps))[1]
+            return jnp.log(pair.kappa), jnp.zeros_like(gaps)
+        bonded, loose = self.well.log_weights(gaps, pair)
+        return bonded if self.log_tilt is None else bonded + self.log_tilt, loose
+
+    def log_tails(self, pair: Coupling, squares: Array) -> Array | float:
+        if not self.tails:
+            return 0.0
+        # A tail may be infinite inside the core, where rounding puts half of all bonds.
+        distances, depth = jnp.sqrt(squares), self.core_depth(pair.contact)
+        distances += lax.stop_gradient(jnp.maximum(pair.contact - depth - distances, 0))
+        return -pair_energy(self.tails, distances, pair.one, pair.other)
+
+    def core_depth(self, contact: Array) -> Array | float:
+        """How far two spheres can overlap."""
+        return 0.0 if self.well is None else self.well.reach(0 * contact)
+
+    def log_facing(self, pair: Coupling, apart: Components) -> Array | float:
+        return 0.0 if self.facing is None else self.facing.log_factor(pair.one, pair.other, apart)
+
+    def log_weights(self, pair: Coupling, apart: Components) -> tuple[Array, Array]:
+        """The logs of the whole bonded part and the whole loose part, outside any hard core."""
+        squares = squared(apart)
+        bonded, loose = self.log_parts(pair, self.gap(squares, pair.contact))
+        tails = self.log_tails(pair, squares)
+        return bonded + tails + self.log_facing(pair, apart), loose + tails
+
+    def log_factor(self, pair: Coupling, apart: Components) -> Array:
+        """The log of the sum of both parts, for a well."""
+        assert self.well is not None
+        if self.facing is not None or self.log_tilt is not None:
+            return jnp.logaddexp(*self.log_weights(pair, apart))
+        squares = squared(apart)
+        gaps = self.gap(squares, pair.contact)
+        return self.well.log_factor(gaps, pair) + self.log_tails(pair, squares)
+
+    def log_loose(self, pair: Coupling, squares: Array, margin: Array) -> Array:
+        """The log weight of a loose pair. Within `margin` of a core, only rounding would decide."""
+        gaps, pair = self.gap(squares, pair.contact), pair._replace(kappa=jnp.ones_like(squares))
+        loose = self.log_parts(pair, gaps)[1] + self.log_tails(pair, squares)
+        return jnp.where(gaps > margin, loose, -jnp.inf) if self.well is None else loose
 
 
 def gap(squares: Array, contact: Array, *, is_true: bool = False) -> Array:
     """From squared distances. On contact, the form with no root has the true gradient."""
     return jnp.sqrt(squares) - contact if is_true else (squares - contact**2) * (0.5 / contact)
+
+
+def is_drawn_bonded(uniforms: Array, log_bonded: Array, log_loose: Array) -> Array:
+    """A label for each pair in a well, from its distribution given the position."""
+    return uniforms * (1 + jnp.exp(log_loose - log_bonded)) < 1

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import register_static
 from jaxtyping import PyTree
@@ -18,9 +19,10 @@ from stratjax.geometry.traits import Traits
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
 from stratjax.model.parameters import prepare
-from stratjax.particles.contacts import wall_heights
+from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Blueprint, blueprint_of
-from stratjax.particles.interaction import Well
+from stratjax.particles.interaction import Coupling, Interaction
+from stratjax.particles.terms import wall_heights
 from stratjax.start.backend import Platform, choose_backend
 
 _SPHERES_IN_A_BLOCK = 4096
@@ -86,35 +88,34 @@ class LocalLayout(Layout):
 
 def local_layout(model: Model, point: Array, platform: Platform) -> LocalLayout:
     blueprint = blueprint_of(model, point.shape)
-    if blueprint is None or blueprint.obstacle is not None:
+    if blueprint is None or "equalities" in blueprint.roles:
         raise ValueError("Local moves need spheres from `particles.build`. Pass the Model itself.")
-    count, two = (
-        model.strata.num_functions or 0,
-        jax.ShapeDtypeStruct((2, point.shape[1]), point.dtype),
-    )
+    count, two = model.strata.num_functions or 0, _two_centres(point, blueprint.shape[1])
     if platform.name is not None:
-        model = prepare(_users_functions(blueprint, model), two)  # type: ignore[arg-type]
-    traits = Traits(choose_backend(model, _two_points(point), platform), point.size)
+        model = prepare(_users_functions(blueprint, model), two)
+    traits = Traits(choose_backend(model, two, platform), len(point) * blueprint.shape[1])
     # An entry of a list takes as many bytes as four labels.
     lists = blueprint.most_equalities, 4 * blueprint.most_equalities < count
     return LocalLayout(Rows((), count), traits, 0, len(point), *lists, blueprint.free_axes)
 
 
-def _two_points(point: Array) -> Array:
-    return (
-        jnp.resize(point, (2, point.shape[1]))
-        if is_traced(point)
-        else jax.device_get(point)[[0, -1]]
-    )
+def _two_centres(point: Array, dimension: int) -> Array:
+    return (point if is_traced(point) else jax.device_get(point))[np.array([0, -1]), :dimension]
 
 
 def _users_functions(blueprint: Blueprint, model: Model) -> Model:
-    """What local moves take from the user, for two spheres: the walls and the potential."""
-    heights, well = blueprint.heights(model), blueprint.interaction(model)
-    density = None if well is None or well.well is None else eqx.Partial(_loose_weight, well.well)
-    return Model(eqx.Partial(wall_heights, heights), density)
+    """What local moves take from the user, for two spheres: walls, fields and potentials."""
+    fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
+    interaction, density = blueprint.interaction(model), None
+    if interaction is not None and (fields or not interaction.is_bare_contact):
+        density = eqx.Partial(_local_weight, interaction, fields, blueprint.shape[0])
+    return Model(eqx.Partial(wall_heights, blueprint.heights(model)), density)
 
 
-def _loose_weight(well: Well, x: Array, labels: Array) -> Array:
-    gaps = jnp.abs(x[0] - x[1])
-    return well.log_weights(gaps, jnp.ones_like(gaps))[1].sum()
+def _local_weight(
+    interaction: Interaction, fields: PyTree, count: int, x: Array, labels: Array
+) -> Array:
+    spheres, squares = jnp.array([0, count - 1], jnp.int32), jnp.sum((x - x[::-1]) ** 2, axis=1)
+    pair = Coupling(spheres, spheres[::-1], jnp.full_like(squares, 1e-3), jnp.ones_like(squares))
+    loose = interaction.log_loose(pair, squares, jnp.asarray(-jnp.inf))
+    return (loose + log_one_body(fields, x, spheres)).sum()

@@ -10,16 +10,17 @@ from jax import Array, lax
 from stratjax.geometry.interface import dot
 from stratjax.geometry.layout import Layout
 from stratjax.geometry.projection import largest, tolerance
-from stratjax.model.label_lists import NONE, in_form_of, is_among, is_listed, listed
+from stratjax.model.label_lists import NONE, compact, in_form_of, is_among, is_listed, listed
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
-from stratjax.particles.contacts import Contacts
-from stratjax.particles.functions import blueprint_of, contacts_of
+from stratjax.particles.functions import blueprint_of, terms_of
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
-from stratjax.particles.near_pairs import list_near_pairs, with_ties_and_walls
-from stratjax.particles.patches.functions import plain_spheres
+from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
+from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
+from stratjax.particles.poses import centres_of
+from stratjax.particles.terms import Terms
 from stratjax.running.validity import Violation, find_violation, first_violation
 from stratjax.start.examine import FAR, UNKNOWN, Findings, examine
 from stratjax.start.touching import GAP, OVERLAP, RELATIVE_GAP
@@ -34,20 +35,29 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     """The second attempt reads labels strictly, for spheres that nearly touch by chance."""
     blueprint = blueprint_of(model)
     assert blueprint is not None
-    contacts, length = blueprint.contacts(model), blueprint.most_equalities
+    terms, length = blueprint.terms(model), blueprint.most_equalities
     given, is_unknown = listed(model.strata, labels, length)[0], labels[0] == UNKNOWN
     centred = recentred(model, position)
-    x = jnp.where(largest(position) > FAR * largest(centred), centred, position)
+    # Patches are read from the wrapped centres, since wrapping them later would round their bonds.
+    is_far = blueprint.has_orientations | (largest(position) > FAR * largest(centred))
+    x, turns = jnp.split(jnp.where(is_far, centred, position), [blueprint.shape[1]], axis=1)
+    sizes = jnp.sqrt(jnp.sum(turns**2, axis=1, keepdims=True))
+    turns = jnp.where(jnp.abs(sizes - 1) < 4 * float(jnp.finfo(x.dtype).eps), turns, turns / sizes)
+    escapes = blueprint.is_replaced and escapes_the_terms(model, position)
 
     def attempt(is_strict: Array) -> Findings:
-        functions = jnp.where(is_unknown, touching_functions(contacts, x, is_strict, length), given)
-        found = _project(contacts, x, functions)
-        state = State(
-            found.state.position, in_form_of(model.strata, np.empty(layout.num_labels), functions)
-        )
-        log_weight = blueprint.log_density_of_list(model, state.position, functions)
+        read = touching_functions(terms, x, is_strict, length)
+        if (patches := blueprint.density(model).patches) is not None:
+            faces = patches.factors(model.coordinates.to_user(jnp.hstack([x, turns])), read) > 0
+            read = compact(read, (read != NONE) & faces, length)[0]
+        functions = jnp.where(is_unknown, read, given)
+        found = _project(terms, x, functions)
+        point = jnp.hstack([found.state.position, turns])
+        log_f = log_density_of_list(blueprint, model, model.coordinates.to_user(point), functions)
         return found._replace(
-            state=state, log_weight=jnp.where(jnp.isfinite(x).all(), log_weight, jnp.nan)
+            state=State(point, in_form_of(model.strata, np.empty(layout.num_labels), functions)),
+            log_weight=jnp.where(jnp.isfinite(position).all() & ~jnp.bool(escapes), log_f, jnp.nan),
+            scales=jnp.ones(point.size, point.dtype),
         )
 
     def again(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
@@ -61,45 +71,41 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     return lax.while_loop(lambda carry: carry[0] < 2, again, (jnp.int32(0), blank))[1]
 
 
-def touching_functions(contacts: Contacts, x: Array, is_strict: Array, length: int) -> Array:
+def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) -> Array:
     """The list of equalities that the distances suggest. See `touching.py`."""
     rounded, deepest = GAP * jnp.minimum(largest(x), 1), OVERLAP * largest(x)
 
-    def istouching_functions(gaps: Array, contact: Array, kappa: Array) -> Array:
+    def touches(gaps: Array, contact: Array, kappa: Array) -> Array:
         most = jnp.maximum(RELATIVE_GAP * contact, rounded) + tolerance(x, 0 * rounded)
         return (kappa > 0) & ((gaps == 0) | (~is_strict & (-deepest <= gaps) & (gaps <= most)))
 
-    walls, pairs = contacts.walls, jnp.zeros(0, jnp.int32)
-    on_walls = istouching_functions(walls.gaps(x), 0 * rounded, walls.kappa) | walls.is_tethered
-    if (well := contacts.well) is not None:
-        pairs = list_near_pairs(
-            contacts, x, lambda near: jnp.greater(*well.log_weights(near.gaps, near.kappa)), length
-        )[0]
-    elif contacts.pairs is not None:
-        pairs = list_near_pairs(
-            contacts,
-            x,
-            lambda near: istouching_functions(near.gaps, near.contact, near.kappa),
-            length,
-        )[0]
-    return with_ties_and_walls(contacts, pairs, pairs != NONE, on_walls, length)[0]
+    def is_bonded(near: NearPairs) -> Array:
+        if terms.well is None:
+            return touches(near.gaps, near.pair.contact, near.pair.kappa)
+        return jnp.greater(*terms.interaction.log_parts(near.pair, near.gaps))
+
+    walls, pairs = terms.walls, jnp.zeros(0, jnp.int32)
+    on_walls = touches(walls.gaps(x), 0 * rounded, walls.kappa) | walls.is_tethered
+    if terms.pairs is not None:
+        pairs = list_near_pairs(terms, x, is_bonded, length)[0]
+    return with_ties_and_walls(terms, pairs, pairs != NONE, on_walls, length)[0]
 
 
 def _held_functions(
-    contacts: Contacts, functions: Array
+    terms: Terms, functions: Array
 ) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
     """Each tie, each listed pair and each wall's function: their numbers, which of them are
     equalities, which are inequalities, and the function that gives their gaps.
     """
-    ties, walls, on_walls = contacts.ties, contacts.walls, contacts.on_walls(functions).ravel()
-    pairs, is_pair = contacts.bonded_pairs(functions)
-    has_cores = contacts.pairs is not None and contacts.well is None
-    radii = contacts.pairs.radii if has_cores else jnp.ones(contacts.num_spheres)  # type: ignore[union-attr]
+    ties, walls, on_walls = terms.ties, terms.walls, terms.on_walls(functions).ravel()
+    pairs, is_pair = terms.bonded_pairs(functions)
+    has_cores = terms.pairs is not None and terms.well is None
+    radii = terms.pairs.radii if has_cores else jnp.ones(terms.num_spheres)  # type: ignore[union-attr]
     spheres = jnp.concatenate([jnp.asarray(ties.spheres), pairs])
     contact = jnp.concatenate([ties.lengths, radii[pairs].sum(axis=1)])
 
     def gaps(x: Array) -> Array:
-        of_pairs = gap(jnp.sum(contacts.apart(x, spheres) ** 2, axis=1), contact.astype(x.dtype))
+        of_pairs = gap(jnp.sum(terms.apart(x, spheres) ** 2, axis=1), contact.astype(x.dtype))
         return jnp.concatenate([of_pairs, walls.gaps(x).ravel()])
 
     return (
@@ -115,11 +121,10 @@ def _find_violation(layout: LocalLayout, model: Model, state: State, distance: A
     """Only a system that has too many pairs to try them all relies on its neighbours."""
     if layout.rows.num_functions <= _MOST_TRIED or not is_listed(model.strata, state.labels):
         return find_violation.dispatch(Layout)(layout, model, state, distance)
-    plain, shape = plain_spheres(model, state.position.shape)
-    contacts, x = contacts_of(plain), state.position[:, : shape[1]]
-    assert contacts is not None
-    numbers, is_equality, is_inequality, gaps = _held_functions(contacts, state.labels)
-    overlaps, depths = _overlaps(contacts, x, state.labels, -distance)
+    terms, x = terms_of(model), centres_of(model.coordinates.to_user(state.position))
+    assert terms is not None
+    numbers, is_equality, is_inequality, gaps = _held_functions(terms, state.labels)
+    overlaps, depths = _overlaps(terms, x, state.labels, -distance)
     is_bound = jnp.append(is_inequality, overlaps != NONE)
     labels = jnp.where(is_bound, INEQUALITY, FREE)
     labels = jnp.where(jnp.pad(is_equality, (0, len(depths))), EQUALITY, labels)
@@ -128,9 +133,9 @@ def _find_violation(layout: LocalLayout, model: Model, state: State, distance: A
     return first_violation(jnp.append(numbers, overlaps), labels, found, 2 * distance)
 
 
-def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
+def _project(terms: Terms, x: Array, functions: Array) -> Findings:
     """The findings have an entry for each of `_held_functions`, and for a few overlaps."""
-    numbers, active, is_loose, gaps = _held_functions(contacts, functions)
+    numbers, active, is_loose, gaps = _held_functions(terms, functions)
 
     def fit(x: Array, aim: Array) -> tuple[Array, Array]:
         slopes = jax.linearize(lambda x: jnp.where(active, gaps(x), 0), x)[1]
@@ -155,7 +160,7 @@ def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
         is_rough, improve, (jnp.int32(0), x, jnp.zeros_like(active))
     )
     is_unsolved = active & ~(jnp.abs(gaps(y)) <= tolerance(y, jnp.minimum(largest(x), 1)))
-    overlaps, depths = _overlaps(contacts, y, functions, 0.0)
+    overlaps, depths = _overlaps(terms, y, functions, 0.0)
     none = jnp.zeros(len(overlaps), bool)
     is_violated = is_loose & ~(gaps(y) > 0)
     return Findings(
@@ -173,21 +178,21 @@ def _project(contacts: Contacts, x: Array, functions: Array) -> Findings:
 
 
 def _overlaps(
-    contacts: Contacts, x: Array, functions: Array, least: Array | float
+    terms: Terms, x: Array, functions: Array, least: Array | float
 ) -> tuple[Array, Array]:
     """A few of the loose pairs whose cores have a gap of `least` or less, and their gaps."""
-    if contacts.pairs is None or contacts.well is not None:
+    if terms.pairs is None or terms.well is not None:
         return jnp.zeros(0, jnp.int32), jnp.zeros(0, x.dtype)
     ordered = jnp.sort(functions)
     overlaps = list_near_pairs(
-        contacts,
+        terms,
         x,
         lambda near: ~(near.gaps > least) & ~is_among(ordered, near.functions),
         _MOST_NAMED,
     )[0]
-    pairs = contacts.bonded_pairs(overlaps)[0]
-    contact = contacts.pairs.radii[pairs].sum(axis=1).astype(x.dtype)
-    return overlaps, gap(jnp.sum(contacts.apart(x, pairs) ** 2, axis=1), contact)
+    pairs = terms.bonded_pairs(overlaps)[0]
+    contact = terms.pairs.radii[pairs].sum(axis=1).astype(x.dtype)
+    return overlaps, gap(jnp.sum(terms.apart(x, pairs) ** 2, axis=1), contact)
 
 
 def _least_squares(

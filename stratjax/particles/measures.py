@@ -18,8 +18,8 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import EitherArray, check_count, check_positive
 from stratjax.model.label_lists import equalities
 from stratjax.model.names import Names
-from stratjax.particles.contacts import ball_volume
-from stratjax.particles.patches.functions import CENTRES, ORIENTATIONS
+from stratjax.particles.periodic import ball_volume
+from stratjax.particles.poses import CENTRES, ORIENTATIONS
 
 _WAVES_IN_A_SHELL = 16
 _USUAL_NEIGHBOURS = 1600  # half a period holds this many in a box of 3,000 spheres

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from stratjax.model.label_lists import NONE, compact
-from stratjax.particles.contacts import Contacts
+from stratjax.particles.interaction import Coupling
 from stratjax.particles.neighbours import Candidates, fold_pairs
+from stratjax.particles.terms import Terms
 
 T = TypeVar("T")
 
@@ -19,30 +20,30 @@ class NearPairs(NamedTuple):
 
     is_pair: Array
     functions: Array
+    pair: Coupling
+    squares: Array  # of the distances
     gaps: Array
-    contact: Array  # the distance at which the gap is 0
-    kappa: Array
 
 
 def fold_near_pairs(
-    contacts: Contacts, x: Array, update: Callable[[T, NearPairs], T], total: T, slack: float = 1.01
+    terms: Terms, x: Array, update: Callable[[T, NearPairs], T], total: T, slack: float = 1.01
 ) -> T:
-    assert contacts.pairs is not None
-    interaction, own = contacts.pairs.interaction, jnp.arange(len(x), dtype=jnp.int32)[:, None]
+    assert terms.pairs is not None
+    pairs, own = terms.pairs, jnp.arange(len(x), dtype=jnp.int32)[:, None]
 
     def visit(total: T, found: Candidates) -> T:
-        functions, contact, is_tied = contacts.between(own, found.others)
-        is_pair, contact = found.is_near & (own < found.others) & ~is_tied, contact.astype(x.dtype)
-        kappa = interaction.stickiness(own, found.others).astype(x.dtype)
-        gaps = interaction.gap(found.squares, contact)
-        return update(total, NearPairs(is_pair, functions, gaps, contact, kappa))
+        functions, _, is_tied = terms.between(own, found.others)
+        is_pair = found.is_near & (own < found.others) & ~is_tied
+        pair = pairs.couple(own, found.others, x.dtype)
+        gaps = pairs.interaction.gap(found.squares, pair.contact)
+        return update(total, NearPairs(is_pair, functions, pair, found.squares, gaps))
 
-    reach = (slack * contacts.pair_reach).astype(x.dtype)
-    return fold_pairs(contacts.periods, x, reach, visit, total)
+    reach = (slack * terms.pair_reach).astype(x.dtype)
+    return fold_pairs(terms.periods, x, reach, visit, total)
 
 
 def list_near_pairs(
-    contacts: Contacts, x: Array, is_wanted: Callable[[NearPairs], Array], length: int
+    terms: Terms, x: Array, is_wanted: Callable[[NearPairs], Array], length: int
 ) -> tuple[Array, Array]:
     """The functions of the pairs that are wanted, and whether `length` entries hold them all."""
 
@@ -53,15 +54,15 @@ def list_near_pairs(
         return functions, count + marks.sum(dtype=jnp.int32)
 
     blank = jnp.full(length, NONE, jnp.int32), jnp.int32(0)
-    functions, count = fold_near_pairs(contacts, x, extend, blank)
+    functions, count = fold_near_pairs(terms, x, extend, blank)
     return functions, count <= length
 
 
 def with_ties_and_walls(
-    contacts: Contacts, pairs: Array, is_pair: Array, on_walls: Array, length: int
+    terms: Terms, pairs: Array, is_pair: Array, on_walls: Array, length: int
 ) -> tuple[Array, Array]:
     """A whole state's list of equalities, and whether `length` entries hold it."""
-    ties, walls = contacts.ties.functions, contacts.walls.functions
+    ties, walls = terms.ties.functions, terms.walls.functions
     functions = jnp.concatenate([jnp.asarray(ties), jnp.asarray(walls).ravel(), pairs.ravel()])
     is_kept = jnp.concatenate([np.ones(len(ties), bool), on_walls.ravel(), is_pair.ravel()])
     return compact(functions, is_kept, length)

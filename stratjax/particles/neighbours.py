@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from stratjax.model.bits import WORD, as_words, set_bits
+from stratjax.particles.periodic import squared, towards
 
 T = TypeVar("T")
 
@@ -27,11 +28,69 @@ class Candidates(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    order: Int[Array, " points"]  # by cell
+    """A grid, and the points sorted by its cells."""
+
+    shape: Int[Array, " axes"]
+    sides: Float[Array, " axes"]
+    order: Int[Array, " points"]
     sorted_points: Float[Array, "points axes"]
-    # For each point and each cell around it: where in that order it begins, and its size.
-    firsts: Int[Array, "points around"]
-    sizes: Int[Array, "points around"]
+    firsts: Int[Array, " cells"]  # where in that order each cell begins
+    sizes: Int[Array, " cells"]
+
+    def around(self, places: Array) -> tuple[Int[Array, "places around"], ...]:
+        """The `firsts` and the `sizes` of the cells around each place."""
+        offsets = np.array(list(itertools.product((0, 1, -1), repeat=places.shape[1])), np.int32)
+        cells = _cell_numbers(self.shape, self.sides, places, offsets)
+        # With one or two cells along an axis, some offsets would name the same cell again.
+        is_new = (self.shape[None] > offsets % 3).all(axis=1)
+        return self.firsts[cells], jnp.where(is_new[None], self.sizes[cells], 0)
+
+
+class Search:
+    """Some points, arranged so that those within `reach` of any place are quickly found.
+
+    Points that are not `is_listed` are never found.
+    """
+
+    def __init__(
+        self, periods: Array | None, points: Array, reach: Array, is_listed: Array | None = None
+    ):
+        self._periods, self._reach, self._cells = periods, reach, None
+        if len(points) > _FEW_POINTS:
+            self._cells = _sort_into_cells(periods, points, reach, is_listed)
+            return
+        points = points if is_listed is None else jnp.where(is_listed[:, None], points, jnp.nan)
+        self._padded = jnp.pad(points, ((0, -len(points) % WORD), (0, 0)), constant_values=jnp.nan)
+
+    def around(
+        self, places: Array, radius: Array, capacity: int, own: Array | np.ndarray
+    ) -> tuple[Int[Array, "places capacity"], Bool[Array, " places"]]:
+        """The points within `radius` of each place and then -1, and whether those are all.
+
+        The point that is a place's `own` is left out.
+        """
+        if (cells := self._cells) is None:
+            squares = squared(towards(self._periods, places, lambda k: self._padded[None, :, k]))
+            is_other = own[:, None] != np.arange(len(self._padded), dtype=np.int32)[None]
+            is_near = (squares < radius**2) & is_other
+            word, bit, sizes = set_bits(as_words(is_near.reshape(len(places), -1, WORD)), capacity)
+            others, is_whole = word * WORD + bit, sizes <= capacity
+        else:
+            nearby, most = cells.around(places), capacity // 2 + 8
+
+            def mark(rank: Array, words: Array) -> Array:
+                found = _candidates(self._periods, places, own, radius, cells, nearby, rank)
+                return words.at[rank].set(as_words(found.is_near))
+
+            blank = jnp.zeros((most, len(places)), jnp.uint32)
+            words = lax.fori_loop(jnp.int32(0), jnp.minimum(cells.sizes.max(), most), mark, blank)
+            rank, cell, sizes = set_bits(words.T, capacity)
+            entries = jnp.take_along_axis(nearby[0], cell, axis=1, mode="clip") + rank
+            others = cells.order.at[entries].get(mode="clip")
+            is_whole = (sizes <= capacity) & (nearby[1].max(axis=1) <= most)
+            is_whole &= ~(radius > self._reach)
+        is_used = np.arange(capacity, dtype=np.int32)[None] < sizes[:, None]
+        return jnp.where(is_used, others, -1), is_whole
 
 
 def fold_pairs(
@@ -47,9 +106,10 @@ def fold_pairs(
     Points that are not `is_listed` have neighbours, but are nobody's neighbour.
     """
     cells = _sort_into_cells(periods, points, reach, is_listed)
+    nearby, own = cells.around(points), np.arange(len(points), dtype=np.int32)
 
     def visit(rank: Array, total: T) -> T:
-        return update(total, _candidates(periods, points, reach, cells, rank))
+        return update(total, _candidates(periods, points, own, reach, cells, nearby, rank))
 
     return lax.fori_loop(jnp.int32(0), cells.sizes.max(), visit, total)
 
@@ -58,43 +118,8 @@ def neighbour_list(
     periods: Array | None, points: Array, reach: Array, capacity: int
 ) -> tuple[Int[Array, "points capacity"], Bool[Array, " points"]]:
     """Each point's neighbours within `reach` and then -1, and whether those are all."""
-    count = len(points)
-    if count <= _FEW_POINTS:
-        padded = jnp.pad(points, ((0, -count % WORD), (0, 0)), constant_values=jnp.nan)
-        squares = squared_distances(periods, points, lambda axis: padded[None, :, axis])
-        is_near = (squares < reach**2) & (np.eye(count, len(padded)) == 0)
-        word, bit, sizes = set_bits(as_words(is_near.reshape(count, -1, WORD)), capacity)
-        others, is_whole = word * WORD + bit, sizes <= capacity
-    else:
-        cells, most = _sort_into_cells(periods, points, reach, None), capacity // 2 + 8
-
-        def mark(rank: Array, words: Array) -> Array:
-            is_near = _candidates(periods, points, reach, cells, rank).is_near
-            return words.at[rank].set(as_words(is_near))
-
-        blank = jnp.zeros((most, count), jnp.uint32)
-        words = lax.fori_loop(jnp.int32(0), jnp.minimum(cells.sizes.max(), most), mark, blank)
-        rank, cell, sizes = set_bits(words.T, capacity)
-        places = jnp.take_along_axis(cells.firsts, cell, axis=1, mode="clip") + rank
-        others = cells.order.at[places].get(mode="clip")
-        is_whole = (sizes <= capacity) & (cells.sizes.max(axis=1) <= most)
-    is_used = np.arange(capacity, dtype=np.int32)[None] < sizes[:, None]
-    return jnp.where(is_used, others, -1), is_whole
-
-
-def squared_distances(periods: Array | None, points: Array, along: Callable[[int], Array]) -> Array:
-    """From each point to others, whose coordinates `along` each axis have a row for each point.
-
-    One axis at a time, since a CPU cannot vectorise along an axis of length 3.
-    """
-    squares = jnp.zeros((), points.dtype)
-    for axis in range(points.shape[1]):
-        apart = along(axis) - points[:, axis, None]
-        if periods is not None:
-            period = periods[axis].astype(points.dtype)
-            apart -= period * jnp.round(apart * jnp.where(period > 0, 1 / period, 0))
-        squares += apart**2
-    return squares
+    own = np.arange(len(points), dtype=np.int32)
+    return Search(periods, points, reach).around(points, reach, capacity, own)
 
 
 def _sort_into_cells(
@@ -114,31 +139,38 @@ def _sort_into_cells(
         wanted = wanted.at[axis].set(jnp.clip(room, 1, wanted[axis]))
     shape = wanted.astype(jnp.int32)
     sides = jnp.where(periods > 0, periods / shape.astype(dtype), reach).astype(dtype)
-    own = jnp.floor(points / sides[None]).astype(jnp.int32) % shape[None]
+    cells = _cell_numbers(shape, sides, points, np.zeros((1, dimension), np.int32))[:, 0]
+    cells = cells if is_listed is None else jnp.where(is_listed, cells, most)
+    sizes = jnp.zeros(most, jnp.int32).at[cells].add(1, mode="drop")
+    places = jnp.arange(count, dtype=jnp.int32)
+    cells, order = lax.sort((cells, places), num_keys=1)
+    firsts = jnp.full(most, count, jnp.int32).at[cells].min(places, mode="drop")
+    return _Cells(shape, sides, order, points[order], firsts, sizes)
 
-    offsets = np.array(list(itertools.product((0, 1, -1), repeat=dimension)), np.int32)
-    around = jnp.zeros((count, len(offsets)), jnp.int32)
-    for axis in range(dimension):
+
+def _cell_numbers(shape: Array, sides: Array, places: Array, offsets: np.ndarray) -> Array:
+    """The cells that lie at these offsets from the cell of each place."""
+    own = jnp.floor(places / sides[None]).astype(jnp.int32) % shape[None]
+    numbers = jnp.zeros((len(places), len(offsets)), jnp.int32)
+    for axis in range(places.shape[1]):
         steps = own[:, axis, None] + offsets[None, :, axis]
         steps += jnp.where(steps < 0, shape[axis], jnp.where(steps < shape[axis], 0, -shape[axis]))
-        around = around * shape[axis] + steps
-    # With one or two cells along an axis, some offsets would name the same cell again.
-    is_new = (shape[None] > offsets % 3).all(axis=1)
-
-    cells = around[:, 0] if is_listed is None else jnp.where(is_listed, around[:, 0], most)
-    sizes = jnp.zeros(most, jnp.int32).at[cells].add(1, mode="drop")
-    cells, order = lax.sort((cells, jnp.arange(count, dtype=jnp.int32)), num_keys=1)
-    places = jnp.arange(count, dtype=jnp.int32)
-    firsts = jnp.full(most, count, jnp.int32).at[cells].min(places, mode="drop")
-    return _Cells(order, points[order], firsts[around], jnp.where(is_new[None], sizes[around], 0))
+        numbers = numbers * shape[axis] + steps
+    return numbers
 
 
 def _candidates(
-    periods: Array | None, points: Array, reach: Array, cells: _Cells, rank: Array
+    periods: Array | None,
+    places: Array,
+    own: Array | np.ndarray,
+    radius: Array,
+    cells: _Cells,
+    nearby: tuple[Array, ...],
+    rank: Array,
 ) -> Candidates:
-    """The member of this rank in each cell around each point."""
-    places = jnp.minimum(cells.firsts + rank, len(points) - 1)
-    others = cells.order[places]
-    squares = squared_distances(periods, points, lambda axis: cells.sorted_points[:, axis][places])
-    is_other = (rank < cells.sizes) & (others != np.arange(len(points), dtype=np.int32)[:, None])
-    return Candidates(others, is_other & (squares < reach**2), squares)
+    """The member of this rank in each cell around each place."""
+    entries = jnp.minimum(nearby[0] + rank, len(cells.order) - 1)
+    others = cells.order[entries]
+    squares = squared(towards(periods, places, lambda k: cells.sorted_points[:, k][entries]))
+    is_other = (rank < nearby[1]) & (others != own[:, None])
+    return Candidates(others, is_other & (squares < radius**2), squares)

@@ -1,27 +1,29 @@
-"""Blocks that tie spheres to each other."""
+"""Blocks that act between all pairs of spheres, and the one term that they make together."""
 
+import abc
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
-from stratjax.model.arguments import as_array, is_traced
+from stratjax.model.arguments import as_array, is_traced, replaced, trace_user_function
+from stratjax.model.closures import hoist
 from stratjax.model.labels import EQUALITY
-from stratjax.model.names import Names, PairNames
-from stratjax.model.pair_index import MOST_MEMBERS, Pair, PairIndex
+from stratjax.model.names import PairNames
+from stratjax.model.pair_index import MOST_MEMBERS, PairIndex
 from stratjax.model.strata import WELL
-from stratjax.particles.contacts import log_bending, separation
-from stratjax.particles.interaction import Interaction, gap
-from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers
-from stratjax.particles.wells import GaussianWell, check_resolution, find_well
+from stratjax.particles.energies import PairEnergy, lookup
+from stratjax.particles.interaction import Coupling, Interaction, gap
+from stratjax.particles.periodic import separation
+from stratjax.particles.spheres import Block, Scene, Term, as_numbers, held_fixed
+from stratjax.particles.wells import GaussianWell, check_resolution, check_tails, well_of
 
 # Up to this many pairs are constants of the program, from which its sparsity can be read.
 _MOST_CONSTANT = 2**15
@@ -29,20 +31,8 @@ _FEW_PAIRS = 2**12
 # Of a Gaussian well's widths, those in which a bond has any weight to speak of.
 _BONDED_WIDTHS = 4
 
-# From two types, such as "AB" or (0, 1), to a stickiness.
-ByTypes = Mapping[PyTree, ArrayLike]
-
-
-class _Gaps(eqx.Module):
-    """Those of some pairs, each with its own distance of contact."""
-
-    contact: Array
-    periods: Array | None
-    pairs: tuple[Pair, ...] = eqx.field(static=True)
-
-    def __call__(self, x: Array) -> Array:
-        apart = separation(self.periods, x, np.array(self.pairs, np.int32).reshape(-1, 2))
-        return gap(jnp.sum(apart**2, axis=1), self.contact)
+# From two types, such as "AB" or (0, 1), to a stickiness, a potential or a cutoff.
+ByTypes = Mapping[PyTree, PyTree]
 
 
 def _all_pairs(numbering: PairIndex) -> Array | np.ndarray:
@@ -66,87 +56,99 @@ class _AllGaps(eqx.Module):
 
 
 class _AllWeights(eqx.Module):
-    """The density's factor for every pair that is not tied."""
+    """The density's factor for every pair that is not tied, but for that of any patches."""
 
     interaction: Interaction
-    gaps: _AllGaps | None  # None unless the factor depends on them
+    gaps: _AllGaps | None  # None unless the factor depends on the distances
     numbering: PairIndex = eqx.field(static=True)
 
     @property
     def kappa(self) -> Array:
         return self.interaction.stickiness(*_all_pairs(self.numbering).T)
 
+    @property
+    def pairs(self) -> Coupling:
+        assert self.gaps is not None
+        one, other = _all_pairs(self.numbering).T
+        return Coupling(one, other, self.gaps.radii[one] + self.gaps.radii[other], self.kappa)
+
     def __call__(self, x: Array, labels: Array) -> Array:
-        if self.interaction.kappa is None:
+        is_bonded = labels == EQUALITY
+        if self.gaps is None and self.interaction.kappa is None:
             return jnp.zeros((), x.dtype)
         if self.gaps is None:
-            return jnp.sum(jnp.where(labels == EQUALITY, jnp.log(self.kappa), 0))
-        return jnp.sum(self.interaction.log_weight(self.gaps(x), self.kappa, labels == EQUALITY))
+            return jnp.sum(jnp.where(is_bonded, jnp.log(self.kappa), 0))
+        # A stickiness of 0 would put NaN in the derivative of a loose pair.
+        pairs = self.pairs._replace(kappa=jnp.where(is_bonded, self.kappa, 1))
+        apart = separation(self.gaps.periods, x, _all_pairs(self.numbering))
+        return jnp.where(is_bonded, *self.interaction.log_weights(pairs, list(apart.T))).sum()
 
 
-def _all_pairs_term(scene: Scene, radii: Array, interaction: Interaction) -> Term:
-    count, well = scene.spheres.count, interaction.well
-    if count > MOST_MEMBERS:
+class PairBlock(Block):
+    """A block that adds an energy to every pair that `Bonds` has not tied."""
+
+    @abc.abstractmethod
+    def energy(self, scene: Scene) -> PairEnergy: ...
+
+    def term(self, scene: Scene) -> Term:
+        return pair_term(scene, [self])
+
+
+def pair_term(scene: Scene, blocks: Sequence["StickyPairs | PairBlock"]) -> Term:
+    """The product of these blocks. A contact has the labels, or else the sum of the energies."""
+    spheres, contacts = scene.spheres, [b for b in blocks if isinstance(b, StickyPairs)]
+    if len(contacts) > 1:
+        raise ValueError(
+            "There are two StickyPairs, and a product of two delta functions has no meaning. "
+            "Give one of them all the stickinesses, as a dict over types."
+        )
+    if (count := spheres.count) > MOST_MEMBERS:
         raise ValueError(
             f"{count:,} spheres have {count * (count - 1) // 2:,} pairs, which is more than can be "
             f"numbered or held in memory. Use at most {MOST_MEMBERS:,} spheres."
         )
+    energies = tuple(block.energy(scene) for block in blocks if isinstance(block, PairBlock))
+    for each in energies:
+        scene.check_range("feel", each.reach, ", or shorten the cutoff", may_equal=True)
     numbering = PairIndex(count, tuple(scene.bonded))
-    gaps = _AllGaps(radii, scene.periods, numbering, well is not None)
-    kind = WELL if well else "inequality" if interaction.kappa is None else "one-sided"
+    if contacts:
+        interaction = replaced(contacts[0].interaction(scene), tails=energies)
+        radii = own_radii = spheres.radii
+        most_bonds = 0.0
+        if energies:
+            check_tails(interaction, spheres)
+            own_radii = radii if interaction.well else held_fixed(radii)
+    else:
+        # The functions are plain distances, so that all potentials have the same constraints.
+        radii = as_array(np.zeros(count))
+        interaction, own_radii, most_bonds = well_of(energies, spheres)
+    if np.isnan(most_bonds):  # under `jit`, only a small system can afford the worst case
+        most_bonds = np.inf if len(numbering) <= _FEW_PAIRS else 0
+
+    well = interaction.well
     if well is not None:
-        check_resolution(well, radii, scene.periods)
-    weights = _AllWeights(interaction, gaps if well else None, numbering)
-    return Term("pairs", PairNames("bond", numbering), [(kind, len(numbering))], gaps, weights)
+        check_resolution(well, own_radii, scene.periods)
+    kind = WELL if well else "inequality" if interaction.kappa is None else "one-sided"
+    gaps = _AllGaps(radii, scene.periods, numbering, well is not None)
+    own_gaps = replace(gaps, radii=own_radii) if well or energies else None
+    return Term(
+        "pairs",
+        PairNames("bond", numbering),
+        [(kind, len(numbering))],
+        gaps,
+        _AllWeights(interaction, own_gaps, numbering),
+        most_bonds=most_bonds,
+    )
 
 
-class Bonds(Block):
-    """Bonds that never break.
-
-    Args:
-        pairs: Pairs of spheres. By default each is bonded to the next, in a chain.
-        length: One for all bonds or one for each. By default the spheres touch.
-    """
-
-    def __init__(self, pairs: Iterable[Pair] | None = None, *, length: ArrayLike | None = None):
-        self._pairs, self._length = None if pairs is None else list(pairs), length
-
-    def pairs(self, spheres: Spheres) -> list[Pair]:
-        if self._pairs is None:
-            return list(itertools.pairwise(range(spheres.count)))
-        if any(np.shape(pair) != (2,) or pair[0] == pair[1] for pair in self._pairs):
-            raise ValueError(f"pairs is {self._pairs!r}. Pass pairs of two different spheres.")
-        spheres.check_indices("pairs", self._pairs)
-        return [(int(min(pair)), int(max(pair))) for pair in self._pairs]
-
-    def term(self, scene: Scene) -> Term:
-        pairs = self.pairs(scene.spheres)
-        contact = scene.contact(np.array(pairs, np.int32).reshape(-1, 2))
-        if self._length is not None:
-            contact = as_numbers("length", self._length, contact.shape, allow_zero=False)
-        scene.check_range("be bonded to", contact, ", or shorten the bonds")
-        names = tuple(f"bond {i}-{j}" for i, j in pairs)
-        gaps = _Gaps(contact, scene.periods, tuple(pairs))
-        return Term("ties", names, [("equality", len(pairs))], gaps) if pairs else Term()
-
-
-def refuse_straight_rings(scene: Scene, terms: Sequence[Term]) -> None:
-    """Raise if a bond is as long as some chain of others between its ends, which it pulls taut."""
-    lengths = [term.values.contact for term in terms if term.role == "ties"]  # type: ignore[union-attr]
-    if not lengths or is_traced(lengths) or scene.spheres.dimension == 1:
-        return
-    lengths, pairs, count = np.concatenate(lengths, dtype=float), scene.bonded, scene.spheres.count
-    # Under this power, a chain of bonds is shorter than one bond of the same length.
-    costs, ends = (lengths / lengths.max()) ** 1.00001, np.array(pairs, np.int32).T
-    graph = sparse.csr_array((costs, ends), (count, count))
-    for bond in np.flatnonzero(lengths > 1.9999 * lengths.min()):
-        one, other = pairs[bond]
-        if dijkstra(graph, False, one, limit=costs[bond])[other] < costs[bond]:
-            raise ValueError(
-                f"The bond {one}-{other} is as long as a chain of other bonds between its ends, or "
-                "longer. The chain would be straight, and its bonds dependent. Shorten that bond, "
-                "or leave it out and stiffen the chain with Bending."
-            )
+def by_two_types(name: str, given: ByTypes) -> dict[frozenset[Hashable], PyTree]:
+    """The entries of a dict whose keys are like "AB" or (0, 1), in either order."""
+    if any(not isinstance(key, str | tuple) or len(key) != 2 for key in given):
+        raise ValueError(f'{name} has the keys {list(given)}. Name two kinds in each, as in "AB".')
+    found = {frozenset(key): value for key, value in given.items()}
+    if len(found) < len(given):
+        raise ValueError(f"{name} lists a pair twice. Give it in one order.")
+    return found
 
 
 class StickyPairs(Block):
@@ -173,11 +175,14 @@ class StickyPairs(Block):
         self._width = None if width is None else as_numbers("width", width, (), allow_zero=False)
 
     def term(self, scene: Scene) -> Term:
+        return pair_term(scene, [self])
+
+    def interaction(self, scene: Scene) -> Interaction:
         spheres, well = scene.spheres, None if self._width is None else GaussianWell(self._width)
         radii = spheres.radii if is_traced(spheres.radii) else np.asarray(spheres.radii)
         beyond = 0 if self._width is None else _BONDED_WIDTHS * self._width
         scene.check_range("touch", 2 * radii.max() + beyond, "")
-        return _all_pairs_term(scene, spheres.radii, Interaction(*self._by_type(scene), well))
+        return Interaction(*self._by_type(scene), well)
 
     def _by_type(self, scene: Scene) -> tuple[Array | None, tuple[int, ...] | None]:
         """κ for each two types, and each sphere's type. A matrix makes each sphere a type."""
@@ -195,13 +200,8 @@ class StickyPairs(Block):
 
 
 def _table_of_types(scene: Scene, kappa: ByTypes) -> tuple[Array, tuple[int, ...]]:
-    if scene.spheres.types is None:
-        raise ValueError("kappa is given by type. Pass types= to Spheres too.")
-    by_types = {frozenset(key): value for key, value in kappa.items()}
-    if len(by_types) < len(kappa):
-        raise ValueError("kappa lists a pair of types twice. Give it in one order.")
-    types = {kind: number for number, kind in enumerate(dict.fromkeys(scene.spheres.types))}
-    numbers = np.array([types[each] for each in scene.spheres.types])
+    types, by_types = scene.spheres.type_numbers("kappa"), by_two_types("kappa", kappa)
+    numbers = np.array([types[each] for each in scene.spheres.types or ()])
     sizes = np.bincount(numbers)
     untied = np.outer(sizes, sizes) - np.diag(sizes)  # ordered pairs of spheres
     tied = numbers[np.array(scene.bonded, int).reshape(-1, 2)].T
@@ -215,82 +215,81 @@ def _table_of_types(scene: Scene, kappa: ByTypes) -> tuple[Array, tuple[int, ...
     return found.reshape(untied.shape), tuple(numbers.tolist())
 
 
-class PairPotential(Block):
+class _Potential(PairEnergy):
+    reach: Array
+    potential: Callable[[Array], Array]
+
+    def energy(self, distances: Array, one: Array, other: Array) -> Array:
+        energies = jax.vmap(self.potential)(jnp.minimum(distances, self.reach).ravel())
+        return jnp.where(distances < self.reach, energies.reshape(distances.shape), 0)
+
+
+class _ByTypes(PairEnergy):
+    """An energy for each of some pairs of types."""
+
+    reach: Array
+    parts: tuple[PairEnergy, ...]
+    pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)  # of each part, the lower first
+    types: tuple[int, ...] = eqx.field(static=True)  # of each sphere
+
+    is_typed = True
+
+    def energy(self, distances: Array, one: Array, other: Array) -> Array:
+        types, total = [lookup(self.types, each) for each in (one, other)], 0 * distances
+        low, high = jnp.minimum(*types), jnp.maximum(*types)
+        for part, (a, b) in zip(self.parts, self.pairs, strict=True):
+            # Other pairs are put out of range, where a core cannot make a derivative NaN.
+            theirs = jnp.where((low == a) & (high == b), distances, 2 * self.reach)
+            total += part.energy(theirs, one, other).astype(total.dtype)
+        return total
+
+
+class PairPotential(PairBlock):
     """The Boltzmann factor of a potential, for every pair that `Bonds` has not tied.
 
-    It takes the place of `StickyPairs`, and has no hard core but its own. Where the
-    potential U is negative, a pair counts as bonded with the probability 1 − exp(U).
+    Several pair blocks multiply. Beside `StickyPairs` the labels refer to its contacts. Otherwise
+    there is no hard core but the potentials' own, and where their sum U is negative, a pair counts
+    as bonded with the probability 1 − exp(U).
 
     Args:
-        potential: From one distance between centres to an energy in kT, which may be `inf`.
-        cutoff: The distance beyond which the energy is taken as 0.
+        potential: From one distance between centres to an energy in kT, which may be `inf`. Or a
+            dict over pairs of types, such as `{"AA": f, "AB": g}`; other pairs do not interact.
+        cutoff: The distance beyond which the energy is taken as 0, or such a dict of them.
     """
 
-    def __init__(self, potential: Callable[[Array], Array], cutoff: ArrayLike):
-        self._well, self._kappa, self._most_bonds = find_well(potential, cutoff)
+    def __init__(self, potential: Callable[[Array], Array] | ByTypes, cutoff: ArrayLike | ByTypes):
+        given = {"potential": potential, "cutoff": cutoff}
+        dicts = {k: by_two_types(k, v) for k, v in given.items() if isinstance(v, Mapping)}
+        self._parts: dict[frozenset[Hashable] | None, PairEnergy] = {}
+        for types in next(iter(dicts.values()), [None]):
+            if types not in dicts.get("cutoff", [types]):
+                raise ValueError(f"cutoff has no entry for the types {set(types or ())}. Add one.")
+            own = (dicts[k][types] if types and k in dicts else v for k, v in given.items())
+            self._parts[types] = _checked_potential(*own)
+        if not self._parts:
+            raise ValueError('potential is an empty dict. Name a pair of types, as in {"AB": f}.')
 
-    def term(self, scene: Scene) -> Term:
-        scene.check_range("feel", self._well.reach, ", or shorten the cutoff", may_equal=True)
-        centres = as_array(np.zeros(scene.spheres.count))
-        term = _all_pairs_term(scene, centres, Interaction(self._kappa, None, self._well))
-        if self._most_bonds is None:  # under `jit`, only a small system can afford the worst case
-            return replace(term, most_bonds=np.inf if len(term.names) <= _FEW_PAIRS else 0)
-        return replace(term, most_bonds=self._most_bonds.get(scene.spheres.dimension, 0))
-
-
-class _Bends(eqx.Module):
-    stiffness: Array
-    periods: Array | None
-
-    def __call__(self, x: Array, labels: Array | None) -> Array:
-        links = separation(self.periods, x, np.array(list(itertools.pairwise(range(len(x))))))
-        return jnp.sum(log_bending(self.stiffness, links))
-
-
-class Bending(Block):
-    """The energy `stiffness · (1 − cos θ)` at each joint of the chain 0, 1, 2, ..."""
-
-    def __init__(self, stiffness: ArrayLike):
-        self._stiffness = stiffness
-
-    def term(self, scene: Scene) -> Term:
-        joints = scene.spheres.count - 2
-        if joints < 1:
-            raise ValueError("Bending needs at least 3 spheres.")
-        stiffness = as_numbers("stiffness", self._stiffness, (joints,), allow_zero=True)
-        return Term("bending", log_weight=_Bends(stiffness, scene.periods))
+    def energy(self, scene: Scene) -> PairEnergy:
+        if None in self._parts:
+            return self._parts[None]
+        spheres, parts = scene.spheres, tuple(self._parts.values())
+        numbers = spheres.type_numbers("potential", itertools.chain(*self._parts))  # type: ignore[arg-type]
+        each = ([numbers[kind] for kind in types or ()] for types in self._parts)
+        cutoffs = held_fixed([part.reach for part in parts])
+        return _ByTypes(
+            jnp.stack(cutoffs).max() if is_traced(cutoffs) else as_array(np.max(cutoffs)),
+            parts,
+            tuple((min(pair), max(pair)) for pair in each),
+            tuple(numbers[kind] for kind in spheres.types or ()),
+        )
 
 
-class Connected(Block):
-    """Only strata whose bonds join all spheres into one cluster."""
-
-    def term(self, scene: Scene) -> Term:
-        return Term()
-
-
-def adjacency(names: Sequence[str], count: int, labels: ArrayLike) -> Array | np.ndarray:
-    """Which spheres are bonded, as a matrix. `labels` may have leading axes."""
-    labels = labels if isinstance(labels, Array) else np.asarray(labels)
-    function, pairs = (
-        np.full((count, count), -1),
-        Names.of(names).pairs("bond", np.arange(len(names))),
-    )
-    indices = np.flatnonzero(pairs[:, 0] >= 0)
-    function[tuple(pairs[indices].T)] = function[tuple(pairs[indices, ::-1].T)] = indices
-    is_pair = np.broadcast_to(function >= 0, (*labels.shape[:-1], count, count))
-    return (labels[..., np.maximum(function, 0)] == EQUALITY) & is_pair
-
-
-class AllJoined(eqx.Module):
-    """The factor of `Connected`: 1 if the bonds make one cluster, and else 0."""
-
-    names: Sequence[str] = eqx.field(static=True)
-
-    def __call__(self, x: Array, labels: Array) -> Array:
-        touches = adjacency(self.names, len(x), labels)
-
-        def spread(_: Array, reached: Array) -> Array:
-            return reached | jnp.any(touches & reached[:, None], axis=0)
-
-        reached = lax.fori_loop(1, len(touches), spread, jnp.arange(len(touches)) == 0)
-        return jnp.where(reached.all(), 0, -jnp.inf)
+def _checked_potential(potential: PyTree, cutoff: PyTree) -> PairEnergy:
+    reach = as_numbers("cutoff", cutoff, (), allow_zero=False)
+    if not callable(potential):
+        raise ValueError(f"potential is {potential!r}. Pass a function of one distance.")
+    distance = jax.ShapeDtypeStruct((), reach.dtype)
+    result = trace_user_function("potential", potential, distance)
+    if getattr(result, "size", None) != 1:
+        raise ValueError(f"potential returns {result}. Return one energy for one distance.")
+    return _Potential(reach, hoist(potential, distance))

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from stratjax.model.arguments import EitherArray, as_array, is_traced
 from stratjax.model.label_lists import NONE, for_user
@@ -15,11 +14,13 @@ from stratjax.model.model import Model, values
 from stratjax.model.names import Names
 from stratjax.model.state import State
 from stratjax.model.strata import wells
-from stratjax.particles.contacts import Contacts, Walls
-from stratjax.particles.functions import blueprint_of, contacts_of
+from stratjax.particles.functions import Blueprint, blueprint_of, gaps_of, terms_of
 from stratjax.particles.measures import links, pairs_within
-from stratjax.particles.spheres import Spheres
-from stratjax.particles.structure import is_local
+from stratjax.particles.patches.start import grow_tree, misalignment
+from stratjax.particles.poses import Poses, with_orientations
+from stratjax.particles.spheres import Spheres, held_fixed
+from stratjax.particles.structure import is_large
+from stratjax.particles.terms import Terms, Walls
 from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
@@ -32,12 +33,12 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
     """As few equalities as possible: the fixed ones, and a tree if one is needed."""
     count = model.strata.num_functions or 0
     labels = model.strata.choices(count)[1].copy()
-    if not must_join or (contacts := contacts_of(model)) is None:
+    if not must_join or (terms := terms_of(model)) is None:
         return labels
     from scipy.cluster.hierarchy import DisjointSet  # slow to import
 
     pairs = Names.of(model.names or ()).pairs("bond", np.arange(count)).tolist()
-    kappa = np.ones(count) if is_traced(contacts.kappa) else np.asarray(contacts.kappa)
+    kappa = np.ones(count) if is_traced(terms.kappa) else np.asarray(terms.kappa)
     can_form = (labels == EQUALITY) | (kappa > 0)
     links = [
         (labels[index] != EQUALITY, pair[1] - pair[0], index, pair)
@@ -56,24 +57,33 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
     return labels
 
 
-def find_start(model: Model, spheres: Spheres, must_join: bool) -> State:
+def is_placed_locally(blueprint: Blueprint) -> bool:
+    """Whether a start is found from the pairs that are near alone."""
+    sizes = zip(blueprint.roles, np.diff(blueprint.bounds), strict=True)
+    has_barriers = any(role == "global" and size for role, size in sizes)
+    return is_large(blueprint) and not blueprint.must_join and not has_barriers
+
+
+def find_start(model: Model, spheres: Spheres) -> State:
     """A simple chain if that is valid, and otherwise the end of a relaxation from it.
 
     Under `jit` or `vmap` only the chain is tried.
     """
-    model, radii = jax.tree.map(
-        lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (model, spheres.radii)
-    )
+    model, radii = held_fixed((model, spheres.radii))
     blueprint, box = blueprint_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
     assert blueprint is not None
-    if is_local(blueprint) and not is_traced((model, jnp.zeros(()))):
-        contacts = blueprint.contacts(model)
-        size = float(contacts.diameter / 2)
-        fixed = np.append(
-            contacts.ties.functions, contacts.walls.functions[contacts.walls.is_tethered]
-        )
+    must_join, is_hidden = blueprint.must_join, is_traced((model, jnp.zeros(())))
+    if must_join and blueprint.has_orientations:
+        if is_hidden:
+            raise ValueError("Under jit, Connected patchy spheres need a start. Pass position=.")
+        return _first_valid(lambda *args: _grow_cluster(model, blueprint, *args))
+    finish = with_orientations if blueprint.has_orientations else lambda x: x
+    if is_placed_locally(blueprint) and not is_hidden:
+        terms = blueprint.terms(model)
+        size = float(terms.diameter / 2)
+        fixed = np.append(terms.ties.functions, terms.walls.functions[terms.walls.is_tethered])
         labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
-        strain, has_equalities = _local_strain(contacts, size), len(fixed) > 0
+        strain, has_equalities = _local_strain(terms, size), len(fixed) > 0
         chains = [np.asarray(_chain(radii, spheres.dimension, a)) for a in _angles(len(radii))]
         fitting = (x for x in chains if strain(x / size, 1e-2)[0] < 1e-6)
         guess: EitherArray
@@ -83,20 +93,27 @@ def find_start(model: Model, spheres: Spheres, must_join: bool) -> State:
         labels = _loose_labels(model, spheres, must_join)
         guess, is_valid = _guess(model, radii, spheres.dimension, labels)
         if not is_traced(is_valid) and not is_valid:
-            contacts = blueprint.contacts(model)
-            size = float(radii.mean() if contacts.well is None else contacts.diameter / 2)
+            terms = blueprint.terms(model)
+            size = float(radii.mean() if terms.well is None else terms.diameter / 2)
             strain, has_equalities = _whole_strain(model, labels, size), (labels == EQUALITY).any()
     if is_traced(is_valid) or is_valid:
-        return State(as_array(guess), labels)
-    rng, failure = np.random.default_rng(0), None
-    for attempt in range(_ATTEMPTS):
+        return State(finish(as_array(guess)), labels)
+
+    def relaxed(rng: np.random.Generator, attempt: int) -> State:
         noisy = np.asarray(guess) + size * (0.3 + attempt) * rng.normal(size=guess.shape)
         if box is not None and (attempt % 2 or not has_equalities):
             noisy = np.asarray(box) * rng.uniform(size=guess.shape)
-        # Ever smaller gaps are asked of the inequalities, in case space is tight.
-        relaxed = size * _relax(strain, noisy / size, margin=0.2 * 0.7**attempt)
+        x = as_array(size * _relax(strain, noisy / size, attempt), guess.dtype)
+        return State(make_start(model, finish(x), labels).position, labels)
+
+    return _first_valid(relaxed)
+
+
+def _first_valid(try_once: Callable[[np.random.Generator, int], State]) -> State:
+    rng, failure = np.random.default_rng(0), None
+    for attempt in range(_ATTEMPTS):
         try:
-            return State(make_start(model, as_array(relaxed, guess.dtype), labels).position, labels)
+            return try_once(rng, attempt)
         except ValueError as error:
             failure = error
     raise ValueError(
@@ -105,12 +122,40 @@ def find_start(model: Model, spheres: Spheres, must_join: bool) -> State:
     )
 
 
+def _grow_cluster(
+    model: Model, blueprint: Blueprint, rng: np.random.Generator, attempt: int
+) -> State:
+    """One cluster of patchy spheres, by relaxing the centres and the orientations together."""
+    terms, (count, dimension) = blueprint.terms(model), blueprint.shape
+    table = terms.patches
+    assert terms.pairs is not None and table is not None
+    tree, size = grow_tree(terms, rng), float(terms.diameter / 2)
+    labels = model.strata.choices(blueprint.bounds[-1])[1].copy()
+    labels[terms.pairs.first + terms.pairs.numbering.number(*tree.spheres.T)] = EQUALITY
+    of_centres, periods = _whole_strain(model, labels, size), terms.periods
+
+    def strain(point: np.ndarray, margin: float) -> tuple[EitherArray, np.ndarray]:
+        value, slope = of_centres(point[:, :dimension], margin)
+        more, total = misalignment(
+            as_array(point), table, None if periods is None else periods / size, tree
+        )
+        return value + more, np.asarray(total) + np.pad(slope, ((0, 0), (0, 4)))
+
+    middle = 0 if terms.box is None else np.asarray(terms.box) / (2 * size)
+    scattered = with_orientations(middle + count**0.5 * rng.normal(size=blueprint.shape), attempt)
+    point = _relax(strain, np.hstack(list(scattered.values()), dtype=float), attempt)
+    point[:, :dimension] *= size
+    point[:, -3:-1] *= dimension - 2
+    position = Poses(blueprint.shape).to_user(as_array(point, terms.diameter.dtype))
+    return State(make_start(model, position, labels).position, labels)
+
+
 def _gaps(model: Model, x: Array) -> Array:
     """The functions' values, but measured from the bottom of a well."""
-    contacts = contacts_of(model, x.shape)
-    if contacts is None or contacts.well is None:
+    terms = terms_of(model)
+    if terms is None or terms.well is None:
         return values(model, x)
-    return values(model, x) - jnp.where(wells(model.strata), contacts.well.centre, 0)
+    return gaps_of(model, x) - jnp.where(wells(model.strata), terms.well.centre, 0)
 
 
 def _angles(count: int) -> list[np.ndarray]:
@@ -166,14 +211,14 @@ def _wall_faults(x: Array, walls: Walls, size: Array, margin: Array) -> Array:
     return jnp.sum(jnp.where(walls.is_tethered, gaps, jnp.minimum(gaps - margin, 0)) ** 2)
 
 
-def _local_strain(contacts: Contacts, size: float) -> Strain:
+def _local_strain(terms: Terms, size: float) -> Strain:
     """From the pairs that a k-d tree finds near each other."""
-    assert contacts.pairs is not None
-    count, ties, walls = contacts.num_spheres, contacts.ties.spheres, contacts.walls
-    bottom = 0 if contacts.well is None else contacts.well.centre
-    radii = np.asarray(contacts.pairs.radii + bottom / 2, float) / size
-    lengths, tied = np.asarray(contacts.ties.lengths, float) / size, ties @ [count, 1]
-    periods = np.zeros(walls.axes.shape[1]) if contacts.periods is None else contacts.periods
+    assert terms.pairs is not None
+    count, ties, walls = terms.num_spheres, terms.ties.spheres, terms.walls
+    bottom = 0 if terms.well is None else terms.well.centre
+    radii = np.asarray(terms.pairs.radii + bottom / 2, float) / size
+    lengths, tied = np.asarray(terms.ties.lengths, float) / size, ties @ [count, 1]
+    periods = np.zeros(walls.axes.shape[1]) if terms.periods is None else terms.periods
     periods = np.asarray(periods, float) / size
 
     def strain(x: np.ndarray, margin: float) -> tuple[float, np.ndarray]:
@@ -201,8 +246,11 @@ def _local_strain(contacts: Contacts, size: float) -> Strain:
     return strain
 
 
-def _relax(strain: Strain, x: np.ndarray, margin: float) -> np.ndarray:
+def _relax(strain: Strain, x: np.ndarray, attempt: int) -> np.ndarray:
     from scipy.optimize import minimize  # slow to import
+
+    # Ever smaller gaps are asked of the inequalities, in case space is tight.
+    margin = 0.2 * 0.7**attempt
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = strain(flat.reshape(x.shape), margin)

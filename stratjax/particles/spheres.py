@@ -3,12 +3,13 @@
 import abc
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from stratjax.model.arguments import as_array, check_count, is_traced
@@ -17,8 +18,16 @@ from stratjax.model.names import Block as NameBlock
 from stratjax.model.pair_index import Pair
 from stratjax.running.memory import check_memory
 
-# What a block's functions are to the local moves. Those cannot honour any that is "other".
-Role = Literal["ties", "pairs", "walls", "bending", "other", "nothing"]
+# What a block is to the local moves. They weigh the local terms at each move, and those that are
+# "global" after a block of moves. A user's own "equalities" they cannot keep.
+Role = Literal["ties", "pairs", "walls", "bending", "field", "global", "equalities", "nothing"]
+
+T = TypeVar("T")
+
+
+def held_fixed(tree: T) -> T:
+    """A copy that no derivative reaches."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def as_numbers(name: str, value: ArrayLike, shape: tuple[int, ...], *, allow_zero: bool) -> Array:
@@ -43,7 +52,7 @@ class Spheres:
 
     Args:
         radius: One for all, or one for each.
-        types: A type for each sphere, such as `"BAAAAB"`, for `StickyPairs`.
+        types: A type for each sphere, such as `"BAAAAB"`, for the blocks that take a dict.
     """
 
     def __init__(
@@ -62,6 +71,17 @@ class Spheres:
         if self.types is not None and len(self.types) != count:
             raise ValueError(f"types has {len(self.types)} entries. Pass {count}.")
 
+    def type_numbers(self, name: str, given: Iterable[Hashable] = ()) -> dict[Hashable, int]:
+        """A number for each type, for the argument `name`, which mentions the types `given`."""
+        if self.types is None:
+            raise ValueError(f"{name} is given by type. Pass types= to Spheres too.")
+        numbers = {kind: number for number, kind in enumerate(dict.fromkeys(self.types))}
+        if unknown := [kind for kind in given if kind not in numbers]:
+            raise ValueError(
+                f"{name} names the type {unknown[0]!r}, which no sphere has. Use {list(numbers)}."
+            )
+        return numbers
+
     def check_indices(self, name: str, indices: ArrayLike | Sequence[object]) -> None:
         array = np.asarray(indices)
         if array.size and (
@@ -78,6 +98,7 @@ class Scene:
     bonded: Sequence[Pair]
     periods: Array | None  # 0 along an axis that is not periodic
     is_periodic: np.ndarray
+    has_orientations: bool
 
     def contact(self, pairs: np.ndarray) -> Array:
         radii = (
@@ -113,6 +134,7 @@ class Term:
     log_weight: Callable[[Array, Array], Array] | None = None  # of x and its own labels
     fixed_axes: Sequence[int] = ()  # along which it is not invariant
     tethers: Array | None = None  # the coordinates that it must see unwrapped; see `torus.py`
+    reads_orientations: bool = False  # if not, `log_weight` is given the centres alone
     most_bonds: float = 0  # that a sphere has on average, where that can be unusually many
 
 

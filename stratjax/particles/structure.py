@@ -1,76 +1,106 @@
 """What a system of spheres tells the core about itself."""
 
 import warnings
+from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
-from stratjax.kernels.compose import Walk
+from stratjax.kernels.compose import Composite, Walk
 from stratjax.model.arguments import Json, is_traced
-from stratjax.model.labels import EQUALITY, INEQUALITY
-from stratjax.model.model import Model, values
+from stratjax.model.coordinates import Coordinates
+from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.model.strata import has_wells, wells
+from stratjax.model.strata import has_wells
 from stratjax.model.structure import Structure
-from stratjax.particles.functions import Blueprint, blueprint_of, contacts_of
-from stratjax.particles.layout import local_layout
+from stratjax.particles import well_labels
+from stratjax.particles.functions import Blueprint, LogDensity, blueprint_of
+from stratjax.particles.layout import LocalLayout, local_layout
+from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.moves import defaults, reach
+from stratjax.particles.moves.local_kernel import LocalKernel
+from stratjax.particles.poses import Poses
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
 # From these sizes on, sweeps win. Moves of all spheres at once are kept longer for chains,
-# whose compact folds hold rigid parts that a few spheres cannot unlock.
+# whose compact folds hold rigid parts that a few spheres cannot unlock, and for global terms.
 _FEWEST_IN_A_FLUID, _FEWEST_IN_CHAINS = 20, 33
+_ESCAPES = (
+    "The replaced log_density has weight where the one that `particles.build` made has none, as "
+    "inside a core or at a bond of no stickiness, and the moves never go there. Build the system "
+    "with a stickiness and a potential that allow those states, and then change its density."
+)
 
 
-def is_local(blueprint: Blueprint) -> bool:
-    """It reads no parameter, so that models which differ only in those get one kernel."""
-    fewest = _FEWEST_IN_CHAINS if "ties" in blueprint.roles else _FEWEST_IN_A_FLUID
+def is_large(blueprint: Blueprint) -> bool:
+    """Whether local moves pay. No parameter is read, so that a sweep's models get one kernel."""
+    is_fluid = "ties" not in blueprint.roles and not blueprint.has_global_terms
     count, dimension = blueprint.shape
-    return (
-        "pairs" in blueprint.roles
-        and blueprint.obstacle is None
-        and count >= fewest
-        and dimension <= 3
-    )
+    can_be_local = "pairs" in blueprint.roles and "equalities" not in blueprint.roles
+    fewest = _FEWEST_IN_A_FLUID if is_fluid else _FEWEST_IN_CHAINS
+    return can_be_local and count >= fewest and dimension <= 3
+
+
+def needs_its_terms(blueprint: Blueprint) -> bool:
+    """Whether the kernel for a replaced density would take its proposals from the built one."""
+    is_many = is_large(replace(blueprint, is_replaced=True))
+    return is_many or blueprint.has_orientations or has_wells(blueprint.strata)
 
 
 class SphereStructure(Structure):
+    # A copy of the local terms, for a model whose density is replaced. It then shapes proposals
+    # alone, so the draws stay exact if an optimiser changes the density and not this copy.
+    local_density: LogDensity | None
+
+    def coordinates(self, model: Model) -> Coordinates | None:
+        density = self.local_density
+        return Poses(density.blueprint.shape) if density and density.patches else None
+
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
         blueprint = blueprint_of(model, point.shape)
-        if blueprint is None and has_wells(model.strata):
+        has_no_other_moves = has_wells(model.strata) or self.coordinates(model) is not None
+        if blueprint is None and has_no_other_moves:
             raise ValueError(
-                "This model has bonds of finite range, but its functions are not those that "
-                "`particles.build` made. Add your terms there, as Energy or Functions."
+                "This model has patches or bonds of finite range, but its functions or strata are "
+                "not those that `particles.build` made. Add yours there, as blocks."
             )
-        if (
-            blueprint
-            and blueprint.obstacle
-            and "pairs" in blueprint.roles
-            and len(point) >= _FEWEST_IN_CHAINS
-        ):
+        if blueprint is None:
+            return None
+        # Where the verdict is traced, it is part of the check of the start.
+        escapes = blueprint.is_replaced and escapes_the_terms(model, point)
+        if not is_traced(escapes) and escapes:
+            if has_no_other_moves:
+                raise ValueError(_ESCAPES)
+            warnings.warn(f"{_ESCAPES} Until then, each step moves all spheres.", stacklevel=6)
+            return None
+        if {"pairs", "equalities"} <= {*blueprint.roles} and len(point) >= _FEWEST_IN_CHAINS:
             warnings.warn(
-                f"{blueprint.obstacle} may tie any spheres together, so each step moves all "
-                f"{len(point)} at a cost that grows as their cube. Without it, moves are local.",
+                f"Functions may tie any spheres together, so each step moves all {len(point)} at "
+                "a cost that grows as their cube. Without them, moves are local.",
                 stacklevel=6,
             )
-        return local_layout(model, point, platform) if blueprint and is_local(blueprint) else None
+        is_local = blueprint.has_orientations or is_large(blueprint)
+        return local_layout(model, point, platform) if is_local else None
 
     def kernel(self, problem: Problem, state: State) -> Kernel | None:
-        model, blueprint = problem.model, blueprint_of(problem.model, state.position.shape)
-        if blueprint is None or "pairs" not in blueprint.roles:
-            return None
-        if is_local(blueprint):
-            return defaults.for_many_spheres(model)
-        return defaults.for_few_wells(model) if has_wells(model.strata) else None
+        if isinstance(problem.layout, LocalLayout):
+            return defaults.for_many_spheres(problem.model)
+        return defaults.for_few_wells(problem.model) if has_wells(problem.model.strata) else None
+
+    def check_kernel(self, kernel: Kernel) -> None:
+        if self.coordinates(kernel.model) and not isinstance(kernel, LocalKernel | Composite):
+            raise ValueError(
+                f"{type(kernel).__name__} cannot turn spheres, and these have Patches. Pass the "
+                "model itself to sample, which has a kernel for them."
+            )
 
     def add_moves(self, kernel: Walk, state: State) -> Kernel:
         blueprint = blueprint_of(kernel.model, state.position.shape)
-        if blueprint is None or blueprint.obstacle or blueprint.shape[1] < 2:
+        if blueprint is None or blueprint.has_global_terms or blueprint.shape[1] < 2:
             return kernel
         is_phantom_chain = "ties" in blueprint.roles and "pairs" not in blueprint.roles
         return defaults.with_pivots(kernel) if is_phantom_chain else kernel
@@ -78,37 +108,40 @@ class SphereStructure(Structure):
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:
         blueprint = blueprint_of(model)
         assert blueprint is not None
-        return blueprint.log_density_of_list(model, position, equalities)
+        return log_density_of_list(blueprint, model, position, equalities)
 
     def can_switch(self, model: Model) -> bool:
         """False if every stickiness is 0, as for a potential that only repels."""
         blueprint = blueprint_of(model)
-        if blueprint is None or blueprint.obstacle:
+        if blueprint is None or blueprint.is_replaced or "equalities" in blueprint.roles:
             return True
         kappas = [each.kappa for _, each, _ in blueprint.blocks(model, "walls") if each]
-        kappas.append(getattr(blueprint.interaction(model), "kappa", None))
+        patches = blueprint.density(model).patches
+        if patches is None or np.any(patches.table.kappa):
+            kappas.append(getattr(blueprint.interaction(model), "kappa", None))
         return any(kappa is not None and np.any(np.asarray(kappa)) for kappa in kappas)
 
     def read_labels(self, model: Model, point: Array, labels: Array) -> Array:
         """A pair in a well gets its likelier label."""
-        contacts = contacts_of(model, point.shape)
-        if contacts is None or contacts.well is None:
-            return labels
-        bonded, loose = contacts.well.log_weights(values(model, point), contacts.kappa)
-        return jnp.where(
-            wells(model.strata), jnp.where(bonded > loose, EQUALITY, INEQUALITY), labels
-        )
+        has_labels = has_wells(model.strata) and blueprint_of(model, point.shape)
+        return well_labels.likeliest(model, point, labels) if has_labels else labels
 
     def redundancy_cure(self, model: Model) -> str | None:
         return "Bonds with a width may be as many as you like." if blueprint_of(model) else None
 
     def record(self, model: Model) -> dict[str, Json]:
-        """The spheres' radii, types and contacts, and each axis's length and periodicity."""
+        """The spheres' radii, types, patches and contacts, and each axis's length and period."""
         blueprint, constraints = getattr(model.constraints, "blueprint", None), model.constraints
-        if blueprint is None or is_traced(constraints):
+        if blueprint is None or is_traced(constraints.sizes):  # type: ignore[union-attr]
             return {}
         radii, box = (None if a is None else np.asarray(a).tolist() for a in constraints.sizes)  # type: ignore[union-attr]
         sides = box and list(zip(box, blueprint.is_periodic, strict=True))
-        is_sticky = bool(blueprint_of(model)) and reach.has_sticky_contacts(model, blueprint)
         known = {"radii": radii, "types": blueprint.types, "box": sides}
-        return known | {"has_sticky_contacts": is_sticky}
+        found = blueprint_of(model)
+        known["has_sticky_contacts"] = bool(found and reach.has_sticky_contacts(model, found))
+        if found and (patches := found.density(model).patches):
+            names = "directions", "cosines", "kinds", "types"
+            shapes = {name: getattr(patches.table, name) for name in names}
+            each = {} if is_traced(shapes) else shapes
+            known["patches"] = {name: np.asarray(value).tolist() for name, value in each.items()}
+        return known

@@ -18,11 +18,10 @@ from stratjax.model.names import Names
 from stratjax.model.pair_index import Pair
 from stratjax.model.strata import has_wells
 from stratjax.particles import measures
+from stratjax.particles.bonds import adjacency
 from stratjax.particles.functions import blueprint_of
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.measures import Curve
-from stratjax.particles.pairs import adjacency
-from stratjax.particles.patches.functions import without_patches
 
 
 class System(eqx.Module):
@@ -56,7 +55,7 @@ class System(eqx.Module):
         _given_pairs: Names | None = None,  # for `dataclasses.replace`
     ):
         if isinstance(pairs, Mapping):  # the settings may come fifth
-            pairs, settings = (), pairs
+            settings, pairs = dict(pairs), []
         names = ["" if pair is None else f"bond {min(pair)}-{max(pair)}" for pair in pairs]
         self.model, self.position, self.labels, self.radii = model, position, labels, radii
         self.settings = dict(settings or {})
@@ -139,7 +138,7 @@ class System(eqx.Module):
         Bonds of one length are left out, since their peak is a delta function of `contacts`
         neighbours. Bonds of finite range are part of the curve.
         """
-        model = without_patches(self.model)
+        model = self.model
         blueprint, sharp = blueprint_of(model), None
         if blueprint is not None and has_wells(self.model.strata):
             sharp = np.array(

@@ -8,25 +8,20 @@ that are joined in this way are seen as they are, and are wrapped together as on
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, PyTree
 
-from stratjax.model.arguments import is_traced
+from stratjax.model.arguments import EitherArray
 from stratjax.model.closures import hoist
 from stratjax.model.parameters import fingerprint, jit_once
-from stratjax.particles.spheres import Scene
+from stratjax.particles.periodic import wrap
+from stratjax.particles.poses import centres_of, with_centres
+from stratjax.particles.spheres import Scene, held_fixed
 from stratjax.tracing.sparsity import dependencies
 
 Tethers = Bool[Array, "spheres axes"]
-
-
-def wrap(periods: Array, x: Array) -> Array:
-    """The image of each point that lies in the box."""
-    periods = jnp.expand_dims(periods, range(x.ndim - 1))
-    return x - periods * jnp.floor(x / jnp.where(periods > 0, periods, 1))
 
 
 def wrap_molecule(periods: Array, tethers: Tethers, x: Array) -> Array:
@@ -43,29 +38,35 @@ class OnTorus(eqx.Module):
     periods: Array
     tethers: Tethers | None = None
 
-    def __call__(self, x: Array) -> PyTree:
-        wrapped = wrap(self.periods.astype(x.dtype), x)
+    def __call__(self, position: PyTree) -> PyTree:
+        x = centres_of(position)
+        wrapped = wrap(self.periods, x)
         seen = wrapped if self.tethers is None else jnp.where(self.tethers, x, wrapped)
-        return self.function(seen)
+        return self.function(with_centres(position, seen))
 
 
 def on_torus(
-    scene: Scene, function: Callable[[Array], PyTree], shape: tuple[int, ...]
-) -> Callable[[Array], PyTree]:
-    """The periodic form of a function of positions with this shape. Most need no other."""
-    if scene.periods is None:
+    scene: Scene, function: Callable[[PyTree], PyTree], example: PyTree
+) -> Callable[[PyTree], PyTree]:
+    """The periodic form of a function of positions like `example`. Most need no other."""
+    x = centres_of(example)
+    of_centres = function if x is example else eqx.Partial(_of_centres, function, example)
+    if scene.periods is None or not scene.is_periodic[axes_read(of_centres, x)].any():
         return function
-    x = np.zeros(shape, scene.spheres.radii.dtype)
-    read = dependencies(lambda flat: _entries(function, flat.reshape(shape)), x.ravel()).indices
-    if not scene.is_periodic[read % shape[-1]].any():
-        return function
-    if len(shape) == 1:
+    if x.ndim == 1:
         return OnTorus(function, scene.periods)
-    fixed, periods = jax.tree.map(
-        lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf,
-        (hoist(function, x), scene.periods),
-    )
-    return OnTorus(function, scene.periods, _find_tethers(fingerprint(fixed, x), periods, shape))
+    fixed, periods = held_fixed((hoist(of_centres, x), scene.periods))
+    return OnTorus(function, scene.periods, _find_tethers(fingerprint(fixed, x), periods, x.shape))
+
+
+def axes_read(function: Callable[[Array], PyTree], x: EitherArray) -> np.ndarray:
+    """The axes of space on which a function of one point or of all centres may depend."""
+    read = dependencies(lambda flat: _entries(function, flat.reshape(x.shape)), x.ravel()).indices
+    return np.unique(read % x.shape[-1])
+
+
+def _of_centres(function: Callable[[PyTree], PyTree], position: PyTree, x: Array) -> PyTree:
+    return function(with_centres(position, x))
 
 
 def _entries(function: Callable[[Array], PyTree], x: Array) -> Array:

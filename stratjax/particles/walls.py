@@ -95,7 +95,7 @@ class Wall(Block):
             level = operator.itemgetter(-1)
         if level is not None:
             trace_user_function("level", level, point)
-            level = on_torus(scene, level, point.shape)
+            level = on_torus(scene, level, point)
         is_flat = level is None or is_linear(lambda p: jnp.ravel(level(p)), point)
         surface = _Heights(_standoff(spheres, self._centres), tuple(self._tethered), is_flat, level)
         return Term(

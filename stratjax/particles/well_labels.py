@@ -12,20 +12,25 @@ from jaxtyping import Bool, Float
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import blueprint_of, contacts_of
-from stratjax.particles.interaction import Well
+from stratjax.particles.functions import blueprint_of
+from stratjax.particles.interaction import Coupling, Interaction
 
 
 def can_sum(model: Model, shape: tuple[int, ...]) -> bool:
     """Whether the model has wells whose labels are independent. `shape` is a position's."""
-    contacts = contacts_of(model, shape) if has_wells(model.strata) else None
-    return contacts is not None and getattr(model.log_density, "of_all", None) is None
+    blueprint = blueprint_of(model, shape) if has_wells(model.strata) else None
+    if blueprint is None:
+        return False
+    return not (blueprint.must_join or blueprint.is_replaced or blueprint.has_orientations)
 
 
-def log_parts(well: Well, gaps: Array, kappa: Array) -> tuple[Array, Array]:
-    """The bonded and the loose part of the Boltzmann factor, where κ may be 0."""
-    bonded, loose = well.log_weights(gaps, jnp.where(kappa > 0, kappa, 1))
-    return jnp.where(kappa > 0, bonded, -jnp.inf), loose
+def log_parts(interaction: Interaction, pair: Coupling, gaps: Array) -> tuple[Array, Array]:
+    """The bonded and the loose part of a well's Boltzmann factor, where κ may be 0."""
+    can_bond = pair.kappa > 0
+    bonded, loose = interaction.log_parts(
+        pair._replace(kappa=jnp.where(can_bond, pair.kappa, 1)), gaps
+    )
+    return jnp.where(can_bond, bonded, -jnp.inf), loose
 
 
 def log_marginal(model: Model, x: Array, labels: Array) -> Array:
@@ -58,19 +63,19 @@ def _relabel(model: Model, labels: Array, is_bonded: Bool[Array, " functions"]) 
     return jnp.where(wells(model.strata), new, labels)
 
 
-def _gaps(model: Model, x: Array) -> Float[Array, " functions"]:
-    """From the density and not the constraints, since a score differentiates the density alone."""
+def _log_odds(model: Model, x: Array) -> tuple[Array, Array]:
+    """For each function: the odds of bonded against loose, with 1 in the place of a κ of 0; and κ.
+
+    The gaps are the density's and not the constraints', since a score differentiates the former.
+    """
     blueprint = blueprint_of(model)
     assert blueprint is not None
     ((_, factor, functions),) = blueprint.blocks(model, "pairs")
-    return jnp.pad(factor.gaps(x), (functions.start, blueprint.bounds[-1] - functions.stop))
-
-
-def _log_odds(model: Model, x: Array) -> tuple[Array, Array]:
-    """Of bonded against loose, with 1 in the place of a κ of 0; and κ."""
-    contacts, is_well = contacts_of(model, x.shape), wells(model.strata)
-    assert contacts is not None and contacts.well is not None
-    kappa = jnp.where(is_well, contacts.kappa, 0).astype(x.dtype)
-    gaps = jnp.where(is_well, _gaps(model, x), contacts.well.reach.astype(x.dtype))
-    bonded, loose = contacts.well.log_weights(gaps, jnp.where(kappa > 0, kappa, 1))
-    return jnp.where(is_well & (bonded > -np.inf), bonded - loose, -np.inf), kappa
+    kappa, padding = (
+        factor.kappa.astype(x.dtype),
+        (functions.start, blueprint.bounds[-1] - functions.stop),
+    )
+    pairs = factor.pairs._replace(kappa=jnp.where(kappa > 0, kappa, 1))
+    bonded, loose = factor.interaction.log_parts(pairs, factor.gaps(x))
+    log_odds = jnp.where(bonded > -np.inf, bonded - loose, -np.inf)
+    return jnp.pad(log_odds, padding, constant_values=-np.inf), jnp.pad(kappa, padding)

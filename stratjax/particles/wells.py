@@ -1,20 +1,22 @@
 """Bonds of finite range: a Gaussian well, and the well of any short-ranged potential."""
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
-from jax.typing import ArrayLike
 
-from stratjax.model.arguments import is_traced, trace_user_function
-from stratjax.model.closures import hoist
+from stratjax.model.arguments import array_module, as_array, is_traced
 from stratjax.model.parameters import fingerprint, jit_once
-from stratjax.particles.interaction import Well
-from stratjax.particles.spheres import as_numbers
+from stratjax.particles.energies import PairEnergy, pair_energy
+from stratjax.particles.interaction import Coupling, Interaction, Well
+from stratjax.particles.spheres import Spheres, held_fixed
 
 # In widths. Beyond this the Gaussian term is below rounding, even if κ is 10⁵ widths.
 _TAIL = 10
@@ -30,11 +32,13 @@ _FEWEST_FLOATS = 8
 class GaussianWell(Well):
     def __init__(self, width: Array):
         self.centre, self.width = jnp.zeros_like(width), width
-        self.reach = _TAIL * lax.stop_gradient(width)
 
-    def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
+    def reach(self, contact: Array) -> Array:
+        return contact + _TAIL * lax.stop_gradient(self.width).astype(contact.dtype)
+
+    def log_weights(self, gaps: Array, pair: Coupling) -> tuple[Array, Array]:
         z = gaps / self.width
-        bonded = jnp.log(kappa) - jnp.log(float(np.sqrt(2 * np.pi)) * self.width) - z**2 / 2
+        bonded = jnp.log(pair.kappa) - jnp.log(float(np.sqrt(2 * np.pi)) * self.width) - z**2 / 2
         # Deep in the core Φ would underflow, so its log goes on as a parabola. That is written
         # as a product, since a fused multiply-add leaves a difference of equal squares non-zero.
         clipped, beyond = jnp.maximum(z, -_TAIL), jnp.minimum(z + _TAIL, 0)
@@ -43,17 +47,20 @@ class GaussianWell(Well):
 
 
 class PotentialWell(Well):
-    """Mayer's function is the bonded part, where it is positive. A gap is a distance."""
+    """A sum of pair energies. Mayer's function is the bonded part, where it is positive."""
 
-    potential: Callable[[Array], Array]
+    energies: tuple[PairEnergy, ...]
 
-    def log_factor(self, gaps: Array, kappa: Array) -> Array:
-        inside = jnp.minimum(gaps, self.reach).ravel()
-        energy = _energies(self.potential, inside).reshape(gaps.shape)
-        return -jnp.where(gaps < self.reach, energy, 0)
+    def reach(self, contact: Array) -> Array:
+        return jnp.broadcast_to(_longest(self.energies).astype(contact.dtype), contact.shape)
 
-    def log_weights(self, gaps: Array, kappa: Array) -> tuple[Array, Array]:
-        energy = -self.log_factor(gaps, kappa)
+    def log_factor(self, gaps: Array, pair: Coupling) -> Array:
+        is_typed = any(each.is_typed for each in self.energies)  # if not, every contact is 0
+        distances = gaps + pair.contact if is_typed else gaps
+        return -pair_energy(self.energies, distances, pair.one, pair.other)
+
+    def log_weights(self, gaps: Array, pair: Coupling) -> tuple[Array, Array]:
+        energy = -self.log_factor(gaps, pair)
         depth = jnp.maximum(-energy, 0)
         # `safe` keeps NaN out of the derivative. `find_jumps` would take `>` for a discontinuity.
         safe = jnp.where(depth != 0, depth, 1)
@@ -63,9 +70,8 @@ class PotentialWell(Well):
         return bonded, jnp.where(depth != 0, 0, -energy)
 
 
-def _energies(potential: Callable[[Array], Array], distances: Array) -> Array:
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(potential)(distances).reshape(distances.shape).astype(distances.dtype)
+def _longest(energies: Sequence[PairEnergy]) -> Array:
+    return functools.reduce(jnp.maximum, held_fixed([each.reach for each in energies]))
 
 
 def check_resolution(well: Well, radii: Array, periods: Array | None) -> None:
@@ -98,39 +104,86 @@ class _Survey(NamedTuple):
     bottomless_at: Array
 
 
-def find_well(
-    potential: Callable[[Array], Array], cutoff: ArrayLike
-) -> tuple[PotentialWell, Array, dict[int, float] | None]:
-    """The potential's well, about its stickiness, and `_most_bonds` unless it is traced."""
-    reach = as_numbers("cutoff", cutoff, (), allow_zero=False)
-    if not callable(potential):
-        raise ValueError(f"potential is {potential!r}. Pass a function of one distance.")
-    distance = jax.ShapeDtypeStruct((), reach.dtype)
-    result = trace_user_function("potential", potential, distance)
-    if getattr(result, "size", None) != 1:
-        raise ValueError(f"potential returns {result}. Return one energy for one distance.")
-    potential = hoist(potential, distance)
-    fixed, fixed_reach = jax.tree.map(
-        lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, (potential, reach)
-    )
-    survey = _survey(fingerprint(fixed, distance), fixed_reach)
-    if not is_traced(survey):
-        _check(survey)
-    well = PotentialWell(survey.centre, survey.width, reach, potential)
-    return well, survey.kappa, None if is_traced(survey) else _most_bonds(jax.device_get(survey))
+def well_of(energies: Sequence[PairEnergy], spheres: Spheres) -> tuple[Interaction, Array, float]:
+    """The interaction that these energies make, with no core but their own.
+
+    Also a radius for each sphere, so that every pair has its well at about the same gap; and the
+    bonds that a sphere may have on average, which are NaN if the parameters are traced.
+    """
+    types, surveys = _surveys(energies, spheres, np.zeros(spheres.count))
+    most = np.nan
+    if not is_traced(surveys):
+        surveys = jax.device_get(surveys)
+        for survey in surveys.values():
+            _check(survey)
+        most = max(_most_bonds(survey, spheres.dimension) for survey in surveys.values())
+    if types is None:
+        kappa, centre, width = map(as_array, surveys[0, 0][:3])
+        well = PotentialWell(centre, width, tuple(energies))
+        return Interaction(kappa, None, well), as_array(np.zeros(spheres.count)), most
+
+    count, xp = max(types) + 1, array_module(surveys[0, 0].kappa)
+    both = list(itertools.product(range(count), repeat=2))
+    each = [surveys[min(pair), max(pair)] for pair in both]
+    kappa, centres, widths = (xp.stack([survey[k] for survey in each]) for k in range(3))
+    # Least squares, in which a pair of types counts as much as it binds, and every pair a little.
+    weights = kappa / (kappa.sum() + 1e-30) + 1e-4 / len(both)
+    weights /= weights.sum()
+    sums, centre = np.eye(count)[np.array(both)].sum(axis=1).astype(kappa.dtype), weights @ centres
+    normal = (sums.T * weights[None]) @ sums
+    radii = xp.linalg.solve(normal, (sums.T * weights[None]) @ (centres - centre))
+    width = xp.sqrt(weights @ (widths**2 + (centres - centre - sums @ radii) ** 2))
+    well = PotentialWell(as_array(centre), as_array(width), tuple(energies))
+    kappa = as_array(kappa.reshape(count, count))
+    return Interaction(kappa, types, well), as_array(radii[np.array(types)]), most
 
 
-def _most_bonds(survey: _Survey) -> dict[int, float]:
-    """For each dimension: half of the bonds that a sphere has if the cores fill all space."""
+def check_tails(interaction: Interaction, spheres: Spheres) -> None:
+    """Raise if a tail is NaN or has no floor, at a distance that the cores allow."""
+    radii = held_fixed(spheres.radii)
+    closest = radii - held_fixed(interaction).core_depth(radii) / 2
+    for survey in _surveys(interaction.tails, spheres, closest)[1].values():
+        if not is_traced(survey):
+            _check(survey._replace(is_split=jnp.asarray(False)))
+
+
+def _surveys(
+    energies: Sequence[PairEnergy], spheres: Spheres, radii: Array | np.ndarray
+) -> tuple[tuple[int, ...] | None, dict[tuple[int, int], _Survey]]:
+    """Each sphere's type if that matters, and a survey for each two types, outside these cores."""
+    types = np.zeros(spheres.count, int)
+    if is_typed := any(each.is_typed for each in energies):
+        numbers = spheres.type_numbers("potential")
+        types = np.array([numbers[kind] for kind in spheres.types or ()])
+    members = [np.flatnonzero(types == kind).astype(np.int32) for kind in range(types.max() + 1)]
+    fixed, cutoff, surveys = held_fixed(tuple(energies)), _longest(energies), {}
+    for a, b in itertools.combinations_with_replacement(range(len(members)), 2):
+        closest = as_array(radii[members[a]].min() + radii[members[b]].min(), cutoff.dtype)
+        pair = as_array(members[a][:1]), as_array(members[b][-1:])
+        potential = eqx.Partial(_outside_the_core, fixed, closest, *pair)
+        distances = jax.ShapeDtypeStruct((2,), cutoff.dtype)
+        surveys[a, b] = _survey(fingerprint(potential, distances), cutoff)
+    return tuple(types.tolist()) if is_typed else None, surveys
+
+
+def _outside_the_core(
+    energies: Sequence[PairEnergy], closest: Array, one: Array, other: Array, distances: Array
+) -> Array:
+    return pair_energy(energies, jnp.maximum(distances, closest), one, other)
+
+
+def _most_bonds(survey: _Survey, dimension: int) -> float:
+    """Half of the bonds that a sphere has if the cores fill all space."""
     radius = max(float(survey.core) / 2, 1e-9 * float(survey.centre))
-    return {d: d * float(survey.moments[d - 1]) / radius**d / 2 for d in (1, 2, 3)}
+    moment = float(survey.moments[dimension - 1]) if dimension <= 3 else 0
+    return dimension * moment / radius**dimension / 2
 
 
 @jit_once
 def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     def look(low: Array, high: Array, count: int) -> tuple[Array, Array, Array]:
         nodes = low + (high - low) * (jnp.arange(count, dtype=cutoff.dtype) + 0.5) / count
-        energies = _energies(potential, nodes)
+        energies = potential(nodes)
         return nodes, energies, jnp.where(energies < 0, jnp.expm1(-jnp.maximum(energies, -70)), 0)
 
     def quantiles(nodes: Array, weights: Array, *shares: float) -> Array:

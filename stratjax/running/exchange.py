@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from stratjax.kernels.proposal import loses_draw
 from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
@@ -128,7 +129,7 @@ def _judge(
     log_ratio = _log_ratio(gains, gains[partners])
     uniform = jax.random.uniform(jax.random.fold_in(key, number), gains.shape, gains.dtype)
     # As in a step, a point whose density is NaN or infinite is left out.
-    is_accepted = jnp.isfinite(log_ratio) & (jnp.log(uniform) < log_ratio)
+    is_accepted = jnp.isfinite(log_ratio) & ~loses_draw(uniform, log_ratio)
     return is_accepted[jnp.minimum(rungs, partners)]
 
 

@@ -137,9 +137,9 @@ def _describe(model: Model, found: Validity, labels: np.ndarray) -> str:
     if not found.is_stratum and isinstance(model.strata, Table):
         return f"the labels {labels.tolist()} are no row of the Table"
     if not found.is_stratum:
-        number = int((model.strata.choices(labels.size) == labels).any(axis=0).argmin())
-        label = dict(enumerate(LABEL_NAMES)).get(labels[number], labels[number])
-        return f"{function_name(model, number)} has the label {label}, which its Rules forbid"
+        first = int((model.strata.choices(labels.size) == labels).any(axis=0).argmin())
+        name = dict(enumerate(LABEL_NAMES)).get(labels[first], labels[first])
+        return f"{function_name(model, first)} has the label {name}, which its Rules forbid"
     is_found, number, label, value = found.violation
     if is_found:
         wanted = "0, as an equality" if label == EQUALITY else "above 0, as an inequality"

@@ -16,6 +16,7 @@ from stratjax.kernels.hamiltonian import Hamiltonian
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.level_set import JumpStatistics, LevelSetWalk
 from stratjax.kernels.reflecting import Reflecting
+from stratjax.kernels.tally import tallies_in
 from stratjax.kernels.trajectory import Trajectory
 from stratjax.kernels.turns import TurnWalk
 from stratjax.model.arguments import Scalar
@@ -60,7 +61,8 @@ def adapt_walk(kernel: Walk, window: Window) -> Composite:
     """The moves that help a walk are tuned in the light of what it has done."""
     own = window._replace(tally=window.tally[kernel.lead])
     walk = adapt(kernel.members()[kernel.lead], own)
-    return _adapt_parts(kernel, window._replace(walk=walk, walk_counts=own.counts))
+    counts = tallies_in(own.tally)[0].counts.sum(axis=0)
+    return _adapt_parts(kernel, window._replace(walk=walk, walk_counts=counts))
 
 
 @adapt.register

@@ -19,7 +19,7 @@ from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
-from stratjax.model.arguments import as_array, is_traced
+from stratjax.model.arguments import EitherArray, as_array, is_traced
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
@@ -301,7 +301,7 @@ def _distinct(draws: State) -> State:
     return _choose(draws, stride * _first_of_each(draws.labels[::stride]))
 
 
-def _first_of_each(labels: np.ndarray) -> np.ndarray:
+def _first_of_each(labels: EitherArray) -> np.ndarray:
     """The number of the first row of each stratum."""
     rows = np.ascontiguousarray(np.pad(labels, ((0, 0), (0, 1))))
     return np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1]

@@ -4,6 +4,7 @@ Models that were built from blocks say what each pair does, so they need no prob
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,18 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.model.model import Model
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import wells
-from stratjax.particles.contacts import Contacts
-from stratjax.particles.functions import contacts_of
-from stratjax.particles.patches.functions import has_new_kinds, plain_spheres
+from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.interaction import Coupling, Interaction
+from stratjax.particles.terms import Terms
 from stratjax.particles.well_labels import log_parts
 
 _NODES, _NODES_IN_A_WELL = 2**14, 2**10
+_MOST_TYPES = 8
 # Shares of a pair's Boltzmann factor, where the runs hardly go and where they cannot.
 _MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 
@@ -51,35 +53,59 @@ class Sampled(NamedTuple):
 
 def pair_faults(model: Model, runs: Sampled) -> Faults:
     """The reasons to refuse `model`, if it and the runs' models were all built from blocks."""
-    new, *old = (contacts_of(*plain_spheres(each, runs.shape)) for each in (model, *runs.models))
+    new, *old = (terms_of(each, runs.shape) for each in (model, *runs.models))
     sampled = [each for each in old if each is not None]
-    if new is None or len(sampled) < len(old) or not new.kappa.size:
+    is_replaced = any(getattr(blueprint_of(m), "is_replaced", True) for m in (model, *runs.models))
+    if new is None or is_replaced or not new.kappa.size:
         return {}
     is_well = wells(model.strata)
     most = functools.reduce(jnp.maximum, (each.kappa for each in sampled))
     faults = {NEW_STRATA: ((new.kappa > 0) & (most == 0) & ~is_well).any()}
-    faults[NEW_STRATA] |= has_new_kinds(model, runs.models)
-    if is_well.any():
-        # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
-        growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
-        pairs = [jnp.where(is_well, each, -1).argmax() for each in (new.kappa, growth)]
-        faults[_NEW_DISTANCES] = _missed_distances(new, sampled, jnp.stack(pairs), runs)
-    return faults
+    faults[NEW_STRATA] |= _has_new_kinds(new, sampled)
+    if new.pairs is None or all(each.interaction.is_bare_contact for each in (new, *sampled)):
+        return faults
+    # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
+    growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
+    own = slice(new.pairs.first, new.pairs.first + len(new.pairs.numbering))
+    numbers = jnp.stack([each[own].argmax() for each in (new.kappa, growth)]).astype(jnp.int32)
+    pairs = jnp.concatenate([new.pairs.numbering.members(numbers), _one_of_each_kind(model)])
+    contact = blueprint_of(model).blocks(model, "pairs")[0][0].radii[pairs].sum(axis=1)  # type: ignore[union-attr]
+    return faults | {_NEW_DISTANCES: _missed_distances([new, *sampled], pairs, contact, runs)}
 
 
-def _missed_distances(new: Contacts, sampled: list[Contacts], pairs: Array, runs: Sampled) -> Array:
-    assert new.pairs is not None
-    all_wells = [each.well for each in (new, *sampled) if each.well is not None]
-    reach = functools.reduce(jnp.maximum, (well.reach for well in all_wells))
-    ends = jnp.stack([-2 * new.pairs.radii.min(), reach + sampled[0].diameter / 2])
-    shapes = jnp.stack([jnp.stack([well.centre, well.width]) for well in all_wells])
-    factors = [
-        fingerprint(Partial(_parts_at, well, each.kappa[pairs]), ends)
-        for well, each in zip(all_wells, (new, *sampled), strict=True)
+def _has_new_kinds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
+    """Whether two kinds of patch can bond in `new`, and in none of the others."""
+    if not all(each.patches for each in (new, *sampled)):
+        return False
+    ours, *theirs = (each.patches.kappa > 0 for each in (new, *sampled))  # type: ignore[union-attr]
+    return (
+        any(each.shape != ours.shape for each in theirs) or (ours & ~jnp.stack(theirs).any(0)).any()
+    )
+
+
+def _one_of_each_kind(model: Model) -> np.ndarray:
+    """Two spheres for each two types."""
+    types = blueprint_of(model).types or ()  # type: ignore[union-attr]
+    firsts = np.unique(types, return_index=True)[1][:_MOST_TYPES]
+    return np.array([*itertools.combinations_with_replacement(firsts, 2)], np.int32).reshape(-1, 2)
+
+
+def _missed_distances(models: list[Terms], pairs: Array, contact: Array, runs: Sampled) -> Array:
+    """The first of `models` is the new one. Gaps are those of the constraints, from `contact`."""
+    couplings = [each.pairs.couple(pairs[:, 0], pairs[:, 1], contact.dtype) for each in models]  # type: ignore[union-attr]
+    both = list(zip((each.interaction for each in models), couplings, strict=True))
+    reach = jnp.stack([its.reach(pair.contact) - contact for its, pair in both]).max()
+    deepest = -contact.min() if models[0].well else 0 * reach
+    ends = jnp.stack([deepest, reach + models[1].diameter / 2])
+    shapes = [
+        jnp.stack([its.well.centre + pair.contact[0] - contact[0], its.well.width])
+        for its, pair in both
+        if its.well is not None
     ]
+    factors = [fingerprint(Partial(_parts_at, *each, contact), ends) for each in both]
     # The runs can inform only on the pairs that are as close as the last node.
     near, sizes = runs.count_closer(ends[1]), np.array(runs.sizes, ends.dtype)
-    return _misses(factors, shapes, ends, near, sizes, runs.sums_wells)
+    return _misses(factors, jnp.array(shapes).reshape(-1, 2), ends, near, sizes, runs.sums_wells)
 
 
 @jit
@@ -115,7 +141,12 @@ def _misses(
     return jax.vmap(for_one_kappa)(jnp.stack([factor(gaps) for factor in factors], axis=1)).any()
 
 
-def _parts_at(well: PyTree, kappas: Array, gaps: Array) -> Float[Array, "kappas 2 gaps"]:
-    return jax.vmap(lambda kappa: jnp.stack(log_parts(well, gaps, jnp.full_like(gaps, kappa))))(
-        kappas
-    )
+def _parts_at(
+    interaction: Interaction, pairs: Coupling, contact: Array, gaps: Array
+) -> Float[Array, "pairs 2 gaps"]:
+    """The logs of the two parts. That of a sticky contact has no width, and is left out."""
+    pair, distances = Coupling(*(a[:, None] for a in pairs)), contact[:, None] + gaps[None]
+    bonded, loose = log_parts(interaction, pair, distances - pair.contact)
+    bonded = jnp.full_like(loose, -jnp.inf) if interaction.well is None else bonded
+    tails = interaction.log_tails(pair, distances**2)
+    return jnp.stack([bonded + tails, loose + tails], axis=1)

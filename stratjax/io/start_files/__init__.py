@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from stratjax.io.start_files import binary, lammps, molecules, tables, through_ase, xyz
 from stratjax.io.start_files.frames import Request, fit
 from stratjax.io.start_files.text import Text, ending, open_bytes
-from stratjax.particles.patches.functions import CENTRES, ORIENTATIONS
+from stratjax.particles.poses import CENTRES, ORIENTATIONS
 
 
 def read_start(

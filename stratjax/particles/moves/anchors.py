@@ -16,9 +16,10 @@ from jaxtyping import Bool, Float, Int
 
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.traits import Backend
-from stratjax.particles.contacts import Contacts
+from stratjax.particles.interaction import Coupling
 from stratjax.particles.moves.slide import dot
 from stratjax.particles.neighbours import neighbour_list
+from stratjax.particles.terms import Terms
 
 # On a CPU, a larger batch of spheres leaves the cache.
 _MOST_IN_A_BATCH = 128
@@ -42,46 +43,52 @@ class Site(NamedTuple):
     stiffness: Float[Array, " 3"] | None  # of the joints that it bends
     is_live: Bool[Array, ""]
 
+    def neighbours(self, capacity: int) -> Coupling:
+        """The pairs in the first `capacity` slots."""
+        slots = (each[..., :capacity] for each in (self.others, self.contact, self.kappa))
+        return Coupling(self.sphere[..., None], *slots)
+
 
 def draw_sites(
-    key: Array, contacts: Contacts, x: Array, radius: Array, capacity: int, length: Array
+    key: Array, terms: Terms, x: Array, radius: Array, capacity: int, length: Array
 ) -> Site:
     """Of all spheres. One is live if its list holds all its neighbours."""
     (count, dimension), spheres = x.shape, jnp.arange(len(x), dtype=jnp.int32)
     # Two coordinates fewer than a point on a sphere has are uniform in a ball.
     normals = jax.random.normal(key, (dimension + 2, count), x.dtype)
     anchors = x + radius * (normals[:dimension] * lax.rsqrt(dot(normals, normals))[None]).T
-    ties, partners = contacts.tie_table
-    others, lengths = jnp.asarray(partners), contacts.ties.lengths[ties]
+    ties, partners = terms.tie_table
+    others, lengths = jnp.asarray(partners), terms.ties.lengths[ties]
     kappa, is_listed = jnp.zeros(ties.shape), jnp.ones(count, bool)
-    if contacts.pairs is not None:
-        reach = (1.001 * (contacts.pair_reach + 2 * radius)).astype(x.dtype)
-        near, is_listed = neighbour_list(contacts.periods, anchors, reach, capacity)
+    if terms.pairs is not None:
+        reach = (1.001 * (terms.pair_reach + 2 * radius)).astype(x.dtype)
+        near, is_listed = neighbour_list(terms.periods, anchors, reach, capacity)
         for partner in partners.T:
             near = jnp.where(near == partner[:, None], -1, near)
-        radii, stickiness = contacts.pairs.radii, contacts.pairs.interaction.stickiness
-        others = jnp.hstack([near, others])
-        lengths = jnp.hstack([radii[:, None] + radii[near], lengths])
-        kappa = jnp.hstack([stickiness(spheres[:, None], near), kappa])
-    kappa = jnp.hstack([kappa, contacts.walls.kappa.T]).astype(x.dtype)
-    stiffness = contacts.stiffness
+        pair = terms.pairs.couple(spheres[:, None], near)
+        others, lengths = jnp.hstack([near, others]), jnp.hstack([pair.contact, lengths])
+        kappa = jnp.hstack([pair.kappa, kappa])
+    kappa = jnp.hstack([kappa, terms.walls.kappa.T]).astype(x.dtype)
+    stiffness = terms.stiffness
     if stiffness is not None:  # joint j lies at sphere j + 1
         stiffness = jnp.pad(stiffness.astype(x.dtype), 2)[spheres[:, None] + CHAIN[:, 2:]]
     # The margin acts like a larger core, so it allows only for the rounding of one wrap.
-    margins = (jnp.full(count, tolerance(each, length)) for each in (anchors / 8, anchors))
-    standoffs = contacts.walls.standoffs.T.astype(x.dtype)
+    margin, error = (jnp.full(count, tolerance(each, length)) for each in (anchors / 8, anchors))
+    standoffs = terms.walls.standoffs.T.astype(x.dtype)
     lengths = lengths.astype(x.dtype)
-    return Site(spheres, anchors, *margins, others, lengths, standoffs, kappa, stiffness, is_listed)
+    return Site(
+        spheres, anchors, margin, error, others, lengths, standoffs, kappa, stiffness, is_listed
+    )
 
 
-def in_batches(key: Array, contacts: Contacts, sites: Site, backend: Backend) -> Site:
+def in_batches(key: Array, terms: Terms, sites: Site, backend: Backend) -> Site:
     """The spheres in random batches. One that has a neighbour earlier in its batch sits out."""
     count, others = len(sites.sphere), sites.others
     size = max(count // max(others.shape[1], 1), 1)
     size = min(size, _MOST_IN_A_BATCH) if backend.is_cpu else size
     order = jnp.argsort(jax.random.bits(key, (count,), jnp.uint32)).astype(jnp.int32)
     places = jnp.zeros(count, jnp.int32).at[order].set(sites.sphere)
-    if contacts.stiffness is not None:  # a joint ties spheres that are two links apart
+    if terms.stiffness is not None:  # a joint ties spheres that are two links apart
         second = sites.sphere[:, None] + np.array([[-2, 2]], np.int32)
         others = jnp.hstack([others, jnp.where(second < count, second, -1)])
     ahead = places[:, None] - places[others]

@@ -16,14 +16,18 @@ from stratjax.kernels.storage import register
 from stratjax.model.arguments import Json
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.functions import blueprint_of
 from stratjax.particles.moves import reach
+from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.moves.regions import CrowdMoves, RegionMoves, region_moves
 from stratjax.particles.moves.rigid import RigidMoves
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import Sizes, sizes_of
 from stratjax.particles.moves.slides import Slides
+from stratjax.particles.moves.surrogate import Surrogate
 from stratjax.particles.moves.well_walk import WellWalk
+from stratjax.particles.patches.kernel import PatchMoves, needs_slides
+from stratjax.particles.terms import Terms
 
 if TYPE_CHECKING:
     from stratjax.analysis.draws import Draws
@@ -37,33 +41,47 @@ _SWEEPS = 4
 
 
 def for_many_spheres(model: Model) -> Kernel:
+    """The local moves, which patchy spheres get however few they are."""
     sizes, blueprint = sizes_of(model), blueprint_of(model)
     assert blueprint is not None
-    moves, period = _single_moves(model, sizes, blueprint)
+    terms, dimension, stride = blueprint.terms(model), blueprint.shape[1], 0.3 * sizes.diameter
+    moves, period = _single_moves(model, sizes, terms)
+    if blueprint.has_orientations:
+        moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
     if reach.has_fixed_cores(model, blueprint):
         # Regions cost as much as a hundred sweeps.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
-    elif reach.has_sticky_contacts(model, blueprint) and blueprint.shape[1] > 1:
+    elif reach.has_sticky_contacts(model, blueprint) and dimension > 1 and not terms.patches:
         regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
-        moves.append(reach.AsNeeded(reach.LONGEST_PERIOD, regions))
-    stride = 0.3 * sizes.diameter
+        moves.append(reach.AsNeeded(regions))
     if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
-        return LocalWalk(*moves, RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
-    rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=3)
-    return LocalWalk(*moves, Every(period, rigid) if period > 1 else rigid)
+        moves.append(RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
+    else:
+        hinge_period = 2 if blueprint.has_orientations else 3
+        rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=hinge_period)
+        moves.append(Every(period, rigid) if period > 1 else rigid)
+    return LocalWalk(*(map(_corrected, moves) if blueprint.has_global_terms else moves))
 
 
-def _single_moves(model: Model, sizes: Sizes, blueprint: Blueprint) -> tuple[list[Kernel], int]:
+def _corrected(move: Kernel) -> Kernel:
+    """The move, with a verdict on each of its passes by the global terms."""
+    if isinstance(move, LocalKernel):
+        return Surrogate(move)
+    assert isinstance(move, Composite)
+    return move.with_members([_corrected(each) for each in move.members()])
+
+
+def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel], int]:
     """The moves of single spheres, and the steps from one rigid move to the next.
 
     Among many neighbours a rigid move costs much and mostly fails, so it comes less often.
     """
     sliding = Slides(model, sizes, _SLIDE_RADIUS, _SWEEPS)
-    if getattr(blueprint.interaction(model), "well", None) is None:
+    if terms.well is None:
         # Among more neighbours a slide does less.
         num_sweeps = int(np.clip(sliding.capacity // 12, 2, _SWEEPS))
         return [sliding.replace(num_sweeps=num_sweeps)], sliding.capacity // 32
-    kind: type[Slides] = Shifts if reach.can_be_held(model, blueprint) else FreeShifts
+    kind: type[Slides] = Shifts if terms.can_hold else FreeShifts
     # A step's lists, of neighbours and of bonds, take several sweeps to repay.
     radius = float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII))
     shifting = kind(model, sizes, radius, 1)

@@ -6,26 +6,27 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from stratjax.model.label_lists import NONE
-from stratjax.particles.contacts import Contacts
+from stratjax.particles.interaction import is_drawn_bonded
 from stratjax.particles.moves.anchors import Site
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.near_pairs import with_ties_and_walls
-from stratjax.particles.neighbours import squared_distances
+from stratjax.particles.periodic import towards
+from stratjax.particles.terms import Terms
 
 
 def read_flags(
-    contacts: Contacts, sites: Site, capacity: int, functions: Array, *, has_pairs: bool
+    terms: Terms, sites: Site, capacity: int, functions: Array, *, has_pairs: bool
 ) -> Array:
     """Which slots of each sphere hold a bond, from a list of equalities."""
     flags = jnp.zeros((len(sites.sphere), capacity), bool)
-    if contacts.pairs is not None and has_pairs:
-        pairs, is_pair = contacts.bonded_pairs(functions)
+    if terms.pairs is not None and has_pairs:
+        pairs, is_pair = terms.bonded_pairs(functions)
         spheres, partners = pairs.ravel(), pairs[:, ::-1].ravel()
         slots = _slot_of(sites.others[spheres, :capacity], partners)
         flags = flags.at[spheres, jnp.where(jnp.repeat(is_pair, 2), slots, NONE)].set(
             True, mode="drop"
         )
-    return jnp.hstack([flags, sites.others[:, capacity:] >= 0, contacts.on_walls(functions).T])
+    return jnp.hstack([flags, sites.others[:, capacity:] >= 0, terms.on_walls(functions).T])
 
 
 def _slot_of(rows: Array, spheres: Array) -> Array:
@@ -53,35 +54,49 @@ def switch_bonds(flags: Array, others: Array, batch: Site, slots: Int[Array, "ba
     )
 
 
-def is_own(sites: Site, capacity: int) -> Array:
+def _is_own(sites: Site, capacity: int) -> Array:
     """Marks each pair once, in a list that is whole."""
     near, is_listed = sites.others[:, :capacity], sites.is_live
     return is_listed[:, None] & (near >= 0) & ((sites.sphere[:, None] < near) | ~is_listed[near])
 
 
 def list_equalities(
-    contacts: Contacts, sites: Site, capacity: int, flags: Array, old: Array
+    terms: Terms, sites: Site, capacity: int, flags: Array, old: Array
 ) -> tuple[Array, Array]:
     """The list of equalities, and whether it holds them all."""
     functions, is_bond = jnp.zeros(0, jnp.int32), jnp.zeros(0, bool)
-    if contacts.pairs is not None:
+    if terms.pairs is not None:
         # A bond between two spheres whose lists were full is in neither, and has not changed.
-        pairs, is_pair = contacts.bonded_pairs(old)
-        numbers = contacts.pairs.numbering.number(sites.sphere[:, None], sites.others[:, :capacity])
-        functions = jnp.append(contacts.pairs.first + numbers, old)
+        pairs, is_pair = terms.bonded_pairs(old)
+        numbers = terms.pairs.numbering.number(sites.sphere[:, None], sites.others[:, :capacity])
+        functions = jnp.append(terms.pairs.first + numbers, old)
         is_bond = jnp.append(
-            flags[:, :capacity] & is_own(sites, capacity),
+            flags[:, :capacity] & _is_own(sites, capacity),
             is_pair & ~sites.is_live[pairs].any(axis=1),
         )
     on_walls = flags[:, sites.others.shape[1] :].T
-    return with_ties_and_walls(contacts, functions, is_bond, on_walls, len(old))
+    return with_ties_and_walls(terms, functions, is_bond, on_walls, len(old))
 
 
-def draw_flags(key: Array, contacts: Contacts, sites: Site, capacity: int, x: Array) -> Array:
-    """Whether the pair in each slot is bonded, drawn given the positions."""
-    assert contacts.pairs is not None
-    near, interaction = sites.others[:, :capacity], contacts.pairs.interaction
-    squares = squared_distances(contacts.periods, x, lambda axis: x[:, axis][near])
-    gaps = interaction.gap(squares, sites.contact[:, :capacity])
-    bonded, loose = interaction.log_weights(gaps, sites.kappa[:, :capacity])
-    return uniforms(key, near.shape, x.dtype) * (1 + jnp.exp(loose - bonded)) < 1
+def redraw_flags(
+    key: Array,
+    terms: Terms,
+    sites: Site,
+    capacity: int,
+    x: Array,
+    flags: Array,
+    is_due: Array | None,
+) -> tuple[Array, Array]:
+    """The flags, with those of wells drawn given the positions; and the number of their bonds.
+
+    A pair keeps its flag unless one of its spheres `is_due`.
+    """
+    pair = sites.neighbours(capacity)
+    apart = towards(terms.periods, x, lambda axis: x[:, axis][pair.other])
+    noise = uniforms(key, pair.other.shape, x.dtype)
+    drawn = is_drawn_bonded(noise, *terms.interaction.log_weights(pair, apart))
+    if is_due is not None:
+        drawn = jnp.where(is_due[pair.one] | is_due[pair.other], drawn, flags[:, :capacity])
+    return flags.at[:, :capacity].set(drawn), (drawn & _is_own(sites, capacity)).sum(
+        dtype=jnp.int32
+    )

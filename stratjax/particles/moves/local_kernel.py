@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,11 +14,12 @@ from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import Cause, Info, Move, StepCount
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.model.label_lists import in_form_of, is_listed, listed
-from stratjax.model.model import Model, recentred
+from stratjax.model.model import recentred
 from stratjax.model.state import State
-from stratjax.particles.contacts import Contacts
 from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.layout import local_layout
+from stratjax.particles.poses import centres_of, orientations_of
+from stratjax.particles.terms import Terms
 from stratjax.start.backend import Platform
 from stratjax.tuning.window import Window
 
@@ -27,41 +29,73 @@ _MOST_SKIPPED = 0.01
 WHOLE_STEP = Move.HAMILTONIAN
 
 
+class Swept(NamedTuple):
+    """What a local kernel has made of a state."""
+
+    centres: Array
+    functions: Array  # the list of equalities
+    tally: Tally
+    orientations: Array | None = None  # None if they have not changed
+
+
 class LocalKernel(BuiltinKernel):
     """A step moves many spheres, each among its neighbours. A subclass writes `sweep`."""
 
     takes_wells: ClassVar[bool] = True
 
     def sweep(
-        self, key: Array, contacts: Contacts, x: Array, functions: Array
-    ) -> tuple[Array, Array | None, Tally]:
-        """The new position, the new list of equalities if that can change, and what it counted."""
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
+        """Moves from the centres `x` and a list of equalities, which keep the terms' distribution.
+
+        With `is_due`, which marks the spheres that may move, `one_pass` must be reversible.
+        """
+        raise NotImplementedError
+
+    def one_pass(self) -> tuple[Self, int]:
+        """The kernel with its shortest step, and the number of such steps that its own has."""
         raise NotImplementedError
 
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: Tally
     ) -> tuple[State, Tally]:
-        model, (plain, blueprint) = self.model, self.spheres(state.position.shape)
-        functions = state.labels
-        if not is_listed(model.strata, functions):
-            functions = listed(model.strata, functions, blueprint.most_equalities)[0]
-        x, changed, found = self.sweep(key, blueprint.contacts(plain), state.position, functions)
-        labels = (
-            state.labels if changed is None else in_form_of(model.strata, state.labels, changed)
-        )
-        return State(self.settled(x), labels), tally.merge(found)
+        blueprint, start = self.listed(state)
+        if blueprint.has_global_terms:
+            raise ValueError(
+                "This kernel was made for a model that has only local terms, and this one has an "
+                "Energy or another density. Pass the Model itself, which gets a kernel for that."
+            )
+        (point, functions), found = self.under(blueprint.terms(self.model), key, start, None)
+        labels = in_form_of(self.model.strata, state.labels, functions)
+        return State(point, labels), tally.merge(found)
 
-    def spheres(self, shape: tuple[int, ...]) -> tuple[Model, Blueprint]:
-        """The model of the centres, and what `build` knew of it."""
-        blueprint = blueprint_of(self.model, shape)
-        if blueprint is None or blueprint.obstacle is not None:
+    def listed(self, state: State) -> tuple[Blueprint, State]:
+        """What `build` knew of the model, and the state with its labels as a list."""
+        blueprint, strata = blueprint_of(self.model, state.position.shape), self.model.strata
+        if blueprint is None:
             raise ValueError(
                 "This kernel moves spheres that `particles.build` has made. Pass a Model."
             )
-        return self.model, blueprint
+        if is_listed(strata, state.labels):
+            return blueprint, state
+        functions = listed(strata, state.labels, blueprint.most_equalities)[0]
+        return blueprint, state._replace(labels=functions)
 
-    def settled(self, x: Array) -> Array:
-        return recentred(self.model, x)
+    def under(
+        self, terms: Terms, key: Array, state: State, is_due: Array | None
+    ) -> tuple[State, Tally]:
+        """`sweep`, from and to a state whose labels are a list."""
+        position = self.model.coordinates.to_user(state.position)
+        terms = terms.oriented(orientations_of(position))
+        x, functions, tally, turns = self.sweep(
+            key, terms, centres_of(position), state.labels, is_due
+        )
+        if terms.orientations is not None:
+            x = jnp.hstack([x, terms.orientations if turns is None else turns])
+        return State(self.settled(x), functions), tally
+
+    def settled(self, point: Array) -> Array:
+        return recentred(self.model, point)
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         new = self.advance(key, state, None, self.empty_tally(state))[0]

@@ -9,12 +9,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import first_cause
+from stratjax.kernels.proposal import first_cause, loses_draw
 from stratjax.model.label_lists import NONE
-from stratjax.particles.contacts import Heights, log_bending, nearest_image, wall_heights
-from stratjax.particles.interaction import Well
+from stratjax.particles.energies import OneBodyEnergy, log_one_body
+from stratjax.particles.interaction import Interaction
 from stratjax.particles.moves.anchors import Site
 from stratjax.particles.moves.slide import Choice, Surfaces, choose_bonds, dot, slide
+from stratjax.particles.periodic import nearest_image, squared
+from stratjax.particles.terms import Heights, log_bending, wall_heights
 
 NUM_UNIFORMS = 7  # and one more for each axis
 # A bond may be off by so many tolerances, as rigid moves add to its rounding errors.
@@ -26,7 +28,8 @@ class Setting(NamedTuple):
 
     periods: Array | None
     heights: tuple[Heights, ...]
-    well: Well | None
+    fields: tuple[OneBodyEnergy, ...]
+    interaction: Interaction | None
     radius: Array
     window: Array
     is_flat: tuple[bool, ...]  # of each wall
@@ -48,7 +51,8 @@ def move_sphere(
 ) -> tuple[Array, Array, Array]:
     """Its new place, the slots of the bonds that it broke and made, and its outcome."""
     site, (start, centres, is_bond, chain), uniforms = item
-    dimension, capacity, well = len(start), setting.capacity, setting.well
+    dimension, capacity, interaction = len(start), setting.capacity, setting.interaction
+    well = interaction and interaction.well
     normals = float(np.sqrt(2)) * lax.erf_inv(2 * uniforms[: dimension + 1] - 1)
     for_choice, for_verdict, for_slide = uniforms[-6], uniforms[-5], uniforms[-4:]
     # Slots before `first` weigh the move, but are no surfaces.
@@ -67,9 +71,9 @@ def move_sphere(
     def wall_gaps(point: Array) -> Array:
         return wall_heights(setting.heights, point[None])[:, 0] - site.standoffs
 
-    if well is not None and setting.holds_pairs:
+    if interaction is not None and well is not None and setting.holds_pairs:
         contact, kappa = _in_wells(
-            well, site, is_bond[:capacity], squares_from(start), choice, normals[-1]
+            interaction, site, is_bond[:capacity], squares_from(start), choice, normals[-1]
         )
     # Images are those nearest to the anchor, so that they do not change along the curve.
     inward, radius, is_flat = site.anchor - start, setting.radius, np.array(setting.is_flat, bool)
@@ -107,17 +111,14 @@ def move_sphere(
     is_close = (is_core & ~is_new_bond[first:] & ~(gaps > site.margin)).any()
     is_broken |= jnp.where(is_bond[first:], jnp.abs(heights) > slack, ~is_core & (heights < 0))
 
-    log_ratio = jnp.zeros((), start.dtype)
-    if chain is not None:
-        log_ratio += _log_joints(setting, site, chain, end) - _log_joints(
-            setting, site, chain, start
-        )
-    if well is not None:
-        before = _log_pairs(setting, site, squares_from(start), is_bond)
-        log_ratio += (_log_pairs(setting, site, squares, is_new_bond) - before).sum()
+    before = _log_factors(setting, site, chain, start, arms_from(start), is_bond)
+    after = _log_factors(setting, site, chain, end, arms_from(end), is_new_bond)
+    changes = ((new - old).sum() for old, new in zip(before, after, strict=True))
+    log_ratio = sum(changes, jnp.zeros((), start.dtype))
+
     # A slide that ends free and yet too close shows how much of the target rounding leaves out.
     is_bonding = landing.bonded >= 0
-    is_lost = ~landing.has_moved | ~(jnp.log(for_verdict) < log_ratio)
+    is_lost = ~landing.has_moved | loses_draw(for_verdict, log_ratio)
     cause = first_cause(
         [
             (Cause.INEQUALITY, landing.has_moved & (is_broken.any() | (is_close & is_bonding))),
@@ -132,28 +133,31 @@ def move_sphere(
     )
     is_tried = site.is_live & choice.can_move
     is_accepted = is_tried & (cause == Cause.ACCEPTED.value)
-    changes = jnp.stack([choice.released, landing.bonded])
-    is_change = is_accepted & (changes >= 0) & (choice.released != landing.bonded)
+    switched = jnp.stack([choice.released, landing.bonded])
+    is_change = is_accepted & (switched >= 0) & (choice.released != landing.bonded)
     return (
         jnp.where(is_accepted, end, start),
-        jnp.where(is_change, first + changes, -1),
+        jnp.where(is_change, first + switched, -1),
         jnp.where(is_tried, move * len(Cause) + cause, NONE),
     )
 
 
 def _in_wells(
-    well: Well, site: Site, is_bond: Array, squares: Array, choice: Choice, normal: Array
+    interaction: Interaction,
+    site: Site,
+    is_bond: Array,
+    squares: Array,
+    choice: Choice,
+    normal: Array,
 ) -> tuple[Array, Array]:
     """The distances of contact and the stickinesses that stand for wells during one move.
 
     A bond keeps its length. Any new one has the gap of the bond that is released, or else one
     that is drawn from a Gaussian, whose density then divides the bond's weight.
     """
-    centre, width, count = (
-        well.centre.astype(normal.dtype),
-        well.width.astype(normal.dtype),
-        len(is_bond),
-    )
+    well, count = interaction.well, len(is_bond)
+    assert well is not None
+    centre, width = well.centre.astype(normal.dtype), well.width.astype(normal.dtype)
     distances, contact = jnp.sqrt(squares[:count]), site.contact[:count]
     is_released = (choice.released >= 0) & (choice.released < count)
     gap = jnp.where(
@@ -162,7 +166,7 @@ def _in_wells(
         centre + width * normal,
     )
     log_density = -(((gap - centre) / width) ** 2) / 2 - jnp.log(float(np.sqrt(2 * np.pi)) * width)
-    log_bonded = well.log_weights(gap[None], site.kappa[:count])[0]
+    log_bonded = interaction.log_parts(site.neighbours(count), gap[None])[0]
     weights = jnp.exp(jnp.minimum(log_bonded - log_density, 60)).astype(normal.dtype)
     lengths = jnp.where(is_bond, distances, jnp.maximum(contact + gap, 1e-3 * width))
     return (
@@ -171,19 +175,25 @@ def _in_wells(
     )
 
 
-def _log_pairs(setting: Setting, site: Site, squares: Array, is_bond: Array) -> Array:
-    """What wells add to the density, beyond the bonded parts that the slide has weighed."""
-    assert setting.well is not None
-    count = setting.capacity
-    gaps, is_pair = jnp.sqrt(squares[:count]) - site.contact[:count], site.others[:count] >= 0
-    if not setting.holds_pairs:
-        return jnp.where(is_pair, setting.well.log_factor(gaps, site.kappa[:count]), 0)
-    loose = setting.well.log_weights(gaps, jnp.ones_like(gaps))[1]
-    return jnp.where(is_pair & ~is_bond[:count], loose, 0)
-
-
-def _log_joints(setting: Setting, site: Site, chain: Array, point: Array) -> Array:
-    assert site.stiffness is not None
-    links = jnp.diff(jnp.concatenate([chain[:2], point[None], chain[3:]]), axis=0)
-    found = log_bending(site.stiffness, nearest_image(setting.periods, links))
-    return jnp.where(site.stiffness != 0, found, 0).sum()
+def _log_factors(
+    setting: Setting, site: Site, chain: Array | None, point: Array, arms: Array, is_bond: Array
+) -> list[Array]:
+    """The logs of all of a sphere's factors at a point, but for those that the slide weighs."""
+    found, interaction, count = [], setting.interaction, setting.capacity
+    if setting.fields:
+        found.append(log_one_body(setting.fields, point[None], site.sphere[None]))
+    if chain is not None and site.stiffness is not None:
+        links = jnp.diff(jnp.concatenate([chain[:2], point[None], chain[3:]]), axis=0)
+        joints = log_bending(site.stiffness, nearest_image(setting.periods, links))
+        found.append(jnp.where(site.stiffness != 0, joints, 0))
+    if interaction is None or interaction.is_bare_contact:
+        return found
+    pair, apart = site.neighbours(count), list(arms[:, :count])
+    if setting.holds_pairs:
+        squares = squared(apart)
+        bonded = interaction.log_tails(pair, squares) + interaction.log_facing(pair, apart)
+        loose = interaction.log_loose(pair, squares, jnp.asarray(-jnp.inf))
+        each = jnp.where(is_bond[:count], bonded, loose)
+    else:
+        each = interaction.log_factor(pair, apart)
+    return [*found, jnp.where(pair.other >= 0, each, 0)]

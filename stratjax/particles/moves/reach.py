@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.compose import Every
 from stratjax.kernels.info import StepCount
 from stratjax.kernels.storage import register
@@ -25,8 +26,8 @@ from stratjax.model.model import Model
 from stratjax.model.names import Names
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
+from stratjax.particles.clusters import find_clusters
 from stratjax.particles.functions import Blueprint, blueprint_of
-from stratjax.particles.moves.rigid import find_clusters
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
@@ -41,12 +42,6 @@ LONGEST_PERIOD = 64
 # the second, the clusters that are out of reach could shift an estimate by its error.
 _ALWAYS, _MOST_COMPACT = 0.25, 0.1
 _SPHERES_EXAMINED = 2**14  # over all chains
-
-
-def can_be_held(model: Model, blueprint: Blueprint) -> bool:
-    """Whether a tie or a wall can hold a sphere."""
-    walls = blueprint.blocks(model, "walls")
-    return "ties" in blueprint.roles or any(factor or wall.tethered for wall, factor, _ in walls)
 
 
 def has_sticky_contacts(model: Model, blueprint: Blueprint) -> bool:
@@ -65,12 +60,17 @@ def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
     ]
     ends += [sphere for wall, _, _ in walls for sphere in wall.tethered]
     most = max(collections.Counter(ends).values(), default=0)
-    return most >= (1 if has_sticky_contacts(model, blueprint) else blueprint.shape[1])
+    # Patches seldom allow the compact clusters that one tie would bring within a chain's reach.
+    is_compact = has_sticky_contacts(model, blueprint) and not blueprint.has_orientations
+    return most >= (1 if is_compact else blueprint.shape[1])
 
 
 @register("AsNeeded")
 class AsNeeded(Every):
     """Costly moves that always have a turn, and more turns the more compact the clusters are."""
+
+    def __init__(self, kernel: Kernel):
+        super().__init__(LONGEST_PERIOD, kernel)
 
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: tuple[Tally]
@@ -80,7 +80,7 @@ class AsNeeded(Every):
 
 
 @adapt.register
-def _adapt(kernel: AsNeeded, window: Window) -> AsNeeded:
+def _adapt(kernel: AsNeeded, window: Window) -> Kernel:
     xp, count = window.xp, window.states.position.shape[1]
     labels = window.states.labels[-max(_SPHERES_EXAMINED // count, 1) :]
     share = xp.asarray(_share_among(kernel.model, labels))
@@ -92,11 +92,11 @@ def _adapt(kernel: AsNeeded, window: Window) -> AsNeeded:
 def _share_among(model: Model, labels: Array) -> Array:
     blueprint = blueprint_of(model)
     assert blueprint is not None
-    contacts = blueprint.contacts(model)
+    terms = blueprint.terms(model)
 
     def bonds_of(labels: Array) -> Array:
         functions = listed(model.strata, labels.astype(jnp.int32), blueprint.most_equalities)[0]
-        pairs, is_pair = contacts.bonded_pairs(functions)
+        pairs, is_pair = terms.bonded_pairs(functions)
         return jnp.where(is_pair[:, None], pairs, -1)
 
     return compact_share(jax.vmap(bonds_of)(labels), *blueprint.shape, BEYOND_SLIDES)

@@ -17,10 +17,12 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.state import State
 from stratjax.model.strata import Rules
-from stratjax.particles.contacts import Heights, log_bending, nearest_image, wall_heights
-from stratjax.particles.interaction import Interaction
+from stratjax.particles.energies import OneBodyEnergy, log_one_body
+from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.moves.grid import Grid
 from stratjax.particles.moves.slots import Spot, Stage, gain_odds, relabel, slot_step, spot_at
+from stratjax.particles.periodic import nearest_image
+from stratjax.particles.terms import Heights, log_bending, wall_heights
 
 # The fewest with which every rigid cluster of up to seven spheres can form and break.
 NUM_FREE = 4
@@ -41,12 +43,13 @@ class Region(NamedTuple):
     """Its functions are those of each free sphere with each near one, and then the walls'."""
 
     near: Float[Array, "near axes"]  # those that may be free come first
+    spheres: Int[Array, " near"]  # their numbers
     is_free: Bool[Array, " free"]  # the variables of the others stand for nothing
     contact: Float[Array, "free near"]
     standoffs: Float[Array, "walls free"]
     labels: Int[Array, " functions"]  # FREE for one that stands for nothing
     kappa: Float[Array, " functions"]
-    is_well: Bool[Array, " functions"]
+    is_untied: Bool[Array, " functions"]  # marks the pairs that have an `Interaction`
     joints: Joints | None
     grid: Grid
     cell: Int[Array, ""]
@@ -59,8 +62,10 @@ class Setting(NamedTuple):
     walk: LevelSetWalk  # without its model
     periods: Array | None
     heights: tuple[Heights, ...]
+    fields: tuple[OneBodyEnergy, ...]
     interaction: Interaction
     diameter: Array
+    is_reversible: bool  # whether the steps must read the same backwards
 
 
 class _Local(Stage):
@@ -75,13 +80,25 @@ class _Local(Stage):
     def _walls(self, x: Array) -> Array:
         return (wall_heights(self.setting.heights, x) - self.region.standoffs).ravel()
 
-    def values(self, x: Array) -> Array:
+    def _arms(self, x: Array) -> Array:
+        """The vectors from each free sphere to each near one, before images are taken."""
         near = self.region.near
-        near = jnp.concatenate(
-            [jnp.where(self.region.is_free[:, None], x, near[:NUM_FREE]), near[NUM_FREE:]]
-        )
-        gaps = self._gaps(near[None] - x[:, None], self.region.contact)
+        moved = jnp.where(self.region.is_free[:, None], x, near[:NUM_FREE])
+        return jnp.concatenate([moved, near[NUM_FREE:]])[None] - x[:, None]
+
+    def values(self, x: Array) -> Array:
+        gaps = self._gaps(self._arms(x), self.region.contact)
         return jnp.concatenate([gaps.ravel(), self._walls(x)])
+
+    def log_parts(self, x: Array, values: Array) -> tuple[Array, Array]:
+        region, arms = self.region, nearest_image(self.setting.periods, self._arms(x))
+        kappa = region.kappa[: region.contact.size].reshape(region.contact.shape)
+        pair = Coupling(
+            region.spheres[:NUM_FREE, None], region.spheres[None], region.contact, kappa
+        )
+        parts = self.setting.interaction.log_weights(pair, list(jnp.moveaxis(arms, -1, 0)))
+        bonded, loose = (jnp.pad(each.ravel(), (0, region.standoffs.size)) for each in parts)
+        return bonded, loose
 
     def select(self, functions: Array) -> Callable[[Array], Array]:
         region, numbers = self.region, np.arange(NUM_FREE, dtype=np.int32)[None]
@@ -109,15 +126,19 @@ class _Local(Stage):
 
     def log_weight(self, x: Array, values: Array, labels: Array) -> Array:
         weights = jnp.where(labels == EQUALITY, self.log_kappa, 0)
-        if self.well is not None:
-            bonded, loose = self.setting.interaction.log_weights(values, self.kappa)
-            weights = jnp.where(self.is_well, jnp.where(labels == EQUALITY, bonded, loose), weights)
+        if not self.setting.interaction.is_bare_contact:
+            of_pairs = jnp.where(labels == EQUALITY, *self.log_parts(x, values))
+            weights = jnp.where(self.region.is_untied, of_pairs, weights)
+        total = weights.sum()
+        if self.setting.fields:
+            of_fields = log_one_body(self.setting.fields, x, self.region.spheres[:NUM_FREE])
+            total += jnp.where(self.region.is_free, of_fields, 0).sum()
         if (joints := self.region.joints) is None:
-            return weights.sum()
+            return total
         chains = joints.positions + dot(joints.is_free, x)
         links = nearest_image(self.setting.periods, chains[:, 1:] - chains[:, :-1])
         bends = jnp.where(joints.stiffness > 0, log_bending(joints.stiffness, links), 0)
-        return weights.sum() + bends.sum()
+        return total + bends.sum()
 
     def contains(self, x: Array) -> Array:
         cells, is_in_core = self.region.grid.locate(x)
@@ -130,8 +151,7 @@ def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[Sta
     stage = _Local(
         gain_odds(setting.walk, region.kappa, setting.diameter),
         jnp.full(region.labels.shape, INEQUALITY, jnp.int32),
-        region.is_well if has_wells else jnp.zeros(region.labels.shape, bool),
-        region.kappa,
+        region.is_untied if has_wells else jnp.zeros(region.labels.shape, bool),
         setting.interaction.well,
         setting.diameter,
         region.is_free.sum(dtype=jnp.int32) * x.shape[1],
@@ -157,4 +177,6 @@ def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[Sta
     spot = relabel(stage, jax.random.fold_in(key, STEPS), spot_at(stage, x, region.labels))
     start = spot, Tally.empty(Rules(), JumpStatistics(*jnp.zeros((2, 1), x.dtype)))
     spot, tally = lax.fori_loop(np.int32(0), np.int32(STEPS), step, start)
+    if setting.is_reversible:
+        spot = relabel(stage, jax.random.fold_in(key, STEPS + 1), spot)
     return State(spot.position, spot.labels), tally

@@ -19,21 +19,22 @@ from jaxtyping import PyTree
 from stratjax.geometry.traits import Backend
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.level_set import JumpStatistics, LevelSetWalk
-from stratjax.kernels.proposal import choose
+from stratjax.kernels.proposal import choose, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
-from stratjax.model.arguments import Scalar
+from stratjax.model.arguments import Scalar, is_traced
 from stratjax.model.label_lists import NONE, compact, is_among
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.contacts import Contacts, ball_volume
 from stratjax.particles.moves.grid import Grid, list_cells, make_grid
 from stratjax.particles.moves.lanes import map_live
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
 from stratjax.particles.moves.region import NUM_FREE, STEPS, Joints, Region, Setting, walk_region
 from stratjax.particles.moves.sizes import Sizes, cell_sizes
+from stratjax.particles.periodic import ball_volume
+from stratjax.particles.terms import Terms
 from stratjax.tuning.rules import adapt, adapt_level_set
 from stratjax.tuning.window import Window
 
@@ -65,27 +66,31 @@ class RegionMoves(ListingKernel, LevelSetWalk):
             self.model.strata, JumpStatistics(*jnp.zeros((2, 1), state.position.dtype))
         )
 
+    def one_pass(self) -> tuple[Self, int]:
+        """Regions are costly, so a global term makes them rarer and not more."""
+        return self.replace(rounds=1), 1 if is_traced(self.rounds) else -(-int(self.rounds) // 4)
+
     def sweep(
-        self, key: Array, contacts: Contacts, x: Array, functions: Array
-    ) -> tuple[Array, Array | None, Tally]:
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
         sizes, backend = self.replace(model=None, layout=None), self.geometry.backend
 
         def play_round(number: Array, carry: tuple[State, Tally]) -> tuple[State, Tally]:
             its_key = jax.random.fold_in(key, number)
-            state, tally = move_regions(sizes, contacts, self.capacity, backend, its_key, carry[0])
+            state, tally = move_regions(sizes, terms, backend, its_key, carry[0], is_due)
             return state, carry[1].merge(tally)
 
         start = State(x, functions), self.empty_tally(State(x, functions))
         state, tally = lax.fori_loop(0, loop_bound(True, self.rounds, 0), play_round, start)
-        return *state, tally
+        return Swept(state.position, state.labels, tally)
 
-    def grid_weights(self, contacts: Contacts, state: State) -> Array | None:
+    def grid_weights(self, terms: Terms, state: State) -> Array | None:
         """How likely each sphere is to have the grid placed around it. None places it anywhere."""
         return None
 
-    def settled(self, x: Array) -> Array:
+    def settled(self, point: Array) -> Array:
         """No sphere has left its cell, and the rigid moves that follow will recentre them."""
-        return x
+        return point
 
     def skipped_share(self, counts: Counts) -> float:
         skipped = counts[Move.SAME, Cause.CAPACITY] * STEPS
@@ -101,8 +106,8 @@ class CrowdMoves(RegionMoves):
 
     fewest_free: ClassVar[int] = 3
 
-    def grid_weights(self, contacts: Contacts, state: State) -> Array:
-        pairs, is_pair = contacts.bonded_pairs(state.labels)
+    def grid_weights(self, terms: Terms, state: State) -> Array:
+        pairs, is_pair = terms.bonded_pairs(state.labels)
         ones = jnp.ones(len(state.position), state.position.dtype)
         return ones.at[pairs].add(is_pair[:, None].astype(ones.dtype)) ** 2
 
@@ -128,29 +133,29 @@ def region_moves(model: Model, sizes: Sizes, kind: type[RegionMoves] = RegionMov
 
 def move_regions(
     walk: RegionMoves,
-    contacts: Contacts,
-    capacity: int,
+    terms: Terms,
     backend: Backend,
     key: Array,
     state: State,
+    is_due: Array | None,
 ) -> tuple[State, Tally]:
     """The state after one round, and its tally. The state's labels are a list."""
-    assert contacts.pairs is not None
-    (x, equalities), (count, dimension), fewest = state, state.position.shape, walk.fewest_free
+    (x, equalities), (count, dimension) = state, state.position.shape
+    capacity, fewest = walk.capacity, walk.fewest_free
     # More cells than this seldom hold a sphere. Those beyond wait for another round.
     num_regions = count // (dimension + 2 * fewest - 1) + 1
     for_grid, for_order, for_sizes, for_steps = jax.random.split(key, 4)
     uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
-    core, pitch = cell_sizes(contacts, dimension, uniforms[0] < 0.5)
-    grid = make_grid(contacts.periods, core, pitch, uniforms[1:], count)
+    core, pitch = cell_sizes(terms, dimension, uniforms[0] < 0.5)
+    grid = make_grid(terms.periods, core, pitch, uniforms[1:], count)
     for_host, for_verdict = jax.random.uniform(jax.random.fold_in(key, 1), (2,), x.dtype)
-    if (weights := walk.grid_weights(contacts, state)) is not None:
+    if (weights := walk.grid_weights(terms, state)) is not None:
         host = choose(weights, for_host * weights.sum()).argmax()
         grid = grid._replace(origin=(x[host] - uniforms[1:] * grid.core) % grid.pitch)
 
     # Spheres are listed in a random order, and the first few in a core are freed.
     order = jnp.argsort(jax.random.bits(for_order, (count,), jnp.uint32)).astype(jnp.int32)
-    margin = contacts.reach.astype(x.dtype)
+    margin = terms.reach.astype(x.dtype)
     listed = list_cells(grid, x[order], jnp.ones(count, bool), margin)
     is_first = listed.is_in_core & (jnp.diff(listed.cells, prepend=-1) != 0)
     is_first &= jnp.roll(jnp.where(listed.is_in_core, listed.cells, -1), 1 - fewest) == listed.cells
@@ -165,19 +170,19 @@ def move_regions(
 
     entries, places = listed.entries(first, capacity), jnp.arange(capacity, dtype=jnp.int32)
     near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
+    is_open = is_open if is_due is None else is_open & is_due[near[:, 0]]
     in_core = (listed.is_in_core[entries] & is_near).sum(axis=1, dtype=jnp.int32)
     # Fewer spheres have a better chance in a crowd.
     wanted = jax.random.randint(for_sizes, (num_regions,), fewest, 2 * NUM_FREE - 1, jnp.int32)
     num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
 
     keys = jax.random.bits(for_steps, (num_regions, 2), jnp.uint32)
-    cut = functools.partial(_cut_out, contacts, grid, State(x, jnp.sort(equalities)))
+    cut = functools.partial(_cut_out, terms, grid, State(x, jnp.sort(equalities)))
     regions, functions = jax.vmap(cut)(near, is_near, num_picked, cells, keys)
     is_live = regions.is_free.any(axis=1)
-    diameter = contacts.diameter.astype(x.dtype)
-    setting = Setting(
-        walk, contacts.periods, contacts.walls.heights, contacts.pairs.interaction, diameter
-    )
+    diameter = terms.diameter.astype(x.dtype)
+    shared = terms.periods, terms.walls.heights, terms.fields, terms.interaction
+    setting = Setting(walk, *shared, diameter, is_due is not None)
     moved, tallies = map_live(
         functools.partial(walk_region, backend), setting, regions, is_live, backend
     )
@@ -197,9 +202,9 @@ def move_regions(
     is_kept = fits
     if weights is not None:
         # The chance of this grid is the share of the weight in its cores, which bonds change.
-        is_in_core, after = grid.locate(x)[1], walk.grid_weights(contacts, new)
+        is_in_core, after = grid.locate(x)[1], walk.grid_weights(terms, new)
         old_chance, new_chance = (jnp.sum(w, where=is_in_core) / w.sum() for w in (weights, after))  # type: ignore[union-attr,arg-type]
-        is_kept &= for_verdict * old_chance < new_chance
+        is_kept &= ~loses_draw(for_verdict, jnp.log(new_chance / old_chance))
     state = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), new, state)
     tally = jax.tree.map(
         lambda a: jnp.where(jnp.expand_dims(is_live, range(1, a.ndim)), a, 0).sum(
@@ -214,7 +219,7 @@ def move_regions(
 
 
 def _cut_out(
-    contacts: Contacts,
+    terms: Terms,
     grid: Grid,
     state: State,
     near: Array,
@@ -224,22 +229,20 @@ def _cut_out(
     key: Array,
 ) -> tuple[Region, Array]:
     """One region, and each of its functions' number in the model. The state's list is sorted."""
-    assert contacts.pairs is not None
+    assert terms.pairs is not None
     (x, ordered), picked, places = state, near[:NUM_FREE], np.arange(len(near))
-    pairs, contact, is_tied = contacts.between(picked[:, None], near[None])
+    pairs, contact, is_tied = terms.between(picked[:, None], near[None])
     is_pair = is_near[None] & (places[:NUM_FREE, None] != places[None])
-    walls = jnp.asarray(contacts.walls.functions)[:, picked]
+    walls = jnp.asarray(terms.walls.functions)[:, picked]
     pair_labels, wall_labels = (
         jnp.where(is_among(ordered, each), EQUALITY, INEQUALITY).astype(jnp.int32)
         for each in (pairs, walls)
     )
-    kappa = jnp.where(
-        is_tied, 0, contacts.pairs.interaction.stickiness(picked[:, None], near[None])
-    )
+    kappa = jnp.where(is_tied, 0, terms.pairs.interaction.stickiness(picked[:, None], near[None]))
 
     # A sphere with more frozen bonds than it has variables would lock the others. It is
     # frozen too, and no move of theirs can change that verdict.
-    is_firm = is_pair & (pair_labels == EQUALITY) & (is_tied | (contacts.well is None))
+    is_firm = is_pair & (pair_labels == EQUALITY) & (is_tied | (terms.well is None))
     num_bonds = is_firm.sum(axis=1) + (wall_labels == EQUALITY).sum(axis=0)
     is_free = num_picked > places[:NUM_FREE]
     for _ in range(NUM_FREE):
@@ -258,13 +261,14 @@ def _cut_out(
     functions = join(pairs, walls, NONE)
     region = Region(
         x[near],
+        near,
         is_free,
         contact.astype(x.dtype),
-        contacts.walls.standoffs[:, picked].astype(x.dtype),
+        terms.walls.standoffs[:, picked].astype(x.dtype),
         join(pair_labels, wall_labels, FREE),
-        join(kappa, contacts.walls.kappa[:, picked], 0).astype(x.dtype),
+        join(kappa, terms.walls.kappa[:, picked], 0).astype(x.dtype),
         join(~is_tied, jnp.zeros(walls.shape, bool), False),
-        _joints(contacts.stiffness, x, picked, is_free),
+        _joints(terms.stiffness, x, picked, is_free),
         grid,
         cell,
         key,

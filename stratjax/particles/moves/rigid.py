@@ -2,28 +2,35 @@
 
 Random spheres are made hinges, and the bonds between the others make groups. A group on no
 hinge is a whole cluster, and one on a single hinge is a branch. No bond changes, so the
-reverse move finds the same groups. A rigid motion keeps the delta measure.
+reverse move finds the same groups. A rigid motion keeps the delta measure. Orientations turn with
+their group, and a pivot that takes a branch off the patch of its hinge is rejected.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import first_cause
+from stratjax.kernels.proposal import first_cause, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model
-from stratjax.particles.contacts import Contacts, log_bending, nearest_image
-from stratjax.particles.moves.local_kernel import LocalKernel
+from stratjax.particles.clusters import find_clusters
+from stratjax.particles.energies import log_one_body
+from stratjax.particles.moves.local_kernel import LocalKernel, Swept
 from stratjax.particles.neighbours import Candidates, fold_pairs
+from stratjax.particles.patches.bonds import feel
+from stratjax.particles.patches.surroundings import Surroundings
+from stratjax.particles.patches.vectors import Rotation, Vector, select
+from stratjax.particles.periodic import nearest_image, wrap
+from stratjax.particles.terms import Terms, log_bending
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
@@ -44,7 +51,7 @@ class Motion(NamedTuple):
     uniforms: Float[Array, " spheres"]  # for its group's verdict
 
 
-@register("RigidMoves")
+@register("RigidMoves", former_name="ClusterMoves")
 class RigidMoves(LocalKernel):
     """Passes in each of which half of all groups try to move.
 
@@ -66,40 +73,34 @@ class RigidMoves(LocalKernel):
     def length(self) -> Array:
         return jnp.asarray(self.stride)
 
+    def one_pass(self) -> tuple[Self, int]:
+        return self.replace(num_passes=1), self.num_passes
+
     def sweep(
-        self, key: Array, contacts: Contacts, x: Array, functions: Array
-    ) -> tuple[Array, Array | None, Tally]:
-        pairs, is_pair = contacts.bonded_pairs(functions)
-        bonds = jnp.asarray(contacts.ties.spheres), jnp.ones(len(contacts.ties.spheres), bool)
-        if contacts.pairs is not None:
-            bonds = jnp.concatenate([bonds[0], pairs]), jnp.concatenate([bonds[1], is_pair])
-        on_walls, keys = contacts.on_walls(functions), jax.random.split(key, self.num_passes)
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
+        bonds, on_walls = terms.bonds(functions), terms.on_walls(functions)
+        keys = jax.random.split(key, self.num_passes)
         has_hinges = jnp.asarray((np.arange(self.num_passes) - 1) % self.hinge_period == 0)
         if self.num_passes < self.hinge_period:
             chances = jax.random.uniform(jax.random.fold_in(key, self.num_passes), keys.shape)
             has_hinges = chances * self.hinge_period < 1
 
-        def one_pass(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            centres = x[:, : contacts.walls.axes.shape[1]]
-            motion = propose_motion(contacts, *bonds, on_walls, self.length, *inputs, centres)
-            y, log_ratios, margin = self.carry_out(contacts, motion, x, functions)
-            causes = judge(contacts, motion, on_walls, log_ratios, margin)
+        def one_pass(old: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
+            x, now = old[0], terms.oriented(old[1])
+            motion = propose_motion(now, *bonds, on_walls, self.length, *inputs, x, is_due)
+            new, log_ratios, margin = carry_out(now, motion, functions, self.length)
+            causes = judge(now, motion, on_walls, log_ratios, margin)
             is_counted = motion.is_moving & (motion.groups == np.arange(len(x), dtype=np.int32))
             kinds = causes[:, None] == np.arange(len(Cause), dtype=np.int32)[None]
             counts = (is_counted[:, None] & kinds).sum(0, jnp.int32)
-            return jnp.where((causes == Cause.ACCEPTED.value)[:, None], y, x), counts
+            is_accepted = motion.is_moving & (causes == Cause.ACCEPTED.value)
+            return select(is_accepted[:, None], new, old), counts
 
-        x, counts = lax.scan(one_pass, x, (has_hinges, keys))
-        tally = Tally.empty(self.model.strata)
-        return x, None, Tally(tally.counts.at[0, Move.SAME].set(counts.sum(0, dtype=jnp.int32)))
-
-    def carry_out(
-        self, contacts: Contacts, motion: Motion, x: Array, functions: Array
-    ) -> tuple[Array, Array, Array]:
-        """The new position, each sphere's part of the bonds' log ratio, and the least loose gap."""
-        y = motion.ends[1]
-        bending = _bending_change(contacts, x, y, motion.is_moving, motion.is_hinge)
-        return y, bending, tolerance(y, self.length)
+        (x, turns), counts = lax.scan(one_pass, (x, terms.orientations), (has_hinges, keys))
+        blank = Tally.empty(self.model.strata).counts
+        tally = Tally(blank.at[0, Move.SAME].set(counts.sum(0, dtype=jnp.int32)))
+        return Swept(x, functions, tally, turns)
 
     def move_name(self, move: Move) -> str:
         return "Rigid"
@@ -112,7 +113,7 @@ def _adapt(kernel: RigidMoves, window: Window) -> RigidMoves:
 
 
 def propose_motion(
-    contacts: Contacts,
+    terms: Terms,
     bonds: Int[Array, "bonds 2"],
     is_bond: Bool[Array, " bonds"],
     is_on_wall: Bool[Array, "walls spheres"],
@@ -120,6 +121,7 @@ def propose_motion(
     has_hinges: Array,
     key: Array,
     x: Array,
+    is_due: Array | None,
 ) -> Motion:
     count, dimension = x.shape
     _, for_share, for_spheres = jax.random.split(key, 3)
@@ -132,29 +134,30 @@ def propose_motion(
 
     hinge, is_pinned = _hinges(bonds, is_bond, is_hinge, groups)
     own = uniforms[:, groups]  # each group uses the numbers of its first sphere
-    is_held = (is_on_wall[..., None] & contacts.walls.axes[:, None]).any(axis=0)
+    is_held = (is_on_wall[..., None] & terms.walls.axes[:, None]).any(axis=0)
     is_held = _over_groups(groups, "max", is_held, False)
     centres = jnp.where(hinge < 0, groups, hinge)
-    arms = nearest_image(contacts.periods, x - x[centres])
+    arms = nearest_image(terms.periods, x - x[centres])
     radius = _over_groups(groups, "max", jnp.sqrt(jnp.sum(arms**2, axis=1)), 0)
 
     can_turn = (radius > 0) & ((~is_held).sum(axis=1) >= 2)
-    longest = _LONGEST_SHIFT * contacts.diameter
-    if contacts.periods is not None:
+    longest = _LONGEST_SHIFT * terms.diameter
+    if terms.periods is not None:
         # A group that reaches round the box would tear, or meet its own image.
-        shortest = jnp.where(contacts.periods > 0, contacts.periods, jnp.inf).min()
-        can_turn &= 2 * radius + contacts.reach < shortest
-        longest = contacts.periods.max() / 2
+        shortest = jnp.where(terms.periods > 0, terms.periods, jnp.inf).min()
+        can_turn &= 2 * radius + terms.reach < shortest
+        longest = terms.periods.max() / 2
     turns = can_turn & ((hinge >= 0) | (own[1] < 0.5))
     shifts = (hinge < 0) & ~turns & ~is_held.all(axis=1)
-    # If all moved, each would be in the way twice.
     is_moving = (turns | shifts) & ~is_hinge & ~is_pinned
-    is_moving &= (own[2] < 0.5) | (contacts.pairs is None)
+    is_moving = is_moving if is_due is None else is_moving & is_due[groups]
+    # A moving group blocks others at both its old and its new place, so only half of them move.
+    is_moving &= (own[2] < 0.5) | (terms.pairs is None)
     is_moving &= ~_over_groups(
-        groups, "max", _gives_way(contacts, is_moving, groups, uniforms[3]), False
+        groups, "max", _gives_way(terms, is_moving, groups, uniforms[3]), False
     )
 
-    least_angle = jnp.minimum(stride / radius, np.pi) if contacts.pairs is not None else 0.5
+    least_angle = jnp.minimum(stride / radius, np.pi) if terms.pairs is not None else 0.5
     angles = _log_uniform(least_angle, np.pi, own[4]) * (2 * own[5] - 1)
     plane = _plane(jnp.where(is_held, -1, own[7 : 7 + dimension].T))
     # A third of the shifts are of the longest kind, which even out a dilute fluid.
@@ -167,20 +170,48 @@ def propose_motion(
     return Motion(jnp.stack([x, y]), groups, is_moving, is_hinge, hinge, plane, angles, own[6])
 
 
+def carry_out(
+    terms: Terms, motion: Motion, functions: Array, stride: Array
+) -> tuple[tuple[Array, Array | None], Array, Array]:
+    """The new centres and orientations, each sphere's part of the log ratio of all terms but the
+    loose pairs, and the least gap that such a pair may have.
+    """
+    (x, y), spheres = motion.ends, jnp.arange(len(motion.groups), dtype=jnp.int32)
+    log_ratios = _bending_change(terms, x, y, motion.is_moving, motion.is_hinge)
+    if terms.fields:
+        new, old = (log_one_body(terms.fields, at, spheres) for at in (y, x))
+        log_ratios += new - old
+    if terms.orientations is None:
+        return (y, None), log_ratios, tolerance(y, stride)
+
+    # The bonds of patchy spheres are checked as they will be stored, since wrapping rounds them.
+    if terms.periods is not None and terms.wraps_each:
+        y = wrap(terms.periods, y)
+    start, end = map(Vector.of, motion.plane.astype(x.dtype))
+    turn = Rotation.about(start.cross(end), motion.angles).after(Rotation.of(terms.orientations))
+    turns = jnp.where(motion.is_moving[:, None], turn.unit().rows(), terms.orientations)
+    before, after = Surroundings.of(terms, x), Surroundings.of(terms.oriented(turns), y)
+    pairs, near, felt = feel(before, functions)
+    change = feel(after, functions, is_new=True)[2].log_bonded - felt.log_bonded
+    movers = jnp.where(motion.is_moving[pairs[:, 0]], pairs[:, 0], pairs[:, 1])
+    log_ratios = log_ratios.at[movers].add(jnp.where(near.others >= 0, change, 0))
+    return (y, turns), log_ratios, 2 * before.margin
+
+
 def judge(
-    contacts: Contacts, motion: Motion, is_on_wall: Array, of_bonds: Array, margin: Array
+    terms: Terms, motion: Motion, is_on_wall: Array, of_bonds: Array, margin: Array
 ) -> Int[Array, " spheres"]:
     """The `Cause` of each sphere's group."""
     of_loose, gaps = (
-        _weigh_neighbours(contacts, motion, margin),
-        contacts.walls.gaps(motion.ends[1]),
+        _weigh_neighbours(terms, motion, margin),
+        terms.walls.gaps(motion.ends[1]),
     )
     is_blocked = (~is_on_wall & ~(gaps > margin)).any(axis=0) | (of_loose == -jnp.inf)
     log_ratio = _over_groups(motion.groups, "add", of_loose + of_bonds, 0)
     return first_cause(
         [
             (Cause.INEQUALITY, _over_groups(motion.groups, "max", is_blocked, False)),
-            (Cause.METROPOLIS, ~(jnp.log(motion.uniforms) < log_ratio)),
+            (Cause.METROPOLIS, loses_draw(motion.uniforms, log_ratio)),
         ]
     )
 
@@ -190,25 +221,7 @@ def _over_groups(groups: Array, reduce: str, values: Array, empty: float) -> Arr
     return getattr(blank.at[groups], reduce)(values)[groups]
 
 
-def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " spheres"]:
-    """For each sphere, the lowest sphere that bonds join it to."""
-
-    def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        roots = carry[0]
-        ends = roots[bonds]
-        merged = roots.at[jnp.where(is_bond, ends.max(axis=1), count)].min(
-            ends.min(axis=1), mode="drop"
-        )
-        # Each look at a root's root halves the depth of a tree.
-        merged = merged[merged]
-        merged = merged[merged]
-        return merged, (merged != roots).any()
-
-    start = jnp.arange(count, dtype=jnp.int32), jnp.asarray(True)
-    return lax.while_loop(lambda carry: carry[1], merge, start)[0]
-
-
-def _weigh_neighbours(contacts: Contacts, motion: Motion, margin: Array) -> Array:
+def _weigh_neighbours(terms: Terms, motion: Motion, margin: Array) -> Array:
     """For each sphere: the log ratio of its loose pairs, or -inf if it may not move.
 
     A group may move only if neither its old place nor its new one comes within range of the
@@ -216,29 +229,24 @@ def _weigh_neighbours(contacts: Contacts, motion: Motion, margin: Array) -> Arra
     of the others are accepted, so each group gets a Metropolis test of its own.
     """
     ends, groups, is_moving, _, hinges, *_ = motion
-    pairs, (_, count, dimension) = contacts.pairs, ends.shape
+    pairs, (_, count, dimension) = terms.pairs, ends.shape
     if pairs is None:
         return jnp.zeros(count, ends.dtype)
-    radii, interaction = pairs.radii.astype(ends.dtype), pairs.interaction
-    own_radii, own_groups, own_hinges = (jnp.tile(a, 2)[:, None] for a in (radii, groups, hinges))
-    reach = margin if contacts.well is None else contacts.well.reach
+    own, interaction = jnp.tile(jnp.arange(count, dtype=jnp.int32), 2)[:, None], pairs.interaction
 
     def add(total: Array, found: Candidates) -> Array:
         others = jnp.where(found.others < count, found.others, found.others - count)
-        gaps = interaction.gap(found.squares, radii[others] + own_radii)
-        is_felt = (
-            found.is_near
-            & (gaps <= reach)
-            & (groups[others] != own_groups)
-            & (others != own_hinges)
-        )
-        log_weights = jnp.where(is_moving[others], -jnp.inf, interaction.log_loose(gaps, margin))
+        pair = pairs.couple(own, others, ends.dtype)
+        is_felt = found.is_near & (found.squares <= interaction.reach(pair.contact, margin) ** 2)
+        is_felt &= (groups[others] != groups[own]) & (others != hinges[own])
+        loose = interaction.log_loose(pair, found.squares, margin)
+        log_weights = jnp.where(is_moving[others], -jnp.inf, loose)
         return total + jnp.where(is_felt, log_weights, 0).sum(axis=1)
 
     old, new = fold_pairs(
-        contacts.periods,
+        terms.periods,
         ends.reshape(-1, dimension),
-        (1.001 * contacts.pair_reach + margin).astype(ends.dtype),
+        (1.001 * terms.pair_reach + margin).astype(ends.dtype),
         add,
         jnp.zeros(2 * count, ends.dtype),
         jnp.concatenate([jnp.ones(count, bool), is_moving]),
@@ -275,24 +283,21 @@ def _turn(arms: Array, plane: Array, angles: Array) -> Array:
     return jnp.where(first, cos * a - sin * b - a, jnp.where(second, sin * a + cos * b - b, 0))
 
 
-def _gives_way(contacts: Contacts, is_moving: Array, groups: Array, uniforms: Array) -> Array:
+def _gives_way(terms: Terms, is_moving: Array, groups: Array, uniforms: Array) -> Array:
     """Two branches that share a stiff joint cannot both turn. Chance picks the one that waits."""
-    if contacts.stiffness is None:
+    if terms.stiffness is None:
         return jnp.zeros_like(is_moving)
     clash = is_moving[:-2] & is_moving[2:] & (groups[:-2] != groups[2:])
     is_low = uniforms[1:-1] < 0.5
     return jnp.pad(clash & is_low, (0, 2)) | jnp.pad(clash & ~is_low, (2, 0))
 
 
-def _bending_change(
-    contacts: Contacts, x: Array, y: Array, is_moving: Array, is_hinge: Array
-) -> Array:
+def _bending_change(terms: Terms, x: Array, y: Array, is_moving: Array, is_hinge: Array) -> Array:
     """That of each hinge's joint, charged to a neighbour that moves."""
-    if contacts.stiffness is None:
+    if terms.stiffness is None:
         return jnp.zeros(len(x), x.dtype)
     old, new = (
-        log_bending(contacts.stiffness, nearest_image(contacts.periods, z[1:] - z[:-1]))
-        for z in (x, y)
+        log_bending(terms.stiffness, nearest_image(terms.periods, z[1:] - z[:-1])) for z in (x, y)
     )
     change, is_low = jnp.where(is_hinge[1:-1], new - old, 0), is_moving[:-2]
     return jnp.pad(jnp.where(is_low, change, 0), (0, 2)) + jnp.pad(

@@ -10,13 +10,14 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.proposal import loses_draw
 from stratjax.kernels.storage import register
 from stratjax.model.label_lists import NONE
-from stratjax.particles.contacts import Contacts, wall_heights
+from stratjax.particles.energies import log_one_body
 from stratjax.particles.moves.anchors import Site
-from stratjax.particles.moves.flags import draw_flags, is_own
-from stratjax.particles.moves.slides import BatchMove, Slides, centres_of
-from stratjax.particles.neighbours import squared_distances
+from stratjax.particles.moves.slides import BatchMove, Slides, coordinates_of
+from stratjax.particles.periodic import towards
+from stratjax.particles.terms import Terms, wall_heights
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
@@ -29,25 +30,6 @@ class Shifts(Slides):
 
     holds_pairs: ClassVar[bool] = False
 
-    def relabel(
-        self,
-        key: Array,
-        contacts: Contacts,
-        sites: Site,
-        x: Array,
-        old_functions: Array,
-        flags: Array,
-        counts: Array,
-    ) -> tuple[Array, Array]:
-        """It counts every bond as broken, and then some as made."""
-        drawn = draw_flags(key, contacts, sites, self.capacity, x)
-        switched = contacts.bonded_pairs(old_functions)[1], drawn & is_own(sites, self.capacity)
-        numbers = jnp.stack([each.sum(dtype=jnp.int32) for each in switched])
-        return (
-            flags.at[:, : self.capacity].set(drawn),
-            counts.at[Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(numbers),
-        )
-
     def move_name(self, move: Move) -> str:
         return "Shift" if move == Move.SAME else f"Shift {super().move_name(move)}"
 
@@ -58,29 +40,29 @@ class FreeShifts(Shifts):
 
     extra_uniforms: ClassVar[int] = 1
 
-    def batch_move(self, contacts: Contacts, sites: Site) -> BatchMove:
-        well, walls = contacts.well, contacts.walls
-        assert well is not None
+    def batch_move(self, terms: Terms, sites: Site) -> BatchMove:
+        interaction, walls = terms.interaction, terms.walls
 
         def move(carry: tuple[Array, Array], item: tuple[Site, Array]) -> tuple[PyTree, Array]:
             (x, flags), (batch, noise) = carry, item
             # Without the barriers, XLA joins gather, energy and sum in one loop of scalars.
-            centres = lax.optimization_barrier(centres_of(x, batch.others))
+            centres = lax.optimization_barrier(coordinates_of(x, batch.others))
 
             def log_factors(points: Array) -> Array:
-                distances = jnp.sqrt(
-                    squared_distances(contacts.periods, points, centres.__getitem__)
-                )
-                return well.log_factor(distances - batch.contact, batch.kappa[:, : self.capacity])
+                apart = towards(terms.periods, points, centres.__getitem__)
+                return interaction.log_factor(batch.neighbours(self.capacity), apart)
 
             start = x[batch.sphere]
             end = start + self.sigma * (2 * noise[:-1].T - 1)
             changes = jnp.where(batch.others >= 0, log_factors(end) - log_factors(start), 0)
             log_ratio = lax.optimization_barrier(changes).sum(axis=1)
+            if terms.fields:
+                new, old = (log_one_body(terms.fields, at, batch.sphere) for at in (end, start))
+                log_ratio += new - old
             heights = wall_heights(walls.heights, end).T - batch.standoffs
             is_inside = ((end - batch.anchor) ** 2).sum(axis=1) < self.radius**2
             is_inside &= (heights > batch.margin[:, None]).all(axis=1)
-            is_accepted = batch.is_live & is_inside & (jnp.log(noise[-1]) < log_ratio)
+            is_accepted = batch.is_live & is_inside & ~loses_draw(noise[-1], log_ratio)
             rejection = jnp.where(is_inside, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
             cause = jnp.where(is_accepted, Cause.ACCEPTED.value, rejection).astype(jnp.int32)
             x = x.at[jnp.where(is_accepted, batch.sphere, len(x))].set(end, mode="drop")

@@ -10,8 +10,9 @@ from jax import Array
 from stratjax.model.arguments import Scalar, is_traced
 from stratjax.model.model import Model
 from stratjax.model.parameters import jit_once
-from stratjax.particles.contacts import Contacts, ball_volume
-from stratjax.particles.functions import blueprint_of, contacts_of
+from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.periodic import ball_volume
+from stratjax.particles.terms import Terms
 
 # In diameters: enough to hold any four spheres that must move together.
 _CORE_VOLUME = 5.4
@@ -45,7 +46,8 @@ def sizes_of(model: Model) -> Sizes:
     found = _measure(model)
     if not is_traced(found):
         return jax.device_get(found)
-    reach = 1 + 0.3 * (contacts_of(model).well is not None)  # type: ignore[union-attr]
+    interaction = terms_of(model).interaction  # type: ignore[union-attr]
+    reach = 2.5 if interaction.tails else 1.0 if interaction.well is None else 1.3
     typical = np.ones(found.diameters.shape), np.zeros(found.periods.shape), reach, reach, 2.0
     return Sizes(found.diameter, found.rounds, *typical, 0.0, 0.0)
 
@@ -54,32 +56,32 @@ def sizes_of(model: Model) -> Sizes:
 def _measure(model: Model) -> Sizes:
     blueprint, box = blueprint_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
     assert blueprint is not None
-    contacts, (count, dimension) = blueprint.contacts(model), blueprint.shape
-    assert contacts.pairs is not None
-    unit, radii = contacts.diameter, contacts.pairs.radii
-    core, pitch = cell_sizes(contacts, dimension, True)
+    terms, (count, dimension) = blueprint.terms(model), blueprint.shape
+    assert terms.pairs is not None
+    unit, radii = terms.diameter, terms.pairs.radii
+    core, pitch = cell_sizes(terms, dimension, True)
     lengths = (
         2 * (radii - radii.mean()) + unit,
-        jnp.zeros(dimension) if contacts.periods is None else contacts.periods,
-        contacts.reach,
-        contacts.pair_reach,
+        jnp.zeros(dimension) if terms.periods is None else terms.periods,
+        terms.reach,
+        terms.pair_reach,
         core,
-        0 * unit if contacts.well is None else contacts.well.width,
+        0 * unit if terms.well is None else terms.well.width,
     )
     density = 0 * unit if box is None else count / (box / unit).prod()
     rounds = jnp.ceil((pitch / core) ** dimension - 0.1)
     return Sizes._make([unit, rounds, *(each / unit for each in lengths), density])
 
 
-def cell_sizes(contacts: Contacts, dimension: int, is_wide: Array | bool) -> tuple[Array, Array]:
+def cell_sizes(terms: Terms, dimension: int, is_wide: Array | bool) -> tuple[Array, Array]:
     """The side of a core, and the least distance from one cell to the next.
 
     A wide core suits the largest spheres and the longest bonds, and another the usual ones.
     """
-    assert contacts.pairs is not None
-    radii, ties = contacts.pairs.radii, contacts.ties.lengths
-    longest = jnp.maximum(contacts.diameter + 2 * (radii.max() - radii.mean()), ties.max(initial=0))
-    core = _CORE_VOLUME ** (1 / dimension) * jnp.where(is_wide, longest, contacts.diameter)
+    assert terms.pairs is not None
+    radii, ties = terms.pairs.radii, terms.ties.lengths
+    longest = jnp.maximum(terms.diameter + 2 * (radii.max() - radii.mean()), ties.max(initial=0))
+    core = _CORE_VOLUME ** (1 / dimension) * jnp.where(is_wide, longest, terms.diameter)
     # A joint ties spheres that are two links apart.
-    span = 0 if contacts.stiffness is None else 2 * contacts.ties.lengths.max()
-    return core, core + 1.001 * jnp.maximum(contacts.reach, span)
+    span = 0 if terms.stiffness is None else 2 * terms.ties.lengths.max()
+    return core, core + 1.001 * jnp.maximum(terms.reach, span)

@@ -16,19 +16,21 @@ from stratjax.kernels.tally import Tally
 from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model
-from stratjax.particles.contacts import Contacts, ball_volume
 from stratjax.particles.moves.anchors import CHAIN, Site, draw_sites, in_batches
-from stratjax.particles.moves.flags import list_equalities, read_flags, switch_bonds
+from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags, switch_bonds
 from stratjax.particles.moves.lanes import map_items
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.moves.one_sphere import NUM_UNIFORMS, Setting, Surroundings, move_sphere
 from stratjax.particles.moves.sizes import Sizes
+from stratjax.particles.periodic import ball_volume
+from stratjax.particles.terms import Terms
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
 _ACCEPTANCE = 0.4
 _MOST_ROUNDED = 0.005  # of all slides
+_MOST_PASSES = 4  # under a global term, where each pass lists the neighbours anew
 _WINDOW = 8  # in units of sigma
 
 # From the positions and flags, a batch and its uniforms: the new ones, and each move's outcome.
@@ -70,17 +72,25 @@ class Slides(ListingKernel):
     def length(self) -> Array:
         return jnp.minimum(_WINDOW * self.sigma, self.radius)
 
+    def one_pass(self) -> tuple[Self, int]:
+        return self.replace(num_sweeps=1), min(int(self.num_sweeps), _MOST_PASSES)
+
     def sweep(
-        self, key: Array, contacts: Contacts, x: Array, functions: Array
-    ) -> tuple[Array, Array | None, Tally]:
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
         for_anchors, for_order, for_moves, for_labels = jax.random.split(key, 4)
         radius, capacity = jnp.asarray(self.radius), self.capacity
-        sites = draw_sites(for_anchors, contacts, x, radius, capacity, self.length)
-        flags = read_flags(contacts, sites, capacity, functions, has_pairs=self.holds_pairs)
-        is_stuck = (contacts.on_walls(functions) & ~contacts.walls.is_flat[:, None]).any(axis=0)
+        sites = draw_sites(for_anchors, terms, x, radius, capacity, self.length)
+        has_pairs = self.holds_pairs or is_due is not None
+        flags = read_flags(terms, sites, capacity, functions, has_pairs=has_pairs)
+        is_stuck = (terms.on_walls(functions) & ~terms.walls.is_flat[:, None]).any(axis=0)
+        is_stuck = is_stuck if is_due is None else is_stuck | ~is_due
         free = sites._replace(is_live=sites.is_live & ~is_stuck)
-        batches = in_batches(for_order, contacts, free, self.geometry.backend)
-        move_batch, (num_batches, size) = self.batch_move(contacts, sites), batches.sphere.shape
+        batches = in_batches(for_order, terms, free, self.geometry.backend)
+        if is_due is not None:  # a sweep is reversible if its mirror image is as likely
+            is_mirrored = jax.random.bernoulli(jax.random.fold_in(for_order, 1))
+            batches = jax.tree.map(lambda a: jnp.where(is_mirrored, a[::-1], a), batches)
+        move_batch, (num_batches, size) = self.batch_move(terms, sites), batches.sphere.shape
 
         def one_sweep(number: Array, carry: PyTree) -> PyTree:
             shape = num_batches, x.shape[1] + self.extra_uniforms, size
@@ -92,22 +102,29 @@ class Slides(ListingKernel):
         blank = jnp.zeros(len(Move) * len(Cause), jnp.int32)
         (y, flags), counts = lax.fori_loop(0, num_sweeps, one_sweep, ((x, flags), blank))
         counts = counts.reshape(len(Move), len(Cause))
-        flags, counts = self.relabel(for_labels, contacts, sites, y, functions, flags, counts)
-        new, fits = list_equalities(contacts, sites, capacity, flags, functions)
+        if not self.holds_pairs:
+            flags, switches = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)
+            broken = terms.bonded_pairs(functions)[1].sum(dtype=jnp.int32)
+            # The summary counts every bond as broken, and then some as made.
+            counts = counts.at[Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(
+                jnp.stack([broken, switches])
+            )
+        new, fits = list_equalities(terms, sites, capacity, flags, functions)
         # Only wells can hold more bonds than the list does. Then the whole step is rejected.
         skipped = num_sweeps * (~sites.is_live).sum(dtype=jnp.int32)
         counts = jnp.where(fits, counts, 0).at[Move.SAME, Cause.CAPACITY].add(skipped)
         counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
-        return jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None])
+        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None]))
 
-    def batch_move(self, contacts: Contacts, sites: Site) -> BatchMove:
+    def batch_move(self, terms: Terms, sites: Site) -> BatchMove:
         setting = Setting(
-            contacts.periods,
-            contacts.walls.heights,
-            contacts.well,
+            terms.periods,
+            terms.walls.heights,
+            terms.fields,
+            terms.pairs and terms.interaction,
             jnp.asarray(self.radius),
             _WINDOW * jnp.asarray(self.sigma),
-            tuple(contacts.walls.is_flat.tolist()),
+            tuple(terms.walls.is_flat.tolist()),
             self.capacity,
             self.holds_pairs,
         )
@@ -117,7 +134,7 @@ class Slides(ListingKernel):
             links = batch.sphere[:, None] + CHAIN
             chain = None if batch.stiffness is None else x.at[links].get(mode="clip")
             around = Surroundings(
-                x[batch.sphere], centres_of(x, batch.others), flags[batch.sphere], chain
+                x[batch.sphere], coordinates_of(x, batch.others), flags[batch.sphere], chain
             )
             y, changes, outcomes = map_items(
                 move_sphere, setting, (batch, around, noise.T), self.geometry.backend
@@ -126,19 +143,6 @@ class Slides(ListingKernel):
             return (x, switch_bonds(flags, sites.others, batch, changes)), outcomes
 
         return move
-
-    def relabel(
-        self,
-        key: Array,
-        contacts: Contacts,
-        sites: Site,
-        x: Array,
-        old_functions: Array,
-        flags: Array,
-        counts: Array,
-    ) -> tuple[Array, Array]:
-        """The flags and the counts with which a step ends."""
-        return flags, counts
 
     def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:
         if (share := counts[:, Cause.SINGULAR].sum() / (counts.sum() + 1)) > _MOST_ROUNDED:
@@ -152,8 +156,8 @@ class Slides(ListingKernel):
         return self.replace(num_sweeps=int(self.num_sweeps))
 
 
-def centres_of(x: Array, others: Array) -> tuple[Array, ...]:
-    """Along each axis."""
+def coordinates_of(x: Array, others: Array) -> tuple[Array, ...]:
+    """The coordinates of these spheres, along each axis."""
     return tuple(
         x[:, axis].at[others].get(mode="clip", wrap_negative_indices=False)
         for axis in range(x.shape[1])

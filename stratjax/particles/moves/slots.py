@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,11 +24,11 @@ from stratjax.geometry.space import Space
 from stratjax.geometry.traits import Backend, Traits
 from stratjax.kernels.info import Cause, Info, Move
 from stratjax.kernels.level_set import LevelSetWalk
-from stratjax.kernels.proposal import choose, draw_noise, first_cause
+from stratjax.kernels.proposal import choose, draw_noise, first_cause, loses_draw
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.interaction import Well
+from stratjax.particles.interaction import Well, is_drawn_bonded
 
 # A Gain rises by up to `sigma_bdy` times a slope, which for a pair is at most √2.
 _SLOPE = 1.25
@@ -44,10 +45,14 @@ class Stage(eqx.Module):
     odds: Float[Array, " functions"]  # of its Gain over its Lose; 0 if it cannot switch
     off: Int[Array, " functions"]  # its label when it is not an equality
     is_well: Bool[Array, " functions"]
-    kappa: Float[Array, " functions"]
     well: Well | None
     diameter: Array
     num_variables: Array  # those of the position that any function reads
+
+    @property
+    def reads_labels(self) -> bool:
+        """Whether the labels of wells have any weight beyond their own, other than 0 or 1."""
+        return False
 
     @abc.abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -59,6 +64,10 @@ class Stage(eqx.Module):
     @abc.abstractmethod
     def log_weight(self, x: Array, values: Array, labels: Array) -> Array:
         """The log density under the delta measure."""
+
+    @abc.abstractmethod
+    def log_parts(self, x: Array, values: Array) -> tuple[Array, Array]:
+        """For each function that is a well, the logs of its bonded and its loose weight."""
 
     def contains(self, x: Array) -> Array:
         return jnp.asarray(True)
@@ -150,7 +159,7 @@ def slot_step(
             (Cause.INEQUALITY, is_broken | ~stage.contains(there.position)),
             (Cause.SINGULAR, touches.any()),
             (Cause.NAN, is_undefined),
-            (Cause.METROPOLIS, ~(jnp.log(for_verdict) < log_ratio)),
+            (Cause.METROPOLIS, loses_draw(for_verdict, log_ratio)),
             (Cause.REVERSE, failed[Cause.REVERSE]),
         ]
     )
@@ -166,16 +175,21 @@ def relabel(stage: Stage, key: Array, spot: Spot) -> Spot:
     """Draws anew which wells count as bonded. This alone reaches a bond too many."""
     if stage.well is None:
         return spot
-    bonded, loose = stage.well.log_weights(spot.values, stage.kappa)
+    bonded, loose = stage.log_parts(spot.position, spot.values)
     uniforms = draw_noise(key, jnp.zeros(0, spot.values.dtype), spot.labels.size)[1]
-    is_bonded = (uniforms * (1 + jnp.exp(loose - bonded)) < 1) & (stage.odds > 0)
+    is_bonded = is_drawn_bonded(uniforms, bonded, loose) & (stage.odds > 0)
     labels = jnp.where(stage.is_well, jnp.where(is_bonded, EQUALITY, stage.off), spot.labels)
-    # Given the position, the labels are independent but for a rule such as `Connected`.
     log_weight = stage.log_weight(spot.position, spot.values, labels)
-    is_allowed = log_weight > -jnp.inf
+    is_kept = log_weight > -jnp.inf
+    if stage.reads_labels:  # the draw is then only a proposal
+        expected = jnp.where(
+            labels != spot.labels, jnp.where(is_bonded, 1, -1) * (bonded - loose), 0
+        )
+        uniform = jax.random.uniform(jax.random.fold_in(key, 1), (), log_weight.dtype)
+        is_kept &= ~loses_draw(uniform, log_weight - spot.log_weight - expected.sum())
     return spot._replace(
-        labels=jnp.where(is_allowed, labels, spot.labels),
-        log_weight=jnp.where(is_allowed, log_weight, spot.log_weight),
+        labels=jnp.where(is_kept, labels, spot.labels),
+        log_weight=jnp.where(is_kept, log_weight, spot.log_weight),
     )
 
 

@@ -11,18 +11,30 @@ from jaxtyping import PyTree
 from stratjax.kernels.info import Info
 from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.storage import register
-from stratjax.model.model import Model, log_weight, recentred, values
+from stratjax.model.model import Model, log_weight, recentred
 from stratjax.model.state import State
 from stratjax.model.strata import wells
-from stratjax.particles.functions import contacts_of
+from stratjax.particles.functions import blueprint_of, gaps_of, terms_of
 from stratjax.particles.moves.slots import Stage, gain_odds, relabel, slot_step, spot_at
 
 
 class _Whole(Stage):
     model: Model
 
+    @property
+    def reads_labels(self) -> bool:
+        return blueprint_of(self.model).is_replaced  # type: ignore[union-attr]
+
     def values(self, x: Array) -> Array:
-        return values(self.model, x)
+        return gaps_of(self.model, x)
+
+    def log_parts(self, x: Array, values: Array) -> tuple[Array, Array]:
+        ((_, weights, functions),) = blueprint_of(self.model).blocks(self.model, "pairs")  # type: ignore[union-attr]
+        parts = weights.interaction.log_parts(
+            weights.pairs, values[functions.start : functions.stop]
+        )
+        bonded, loose = (jnp.pad(a, (functions.start, len(values) - functions.stop)) for a in parts)
+        return bonded, loose
 
     def select(self, functions: Array) -> Callable[[Array], Array]:
         return lambda x: jnp.take(self.values(x), functions, mode="clip")
@@ -45,15 +57,14 @@ class WellWalk(LevelSetWalk):
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         model, (x, labels) = self.model, state
-        contacts = contacts_of(model, x.shape)
-        assert contacts is not None
-        diameter = contacts.diameter.astype(x.dtype)
+        terms = terms_of(model, x.shape)
+        assert terms is not None
+        diameter = terms.diameter.astype(x.dtype)
         stage = _Whole(
-            gain_odds(self, contacts.kappa, diameter),
+            gain_odds(self, terms.kappa, diameter),
             jnp.asarray(model.strata.choices(labels.size)[1]),
             jnp.asarray(wells(model.strata)),
-            contacts.kappa,
-            contacts.well,
+            terms.well,
             diameter,
             jnp.asarray(x.size, jnp.int32),
             model,

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stratjax.model.arguments import as_array, is_traced
-from stratjax.particles.pairs import ByTypes
+from stratjax.particles.pairs import ByTypes, by_two_types
 from stratjax.particles.patches.table import NO_PATCH, PatchTable
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers
 
@@ -63,6 +63,11 @@ class Patches(Block):
         return Term()
 
     def table(self, spheres: Spheres) -> PatchTable:
+        if spheres.dimension not in (2, 3) or spheres.count < 2:
+            raise ValueError(
+                f"Patches need two or more spheres in 2 or 3 dimensions, and there are "
+                f"{spheres.count} in {spheres.dimension}."
+            )
         types: tuple[Hashable, ...] | None = (None,) * spheres.count
         if None not in self._by_type:
             types = spheres.types
@@ -165,11 +170,7 @@ def _checked(
 
 
 def _table(kappa: ByTypes, kinds: list[Hashable]) -> Array:
-    if any(not isinstance(key, str | tuple) or len(key) != 2 for key in kappa):
-        raise ValueError(f'kappa has the keys {list(kappa)}. Name two kinds in each, as in "AB".')
-    by_kinds = {frozenset(key): value for key, value in kappa.items()}
-    if len(by_kinds) < len(kappa):
-        raise ValueError("kappa lists a pair of kinds twice. Give it in one order.")
+    by_kinds = by_two_types("kappa", kappa)
     pairs = list(itertools.product(kinds, kinds))
     for both in pairs:
         if frozenset(both) not in by_kinds:

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from stratjax.particles.contacts import ball_volume
 from stratjax.particles.patches.surroundings import Near, Surroundings
 from stratjax.particles.patches.table import NO_PATCH
 from stratjax.particles.patches.vectors import Rotation, Vector, entry, select
+from stratjax.particles.periodic import ball_volume
 
 # The turns about the first bond that are weighed. A prime, so that no symmetry repeats them.
 _SPINS = 7
@@ -38,6 +38,7 @@ class Appeal(NamedTuple):
         # Equal spheres can share a patch only if its half-angle is above 30°.
         room = jnp.clip(1 - jnp.maximum(cosines, 0) ** 2 / 0.75, 1 / _FREE, 1)
         weights = jnp.where(taken > 0, (_FREE * room).astype(jnp.int32), _FREE)
+        assert world.is_still is not None
         weights = jnp.where(world.is_still[:, None] & (cosines < NO_PATCH), weights, 0)
         return cls(weights, jnp.cumsum(weights.ravel(), dtype=jnp.int32))
 
@@ -187,7 +188,7 @@ def spins(
 
 def spin_angles(world: Surroundings) -> Array:
     count = _SPINS if world.dimension == 3 else 1
-    return jnp.asarray(2 * np.pi * np.arange(count) / count, world.box.dtype)
+    return jnp.asarray(2 * np.pi * np.arange(count) / count, world.dtype)
 
 
 class End(NamedTuple):
@@ -206,7 +207,7 @@ class End(NamedTuple):
 def log_weight(world: Surroundings, appeal: Appeal, sphere: Array, end: End) -> Array:
     """Of the target over the proposal. The target is shared evenly among the anchors' orders."""
     (size, spheres, lengths), is_used, near = end.anchors, end.anchors.is_used, end.near
-    dimension, dtype, (gap, spread) = world.dimension, world.box.dtype, world.bond_gaps
+    dimension, dtype, (gap, spread) = world.dimension, world.dtype, world.bond_gaps
     is_partner, weights = end.partners[None] == spheres[:, None], end.partner_weights[None]
     own = jnp.where(is_partner, weights, 0).sum(axis=1)
     chances = [
@@ -216,7 +217,7 @@ def log_weight(world: Surroundings, appeal: Appeal, sphere: Array, end: End) -> 
         3 * own[-1] / jnp.where(is_partner[1], 0, weights[0]).sum(),
     ]
     log_chances = jnp.log(jnp.stack(chances[:dimension]))
-    if world.contacts.well is not None:
+    if world.terms.well is not None:
         z = (lengths - world.contact(sphere, spheres) - gap) / spread
         log_chances -= z**2 / 2 + jnp.log(math.sqrt(2 * math.pi) * spread)
     covered = cap_area(world.patches.cosine(sphere, end.own_patch), dimension)
@@ -225,7 +226,11 @@ def log_weight(world: Surroundings, appeal: Appeal, sphere: Array, end: End) -> 
     bonded -= jnp.where(is_used, log_chances, 0).sum()
     is_bond = ((near.others[None] == spheres[:, None]) & is_used[:, None]).any(axis=0)
     total = jnp.where(is_bond, near.log_bonded, near.log_loose).sum()
-    total += jnp.where(size > 0, bonded, jnp.log(world.box).sum())
+    # With no box there is no place for a sphere that has no bond, and such a jump is NaN.
+    box = world.terms.box
+    total += jnp.where(
+        size > 0, bonded, jnp.nan if box is None else jnp.log(box).sum().astype(dtype)
+    )
     return jnp.where(is_bond.sum(dtype=jnp.int32) == size, total, jnp.nan)
 
 

@@ -8,7 +8,7 @@ are accepted, so each sphere gets a Metropolis test of its own.
 import dataclasses
 import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,27 +18,29 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import first_cause
+from stratjax.kernels.proposal import first_cause, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import EitherArray, Scalar, is_traced
+from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.contacts import Contacts, ball_volume
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel
+from stratjax.particles.functions import blueprint_of
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
 from stratjax.particles.moves.sizes import sizes_of
-from stratjax.particles.patches.base import PatchyKernel
-from stratjax.particles.patches.bonds import Taken, count_taken, list_bonds
-from stratjax.particles.patches.functions import parts_of
+from stratjax.particles.neighbours import neighbour_list
+from stratjax.particles.patches.bonds import Taken, count_taken, has_rough_bond, list_bonds
 from stratjax.particles.patches.jumps import Appeal
 from stratjax.particles.patches.proposal import Noise, Proposal, propose
 from stratjax.particles.patches.surroundings import Felt, Near, Surroundings
-from stratjax.particles.patches.vectors import Vector, select
+from stratjax.particles.patches.vectors import select
+from stratjax.particles.periodic import ball_volume, squared, towards
+from stratjax.particles.terms import Terms
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
 _SWEEPS = 4
-_MOST_IN_A_BATCH = 128
+_MOST_IN_THE_WAY = 4  # a place with more places of its batch nearby counts as blocked
 # In spheres for each cubic diameter. It sizes the lists where `jit` hides the box.
 _USUAL_DENSITY = 0.5
 # However rare a number of bonds is, some jumps propose it.
@@ -49,7 +51,7 @@ _CHANGE_ODDS = 0.25, 1.0, 0.4, 0.05
 
 
 @register("PatchMoves")
-class PatchMoves(PatchyKernel, ListingKernel):
+class PatchMoves(ListingKernel):
     """Jumps of single spheres between patches, and small steps that keep their bonds.
 
     Args:
@@ -69,12 +71,10 @@ class PatchMoves(PatchyKernel, ListingKernel):
     grain: ClassVar[int] = 4
 
     def __init__(self, model: Model):
-        plain, blueprint, density = parts_of(model)
-        (count, dimension), sizes, cosines = (
-            blueprint.shape,
-            sizes_of(plain),
-            density.patches.cosines,
-        )
+        blueprint, sizes = blueprint_of(model), sizes_of(model)
+        assert blueprint is not None
+        (count, dimension), terms = blueprint.shape, blueprint.terms(model)
+        cosines = terms.patches.cosines  # type: ignore[union-attr]
         widest = 0.5 if is_traced(cosines) else float(np.min(cosines))
         in_range, near_site = (
             (sizes.density or _USUAL_DENSITY)
@@ -83,24 +83,36 @@ class PatchMoves(PatchyKernel, ListingKernel):
             for more in (0, math.sqrt(2 - 2 * widest))
         )
         self.model, self.num_sweeps = model, _SWEEPS
-        self.jump_share = 0.85 if blueprint.contacts(plain).well is None else 0.5
+        self.jump_share = 0.85 if terms.well is None else 0.5
         self.size_odds = _size_odds(np.ones((dimension + 1, dimension + 2)))
-        # About a sixth of a batch of this size are in each other's way.
-        self.batch_size = int(np.clip(count // (12 + 6 * in_range), 1, _MOST_IN_A_BATCH))
+        # About a sixth of a batch of this size are in each other's way. Each batch sorts all
+        # spheres into cells, so a sweep is linear only if the number of batches does not grow.
+        self.batch_size = max(int(count // (12 + 6 * in_range)), 1)
         self.capacity = min(self.rounded(near_site + 2 * near_site**0.5 + dimension), count - 1)
 
+    def one_pass(self) -> tuple[Self, int]:
+        return self.replace(num_sweeps=1), self.num_sweeps
+
+    def step_sizes(self) -> None:
+        return None
+
     def sweep(
-        self, key: Array, contacts: Contacts, x: Array, functions: Array
-    ) -> tuple[Array, Array | None, Tally]:
-        world = self.surroundings(contacts, x, self.capacity)
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
+        world = Surroundings.of(terms, x, self.capacity)
         (for_moves, for_labels), num_spheres, size = jax.random.split(key), len(x), self.batch_size
+        is_held = terms.on_walls(functions).any(axis=0) | (terms.tie_table[0] >= 0).any(axis=1)
+        is_held |= not terms.wraps_each
+        if needs_slides(terms) and terms.well is None:
+            is_exact = ~has_rough_bond(world, functions)
+            is_due = is_exact if is_due is None else is_exact & is_due
+        marks = is_held, jnp.ones(num_spheres, bool) if is_due is None else is_due
 
         def move(
             carry: tuple[Array, Taken], item: tuple[Array, Noise]
         ) -> tuple[tuple[Array, Taken], Array]:
-            point, taken, outcomes = self._move_batch(
-                dataclasses.replace(world, point=carry[0]), carry[1], *item
-            )
+            now = dataclasses.replace(world, point=carry[0])
+            point, taken, outcomes = self._move_batch(now, carry[1], *marks, *item)
             return (point, taken), outcomes
 
         def one_sweep(
@@ -122,8 +134,8 @@ class PatchMoves(PatchyKernel, ListingKernel):
             self.empty_tally(State(x, functions)),
         )
         keys = jax.random.split(for_moves, self.num_sweeps)
-        y, _, found = lax.scan(one_sweep, (x, taken, blank), keys)[0]
-        new, fits = list_bonds(for_labels, dataclasses.replace(world, point=y), len(functions))
+        y, _, found = lax.scan(one_sweep, (world.point, taken, blank), keys)[0]
+        new, fits = list_bonds(for_labels, dataclasses.replace(world, point=y), functions, is_due)
         # Only crowded wells can overflow these lists. Then the whole step is rejected.
         fits &= was_whole
         skipped = blank.counts.at[0, Move.SAME, Cause.CAPACITY].set(
@@ -131,13 +143,20 @@ class PatchMoves(PatchyKernel, ListingKernel):
         )
         skipped = skipped.at[0, WHOLE_STEP, Cause.CAPACITY].set(1)
         found = found._replace(counts=jnp.where(fits, found.counts, skipped))
-        return *select(fits, (y, new), (x, functions)), found
+        y, new = select(fits, (y, new), (world.point, functions))
+        return Swept(y[:, :-4], new, found, y[:, -4:])
 
     def _move_batch(
-        self, world: Surroundings, taken: Taken, batch: Array, noise: Noise
+        self,
+        world: Surroundings,
+        taken: Taken,
+        is_held: Array,
+        is_due: Array,
+        batch: Array,
+        noise: Noise,
     ) -> tuple[Array, Taken, Int[Array, "2 batch"]]:
-        """Also each move's cell among the tally's counts, and among its statistics."""
-        world = dataclasses.replace(world, is_still=world.is_still.at[batch].set(False))
+        """The new point, the patches that are taken, and each move's two cells in the tally."""
+        world = world.without(batch)
 
         def look(sphere: Array) -> tuple[Near, Felt, Array]:
             pose = world.pose(sphere)
@@ -152,25 +171,27 @@ class PatchMoves(PatchyKernel, ListingKernel):
             jnp.asarray(self.jump_share),
             jnp.asarray(self.size_odds),
         )
-        new = jax.vmap(functools.partial(propose, world, *settings))(batch, near, felt, noise)
+        new = jax.vmap(functools.partial(propose, world, *settings))(
+            batch, is_held[batch], near, felt, noise
+        )
         is_listed = was_listed & new.is_listed
-        is_possible = is_listed & (new.log_ratio > -jnp.inf)
+        is_possible = is_due[batch] & is_listed & (new.log_ratio > -jnp.inf)
         cause = first_cause(
             [
                 (Cause.CAPACITY, ~is_listed),
                 (Cause.INEQUALITY, ~is_possible | _is_in_the_way(world, batch, new, is_possible)),
-                (Cause.METROPOLIS, ~(jnp.log(noise.uniforms[:, -1]) < new.log_ratio)),
+                (Cause.METROPOLIS, loses_draw(noise.uniforms[:, -1], new.log_ratio)),
             ]
         )
         is_accepted = cause == Cause.ACCEPTED.value
         rows = jnp.where(is_accepted, batch, len(world.point))
         point = world.point.at[rows].set(new.pose.rows(world.dimension), mode="drop")
-        others, patches, is_held = select(
+        others, patches, is_bond = select(
             is_accepted[:, None],
             (new.near.others, new.near.their_patches, new.felt.is_held),
             (near.others, near.their_patches, felt.is_held),
         )
-        taken = taken.at[others, patches].add(is_held.astype(jnp.int32))
+        taken = taken.at[others, patches].add(is_bond.astype(jnp.int32))
         taken = taken.at[rows].set(_by_patch(world, new.felt), mode="drop")
         change = new.new_size - new.old_size
         move = jnp.where(
@@ -180,12 +201,18 @@ class PatchMoves(PatchyKernel, ListingKernel):
         jump = new.old_size * (sizes + 1) + jnp.where(
             is_accepted & new.is_jump, new.new_size, sizes
         )
-        return point, taken, jnp.stack([move.astype(jnp.int32) * len(Cause) + cause, jump])
+        cells = jnp.stack([move.astype(jnp.int32) * len(Cause) + cause, jump])
+        return point, taken, jnp.where(is_due[batch][None], cells, NONE)
 
     def empty_tally(self, state: State) -> Tally:
         """Its statistics count jumps by the bonds before and after, and then all other moves."""
         sizes = len(self.size_odds)
         return Tally.empty(self.model.strata, jnp.zeros((sizes, sizes + 1), jnp.int32))
+
+
+def needs_slides(terms: Terms) -> bool:
+    """Whether jumps fall short: a sphere may be held, or have no box in which to land freely."""
+    return terms.can_hold or terms.box is None or not terms.wraps_each
 
 
 def _size_odds(seen: EitherArray) -> EitherArray:
@@ -209,17 +236,15 @@ def _adapt(kernel: PatchMoves, window: Window) -> PatchMoves:
 
 def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible: Array) -> Array:
     """Whether either place of a sphere is within range of either place of another."""
-    old = world.pose(batch).centre
-    places = jax.tree.map(
-        lambda *ends: jnp.concatenate(ends), old, select(is_possible, new.pose.centre, old)
-    )
-    spheres = jnp.tile(batch, 2)
-
-    def clashes(sphere: Array, place: Vector) -> Array:
-        apart, reach = world.apart(place, places), world.contact(sphere, spheres) + world.reach
-        return ((apart.dot(apart) <= reach**2) & (spheres != sphere)).any()
-
-    return jax.vmap(clashes)(spheres, places).reshape(2, -1).any(axis=0)
+    old = world.point[batch, :-4]
+    moved = jnp.where(is_possible[:, None], new.pose.rows(world.dimension)[:, :-4], old)
+    places, spheres = jnp.concatenate([old, moved]), jnp.tile(batch, 2)
+    periods, reach = world.terms.periods, 1.001 * world.reach(2 * world.radii.max())
+    others, is_whole = neighbour_list(periods, places, reach, _MOST_IN_THE_WAY)
+    squares = squared(towards(periods, places, lambda axis: places[:, axis][others]))
+    is_felt = squares <= world.reach(world.contact(spheres[:, None], spheres[others])) ** 2
+    clashes = is_felt & (others >= 0) & (spheres[others] != spheres[:, None])
+    return (clashes.any(axis=1) | ~is_whole).reshape(2, -1).any(axis=0)
 
 
 def _by_patch(world: Surroundings, felt: Felt) -> Array:

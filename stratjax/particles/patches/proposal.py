@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from stratjax.particles.contacts import wall_heights
+from stratjax.particles.energies import log_one_body
 from stratjax.particles.patches import jumps
 from stratjax.particles.patches.jumps import Anchors, Appeal, End, Site, pick
 from stratjax.particles.patches.surroundings import Felt, Near, Surroundings
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector, entry, select, stack, take
-from stratjax.particles.torus import wrap
+from stratjax.particles.periodic import wrap
+from stratjax.particles.terms import wall_heights
 
 # The sizes of small steps are log-uniform between these, in diameters or in half-angles.
 _SHORTEST_SHIFT, _LONGEST_SHIFT = 0.04, 0.6
@@ -31,7 +32,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def draw(cls, key: Array, shape: tuple[int, ...], world: Surroundings) -> "Noise":
-        dtype, has_wells = world.box.dtype, world.contacts.well is not None
+        dtype, has_wells = world.dtype, world.terms.well is not None
         words = jax.random.bits(key, (*shape, 26 + has_wells * world.capacity), jnp.uint32)
         # 23 bits and a half, so that in float32 too none is 0 or 1.
         shift = 9 if dtype == jnp.float32 else 0
@@ -58,18 +59,20 @@ def propose(
     jump_share: Array,
     size_odds: Float[Array, "old new"],
     sphere: Array,
+    is_held: Array,
     old_near: Near,
     old_felt: Felt,
     noise: Noise,
 ) -> Proposal:
+    """A sphere that `is_held` by a tie or a wall only turns in place."""
     dimension, uniforms, normals = world.dimension, noise.uniforms, noise.normals
     is_bond = old_felt.is_held if noise.labels is None else old_felt.draw_bonds(noise.labels)
     old_size = is_bond.sum(dtype=jnp.int32)
     old_bonds = take(
         old_near, jumps.pick_each(is_bond.astype(uniforms.dtype), uniforms[:dimension])
     )
-    is_jump, size = uniforms[3] < jump_share, pick(size_odds[old_size], uniforms[4])
-    stepped = _step(world, sphere, old_size, old_bonds, uniforms[5:8], normals)
+    is_jump, size = (uniforms[3] < jump_share) & ~is_held, pick(size_odds[old_size], uniforms[4])
+    stepped = _step(world, sphere, is_held, old_size, old_bonds, uniforms[5:8], normals)
 
     # From here on, a leading axis holds the new end of the jump and then the old one.
     gaps, (host, patch) = (
@@ -83,7 +86,8 @@ def propose(
     )
     sites = jax.vmap(partial(Site.of, world))(*stack(*ends))
     # The list about a new site also serves a place that needs none.
-    anywhere = Vector.of(world.box * uniforms[5 : 5 + dimension])
+    box = 1 if world.terms.box is None else world.terms.box.astype(world.dtype)
+    anywhere = Vector.of(box * uniforms[5 : 5 + dimension])
     unanchored, has_site = select(is_jump, anywhere, stepped.centre), is_jump & (size > 0)
     is_site = has_site | np.array([False, True])
     partners, are_listed = jax.vmap(partial(world.neighbours, sphere))(
@@ -99,6 +103,7 @@ def propose(
         sites, anchors, uniforms[7], Vector.of(normals[:dimension])
     )
     centre, is_inside = _into_box(world, sphere, select(has_site, entry(centres, 0), unanchored))
+    centre, is_inside = select(is_held, stepped.centre, centre), is_inside | is_held
     near = world.near(sphere, centre, partners[0], is_new=True)
     slots = jnp.argmax(partners[0][None] == spheres[:, None], axis=1)
     bonds = take(near, slots)
@@ -130,11 +135,16 @@ def propose(
     if noise.labels is None:
         is_same = _fingerprint(near, felt) == _fingerprint(old_near, old_felt)
         of_step = jnp.where(is_same, of_step, -jnp.inf)
+    pose, log_ratio = Pose(centre, turn), jnp.where(is_jump, of_jump, of_step)
+    if fields := world.terms.fields:
+        rows = jnp.stack([pose.rows(dimension), world.point[sphere]])
+        new_field, old_field = log_one_body(fields, rows[:, :-4], jnp.stack([sphere] * 2))
+        log_ratio += new_field - old_field
     return Proposal(
-        Pose(centre, turn),
+        pose,
         near,
         felt,
-        jnp.where(is_inside, jnp.where(is_jump, of_jump, of_step), -jnp.inf),
+        jnp.where(is_inside, log_ratio, -jnp.inf),
         are_listed[0] & (are_listed[1] | ~is_jump | (old_size == 0)),
         old_size,
         jnp.where(is_jump, size, old_size),
@@ -143,18 +153,24 @@ def propose(
 
 
 def _step(
-    world: Surroundings, sphere: Array, size: Array, bonds: Near, uniforms: Array, normals: Array
+    world: Surroundings,
+    sphere: Array,
+    is_held: Array,
+    size: Array,
+    bonds: Near,
+    uniforms: Array,
+    normals: Array,
 ) -> Pose:
     """A symmetric proposal that keeps every sticky bond: a turn in place, a shift or a swing."""
-    dimension, pose, (for_kind, for_size, for_sign) = len(world.box), world.pose(sphere), uniforms
-    kept = size if world.contacts.well is None else jnp.zeros_like(size)
-    diameter, spread = world.contacts.diameter.astype(for_size.dtype), world.bond_gaps[1]
+    dimension, pose, (for_kind, for_size, for_sign) = world.dimension, world.pose(sphere), uniforms
+    kept = size if world.terms.well is None else jnp.zeros_like(size)
+    diameter, spread = world.terms.diameter.astype(for_size.dtype), world.bond_gaps[1]
     shortest = jnp.minimum(_SHORTEST_SHIFT * diameter, jnp.where(spread > 0, spread, jnp.inf))
     shift = shortest * (_LONGEST_SHIFT * diameter / shortest) ** for_size / dimension**0.5
     narrowest = jnp.arccos(jnp.where(world.patches.cosines > 1, -1, world.patches.cosines).max())
     angle = narrowest * _LEAST_TURN * (_MOST_TURN / _LEAST_TURN) ** for_size * (2 * for_sign - 1)
 
-    is_in_place = (for_kind < 0.5) | (kept >= dimension)
+    is_in_place = (for_kind < 0.5) | (kept >= dimension) | is_held
     arms = [entry(bonds.towards * bonds.distances, n) for n in range(2)]
     axis = Vector(0 * angle, 0 * angle, 1 + 0 * angle)
     if dimension == 3:
@@ -185,9 +201,9 @@ def _facing(
 
 def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vector, Array]:
     """Wrapped now, so that no later rounding moves it; and whether it clears all walls."""
-    point, walls = jnp.stack(centre.parts[: world.dimension])[None], world.contacts.walls
-    if world.contacts.periods is not None:
-        point = wrap(world.contacts.periods.astype(point.dtype), point)
+    point, walls = jnp.stack(centre.parts[: world.dimension])[None], world.terms.walls
+    if world.terms.periods is not None:
+        point = wrap(world.terms.periods, point)
     gaps = wall_heights(walls.heights, point)[:, 0] - walls.standoffs[:, sphere].astype(point.dtype)
     return Vector.of(point[0]), (gaps > world.margin).all() & jnp.isfinite(point).all()
 

@@ -1,50 +1,62 @@
-"""The layout of patchy spheres, and how their start is read and checked."""
+"""A start for patchy spheres that must be `Connected`: a tree of bonds whose patches face."""
 
-import dataclasses
+import itertools
+from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.tree_util import register_static
 
-from stratjax.model.label_lists import compact, in_form_of, listed
-from stratjax.model.model import Model, recentred
-from stratjax.model.state import State
-from stratjax.particles.layout import LocalLayout, local_layout
-from stratjax.particles.local_start import touching_functions
-from stratjax.particles.patches.functions import parts_of
-from stratjax.start.backend import Platform
-from stratjax.start.examine import UNKNOWN, Findings, examine
+from stratjax.particles.patches.table import NO_PATCH, PatchTable
+from stratjax.particles.patches.vectors import Rotation, Vector
+from stratjax.particles.periodic import separation
+from stratjax.particles.terms import Terms
 
 
-@register_static
-@dataclasses.dataclass(frozen=True)
-class PatchyLayout(LocalLayout):
-    """That of many spheres, however few there are."""
+class Tree(NamedTuple):
+    """Some bonds, with the spheres and the patches at the two ends of each."""
+
+    spheres: np.ndarray
+    patches: np.ndarray
 
 
-def patchy_layout(model: Model, point: Array, platform: Platform) -> PatchyLayout:
-    plain = local_layout(parts_of(model)[0], point[:, :-4], platform)
-    return PatchyLayout(**{f.name: getattr(plain, f.name) for f in dataclasses.fields(plain)})
+def grow_tree(terms: Terms, rng: np.random.Generator) -> Tree:
+    """Bonds that join as many clusters as they can, with one bond at most on each patch."""
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import
+
+    assert terms.patches is not None
+    table, spheres = jax.device_get(terms.patches), np.arange(terms.num_spheres)
+    is_sticky = np.asarray(terms.interaction.stickiness(spheres[:, None], spheres[None])) > 0
+    kinds, is_free = table.kinds[table.types], table.cosines[table.types] < NO_PATCH
+    clusters, found = DisjointSet(spheres.tolist()), []
+    for pair in terms.ties.spheres.tolist():
+        clusters.merge(*pair)
+    # Spheres with many patches go first, since each sphere with one patch ends a branch.
+    order = np.lexsort((rng.random(len(spheres)), -is_free.sum(axis=1))).tolist()
+    for distance in range(1, len(order)):
+        for one, other in zip(order, order[distance:], strict=False):
+            if clusters.connected(one, other) or not is_sticky[one, other]:
+                continue
+            free = (rng.permutation(np.flatnonzero(is_free[each])) for each in (one, other))
+            for ours, theirs in itertools.product(*free):
+                if table.kappa[kinds[one, ours], kinds[other, theirs]] > 0:
+                    is_free[one, ours] = is_free[other, theirs] = False
+                    clusters.merge(one, other)
+                    found.append([[one, other], [ours, theirs]])
+                    break
+    return Tree(*np.array(found, np.int32).reshape(-1, 2, 2).swapaxes(0, 1))
 
 
-@examine.register
-def _examine(layout: PatchyLayout, model: Model, position: Array, labels: Array) -> Findings:
-    """A pair that touches is read as bonded only if its patches face each other."""
-    (plain, blueprint, density), as_user = parts_of(model), model.coordinates.to_user
-    position, length = recentred(model, position), blueprint.most_equalities
-    centres, turns = position[:, :-4], position[:, -4:]
-    touching = touching_functions(blueprint.contacts(plain), centres, jnp.asarray(False), length)
-    factors, is_pair = density.factors(as_user(position), touching)
-    read = compact(touching, is_pair & (factors > 0), length)[0]
-    functions = jnp.where(labels[0] == UNKNOWN, read, listed(model.strata, labels, length)[0])
-    given = in_form_of(model.strata, labels, functions)
-    found = examine.dispatch(LocalLayout)(layout, plain, centres, given)
-    sizes = jnp.sqrt(jnp.sum(turns**2, axis=1, keepdims=True))
-    is_unit = jnp.abs(sizes - 1) < 4 * float(jnp.finfo(sizes.dtype).eps)
-    point = jnp.hstack([found.state.position, jnp.where(is_unit, turns, turns / sizes)])
-    log_weight = found.log_weight + density.log_factors(as_user(point), functions)
-    return found._replace(
-        state=State(point, found.state.labels),
-        log_weight=jnp.where(jnp.isfinite(point).all(), log_weight, jnp.nan),
-        scales=jnp.ones(point.size, point.dtype),
-    )
+@eqx.filter_jit
+@eqx.filter_value_and_grad
+def misalignment(point: Array, table: PatchTable, periods: Array | None, tree: Tree) -> Array:
+    """The sum of the squared differences between the tree's bonds and its patches' directions."""
+    towards = Vector.of(separation(periods, point[:, :-4], tree.spheres)).unit()
+    total = jnp.zeros((), point.dtype)
+    for spheres, patches, sign in zip(tree.spheres.T, tree.patches.T, (1, -1), strict=True):
+        turn = Rotation.of(point[spheres, -4:]).unit()
+        miss = turn.apply(table.direction(spheres, patches)) - towards * sign
+        total += miss.dot(miss).sum()
+    return total

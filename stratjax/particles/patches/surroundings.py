@@ -4,7 +4,7 @@ Bonds are read from the positions. In the sticky limit a pair is bonded if it to
 `margin`, and no move leaves a pair near that threshold. In a well the label is drawn afresh.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from stratjax.model.bits import WORD, as_words, set_bits
-from stratjax.particles.contacts import Contacts
+from stratjax.geometry.projection import largest
+from stratjax.particles.interaction import is_drawn_bonded
+from stratjax.particles.neighbours import Search
 from stratjax.particles.patches.table import PatchTable
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector
+from stratjax.particles.terms import Terms
 
 
 class Near(NamedTuple):
@@ -42,42 +44,59 @@ class Felt(NamedTuple):
         return self.log_bonded > self.log_loose
 
     def draw_bonds(self, uniforms: Array) -> Array:
-        return jnp.log(uniforms) + self.log_loose < jnp.log1p(-uniforms) + self.log_bonded
+        return is_drawn_bonded(uniforms, self.log_bonded, self.log_loose)
 
 
 @dataclass(frozen=True)
 class Surroundings:
-    contacts: Contacts
+    terms: Terms
     patches: PatchTable
-    box: Float[Array, " axes"]
     point: Float[Array, "spheres axes+4"]
-    is_still: Bool[Array, " spheres"]
+    margin: Array  # twice the error that a start's bonds may have
     capacity: int
+    is_still: Bool[Array, " spheres"] | None = None
+    search: Search | None = None  # among those that are still
+
+    @classmethod
+    def of(cls, terms: Terms, x: Array, capacity: int = 0) -> "Surroundings":
+        assert terms.patches is not None and terms.orientations is not None
+        size = 2 * (largest(x) + terms.diameter) if terms.box is None else terms.box.max()
+        margin = 16 * float(jnp.finfo(x.dtype).eps) * size.astype(x.dtype)
+        point = jnp.hstack([x, terms.orientations])
+        return cls(terms, terms.patches.astype(x.dtype), point, margin, capacity)
+
+    def without(self, moving: Array) -> "Surroundings":
+        """The surroundings of a batch, in which only the other spheres are found."""
+        is_still = jnp.ones(len(self.point), bool).at[moving].set(False)
+        contact = 2 * self.radii.max()
+        chord = self.terms.interaction.bond_reach(contact, self.margin) * jnp.sqrt(
+            2 - 2 * self.patches.cosines.min()
+        )
+        reach = 1.01 * (self.reach(contact) + chord + self.margin)
+        search = Search(self.terms.periods, self.point[:, :-4], reach, is_still)
+        return replace(self, is_still=is_still, search=search)
 
     @property
     def dimension(self) -> int:
-        return len(self.box)
+        return self.point.shape[1] - 4
 
     @property
-    def margin(self) -> Array:
-        """Twice the error that a start's bonds may have."""
-        return 16 * float(jnp.finfo(self.box.dtype).eps) * self.box.max()
+    def dtype(self) -> np.dtype:
+        return self.point.dtype
 
     @property
     def radii(self) -> Array:
-        assert self.contacts.pairs is not None
-        return jnp.asarray(self.contacts.pairs.radii, self.box.dtype)
+        assert self.terms.pairs is not None
+        return jnp.asarray(self.terms.pairs.radii, self.dtype)
 
-    @property
-    def reach(self) -> Array:
-        """The gap beyond which a pair feels nothing."""
-        well = self.contacts.well
-        return 2 * self.margin if well is None else well.reach.astype(self.box.dtype)
+    def reach(self, contact: Array) -> Array:
+        """The distance beyond which a pair feels nothing."""
+        return self.terms.interaction.reach(contact, 2 * self.margin)
 
     @property
     def bond_gaps(self) -> tuple[Array, Array]:
         """The mean and the spread of the Gaussian from which a new bond's gap is drawn."""
-        well, zero = self.contacts.well, jnp.zeros((), self.box.dtype)
+        well, zero = self.terms.well, jnp.zeros((), self.dtype)
         if well is None:
             return zero, zero
         return well.centre.astype(zero.dtype), well.width.astype(zero.dtype)
@@ -89,38 +108,40 @@ class Surroundings:
         return self.radii[one] + self.radii[other]
 
     def apart(self, start: Vector, end: Vector) -> Vector:
-        return (end - start).nearest_image(self.contacts.periods)
+        return (end - start).nearest_image(self.terms.periods)
 
     def neighbours(
         self, sphere: Array, place: Vector, within: Array | float
     ) -> tuple[Int[Array, " capacity"], Bool[Array, ""]]:
         """Those that `sphere` could feel from `within` that of a place, and if those are all."""
-        padding = (0, -len(self.point) % WORD)
-        centres = Vector(*(jnp.pad(a, padding) for a in Pose.of(self.point).centre.parts))
-        radius = self.radii[sphere] + self.radii.max() + self.reach + within + self.margin
-        apart = self.apart(place, centres)
-        is_near = (apart.dot(apart) < radius**2) & jnp.pad(self.is_still, padding)
-        word, bit, sizes = set_bits(as_words(is_near.reshape(1, -1, WORD)), self.capacity)
-        is_used = np.arange(self.capacity, dtype=np.int32) < sizes[0]
-        return jnp.where(is_used, (word * WORD + bit)[0], -1), sizes[0] <= self.capacity
+        assert self.search is not None
+        radius = self.reach(self.radii[sphere] + self.radii.max()) + within + self.margin
+        at = jnp.stack(place.parts[: self.dimension])[None]
+        (others,), (is_whole,) = self.search.around(at, radius, self.capacity, sphere[None])
+        for partner in jnp.asarray(self.terms.tie_table[1])[sphere]:
+            others = jnp.where(others == partner, -1, others)
+        return others, is_whole
 
     def near(self, sphere: Array, centre: Vector, others: Array, *, is_new: bool) -> Near:
         """A place that `is_new` must keep clear of every threshold that rounding could cross."""
-        assert self.contacts.pairs is not None
-        interaction, theirs = self.contacts.pairs.interaction, self.pose(others)
+        assert self.terms.pairs is not None
+        interaction, theirs = self.terms.pairs.interaction, self.pose(others)
         apart = self.apart(centre, theirs.centre)
         distances = apart.norm()
-        towards, gaps = apart * (1 / distances), distances - self.contact(sphere, others)
+        pair = self.terms.pairs.couple(sphere, others, self.dtype)
+        towards, gaps = apart * (1 / distances), distances - pair.contact
         patches = self.patches.facing(
             others, theirs.turn.undo(towards * -1), is_lenient=self._is_lenient(is_new)
         )
-        kappa = interaction.stickiness(sphere, others).astype(gaps.dtype)
-        bonded, loose = (each.astype(gaps.dtype) for each in interaction.log_weights(gaps, kappa))
+        tails = interaction.log_tails(pair, distances**2)
+        bonded, loose = (
+            part.astype(gaps.dtype) + tails for part in interaction.log_parts(pair, gaps)
+        )
         if interaction.well is None:
             touching, clear = (0.5, 1.5) if is_new else (1, -1)
             bonded = jnp.where(jnp.abs(gaps) < touching * self.margin, bonded, -jnp.inf)
             loose = jnp.where(gaps > clear * self.margin, loose, -jnp.inf)
-        is_felt = (others >= 0) & ~(gaps >= self.reach)
+        is_felt = (others >= 0) & ~(distances >= self.reach(pair.contact))
         bonded, loose = jnp.where(is_felt, bonded, -jnp.inf), jnp.where(is_felt, loose, 0)
         return Near(others, towards, distances, patches, bonded, loose)
 
@@ -130,9 +151,9 @@ class Surroundings:
         )
         factors = self.patches.factor(sphere, own, near.others, near.their_patches)
         bonded, loose = near.log_bonded + jnp.log(factors), near.log_loose
-        if self.contacts.well is None:
+        if self.terms.well is None:
             loose = jnp.where(bonded > -jnp.inf, -jnp.inf, loose)
         return Felt(own, bonded, loose)
 
     def _is_lenient(self, is_new: bool) -> bool:
-        return not is_new and self.contacts.well is None
+        return not is_new and self.terms.well is None

@@ -1,11 +1,16 @@
 """The patches of each type of sphere, and which of them a direction passes through."""
 
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from stratjax.particles.patches.vectors import Pose, Vector
+from stratjax.particles.patches.vectors import Rotation, Vector
+from stratjax.particles.periodic import Components
 
 # The cosine of a patch that only fills a row of the table. No direction lies within it.
 NO_PATCH = 2.0
@@ -56,11 +61,35 @@ class PatchTable(eqx.Module):
             kappa = self.kappa[tuple(self._entry(self.kinds, *end) for end in ends)]
         return jnp.where((its_patch >= 0) & (their_patch >= 0), kappa, 0)
 
-    def of_bonds(self, periods: Array | None, point: Array, pairs: Int[Array, "bonds 2"]) -> Array:
-        """The factor of each of these pairs."""
-        one, other = pairs[:, 0], pairs[:, 1]
-        ours, theirs = Pose.of(point[one]), Pose.of(point[other])
-        towards = (theirs.centre - ours.centre).nearest_image(periods).unit()
-        own = self.facing(one, ours.turn.unit().undo(towards), is_lenient=True)
-        their = self.facing(other, theirs.turn.unit().undo(towards * -1), is_lenient=True)
-        return self.factor(one, own, other, their)
+    def astype(self, dtype: np.dtype) -> "PatchTable":
+        return jax.tree.map(
+            lambda a: jnp.asarray(a, dtype if eqx.is_inexact_array(a) else None), self
+        )
+
+
+class Facing(NamedTuple):
+    """The patches of spheres whose orientations are held still."""
+
+    patches: PatchTable
+    orientations: Float[Array, "spheres 4"]
+
+    @classmethod
+    def of(cls, patches: PatchTable, orientations: Array) -> "Facing":
+        return cls(patches.astype(orientations.dtype), orientations)
+
+    def factor(self, one: Array, other: Array, apart: Components, *, is_lenient: bool) -> Array:
+        """What the patches multiply the weights of these bonds by.
+
+        A move is strict and the density lenient, so that rounding never undoes a bond.
+        """
+        towards = Vector(*apart, *[0 * apart[0]] * (3 - len(apart))).unit()
+
+        def patch(spheres: Array, direction: Vector) -> Array:
+            spheres = jnp.broadcast_to(spheres, direction.x.shape)
+            own = Rotation.of(self.orientations[spheres]).unit().undo(direction)
+            return self.patches.facing(spheres, own, is_lenient=is_lenient)
+
+        return self.patches.factor(one, patch(one, towards), other, patch(other, towards * -1))
+
+    def log_factor(self, one: Array, other: Array, apart: Components) -> Array:
+        return jnp.log(self.factor(one, other, apart, is_lenient=False))

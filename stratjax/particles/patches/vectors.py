@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from stratjax.particles.periodic import nearest_components
+
 T = TypeVar("T")
 
 
@@ -61,13 +63,8 @@ class Vector:
 
     def nearest_image(self, periods: Array | None) -> "Vector":
         """`periods` has an entry for each axis of the system, which is 0 if it is not periodic."""
-        if periods is None:
-            return self
-        parts, periods = list(self.parts), periods.astype(self.x.dtype)
-        inverses = jnp.where(periods > 0, 1 / periods, 0)
-        for axis in range(len(periods)):
-            parts[axis] -= periods[axis] * jnp.round(parts[axis] * inverses[axis])
-        return Vector(*parts)
+        count = 0 if periods is None else len(periods)
+        return Vector(*nearest_components(periods, self.parts[:count]), *self.parts[count:])
 
 
 class Rotation(NamedTuple):
@@ -75,6 +72,13 @@ class Rotation(NamedTuple):
 
     real: Array
     imaginary: Vector
+
+    @classmethod
+    def of(cls, rows: Float[Array, "*batch 4"]) -> "Rotation":
+        return cls(rows[..., 0], Vector.of(rows[..., 1:]))
+
+    def rows(self) -> Float[Array, "*batch 4"]:
+        return jnp.stack([self.real, *self.imaginary.parts], axis=-1)
 
     @classmethod
     def about(cls, axis: Vector, angle: Array) -> "Rotation":
@@ -109,7 +113,7 @@ class Pose(NamedTuple):
 
     @classmethod
     def of(cls, rows: Float[Array, "*batch axes+4"]) -> "Pose":
-        return cls(Vector.of(rows[..., :-4]), Rotation(rows[..., -4], Vector.of(rows[..., -3:])))
+        return cls(Vector.of(rows[..., :-4]), Rotation.of(rows[..., -4:]))
 
     def rows(self, dimension: int) -> Float[Array, "*batch axes+4"]:
         parts = *self.centre.parts[:dimension], self.turn.real, *self.turn.imaginary.parts

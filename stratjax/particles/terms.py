@@ -1,9 +1,11 @@
-"""A built system's spheres, bonds and walls, as a view of its model's own parameters."""
+"""The local terms of a built system, as a view of its model's own parameters.
+
+The model's density, the local moves and the analyses all read these, and so cannot disagree.
+"""
 
 import functools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from stratjax.model.arguments import replaced
 from stratjax.model.label_lists import NONE
 from stratjax.model.pair_index import PairIndex
-from stratjax.particles.interaction import Interaction, Well
+from stratjax.particles.energies import OneBodyEnergy
+from stratjax.particles.interaction import Coupling, Interaction, Well
+from stratjax.particles.patches.table import Facing, PatchTable
+from stratjax.particles.periodic import separation
 
 Heights = Callable[[Float[Array, "points axes"]], Float[Array, "walls points"]]
 
@@ -25,6 +31,10 @@ class Pairs(NamedTuple):
     numbering: PairIndex
     radii: Float[Array, " spheres"]  # a gap is the distance less two of these
     interaction: Interaction
+
+    def couple(self, one: Array, other: Array, dtype: np.dtype | None = None) -> Coupling:
+        numbers = self.radii[one] + self.radii[other], self.interaction.stickiness(one, other)
+        return Coupling(one, other, *(jnp.asarray(each, dtype) for each in numbers))
 
 
 class Ties(NamedTuple):
@@ -45,6 +55,7 @@ class Walls(NamedTuple):
     is_tethered: Bool[np.ndarray, "walls spheres"]
     axes: Bool[np.ndarray, "walls axes"]  # along which each is not invariant
     is_flat: Bool[np.ndarray, " walls"]
+    can_hold: Bool[np.ndarray, " walls"]  # whether each is sticky or has tethered spheres
 
     def gaps(self, x: Array) -> Float[Array, "walls spheres"]:
         return wall_heights(self.heights, x) - self.standoffs.astype(x.dtype)
@@ -56,13 +67,37 @@ def wall_heights(heights: tuple[Heights, ...], points: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Contacts:
+class Terms:
+    box: Float[Array, " axes"] | None
     periods: Array | None  # 0 along an axis that is not periodic
+    wraps_each: bool  # false if a user's function ties spheres across the side of the box
     pairs: Pairs | None  # None if spheres pass through each other
     ties: Ties
     walls: Walls
     stiffness: Float[Array, " joints"] | None
+    fields: tuple[OneBodyEnergy, ...]
+    patches: PatchTable | None
     find_kappa: Callable[[], Array]
+
+    def oriented(self, orientations: Array | None) -> "Terms":
+        """The terms that the centres feel while the spheres have these orientations."""
+        if self.patches is None or orientations is None:
+            return self
+        return self._with(facing=Facing.of(self.patches, orientations))
+
+    def tilted(self, log_tilt: Array) -> "Terms":
+        """The terms with the weight of every bond between a pair multiplied by exp(log_tilt)."""
+        return self._with(log_tilt=log_tilt)
+
+    def _with(self, **fields: object) -> "Terms":
+        assert self.pairs is not None
+        interaction = replaced(self.pairs.interaction, **fields)
+        return replace(self, pairs=self.pairs._replace(interaction=interaction))
+
+    @property
+    def interaction(self) -> Interaction:
+        assert self.pairs is not None
+        return self.pairs.interaction
 
     @functools.cached_property
     def kappa(self) -> Float[Array, " functions"]:
@@ -72,6 +107,16 @@ class Contacts:
     @property
     def num_spheres(self) -> int:
         return self.walls.functions.shape[1]
+
+    @property
+    def can_hold(self) -> bool:
+        """Whether a tie or a wall can hold a sphere."""
+        return bool(len(self.ties.spheres) or self.walls.can_hold.any())
+
+    @property
+    def orientations(self) -> Array | None:
+        facing = self.pairs and self.interaction.facing
+        return facing.orientations if facing else None
 
     @property
     def well(self) -> Well | None:
@@ -88,7 +133,7 @@ class Contacts:
     def pair_reach(self) -> Array:
         """The distance beyond which two spheres that are not tied do not interact."""
         assert self.pairs is not None
-        return 2 * self.pairs.radii.max() + (0 if self.well is None else self.well.reach)
+        return self.interaction.reach(2 * self.pairs.radii.max())
 
     @property
     def reach(self) -> Array:
@@ -132,6 +177,14 @@ class Contacts:
         is_pair = (numbers >= 0) & (numbers < len(self.pairs.numbering))
         return self.pairs.numbering.members(jnp.where(is_pair, numbers, 0)), is_pair
 
+    def bonds(self, functions: Array) -> tuple[Int[Array, "entries 2"], Array]:
+        """As `bonded_pairs`, with the ties in front."""
+        ties = jnp.asarray(self.ties.spheres), jnp.ones(len(self.ties.spheres), bool)
+        if self.pairs is None:
+            return ties
+        pairs, is_pair = self.bonded_pairs(functions)
+        return jnp.concatenate([ties[0], pairs]), jnp.concatenate([ties[1], is_pair])
+
     def on_walls(self, functions: Array) -> Bool[Array, "walls spheres"]:
         """From a list of equalities."""
         rows = [
@@ -144,24 +197,6 @@ class Contacts:
 
     def apart(self, x: Array, pairs: Array | np.ndarray) -> Array:
         return separation(self.periods, x, pairs)
-
-
-def separation(periods: Array | None, x: Array, pairs: Array | np.ndarray) -> Array:
-    """From each pair's first sphere to the nearest image of its second."""
-    return nearest_image(periods, x[pairs[:, 1]] - x[pairs[:, 0]])
-
-
-def nearest_image(periods: Array | None, apart: Array) -> Array:
-    """The last axis holds the directions."""
-    if periods is None:
-        return apart
-    periods = jnp.expand_dims(periods.astype(apart.dtype), range(apart.ndim - 1))
-    return apart - periods * jnp.round(apart / jnp.where(periods > 0, periods, 1))
-
-
-def ball_volume(dimension: int) -> float:
-    """Of radius 1."""
-    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
 
 
 def log_bending(stiffness: Array, links: Array) -> Array:

@@ -1,0 +1,63 @@
+"""The two kinds of local energy. A subclass of either is honoured by every move and analysis.
+
+Array fields are parameters, which can be swept, reweighted and differentiated.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from stratjax.model.pair_index import Indices
+
+
+class OneBodyEnergy(eqx.Module):
+    """An energy that each sphere has by itself."""
+
+    @abc.abstractmethod
+    def energy(self, centre: Float[Array, " axes"], sphere: Int[Array, ""]) -> Array:
+        """The energy in kT of one sphere at this place, which may be `inf`."""
+
+    def __call__(self, x: Array, labels: Array | None) -> Array:
+        return log_one_body([self], x, jnp.arange(len(x), dtype=jnp.int32)).sum()
+
+
+class PairEnergy(eqx.Module):
+    """An energy between any two spheres that no permanent bond ties."""
+
+    reach: eqx.AbstractVar[Array]  # the distance from which the energy is 0
+    # Whether the energy depends on the two spheres. It may do so only through their types.
+    is_typed: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def energy(self, distances: Array, one: Array, other: Array) -> Array:
+        """The energies in kT, which may be `inf`. The spheres broadcast against the distances."""
+
+
+def log_one_body(energies: Sequence[OneBodyEnergy], points: Array, spheres: Array) -> Array:
+    """The log Boltzmann factor of each of these spheres, at its point."""
+    total = jnp.zeros(len(points), points.dtype)
+    with jax.default_matmul_precision("highest"):
+        for each in energies:
+            total -= jax.vmap(each.energy)(points, spheres).reshape(-1).astype(total.dtype)
+    return total
+
+
+def pair_energy(
+    energies: Sequence[PairEnergy], distances: Array, one: Array, other: Array
+) -> Array:
+    """The sum of one or more energies."""
+    with jax.default_matmul_precision("highest"):
+        first, *rest = (each.energy(distances, one, other) for each in energies)
+    return sum(rest, first).astype(distances.dtype)
+
+
+def lookup(table: Sequence[int], spheres: Indices) -> Indices:
+    """Each sphere's entry in a constant table. NumPy's indices give a constant."""
+    return (jnp if isinstance(spheres, Array) else np).asarray(np.array(table, np.int32))[spheres]

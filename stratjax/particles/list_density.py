@@ -1,0 +1,129 @@
+"""The density of a state whose labels are a list of its equalities, as a local and a global part.
+
+The local part is the sum of the `Terms`, and takes time that is linear in the number of spheres.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from stratjax.model.label_lists import in_form_of
+from stratjax.model.labels import INEQUALITY
+from stratjax.model.model import Model
+from stratjax.model.parameters import jit_once
+from stratjax.particles.clusters import find_clusters
+from stratjax.particles.energies import log_one_body
+from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.near_pairs import NearPairs, fold_near_pairs, with_ties_and_walls
+from stratjax.particles.poses import centres_of, with_centres
+
+_PROBES = 32
+
+
+def log_density_of_list(
+    blueprint: Blueprint, model: Model, position: PyTree, functions: Array
+) -> Array:
+    if blueprint.is_replaced:
+        return _log_replaced(blueprint, model, position, functions)
+    local = log_local(blueprint, model, position, functions)
+    return local + log_global(blueprint, model, position, functions)
+
+
+def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
+    """The log of the product of the local terms. A hard core is a constraint, and no factor."""
+    terms, x = blueprint.terms(model), centres_of(position)
+    total = log_one_body(terms.fields, x, jnp.arange(len(x), dtype=jnp.int32)).sum()
+    for _, factor, _ in blueprint.blocks(model, "bending"):
+        total += factor(x, None)
+    is_stuck = terms.on_walls(functions) & ~terms.walls.is_tethered
+    total += jnp.log(jnp.where(is_stuck, terms.walls.kappa, 1)).sum()
+    if terms.pairs is None:
+        return total
+
+    # All pairs in range are counted as loose, and each bond then adds its odds.
+    interaction, (pairs, is_pair) = terms.interaction, terms.bonded_pairs(functions)
+    pair = terms.pairs.couple(*pairs.T)
+    pair = pair._replace(kappa=jnp.where(is_pair, pair.kappa, 1))
+    gaps = interaction.gap(jnp.sum(terms.apart(x, pairs) ** 2, axis=1), pair.contact)
+    bonded, loose = interaction.log_parts(pair, gaps)
+    total += jnp.where(is_pair, jnp.where(bonded > -jnp.inf, bonded - loose, bonded), 0).sum()
+    if (patches := blueprint.density(model).patches) is not None:
+        total += patches.of_list(position, functions)
+    if interaction.is_bare_contact:
+        return total
+
+    def add(total: Array, near: NearPairs) -> Array:
+        # A slot that holds no pair may have a distance of 0, where derivatives are NaN.
+        squares = jnp.where(near.is_pair, near.squares, terms.pair_reach.astype(x.dtype) ** 2)
+        loose = interaction.log_loose(near.pair, squares, jnp.asarray(-jnp.inf))
+        return total + jnp.where(near.is_pair, loose, 0).sum()
+
+    return total + fold_near_pairs(terms, x, add, jnp.zeros((), x.dtype))
+
+
+def log_global(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
+    """The log density less `log_local`. It is -inf where one of a user's inequalities fails."""
+    if blueprint.is_replaced:
+        whole = _log_replaced(blueprint, model, position, functions)
+        return whole - log_local(blueprint, model, position, functions)
+    density, total = blueprint.density(model), _log_barriers(blueprint, model, position)
+    for number, size in enumerate(np.diff(blueprint.bounds)):
+        if blueprint.roles[number] == "global":
+            total += density.factor(number, position, jnp.full(size, INEQUALITY, jnp.int32))
+    if not blueprint.must_join:
+        return total
+    clusters = find_clusters(*blueprint.terms(model).bonds(functions), blueprint.shape[0])
+    return jnp.where(clusters.any(), -jnp.inf, total)
+
+
+def _log_replaced(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
+    labels = in_form_of(model.strata, jax.ShapeDtypeStruct(blueprint.bounds[-1:], int), functions)
+    total = _log_barriers(blueprint, model, position)
+    found = 0 if model.log_density is None else model.log_density(position, labels)
+    return total + jnp.asarray(found, total.dtype).reshape(())
+
+
+def _log_barriers(blueprint: Blueprint, model: Model, position: PyTree) -> Array:
+    x = centres_of(position)
+    holds = [(part(x) > 0).all() for part, _, _ in blueprint.blocks(model, "global") if part]
+    return jnp.where(jnp.array(holds, bool).all(), 0, -jnp.inf).astype(x.dtype)
+
+
+@jit_once
+def escapes_the_terms(model: Model, point: Array) -> Array:
+    """Whether a replaced density has weight where the local terms, and so the moves, have none.
+
+    It is tried with one bond more than the permanent ones, by preference one of no stickiness, and
+    with one sphere brought into the core of another.
+    """
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    terms, position = blueprint.terms(model), model.coordinates.to_user(point)
+    x, (on, off) = centres_of(position), model.strata.choices(blueprint.bounds[-1])
+    keys, none = jax.random.split(jax.random.key(0)), jnp.zeros(1, jnp.int32)
+    fixed = with_ties_and_walls(
+        terms, none, none > 0, jnp.asarray(terms.walls.is_tethered), blueprint.most_equalities
+    )[0]
+    ranks = jnp.where(on != off, jax.random.uniform(keys[0], on.shape) + (terms.kappa == 0), -1)
+    extras = jnp.resize(jax.lax.top_k(ranks, min(_PROBES, len(on)))[1], (_PROBES,)).astype(
+        jnp.int32
+    )
+    extras = jnp.where(ranks[extras] >= 0, extras, fixed[-1])
+
+    def escapes(probe: tuple[Array, Array, Array]) -> Array:
+        extra, spheres, share = probe
+        shift = (share * terms.diameter / x.shape[1] ** 0.5).astype(x.dtype)
+        moved = with_centres(position, x.at[spheres[0]].set(x[spheres[1]] + shift))
+        state = blueprint, model, moved, fixed.at[-1].set(extra)
+        return (log_local(*state) == -jnp.inf) & (_log_replaced(*state) > -jnp.inf)
+
+    pairs = jax.random.randint(keys[1], (_PROBES, 2), 0, len(x))
+    shares = np.linspace(0.1, 1, _PROBES, dtype=x.dtype)
+    probes = (
+        jnp.concatenate([extras, jnp.full_like(extras, fixed[-1])]),
+        jnp.concatenate([0 * pairs, pairs]),
+        np.concatenate([0 * shares, shares]),
+    )
+    return jax.lax.map(escapes, probes).any()

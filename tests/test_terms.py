@@ -1,0 +1,178 @@
+"""Fields, several pair blocks, global terms and patches together, and terms that a user adds."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_differs, assert_matches
+from jax.tree_util import Partial
+from scipy.integrate import quad
+from scipy.special import gammaln, softmax
+
+import stratjax as sj
+from stratjax.model.model import in_coordinates, log_weight
+from stratjax.particles import (
+    Box,
+    Connected,
+    Energy,
+    Field,
+    PairPotential,
+    Patches,
+    Spheres,
+    StickyPairs,
+    build,
+)
+from stratjax.particles.energies import PairEnergy
+from stratjax.particles.pairs import PairBlock
+from stratjax.particles.terms import Terms
+
+long = pytest.mark.long
+POLES = [[0, 0, 1], [0, 0, -1]]
+
+
+def yukawa(strength, r):
+    return strength * jnp.exp(1 - r) / r
+
+
+def density(system, x):
+    return float(system.model.log_density(np.array(x, float), system.labels))
+
+
+@pytest.mark.usefixtures("unoptimised_once")
+class TestBuilding:
+    def test_a_pair_block_of_ones_own_multiplies_the_others(self):
+        class Screened(PairEnergy):
+            reach: jax.Array
+
+            def energy(self, distances, one, other):
+                return jnp.where(distances < self.reach, yukawa(2.0, distances), 0)
+
+        class Charges(PairBlock):
+            def energy(self, scene):
+                return Screened(jnp.array(3.0))
+
+        x = [[0.0, 0.0], [2.0, 0.0]]
+        attraction = PairPotential(Partial(yukawa, -0.5), 3.0)  # it has no floor inside the core
+        system = build(Spheres(2, 2), Charges(), StickyPairs(1.0), attraction, position=x)
+        assert density(system, x) == pytest.approx(-yukawa(1.5, 2.0))
+
+    def test_only_the_axes_that_no_field_reads_are_recentred(self):
+        fields = Field({"A": lambda p: 3 * p[1]})
+        system = build(Spheres(2, 2, types="AB"), fields, position=[[0.0, 1.0], [0.0, 5.0]])
+        assert system.model.recentre.axes == (0,)
+        assert density(system, [[7, 1], [0, 5]]) == -3
+
+    def test_an_energy_of_patchy_spheres_takes_the_dict_or_the_centres(self):
+        blocks = Spheres(2), StickyPairs(1.0), Patches(POLES, 0.3), Box(5.0)
+        energies = Energy(lambda x: x[0, 2]), Energy(lambda x: x["orientations"][1, 0])
+        system = build(*blocks, *energies, position=[[1.0, 1.0, 2.0], [3.0, 3.0, 3.0]])
+        found = log_weight(*in_coordinates(system.model, system.position), system.labels)
+        assert found == pytest.approx(-2 - system.position["orientations"][1, 0])
+
+    @pytest.mark.parametrize(
+        ("make", "message"),
+        [
+            (lambda: Field(1.0), "Pass a function"),
+            (lambda: Field(lambda p: p), "one energy for one centre"),
+            (lambda: Field({"C": jnp.sum}), "no sphere has"),
+            (lambda: PairPotential({"AC": jnp.sin}, 1.0), "no sphere has"),
+            (lambda: PairPotential({"AB": jnp.sin}, {"AA": 1.0}), "cutoff has no entry"),
+            (lambda: PairPotential({"AB": jnp.sin, "BA": jnp.cos}, 1.0), "twice"),
+            (lambda: PairPotential({"A": jnp.sin}, 1.0), "Name two"),
+            (lambda: PairPotential(lambda r: jnp.sqrt(r - 1.2), 2.0), "NaN at the distance 1.2"),
+        ],
+    )
+    def test_bad_blocks_are_refused(self, make, message):
+        with pytest.raises(ValueError, match=message):
+            build(Spheres(2, types="AB"), StickyPairs(1.0), make())
+
+    def test_a_replaced_density_may_not_leave_the_built_one(self):
+        core = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.2)
+        system = build(Spheres(2, 2), core, Box(4.0, periodic=True))
+        with pytest.raises(ValueError, match="replaced log_density has weight"):
+            sj.sample(KEY, system.model.replace(log_density=lambda x, labels: 0.0), system.position)
+
+
+def rods_under_an_umbrella(count=200, centre=110, width=3.0):
+    """The run, and the exact mean and mean square of the bonds. Alone they would number 76."""
+    start = 1.5 * np.arange(count)[:, None]
+    system = build(
+        Spheres(count, 1), StickyPairs(0.5), Box(1.5 * count, periodic=True), position=start
+    )
+
+    def log_density(x, labels):
+        excess = (system.count(labels) - centre) / width
+        return system.model.log_density(x, labels) - excess**2 / 2
+
+    def moments(x, labels):
+        return ((system.count(labels) - centre) / width) ** jnp.arange(1, 3)
+
+    k = np.arange(count)
+    logs = -k * np.log(count) - gammaln([k + 1, count - k + 1, count - k]).sum(axis=0)
+    excess = (k - centre) / width
+    exact = softmax(logs - excess**2 / 2) @ excess[:, None] ** np.arange(1, 3)
+    model = system.model.replace(log_density=log_density)
+    return sj.sample(KEY, model, start, num_draws=300), moments, exact
+
+
+@long
+def test_an_umbrella_keeps_the_local_moves(float32):
+    run, moments, exact = rods_under_an_umbrella()
+    assert run.kernel.parts[0].log_tilt > 0.3
+    assert_matches(run.estimate(moments), exact, cap=0.15)
+
+
+@long
+def test_the_verdict_must_take_out_the_tilt(float32, breaking, lightly_optimised):
+    breaking(Terms, "tilted", lambda self, log_tilt: self)
+    with warnings.catch_warnings(action="ignore"):
+        run, moments, exact = rods_under_an_umbrella(60, 35)
+        assert_differs(run.estimate(moments), exact, cap=np.inf)
+
+
+@long
+def test_a_connected_patchy_trimer_needs_no_box(float32, lightly_optimised):
+    """Two narrow poles allow only chains, in each of which the two bonds face opposite ways."""
+    kappa, half_angle = 20 * np.array([[0, 3, 1], [3, 0, 1], [1, 1, 0]]), 0.5
+    system = build(Spheres(3), StickyPairs(kappa), Patches(POLES, half_angle), Connected())
+    run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=400)
+
+    def shape(x, labels):
+        squares = jnp.sum((x["centres"] - jnp.roll(x["centres"], 1, axis=0)) ** 2)
+        return jnp.stack([system.count(labels, "bond 0-1"), squares])
+
+    exact = 6 / 7, 4 + 2 * ((1 + np.cos(half_angle)) / 2) ** 2
+    assert_matches(run.estimate(shape), np.array(exact), cap=0.02)
+
+
+def morse(depth, bottom, r):
+    return depth * (jnp.exp(-60 * (r - bottom)) - 2 * jnp.exp(-30 * (r - bottom)))
+
+
+@long
+def test_narrow_wells_of_two_sizes_and_their_reweighting(float32, lightly_optimised):
+    """Spheres 0 and 2 do not interact, so each of the two bonds to sphere 1 is a dimer's."""
+
+    def system_at(depth):
+        wells = {"AB": Partial(morse, depth, 1.0), "BC": Partial(morse, 4.0, 0.6)}
+        blocks = PairPotential(wells, {"AB": 1.3, "BC": 0.9}), Box(3.0, periodic=True)
+        return build(Spheres(3, 2, types="ABC"), *blocks, position=[[0, 0], [1, 0], [1.6, 0]])
+
+    def share(depth, bottom):
+        def shell(r):
+            return 2 * np.pi * r * np.exp(-float(morse(depth, bottom, r)))
+
+        inside = quad(shell, bottom - 0.1, bottom + 0.3, points=[bottom], epsrel=1e-5)[0]
+        return inside / (inside + 9 - np.pi * (bottom + 0.3) ** 2)
+
+    def are_near(x, labels):
+        apart = jnp.diff(x, axis=0)
+        return jnp.linalg.norm(apart - 3 * jnp.round(apart / 3), axis=1) < jnp.array([1.3, 0.9])
+
+    system = system_at(3.0)
+    run = sj.sample(KEY, system.model, system.position, num_draws=400, thin=8)
+    assert_matches(run.estimate(are_near), np.array([share(3, 1), share(4, 0.6)]), cap=0.006)
+    found = sj.Reweighter(run).estimate(system_at(3.5).model, are_near)
+    assert_matches(found, np.array([share(3.5, 1), share(4, 0.6)]), cap=0.006)

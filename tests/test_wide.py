@@ -259,8 +259,8 @@ def test_a_wild_pair_does_not_make_a_sound_model_look_undefined(float32, unoptim
     """Near 0 the density rises along a ridge, so a pair is proposed where `exp` overflows."""
 
     def log_density(x, labels):
-        rise = x[0] - x[1]
-        return rise - x.sum() ** 2 - jnp.exp(rise - 20) * jnp.exp(-rise / 2)
+        wall = jnp.exp(x[0] - x[1] - 20)
+        return x[0] - x[1] - x.sum() ** 2 - wall**2 / (1 + wall)
 
     model, zeros = sj.Model(lambda x: x, log_density, strata=sj.Rules("two-sided")), jnp.zeros(2)
     kernel = pair.PairJump(model, zeros + 1, jnp.zeros((0, 2)), zeros, zeros)

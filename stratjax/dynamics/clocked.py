@@ -1,15 +1,31 @@
 """What the analyses of paths share: a run's clock, and errors from independent paths."""
 
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.analysis.convergence import not_finite_warning
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
+from stratjax.kernels.brownian import StickyBrownian
 from stratjax.model.arguments import check_positive
 from stratjax.series.autocorrelation import stretches_per_chain
 
 # The spread of fewer paths, or of fewer events, understates an error.
 FEWEST = 10
+
+
+def check_has_clock(kernel: object) -> None:
+    if not isinstance(kernel, StickyBrownian):
+        raise ValueError(
+            f"kernel is a {type(kernel).__name__}, which has no clock. Pass "
+            "StickyBrownian(model, time_step=...)."
+        )
+
+
+def check_one_boolean(role: str, verdict: PyTree) -> None:
+    """`verdict` is the shape of what the test that ends a path returns."""
+    if getattr(verdict, "size", None) != 1 or verdict.dtype != bool:
+        raise ValueError(f"{role} returns {verdict}. Return one boolean, such as x[0] > 1.")
 
 
 def times_of(run: Draws) -> np.ndarray:

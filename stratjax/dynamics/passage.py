@@ -15,7 +15,7 @@ from stratjax.analysis.convergence import announce
 from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
-from stratjax.dynamics.clocked import over_paths, ratio_by_path
+from stratjax.dynamics.clocked import check_has_clock, check_one_boolean, over_paths, ratio_by_path
 from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import StepCount
@@ -70,11 +70,7 @@ def first_passage(
     The target is tested after every step, and a path that has not arrived by `max_time` is
     censored. The other arguments are as for `sample`. There is no warm-up.
     """
-    if not isinstance(kernel, StickyBrownian):
-        raise ValueError(
-            f"kernel is a {type(kernel).__name__}, which has no clock. Pass "
-            "StickyBrownian(model, time_step=...)."
-        )
+    check_has_clock(kernel)
     if not callable(target):
         raise ValueError(f"target is {target!r}. Pass a function of (x, labels).")
     check_positive(max_time=max_time)
@@ -84,9 +80,7 @@ def first_passage(
         labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
     )
     plan = make_plan(key, kernel, position, options, target)
-    verdict = plan.draw_shapes[0]
-    if getattr(verdict, "size", None) != 1 or verdict.dtype != bool:
-        raise ValueError(f"target returns {verdict}. Return one boolean, such as x[0] > 1.")
+    check_one_boolean("target", plan.draw_shapes[0])
 
     cursor, steps, arrived = _follow(plan, math.floor(max_time / time_step + 1e-6))
     run = Draws._of_plan(plan, cursor, None)

@@ -52,6 +52,16 @@ class _Site(NamedTuple):
         return gradients.values + gradients.slopes(step) * gradients.norms
 
 
+class Leg(NamedTuple):
+    """The proposal of a tick, or its reverse: where it sets out, and what it draws there."""
+
+    site: _Site
+    labels: Array
+    kick: Array  # the tangent step, before any wall mirrors it
+    aims: Array
+    outcome: Outcome
+
+
 @register("StickyBrownian")
 class StickyBrownian(BuiltinKernel):
     """Brownian motion within each stratum, which sticks to boundaries and leaves them.
@@ -131,13 +141,23 @@ class StickyBrownian(BuiltinKernel):
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
         return slow_clock(self.step_duration(), counts)
 
-    def _tick(self, key: Array, state: State) -> tuple[State, Info]:
+    def for_one_tick(self) -> "StickyBrownian":
+        """The kernel whose `transition` is one tick of this one."""
         model, duration = self.model.replace(recentre=None), self.time_step / self.num_ticks
-        return BuiltinKernel.move(self.replace(model=model, time_step=duration), key, state)
+        return self.replace(model=model, time_step=duration)
+
+    def _tick(self, key: Array, state: State) -> tuple[State, Info]:
+        return BuiltinKernel.move(self.for_one_tick(), key, state)
 
     def transition(
         self, key: Array, space: Space, point: Array, labels: Array
     ) -> tuple[State, Info]:
+        return self.transition_with_legs(key, space, point, labels)[:2]
+
+    def transition_with_legs(
+        self, key: Array, space: Space, point: Array, labels: Array
+    ) -> tuple[State, Info, Leg, Leg]:
+        """`transition`, and the forward and reverse proposals that its verdict compared."""
         rows, strata = space.layout.rows, self.model.strata
         noise, uniforms = draw_noise(key, point, 3 * len(rows) + 1)
         for_contacts = jnp.stack([rows.spread(u, 0.5) for u in jnp.split(uniforms[1:], 3)])
@@ -167,8 +187,9 @@ class StickyBrownian(BuiltinKernel):
             walls_back = mirrors.crossed(space, there.frame, there.is_hard, kick_back)
             is_mirrored = (walls_back == walls).all()
 
-        log_back = self._log_flux(there, new_level_set, kick_back, there.aims(step_back), reversal)
-        log_ratio = log_back - self._log_flux(here, level_set, kick, aims, outcome)
+        leg = Leg(here, labels, kick, aims, outcome)
+        leg_back = Leg(there, new_labels, kick_back, there.aims(step_back), reversal)
+        log_ratio = self._log_flux(leg_back, new_level_set) - self._log_flux(leg, level_set)
         is_regular = level_set.is_regular & new_level_set.is_regular
         # Boundaries that are all touched in one tick may have no point in common.
         is_crowded = (outcome.touches.sum() > 1) & ~is_regular
@@ -181,7 +202,7 @@ class StickyBrownian(BuiltinKernel):
         }
         move = _move(outcome.switches, here.frame.active)
         proposal = Proposal(move, gradients, new_labels, there.log_target, log_ratio, failures)
-        return settle(space, labels, proposal, uniforms[0], self.length)
+        return *settle(space, labels, proposal, uniforms[0], self.length), leg, leg_back
 
     def _site(self, space: Space, point: Array, labels: Array) -> _Site:
         frame = space.frame(point, labels == EQUALITY)
@@ -224,11 +245,13 @@ class StickyBrownian(BuiltinKernel):
             end = newton(space, chart, end, self.newton_iterations, self.length, levels)
         return judge(end, residual(end), gradients, origin.active, self.length)
 
-    def _log_flux(
-        self, site: _Site, level_set: Frame, kick: Array, aims: Array, outcome: Outcome
-    ) -> Array:
+    def noise_of(self, leg: Leg) -> Array:
+        """The leg's kick without its drift."""
+        return leg.kick - leg.site.frame.tangent(self._drift(leg.site))
+
+    def _log_flux(self, leg: Leg, level_set: Frame) -> Array:
         """The target's density at one end, times that of the tick from it."""
-        noise = kick - site.frame.tangent(self._drift(site))
+        (site, _, kick, aims, outcome), noise = leg, self.noise_of(leg)
         log_width = jnp.log(float(np.sqrt(2 * np.pi)) * self.length)
         log_kick = same.log_density(noise, self.length)
         log_kick -= site.frame.dimension.astype(kick.dtype) * log_width

@@ -65,9 +65,22 @@ class StickyLevels(NamedTuple):
         is_possible = outcome.switches | (bounces == (self.can_stick & (aims < 0)))
         return jnp.where(is_possible, terms, -jnp.inf).sum()
 
-    def _log_switch(self, aims: Levels) -> Levels:
+    def log_density_slopes(self, aims: Levels, outcome: Outcome) -> Levels:
+        """The derivative of `log_density` in each of `log_kappas`."""
+        of_switch = jnp.where(self.can_leave, 1, -1).astype(aims.dtype) * jnp.expm1(
+            self._log_share()
+        )
+        log_switch = self._log_switch(aims)
+        slopes = jnp.where(outcome.switches, of_switch, -of_switch / jnp.expm1(-log_switch))
+        return jnp.where((self.can_stick | self.can_leave) & jnp.isfinite(slopes), slopes, 0)
+
+    def _log_share(self) -> Levels:
+        """The log probability that a level at zero switches."""
         log_r = jnp.log(float(np.sqrt(2 / np.pi)) * self.widths) - self.log_kappas
-        log_share = -jax.nn.softplus(jnp.where(self.can_leave, -log_r, log_r))
+        return -jax.nn.softplus(jnp.where(self.can_leave, -log_r, log_r))
+
+    def _log_switch(self, aims: Levels) -> Levels:
+        log_share = self._log_share()
         log_meets = jnp.where(self.can_leave, 0, _log_meets(self.levels, aims, self.widths))
         return jnp.where(self.can_stick | self.can_leave, log_share + log_meets, -jnp.inf)
 

@@ -1,0 +1,333 @@
+"""Means over sticky Brownian paths that work under `jit`, `vmap` and `grad`.
+
+The derivative of such a mean is the covariance of `fn` with the path's score, plus the mean of
+`fn`'s own derivative. `score.py` gives the score.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from stratjax.analysis.derivatives.averages import Chains
+from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse
+from stratjax.analysis.derivatives.sensitivity import vary
+from stratjax.dynamics import path_diagnostics
+from stratjax.dynamics.clocked import check_has_clock, check_one_boolean
+from stratjax.dynamics.following import Course, follow
+from stratjax.dynamics.path_diagnostics import PathDiagnostics
+from stratjax.dynamics.path_guards import refuse_fixed, refuse_jumps
+from stratjax.dynamics.protocols import Protocol, Scheduled, first_model, scheduled_density
+from stratjax.geometry.interface import dot
+from stratjax.kernels.brownian import StickyBrownian
+from stratjax.kernels.clock import is_coarse
+from stratjax.kernels.no_gradient import refuse_gradient
+from stratjax.model.arguments import (
+    as_key,
+    check_number,
+    check_positive,
+    replaced,
+    trace_user_function,
+)
+from stratjax.model.closures import hoist
+from stratjax.model.coordinates import pack
+from stratjax.model.model import Quantity, count_functions, in_coordinates, position_shape
+from stratjax.model.parameters import fingerprint, jit
+from stratjax.model.state import State
+from stratjax.running.devices import block_size
+from stratjax.running.plan import Options, make_plan
+
+# Of a path's last position, its labels and the time at which it ended.
+PathQuantity = Callable[[PyTree, Array, Array], PyTree]
+
+# A path gives one value, where a chain gives many, so there are more of them than `sample` runs.
+_DEFAULT_PATHS = 1024
+_MOST_STEPS = 10**8
+_ONCE_ONLY = "dynamics.expectation has first derivatives only. Take finite differences of those."
+
+
+def expectation(
+    key: Array,
+    kernel: StickyBrownian,
+    fn: PathQuantity,
+    position: PyTree,
+    *,
+    duration: ArrayLike,
+    until: Quantity | None = None,
+    protocol: Protocol | None = None,
+    per_chain: bool = False,
+    return_diagnostics: bool = False,
+    **options: Any,
+) -> PyTree:
+    """The differentiable mean of `fn(x, labels, t)` at the ends of paths from `position`.
+
+    First derivatives reach the parameters of the density, of `protocol` and of `fn`, whether
+    leaves or closed over. Memory does not grow with the path. It warns, under `jit`, `grad` and
+    `vmap` too, if the error swamps a derivative, if unfinished paths bias the mean, or if the
+    time step is too long or too short.
+
+    Args:
+        kernel: A `StickyBrownian`. Its time step is shortened, if need be, to divide `duration`.
+        fn: It may return any pytree. `t` is the time at which the path ended.
+        position: A start, or a batch of states. The derivative holds them fixed.
+        duration: The time at which a path ends, at the latest.
+        until: `(x, labels) -> bool`. A path ends at the first step after which this holds.
+        protocol: `t -> Model`, in place of the kernel's model. Only its density may change.
+        per_chain: Keep a leading axis over paths, for `gradient_estimate`.
+        return_diagnostics: Return `(mean, diagnostics)`. `diagnostics.is_trusted` and
+            `.unfinished` are arrays, and `.warning` gives the text outside `jit`.
+        **options: `num_chains`, the number of paths, which is 1,024 by default. `labels`,
+            `batched`, `plain_vmap`, `assume_smooth` and `callbacks` as for `sj.expectation`.
+
+    Returns:
+        The mean, with the structure of `fn`'s result.
+
+    Example:
+        ```python
+        def folding_time(kappa):
+            system = sj.systems.trimer(kappa)
+            kernel = sj.StickyBrownian(system.model, time_step=0.002)
+            is_closed = lambda x, labels: system.count(labels) == 3
+            time = lambda x, labels, t: t
+            return sj.dynamics.expectation(
+                key, kernel, time, system.position, duration=20.0, until=is_closed
+            )
+        ```
+    """
+    check_has_clock(kernel)
+    check_positive(duration=duration)
+    if not callable(fn):
+        raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels, t).")
+    if until is not None and not callable(until):
+        raise ValueError(f"until is {until!r}. Pass a function of (x, labels), or None.")
+    given = position.state if isinstance(position, Chains) else position
+    is_batch = isinstance(given, State) or bool(options.get("batched"))
+    entries, packing = pack(given.position if isinstance(given, State) else given, batched=is_batch)
+    start = packing.to_user(entries)
+    if protocol is not None:
+        settings = kernel.time_step, kernel.diffusivity, kernel.newton_iterations
+        kernel = StickyBrownian(
+            first_model(protocol, entries.dtype),
+            time_step=settings[0],
+            diffusivity=settings[1],
+            newton_iterations=settings[2],
+        )
+    model, points = in_coordinates(kernel.model.replace(recentre=None), start, batched=is_batch)
+    point = points[0] if is_batch else points
+    x, t = position_shape(model, point), jax.ShapeDtypeStruct((), point.dtype)
+    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
+    shapes = trace_user_function("fn", fn, x, labels, t)
+    if until is not None:
+        check_one_boolean("until", trace_user_function("until", until, x, labels))
+    model = model.replace(
+        constraints=hoist(model.constraints, x),
+        log_density=hoist(model.log_density, x, labels)
+        if protocol is None
+        else scheduled_density(protocol, model, point),
+    )
+    start = State(start, given.labels) if isinstance(given, State) else start
+    request = _request(as_key(key), start, is_batch, duration, hoist(until, x, labels), **options)
+    values, diagnostics = _path_values(
+        kernel.replace(model=model), hoist(fn, x, labels, t), request
+    )
+
+    leaves, structure = jax.tree.flatten(shapes)
+    each = [c.reshape(len(c), *a.shape) for c, a in zip(values, leaves, strict=True)]
+    value = jax.tree.unflatten(structure, each if per_chain else [a.mean(axis=0) for a in each])
+    return (value, diagnostics) if return_diagnostics else value
+
+
+class _Request(NamedTuple):
+    """The arguments that are never differentiated."""
+
+    key: Array
+    start: PyTree | State
+    duration: ArrayLike
+    until: Quantity | None
+    options: Options
+    assume_smooth: bool
+    callbacks: bool
+
+
+def _request(
+    key: Array,
+    start: PyTree | State,
+    is_batch: bool,
+    duration: ArrayLike,
+    until: Quantity | None,
+    /,
+    *,
+    labels: ArrayLike | None = None,
+    num_chains: int | None = None,
+    batched: bool | None = None,
+    plain_vmap: bool = False,
+    assume_smooth: bool = False,
+    callbacks: bool = True,
+    progress: bool | None = None,  # accepted as by `sample`, but a traced run shows none
+    **unknown: object,
+) -> _Request:
+    if unknown:
+        raise ValueError(
+            f"A mean over paths has no option {min(unknown)}. Remove it: the options are labels, "
+            "num_chains, batched, plain_vmap, assume_smooth and callbacks. Each path gives one "
+            "value, and has no warm-up."
+        )
+    num_chains = _DEFAULT_PATHS if num_chains is None and not is_batch else num_chains
+    options = Options(labels, num_chains, num_warmup=0, batched=batched, plain_vmap=plain_vmap)
+    return _Request(key, start, duration, until, options, assume_smooth, bool(callbacks))
+
+
+class _Marks(NamedTuple):
+    """For each leaf of the density and of `fn`, whether it is differentiated."""
+
+    density: tuple[bool, ...] = ()
+    fn: tuple[bool, ...] = ()
+
+
+@eqx.filter_custom_jvp
+def _path_values(
+    kernel: StickyBrownian, fn: PathQuantity, request: _Request
+) -> tuple[list[Array], PathDiagnostics]:
+    """For each leaf of `fn`'s result, a matrix with one row for each path."""
+    unmarked = (jax.tree.leaves(each) for each in (kernel.model.log_density, fn))
+    values, _, diagnostics = _simulate(
+        kernel, fn, request, _Marks(*((False,) * len(each) for each in unmarked))
+    )
+    return values, diagnostics
+
+
+@_path_values.def_jvp
+def _path_values_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    (kernel, fn, request), (kernel_rates, fn_rates, request_rates) = primals, tangents
+    refuse_fixed(kernel_rates, request_rates.start, request_rates.duration, request_rates.until)
+    # One entry for each leaf, which is None if that leaf is not differentiated.
+    rates = [
+        jax.tree.structure(function).flatten_up_to(its_rates)
+        for function, its_rates in (
+            (kernel.model.log_density, kernel_rates.model.log_density),
+            (fn, fn_rates),
+        )
+    ]
+    marks = _Marks(*(tuple(rate is not None for rate in each) for each in rates))
+    parameters, rest = eqx.partition((kernel, fn, request), eqx.is_inexact_array)
+    kernel, fn, request = eqx.combine(refuse_gradient(parameters, _ONCE_ONLY), rest)
+    values, slopes, diagnostics = _simulate(kernel, fn, request, marks)
+    direction = ravel_pytree(rates)[0]
+    changes = [dot(each, direction.astype(each.dtype)) for each in slopes]
+    return (values, diagnostics), (changes, jax.tree.map(lambda _: None, diagnostics))
+
+
+def _simulate(
+    kernel: StickyBrownian, fn: PathQuantity, request: _Request, marks: _Marks
+) -> tuple[list[Array], list[Array], PathDiagnostics]:
+    """Each path's values, its share of their derivatives, and the diagnostics."""
+    devices = jax.local_devices()[:1]
+    options = request.options._replace(devices=devices)
+    plan = make_plan(request.key, kernel, request.start, options, request.until)
+    assert isinstance(plan.kernel, StickyBrownian)
+    model, (point, labels) = plan.kernel.model, plan.first_state
+    arguments = position_shape(model, point), labels, np.zeros((), point.dtype)
+    if not request.assume_smooth:
+        refuse_jumps(model, fn, marks.density, marks.fn, arguments)
+    check_number(
+        "duration / time_step",
+        request.duration / kernel.time_step,
+        lambda steps: steps < _MOST_STEPS,
+        f"a duration of fewer than {_MOST_STEPS:.0e} steps",
+    )
+    block = block_size(plan.num_chains, devices, plan.layout)
+    course = Course(plan.key, plan.kernel, plan.observe, None, marks.density, block)
+    duration = jnp.asarray(request.duration, point.dtype)
+    ends, *results, diagnostics = _run(
+        course, fingerprint(fn, *arguments), plan.start, duration, marks.fn
+    )
+
+    # Under a protocol, paths end at different times and so under different densities.
+    is_scheduled = isinstance(model.log_density, Scheduled)
+    judge = (
+        plan.kernel.replace(model=model.replace(log_density=None)) if is_scheduled else plan.kernel
+    )
+    faults = faults_of_run(judge, ends, diagnostics.counts, any(marks.density))
+    is_refused = jnp.stack(list(faults.values())).any()
+    diagnostics = diagnostics._replace(is_refused=is_refused)
+    if request.callbacks:
+        results = refuse(faults, results)
+        path_diagnostics.announce(diagnostics)
+    else:
+        results = jax.tree.map(lambda a: jnp.where(is_refused, jnp.nan, a), results)
+    return results[0], results[1], diagnostics
+
+
+@jit
+def _run(
+    course: Course, fn: PathQuantity, start: State, duration: Array, marks: tuple[bool, ...]
+) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
+    arrays, rest = eqx.partition((course, fn, start, duration), eqx.is_array)
+
+    # Under `vmap` each member runs in turn, and keeps its blocks the size of the cache.
+    @jax.custom_batching.sequential_vmap
+    def run(arrays: PyTree) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
+        return _estimate(*eqx.combine(arrays, rest), marks)
+
+    return run(arrays)
+
+
+def _estimate(
+    course: Course, fn: PathQuantity, start: State, duration: Array, marks: tuple[bool, ...]
+) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
+    kernel, dtype, num_paths = course.kernel, duration.dtype, len(start.position)
+    # A duration that is a whole number of steps, up to rounding, takes that number.
+    num_steps = jnp.ceil(duration / kernel.time_step * (1 - 1e-6))
+    kernel = kernel.replace(time_step=duration / num_steps)
+    course = replaced(course, kernel=kernel, num_steps=num_steps.astype(jnp.int32))
+    ends, has_arrived, counts, scores = follow(course, start)
+    steps = counts.sum(axis=(1, 2)) // kernel.num_ticks
+    times = jnp.where(has_arrived, steps.astype(dtype) * kernel.time_step, duration)
+    theta, function = vary(fn, marks)
+
+    def evaluate(theta: Array, state: State, t: Array) -> list[Array]:
+        with jax.default_matmul_precision("highest"):
+            result = function(theta)(
+                kernel.model.coordinates.to_user(state.position), state.labels, t
+            )
+        return [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(result)]
+
+    def at_ends(quantity: Callable[..., list[Array]], times: Array) -> list[Array]:
+        return jax.vmap(quantity, (None, 0, 0))(theta, ends, times)
+
+    values, slopes = at_ends(evaluate, times), []
+    by_fn = at_ends(jax.jacrev(evaluate), times) if any(marks) else None
+    for index, each in enumerate(values):
+        # The mean of the other paths is independent of this path's score, so it adds no bias.
+        centred = (each - each.mean(axis=0, keepdims=True)) * (num_paths / max(num_paths - 1, 1))
+        parts = [centred[:, :, None] * scores[:, None, :]]
+        slopes.append(
+            jnp.concatenate(parts + ([by_fn[index].astype(dtype)] if by_fn else []), axis=2)
+        )
+
+    is_unfinished = ~has_arrived & (course.until is not None)
+    later = at_ends(evaluate, jnp.where(is_unfinished, 2 * times, times))
+
+    def in_any(flags: Iterable[Array]) -> Array:
+        return jnp.any(jnp.array(list(flags), bool))
+
+    is_scored = any(course.marks)
+    diagnostics = PathDiagnostics(
+        unfinished=is_unfinished.mean(dtype=dtype),
+        is_censored=in_any(map(path_diagnostics.is_censored, values, later)),
+        is_swamped=in_any(path_diagnostics.is_swamped(s.reshape(num_paths, -1)) for s in slopes),
+        has_changed=in_any((each != each[:1]).any() for each in values) | (not is_scored),
+        is_finite=~in_any(~jnp.isfinite(each).all() for each in values),
+        is_resolved=~is_coarse(kernel.length, ends.position),
+        is_refused=jnp.asarray(False),
+        time_step=jnp.asarray(kernel.time_step),
+        counts=counts.sum(axis=0, dtype=dtype),
+    )
+    return ends, values, slopes, diagnostics

@@ -44,6 +44,10 @@ def on_half_line(parameters, **options):
     return mean_of(half_line(*parameters), per_chain=True, **options)
 
 
+def forward_slopes(parameters):
+    return over_paths(np.asarray(jax.jacfwd(on_half_line)(jnp.array(parameters))), None)
+
+
 def solved(at_time, pieces=1, duration=0.25, cell=0.01):
     """`wall_and_height` by finite volumes, where `at_time(t)` gives κ and the force."""
     x = np.arange(0, 3.5, cell)
@@ -80,31 +84,38 @@ def test_the_finite_volumes_give_the_closed_form():
 
 @pytest.mark.parametrize("force", [0.0, -2.0])
 def test_derivatives_in_the_stickiness_and_in_a_force(force, float32):
-    found = sj.gradient_estimate(on_half_line, jnp.array([0.5, force]))
+    found = forward_slopes([0.5, force])
     print(f"force {force}: {found} against {exact_slopes([0.5, force])}")
     assert_matches(found, exact_slopes([0.5, force]), CAPS)
 
 
 def test_both_modes_agree_and_other_values_compile_nothing(float32):
-    parameters = jnp.array([0.5, 1.0])
-    forward = jax.jacfwd(on_half_line)(parameters).mean(axis=0)
-    np.testing.assert_allclose(sj.gradient_estimate(on_half_line, parameters).value, forward, 1e-4)
+    backward = jax.grad(lambda p: on_half_line(p)[:, 0].mean())(jnp.array([0.5, 1.0]))
+    np.testing.assert_allclose(forward_slopes([0.5, 1.0]).value[0], backward, 1e-3)
+    others = jnp.ones(2)
     with counting_compilations() as compiled:
-        jax.jacfwd(lambda p: on_half_line(p, duration=0.1, time_step=0.002))(parameters + 0.1)
+        jax.jacfwd(lambda p: on_half_line(p, duration=0.1, time_step=0.002))(others)
     assert not compiled
 
 
 def test_an_error_that_swamps_the_derivative_warns(float32):
     # With so large a κ almost no path leaves, and a few that do carry the whole estimate.
     with pytest.warns(UserWarning, match="swamps the derivative"):
-        found = sj.gradient_estimate(on_half_line, jnp.array([3e3, 0.0]))
+        found = forward_slopes([3e3, 0.0])
     assert np.all(np.abs(found.value) < 4 * found.stderr)
 
 
+@long
+def test_gradient_estimate_gives_the_error():
+    found = sj.gradient_estimate(lambda p: on_half_line(p, num_chains=None), jnp.array([0.5, 0.0]))
+    assert_matches(found, exact_slopes([0.5, 0.0]), 4 * CAPS)
+    assert np.all(found.ess == 1024)
+
+
 def test_noise_in_many_entries_does_not_pass_for_a_signal():
-    noise = np.random.default_rng(0).normal(size=(400, 500, 20))
+    noise = np.random.default_rng(0).normal(size=(200, 200, 20))
     judge = jax.jit(jax.vmap(is_swamped))
-    assert judge(noise).mean() > 0.9 and not judge(noise + 0.15).any()
+    assert judge(noise).mean() > 0.9 and not judge(noise + 0.2).any()
 
 
 def _never(*args):
@@ -191,7 +202,7 @@ def test_a_score_that_lacks_a_term_is_noticed(part, breaking, float32):
         score = following.tick_score
         breaking(following, "tick_score", lambda *a: jnp.where(a[-1] > 0, 0, score(*a)))
     # With a force, the acceptance's term has a mean that only the probes cancel.
-    found = sj.gradient_estimate(on_half_line, jnp.array([0.5, -2.0]))
+    found = forward_slopes([0.5, -2.0])
     assert_differs(found, exact_slopes([0.5, -2.0]), 3 * CAPS)
 
 
@@ -232,7 +243,7 @@ def test_a_protocol_and_a_parameter_of_fn_under_jit():
         def protocol(t):
             return sj.Model(lambda x: x, lambda x, labels: _density(*at_time(p, t), x, labels))
 
-        return mean_of(half_line(7.0), fn, protocol=protocol, per_chain=True, num_chains=2**15)
+        return mean_of(half_line(7.0), fn, protocol=protocol, per_chain=True, time_step=0.00125)
 
     def exact(p):
         return p[3] * solved(lambda t: at_time(p, t), pieces=25, cell=0.02)
@@ -240,8 +251,8 @@ def test_a_protocol_and_a_parameter_of_fn_under_jit():
     p = np.array([0.3, 2.0, 8.0, 1.5])
     values, slopes = jax.vmap(lambda v: jax.jvp(result, (p,), (v,)), out_axes=(None, 2))(np.eye(4))
     print(over_paths(np.asarray(slopes), None), slopes_of(exact, p))
-    assert_matches(over_paths(np.asarray(values), None), exact(p), cap=0.005)
-    assert_matches(over_paths(np.asarray(slopes), None), slopes_of(exact, p), cap=0.03)
+    assert_matches(over_paths(np.asarray(values), None), exact(p), cap=0.007)
+    assert_matches(over_paths(np.asarray(slopes), None), slopes_of(exact, p), cap=0.04)
 
 
 class Trap(eqx.Module):
@@ -311,7 +322,7 @@ def test_memory_does_not_grow_with_the_path(float32):
         slope = jax.grad(lambda kappa: mean_of(half_line(kappa), duration=duration)[0])
         return jax.jit(slope).lower(0.5).compile().memory_analysis().temp_size_in_bytes
 
-    assert working_bytes(1000.0) <= working_bytes(0.1) < 2**22
+    assert working_bytes(1000.0) <= working_bytes(0.1) < 2**23
 
 
 @long

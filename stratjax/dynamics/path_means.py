@@ -282,7 +282,7 @@ def _run(
 def _estimate(
     course: Course, fn: PathQuantity, start: State, duration: Array, marks: tuple[bool, ...]
 ) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
-    kernel, dtype, num_paths = course.kernel, duration.dtype, len(start.position)
+    kernel, dtype = course.kernel, duration.dtype
     # A duration that is a whole number of steps, up to rounding, takes that number.
     num_steps = jnp.ceil(duration / kernel.time_step * (1 - 1e-6))
     kernel = kernel.replace(time_step=duration / num_steps)
@@ -302,15 +302,11 @@ def _estimate(
     def at_ends(quantity: Callable[..., list[Array]], times: Array) -> list[Array]:
         return jax.vmap(quantity, (None, 0, 0))(theta, ends, times)
 
-    values, slopes = at_ends(evaluate, times), []
-    by_fn = at_ends(jax.jacrev(evaluate), times) if any(marks) else None
-    for index, each in enumerate(values):
-        # The mean of the other paths is independent of this path's score, so it adds no bias.
-        centred = (each - each.mean(axis=0, keepdims=True)) * (num_paths / max(num_paths - 1, 1))
-        parts = [centred[:, :, None] * scores[:, None, :]]
-        slopes.append(
-            jnp.concatenate(parts + ([by_fn[index].astype(dtype)] if by_fn else []), axis=2)
-        )
+    values = at_ends(evaluate, times)
+    slopes = [_by_score(each, scores) for each in values]
+    if any(marks):
+        by_fn = at_ends(jax.jacrev(evaluate), times)
+        slopes = [jnp.dstack([a, b.astype(dtype)]) for a, b in zip(slopes, by_fn, strict=True)]
 
     is_unfinished = ~has_arrived & (course.until is not None)
     later = at_ends(evaluate, jnp.where(is_unfinished, 2 * times, times))
@@ -322,7 +318,9 @@ def _estimate(
     diagnostics = PathDiagnostics(
         unfinished=is_unfinished.mean(dtype=dtype),
         is_censored=in_any(map(path_diagnostics.is_censored, values, later)),
-        is_swamped=in_any(path_diagnostics.is_swamped(s.reshape(num_paths, -1)) for s in slopes),
+        is_swamped=in_any(
+            path_diagnostics.is_swamped(s.reshape(len(s), s.size // len(s))) for s in slopes
+        ),
         has_changed=in_any((each != each[:1]).any() for each in values) | (not is_scored),
         is_finite=~in_any(~jnp.isfinite(each).all() for each in values),
         is_resolved=~is_coarse(kernel.length, ends.position),
@@ -331,3 +329,18 @@ def _estimate(
         counts=counts.sum(axis=0, dtype=dtype),
     )
     return ends, values, slopes, diagnostics
+
+
+def _by_score(values: Array, scores: Array) -> Array:
+    """Terms whose mean is the covariance of each value with each score, on axes 1 and 2.
+
+    A baseline is taken from the values. The one of least variance weights each path by its
+    squared score. Only the other paths enter it, so that it adds no bias.
+    """
+    squares = scores**2 / (scores**2).mean(axis=0, keepdims=True)
+    weights = 1e-3 + jnp.where(jnp.isfinite(squares), squares, 0).sum(axis=1, keepdims=True)
+    shares = weights / weights.sum()
+    centred = values - values.mean(axis=0, keepdims=True)
+    centred -= (shares * centred).sum(axis=0, keepdims=True)
+    centred /= jnp.maximum(1 - shares, jnp.finfo(shares.dtype).eps)
+    return centred[:, :, None] * scores[:, None, :]

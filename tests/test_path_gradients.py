@@ -3,6 +3,9 @@
 With `-s`, the tests print the figures of docs/dynamics.md.
 """
 
+import subprocess
+import sys
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -345,3 +348,26 @@ def test_diagnostics_without_callbacks(float32):
         assert found.is_trusted == (text is None)
         assert found.warning is None if text is None else text in found.warning
     assert np.isnan(slope(0.5, 0.01, np.nan)[0])
+
+
+ON_TWO_DEVICES = """
+import jax, numpy as np, stratjax as sj
+jax.config.update("jax_num_cpu_devices", 2)
+
+def times(force, devices):
+    model = sj.Model(None, lambda x, labels: force * x[0])
+    kernel, until = sj.StickyBrownian(model, time_step=0.01), lambda x, labels: x[0] > 1
+    options = dict(num_chains=129, devices=devices, per_chain=True, callbacks=False)
+    fn, key = lambda x, labels, t: t, jax.random.key(0)
+    return sj.dynamics.expectation(key, kernel, fn, [0.0], duration=3.0, until=until, **options)
+
+one, two = (jax.jvp(lambda f: times(f, on), (2.0,), (1.0,)) for on in (None, jax.devices()))
+assert len(np.unique(one[0])) > 20
+np.testing.assert_allclose(two, one, atol=1e-4)
+"""
+
+
+@long
+def test_two_devices_follow_the_same_paths_as_one():
+    result = subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.sensitivity import vary
@@ -16,11 +17,12 @@ from stratjax.dynamics.score import tick_score
 from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
+from stratjax.running.devices import default_device
 
 # Paths that have ended are set aside after this many ticks, or one in this many of those so far.
 _SHORTEST_ROUND, _ROUND_DIVISOR = 28, 16
-# A probe is made in the middle of each group of this many ticks. More would add variance, and
-# fewer would add work.
+# A probe is made in the middle of each group of this many ticks. Larger groups would add
+# variance, and smaller ones work.
 _TICKS_PER_PROBE = 7
 
 
@@ -39,18 +41,36 @@ class Course(eqx.Module):
     key: Array
     kernel: StickyBrownian
     until: Callable[[Array, Array], Array] | None  # of the sampler's coordinates
-    num_steps: Array
     marks: tuple[bool, ...] = eqx.field(static=True)  # the density's differentiated leaves
     block: int = eqx.field(static=True)  # the paths that advance together
+    devices: tuple[jax.Device, ...] = eqx.field(static=True)  # type: ignore[name-defined]
 
     def has_arrived(self, state: State) -> Array:
         return jnp.asarray(False) if self.until is None else jnp.reshape(self.until(*state), ())
 
 
-def follow(course: Course, start: State) -> Paths:
+def follow(course: Course, num_steps: Array, start: State) -> Paths:
     """Each path where it ended. Memory does not grow with the number of steps."""
+    count, devices = len(start.position), course.devices
+    if devices == (default_device(),):
+        return _follow_share(course, num_steps, jnp.arange(count, dtype=jnp.int32), start)
+    # Every device takes an equal share. Spare places repeat the last path, and are dropped.
+    numbers = jnp.minimum(jnp.arange(count + -count % len(devices), dtype=jnp.int32), count - 1)
+    arrays, rest = eqx.partition((course, num_steps), eqx.is_array)
+    paths = jax.shard_map(
+        lambda arrays, own: _follow_share(*eqx.combine(arrays, rest), *own),
+        mesh=Mesh(np.array(devices), ("paths",)),
+        in_specs=(PartitionSpec(), PartitionSpec("paths")),
+        out_specs=PartitionSpec("paths"),
+        check_vma=False,
+    )(arrays, (numbers, jax.tree.map(lambda a: a[numbers], start)))
+    return jax.tree.map(lambda a: a[:count], paths)
+
+
+def _follow_share(course: Course, num_steps: Array, numbers: Array, start: State) -> Paths:
+    """`follow` on one device. A path's number selects its noise."""
     num_paths, width = len(start.position), course.block
-    last_tick = course.num_steps * course.kernel.num_ticks
+    last_tick = num_steps * course.kernel.num_ticks
     theta = vary(course.kernel.model.log_density, course.marks)[0]
     counts = Tally.empty(course.kernel.model.strata).counts[0]
     paths = Paths(
@@ -73,7 +93,7 @@ def follow(course: Course, start: State) -> Paths:
             chains = blocks[index]
             moved = course.kernel.map_chains(
                 lambda kernel, own: _advance(course, kernel, first, end, *own),
-                (chains, jax.tree.map(lambda a: a[chains], paths)),
+                jax.tree.map(lambda a: a[chains], (numbers, paths)),
             )
             return jax.tree.map(lambda a, new: a.at[chains].set(new), paths, moved)
 
@@ -100,7 +120,9 @@ def _advance(
     is_scored = any(course.marks)
 
     def propose(turn: Array, path: Paths) -> Paths:
-        tick, probed_ticks = _schedule(turn, end - first) if is_scored else (turn, np.int32(0))
+        tick, probed_ticks = (
+            _schedule(turn, end - first) if is_scored else (turn, jnp.zeros_like(turn))
+        )
         (step, within), is_probe = jnp.divmod(first + tick, num_ticks), probed_ticks > 0
         stream = jnp.where(is_probe, num_ticks + within, within)
         its_key = jax.random.fold_in(jax.random.fold_in(key, step), stream)

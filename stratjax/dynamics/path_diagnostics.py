@@ -1,17 +1,14 @@
 """Whether a mean over paths, and its derivative, can be trusted."""
 
-import warnings
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
 from stratjax.dynamics.clocked import FEWEST
 from stratjax.kernels.clock import is_slow, slow_clock
-from stratjax.model.arguments import is_traced
 
 # A derivative is swamped if it lies within this many standard errors of zero.
 _FEWEST_ERRORS = 3
@@ -53,9 +50,9 @@ class PathDiagnostics(NamedTuple):
     def warning(self) -> str | None:
         """None, or what is wrong and its cure. For a batch, that of the first that failed."""
         for index in np.ndindex(np.shape(self.is_refused)):
-            found = jax.tree.map(lambda field, index=index: np.asarray(field)[index], self)
-            if text := " ".join(_faults(found)):
-                return f"Entry {', '.join(map(str, index))} of the batch: {text}" if index else text
+            one = PathDiagnostics(*(np.asarray(field)[index] for field in self))  # type: ignore[arg-type]
+            if texts := _faults(one):
+                return " ".join(texts)
         return None
 
 
@@ -99,18 +96,3 @@ def is_swamped(slopes: Float[Array, "paths entries"]) -> Array:
     products = (scaled * (scaled.sum(axis=0, keepdims=True) - scaled)).sum(axis=1)
     least = (_FEWEST_ERRORS - 1 / _FEWEST_ERRORS) * products.std() / count**0.5
     return varies.any() & ((products.mean() < least) | (count < FEWEST))
-
-
-def announce(diagnostics: PathDiagnostics) -> None:
-    """Warn now, or from a traced program when it runs. Only a failure calls the host."""
-    if is_traced(diagnostics):
-        lax.cond(
-            diagnostics.is_trusted, lambda: None, lambda: jax.debug.callback(_warn, diagnostics)
-        )
-    else:
-        _warn(diagnostics)
-
-
-def _warn(diagnostics: PathDiagnostics) -> None:
-    if (text := diagnostics.warning) is not None:
-        warnings.warn(f"This mean over paths is not to be trusted. {text}", stacklevel=2)

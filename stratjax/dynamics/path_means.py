@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from stratjax.analysis.derivatives.averages import Chains
-from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse
+from stratjax.analysis.derivatives.chains import Chains
+from stratjax.analysis.derivatives.convergence import announce
+from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse, varied_leaves
 from stratjax.analysis.derivatives.sensitivity import vary
 from stratjax.dynamics import path_diagnostics
 from stratjax.dynamics.clocked import check_has_clock, check_one_boolean
@@ -30,6 +31,7 @@ from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.clock import is_coarse
 from stratjax.kernels.no_gradient import refuse_gradient
 from stratjax.model.arguments import (
+    UnknownOption,
     as_key,
     check_number,
     check_positive,
@@ -41,7 +43,7 @@ from stratjax.model.coordinates import pack
 from stratjax.model.model import Quantity, count_functions, in_coordinates, position_shape
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
-from stratjax.running.devices import block_size
+from stratjax.running.devices import Devices, block_size, default_device
 from stratjax.running.plan import Options, make_plan
 
 # Of a path's last position, its labels and the time at which it ended.
@@ -49,6 +51,7 @@ PathQuantity = Callable[[PyTree, Array, Array], PyTree]
 
 # A path gives one value, where a chain gives many, so there are more of them than `sample` runs.
 _DEFAULT_PATHS = 1024
+_SETTINGS = "time_step", "diffusivity", "newton_iterations"
 _MOST_STEPS = 10**8
 _ONCE_ONLY = "dynamics.expectation has first derivatives only. Take finite differences of those."
 
@@ -84,7 +87,8 @@ def expectation(
         return_diagnostics: Return `(mean, diagnostics)`. `diagnostics.is_trusted` and
             `.unfinished` are arrays, and `.warning` gives the text outside `jit`.
         **options: `num_chains`, the number of paths, which is 1,024 by default. `labels`,
-            `batched`, `plain_vmap`, `assume_smooth` and `callbacks` as for `sj.expectation`.
+            `batched`, `devices`, `plain_vmap`, `assume_smooth` and `callbacks` as for
+            `sj.expectation`.
 
     Returns:
         The mean, with the structure of `fn`'s result.
@@ -112,13 +116,8 @@ def expectation(
     entries, packing = pack(given.position if isinstance(given, State) else given, batched=is_batch)
     start = packing.to_user(entries)
     if protocol is not None:
-        settings = kernel.time_step, kernel.diffusivity, kernel.newton_iterations
-        kernel = StickyBrownian(
-            first_model(protocol, entries.dtype),
-            time_step=settings[0],
-            diffusivity=settings[1],
-            newton_iterations=settings[2],
-        )
+        settings = {name: getattr(kernel, name) for name in _SETTINGS}
+        kernel = StickyBrownian(first_model(protocol, entries.dtype), **settings)
     model, points = in_coordinates(kernel.model.replace(recentre=None), start, batched=is_batch)
     point = points[0] if is_batch else points
     x, t = position_shape(model, point), jax.ShapeDtypeStruct((), point.dtype)
@@ -167,6 +166,7 @@ def _request(
     labels: ArrayLike | None = None,
     num_chains: int | None = None,
     batched: bool | None = None,
+    devices: Devices | None = None,
     plain_vmap: bool = False,
     assume_smooth: bool = False,
     callbacks: bool = True,
@@ -174,13 +174,16 @@ def _request(
     **unknown: object,
 ) -> _Request:
     if unknown:
-        raise ValueError(
+        raise UnknownOption(
             f"A mean over paths has no option {min(unknown)}. Remove it: the options are labels, "
-            "num_chains, batched, plain_vmap, assume_smooth and callbacks. Each path gives one "
-            "value, and has no warm-up."
+            "num_chains, batched, devices, plain_vmap, assume_smooth and callbacks. Each path "
+            "gives one value, and has no warm-up."
         )
     num_chains = _DEFAULT_PATHS if num_chains is None and not is_batch else num_chains
-    options = Options(labels, num_chains, num_warmup=0, batched=batched, plain_vmap=plain_vmap)
+    devices = [default_device()] if devices is None else devices
+    options = Options(
+        labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
+    )
     return _Request(key, start, duration, until, options, assume_smooth, bool(callbacks))
 
 
@@ -207,15 +210,8 @@ def _path_values(
 def _path_values_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (kernel, fn, request), (kernel_rates, fn_rates, request_rates) = primals, tangents
     refuse_fixed(kernel_rates, request_rates.start, request_rates.duration, request_rates.until)
-    # One entry for each leaf, which is None if that leaf is not differentiated.
-    rates = [
-        jax.tree.structure(function).flatten_up_to(its_rates)
-        for function, its_rates in (
-            (kernel.model.log_density, kernel_rates.model.log_density),
-            (fn, fn_rates),
-        )
-    ]
-    marks = _Marks(*(tuple(rate is not None for rate in each) for each in rates))
+    varied, (_, *rates) = varied_leaves(kernel.model, fn, kernel_rates.model, fn_rates)
+    marks = _Marks(varied.log_density, varied.fn)
     parameters, rest = eqx.partition((kernel, fn, request), eqx.is_inexact_array)
     kernel, fn, request = eqx.combine(refuse_gradient(parameters, _ONCE_ONLY), rest)
     values, slopes, diagnostics = _simulate(kernel, fn, request, marks)
@@ -228,9 +224,7 @@ def _simulate(
     kernel: StickyBrownian, fn: PathQuantity, request: _Request, marks: _Marks
 ) -> tuple[list[Array], list[Array], PathDiagnostics]:
     """Each path's values, its share of their derivatives, and the diagnostics."""
-    devices = jax.local_devices()[:1]
-    options = request.options._replace(devices=devices)
-    plan = make_plan(request.key, kernel, request.start, options, request.until)
+    plan = make_plan(request.key, kernel, request.start, request.options, request.until)
     assert isinstance(plan.kernel, StickyBrownian)
     model, (point, labels) = plan.kernel.model, plan.first_state
     arguments = position_shape(model, point), labels, np.zeros((), point.dtype)
@@ -242,8 +236,8 @@ def _simulate(
         lambda steps: steps < _MOST_STEPS,
         f"a duration of fewer than {_MOST_STEPS:.0e} steps",
     )
-    block = block_size(plan.num_chains, devices, plan.layout)
-    course = Course(plan.key, plan.kernel, plan.observe, None, marks.density, block)
+    block, devices = block_size(plan.num_chains, plan.devices, plan.layout), tuple(plan.devices)
+    course = Course(plan.key, plan.kernel, plan.observe, marks.density, block, devices)
     duration = jnp.asarray(request.duration, point.dtype)
     ends, *results, diagnostics = _run(
         course, fingerprint(fn, *arguments), plan.start, duration, marks.fn
@@ -259,7 +253,7 @@ def _simulate(
     diagnostics = diagnostics._replace(is_refused=is_refused)
     if request.callbacks:
         results = refuse(faults, results)
-        path_diagnostics.announce(diagnostics)
+        announce(diagnostics, "this mean over paths", is_loop=False)  # type: ignore[arg-type]
     else:
         results = jax.tree.map(lambda a: jnp.where(is_refused, jnp.nan, a), results)
     return results[0], results[1], diagnostics
@@ -274,7 +268,8 @@ def _run(
     # Under `vmap` each member runs in turn, and keeps its blocks the size of the cache.
     @jax.custom_batching.sequential_vmap
     def run(arrays: PyTree) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
-        return _estimate(*eqx.combine(arrays, rest), marks)
+        course, fn, start, duration = eqx.combine(arrays, rest)
+        return _estimate(course, fn, start, duration, marks)
 
     return run(arrays)
 
@@ -286,8 +281,8 @@ def _estimate(
     # A duration that is a whole number of steps, up to rounding, takes that number.
     num_steps = jnp.ceil(duration / kernel.time_step * (1 - 1e-6))
     kernel = kernel.replace(time_step=duration / num_steps)
-    course = replaced(course, kernel=kernel, num_steps=num_steps.astype(jnp.int32))
-    ends, has_arrived, counts, scores = follow(course, start)
+    course = replaced(course, kernel=kernel)
+    ends, has_arrived, counts, scores = follow(course, num_steps.astype(jnp.int32), start)
     steps = counts.sum(axis=(1, 2)) // kernel.num_ticks
     times = jnp.where(has_arrived, steps.astype(dtype) * kernel.time_step, duration)
     theta, function = vary(fn, marks)

@@ -92,6 +92,7 @@ def test_derivatives_in_the_stickiness_and_in_a_force(force, float32):
     assert_matches(found, exact_slopes([0.5, force]), CAPS)
 
 
+@long
 def test_both_modes_agree_and_other_values_compile_nothing(float32):
     backward = jax.grad(lambda p: on_half_line(p)[:, 0].mean())(jnp.array([0.5, 1.0]))
     np.testing.assert_allclose(forward_slopes([0.5, 1.0]).value[0], backward, 1e-3)
@@ -102,10 +103,12 @@ def test_both_modes_agree_and_other_values_compile_nothing(float32):
 
 
 def test_an_error_that_swamps_the_derivative_warns(float32):
-    # With so large a κ almost no path leaves, and a few that do carry the whole estimate.
+    def few_and_long(kappa):
+        return mean_of(half_line(kappa), duration=4.0, num_chains=64, per_chain=True)
+
     with pytest.warns(UserWarning, match="swamps the derivative"):
-        found = forward_slopes([3e3, 0.0])
-    assert np.all(np.abs(found.value) < 4 * found.stderr)
+        found = sj.gradient_estimate(few_and_long, 0.5)
+    assert np.all(np.abs(found.value) < 3 * found.stderr)
 
 
 @long

@@ -28,7 +28,6 @@ from stratjax.particles import (
     structure,
 )
 from stratjax.particles.functions import terms_of
-from stratjax.particles.measures import _wraps
 from stratjax.particles.moves import defaults, region, rigid
 from stratjax.particles.moves.grid import list_cells, make_grid
 from stratjax.particles.moves.regions import CrowdMoves, region_moves
@@ -156,12 +155,6 @@ class TestParts:
         functions, lengths, _ = terms_of(system.model, (5, 3)).between(one, other)
         assert [system.pairs[f] for f in functions] == list(map(tuple, np.sort([one, other], 0).T))
         assert sorted(lengths.tolist())[-5:] == [1, 2, 2, 3, 3]
-
-    def test_only_a_loop_round_the_box_percolates(self):
-        x, loop = np.array([[0.5, 0], [1.5, 0], [2.5, 0], [0.0, 0.9]]), [[0, 1], [1, 2], [0, 2]]
-        assert _wraps(x, np.array(loop), np.array([3.0, 0]))
-        assert not _wraps(x, np.array([[0, 2], [2, 3], [0, 3], [1, 2]]), np.array([3.0, 0]))
-        assert not _wraps(x, np.zeros((0, 2), int), np.array([3.0, 3.0]))
 
     def test_a_crystal_is_no_start(self):
         rows = [[i + j / 2, j * 0.75**0.5] for i in range(5) for j in range(5)]

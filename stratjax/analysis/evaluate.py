@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import as_array, trace_user_function
-from stratjax.model.label_lists import dense, is_listed
+from stratjax.model.label_lists import call_on, dense, is_listed
 from stratjax.model.model import Quantity
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import Strata
@@ -16,30 +17,47 @@ _SLAB_BYTES = 2**22
 
 
 @jit
-def _apply(function: Quantity, strata: Strata | None, kept: PyTree, labels: Array) -> PyTree:
+def _apply(function: Quantity, is_large: bool, kept: PyTree, labels: Array) -> PyTree:
     def one(x: PyTree, labels: Array) -> PyTree:
         with jax.default_matmul_precision("highest"):
-            return jax.tree.map(jnp.asarray, function(x, dense(strata, labels)))
+            return jax.tree.map(jnp.asarray, function(x, labels.astype(jnp.int32)))
 
-    if not is_listed(strata, labels):
+    if not is_large:
         return jax.vmap(jax.vmap(one))(kept, labels)
-    # One draw at a time, since its dense labels may be vast.
+    # One draw at a time, since its dense labels or its neighbours may fill the memory.
     return lax.map(lambda chain: lax.map(lambda draw: one(*draw), chain), (kept, labels))
 
 
 def evaluate(
     function: Quantity, kept: PyTree, labels: np.ndarray, strata: Strata | None = None
 ) -> PyTree:
-    """`function(x, labels)` with leading axes (chain, draw), a slab at a time.
+    """A user's `function(x, labels)` at each draw, with leading axes (chain, draw).
 
     `strata` is needed if the labels may be lists.
     """
+    check_function(function, kept, labels, strata)
+    on_any = Partial(call_on, function, strata)
+    return evaluate_kept(on_any, kept, labels, is_listed(strata, labels))
+
+
+def check_function(
+    function: Quantity, kept: PyTree, labels: np.ndarray, strata: Strata | None
+) -> None:
+    """Raise unless `function` can be traced for these draws."""
     if not callable(function):
         raise ValueError(f"fn is {function!r}. Pass a function of (x, labels).")
-    first = jax.tree.map(lambda leaf: as_array(leaf[0, 0]), kept)
     first_labels = jax.eval_shape(lambda labels: dense(strata, labels), labels[0, 0])
-    trace_user_function("fn", function, first, first_labels)
-    function = fingerprint(function, first, first_labels)
+    trace_user_function("fn", function, _first(kept), first_labels)
+
+
+def _first(kept: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: as_array(leaf[0, 0]), kept)
+
+
+def evaluate_kept(function: Quantity, kept: PyTree, labels: np.ndarray, are_lists: bool) -> PyTree:
+    """`evaluate` for a function of the labels as they are kept, a slab of draws at a time."""
+    first_labels = jax.ShapeDtypeStruct(labels.shape[2:], jnp.int32)
+    function = fingerprint(function, _first(kept), first_labels)
     length = labels.shape[1]
     each = sum(leaf[:, 0].nbytes for leaf in jax.tree.leaves((kept, labels)))
     width = min(max(_SLAB_BYTES // max(each, 1), 1), length)
@@ -48,7 +66,7 @@ def evaluate(
         # The last slab overlaps the one before, so that all have one shape.
         window = slice(min(start, length - width), min(start + width, length))
         slab = jax.tree.map(lambda leaf, w=window: np.asarray(leaf[:, w]), (kept, labels))
-        values = _apply(function, strata, *slab)
+        values = _apply(function, are_lists, *slab)
         if results is None:
             results = jax.tree.map(
                 lambda v: np.empty((len(v), length, *v.shape[2:]), v.dtype), values

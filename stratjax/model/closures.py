@@ -5,6 +5,7 @@ has reverse mode alone gains forward mode.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import is_traced, trace_user_function
+from stratjax.model.label_lists import LabelList, padded, takes_lists
 from stratjax.model.model import (
     Model,
     count_functions,
@@ -21,19 +23,35 @@ from stratjax.model.model import (
     values,
 )
 from stratjax.model.state import State
+from stratjax.model.strata import Rules
 from stratjax.tracing import compat
 from stratjax.tracing.slopes import forward_differentiable
 from stratjax.tracing.walk import all_equations
 
 
+class _Form(NamedTuple):
+    """A function, as it was traced for one form of its arguments."""
+
+    arguments: jax.tree_util.PyTreeDef
+    program: compat.Program
+    constants: tuple[int, ...]  # their places among those of all forms
+    result: jax.tree_util.PyTreeDef
+
+
 class _Hoisted(eqx.Module):
     constants: list[Array]
-    program: compat.Program = eqx.field(static=True)
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    forms: tuple[_Form, ...] = eqx.field(static=True)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        outputs = compat.evaluate(self.program, *self.constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.structure, outputs)
+        leaves, arguments = jax.tree.flatten(args)
+        form = next((each for each in self.forms if each.arguments == arguments), self.forms[0])
+        if any(isinstance(arg, LabelList) for arg in args):
+            length = compat.aval(form.program.invars[-1]).size
+            if form.arguments != arguments or len(leaves[-1]) > length:
+                raise TypeError("This function was not traced with such a list of labels.")
+            leaves[-1] = padded(leaves[-1], length)
+        constants = (self.constants[place] for place in form.constants)
+        return jax.tree.unflatten(form.result, compat.evaluate(form.program, *constants, *leaves))
 
 
 def hoist(function: Callable[..., PyTree] | None, *args: PyTree) -> PyTree:
@@ -47,9 +65,22 @@ def hoist(function: Callable[..., PyTree] | None, *args: PyTree) -> PyTree:
         # Left as it is, a function keeps its identity, and its compiled code is reused.
         if both_modes is function and not is_traced(compat.constants(plain)):
             return function
-        traced, result = compat.trace(both_modes, *args)
-    constants = list(compat.constants(traced))
-    return _Hoisted(constants, compat.without_constants(traced), jax.tree.structure(result))
+    return _hoisted((both_modes, args))
+
+
+def _hoisted(*calls: tuple[Callable[..., PyTree], tuple[PyTree, ...]]) -> _Hoisted:
+    """One function that stands for each of these, when it gets arguments like theirs."""
+    constants: dict[int, Array] = {}
+    forms = []
+    for function, args in calls:
+        with jax.default_matmul_precision("highest"):
+            traced, result = compat.trace(function, *args)
+        constants |= {id(each): each for each in compat.constants(traced)}
+        places = {identity: place for place, identity in enumerate(constants)}
+        own = tuple(places[id(each)] for each in compat.constants(traced))
+        program = compat.without_constants(traced)
+        forms.append(_Form(jax.tree.structure(args), program, own, jax.tree.structure(result)))
+    return _Hoisted(list(constants.values()), tuple(forms))
 
 
 def captured(model: Model, state: State) -> list[Array]:
@@ -76,10 +107,13 @@ def _traced(model: Model, state: State) -> compat.Program:
 
 
 def hoist_closures(
-    model: Model, fn: Callable[..., PyTree], point: Array, fn_input: PyTree
+    model: Model, fn: Callable[..., PyTree], point: Array, fn_input: PyTree, list_length: int = 0
 ) -> tuple[Model, PyTree]:
-    """The same model and function, with every traced value that they use as a leaf."""
-    x = position_shape(model, point)
+    """The same model and function, with every traced value that they use as a leaf.
+
+    `list_length` is that of the lists which may stand for the labels, if there are any.
+    """
+    x, strata = position_shape(model, point), cast(Rules, model.strata)
     labels = jax.ShapeDtypeStruct((count_functions(model, point),), "int32")
     trace_user_function("fn", fn, fn_input, labels)
     hoisted = model.replace(
@@ -87,4 +121,9 @@ def hoist_closures(
         log_density=hoist(model.log_density, x, labels),
         recentre=hoist(model.recentre, x),
     )
-    return hoisted, hoist(fn, fn_input, labels)
+    own = hoist(fn, fn_input, labels)
+    view = LabelList(jax.ShapeDtypeStruct((list_length,), "int32"), strata)  # type: ignore[arg-type]
+    if own is fn or not list_length or not takes_lists(fn, fn_input, view):
+        return hoisted, own
+    on_lists = forward_differentiable(fn, fn_input, view)
+    return hoisted, _hoisted((own, (fn_input, labels)), (on_lists, (fn_input, view)))

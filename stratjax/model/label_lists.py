@@ -5,8 +5,10 @@ from dense labels by being shorter. Only `Rules` allow lists, since they fix eve
 """
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +17,17 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Int, PyTree
 
-from stratjax.model.arguments import EitherArray, is_traced
+from stratjax.model.arguments import EitherArray, array_module, is_traced
 from stratjax.model.bits import WORD, as_words, set_bits
 from stratjax.model.labels import EQUALITY
 from stratjax.model.strata import Rules, Strata
+from stratjax.tracing.compat import trace
+from stratjax.tracing.walk import all_equations
 
 NONE = np.iinfo(np.int32).max
 # A user gets the labels of one state as a plain array, up to this many.
 MOST_DENSE = 2**17
+_MOST_IN_ALL = 2**28  # and those of many states, up to this many together
 
 Labels: TypeAlias = EitherArray  # dense or as lists, on the last axis
 
@@ -72,7 +77,7 @@ def marked(marks: Array, most: int) -> tuple[Array, Array]:
     return jnp.minimum(word * WORD + bit, marks.size - 1), count
 
 
-def count_equalities(strata: Strata | None, labels: np.ndarray) -> np.ndarray:
+def count_equalities(strata: Strata | None, labels: Labels) -> EitherArray:
     return ((labels != NONE) if is_listed(strata, labels) else (labels == EQUALITY)).sum(axis=-1)
 
 
@@ -140,14 +145,45 @@ def for_user(strata: Strata | None, labels: Labels) -> Labels:
         return labels
     assert isinstance(strata, Rules)
     view = LabelList(labels, strata)
-    if view.shape[-1] > MOST_DENSE:
+    if view.shape[-1] > MOST_DENSE or math.prod(view.shape) > _MOST_IN_ALL:
         return view
     if is_traced(labels):
         return jnp.vectorize(functools.partial(dense, strata), signature="(a)->(b)")(labels)
     return np.asarray(view, np.int32)
 
 
-def is_among(ordered: Array, functions: Array) -> Array:
+def takes_lists(function: Callable[..., PyTree], x: PyTree, view: LabelList) -> bool:
+    """Whether `function(x, labels)` can be traced with a list in the place of its labels.
+
+    One that only hands them to `system.count` or `system.clusters` can. One that reads them as
+    an array cannot, and what a host callback would do with them is unknown.
+    """
+    try:
+        program, result = trace(function, x, view)
+    except Exception:
+        return False
+    nodes = jax.tree.leaves(result, lambda node: isinstance(node, LabelList))
+    calls_out = any("callback" in eqn.primitive.name for eqn in all_equations(program))
+    return not calls_out and not any(isinstance(node, LabelList) for node in nodes)
+
+
+def call_on(
+    function: Callable[..., PyTree], strata: Strata | None, x: PyTree, labels: Labels
+) -> PyTree:
+    """A user's `function(x, labels)` for one state, whose list is expanded only if it must be."""
+    view = LabelList(labels, cast(Rules, strata))
+    if is_listed(strata, labels) and takes_lists(function, x, view):
+        return function(x, view)
+    return function(x, dense(strata, labels))
+
+
+def padded(functions: Labels, length: int) -> Labels:
+    """Lists, lengthened on their last axis."""
+    widths = [(0, 0)] * (functions.ndim - 1) + [(0, length - functions.shape[-1])]
+    return array_module(functions).pad(functions, widths, constant_values=NONE)
+
+
+def is_among(ordered: Array, functions: Labels) -> Array:
     """Which `functions` are in a sorted list."""
     places = jnp.searchsorted(ordered, functions, method="scan_unrolled")
     return ordered.at[places].get(mode="clip") == functions

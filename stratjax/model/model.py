@@ -13,7 +13,7 @@ from jaxtyping import Float, Int, PyTree
 
 from stratjax.model.arguments import check_count, replaced, trace_user_function
 from stratjax.model.coordinates import Coordinates, Packing, pack
-from stratjax.model.label_lists import dense, is_listed
+from stratjax.model.label_lists import call_on, is_listed
 from stratjax.model.names import Names
 from stratjax.model.strata import Rules, Strata, Table
 from stratjax.model.structure import Structure
@@ -111,7 +111,7 @@ class _OfPoints(eqx.Module):
 
     def __call__(self, point: Array, labels: Labels) -> PyTree:
         with jax.default_matmul_precision("highest"):
-            return self.function(self.coordinates.to_user(point), dense(self.strata, labels))
+            return call_on(self.function, self.strata, self.coordinates.to_user(point), labels)
 
 
 def of_points(model: Model, role: str, function: Quantity, point: Array) -> Quantity:

@@ -16,7 +16,7 @@ from stratjax.model.parameters import jit_once
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Blueprint, blueprint_of
-from stratjax.particles.near_pairs import NearPairs, fold_near_pairs, with_ties_and_walls
+from stratjax.particles.near_pairs import NearPairs, sum_near_pairs, with_ties_and_walls
 from stratjax.particles.poses import centres_of, with_centres
 
 _PROBES = 32
@@ -54,13 +54,10 @@ def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: A
     if interaction.is_bare_contact:
         return total
 
-    def add(total: Array, near: NearPairs) -> Array:
-        # A slot that holds no pair may have a distance of 0, where derivatives are NaN.
-        squares = jnp.where(near.is_pair, near.squares, terms.pair_reach.astype(x.dtype) ** 2)
-        loose = interaction.log_loose(near.pair, squares, jnp.asarray(-jnp.inf))
-        return total + jnp.where(near.is_pair, loose, 0).sum()
+    def log_loose(near: NearPairs) -> Array:
+        return interaction.log_loose(near.pair, near.squares, jnp.asarray(-jnp.inf))
 
-    return total + fold_near_pairs(terms, x, add, jnp.zeros((), x.dtype))
+    return total + sum_near_pairs(terms, x, log_loose)
 
 
 def log_global(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:

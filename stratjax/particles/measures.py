@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from stratjax.analysis.convergence import announce, checked_mean
 from stratjax.analysis.draws import Draws
@@ -18,6 +16,7 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import EitherArray, check_count, check_positive
 from stratjax.model.label_lists import equalities
 from stratjax.model.names import Names
+from stratjax.particles.clusters import bonds_of, find_clusters, joins_its_image
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.poses import CENTRES, ORIENTATIONS
 
@@ -113,8 +112,11 @@ class Frames:
         """`measure` takes a chain and a draw, and that draw's bonds `among` the functions."""
         shape = self.run._require_draws().shape[:2]
         found = [measure((c, d), self.bonds(c, d, among)) for c, d in np.ndindex(shape)]
-        draws = np.reshape(found, (*shape, *np.shape(found[0])))
-        return announce(checked_mean(draws, self.run._background), stacklevel=6)
+        return self.checked(np.reshape(found, (*shape, *np.shape(found[0]))), stacklevel=7)
+
+    def checked(self, draws: np.ndarray, stacklevel: int = 6) -> Estimate:
+        """The mean over the leading axes (chain, draw), with the run's warnings."""
+        return announce(checked_mean(draws, self.run._background), stacklevel=stacklevel)
 
 
 def bonds(frames: Frames) -> np.ndarray:
@@ -131,18 +133,23 @@ def contacts(frames: Frames) -> Estimate:
 
 
 def cluster_sizes(frames: Frames) -> Estimate:
-    def shares(_: tuple[int, int], bonds: np.ndarray) -> np.ndarray:
-        clusters = _clusters(bonds, frames.count)
-        return (
-            np.bincount(np.bincount(clusters)[clusters], minlength=frames.count + 1) / frames.count
-        )
+    def members(_: PyTree, labels: Array) -> Array:
+        count = frames.count
+        clusters = find_clusters(*bonds_of(frames.names, labels), count)
+        sizes = jnp.bincount(clusters, length=count)[clusters]
+        return jnp.bincount(sizes, length=count + 1)
 
-    return frames.mean(shares)
+    return frames.checked(frames.run.evaluate(members) / frames.count)
 
 
 def percolation(frames: Frames) -> Estimate:
-    periods, positions = frames.periods(everywhere=False), frames.positions
-    return frames.mean(lambda index, bonds: _wraps(positions[index], bonds, periods))
+    periods, _ = frames.periods(everywhere=False), frames.positions
+
+    def percolates(position: PyTree, labels: Array) -> Array:
+        bonds = bonds_of(frames.names, labels)
+        return joins_its_image(*bonds, frames.centres(position), jnp.asarray(periods))
+
+    return frames.checked(frames.run.evaluate(percolates))
 
 
 def pair_correlation(
@@ -223,25 +230,3 @@ def links(x: np.ndarray, pairs: np.ndarray, periods: np.ndarray) -> tuple[np.nda
     apart = x[pairs[:, 1]] - x[pairs[:, 0]]
     images = -np.round(apart / np.where(periods > 0, periods, np.inf))
     return apart + images * periods, images
-
-
-def _graph(bonds: np.ndarray, count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(bonds)), bonds.T.astype(np.int32)), (count, count))
-
-
-def _clusters(bonds: np.ndarray, count: int) -> np.ndarray:
-    return connected_components(_graph(bonds, count), directed=False)[1]
-
-
-def _wraps(x: np.ndarray, bonds: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """Whether some loop of bonds ends on another image than it began."""
-    count = len(x)
-    # Lay each cluster out along a tree, with one more vertex as the root of all.
-    firsts = np.unique(_clusters(bonds, count), return_index=True)[1]
-    joined = np.concatenate([bonds, np.column_stack([firsts, np.full_like(firsts, count)])])
-    parents = breadth_first_order(_graph(joined, count + 1), count, directed=False)[1][:count]
-    parents[firsts] = firsts
-    images = links(x, np.column_stack([parents, np.arange(count)]), periods)[1]
-    for _ in range(count.bit_length()):
-        images, parents = images + images[parents], parents[parents]
-    return (images[bonds[:, 1]] - images[bonds[:, 0]] != links(x, bonds, periods)[1]).any()

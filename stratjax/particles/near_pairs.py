@@ -3,16 +3,24 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
+from stratjax.model.closures import hoist
 from stratjax.model.label_lists import NONE, compact
 from stratjax.particles.interaction import Coupling
 from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.terms import Terms
 
 T = TypeVar("T")
+_Search = tuple[Array | None, Array, Array]  # the periods, the centres and the reach
+
+_SLACK = 1.01  # on the reach, so that rounding hides no pair
 
 
 class NearPairs(NamedTuple):
@@ -25,21 +33,70 @@ class NearPairs(NamedTuple):
     gaps: Array
 
 
-def fold_near_pairs(
-    terms: Terms, x: Array, update: Callable[[T, NearPairs], T], total: T, slack: float = 1.01
-) -> T:
-    assert terms.pairs is not None
-    pairs, own = terms.pairs, jnp.arange(len(x), dtype=jnp.int32)[:, None]
-
+def fold_near_pairs(terms: Terms, x: Array, update: Callable[[T, NearPairs], T], total: T) -> T:
     def visit(total: T, found: Candidates) -> T:
-        functions, _, is_tied = terms.between(own, found.others)
-        is_pair = found.is_near & (own < found.others) & ~is_tied
-        pair = pairs.couple(own, found.others, x.dtype)
-        gaps = pairs.interaction.gap(found.squares, pair.contact)
-        return update(total, NearPairs(is_pair, functions, pair, found.squares, gaps))
+        return update(total, _near_pairs(terms, found))
 
-    reach = (slack * terms.pair_reach).astype(x.dtype)
-    return fold_pairs(terms.periods, x, reach, visit, total)
+    return fold_pairs(*_search(terms, x), visit, total)
+
+
+def sum_near_pairs(terms: Terms, x: Array, each: Callable[[NearPairs], Array]) -> Array:
+    """The sum of `each` over the pairs, with derivatives of every order and in both modes."""
+
+    def partial_sum(found: Candidates) -> Array:
+        near = _near_pairs(terms, found)
+        return jnp.where(near.is_pair, each(near), 0).sum().astype(x.dtype)
+
+    return _sum_over_slots(hoist(partial_sum, _shapes_of_slots(x)), _search(terms, x))
+
+
+def _search(terms: Terms, x: Array) -> _Search:
+    return terms.periods, x, lax.stop_gradient(_SLACK * terms.pair_reach).astype(x.dtype)
+
+
+def _near_pairs(terms: Terms, found: Candidates) -> NearPairs:
+    assert terms.pairs is not None
+    own, dtype = jnp.arange(len(found.others), dtype=jnp.int32)[:, None], found.squares.dtype
+    functions, _, is_tied = terms.between(own, found.others)
+    is_pair = found.is_near & (own < found.others) & ~is_tied
+    pair = terms.pairs.couple(own, found.others, dtype)
+    # A slot that holds no pair may have a distance of 0, where derivatives are NaN.
+    squares = jnp.where(is_pair, found.squares, terms.pair_reach.astype(dtype) ** 2)
+    return NearPairs(
+        is_pair, functions, pair, squares, terms.interaction.gap(squares, pair.contact)
+    )
+
+
+def _shapes_of_slots(x: Array) -> Candidates:
+    shape = len(x), 3 ** x.shape[1]
+    return Candidates(*(jax.ShapeDtypeStruct(shape, kind) for kind in (jnp.int32, bool, x.dtype)))  # type: ignore[arg-type]
+
+
+def _plain_sum(function: Callable[[Candidates], Array], search: _Search) -> Array:
+    result = jax.eval_shape(lambda found: function(found), _shapes_of_slots(search[1]))
+    zero = jnp.zeros(result.shape, result.dtype)
+    return fold_pairs(*search, lambda total, found: total + function(found), zero)
+
+
+_sum_over_slots = eqx.filter_custom_jvp(_plain_sum)
+
+
+@_sum_over_slots.def_jvp
+def _sum_slopes(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """Reverse mode cannot pass a loop of unknown length, so the loop adds up the gradient."""
+    function, search = primals
+    if jax.tree.leaves(tangents[1]):  # the spheres move, which only forward mode follows
+        return eqx.filter_jvp(_plain_sum, primals, tangents)
+    is_varied = jax.tree.map(lambda _, rate: rate is not None, function, tangents[0])
+    slopes = _sum_over_slots(eqx.Partial(_slopes, *eqx.partition(function, is_varied)), search)
+    total = _sum_over_slots(function, search)
+    rate = jnp.matmul(slopes, ravel_pytree(tangents[0])[0], precision="highest")
+    return total, rate.astype(total.dtype)
+
+
+def _slopes(varied: PyTree, rest: PyTree, found: Candidates) -> Array:
+    theta, rebuild = ravel_pytree(varied)
+    return jax.jacrev(lambda t: eqx.combine(rebuild(t), rest)(found))(theta)
 
 
 def list_near_pairs(

@@ -3,15 +3,17 @@
 from collections.abc import Iterable, Mapping
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Int, PyTree
+from jaxtyping import Bool, Int, PyTree
 
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
 from stratjax.kernels.random_walk import RandomWalk
-from stratjax.model.label_lists import LabelList
+from stratjax.model.arguments import is_traced
+from stratjax.model.label_lists import LabelList, is_among
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.names import Names
@@ -19,9 +21,11 @@ from stratjax.model.pair_index import Pair
 from stratjax.model.strata import has_wells
 from stratjax.particles import measures
 from stratjax.particles.bonds import adjacency
+from stratjax.particles.clusters import bonds_of, find_clusters, joins_its_image
 from stratjax.particles.functions import blueprint_of
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.measures import Curve
+from stratjax.particles.poses import centres_of
 
 
 class System(eqx.Module):
@@ -95,7 +99,11 @@ class System(eqx.Module):
             found = [
                 (listed >= each.start) & (listed < each.stop)
                 if isinstance(each, slice)
-                else np.isin(listed, each)
+                else (
+                    is_among(jnp.asarray(each), listed)
+                    if is_traced(listed)
+                    else np.isin(listed, each)
+                )
                 for each in named
             ]
         else:
@@ -107,6 +115,40 @@ class System(eqx.Module):
         self._require_pairs()
         points = self.position if self.radii is None else self.radii
         return adjacency(self._pair_names, len(points), labels)
+
+    def clusters(self, x: PyTree, labels: Array | LabelList) -> Int[Array, " spheres"]:
+        """For each sphere of one draw, the lowest sphere that a path of bonds joins it to.
+
+        Args:
+            x: The draw's position.
+            labels: Its labels. Both may be traced.
+
+        Example:
+            `jnp.bincount(system.clusters(x, labels), length=len(x)).max()` is the size of the
+            largest cluster.
+        """
+        self._require_pairs()
+        count = len(self.position if self.radii is None else self.radii)
+        return find_clusters(*bonds_of(self._pair_names, labels), count)
+
+    def percolates(self, x: PyTree, labels: Array | LabelList) -> Bool[Array, ""]:
+        """Whether a cluster of one draw joins its own periodic image, along any axis.
+
+        Args:
+            x: The draw's position.
+            labels: Its labels. Both may be traced.
+
+        Example:
+            `sj.expectation(key, system.model, system.percolates, system.position)`
+        """
+        self._require_pairs()
+        constraints: PyTree = self.model.constraints
+        is_periodic = getattr(getattr(constraints, "blueprint", None), "is_periodic", None)
+        if not any(is_periodic or ()):
+            raise ValueError("This needs a period along some axis. Add Box(length, periodic=True).")
+        periods = jnp.where(np.array(is_periodic), constraints.sizes[1], 0)
+        bonds = bonds_of(self._pair_names, labels)
+        return joins_its_image(*bonds, jnp.asarray(centres_of(x)), periods)
 
     def contact_graph(self, labels: ArrayLike) -> Edges:
         """The bonds, renumbered so that isomorphic graphs are equal.

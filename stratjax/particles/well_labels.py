@@ -4,19 +4,25 @@ Such a label only says which part of a pair's Boltzmann factor was sampled. Give
 the labels are independent, unless a rule such as `Connected` reads them.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, PyTree
 
+from stratjax.model.label_lists import NONE, compact, is_listed
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import blueprint_of
-from stratjax.particles.interaction import Coupling, Interaction
+from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.interaction import Coupling, Interaction, Well
+from stratjax.particles.near_pairs import NearPairs, list_near_pairs, sum_near_pairs
+from stratjax.particles.spheres import held_fixed
+from stratjax.particles.terms import Terms
+from stratjax.particles.wells import GaussianWell
 
 
-def can_sum(model: Model, shape: tuple[int, ...]) -> bool:
+def can_sum(model: Model, shape: tuple[int, ...] | None = None) -> bool:
     """Whether the model has wells whose labels are independent. `shape` is a position's."""
     blueprint = blueprint_of(model, shape) if has_wells(model.strata) else None
     if blueprint is None:
@@ -35,27 +41,87 @@ def log_parts(interaction: Interaction, pair: Coupling, gaps: Array) -> tuple[Ar
 
 def log_marginal(model: Model, x: Array, labels: Array) -> Array:
     """log f, summed over the labels of the wells. Those in `labels` are ignored."""
-    log_odds, kappa = _log_odds(model, x)
-    is_bonded = (log_odds > 0) & (kappa > 0)
-    # The odds of the less likely label. Their slope in κ is right even where κ is 0.
-    odds = jnp.exp(jnp.where(is_bonded, -log_odds, log_odds)) * jnp.where(kappa > 0, 1, kappa)
-    return log_weight(model, x, _relabel(model, labels, is_bonded)) + jnp.log1p(odds).sum()
+    if is_listed(model.strata, labels):
+        terms = _terms(model)
+
+        def gain(near: NearPairs) -> Array:
+            log_odds = _log_odds(terms.interaction, near.pair, near.gaps)
+            is_bonded, rest = _split(log_odds, near.pair.kappa)
+            return jnp.where(is_bonded, log_odds, 0) + rest
+
+        loose = jnp.where(terms.bonded_pairs(labels)[1], NONE, labels)
+        return log_weight(model, x, loose) + sum_near_pairs(terms, x, gain)
+    is_bonded, rest = _split(*_all_log_odds(model, x))
+    return log_weight(model, x, _relabel(model, labels, is_bonded)) + rest.sum()
 
 
 def likeliest(model: Model, x: Array, labels: Array) -> Array:
-    """`labels`, with each well given its more probable label."""
-    return redraw(model, x, labels, jnp.full(labels.shape, 0.5, x.dtype))
+    """`labels`, with each well given its more probable label, as far as a list has room."""
+    return redraw(model, x, labels, None)[0]
 
 
-def bond_probabilities(model: Model, x: Array) -> Float[Array, " functions"]:
-    """For each well, given the position. Other functions have 0."""
-    log_odds, kappa = _log_odds(model, x)
-    return jnp.where(kappa > 0, 1 / (1 + jnp.exp(-log_odds)), 0)
+def redraw(model: Model, x: Array, labels: Array, key: Array | None) -> tuple[Array, Array]:
+    """`labels` with those of the wells drawn given `x`, and whether a list holds them all.
+
+    With no key, each well gets its more probable label.
+    """
+    if not is_listed(model.strata, labels):
+        uniforms = 0.5 if key is None else jax.random.uniform(key, labels.shape, x.dtype)
+        is_bonded = uniforms < _chance(*_all_log_odds(model, x))
+        return _relabel(model, labels, is_bonded), jnp.asarray(True)
+    terms = _terms(held_fixed(model))
+
+    def is_drawn(near: NearPairs) -> Array:
+        log_odds = _log_odds(terms.interaction, near.pair, near.gaps)
+        uniforms = 0.5 if key is None else _uniforms(key, near.functions)
+        return uniforms < _chance(log_odds, near.pair.kappa)
+
+    pairs, fits = list_near_pairs(terms, x, is_drawn, len(labels))
+    both = jnp.concatenate([jnp.where(terms.bonded_pairs(labels)[1], NONE, labels), pairs])
+    functions, is_whole = compact(both, both != NONE, len(labels))
+    return functions, fits & is_whole
 
 
-def redraw(model: Model, x: Array, labels: Array, uniforms: Float[Array, " functions"]) -> Array:
-    """`labels`, with those of the wells drawn from their distribution given `x`."""
-    return _relabel(model, labels, uniforms < bond_probabilities(model, x))
+def without_seams(density: PyTree, are_labels_read: bool) -> PyTree:
+    """For the search for corners: the density without those that cancel from a mean.
+
+    A Gaussian well's pieces join smoothly. The two parts of a potential's well each have a corner
+    where the energy changes sign, which matters only to a function of the labels.
+    """
+
+    def stand_in(node: PyTree) -> PyTree:
+        is_smooth = isinstance(node, GaussianWell)
+        if isinstance(node, Well) and (is_smooth or not are_labels_read):
+            return _Seamless(node.centre, node.width, node)
+        return node
+
+    return jax.tree.map(stand_in, density, is_leaf=lambda node: isinstance(node, Well))
+
+
+class _Seamless(Well):
+    """Has the corners that a well's whole Boltzmann factor has, and not its values."""
+
+    well: Well
+
+    def reach(self, contact: Array) -> Array:
+        return self.well.reach(contact)
+
+    def log_weights(self, gaps: Array, pair: Coupling) -> tuple[Array, Array]:
+        whole = gaps if isinstance(self.well, GaussianWell) else self.well.log_factor(gaps, pair)
+        return whole, whole
+
+
+def _uniforms(key: Array, numbers: Array) -> Array:
+    """One for each number, which is the same wherever that number stands."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers.ravel())
+    words = jax.random.key_data(keys)[:, 0].reshape(numbers.shape)
+    return (words >> 8).astype(float) / 2**24
+
+
+def _terms(model: Model) -> Terms:
+    terms = terms_of(model)
+    assert terms is not None
+    return terms
 
 
 def _relabel(model: Model, labels: Array, is_bonded: Bool[Array, " functions"]) -> Array:
@@ -63,19 +129,34 @@ def _relabel(model: Model, labels: Array, is_bonded: Bool[Array, " functions"]) 
     return jnp.where(wells(model.strata), new, labels)
 
 
-def _log_odds(model: Model, x: Array) -> tuple[Array, Array]:
-    """For each function: the odds of bonded against loose, with 1 in the place of a κ of 0; and κ.
+def _split(log_odds: Array, kappa: Array) -> tuple[Array, Array]:
+    """Whether the likelier label is bonded, and what the other adds to the log weight."""
+    is_bonded = (log_odds > 0) & (kappa > 0)
+    # The odds of the less likely label. Their slope in κ is right even where κ is 0.
+    odds = jnp.exp(jnp.where(is_bonded, -log_odds, log_odds)) * jnp.where(kappa > 0, 1, kappa)
+    return is_bonded, jnp.log1p(odds)
+
+
+def _chance(log_odds: Array, kappa: Array) -> Array:
+    return jnp.where(kappa > 0, 1 / (1 + jnp.exp(-log_odds)), 0)
+
+
+def _log_odds(interaction: Interaction, pair: Coupling, gaps: Array) -> Array:
+    """The log odds of bonded against loose, with 1 in the place of a κ of 0."""
+    pair = pair._replace(kappa=jnp.where(pair.kappa > 0, pair.kappa, 1))
+    bonded, loose = interaction.log_parts(pair, gaps)
+    return jnp.where(bonded > -np.inf, bonded - loose, -np.inf)
+
+
+def _all_log_odds(model: Model, x: Array) -> tuple[Array, Array]:
+    """`_log_odds` and κ for each function.
 
     The gaps are the density's and not the constraints', since a score differentiates the former.
     """
     blueprint = blueprint_of(model)
     assert blueprint is not None
     ((_, factor, functions),) = blueprint.blocks(model, "pairs")
-    kappa, padding = (
-        factor.kappa.astype(x.dtype),
-        (functions.start, blueprint.bounds[-1] - functions.stop),
-    )
-    pairs = factor.pairs._replace(kappa=jnp.where(kappa > 0, kappa, 1))
-    bonded, loose = factor.interaction.log_parts(pairs, factor.gaps(x))
-    log_odds = jnp.where(bonded > -np.inf, bonded - loose, -np.inf)
-    return jnp.pad(log_odds, padding, constant_values=-np.inf), jnp.pad(kappa, padding)
+    pairs = factor.pairs._replace(kappa=factor.kappa.astype(x.dtype))
+    log_odds = _log_odds(factor.interaction, pairs, factor.gaps(x))
+    padding = functions.start, blueprint.bounds[-1] - functions.stop
+    return jnp.pad(log_odds, padding, constant_values=-np.inf), jnp.pad(pairs.kappa, padding)

@@ -146,7 +146,8 @@ def simulate(
         options = options._replace(num_warmup=_PERSISTENT_WARMUP)
     if options.devices is None:
         options = options._replace(devices=[default_device()])
-    options = options._replace(num_labels=sys.maxsize)
+    if moves_draws(orders):  # the terms of boundaries need a label for each function
+        options = options._replace(num_labels=sys.maxsize)
     plan = plan_of(model, fn, request._replace(options=options))
     faults = _faults_of_start(plan, fn, orders, request.assume_smooth)
     if request.callbacks:

@@ -11,12 +11,13 @@ from jaxtyping import PyTree
 
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import UnknownOption, as_array, as_key
+from stratjax.model.arguments import UnknownOption, array_module, as_array, as_key
 from stratjax.model.closures import hoist_closures
 from stratjax.model.coordinates import pack
-from stratjax.model.label_lists import for_user
+from stratjax.model.label_lists import for_user, is_listed
 from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
 from stratjax.model.state import State
+from stratjax.particles.functions import blueprint_of
 from stratjax.polytopes.recognise import as_polytope
 from stratjax.running.cursor import Cursor
 from stratjax.running.loop import first_ladder, run_ladder
@@ -79,7 +80,9 @@ def read_request(
     point = points[0] if is_batch else points
     start = State(start, given.labels) if isinstance(given, State) else start
     start = Chains(start, tuned) if isinstance(position, Chains) else start
-    model, fn = hoist_closures(model, fn, point, position_shape(model, point))
+    blueprint = blueprint_of(model)
+    length = 0 if blueprint is None else blueprint.most_equalities
+    model, fn = hoist_closures(model, fn, point, position_shape(model, point), length)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
     flags = bool(options.get("assume_smooth")), bool(options.get("callbacks", True))
     return model, fn, Request(as_key(key), kernel, start, shared, *flags)
@@ -111,10 +114,10 @@ def settle(plan: Plan) -> Cursor:
 
 def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
     """The chains for a user, in one form whoever tuned them, so that `jit` sees no difference."""
-    model = plan.kernel.model
-    state = State(
-        model.coordinates.each_to_user(states.position), for_user(model.strata, states.labels)
-    )
+    model, labels = plan.kernel.model, states.labels
+    if is_listed(model.strata, labels):  # in the order that a start gets, traced or not
+        labels = array_module(labels).sort(labels)
+    state = State(model.coordinates.each_to_user(states.position), for_user(model.strata, labels))
     if not plan.tunes:
         return Chains(jax.tree.map(as_array, state), None)
 

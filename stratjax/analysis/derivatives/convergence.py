@@ -23,6 +23,7 @@ from stratjax.analysis.derivatives.sensitivity import Sensitivity
 from stratjax.analysis.rounding import COARSEST_LOG_DENSITY, FEWEST_FLOATS
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import EitherArray, is_traced
+from stratjax.model.label_lists import count_equalities
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import log_weight
 from stratjax.model.state import State
@@ -133,14 +134,15 @@ def watch(
     """One chunk's row of the trace."""
     stride = chain_stride(len(states.position))
     (x, labels), (phi, slopes) = jax.tree.map(lambda a: a[::stride], (states, means[:2]))
-    held = (labels == EQUALITY).astype(x.dtype)
     # One chain at a time: a batch of the density's LAPACK calls can deadlock.
     log_f = lax.map(lambda state: log_weight(kernel.model, *state), (x, labels))
-    quantities = [phi[:, :-1], held.sum(axis=1), log_f, slopes]
+    count = count_equalities(kernel.model.strata, labels).astype(x.dtype)
+    quantities = [phi[:, :-1], count, log_f, slopes]
     # A fluid has mixed long before each pair has met, or each sphere has been everywhere.
     if kernel.layout is not None and not kernel.layout.sweeps:
         # Paths are not wrapped into a box, so their spread may grow for ever.
         can_wander = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not kernel.model)
+        held = (labels == EQUALITY).astype(x.dtype)
         quantities += [held, jnp.where(can_wander, 0, _coordinates(x, symmetry))]
     columns = [each.reshape(len(x), each.size // len(x)) for each in quantities]
     return jnp.hstack([c[:, :: max(-(-c.shape[1] // _MOST_ENTRIES), 1)] for c in columns])

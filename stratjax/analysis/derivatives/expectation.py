@@ -55,8 +55,9 @@ def expectation(
     """
     model, fn, request = read_request(key, model, fn, position, options)
     means, chains, diagnostics = chain_means(model, fn, request)
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), chains.state)
-    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda state: fn(*state), one))
+    x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), chains.state.position)
+    labels = jax.ShapeDtypeStruct(chains.state.labels.shape[1:], jnp.int32)
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *state: fn(*state), x, labels))
     columns = jnp.split(means.values, np.cumsum([leaf.size for leaf in leaves], dtype=int), axis=1)
     each = [c.reshape(len(c), *leaf.shape) for c, leaf in zip(columns, leaves, strict=False)]
     value = jax.tree.unflatten(structure, each if per_chain else [a.mean(axis=0) for a in each])

@@ -1,5 +1,6 @@
 """Errors for the cases in which the identities would give a wrong gradient."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -14,8 +15,10 @@ from stratjax.kernels.base import Kernel
 from stratjax.kernels.info import Cause
 from stratjax.kernels.storage import name_of
 from stratjax.model.arguments import is_traced
+from stratjax.model.label_lists import dense
 from stratjax.model.model import Model, Quantity, function_name
 from stratjax.model.state import State
+from stratjax.particles import well_labels
 from stratjax.running.validity import assess
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
@@ -53,18 +56,26 @@ def refuse_jumps(
     A corner is a discontinuity of the slope, so it counts from the second `order` on.
     """
     moves_draws = any(varied.constraints)
+    labels = jax.eval_shape(lambda labels: dense(model.strata, labels), state.labels)
 
     def jumps_in(
-        function: PyTree, marks: tuple[bool, ...], *args: PyTree
+        function: PyTree, marks: tuple[bool, ...], *args: PyTree, view: Callable = lambda f: f
     ) -> list[tuple[str, bool]]:
         """Those that depend on x, and whether each depends on the parameters too."""
         theta, rebuild = vary(function, marks)
-        found = find_jumps(lambda t, *a: rebuild(t)(*a), theta, *args) if function else []
+        found = find_jumps(lambda t, *a: view(rebuild(t))(*a), theta, *args) if function else []
         return [(name, _THETA in sources) for name, sources in found if _X in sources]
 
+    def view(density: PyTree) -> PyTree:
+        if order == 1 or not well_labels.can_sum(model):
+            return density
+        return well_labels.without_seams(density, _reads_labels(fn, fn_input, labels))
+
     for role, found in {
-        "log_density": jumps_in(model.log_density, varied.log_density, *state),
-        "fn": jumps_in(fn, varied.fn, fn_input, state.labels),
+        "log_density": jumps_in(
+            model.log_density, varied.log_density, state.position, labels, view=view
+        ),
+        "fn": jumps_in(fn, varied.fn, fn_input, labels),
     }.items():
         for operation, has_theta in found:
             if operation not in CORNERS and (has_theta or moves_draws):
@@ -92,6 +103,14 @@ def refuse_jumps(
                 "a function of its own. If no corner lies where a function is zero, pass "
                 "assume_smooth=True."
             )
+
+
+def _reads_labels(fn: Quantity, x: PyTree, labels: Array) -> bool:
+    def rounded(x: PyTree, labels: Array) -> PyTree:
+        """A jump after each result, for which `find_jumps` names the arguments."""
+        return jax.tree.map(lambda leaf: jnp.floor(jnp.asarray(leaf, float)), fn(x, labels))
+
+    return any(1 in sources for _, sources in find_jumps(rounded, x, labels))
 
 
 def hard_boundaries(model: Model, moves: Array) -> Faults:

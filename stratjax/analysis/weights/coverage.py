@@ -20,6 +20,7 @@ from jaxtyping import Float, PyTree
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
 from stratjax.model.arguments import EitherArray, as_array, is_traced
+from stratjax.model.label_lists import NONE, dense, is_listed
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
@@ -90,7 +91,10 @@ class Coverage:
         self._models, self._log_f, self._offsets = models, log_f, offsets
         shape, sizes = draws[0].position.shape[1:], [len(each.labels) for each in draws]
         self._sampled = Sampled(models, shape, sizes, self._count_closer, sums_wells)
-        self._batch = min(max(_MOST_LABELS // max(draws[0].labels.shape[1], 1), 8), _MOST_STATES)
+        self._strata = models[0].strata
+        self._has_lists = is_listed(self._strata, draws[0].labels)
+        count = self._strata.num_functions or draws[0].labels.shape[1]
+        self._batch = min(max(_MOST_LABELS // max(count, 1), 8), _MOST_STATES)
         rng = np.random.default_rng(0)
         self._typical = [
             _choose(each, rng.integers(len(each.labels), size=self._batch)) for each in draws
@@ -136,7 +140,7 @@ class Coverage:
         def apply(states: State) -> Array:
             count = len(states.labels)
             batches = np.resize(np.arange(count), (-(-count // self._batch), self._batch))
-            found = [_map(fingerprinted, _choose(states, batch)) for batch in batches]
+            found = [_map(fingerprinted, self._has_lists, _choose(states, b)) for b in batches]
             return _namespace(found).concatenate(found)[:count]
 
         return apply
@@ -151,13 +155,16 @@ class Coverage:
         """One jump from the visited strata. All are taken, unless there are thousands."""
         strata, (x, labels) = self._models[0].strata, self._origins
         firsts = _first_of_each(labels)
-        num_jumps = jax.eval_shape(strata.neighbours, labels[0].astype(np.int32)).gains.size
+        num_jumps = jax.eval_shape(
+            lambda a: strata.neighbours(dense(strata, a)), labels[0]
+        ).gains.size
         total, count = len(firsts) * num_jumps, 16 * self._batch * bool(num_jumps)
         pairs = np.arange(total) if total <= count else rng.choice(total, count, replace=False)
         origins, jumps = firsts[pairs // max(num_jumps, 1)], pairs % max(num_jumps, 1)
         if not total:
             return _Probes(_choose(self._origins, origins), origins, np.zeros(0), np.zeros(0))
-        states = State(x[origins], jax.device_get(_jump(strata, labels[origins], jumps)))
+        jump = _jump_in_lists if self._has_lists else _jump
+        states = State(x[origins], jax.device_get(jump(strata, labels[origins], jumps)))
         log_mixture = self._log_mixture(states)
         # A stickiness has units, so none is too small to matter beside a weight of 0.
         return _Probes(
@@ -218,11 +225,9 @@ class Coverage:
 
     def _count_closer(self, gap: Array) -> Array:
         """For each run, the mean number of pairs in wells whose gap is less."""
-        is_well = wells(self._models[0].strata)
-        gaps = self._batched(Partial(_values, self._models[0]))
-        found = [gaps(each) for each in self._typical]
-        is_closer = (_namespace(found).stack(found) < gap) & is_well[None, None]
-        return is_closer.sum((1, 2), dtype=gap.dtype) / self._batch
+        count = self._batched(Partial(_count_within, self._models[0], gap))
+        found = [count(each) for each in self._typical]
+        return _namespace(found).stack(found).sum(1, dtype=gap.dtype) / self._batch
 
 
 def different_space(first: Model, model: Model, positions: Float[Array, "states ..."]) -> Faults:
@@ -249,8 +254,8 @@ def _differ(ours: Array, theirs: Array) -> Array:
     return ~(is_close | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))).all()
 
 
-def _values(model: Model, x: Array, labels: Array) -> Array:
-    return values(model, x)
+def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
+    return ((values(model, x) < gap) & wells(model.strata)).sum()
 
 
 def _recentred(model: Model, x: Array, labels: Array) -> Array:
@@ -258,12 +263,16 @@ def _recentred(model: Model, x: Array, labels: Array) -> Array:
 
 
 def _is_inside(model: Model, x: Array, labels: Array) -> Array:
-    return ((values(model, x) > 0) | (binding(model.strata, labels) != INEQUALITY)).all()
+    is_bound = binding(model.strata, dense(model.strata, labels)) == INEQUALITY
+    return ((values(model, x) > 0) | ~is_bound).all()
 
 
 @jit
-def _map(function: Callable[[Array, Array], Array], states: State) -> Array:
-    return jax.vmap(function)(states.position, states.labels.astype(jnp.int32))
+def _map(function: Callable[[Array, Array], Array], is_large: bool, states: State) -> Array:
+    x, labels = states.position, states.labels.astype(jnp.int32)
+    if is_large:
+        return jax.lax.map(lambda state: function(*state), (x, labels))
+    return jax.vmap(function)(x, labels)
 
 
 @jit
@@ -281,14 +290,24 @@ def _jump(strata: Strata, labels: Array, jumps: Array) -> Array:
     return jax.lax.map(lambda each: one(*each), (labels, jumps))
 
 
+def _jump_in_lists(strata: Strata, lists: EitherArray, jumps: np.ndarray) -> np.ndarray:
+    """Each list without its function of `jumps`, or else with it in the place of a blank."""
+    on, off = strata.choices(strata.num_functions or 0)[:, jumps]
+    rows, lists = np.arange(len(lists)), np.sort(lists)
+    is_there = lists == jumps[:, None]
+    place = np.where(is_there.any(axis=1), is_there.argmax(axis=1), -1)
+    old = lists[rows, place]
+    lists[rows, place] = np.select([on == off, old == jumps, old == NONE], [old, NONE, jumps], old)
+    return lists
+
+
 def _namespace(arrays: PyTree) -> ModuleType:
     """NumPy where it will do, since JAX compiles each operation for each shape."""
     return jnp if is_traced(arrays) else np
 
 
 def _choose(states: State, indices: np.ndarray) -> State:
-    """With labels of one byte, since the probes of a fluid hold hundreds of millions."""
-    return State(states.position[indices], states.labels[indices].astype(np.int8))
+    return State(states.position[indices], states.labels[indices])
 
 
 def _join(states: Sequence[State]) -> State:

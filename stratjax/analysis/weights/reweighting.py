@@ -18,16 +18,17 @@ from stratjax.analysis.derivatives.chains import nothing
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.analysis.evaluate import evaluate
+from stratjax.analysis.evaluate import check_function, evaluate_kept
 from stratjax.analysis.weights import mbar
 from stratjax.analysis.weights.coverage import Coverage, LogDensity, different_space
 from stratjax.model.closures import hoist_closures
 from stratjax.model.coordinates import flatten
-from stratjax.model.label_lists import dense
+from stratjax.model.label_lists import call_on, dense, is_listed, padded
 from stratjax.model.model import Model, Quantity, log_weight
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.particles import well_labels
+from stratjax.particles.functions import blueprint_of
 from stratjax.running.plan import model_of
 from stratjax.series.tails import heavy_tail
 from stratjax.tracing.compat import outside_any_trace
@@ -78,6 +79,8 @@ class Reweighter:
                 )
             self._check_same_space(model, None)
         self._shapes = [(len(run.state.labels), run.num_draws) for run in self._runs]
+        self._labels = _in_one_form(self._runs)
+        self._strata = self._models[0].strata
         self._pools: dict[bool, _Pool] = {}
         if warning := self._pool(self._models[0]).warning:
             warnings.warn(warning, stacklevel=2)
@@ -106,10 +109,11 @@ class Reweighter:
             return Estimate(value, stderr, ess, rhat, tail)
 
         def evaluate_run(index: int, run: Draws) -> PyTree:
-            if not pool.sums_wells or not callable(fn):
+            if not pool.sums_wells:
                 return run.evaluate(fn)
+            check_function(fn, run._kept, self._labels[index], self._strata)
             kept = run._kept, self._seeds(index)
-            return evaluate(Partial(_with_new_labels, model, fn), kept, run._require_labels())
+            return self._evaluate(Partial(_with_new_labels, model, fn), kept, index)
 
         found = gather(estimate_leaf, *(evaluate_run(*each) for each in enumerate(self._runs)))
         return announce(dataclasses.replace(found, warning=warning or found.warning))
@@ -133,12 +137,12 @@ class Reweighter:
         model, fn, pool, log_weights = self._traced_weights(model, fn, assume_smooth)
         weights, results = jax.nn.softmax(log_weights), []
         for index, run in enumerate(self._runs):
-            draws = run._kept, self._seeds(index), run._require_labels()
+            draws = run._kept, self._seeds(index), self._labels[index]
             kept, seeds, labels = jax.tree.map(jnp.asarray, _flatten_chains(draws))
             results.append(
-                _map_draws(Partial(_with_score, model, fn), (kept, seeds), labels)
+                self._map_draws(Partial(_with_score, model, fn), (kept, seeds), labels)
                 if pool.sums_wells
-                else _map_draws(fn, kept, labels)
+                else self._map_draws(Partial(call_on, fn, self._strata), kept, labels)
             )
 
         def average(*parts: Array) -> Array:
@@ -172,20 +176,19 @@ class Reweighter:
         """The model and `fn` with their closures as leaves, the pool, and the log weights."""
         first = self._runs[0]
         point, labels = jnp.asarray(first._flat_state.position[0]), first._flat_state.labels[0]
-        state = State(
-            self._models[0].coordinates.to_user(point), dense(self._models[0].strata, labels)
-        )
+        state = State(self._models[0].coordinates.to_user(point), labels)
+        length = self._labels[0].shape[2] * is_listed(self._strata, self._labels[0])
         draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
-        model, fn = hoist_closures(self._adopt(model), fn, point, draw)
+        model, fn = hoist_closures(self._adopt(model), fn, point, draw, length)
         zero = _guard_derivative(model, fn, state, draw, assume_smooth, 1)
         arrays, rest = eqx.partition(model, eqx.is_inexact_array)
         fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
         zero, pool = self._check_same_space(fixed, zero), self._pool(model)
         zero = refuse(pool.coverage.faults(fixed), zero)
         log_f = []
-        for run in self._runs:
-            draws = _flatten_chains((self._positions(run, model), run._require_labels()))
-            log_f.append(_map_draws(Partial(pool.log_f, model), *map(jnp.asarray, draws)))
+        for run, kept in zip(self._runs, self._labels, strict=True):
+            draws = _flatten_chains((self._positions(run, model), kept))
+            log_f.append(self._map_draws(Partial(pool.log_f, model), *map(jnp.asarray, draws)))
         pooled = jnp.concatenate(log_f) + zero
         return model, fn, pool, pooled - pool.mixture.log_density.astype(pooled.dtype)
 
@@ -200,12 +203,12 @@ class Reweighter:
         return self._pools[sums_wells]
 
     def _make_pool(self, sums_wells: bool) -> _Pool:
-        log_f = well_labels.log_marginal if sums_wells else log_weight
+        log_f = well_labels.log_marginal if sums_wells else _log_weight
         columns = [self._log_density(log_f, model) for model in self._models]
         mixture = mbar.solve(np.stack(columns, axis=1), np.prod(self._shapes, axis=1))
         draws = [
-            _flatten_chains(State(self._positions(run, model), run._require_labels()))  # type: ignore[arg-type]
-            for run, model in zip(self._runs, self._models, strict=True)
+            _flatten_chains(State(self._positions(run, model), labels))  # type: ignore[arg-type]
+            for run, model, labels in zip(self._runs, self._models, self._labels, strict=True)
         ]
         coverage = Coverage(
             self._models,
@@ -227,13 +230,13 @@ class Reweighter:
         return model_of(model).replace(coordinates=self._models[0].coordinates)
 
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
-        labels = run._require_labels()
+        labels = run._require_draws()
         if run.positions is not None:
             return np.asarray(model.coordinates.each_from_user(run.positions, 2))
         x = run._flat_state.position[0]
 
         def weight(both: Array) -> Array:
-            return log_weight(model, both[: x.size].reshape(x.shape), both[x.size :].astype(int))
+            return _log_weight(model, both[: x.size].reshape(x.shape), both[x.size :].astype(int))
 
         if dependencies(weight, jnp.zeros(x.size + labels.shape[2], x.dtype))[:, : x.size].nnz:
             raise ValueError(
@@ -244,10 +247,28 @@ class Reweighter:
 
     def _log_density(self, log_f: LogDensity, model: Model) -> np.ndarray:
         each = [
-            evaluate(Partial(log_f, model), self._positions(run, model), run._require_labels())
-            for run in self._runs
+            self._evaluate(Partial(log_f, model), self._positions(run, model), index)
+            for index, run in enumerate(self._runs)
         ]
         return np.concatenate([found.ravel() for found in each]).astype(float)
+
+    def _evaluate(self, function: Quantity, kept: PyTree, index: int) -> PyTree:
+        """`function` at each draw of one run, with the labels in the form that they are kept."""
+        labels = self._labels[index]
+        return evaluate_kept(function, kept, labels, is_listed(self._strata, labels))
+
+    def _map_draws(self, function: Quantity, kept: PyTree, labels: Array) -> PyTree:
+        """If the labels are many: in batches, each recomputed for a derivative to save memory."""
+
+        def one(draw: tuple[PyTree, Array]) -> PyTree:
+            with jax.default_matmul_precision("highest"):
+                return function(draw[0], draw[1].astype(jnp.int32))
+
+        # A list counts as the labels that a user's function may expand it to.
+        batch = _MOST_LABELS // max(len(self._runs[0].names), 1)
+        if batch >= len(labels):
+            return jax.vmap(one)((kept, labels))
+        return jax.lax.map(jax.checkpoint(one), (kept, labels), batch_size=batch or None)
 
     def _weights(self, model: Model) -> tuple[_Pool, np.ndarray, float, str | None]:
         """The pool, the normalised weights, log Z, and any warning."""
@@ -284,16 +305,36 @@ def _flatten_chains(draws: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), draws)
 
 
-def _new_labels(model: Model, x: Array, seed: Array, labels: Array) -> Array:
-    uniforms = jax.random.uniform(jax.random.key(seed), labels.shape, x.dtype)
-    return well_labels.redraw(model, x, labels, uniforms)
+def _in_one_form(runs: Sequence[Draws]) -> list[np.ndarray]:
+    """Each run's labels: as lists of one length if all runs keep lists, and else dense."""
+    kept = [run._require_draws() for run in runs]
+    if not all(is_listed(run._outline.kinds, each) for run, each in zip(runs, kept, strict=True)):
+        return [run._require_labels() for run in runs]
+    length = max(each.shape[2] for each in kept)
+    return [each if each.shape[2] == length else padded(each, length) for each in kept]
+
+
+def _log_weight(model: Model, x: Array, labels: Array) -> Array:
+    """`log_weight`, for a target that may not know the lists of the runs."""
+    return log_weight(model, x, labels if blueprint_of(model) else dense(model.strata, labels))
+
+
+def _redrawn(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
+    """Labels of wells that are drawn under `model`, and `fn`. `draw` is a position and a seed."""
+    x, seed = draw
+    labels, is_whole = well_labels.redraw(model, x, labels, jax.random.key(seed))
+    # A list that has no room for the new bonds must not pass for the whole.
+    values = jax.tree.map(
+        lambda value: jnp.where(is_whole, jnp.asarray(value, x.dtype), jnp.nan),
+        call_on(fn, model.strata, x, labels),
+    )
+    return labels, values
 
 
 def _with_new_labels(
     model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array
 ) -> PyTree:
-    """`fn`, with the labels of wells drawn under `model`. `draw` is a position and a seed."""
-    return fn(draw[0], _new_labels(model, *draw, labels))
+    return _redrawn(model, fn, draw, labels)[1]
 
 
 def _with_score(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
@@ -302,28 +343,15 @@ def _with_score(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: A
     The value is weighted by the ratio of their probability to what it was when they were drawn.
     Subtracting the value at the likeliest labels first changes no mean, and lowers the variance.
     """
-    x, labels = draw[0], _new_labels(model, *draw, labels)
+    x, (labels, values) = draw[0], _redrawn(model, fn, draw, labels)
     log_p = log_weight(model, x, labels) - well_labels.log_marginal(model, x, labels)
     excess = jnp.expm1(jnp.where(jnp.isfinite(log_p), log_p - jax.lax.stop_gradient(log_p), 0))
 
     def add_score(value: Array, baseline: Array) -> Array:
-        value, baseline = jnp.asarray(value, x.dtype), jnp.asarray(baseline, x.dtype)
-        return value + (value - baseline) * excess
+        return value + (value - jnp.asarray(baseline, x.dtype)) * excess
 
-    return jax.tree.map(add_score, fn(x, labels), fn(x, well_labels.likeliest(model, x, labels)))
-
-
-def _map_draws(function: Quantity, kept: PyTree, labels: Array) -> PyTree:
-    """If the labels are many: in batches, each recomputed for a derivative to save memory."""
-
-    def one(draw: tuple[PyTree, Array]) -> PyTree:
-        with jax.default_matmul_precision("highest"):
-            return function(draw[0], draw[1].astype(jnp.int32))
-
-    if labels.size <= _MOST_LABELS:
-        return jax.vmap(one)((kept, labels))
-    batch = max(_MOST_LABELS // labels.shape[1], 1)
-    return jax.lax.map(jax.checkpoint(one), (kept, labels), batch_size=batch)
+    likeliest = well_labels.likeliest(model, x, labels)
+    return jax.tree.map(add_score, values, call_on(fn, model.strata, x, likeliest))
 
 
 @eqx.filter_custom_jvp

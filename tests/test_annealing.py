@@ -17,7 +17,7 @@ import pytest
 from common import KEY, assert_differs, assert_matches, counting_compilations
 from jax.tree_util import Partial
 from scipy.integrate import quad
-from scipy.special import ndtr
+from scipy.special import gammaln, ndtr, softmax
 from scipy.stats import norm
 
 import stratjax as sj
@@ -301,11 +301,52 @@ def test_bad_arguments(arguments, options, message):
         sj.anneal(KEY, *arguments, **options)
 
 
-def test_patches_are_refused_with_a_cure():
-    blocks = Spheres(2), StickyPairs(1.0), Patches([[0, 0, 1]], 0.6), Box(3.0, periodic=True)
-    dimer = build(*blocks)
-    with pytest.raises(ValueError, match="patches .* use sweep"):
-        sj.anneal(KEY, dimer.model, lambda x, labels: 1.0 * dimer.count(labels), dimer.position)
+def sticky_rods(count=66, kappa=0.5):
+    """Enough for labels to be lists. The weights are those of 0, 1, ... bonds."""
+    blocks = Spheres(count, 1), StickyPairs(kappa), Box(1.5 * count, periodic=True)
+    k = np.arange(count)
+    logs = k * np.log(2 * kappa / count) - gammaln([k + 1, count - k + 1, count - k]).sum(axis=0)
+    return build(*blocks, position=1.5 * k[:, None]), softmax(logs), 0.25
+
+
+def dimer_in_a_well(width=0.1):
+    r = np.linspace(0, 1.5, 20001)
+    shells = 4 * np.pi * r**2 * r[1]
+    weights = [27 - shells @ norm.sf(r, 1, width), shells @ norm.pdf(r, 1, width)]
+    blocks = Spheres(2), StickyPairs(1.0, width=width), Box(3.0, periodic=True)
+    return build(*blocks), weights / np.sum(weights), 2.0
+
+
+def patchy_dimer():
+    weights = np.array([27 - 4 * np.pi / 3, 4 * np.pi * 0.25**2])
+    blocks = Spheres(2), StickyPairs(1.0), Patches([[0, 0, 1]], np.pi / 3), Box(3.0, periodic=True)
+    return build(*blocks), weights / weights.sum(), 3.0
+
+
+@long
+@pytest.mark.parametrize("make", [sticky_rods, dimer_in_a_well, patchy_dimer])
+def test_spheres_of_every_kind_under_a_reward_for_each_bond(make, tmp_path):
+    system, shares, reward = make()
+    bonds = np.arange(len(shares))
+    rewarded = shares * np.exp(reward * bonds)
+
+    def call():
+        return sj.anneal(
+            KEY,
+            system.model,
+            lambda x, labels: reward * system.count(labels).astype(float),
+            system.position,
+            num_draws=16 if len(bonds) > 2 else 64,
+            checkpoint=tmp_path,
+        )
+
+    with before_call(1, population, "resample", ctrl_c), pytest.raises(KeyboardInterrupt):
+        call()
+    found = call()
+    assert_matches(found.log_evidence, np.log(rewarded.sum()), 0.1)
+    mean = rewarded @ bonds / rewarded.sum()
+    assert_matches(found.estimate(lambda x, labels: system.count(labels)), mean, 0.04 * mean)
+    assert sj.load(tmp_path).log_evidence == found.log_evidence
 
 
 def test_chains_that_stay_apart_are_pointed_here():

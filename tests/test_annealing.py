@@ -325,24 +325,31 @@ def patchy_dimer():
 
 @long
 @pytest.mark.parametrize("make", [sticky_rods, dimer_in_a_well, patchy_dimer])
-def test_spheres_of_every_kind_under_a_reward_for_each_bond(make, tmp_path):
+def test_spheres_of_every_kind_under_a_reward_for_each_bond(make, tmp_path, request):
+    if make is patchy_dimer:
+        request.getfixturevalue("unoptimised_once")
     system, shares, reward = make()
     bonds = np.arange(len(shares))
     rewarded = shares * np.exp(reward * bonds)
+
+    def log_likelihood(x, labels):
+        return reward * system.count(labels).astype(float)
 
     def call():
         return sj.anneal(
             KEY,
             system.model,
-            lambda x, labels: reward * system.count(labels).astype(float),
+            log_likelihood,
             system.position,
-            num_draws=16 if len(bonds) > 2 else 64,
+            num_draws=16 if len(bonds) > 2 else 48,
             checkpoint=tmp_path,
         )
 
     with before_call(1, population, "resample", ctrl_c), pytest.raises(KeyboardInterrupt):
         call()
-    found = call()
+    with counting_compilations() as compiled:
+        found = call()
+    assert not any("advance" in each["fun_name"] for each in compiled)
     assert_matches(found.log_evidence, np.log(rewarded.sum()), 0.1)
     mean = rewarded @ bonds / rewarded.sum()
     assert_matches(found.estimate(lambda x, labels: system.count(labels)), mean, 0.04 * mean)

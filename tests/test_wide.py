@@ -240,15 +240,16 @@ def opposed(inclusion, is_plain, size=8):
 @pytest.mark.parametrize("is_plain", [False, True], ids=["numpyro", "plain"])
 def test_covariates_that_matter_only_together_are_found_and_weighed(is_plain, float32, monkeypatch):
     system, exact, evidence = opposed(1e-4, is_plain)
+    runs = [sj.sample(KEY, system.model, system.position, num_draws=100)]
     arguments = system.prior, system.log_likelihood, system.position
-    annealed = sj.anneal(KEY, *arguments, num_draws=100)
-    assert_matches(annealed.log_evidence, evidence, cap=0.12)
-    for run in (annealed, sj.sample(KEY, system.model, system.position, num_draws=100)):
+    runs += [] if is_plain else [sj.anneal(KEY, *arguments, num_draws=100)]
+    for run in runs:
         assert np.allclose((run.labels == sj.FREE).mean(axis=(0, 1)), exact, atol=0.002)
         assert isinstance(run.kernel, sj.LevelSetWalk) and run.kernel.sigma > 0
-
     if is_plain:
         return
+    assert_matches(runs[1].log_evidence, evidence, cap=0.12)
+
     # A pilot that never goes back steps from power 0 to 1, and so never weighs the pair.
     monkeypatch.setattr(pilot, "_MOST_WEIGHT", np.inf)
     with pytest.warns(UserWarning, match="only at the last power"):

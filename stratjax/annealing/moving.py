@@ -17,8 +17,8 @@ from stratjax.running.devices import advance_all
 from stratjax.running.plan import Plan
 from stratjax.running.validity import check_states
 
-# On a CPU a call costs more than a few steps of one block. So from this many particles on, a
-# second program pays, which advances this many blocks in each call.
+# On a CPU a call costs more than a few steps of one block, unless those are sweeps. So from this
+# many particles on, a second program pays, which advances this many blocks in each call.
 _MANY_PARTICLES, _BLOCKS_IN_A_CALL = 4096, 32
 
 
@@ -54,12 +54,12 @@ class Mover:
 
     def move(self, kernel: Kernel, states: State, num_steps: int) -> Moved:
         plan, count = self.plan, len(states.position)
-        job, chunk = (
-            dataclasses.replace(self._job, kernel=kernel),
-            make_chunk(self.step, 1, num_steps),
-        )
+        job, layout = dataclasses.replace(self._job, kernel=kernel), plan.layout
+        # A call of a few sweeps is shorter than the period of the rarest moves, so their periods
+        # run on from call to call. Any other call begins with all of the kernel's moves.
+        chunk = make_chunk(self.step, 1, num_steps, 0 if layout.sweeps else None)
         self.step += num_steps
-        if plan.layout.backend.is_cpu and count >= _MANY_PARTICLES:
+        if layout.backend.is_cpu and count >= _MANY_PARTICLES and not layout.sweeps:
             rows = -(-count // _BLOCKS_IN_A_CALL)
             # Spare places repeat the first particles, and are dropped.
             given = jax.tree.map(
@@ -70,7 +70,9 @@ class Mover:
             lead = rows * _BLOCKS_IN_A_CALL
             new = jax.tree.map(lambda leaf: leaf.reshape(lead, *leaf.shape[2:])[:count], new)
         else:
-            new, tally, (found, _) = advance_all(job, chunk, states, plan.devices)
+            # The warm-up's blocks fill a CPU already, and any others would be compiled anew.
+            sized_for = plan.num_chains if layout.backend.is_cpu else None
+            new, tally, (found, _) = advance_all(job, chunk, states, plan.devices, sized_for)
         return Moved(new, found.ravel()[:count].astype(float), tally)
 
     def check(self, kernel: Kernel, states: State) -> None:

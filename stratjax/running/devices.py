@@ -38,10 +38,15 @@ def count_cores() -> int:
     return os.cpu_count() or 1
 
 
-def advance_all(job: Job, chunk: Chunk, states: State, devices: Devices) -> Result:
-    """`advance_block` for any number of chains, from and to arrays on the host."""
+def advance_all(
+    job: Job, chunk: Chunk, states: State, devices: Devices, sized_for: int | None = None
+) -> Result:
+    """`advance_block` for any number of chains, from and to arrays on the host.
+
+    With `sized_for`, the blocks are those of a run of so many chains, and reuse its program.
+    """
     num_chains = len(states.position)
-    width = block_size(num_chains, devices, job.kernel.layout) * len(devices)
+    width = block_size(sized_for or num_chains, devices, job.kernel.layout) * len(devices)
     if devices[0].platform != "cpu":
         job, chunk = with_static_bounds(job, chunk)
     if len(devices) == 1:

@@ -374,3 +374,11 @@ np.testing.assert_allclose(two, one, atol=1e-4)
 def test_two_devices_follow_the_same_paths_as_one():
     result = subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_the_stickiness_of_a_narrow_well_has_a_derivative_in_float32(float32):
+    @jax.jit
+    def kappa(depth):
+        return sj.dynamics.stickiness(lambda r: sj.dynamics.morse(r, depth), 1 + 2.5 / 60)
+
+    np.testing.assert_allclose(jax.grad(kappa)(5.0), (kappa(5.05) - kappa(4.95)) / 0.1, rtol=2e-3)

@@ -42,7 +42,10 @@ def stickiness(potential: Callable[[Array], Array], cutoff: ArrayLike) -> Array:
     nodes = (np.arange(20_000) + 0.5) / 20_000
     distances = jnp.asarray(1 - nodes**2, float) * cutoff
     with jax.default_matmul_precision("highest"):
-        return jnp.mean(2 * nodes * jnp.exp(-jax.vmap(potential)(distances))) * cutoff
+        # Deep in a core the potential may overflow, which would make a derivative NaN.
+        has_weight = jnp.exp(-jax.vmap(potential)(distances)) != 0
+        weights = jnp.exp(-jax.vmap(potential)(jnp.where(has_weight, distances, cutoff)))
+        return jnp.mean(2 * nodes * jnp.where(has_weight, weights, 0)) * cutoff
 
 
 def _chain_energy(depth: Array, rho: Array, x: Array) -> Array:

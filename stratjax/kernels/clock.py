@@ -48,14 +48,14 @@ def coarse_clock(step: float, length: float, positions: np.ndarray) -> str | Non
 
 
 def is_slow(counts: EitherArray) -> EitherArray:
-    """Whether too many ticks were rejected. `counts` is by move and cause, and may be traced."""
+    """Whether too many ticks were rejected. `counts` ends in axes of move and cause."""
     return functools.reduce(operator.or_, (_excess(counts, *each[1:3])[0] for each in _LIMITS))
 
 
 def _excess(counts: EitherArray, moves: list[Move], limit: float) -> tuple[EitherArray, ...]:
     """Whether these moves were rejected beyond the limit, their number, and those accepted."""
-    causes = counts[np.array(moves)].sum(axis=0)
-    total, accepted = causes.sum(), causes[Cause.ACCEPTED]
+    causes = counts[..., np.array(moves), :].sum(axis=-2)
+    total, accepted = causes.sum(axis=-1), causes[..., Cause.ACCEPTED.value]
     return total - accepted > limit * total + 3 * (limit * total) ** 0.5, total, accepted
 
 

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.model.arguments import EitherArray, as_array, is_traced
 from stratjax.model.label_lists import NONE, for_user
@@ -14,6 +16,7 @@ from stratjax.model.model import Model, values
 from stratjax.model.names import Names
 from stratjax.model.state import State
 from stratjax.model.strata import wells
+from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Blueprint, blueprint_of, gaps_of, terms_of
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
@@ -24,6 +27,7 @@ from stratjax.particles.terms import Terms, Walls
 from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
+_PLACES_TRIED = 64  # for each sphere in a field
 # From positions in units of a sphere's size, and the gap that is asked of each inequality, to
 # the sum of the squared faults and its gradient.
 Strain = Callable[[np.ndarray, float], tuple[EitherArray, EitherArray]]
@@ -102,11 +106,26 @@ def find_start(model: Model, spheres: Spheres) -> State:
     def relaxed(rng: np.random.Generator, attempt: int) -> State:
         noisy = np.asarray(guess) + size * (0.3 + attempt) * rng.normal(size=guess.shape)
         if box is not None and (attempt % 2 or not has_equalities):
-            noisy = np.asarray(box) * rng.uniform(size=guess.shape)
+            noisy = _scattered(blueprint.terms(model).fields, np.asarray(box), len(guess), rng)
         x = as_array(size * _relax(strain, noisy / size, attempt), guess.dtype)
         return State(make_start(model, finish(x), labels).position, labels)
 
     return _first_valid(relaxed)
+
+
+def _scattered(fields: PyTree, box: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Centres that are drawn as those of an ideal gas, so that few have far to settle."""
+    places = box * rng.uniform(size=(_PLACES_TRIED if fields else 1, count, len(box)))
+    if not fields:
+        return places[0]
+    scores = np.asarray(_log_fields(fields, as_array(places))) + rng.gumbel(size=places.shape[:2])
+    return places[scores.argmax(axis=0), np.arange(count)]
+
+
+@eqx.filter_jit
+def _log_fields(fields: PyTree, places: Array) -> Array:
+    spheres = jnp.arange(places.shape[1], dtype=jnp.int32)
+    return jax.vmap(lambda x: log_one_body(fields, x, spheres))(places)
 
 
 def _first_valid(try_once: Callable[[np.random.Generator, int], State]) -> State:

@@ -50,6 +50,17 @@ def retarget(kernel: Kernel) -> Kernel:
     return kernel
 
 
+@functools.singledispatch
+def with_all_moves(kernel: Kernel) -> Kernel:
+    """The kernel with every move that `adapt` could add, for a warm-up whose program is fixed."""
+    return kernel
+
+
+@with_all_moves.register
+def _with_all_moves(kernel: Composite) -> Composite:
+    return kernel.with_members([with_all_moves(each) for each in kernel.members()])
+
+
 @adapt.register
 def _adapt_parts(kernel: Composite, window: Window) -> Composite:
     pairs = zip(kernel.members(), window.tally, strict=True)

@@ -48,6 +48,7 @@ from stratjax.running.memory import check_memory
 from stratjax.running.plan import Plan
 from stratjax.series.rhat import MANY_CHAINS
 from stratjax.tracing.compat import outside_any_trace
+from stratjax.tuning.rules import with_all_moves
 
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_ADAPTATION_RATE = 0.3
@@ -149,6 +150,8 @@ def simulate(
     if moves_draws(orders):  # the terms of boundaries need a label for each function
         options = options._replace(num_labels=sys.maxsize)
     plan = plan_of(model, fn, request._replace(options=options))
+    if request.kernel is None and not isinstance(request.start, Chains):
+        plan = dataclasses.replace(plan, kernel=with_all_moves(plan.kernel))
     faults = _faults_of_start(plan, fn, orders, request.assume_smooth)
     if request.callbacks:
         plan = dataclasses.replace(plan, start=gradient_guards.refuse(faults, plan.start))

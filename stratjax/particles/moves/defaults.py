@@ -53,7 +53,7 @@ def for_many_spheres(model: Model) -> Kernel:
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
     elif reach.has_sticky_contacts(model, blueprint) and dimension > 1 and not terms.patches:
         regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
-        moves.append(reach.AsNeeded(regions))
+        moves.append(reach.AsNeeded(regions, sizes.stickiness))
     if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
         moves.append(RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
     else:
@@ -159,6 +159,9 @@ class LocalWalk(Walk):
         """Bonds of finite range lock no sphere, so only sticky contacts leave states out."""
         if not (run._outline.system or {}).get("has_sticky_contacts"):
             return iter(())
+        for part in self.parts:
+            if isinstance(part, reach.AsNeeded) and not part.is_awake:
+                return reach.out_of_reach(run, reach.BEYOND_SLIDES, 2 * part.waking_share)
         has_regions = any(isinstance(kernel, RegionMoves) for kernel in self.simple_kernels())
         return reach.out_of_reach(run, reach.BEYOND_REGIONS if has_regions else reach.BEYOND_SLIDES)
 

@@ -10,17 +10,19 @@ import collections
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-from stratjax.kernels.base import Kernel
+from stratjax.kernels.base import Kernel, info_of_change
 from stratjax.kernels.compose import Every
-from stratjax.kernels.info import StepCount
+from stratjax.kernels.info import Info, StepCount
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
+from stratjax.model.arguments import Scalar, is_traced
 from stratjax.model.label_lists import equalities, listed
 from stratjax.model.model import Model
 from stratjax.model.names import Names
@@ -28,7 +30,7 @@ from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.functions import Blueprint, blueprint_of
-from stratjax.tuning.rules import adapt
+from stratjax.tuning.rules import adapt, with_all_moves
 from stratjax.tuning.window import Window
 
 if TYPE_CHECKING:
@@ -41,6 +43,10 @@ LONGEST_PERIOD = 64
 # Shares of all bonds that lie in compact clusters. At the first, regions move at every step. At
 # the second, the clusters that are out of reach could shift an estimate by its error.
 _ALWAYS, _MOST_COMPACT = 0.25, 0.1
+# In diameters: the stickiness from which regions move from the start, and about the width of the
+# gap that the last bond of a core closes. That bond multiplies a cluster's weight by their ratio.
+_STRONG, _LAST_GAP = 1.0, 0.3
+_MOST_MISSING = 0.01  # the share of bonds that the cores may hold while regions do not move
 _SPHERES_EXAMINED = 2**14  # over all chains
 
 
@@ -67,16 +73,35 @@ def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
 
 @register("AsNeeded")
 class AsNeeded(Every):
-    """Costly moves that always have a turn, and more turns the more compact the clusters are."""
+    """Costly moves that have more turns the more compact the clusters are.
 
-    def __init__(self, kernel: Kernel):
+    They take twice as long to compile as all other moves together. So weak bonds start without
+    them, which is safe because a core is then no more common than the clusters that lack one of its
+    bonds. Slides reach those, and warm-up wakes these moves once it has seen enough of them.
+
+    Args:
+        waking_share: The share of bonds in compact clusters at which cores begin to matter.
+    """
+
+    waking_share: Scalar
+    is_awake: bool = eqx.field(static=True)
+
+    def __init__(self, kernel: Kernel, stickiness: Scalar):
+        """`stickiness` is the largest, in diameters."""
         super().__init__(LONGEST_PERIOD, kernel)
+        self.is_awake = is_traced(stickiness) or bool(stickiness > _STRONG)
+        self.waking_share = _MOST_MISSING / (stickiness / _LAST_GAP + _MOST_MISSING)
 
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: tuple[Tally]
     ) -> tuple[State, tuple[Tally]]:
+        if not self.is_awake:
+            return state, tally
         # The turn comes at the end of a period, or each short window of warm-up would have one.
         return super().advance(key, state, count and count._replace(shared=count.shared + 1), tally)
+
+    def move(self, key: Array, state: State) -> tuple[State, Info]:
+        return super().move(key, state) if self.is_awake else (state, info_of_change(state, state))
 
 
 @adapt.register
@@ -85,7 +110,13 @@ def _adapt(kernel: AsNeeded, window: Window) -> Kernel:
     labels = window.states.labels[-max(_SPHERES_EXAMINED // count, 1) :]
     share = xp.asarray(_share_among(kernel.model, labels))
     period = xp.ceil(xp.minimum((_ALWAYS / (share + 1e-3)) ** 2, LONGEST_PERIOD))
-    return adapt.dispatch(Every)(kernel, window).replace(period=period)
+    tuned = adapt.dispatch(Every)(kernel, window).replace(period=period)
+    return with_all_moves(tuned) if xp is np and share > kernel.waking_share else tuned
+
+
+@with_all_moves.register
+def _wake(kernel: AsNeeded) -> AsNeeded:
+    return kernel.replace(is_awake=True)
 
 
 @jit_once
@@ -131,7 +162,7 @@ def compact_share(
     return lax.map(in_one_state, bonds).sum().astype(float) / total.astype(float)
 
 
-def out_of_reach(run: "Draws", fewest: int) -> Iterator[str]:
+def out_of_reach(run: "Draws", fewest: int, most: Scalar = _MOST_COMPACT) -> Iterator[str]:
     """The warning that chains hold clusters like those that the moves cannot make or break."""
     count, dimension = jax.tree.leaves(run.state.position)[0].shape[1:]
     if dimension == 1 or count < fewest:
@@ -141,11 +172,13 @@ def out_of_reach(run: "Draws", fewest: int) -> Iterator[str]:
     for found, labels in zip(bonds, np.asarray(rows), strict=True):
         pairs = names.pairs("bond", equalities(run._outline.kinds, labels))[: len(found)]
         found[: len(pairs)] = pairs
-    if (share := compact_share(bonds, count, dimension, fewest)) > _MOST_COMPACT:
+    if (share := compact_share(bonds, count, dimension, fewest)) > most:
         yield (
             f"{share:.0%} of the bonds lie in compact clusters of {fewest} or more spheres. The "
             f"local moves cannot make or break every such cluster in which each sphere has over "
             f"{dimension} bonds, so some are missing. Give the bonds a width, as in "
             "StickyPairs(kappa, width=0.01). For a few dozen spheres without patches, "
             "LevelSetWalk(model) reaches them too."
+            + " Or go on from run.state with the model, whose warm-up adds moves for the smallest."
+            * (most is not _MOST_COMPACT)
         )

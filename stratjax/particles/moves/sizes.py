@@ -23,6 +23,7 @@ _CROWDED = {1: 1.0, 2: 0.9, 3: 0.58}
 class Sizes(NamedTuple):
     diameter: Scalar  # the unit of all lengths below
     rounds: Scalar  # the grids of regions whose cores cover space about once
+    stickiness: Scalar  # the largest
     diameters: np.ndarray
     periods: np.ndarray  # 0 along an axis that is not periodic
     reach: float  # of any function
@@ -49,7 +50,7 @@ def sizes_of(model: Model) -> Sizes:
     interaction = terms_of(model).interaction  # type: ignore[union-attr]
     reach = 2.5 if interaction.tails else 1.0 if interaction.well is None else 1.3
     typical = np.ones(found.diameters.shape), np.zeros(found.periods.shape), reach, reach, 2.0
-    return Sizes(found.diameter, found.rounds, *typical, 0.0, 0.0)
+    return Sizes(found.diameter, found.rounds, found.stickiness, *typical, 0.0, 0.0)
 
 
 @jit_once
@@ -70,7 +71,8 @@ def _measure(model: Model) -> Sizes:
     )
     density = 0 * unit if box is None else count / (box / unit).prod()
     rounds = jnp.ceil((pitch / core) ** dimension - 0.1)
-    return Sizes._make([unit, rounds, *(each / unit for each in lengths), density])
+    kappa = jnp.max(jnp.asarray(0 if terms.interaction.kappa is None else terms.interaction.kappa))
+    return Sizes._make([unit, rounds, kappa / unit, *(each / unit for each in lengths), density])
 
 
 def cell_sizes(terms: Terms, dimension: int, is_wide: Array | bool) -> tuple[Array, Array]:

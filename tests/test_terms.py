@@ -25,7 +25,6 @@ from stratjax.particles import (
     build,
 )
 from stratjax.particles.energies import PairEnergy
-from stratjax.particles.pairs import PairBlock
 from stratjax.particles.terms import Terms
 
 long = pytest.mark.long
@@ -49,13 +48,11 @@ class TestBuilding:
             def energy(self, distances, one, other):
                 return jnp.where(distances < self.reach, yukawa(2.0, distances), 0)
 
-        class Charges(PairBlock):
-            def energy(self, scene):
-                return Screened(jnp.array(3.0))
-
         x = [[0.0, 0.0], [2.0, 0.0]]
         attraction = PairPotential(Partial(yukawa, -0.5), 3.0)  # it has no floor inside the core
-        system = build(Spheres(2, 2), Charges(), StickyPairs(1.0), attraction, position=x)
+        system = build(
+            Spheres(2, 2), Screened(jnp.array(3.0)), StickyPairs(1.0), attraction, position=x
+        )
         assert density(system, x) == pytest.approx(-yukawa(1.5, 2.0))
 
     def test_only_the_axes_that_no_field_reads_are_recentred(self):

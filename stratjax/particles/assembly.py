@@ -21,9 +21,10 @@ from stratjax.model.names import Names, PairNames
 from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
 from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
+from stratjax.particles.energies import PairBlock
 from stratjax.particles.functions import Blueprint, Constraints, LogDensity, PatchFactor
 from stratjax.particles.interaction import Well
-from stratjax.particles.pairs import PairBlock, StickyPairs, pair_term
+from stratjax.particles.pairs import pair_term
 from stratjax.particles.patches.block import Patches
 from stratjax.particles.periodic import wrap
 from stratjax.particles.placement import find_start, is_placed_locally
@@ -116,10 +117,9 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
 
 def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     """A term for each block, except that the first pair block has the product of them all."""
-    of_pairs = [block for block in blocks if isinstance(block, StickyPairs | PairBlock)]
-    terms = [Term() if block in of_pairs else block.term(scene) for block in blocks]
-    if of_pairs:
-        terms[blocks.index(of_pairs[0])] = pair_term(scene, of_pairs)
+    terms = [block.term(scene) for block in blocks]
+    if of_pairs := {n: block for n, block in enumerate(blocks) if isinstance(block, PairBlock)}:
+        terms[min(of_pairs)] = pair_term(scene, list(of_pairs.values()))
     terms = without_doubled_sides(terms, scene.spheres)
     refuse_straight_rings(scene, terms)
     return terms

@@ -15,7 +15,7 @@ from stratjax.model.closures import hoist
 from stratjax.particles.energies import OneBodyEnergy, lookup
 from stratjax.particles.poses import with_orientations
 from stratjax.particles.spheres import Block, Scene, Stickiness, Term, as_numbers
-from stratjax.particles.torus import axes_read, on_torus
+from stratjax.particles.torus import on_torus
 
 
 class _Flat(eqx.Module):
@@ -145,7 +145,4 @@ class Field(Block):
             scene.spheres.type_numbers("energy", self._energy)
             numbers = {kind: number for number, kind in enumerate(self._energy)}
             choices = tuple(numbers.get(kind, -1) for kind in scene.spheres.types or ())
-        functions = [hoist(function, point) for function in self._functions]
-        field = _Field(tuple(on_torus(scene, each, point) for each in functions), choices)
-        axes = [axis for each in functions for axis in axes_read(each, point).tolist()]
-        return Term("field", log_weight=field, fixed_axes=axes)
+        return _Field(tuple(hoist(each, point) for each in self._functions), choices).term(scene)

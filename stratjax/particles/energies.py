@@ -1,4 +1,4 @@
-"""The two kinds of local energy. A subclass of either is honoured by every move and analysis.
+"""The two kinds of local energy. A subclass of either is a block that every move honours.
 
 Array fields are parameters, which can be swept, reweighted and differentiated.
 """
@@ -15,9 +15,12 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from stratjax.model.pair_index import Indices
+from stratjax.particles.periodic import wrap
+from stratjax.particles.spheres import Block, Scene, Term
+from stratjax.particles.torus import axes_read
 
 
-class OneBodyEnergy(eqx.Module):
+class OneBodyEnergy(eqx.Module, Block):
     """An energy that each sphere has by itself."""
 
     @abc.abstractmethod
@@ -27,8 +30,36 @@ class OneBodyEnergy(eqx.Module):
     def __call__(self, x: Array, labels: Array | None) -> Array:
         return log_one_body([self], x, jnp.arange(len(x), dtype=jnp.int32)).sum()
 
+    def term(self, scene: Scene) -> Term:
+        x = np.zeros((scene.spheres.count, scene.spheres.dimension), scene.spheres.radii.dtype)
+        axes = axes_read(lambda x: self(x, None), x)
+        is_cut = scene.periods is not None and scene.is_periodic[axes].any()
+        energy = _InTheBox(self, scene.periods) if is_cut else self
+        return Term("field", log_weight=energy, fixed_axes=axes.tolist())
 
-class PairEnergy(eqx.Module):
+
+class _InTheBox(OneBodyEnergy):
+    """An energy that is shown each centre's image in a periodic box."""
+
+    inner: OneBodyEnergy
+    periods: Array | None
+
+    def energy(self, centre: Array, sphere: Array) -> Array:
+        assert self.periods is not None
+        return self.inner.energy(wrap(self.periods, centre), sphere)
+
+
+class PairBlock(Block):
+    """A block that acts on every pair. `build` makes one term of all of them."""
+
+    def energies(self, scene: Scene) -> tuple["PairEnergy", ...]:
+        return ()
+
+    def term(self, scene: Scene) -> Term:
+        return Term()
+
+
+class PairEnergy(eqx.Module, PairBlock):
     """An energy between any two spheres that no permanent bond ties."""
 
     reach: eqx.AbstractVar[Array]  # the distance from which the energy is 0
@@ -38,6 +69,9 @@ class PairEnergy(eqx.Module):
     @abc.abstractmethod
     def energy(self, distances: Array, one: Array, other: Array) -> Array:
         """The energies in kT, which may be `inf`. The spheres broadcast against the distances."""
+
+    def energies(self, scene: Scene) -> tuple["PairEnergy", ...]:
+        return (self,)
 
 
 def log_one_body(energies: Sequence[OneBodyEnergy], points: Array, spheres: Array) -> Array:

@@ -1,6 +1,5 @@
 """Blocks that act between all pairs of spheres, and the one term that they make together."""
 
-import abc
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -19,10 +18,10 @@ from stratjax.model.labels import EQUALITY
 from stratjax.model.names import PairNames
 from stratjax.model.pair_index import MOST_MEMBERS, PairIndex
 from stratjax.model.strata import WELL
-from stratjax.particles.energies import PairEnergy, lookup
+from stratjax.particles.energies import PairBlock, PairEnergy, lookup
 from stratjax.particles.interaction import Coupling, Interaction, gap
 from stratjax.particles.periodic import separation
-from stratjax.particles.spheres import Block, Scene, Term, as_numbers, held_fixed
+from stratjax.particles.spheres import Scene, Term, as_numbers, held_fixed
 from stratjax.particles.wells import GaussianWell, check_resolution, check_tails, well_of
 
 # Up to this many pairs are constants of the program, from which its sparsity can be read.
@@ -84,17 +83,7 @@ class _AllWeights(eqx.Module):
         return jnp.where(is_bonded, *self.interaction.log_weights(pairs, list(apart.T))).sum()
 
 
-class PairBlock(Block):
-    """A block that adds an energy to every pair that `Bonds` has not tied."""
-
-    @abc.abstractmethod
-    def energy(self, scene: Scene) -> PairEnergy: ...
-
-    def term(self, scene: Scene) -> Term:
-        return pair_term(scene, [self])
-
-
-def pair_term(scene: Scene, blocks: Sequence["StickyPairs | PairBlock"]) -> Term:
+def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
     """The product of these blocks. A contact has the labels, or else the sum of the energies."""
     spheres, contacts = scene.spheres, [b for b in blocks if isinstance(b, StickyPairs)]
     if len(contacts) > 1:
@@ -107,7 +96,7 @@ def pair_term(scene: Scene, blocks: Sequence["StickyPairs | PairBlock"]) -> Term
             f"{count:,} spheres have {count * (count - 1) // 2:,} pairs, which is more than can be "
             f"numbered or held in memory. Use at most {MOST_MEMBERS:,} spheres."
         )
-    energies = tuple(block.energy(scene) for block in blocks if isinstance(block, PairBlock))
+    energies = tuple(energy for block in blocks for energy in block.energies(scene))
     for each in energies:
         scene.check_range("feel", each.reach, ", or shorten the cutoff", may_equal=True)
     numbering = PairIndex(count, tuple(scene.bonded))
@@ -151,7 +140,7 @@ def by_two_types(name: str, given: ByTypes) -> dict[frozenset[Hashable], PyTree]
     return found
 
 
-class StickyPairs(Block):
+class StickyPairs(PairBlock):
     """A hard core and a sticky contact for every pair that `Bonds` has not tied.
 
     Args:
@@ -173,9 +162,6 @@ class StickyPairs(Block):
             raise ValueError("width is given, but kappa is None. Pass a stickiness; 0 will do.")
         self._kappa = kappa
         self._width = None if width is None else as_numbers("width", width, (), allow_zero=False)
-
-    def term(self, scene: Scene) -> Term:
-        return pair_term(scene, [self])
 
     def interaction(self, scene: Scene) -> Interaction:
         spheres, well = scene.spheres, None if self._width is None else GaussianWell(self._width)
@@ -269,19 +255,20 @@ class PairPotential(PairBlock):
         if not self._parts:
             raise ValueError('potential is an empty dict. Name a pair of types, as in {"AB": f}.')
 
-    def energy(self, scene: Scene) -> PairEnergy:
+    def energies(self, scene: Scene) -> tuple[PairEnergy, ...]:
         if None in self._parts:
-            return self._parts[None]
+            return (self._parts[None],)
         spheres, parts = scene.spheres, tuple(self._parts.values())
         numbers = spheres.type_numbers("potential", itertools.chain(*self._parts))  # type: ignore[arg-type]
         each = ([numbers[kind] for kind in types or ()] for types in self._parts)
         cutoffs = held_fixed([part.reach for part in parts])
-        return _ByTypes(
+        energy = _ByTypes(
             jnp.stack(cutoffs).max() if is_traced(cutoffs) else as_array(np.max(cutoffs)),
             parts,
             tuple((min(pair), max(pair)) for pair in each),
             tuple(numbers[kind] for kind in spheres.types or ()),
         )
+        return (energy,)
 
 
 def _checked_potential(potential: PyTree, cutoff: PyTree) -> PairEnergy:

@@ -1,0 +1,202 @@
+"""Every verb with every kind of system.
+
+Each system has a parameter a, which multiplies its density by exp(a q) for a quantity q. So one
+function, log Z(a), gives the mean of q, the derivative of that mean, and the evidence.
+"""
+
+import functools
+import json
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from common import KEY, assert_matches
+from jax.tree_util import Partial
+from scipy.special import gammaln, logsumexp
+
+import stratjax as sj
+from stratjax.cli.main import main
+from stratjax.particles import Box, Patches, Spheres, StickyPairs, System, build
+
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("lightly_optimised", "float32")]
+
+STEP, RODS, DIMER = 0.3, 33, np.array([[0.5, 0.5], [2.0, 2.0]])
+OPTIONS = {"num_chains": 32, "num_draws": 300}
+
+
+class Kind(NamedTuple):
+    system: Callable
+    quantity: Callable
+    log_z: Callable
+    has_spheres: bool = True
+
+    def slope(self, a, order=1):
+        """A derivative of log Z."""
+        nodes = [self.log_z(a + 0.01 * k) for k in (-1, 0, 1)]
+        return np.diff(nodes, order).mean() / 0.01**order
+
+
+def num_equalities(x, labels):
+    return jnp.sum(labels == sj.EQUALITY)
+
+
+def tilt(quantity, a, x, labels):
+    return a * quantity(x, labels)
+
+
+def first_entry(x, labels):
+    return jnp.ravel(jax.tree.leaves(x)[0])[0]
+
+
+def segment(a):
+    density, strata = (
+        Partial(Partial(tilt, Partial(num_equalities)), a),
+        ["one-sided", "inequality"],
+    )
+    model = sj.Model(lambda x: jnp.array([x[0], 1 - x[0]]), density, strata=sj.Rules(strata))
+    return System(model, np.array([0.5]), None)
+
+
+def rods(a):
+    blocks = Spheres(RODS, 1), StickyPairs(0.5 * jnp.exp(a)), Box(1.5 * RODS, periodic=True)
+    return build(*blocks, position=1.5 * np.arange(RODS)[:, None])
+
+
+def log_z_of_rods(a):
+    k = np.arange(RODS)
+    return logsumexp(k * (a - np.log(RODS)) - gammaln([k + 1, RODS - k + 1, RODS - k]).sum(axis=0))
+
+
+def wells(a):
+    block = StickyPairs(jnp.exp(a), width=0.02)
+    return build(Spheres(2, 2), block, Box(3.0, periodic=True), position=DIMER)
+
+
+def patches(a):
+    blocks = StickyPairs(4 * jnp.exp(a)), Patches([[1, 0], [-1, 0]], np.pi / 4)
+    return build(Spheres(2, 2), *blocks, Box(3.0, periodic=True), position=DIMER)
+
+
+def triangle(a):
+    density = Partial(Partial(tilt, Partial(first_entry)), 1 + a)
+    return sj.systems.polytope([[1, 1]], [1], bounds=(0, None), log_density=density)
+
+
+def normal_mean(y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()), 1), obs=y)
+
+
+KINDS = {
+    "plain": Kind(segment, num_equalities, lambda a: np.log(1 + np.exp(a)), False),
+    "fluid": Kind(rods, num_equalities, log_z_of_rods),
+    "wells": Kind(
+        wells, num_equalities, lambda a: np.log(9 - 1.0004 * np.pi + 2 * np.pi * np.exp(a))
+    ),
+    "patches": Kind(patches, num_equalities, lambda a: np.log(9 - np.pi + 2 * np.pi * np.exp(a))),
+    "polytope": Kind(
+        triangle, first_entry, lambda a: np.log((np.exp(1 + a) - 2 - a) / (1 + a) ** 2), False
+    ),
+    "numpyro": Kind(
+        lambda a: sj.systems.from_numpyro(normal_mean, a), first_entry, lambda a: a**2 / 4, False
+    ),
+}
+
+
+@functools.cache
+def system_of(name, a):
+    return KINDS[name].system(jnp.float32(a))
+
+
+@functools.cache
+def run_of(name):
+    system = system_of(name, 0)
+    return sj.sample(KEY, system.model, system.position, **OPTIONS)
+
+
+def check_mean(name, estimate, a):
+    """The error is at most a tenth of the quantity's spread."""
+    assert_matches(estimate, KINDS[name].slope(a), cap=0.1 * KINDS[name].slope(a, 2) ** 0.5)
+
+
+def sample(name, folder):
+    check_mean(name, run_of(name).estimate(KINDS[name].quantity), 0)
+
+
+def checkpoint(name, folder):
+    system, options = system_of(name, 0), OPTIONS | {"checkpoint": folder / "run"}
+    sj.sample(KEY, system.model, system.position, **options | {"num_draws": 100})
+    sj.sample(KEY, system.model, system.position, **options)
+    loaded = sj.load(folder / "run")
+    jax.tree.map(np.testing.assert_array_equal, loaded.positions, run_of(name).positions)
+
+
+def sweep(name, folder):
+    models, start = [system_of(name, a).model for a in (0, STEP)], system_of(name, 0).position
+    runs = sj.sweep(KEY, models, start, exchange=True, num_warmup=300, **OPTIONS)
+    check_mean(name, runs[1].estimate(KINDS[name].quantity), STEP)
+
+
+def reweight(name, folder):
+    found = sj.Reweighter(run_of(name)).estimate(system_of(name, STEP).model, KINDS[name].quantity)
+    check_mean(name, found, STEP)
+
+
+def expectation(name, folder):
+    kind, start = KINDS[name], system_of(name, 0).position
+
+    def means(a):
+        model = kind.system(a).model
+        return sj.expectation(KEY, model, kind.quantity, start, per_chain=True, **OPTIONS)
+
+    variance = kind.slope(0, 2)
+    assert_matches(sj.gradient_estimate(means, jnp.float32(0)), variance, cap=0.1 * variance)
+
+
+def anneal(name, folder):
+    kind, system = KINDS[name], system_of(name, 0)
+    likelihood = functools.partial(tilt, kind.quantity, STEP)
+    options = {"num_draws": 64, "checkpoint": folder / "run"}
+    sj.anneal(KEY, system.model, likelihood, system.position, **options)
+    run = sj.load(folder / "run")
+    assert_matches(run.log_evidence, kind.log_z(STEP) - kind.log_z(0), cap=0.05)
+    check_mean(name, run.estimate(kind.quantity), STEP)
+
+
+def export(name, folder):
+    run = run_of(name)
+    run.to_csv(folder / "draws.csv")
+    assert len(run.to_pandas()) == len((folder / "draws.csv").read_text().splitlines()) - 1
+    assert run.to_arviz().posterior.sizes["draw"] == run.num_draws
+    if not KINDS[name].has_spheres:
+        return
+    for suffix, write in [("xyz", run.to_xyz), ("gsd", run.to_gsd)]:
+        write(folder / f"frames.{suffix}")
+        assert len(sj.read_start(folder / f"frames.{suffix}")) == len(system_of(name, 0).radii)
+
+
+def command(name, folder, capsys):
+    source = folder / "mine.py"
+    source.write_text(f"from test_verbs import system_of\nsystem = system_of({name!r}, 0)\n")
+    arguments = "--chains", "32", "--draws", "300", "--seed", "0", "--no-cache", "--json"
+    assert main(["run", str(source), "--out", str(folder / "run"), *arguments]) == 0
+    assert json.loads(capsys.readouterr().out)["warnings"] == []
+    check_mean(name, sj.load(folder / "run").estimate(KINDS[name].quantity), 0)
+
+
+VERBS = sample, checkpoint, sweep, reweight, export, command, expectation, anneal
+
+
+@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("name", KINDS)
+def test_verb(name, verb, tmp_path, capsys):
+    verb(name, tmp_path, *[capsys] * (verb is command))
+
+
+def test_what_has_no_spheres_has_no_frames(tmp_path):
+    with pytest.raises(ValueError, match="needs one array of particles"):
+        run_of("numpyro").to_xyz(tmp_path / "frames.xyz")

@@ -2,7 +2,8 @@
 
 The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, but for
 "patches-sketched", which also holds the model's constants and the densities of its last states.
-"pairs" is the model of "spikes" under the default kernel that took the place of that one's.
+"pairs" is the model of "spikes" under the default kernel that took the place of that one's, and
+"surrogate" has the kernels for global terms and for compact clusters.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -54,6 +55,12 @@ def _fluid(*blocks, **box):
     lattice = 1.5 * np.argwhere(np.ones((5, 4))) + (0.75 if box else 0.5)
     box = Box([7.5, 6.0], **{"periodic": True} | box)
     return _of(build(Spheres(20, 2), *blocks, box, position=lattice))
+
+
+def _under_a_global_term():
+    energy = sj.particles.Energy(lambda x: jnp.cos(2 * np.pi * x[:, 1] / 9).mean())
+    blocks, lattice = (StickyPairs(0.2), energy), 1.5 * np.argwhere(np.ones((6, 6))) + 0.5
+    return _of(build(Spheres(36, 2), *blocks, Box(9.0, periodic=True), position=lattice))
 
 
 def _long_chain():
@@ -144,6 +151,7 @@ CASES |= {
     "guided": _selection,
     "spikes": _spikes,
     "pairs": _spikes,
+    "surrogate": _under_a_global_term,
 }
 VERSIONS = dict.fromkeys(CASES, 3) | VERSIONS
 

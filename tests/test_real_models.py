@@ -45,6 +45,7 @@ def test_units_do_not_matter(float32):
         assert run.summary().warnings == []
 
 
+@pytest.mark.filterwarnings("ignore:.*Jumps were never accepted")  # one stratum has all the weight
 def test_extreme_stickiness(float32):
     for kappa in (0.0, 1e-6, 1e6):
         run = sj.sample(KEY, trimer_model(1.0, 1.0, kappa), BENT, num_draws=500, thin=4)

@@ -174,9 +174,12 @@ class Walk(Composite):
     lead: ClassVar[int] = -1  # the walk's place among the parts
 
     def __getattr__(self, name: str) -> PyTree:
-        if name.startswith("_") or name == "parts" or not hasattr(self.parts[self.lead], name):
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-        return getattr(self.parts[self.lead], name)
+        """A setting of the walk or of another part, or else the default of a `LevelSetWalk`."""
+        if not name.startswith("_") and name != "parts":
+            for holder in (self.parts[self.lead], *self.parts, LevelSetWalk(Model(None))):
+                if hasattr(holder, name):
+                    return getattr(holder, name)
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def replace(self, **fields: object) -> Self:
         walk, parts = self.parts[self.lead], list(self.parts)

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, ClassVar
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel, info_of_change
 from stratjax.kernels.compose import Composite, Every, Walk, mixed_from_version_2
 from stratjax.kernels.info import Info
-from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.storage import register
 from stratjax.model.arguments import Json
 from stratjax.model.model import Model
@@ -142,14 +140,6 @@ class LocalWalk(Walk):
 
     def __init__(self, *moves: Kernel):
         Composite.__init__(self, *moves)
-
-    def __getattr__(self, name: str) -> PyTree:
-        """A `LevelSetWalk`'s setting that none of its moves has keeps the default value."""
-        if not name.startswith("_") and name != "parts":
-            for holder in (*self.parts, LevelSetWalk(Model(None))):
-                if hasattr(holder, name):
-                    return getattr(holder, name)
-        return super().__getattr__(name)
 
     def step_sizes(self) -> Array | None:
         """The lead's, or for patchy spheres the shortest move of a cluster."""

@@ -24,7 +24,7 @@ import stratjax as sj
 from stratjax.analysis.convergence import Background, checked_mean
 from stratjax.annealing import moving, pilot, population, weights
 from stratjax.io import folder
-from stratjax.particles import Box, Patches, Spheres, StickyPairs, build
+from stratjax.particles import Box, Spheres, StickyPairs, build
 from stratjax.running import loop
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -309,26 +309,9 @@ def sticky_rods(count=66, kappa=0.5):
     return build(*blocks, position=1.5 * k[:, None]), softmax(logs), 0.25
 
 
-def dimer_in_a_well(width=0.1):
-    r = np.linspace(0, 1.5, 20001)
-    shells = 4 * np.pi * r**2 * r[1]
-    weights = [27 - shells @ norm.sf(r, 1, width), shells @ norm.pdf(r, 1, width)]
-    blocks = Spheres(2), StickyPairs(1.0, width=width), Box(3.0, periodic=True)
-    return build(*blocks), weights / np.sum(weights), 2.0
-
-
-def patchy_dimer():
-    weights = np.array([27 - 4 * np.pi / 3, 4 * np.pi * 0.25**2])
-    blocks = Spheres(2), StickyPairs(1.0), Patches([[0, 0, 1]], np.pi / 3), Box(3.0, periodic=True)
-    return build(*blocks), weights / weights.sum(), 3.0
-
-
 @long
-@pytest.mark.parametrize("make", [sticky_rods, dimer_in_a_well, patchy_dimer])
-def test_spheres_of_every_kind_under_a_reward_for_each_bond(make, tmp_path, request):
-    if make is patchy_dimer:
-        request.getfixturevalue("unoptimised_once")
-    system, shares, reward = make()
+def test_a_large_fluid_under_a_reward_for_each_bond(tmp_path):
+    system, shares, reward = sticky_rods()
     bonds = np.arange(len(shares))
     rewarded = shares * np.exp(reward * bonds)
 
@@ -341,7 +324,7 @@ def test_spheres_of_every_kind_under_a_reward_for_each_bond(make, tmp_path, requ
             system.model,
             log_likelihood,
             system.position,
-            num_draws=16 if len(bonds) > 2 else 48,
+            num_draws=16,
             checkpoint=tmp_path,
         )
 

@@ -105,7 +105,10 @@ def refuse_improper(plan: Plan) -> None:
         )
     # A body that drifts freely is no fault, unless the likelihood can tell where it is.
     point = np.asarray(start.position)
-    for mask in shift_masks(point.shape)[np.asarray(plan.symmetry.shifts, bool)]:
+    masks = shift_masks(point.shape)
+    if (axes := plan.layout.free_axes) is not None:  # further columns hold orientations
+        masks = np.tile(np.eye(len(axes), point.shape[1], dtype=bool), len(point))
+    for mask in masks[np.asarray(plan.symmetry.shifts, bool)]:
         moved = point + (_SHIFT * (np.abs(point).max() or 1) * mask).reshape(point.shape)
         moved = moved.astype(point.dtype)
         other = point if model.recentre is None else np.asarray(_recentred(model, moved))

@@ -13,7 +13,7 @@ from stratjax.bayes.density import Density, constrain, parts_of, position_of
 from stratjax.bayes.lifted import Lifted
 from stratjax.bayes.sites import Latent, Site, is_sample, spike_slab_of
 from stratjax.distributions import ends_of, inside, promoting
-from stratjax.model.arguments import as_array
+from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.parameters import fingerprint, jit_once
 
 # Of the unconstrained values that are tried. Stan and NumPyro try up to 2.
@@ -37,7 +37,14 @@ def find_start(density: Density) -> tuple[dict[str, Array], np.ndarray]:
     points = as_array(noise.reshape(-1, size))
     one = jax.ShapeDtypeStruct((size,), points.dtype), jax.ShapeDtypeStruct((), bool)
     attempt = fingerprint(Lifted(functools.partial(_try, density), *one), *one)
-    trials = jax.device_get(_try_each(attempt, points, are_zero))
+    # The arguments may be differentiated, but no derivative reaches the start.
+    attempt = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, attempt)
+    if is_traced(trials := _try_each(attempt, points, are_zero)):
+        raise ValueError(
+            "from_numpyro needs the values of its arguments to find a start, so it cannot run "
+            "under jit or vmap. Call it outside them; jax.grad alone is fine."
+        )
+    trials = jax.device_get(trials)
     sides = [_sides(latent.name, trials.bounds[latent.name]) for latent in density.spikes]
 
     with np.errstate(invalid="ignore"):

@@ -17,6 +17,8 @@ from stratjax.analysis.estimate import Estimate, gather
 from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model, Quantity
 
+_FEW_PARAMETERS = 128  # the default number of chains
+
 
 def expectation(
     key: Array,
@@ -108,7 +110,9 @@ def gradient_estimate(function: Callable[[PyTree], PyTree], parameters: PyTree) 
         value, stderr = each.mean(axis=0), each.std(axis=0, ddof=1) / np.sqrt(len(each))
         return Estimate(value, stderr, np.full_like(value, len(each)), np.full_like(value, np.nan))
 
-    return gather(over_chains, jax.jacrev(traced)(arrays))
+    # Reverse mode takes a pass for each chain, and forward mode one for each parameter.
+    is_few = sum(np.size(leaf) for leaf in jax.tree.leaves(arrays)) <= _FEW_PARAMETERS
+    return gather(over_chains, (jax.jacfwd if is_few else jax.jacrev)(traced)(arrays))
 
 
 def with_extras(value: PyTree, extras: list[Chains | Diagnostics]) -> PyTree:

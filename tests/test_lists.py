@@ -11,6 +11,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import stratjax as sj
+from stratjax.analysis.weights.coverage import different_space
+from stratjax.analysis.weights.mbar import effective_draws
+from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
 from stratjax.dynamics import morse
 from stratjax.model.label_lists import NONE, LabelList, call_on, dense, listed
 from stratjax.model.model import log_weight
@@ -177,3 +180,25 @@ def test_a_ring_of_rods_is_differentiated_and_reweighted(float32):
         measure="delta",
     )
     assert pooled.log_z(by_hand).value == pytest.approx(pooled.log_z(rods(40, 0.6).model).value)
+
+
+@pytest.mark.usefixtures("unoptimised_once")
+def test_models_are_compared_by_their_radii_and_their_kinds_of_pair():
+    x = np.arange(12.0)[:, None]
+
+    def mixture(across, radius=0.25):
+        spheres = Spheres(12, 1, radius=radius, types="A" * 11 + "B")
+        sticky = StickyPairs({"AA": 1.0, "AB": across})
+        # The only B is tied to the first A, so another A must stand for their kind of pair.
+        blocks = sticky, Bonds([(0, 11)], length=11.0)
+        return build(spheres, *blocks, position=x).model
+
+    first = mixture(0.0)
+    runs = Sampled([first], x.shape, [1], None, False)
+    assert not pair_faults(first, runs)[NEW_STRATA] and pair_faults(mixture(1.0), runs)[NEW_STRATA]
+    assert not any(different_space(first, mixture(1.0), x[None]).values())
+    assert any(different_space(first, mixture(0.0, radius=0.3), x[None]).values())
+
+
+def test_equal_weights_lose_no_draws():
+    assert effective_draws(np.full(800, 1 / 800), [(8, 100)]) == pytest.approx(800)

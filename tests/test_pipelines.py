@@ -13,6 +13,7 @@ from common import KEY, assert_matches, counting_compilations, triangle_probabil
 
 import stratjax as sj
 from stratjax.analysis.derivatives import averages, convergence
+from stratjax.particles import Box, PairPotential, Spheres, build
 from stratjax.systems import trimer
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised")
@@ -279,3 +280,29 @@ assert abs(slope(1.0, jax.devices(), chains)[0] + 0.5) < 0.1
 def test_an_expectation_on_two_devices():
     flags = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     subprocess.run([sys.executable, "-c", _ON_DEVICES], env=os.environ | flags, check=True)
+
+
+@long
+def test_a_second_derivative_in_a_potential_whose_well_moves(float32):
+    """The well's two parts have a corner where the energy changes sign, and their sum has none."""
+    start, r = [[0.0], [1.0]], (np.arange(3000) + 0.5) / 2000
+
+    def potential(r, edge):
+        return 2 * (edge - r) * (1.5 - r) ** 2
+
+    def mean(edge, fn):
+        block = PairPotential(lambda r: potential(r, edge), 1.5)
+        model = build(Spheres(2, 1), block, Box(4.0, periodic=True), position=start).model
+        return sj.expectation(KEY, model, fn, start, per_chain=True)
+
+    def is_near(x, labels):
+        return jnp.abs((x[1, 0] - x[0, 0] + 2) % 4 - 2) < 0.5
+
+    def exact(edge):
+        weights = jnp.exp(-potential(r, edge)) / 2000
+        return weights[r < 0.5].sum() / (weights.sum() + 0.5)
+
+    found = sj.gradient_estimate(jax.jacfwd(lambda edge: mean(edge, is_near)), 0.5)
+    assert_matches(found, jax.hessian(exact)(0.5), cap=0.01)
+    with pytest.raises(ValueError, match="corner .* order 2"):
+        jax.hessian(mean)(0.5, lambda x, labels: labels[0] == sj.EQUALITY)

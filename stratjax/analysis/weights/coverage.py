@@ -19,17 +19,19 @@ from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
-from stratjax.model.arguments import EitherArray, as_array, is_traced
+from stratjax.model.arguments import EitherArray, as_array, is_traced, replaced
 from stratjax.model.label_lists import NONE, dense, is_listed
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
-from stratjax.model.strata import Strata, binding, wells
+from stratjax.model.strata import Strata, binding, has_wells, wells
+from stratjax.particles.functions import blueprint_of
+from stratjax.particles.neighbours import Candidates, fold_pairs
 
 LogDensity = Callable[[Model, Array, Array], Array]
 
-_MOST_STATES, _MOST_LABELS = 1024, 2**23  # in a batch
+_MOST_STATES, _MOST_LISTS, _MOST_LABELS = 1024, 128, 2**23  # in a batch
 # Logs of densities, relative to a draw: no chain goes below the first, and a target has weight
 # worth counting above the second.
 _UNREACHED, _APPRECIABLE = -20, -10
@@ -94,7 +96,8 @@ class Coverage:
         self._strata = models[0].strata
         self._has_lists = is_listed(self._strata, draws[0].labels)
         count = self._strata.num_functions or draws[0].labels.shape[1]
-        self._batch = min(max(_MOST_LABELS // max(count, 1), 8), _MOST_STATES)
+        most = _MOST_LISTS if self._has_lists else _MOST_STATES
+        self._batch = min(max(_MOST_LABELS // max(count, 1), 8), most)
         rng = np.random.default_rng(0)
         self._typical = [
             _choose(each, rng.integers(len(each.labels), size=self._batch)) for each in draws
@@ -139,7 +142,9 @@ class Coverage:
 
         def apply(states: State) -> Array:
             count = len(states.labels)
-            batches = np.resize(np.arange(count), (-(-count // self._batch), self._batch))
+            # A traced program would hold a copy of the search for neighbours for each batch.
+            size = count if self._has_lists and is_traced(function) else self._batch
+            batches = np.resize(np.arange(count), (-(-count // size), size))
             found = [_map(fingerprinted, self._has_lists, _choose(states, b)) for b in batches]
             return _namespace(found).concatenate(found)[:count]
 
@@ -209,7 +214,9 @@ class Coverage:
         )
         if not len(found):
             return _Probes(states, found, np.zeros(0), np.zeros(0))
-        kept = np.flatnonzero(self._batched(Partial(_is_inside, self._models[0]))(states))
+        kept = np.arange(len(found))
+        if not wells(self._strata).all():  # wells bind nothing, and are too many to evaluate
+            kept = np.flatnonzero(self._batched(Partial(_is_inside, self._models[0]))(states))
         log_mixture = self._log_mixture(states)[kept]
         floors = np.full(len(kept), float(_APPRECIABLE))
         return _Probes(_choose(states, kept), found[kept] % len(x), log_mixture, floors)
@@ -234,7 +241,7 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
     """Functions are compared off their strata, where they are not all zero."""
     ours, theirs = (
         _values_off(fingerprint(Partial(values, m), positions[0]), positions)
-        for m in (first, model)
+        for m in _without_pairs(first, model)
     )
     cells = [box for m in (first, model) if (box := m.structure.record(m).get("box"))]
     settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
@@ -247,6 +254,25 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
     }
 
 
+def _without_pairs(*models: Model) -> Sequence[Model]:
+    """For built systems that number their pairs alike: with the radii in the place of all gaps."""
+    found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else () for m in models]
+    if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
+        return models
+
+    def reduced(model: Model, gaps: PyTree) -> Model:
+        constraints: PyTree = model.constraints
+        sizes = Partial(_sizes, gaps.radii, gaps.periods)
+        parts = tuple(sizes if part is gaps else part for part in constraints.parts)
+        return model.replace(constraints=replaced(constraints, parts=parts))
+
+    return [reduced(model, blocks[0][0]) for model, blocks in zip(models, found, strict=True)]
+
+
+def _sizes(radii: Array, periods: Array | None, x: Array) -> Array:
+    return jnp.append(radii, jnp.zeros(x.shape[1]) if periods is None else periods)
+
+
 @jit
 def _differ(ours: Array, theirs: Array) -> Array:
     largest = jnp.nanmax(jnp.abs(ours), axis=(1, 2), initial=0, keepdims=True)
@@ -255,7 +281,19 @@ def _differ(ours: Array, theirs: Array) -> Array:
 
 
 def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
-    return ((values(model, x) < gap) & wells(model.strata)).sum()
+    """The pairs in wells whose gap is less, with those of a large system found as neighbours."""
+    if not (is_listed(model.strata, labels) and has_wells(model.strata)):
+        return ((values(model, x) < gap) & wells(model.strata)).sum()
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    gaps, centres = blueprint.blocks(model, "pairs")[0][0], x[:, : blueprint.shape[1]]
+
+    def add(total: Array, found: Candidates) -> Array:
+        limits = gap + gaps.radii[:, None] + gaps.radii[found.others]
+        return total + (found.is_near & (jnp.sqrt(found.squares) < limits)).sum(dtype=jnp.int32)
+
+    reach = (gap + 2 * gaps.radii.max()).astype(x.dtype)
+    return fold_pairs(gaps.periods, centres, reach, add, jnp.int32(0)) // 2
 
 
 def _recentred(model: Model, x: Array, labels: Array) -> Array:

@@ -91,8 +91,10 @@ def effective_draws(weights: np.ndarray, shapes: Shapes) -> float:
     for part, squared, apart in zip(
         *map(_independent_parts, (runs, squares, deviations)), strict=True
     ):
-        between_runs = part.var() / apart.mean() if apart.mean() else 1
-        total += squared.sum() * max(between_runs * part.size / estimate_mean(part).ess, 1)
+        inflation = 1.0
+        if np.ptp(part) and apart.mean():  # equal weights have no correlation to measure
+            inflation = part.var() / apart.mean() * part.size / estimate_mean(part).ess
+        total += squared.sum() * max(inflation, 1)
     return float(1 / total)
 
 

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
+from stratjax.model.arguments import EitherArray
 from stratjax.model.model import Model
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import wells
@@ -56,21 +57,44 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
     new, *old = (terms_of(each, runs.shape) for each in (model, *runs.models))
     sampled = [each for each in old if each is not None]
     is_replaced = any(getattr(blueprint_of(m), "is_replaced", True) for m in (model, *runs.models))
-    if new is None or is_replaced or not new.kappa.size:
+    if new is None or is_replaced or not model.strata.num_functions:
         return {}
-    is_well = wells(model.strata)
-    most = functools.reduce(jnp.maximum, (each.kappa for each in sampled))
-    faults = {NEW_STRATA: ((new.kappa > 0) & (most == 0) & ~is_well).any()}
+    faults = {NEW_STRATA: _is_new(new.walls.kappa, [each.walls.kappa for each in sampled])}
     faults[NEW_STRATA] |= _has_new_kinds(new, sampled)
-    if new.pairs is None or all(each.interaction.is_bare_contact for each in (new, *sampled)):
+    if "equalities" in blueprint_of(model).roles:  # type: ignore[union-attr]
+        # A user's functions have stickinesses too, and only a small system has such functions.
+        own = jnp.where(wells(model.strata), 0, new.kappa)
+        faults[NEW_STRATA] |= _is_new(own, [each.kappa for each in sampled])
+    if new.pairs is None or not len(pairs := _every_stickiness([new, *sampled])):
+        return faults
+    kappa, *others = (each.interaction.stickiness(*pairs.T) for each in (new, *sampled))
+    if new.well is None:
+        faults[NEW_STRATA] |= _is_new(kappa, others)
+    if all(each.interaction.is_bare_contact for each in (new, *sampled)):
         return faults
     # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
-    growth = new.kappa / jnp.maximum(most, jnp.finfo(most.dtype).tiny ** 0.5)
-    own = slice(new.pairs.first, new.pairs.first + len(new.pairs.numbering))
-    numbers = jnp.stack([each[own].argmax() for each in (new.kappa, growth)]).astype(jnp.int32)
-    pairs = jnp.concatenate([new.pairs.numbering.members(numbers), _one_of_each_kind(model)])
+    most = functools.reduce(jnp.maximum, others, jnp.finfo(kappa.dtype).tiny ** 0.5)
+    chosen = jnp.asarray(pairs)[jnp.stack([kappa.argmax(), (kappa / most).argmax()])]
+    pairs = jnp.concatenate([chosen, _one_of_each_kind(model)])
     contact = blueprint_of(model).blocks(model, "pairs")[0][0].radii[pairs].sum(axis=1)  # type: ignore[union-attr]
     return faults | {_NEW_DISTANCES: _missed_distances([new, *sampled], pairs, contact, runs)}
+
+
+def _is_new(kappa: Array, sampled: Sequence[Array]) -> Array:
+    """Whether some stickiness is above 0, and was 0 in every run."""
+    return ((kappa > 0) & (jnp.stack(sampled) == 0).all(axis=0)).any()
+
+
+def _every_stickiness(models: Sequence[Terms]) -> EitherArray:
+    """Untied pairs, among which each model has all of its stickinesses. A few types need few."""
+    count, partners = models[0].num_spheres, models[0].tie_table[1]
+    types = [each.interaction.types or (0,) * count for each in models]
+    kinds = np.unique(types, axis=1, return_inverse=True)[1].ravel()
+    # So many of one kind cannot all be tied to one sphere.
+    enough = partners.shape[1] + 2
+    spheres = np.concatenate([np.flatnonzero(kinds == k)[:enough] for k in range(kinds.max() + 1)])
+    pairs = spheres[np.transpose(np.triu_indices(len(spheres), 1))].astype(np.int32)
+    return pairs[(partners[pairs[:, 0]] != pairs[:, 1:]).all(axis=1)]
 
 
 def _has_new_kinds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:

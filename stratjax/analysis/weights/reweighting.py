@@ -264,6 +264,8 @@ class Reweighter:
             with jax.default_matmul_precision("highest"):
                 return function(draw[0], draw[1].astype(jnp.int32))
 
+        # XLA would otherwise work out at compile time, and slowly, all that the draws decide.
+        kept, labels = jax.lax.optimization_barrier((kept, labels))
         # A list counts as the labels that a user's function may expand it to.
         batch = _MOST_LABELS // max(len(self._runs[0].names), 1)
         if batch >= len(labels):

@@ -15,9 +15,9 @@ from stratjax.particles import Box, Field, Patches, Spheres, StickyPairs, build
 KEY = jax.random.key(0)
 
 
-def from_build_to_estimate(make, num_draws: int) -> None:
+def from_build_to_estimate(make, **options) -> None:
     began, (model, position, quantity) = time.process_time(), make()
-    run = sj.sample(KEY, model, position, num_draws=num_draws)
+    run = sj.sample(KEY, model, position, **options)
     found, warmup = run.estimate(quantity), run.summary().data["num_warmup"]
     print(f"{found}, from {found.ess:.0f} effective samples, after {warmup} steps of warm-up")
     print(f"{time.process_time() - began:.0f} CPU s, with building and compiling", flush=True)
@@ -31,7 +31,7 @@ def gravity() -> None:
         system = build(Spheres(500), StickyPairs(0.1), Field(lambda p: 0.3 * p[2]), box)
         return system.model, system.position, lambda x, labels: x[:, 2].mean()
 
-    from_build_to_estimate(make, 300)
+    from_build_to_estimate(make)
 
 
 def umbrella() -> None:
@@ -46,7 +46,7 @@ def umbrella() -> None:
         model = system.model.replace(log_density=log_density)
         return model, system.position, lambda x, labels: system.count(labels)
 
-    from_build_to_estimate(make, 300)
+    from_build_to_estimate(make, num_draws=300)
 
 
 def patches() -> None:

@@ -3,7 +3,7 @@
 The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, but for
 "patches-sketched", which also holds the model's constants and the densities of its last states.
 "pairs" is the model of "spikes" under the default kernel that took the place of that one's, and
-"surrogate" has the kernels for global terms and for compact clusters.
+"surrogate" and "relocations" have the kernels for global terms, compact clusters and fields.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -151,6 +151,7 @@ CASES |= {
     "guided": _selection,
     "spikes": _spikes,
     "pairs": _spikes,
+    "relocations": lambda: _fluid(StickyPairs(None), sj.particles.Field(lambda p: 0.3 * p[1])),
     "surrogate": _under_a_global_term,
 }
 VERSIONS = dict.fromkeys(CASES, 3) | VERSIONS

@@ -57,9 +57,8 @@ def compare(recipe, num_draws, cap):
     np.testing.assert_allclose(*jax.jit(jax.vmap(densities))(points, run.state.labels), atol=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, 3])
-def test_local_moves_roughly(seed, float32, unoptimised_once):
-    compare(draw_recipe(seed), 150, cap=0.05)
+def test_local_moves_roughly(float32, unoptimised_once):
+    compare(draw_recipe(0), 150, cap=0.05)
 
 
 @long

@@ -25,6 +25,7 @@ from stratjax.particles import (
     build,
 )
 from stratjax.particles.energies import PairEnergy
+from stratjax.particles.moves import relocations
 from stratjax.particles.terms import Terms
 
 long = pytest.mark.long
@@ -173,3 +174,18 @@ def test_narrow_wells_of_two_sizes_and_their_reweighting(float32, lightly_optimi
     assert_matches(run.estimate(are_near), np.array([share(3, 1), share(4, 0.6)]), cap=0.006)
     found = sj.Reweighter(run).estimate(system_at(3.5).model, are_near)
     assert_matches(found, np.array([share(3.5, 1), share(4, 0.6)]), cap=0.006)
+
+
+@long
+def test_a_sediment_of_rods_and_the_verdict_on_a_relocation(float32, breaking, lightly_optimised):
+    """The gap under each hard rod is exponential, with the weight of the rods that it carries."""
+    count, weight = 24, 0.25
+    system = build(Spheres(count, 1), StickyPairs(None), Field(lambda p: weight * p[0]), Box(120.0))
+
+    def height():
+        run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=600)
+        return run.estimate(lambda x, labels: x.mean())
+
+    assert_matches(height(), count / 2 + 1 / weight, cap=0.03)
+    breaking(relocations, "loses_draw", lambda uniform, log_ratio: log_ratio == -jnp.inf)
+    assert_differs(height(), count / 2 + 1 / weight, cap=0.3)

@@ -18,6 +18,7 @@ from stratjax.particles.functions import blueprint_of
 from stratjax.particles.moves import reach
 from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.moves.regions import CrowdMoves, RegionMoves, region_moves
+from stratjax.particles.moves.relocations import Relocations
 from stratjax.particles.moves.rigid import RigidMoves
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import Sizes, sizes_of
@@ -36,6 +37,7 @@ _PIVOTS, _PIVOT_PERIOD = 2, 8
 _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # the width of a well that shifts alone would seldom find
 _SWEEPS = 4
+_RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has an energy
 
 
 def for_many_spheres(model: Model) -> Kernel:
@@ -46,6 +48,11 @@ def for_many_spheres(model: Model) -> Kernel:
     moves, period = _single_moves(model, sizes, terms)
     if blueprint.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
+    elif terms.fields and terms.box is not None and terms.wraps_each:
+        # Relocations level the density, so sweeps need only renew the holes that those fill.
+        sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
+        count = min(blueprint.shape[0], _RELOCATIONS[not terms.interaction.is_bare_contact])
+        moves, period = [sweeps, *moves[1:], Relocations(model, count)], max(2 * period, 2)
     if reach.has_fixed_cores(model, blueprint):
         # Regions cost as much as a hundred sweeps.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]

@@ -53,7 +53,7 @@ from stratjax.tuning.rules import with_all_moves
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_ADAPTATION_RATE = 0.3
 # A run that updates fewer coordinates gains less from threads than the host's loop costs.
-_WORTH_THREADS = 4_000_000
+_WORTH_THREADS = 8_000_000
 _ONCE_ONLY = (
     "In the parameters of the constraints, expectation has first derivatives only. Take finite "
     "differences of those, or hold radii, lengths and walls fixed with jax.lax.stop_gradient."

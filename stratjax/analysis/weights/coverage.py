@@ -256,7 +256,7 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
 
 def _without_pairs(*models: Model) -> Sequence[Model]:
     """For built systems that number their pairs alike: with the radii in the place of all gaps."""
-    found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else () for m in models]
+    found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else [] for m in models]
     if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
         return models
 

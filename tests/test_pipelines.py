@@ -166,10 +166,10 @@ def test_an_eager_call_strengthens_its_kernel_as_sample_does():
 
 
 def spike(p):
-    """A normal with the mean p₀, a spike of weight exp(p₁) at 0, and a `fn` that holds p too."""
+    """A normal with the mean p₀, a spike of weight p₁ at 0, and a `fn` that holds p too."""
 
     def log_density(x, labels):
-        return p[1] * (labels[0] == sj.EQUALITY) - (x[0] - p[0]) ** 2 / 2
+        return jnp.log(p[1]) * (labels[0] == sj.EQUALITY) - (x[0] - p[0]) ** 2 / 2
 
     model = sj.Model(lambda x: x, log_density, strata=sj.Rules("two-sided"))
     return model, lambda x, labels: p[1] * (x[0] - p[2]) ** 2
@@ -177,7 +177,7 @@ def spike(p):
 
 def exact_spike(p):
     """The mean of `spike`'s function, and log Z."""
-    on, off = jnp.exp(p[1] - p[0] ** 2 / 2), np.sqrt(2 * np.pi)
+    on, off = p[1] * jnp.exp(-(p[0] ** 2) / 2), np.sqrt(2 * np.pi)
     return p[1] * (on * p[2] ** 2 + off * (1 + (p[0] - p[2]) ** 2)) / (on + off), jnp.log(on + off)
 
 

@@ -80,6 +80,7 @@ def test_an_expectation_and_its_gradient_see_the_structure():
     def mean(tilt):
         model = sj.Model(TREE.constraints, lambda x, labels: tilt * x["u"])
         options = {"num_draws": 30, "num_warmup": 0, "batched": True, "return_chains": True}
+        options["callbacks"] = False  # so short a run has not mixed, and would warn
         return sj.expectation(KEY, sj.LevelSetWalk(model), lambda x, _: x["u"], starts, **options)
 
     (value, chains), slope = jax.value_and_grad(mean, has_aux=True)(0.5)

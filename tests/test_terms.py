@@ -86,6 +86,30 @@ class TestBuilding:
         with pytest.raises(ValueError, match=message):
             build(Spheres(2, types="AB"), StickyPairs(1.0), make())
 
+    def test_a_tail_may_be_infinite_at_contact_and_deep_beyond(self):
+        def attraction(r):
+            return jnp.where(r > 1, -12 * jnp.exp(20 * (1 - r)), jnp.inf)
+
+        x = [[0.0, 0.0], [1.0, 0.0]]
+        system = build(Spheres(2, 2), StickyPairs(1.0), PairPotential(attraction, 2.0), position=x)
+        assert system.count(system.labels) == 1
+        assert density(system, x) == pytest.approx(12)
+
+    def test_a_start_avoids_cores_that_are_not_additive(self):
+        core = PairPotential({"AB": lambda r: jnp.where(r < 1, jnp.inf, 0.0)}, 1.0)
+        system = build(Spheres(100, types="AB" * 50), core, Box(6.0, periodic=True))
+        assert density(system, system.position) == 0
+
+    def test_no_derivative_sees_an_energy_where_it_does_not_apply(self):
+        def log_density(a):
+            field = Field({"A": lambda p: -a * jnp.log(p[1] - 2)})
+            tail = PairPotential(lambda r: a * jnp.exp(1 / (r - 1.8)), 1.8)
+            x = np.array([[0.0, 5.0], [0.0, 1.0]])
+            system = build(Spheres(2, 2, types="AB"), StickyPairs(1.0), field, tail, position=x)
+            return system.model.log_density(x, system.labels)
+
+        assert jax.grad(log_density)(1.0) == pytest.approx(np.log(3))
+
     def test_a_replaced_density_may_not_leave_the_built_one(self):
         core = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.2)
         system = build(Spheres(2, 2), core, Box(4.0, periodic=True))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -113,11 +113,22 @@ class _Field(OneBodyEnergy):
     choices: tuple[int, ...] | None = eqx.field(static=True)
 
     def energy(self, centre: Array, sphere: Array) -> Array:
-        found = [jnp.asarray(each(centre), centre.dtype).reshape(()) for each in self.functions]
         if self.choices is None:
-            return found[0]
-        choice = lookup(self.choices, sphere)
-        return sum((jnp.where(choice == n, e, 0) for n, e in enumerate(found)), 0 * centre[0])
+            return self.functions[0](centre)
+        total = jnp.zeros((), centre.dtype)
+        for number, function in enumerate(self.functions):
+            is_own = lookup(self.choices, sphere) == number
+            # Another type's energy may be NaN here, which must not reach any derivative.
+            function, seen = _differentiable_if(is_own, (function, centre))
+            total += jnp.where(is_own, jnp.asarray(function(seen), total.dtype).reshape(()), 0)
+        return total
+
+
+def _differentiable_if(condition: Array, tree: PyTree) -> PyTree:
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(
+        jax.tree.map(lambda a: jnp.where(condition, a, lax.stop_gradient(a)), arrays), rest
+    )
 
 
 class Field(Block):

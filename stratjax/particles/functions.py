@@ -48,6 +48,11 @@ class Blueprint:
         return self.shape[0], self.shape[1] + 4 * self.has_orientations
 
     @property
+    def one_of_each_type(self) -> np.ndarray:
+        """The first sphere of each type, in the order of the sorted types."""
+        return np.unique(self.types or [0], return_index=True)[1].astype(np.int32)
+
+    @property
     def has_global_terms(self) -> bool:
         """Whether some factor of the density is none of the `terms`."""
         return self.is_replaced or self.must_join or bool({"global", "equalities"} & {*self.roles})
@@ -71,8 +76,9 @@ class Blueprint:
     def terms(self, model: Model) -> Terms:
         pairs = [
             # A well's gaps are those of the density, since its function constrains nothing.
-            Pairs(functions.start, gaps.numbering, (factor.gaps or gaps).radii, factor.interaction)
+            Pairs(functions.start, gaps.numbering, own.radii, factor.interaction)
             for gaps, factor, functions in self.blocks(model, "pairs")
+            for own in [factor.gaps if factor.interaction.well else gaps]
         ]
         ties, box, periods = self.blocks(model, "ties"), model.constraints.sizes[1], None  # type: ignore[union-attr]
         joined = Ties(

@@ -95,14 +95,12 @@ class Interaction(eqx.Module):
     def log_tails(self, pair: Coupling, squares: Array) -> Array | float:
         if not self.tails:
             return 0.0
-        # A tail may be infinite inside the core, where rounding puts half of all bonds.
-        distances, depth = jnp.sqrt(squares), self.core_depth(pair.contact)
-        distances += lax.stop_gradient(jnp.maximum(pair.contact - depth - distances, 0))
+        # A tail may be infinite up to contact, where rounding puts half of all bonds.
+        distances, eps = jnp.sqrt(squares), float(jnp.finfo(squares.dtype).eps)
+        depth = 0.0 if self.well is None else self.well.reach(0 * pair.contact)
+        closest = pair.contact * (1 + 4 * eps) - depth
+        distances += lax.stop_gradient(jnp.maximum(closest - distances, 0))
         return -pair_energy(self.tails, distances, pair.one, pair.other)
-
-    def core_depth(self, contact: Array) -> Array | float:
-        """How far two spheres can overlap."""
-        return 0.0 if self.well is None else self.well.reach(0 * contact)
 
     def log_facing(self, pair: Coupling, apart: Components) -> Array | float:
         return 0.0 if self.facing is None else self.facing.log_factor(pair.one, pair.other, apart)

@@ -42,7 +42,7 @@ def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: A
     if terms.pairs is None:
         return total
 
-    # All pairs in range are counted as loose, and each bond then adds its odds.
+    # The sum is of log(bonded / loose) over the bonds, and of log(loose) over all pairs in range.
     interaction, (pairs, is_pair) = terms.interaction, terms.bonded_pairs(functions)
     pair = terms.pairs.couple(*pairs.T)
     pair = pair._replace(kappa=jnp.where(is_pair, pair.kappa, 1))

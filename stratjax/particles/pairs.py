@@ -84,7 +84,10 @@ class _AllWeights(eqx.Module):
 
 
 def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
-    """The product of these blocks. A contact has the labels, or else the sum of the energies."""
+    """The product of these blocks.
+
+    Labels refer to the contacts of `StickyPairs`, or else to the well of the summed energies.
+    """
     spheres, contacts = scene.spheres, [b for b in blocks if isinstance(b, StickyPairs)]
     if len(contacts) > 1:
         raise ValueError(
@@ -206,8 +209,12 @@ class _Potential(PairEnergy):
     potential: Callable[[Array], Array]
 
     def energy(self, distances: Array, one: Array, other: Array) -> Array:
-        energies = jax.vmap(self.potential)(jnp.minimum(distances, self.reach).ravel())
-        return jnp.where(distances < self.reach, energies.reshape(distances.shape), 0)
+        # A potential may be singular at its cutoff, which would put NaN in derivatives.
+        is_inside = distances < self.reach
+        energies = jax.vmap(self.potential)(
+            jnp.where(is_inside, distances, 0.99 * self.reach).ravel()
+        )
+        return jnp.where(is_inside, energies.reshape(distances.shape), 0)
 
 
 class _ByTypes(PairEnergy):

@@ -27,6 +27,7 @@ from stratjax.particles.terms import Terms, Walls
 from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
+_HIGH_ENERGY = 10  # in kT
 _PLACES_TRIED = 64  # for each sphere in a field
 # From positions in units of a sphere's size, and the gap that is asked of each inequality, to
 # the sum of the squared faults and its gradient.
@@ -61,11 +62,11 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
     return labels
 
 
-def is_placed_locally(blueprint: Blueprint) -> bool:
+def is_placed_locally(blueprint: Blueprint, has_cores: bool = False) -> bool:
     """Whether a start is found from the pairs that are near alone."""
     sizes = zip(blueprint.roles, np.diff(blueprint.bounds), strict=True)
-    has_barriers = any(role == "global" and size for role, size in sizes)
-    return is_large(blueprint) and not blueprint.must_join and not has_barriers
+    has_functions = any(role in ("global", "equalities") and size for role, size in sizes)
+    return (has_cores or is_large(blueprint)) and not blueprint.must_join and not has_functions
 
 
 def find_start(model: Model, spheres: Spheres) -> State:
@@ -82,12 +83,23 @@ def find_start(model: Model, spheres: Spheres) -> State:
             raise ValueError("Under jit, Connected patchy spheres need a start. Pass position=.")
         return _first_valid(lambda *args: _grow_cluster(model, blueprint, *args))
     finish = with_orientations if blueprint.has_orientations else lambda x: x
-    if is_placed_locally(blueprint) and not is_hidden:
+    interaction = blueprint.interaction(model)
+    fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
+    # Such energies may have cores that the radii do not show.
+    has_cores = bool(
+        interaction and (interaction.tails or (interaction.well and interaction.types))
+    )
+    if is_placed_locally(blueprint, has_cores) and not is_hidden:
         terms = blueprint.terms(model)
         size = float(terms.diameter / 2)
         fixed = np.append(terms.ties.functions, terms.walls.functions[terms.walls.is_tethered])
-        labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
-        strain, has_equalities = _local_strain(terms, size), len(fixed) > 0
+        if is_large(blueprint):
+            labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
+        else:
+            labels = _loose_labels(model, spheres, must_join)
+        cores = np.asarray(_core_sizes(model)) if has_cores else np.zeros((1, 1))
+        types = np.unique(blueprint.types, return_inverse=True)[1] if len(cores) > 1 else None
+        strain, has_equalities = _local_strain(terms, size, cores, types), len(fixed) > 0
         chains = [np.asarray(_chain(radii, spheres.dimension, a)) for a in _angles(len(radii))]
         fitting = (x for x in chains if strain(x / size, 1e-2)[0] < 1e-6)
         guess: EitherArray
@@ -96,17 +108,19 @@ def find_start(model: Model, spheres: Spheres) -> State:
     else:
         labels = _loose_labels(model, spheres, must_join)
         guess, is_valid = _guess(model, radii, spheres.dimension, labels)
-        if not is_traced(is_valid) and not is_valid:
+        if not is_traced(is_valid) and (fields or not is_valid):
             terms = blueprint.terms(model)
             size = float(radii.mean() if terms.well is None else terms.diameter / 2)
             strain, has_equalities = _whole_strain(model, labels, size), (labels == EQUALITY).any()
+    if fields and not is_traced(is_valid):
+        is_valid &= np.isfinite(_log_fields(fields, as_array(guess)[None])).all()
     if is_traced(is_valid) or is_valid:
         return State(finish(as_array(guess)), labels)
 
     def relaxed(rng: np.random.Generator, attempt: int) -> State:
         noisy = np.asarray(guess) + size * (0.3 + attempt) * rng.normal(size=guess.shape)
         if box is not None and (attempt % 2 or not has_equalities):
-            noisy = _scattered(blueprint.terms(model).fields, np.asarray(box), len(guess), rng)
+            noisy = _scattered(fields, np.asarray(box), len(guess), rng)
         x = as_array(size * _relax(strain, noisy / size, attempt), guess.dtype)
         return State(make_start(model, finish(x), labels).position, labels)
 
@@ -230,8 +244,20 @@ def _wall_faults(x: Array, walls: Walls, size: Array, margin: Array) -> Array:
     return jnp.sum(jnp.where(walls.is_tethered, gaps, jnp.minimum(gaps - margin, 0)) ** 2)
 
 
-def _local_strain(terms: Terms, size: float) -> Strain:
-    """From the pairs that a k-d tree finds near each other."""
+@eqx.filter_jit
+def _core_sizes(model: Model) -> Array:
+    """For each two types, the distance within which their energy keeps a loose pair out."""
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    terms, spheres = blueprint.terms(model), blueprint.one_of_each_type
+    pair = terms.pairs.couple(spheres[:, None, None], spheres[None, :, None])  # type: ignore[union-attr,arg-type]
+    nodes = terms.pair_reach * jnp.ones_like(pair.contact) * jnp.linspace(0, 1, 256)[None, None]
+    loose = terms.interaction.log_loose(pair, nodes**2, jnp.asarray(-jnp.inf))
+    return jnp.where(loose > -_HIGH_ENERGY, 0, nodes * 1.01).max(axis=2)
+
+
+def _local_strain(terms: Terms, size: float, cores: np.ndarray, types: np.ndarray | None) -> Strain:
+    """From the pairs that a k-d tree finds near each other. `types` index the `cores`."""
     assert terms.pairs is not None
     count, ties, walls = terms.num_spheres, terms.ties.spheres, terms.walls
     bottom = 0 if terms.well is None else terms.well.centre
@@ -241,12 +267,11 @@ def _local_strain(terms: Terms, size: float) -> Strain:
     periods = np.asarray(periods, float) / size
 
     def strain(x: np.ndarray, margin: float) -> tuple[float, np.ndarray]:
-        near = pairs_within(x, periods, 2 * radii.max() + margin)
+        near = pairs_within(x, periods, max(2 * radii.max(), cores.max() / size) + margin)
         near = near[~np.isin(near @ [count, 1], tied)]
-        pairs, wanted = (
-            np.concatenate([ties, near]),
-            np.append(lengths, radii[near].sum(1) + margin),
-        )
+        least = cores[(0, 0) if types is None else tuple(types[near].T)] / size
+        pairs = np.concatenate([ties, near])
+        wanted = np.append(lengths, np.maximum(radii[near].sum(1), least) + margin)
         apart = links(x, pairs, periods)[0]
         distances = np.linalg.norm(apart, axis=1)
         faults = distances - wanted

@@ -55,7 +55,8 @@ class PotentialWell(Well):
         return jnp.broadcast_to(_longest(self.energies).astype(contact.dtype), contact.shape)
 
     def log_factor(self, gaps: Array, pair: Coupling) -> Array:
-        is_typed = any(each.is_typed for each in self.energies)  # if not, every contact is 0
+        # Untyped potentials have radii of 0, so that a gap is already a distance.
+        is_typed = any(each.is_typed for each in self.energies)
         distances = gaps + pair.contact if is_typed else gaps
         return -pair_energy(self.energies, distances, pair.one, pair.other)
 
@@ -140,9 +141,7 @@ def well_of(energies: Sequence[PairEnergy], spheres: Spheres) -> tuple[Interacti
 
 def check_tails(interaction: Interaction, spheres: Spheres) -> None:
     """Raise if a tail is NaN or has no floor, at a distance that the cores allow."""
-    radii = held_fixed(spheres.radii)
-    closest = radii - held_fixed(interaction).core_depth(radii) / 2
-    for survey in _surveys(interaction.tails, spheres, closest)[1].values():
+    for survey in _surveys(interaction.tails, spheres, held_fixed(spheres.radii))[1].values():
         if not is_traced(survey):
             _check(survey._replace(is_split=jnp.asarray(False)))
 
@@ -213,7 +212,8 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     # Nothing comes far into a core, where sums such as r⁻¹² − r⁻⁶ overflow.
     core = jnp.max(jnp.where(energies > 1, coarse, 0))
     is_shielded = coarse < jnp.max(jnp.where(energies > 1e4, coarse, 0))
-    is_bottomless = (energies < -70) | ((coarse < spacing) & (energies < -10))
+    is_falling = (coarse < spacing) & (energies < -10) & (energies[0] < energies[1])
+    is_bottomless = (energies < -70) | is_falling
     chances = jnp.where(energies < 0, -jnp.expm1(energies), 0)
     return _Survey(
         jnp.where(is_rounding, 0, kappa),

@@ -109,8 +109,7 @@ def _has_new_kinds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
 
 def _one_of_each_kind(model: Model) -> np.ndarray:
     """Two spheres for each two types."""
-    types = blueprint_of(model).types or ()  # type: ignore[union-attr]
-    firsts = np.unique(types, return_index=True)[1][:_MOST_TYPES]
+    firsts = blueprint_of(model).one_of_each_type[:_MOST_TYPES]  # type: ignore[union-attr]
     return np.array([*itertools.combinations_with_replacement(firsts, 2)], np.int32).reshape(-1, 2)
 
 

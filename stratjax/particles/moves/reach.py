@@ -43,9 +43,8 @@ LONGEST_PERIOD = 64
 # Shares of all bonds that lie in compact clusters. At the first, regions move at every step. At
 # the second, the clusters that are out of reach could shift an estimate by its error.
 _ALWAYS, _MOST_COMPACT = 0.25, 0.1
-# In diameters: the stickiness from which regions move from the start, and about the width of the
-# gap that the last bond of a core closes. That bond multiplies a cluster's weight by their ratio.
-_STRONG, _LAST_GAP = 1.0, 0.3
+_STRONG = 1.0  # κ, in diameters, above which regions move from the start
+_LAST_GAP = 0.3  # closing a core's last bond multiplies its weight by about κ over this
 _MOST_MISSING = 0.01  # the share of bonds that the cores may hold while regions do not move
 _SPHERES_EXAMINED = 2**14  # over all chains
 
@@ -111,6 +110,8 @@ def _adapt(kernel: AsNeeded, window: Window) -> Kernel:
     share = xp.asarray(_share_among(kernel.model, labels))
     period = xp.ceil(xp.minimum((_ALWAYS / (share + 1e-3)) ** 2, LONGEST_PERIOD))
     tuned = adapt.dispatch(Every)(kernel, window).replace(period=period)
+    # A global term that favours bonds acts like a larger stickiness.
+    share *= xp.exp(xp.maximum(getattr(window.walk, "log_tilt", 0), 0))
     return with_all_moves(tuned) if xp is np and share > kernel.waking_share else tuned
 
 

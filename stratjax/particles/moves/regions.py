@@ -28,6 +28,7 @@ from stratjax.model.label_lists import NONE, compact, is_among
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
+from stratjax.model.translations import Translations
 from stratjax.particles.moves.grid import Grid, list_cells, make_grid
 from stratjax.particles.moves.lanes import map_live
 from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
@@ -67,7 +68,7 @@ class RegionMoves(ListingKernel, LevelSetWalk):
         )
 
     def one_pass(self) -> tuple[Self, int]:
-        """Regions are costly, so a global term makes them rarer and not more."""
+        """Under a global term a step has a quarter of the rounds, since regions are costly."""
         return self.replace(rounds=1), 1 if is_traced(self.rounds) else -(-int(self.rounds) // 4)
 
     def sweep(
@@ -89,8 +90,8 @@ class RegionMoves(ListingKernel, LevelSetWalk):
         return None
 
     def settled(self, point: Array) -> Array:
-        """No sphere has left its cell, and the rigid moves that follow will recentre them."""
-        return point
+        """The point, wrapped if it is periodic. No sphere has left its cell, so none has drifted."""
+        return point if isinstance(self.model.recentre, Translations) else super().settled(point)
 
     def skipped_share(self, counts: Counts) -> float:
         skipped = counts[Move.SAME, Cause.CAPACITY] * STEPS

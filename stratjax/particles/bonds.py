@@ -22,7 +22,7 @@ from stratjax.particles.terms import log_bending
 
 
 class _Gaps(eqx.Module):
-    """Those of some pairs, each with its own distance of contact."""
+    """The gaps of some pairs, each with its own distance of contact."""
 
     contact: Array
     periods: Array | None

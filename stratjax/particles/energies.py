@@ -93,5 +93,5 @@ def pair_energy(
 
 
 def lookup(table: Sequence[int], spheres: Indices) -> Indices:
-    """Each sphere's entry in a constant table. NumPy's indices give a constant."""
+    """The entries of these spheres in a constant table. NumPy's indices give a constant."""
     return (jnp if isinstance(spheres, Array) else np).asarray(np.array(table, np.int32))[spheres]

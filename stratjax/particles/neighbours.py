@@ -132,7 +132,7 @@ def _sort_into_cells(
     wanted = jnp.maximum(jnp.where(periods > 0, periods / reach, most ** (1 / dimension)), 1)
     for _ in range(dimension):  # an axis that is down to one cell leaves the rest to shrink
         wanted = jnp.maximum(wanted * jnp.minimum(most / wanted.prod(), 1) ** (1 / dimension), 1)
-    # Those passes fall short in a long thin box, and no two cells may share a place in the table.
+    # The passes above fall short in a long thin box, and cells may not share a place in the table.
     wanted = jnp.floor(wanted)
     for axis in range(dimension):
         room = jnp.floor(most / jnp.round(wanted.prod() / wanted[axis]))

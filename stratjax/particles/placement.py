@@ -98,7 +98,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
         else:
             labels = _loose_labels(model, spheres, must_join)
         cores = np.asarray(_core_sizes(model)) if has_cores else np.zeros((1, 1))
-        types = np.unique(blueprint.types, return_inverse=True)[1] if len(cores) > 1 else None
+        types = np.unique(blueprint.types or (), return_inverse=True)[1] if len(cores) > 1 else None
         strain, has_equalities = _local_strain(terms, size, cores, types), len(fixed) > 0
         chains = [np.asarray(_chain(radii, spheres.dimension, a)) for a in _angles(len(radii))]
         fitting = (x for x in chains if strain(x / size, 1e-2)[0] < 1e-6)

@@ -106,10 +106,10 @@ class _Survey(NamedTuple):
 
 
 def well_of(energies: Sequence[PairEnergy], spheres: Spheres) -> tuple[Interaction, Array, float]:
-    """The interaction that these energies make, with no core but their own.
+    """The interaction that these energies make, a radius for each sphere, and its mean bonds.
 
-    Also a radius for each sphere, so that every pair has its well at about the same gap; and the
-    bonds that a sphere may have on average, which are NaN if the parameters are traced.
+    The radii are fitted so that every pair has its well at about the same gap. The bonds are an
+    upper estimate, which is NaN if the parameters are traced.
     """
     types, surveys = _surveys(energies, spheres, np.zeros(spheres.count))
     most = np.nan
@@ -149,7 +149,7 @@ def check_tails(interaction: Interaction, spheres: Spheres) -> None:
 def _surveys(
     energies: Sequence[PairEnergy], spheres: Spheres, radii: Array | np.ndarray
 ) -> tuple[tuple[int, ...] | None, dict[tuple[int, int], _Survey]]:
-    """Each sphere's type if that matters, and a survey for each two types, outside these cores."""
+    """The spheres' types if those matter, and a survey for each two, outside these cores."""
     types = np.zeros(spheres.count, int)
     if is_typed := any(each.is_typed for each in energies):
         numbers = spheres.type_numbers("potential")

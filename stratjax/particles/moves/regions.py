@@ -90,7 +90,7 @@ class RegionMoves(ListingKernel, LevelSetWalk):
         return None
 
     def settled(self, point: Array) -> Array:
-        """The point, wrapped if it is periodic. No sphere has left its cell, so none has drifted."""
+        """The point, wrapped if it is periodic. Regions do not make a free system drift."""
         return point if isinstance(self.model.recentre, Translations) else super().settled(point)
 
     def skipped_share(self, counts: Counts) -> float:

@@ -31,7 +31,7 @@ _PLACES = 15  # with the old one, they fill a CPU's vectors
 
 @register("Relocations")
 class Relocations(LocalKernel):
-    """Each move looks at all spheres, so a step is linear in their number if it has few moves."""
+    """Relocations, one after another. A move looks at all spheres, so a step has few of them."""
 
     num_moves: int = eqx.field(static=True)
 

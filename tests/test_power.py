@@ -67,19 +67,21 @@ def by_regions(model):
 @long
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    ("make_kernel", "width"), [(by_regions, None), (defaults.for_few_wells, 0.05)]
+    ("make_kernel", "width", "thin"), [(by_regions, None, 1), (defaults.for_few_wells, 0.05, 5)]
 )
-def test_moves_of_spheres_need_the_reverse_check(make_kernel, width, breaking):
-    """A disc is tethered to a wavy wall, and the others are too small and rare to matter."""
+def test_moves_of_spheres_need_the_reverse_check(make_kernel, width, thin, breaking):
+    """A disc is tethered to a wavy wall, and the other is too far away to matter."""
     wall = Wall(None, level=lambda p: p[1] - 1 - jnp.sin(6 * p[0]) / 2, tethered=[0], centres=True)
     box = Box([2 * np.pi, 200.0], periodic=[True, False])
-    spheres = Spheres(4, 2, radius=[1e-3, 1, 1, 1])
-    position = [[np.pi / 12, 1.5], [0, 50], [0, 100], [0, 150]]
+    spheres = Spheres(2, 2, radius=[1e-3, 1])
+    position = [[np.pi / 12, 1.5], [0, 100]]
     system = build(spheres, wall, StickyPairs(1e-3, width=width), box, position=position)
 
     def height():
         kernel = make_kernel(system.model).replace(sigma=0.75)
-        run = sj.sample(KEY, kernel, system.position, num_warmup=200, num_draws=400, thin=5)
+        run = sj.sample(
+            KEY, kernel, system.position, num_warmup=40 * thin, num_draws=400, thin=thin
+        )
         return run.estimate(lambda x, labels: 4 * (x[0, 1] - 1) ** 2)
 
     assert_matches(height(), wiggle_exact(), cap=0.006)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, PyTree
 
+from stratjax.model.arguments import is_traced
 from stratjax.model.label_lists import NONE, compact, is_listed
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight
@@ -20,6 +21,8 @@ from stratjax.particles.near_pairs import NearPairs, list_near_pairs, sum_near_p
 from stratjax.particles.spheres import held_fixed
 from stratjax.particles.terms import Terms
 from stratjax.particles.wells import GaussianWell
+
+_NODES = 2**14  # the distances at which the signs of two potentials are compared
 
 
 def can_sum(model: Model, shape: tuple[int, ...] | None = None) -> bool:
@@ -82,20 +85,33 @@ def redraw(model: Model, x: Array, labels: Array, key: Array | None) -> tuple[Ar
     return functions, fits & is_whole
 
 
-def without_seams(density: PyTree, are_labels_read: bool) -> PyTree:
+def without_seams(density: PyTree, do_seams_matter: bool) -> PyTree:
     """For the search for corners: the density without those that cancel from a mean.
 
     A Gaussian well's pieces join smoothly. The two parts of a potential's well each have a corner
-    where the energy changes sign, which matters only to a function of the labels.
+    where the energy changes sign, which matters only if it moves, and to a function of the labels.
     """
 
     def stand_in(node: PyTree) -> PyTree:
         is_smooth = isinstance(node, GaussianWell)
-        if isinstance(node, Well) and (is_smooth or not are_labels_read):
+        if isinstance(node, Well) and (is_smooth or not do_seams_matter):
             return _Seamless(node.centre, node.width, node)
         return node
 
     return jax.tree.map(stand_in, density, is_leaf=lambda node: isinstance(node, Well))
+
+
+def seams_may_move(model: Model, nudged: PyTree) -> bool:
+    """Whether some potential changes sign elsewhere under a `nudged` density. True if traced."""
+    blueprint, signs = blueprint_of(model), []
+    assert blueprint is not None
+    spheres = jnp.asarray(blueprint.one_of_each_type)
+    for each in (model, model.replace(log_density=nudged)):
+        terms = blueprint.terms(held_fixed(each))
+        pair = terms.pairs.couple(spheres[:, None, None], spheres[None, :, None])  # type: ignore[union-attr]
+        gaps = terms.pair_reach * jnp.linspace(0, 1, _NODES)[None, None] - pair.contact
+        signs.append(terms.interaction.log_parts(pair, gaps)[0] > -jnp.inf)
+    return is_traced(signs) or bool((signs[0] != signs[1]).any())
 
 
 class _Seamless(Well):

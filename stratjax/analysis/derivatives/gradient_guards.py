@@ -69,7 +69,17 @@ def refuse_jumps(
     def view(density: PyTree) -> PyTree:
         if order == 1 or not well_labels.can_sum(model):
             return density
-        return well_labels.without_seams(density, _reads_labels(fn, fn_input, labels))
+        return well_labels.without_seams(density, do_seams_matter)
+
+    do_seams_matter = (
+        order > 1 and well_labels.can_sum(model) and _reads_labels(fn, fn_input, labels)
+    )
+    if do_seams_matter:
+        theta, rebuild = vary(model.log_density, varied.log_density)
+        # Each parameter moves by another few percent, so that no two changes cancel.
+        shares = np.random.default_rng(0).uniform(0.02, 0.1, theta.shape).astype(theta.dtype)
+        nudged = rebuild(theta + shares * jnp.where(theta == 0, 1, theta))
+        do_seams_matter = well_labels.seams_may_move(model, nudged)
 
     for role, found in {
         "log_density": jumps_in(

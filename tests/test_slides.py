@@ -183,6 +183,9 @@ def test_free_shifts_between_hard_walls_need_their_anchors(ball_counts, breaking
     if not ball_counts:  # a sphere may then meet one that is not in its list
         draw = slides.draw_sites
         breaking(slides, "draw_sites", lambda k, c, x, r, *rest: draw(k, c, x, 0.01 * r, *rest))
+        with pytest.raises(ValueError, match="FreeShifts had left .* log_density is -inf"):
+            run_of(system, sliding(system, FreeShifts, sigma=0.4), 4500)
+        return
 
     def pairs_within(r):
         return PI * (r * side) ** 2 - 8 / 3 * r**3 * side + r**4 / 2
@@ -191,10 +194,7 @@ def test_free_shifts_between_hard_walls_need_their_anchors(ball_counts, breaking
     exact = inside / (inside + side**4 - pairs_within(outer))
     run = run_of(system, sliding(system, FreeShifts, sigma=0.4), 4500)
     found = run.estimate(lambda x, labels: jnp.linalg.norm(x[0] - x[1]) < outer)
-    if ball_counts:
-        assert_matches(found, exact, cap=0.003)
-    else:
-        assert_differs(found, exact, cap=0.03)
+    assert_matches(found, exact, cap=0.003)
 
 
 @long

@@ -106,10 +106,12 @@ def float32():
 
 @pytest.fixture
 def default_sigterm():
-    """Importing gsd 3 installs a handler, which would decide the exit status."""
-    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    """Importing gsd 3 installs a handler for SIGTERM, and a background job ignores SIGINT."""
+    usual = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
+    before = {number: signal.signal(number, handler) for number, handler in usual.items()}
     yield
-    signal.signal(signal.SIGTERM, before)
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture

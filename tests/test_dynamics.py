@@ -82,8 +82,8 @@ def test_long_steps_keep_the_parabolas_fractions():
 def test_each_term_of_the_ratio_is_needed(fault, breaking):
     flux, density = brownian.StickyBrownian._log_flux, contact.StickyLevels.log_density
 
-    def one_slope(self, site, level_set, *rest):
-        return flux(self, site, level_set, *rest) + level_set.log_volume - site.frame.log_volume
+    def one_slope(self, leg, level_set):
+        return flux(self, leg, level_set) + level_set.log_volume - leg.site.frame.log_volume
 
     def no_path(self, aims, outcome):
         return density(self, aims, outcome._replace(aims_back=0 * aims))

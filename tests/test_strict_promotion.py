@@ -24,7 +24,8 @@ NAMES = {make: name for name, make in CASES.items()}.values()
 )
 def test_a_run(name):
     run = sj.sample(KEY, *CASES[name](), num_chains=4, num_warmup=8, num_draws=4)
-    assert np.isfinite(run.estimate().value).all() and "Rejections" in run.summary()
+    means = jax.tree.leaves(run.estimate().value)
+    assert all(np.isfinite(each).all() for each in means) and "Rejections" in run.summary()
 
 
 @pytest.mark.long

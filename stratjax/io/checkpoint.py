@@ -348,6 +348,9 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         responses.pop("recentre", None)
         if probes["constraints"].shape != responses["constraints"].shape:
             del responses["constraints"]
+    if "constraints" in responses and not plan.kernel.model.coordinates.keeps_entries:
+        for each in (probes, responses):
+            each["constraints"] = identity.without_noise(each["constraints"])
     for name, found in responses.items():
         if not identity.agree(probes[name], found):
             raise _other_model(folder, name)

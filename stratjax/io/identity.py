@@ -179,6 +179,15 @@ def _respond(
     return jax.vmap(respond)(positions, labels) | {"log_density of other strata": weights}
 
 
+def without_noise(values: np.ndarray) -> np.ndarray:
+    """The values, with 0 for each function that is only rounding at every probe.
+
+    Coordinates that keep an equality by design, as a polytope's do, leave nothing else of it.
+    """
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0, initial=0)
+    return np.where(sizes > 64 * np.finfo(values.dtype).eps * sizes.max(initial=0), values, 0)
+
+
 def agree(stored: np.ndarray, found: np.ndarray) -> bool:
     """Equal but for the rounding of another machine."""
     if stored.shape != found.shape:

@@ -80,7 +80,9 @@ def _find_tethers(
     """Where shifting all spheres changes nothing, but shifting one by a period does."""
     count, dimension = shape
     # A tether may be slack in a tight cluster, and infinite in a scattered one, so both are tried.
-    spreads = np.array([0.05, 1])[:, None, None] * np.random.default_rng(0).uniform(-1, 1, shape)
+    spreads = np.array([0.05, 1])[:, None, None] * np.random.default_rng(0).uniform(
+        -1, 1, (1, *shape)
+    )
     points = periods.max() * ((1 + spreads) / 2).astype(periods.dtype)
     # Row i marks sphere i, and the last row marks all, which shift by no whole period.
     rows, axes = np.divmod(np.arange((count + 1) * dimension, dtype=np.int32), dimension)
@@ -90,9 +92,10 @@ def _find_tethers(
 
     def changes(which: tuple[Array, Array]) -> Array:
         row, axis = which
-        sizes = jnp.where(row == count, 1.37, jnp.arange(count, dtype=jnp.int32) == row)
+        is_own = jnp.arange(count, dtype=jnp.int32) == row
+        sizes = jnp.where(row == count, 1.37, is_own.astype(periods.dtype))
         along = jnp.where(jnp.arange(dimension, dtype=jnp.int32) == axis, periods, 0)
-        after = at(jnp.outer(sizes.astype(periods.dtype), along))
+        after = at(jnp.outer(sizes, along))
         return ~jnp.isclose(after, before, rtol=0.01, atol=0, equal_nan=True).all()
 
     before = at(jnp.zeros(shape, periods.dtype))

@@ -111,7 +111,7 @@ def _adapt(kernel: AsNeeded, window: Window) -> Kernel:
     period = xp.ceil(xp.minimum((_ALWAYS / (share + 1e-3)) ** 2, LONGEST_PERIOD))
     tuned = adapt.dispatch(Every)(kernel, window).replace(period=period)
     # A global term that favours bonds acts like a larger stickiness.
-    share *= xp.exp(xp.maximum(getattr(window.walk, "log_tilt", 0), 0))
+    share = share * xp.exp(xp.maximum(getattr(window.walk, "log_tilt", 0), 0))
     return with_all_moves(tuned) if xp is np and share > kernel.waking_share else tuned
 
 

@@ -71,7 +71,9 @@ def _measure(model: Model) -> Sizes:
     )
     density = 0 * unit if box is None else count / (box / unit).prod()
     rounds = jnp.ceil((pitch / core) ** dimension - 0.1)
-    kappa = jnp.max(jnp.asarray(0 if terms.interaction.kappa is None else terms.interaction.kappa))
+    kappa = jnp.max(
+        jnp.asarray(0.0 if terms.interaction.kappa is None else terms.interaction.kappa)
+    )
     spheres = jnp.asarray(blueprint.one_of_each_type)
     pair = terms.pairs.couple(spheres[:, None], spheres[None])
     kappa *= jnp.exp(jnp.max(terms.interaction.log_tails(pair, pair.contact**2)))

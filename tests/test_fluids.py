@@ -207,7 +207,8 @@ def rod_bonds():
 def test_a_sphere_may_not_leave_its_cell(breaking):
     assert_matches(rod_bonds(), rod_ring(24)[2], cap=0.04)
     breaking(region._Local, "contains", lambda self, x: jnp.asarray(True))
-    assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.2)
+    with pytest.raises(ValueError, match="states that the model rules out"):
+        rod_bonds()
 
 
 @long

@@ -37,6 +37,8 @@ _MOST_FOLLOWERS = 32
 class WideLayout(BandedLayout):
     """A band of width 0. Chains run through `jax.vmap`, which has BLAS multiply the matrices."""
 
+    is_narrow: bool = False  # whether it was chosen for its two-sided functions, and not its width
+
     @property
     def functions(self) -> np.ndarray:
         """For each variable, the function that can pin it, or -1."""
@@ -54,6 +56,11 @@ class WideLayout(BandedLayout):
         """No move waits for its turn among the pinned variables, so their number hardly matters."""
         return 1000 + self.traits.num_variables
 
+    @property
+    def shortest_warmup(self) -> int:
+        """A narrow model's steps are cheap, and no dense metric hastens its slowest direction."""
+        return self.default_warmup if self.is_narrow else super().shortest_warmup
+
     def block_size(self, num_chains: int) -> int:
         return equal_blocks(num_chains, CPU_BLOCK)
 
@@ -66,6 +73,7 @@ def wide_layout(
     if count < min(fewest, _FEWEST_SPIKES) or not isinstance(strata, Rules) or has_wells(strata):
         return None
     spikes = np.sum(strata.choices(count)[1] == FREE)
+    is_narrow = count < fewest
     if spikes >= max(_FEWEST_SPIKES, point.size - _MOST_FOLLOWERS):
         fewest = min(fewest, _FEWEST_SPIKES)
     switches = switchable(strata, count)
@@ -88,7 +96,8 @@ def wide_layout(
     pins = _pruned(lambda x: function(x)[np.array(rows.functions)], flat)
     traits = find_traits(pins, flat, pattern, rows, backend)
     band = banded_layout(pattern, rows, 0, traits._replace(is_flat=bool(switches.all())))
-    layout = WideLayout(**{field.name: getattr(band, field.name) for field in fields(band)})
+    shared = {field.name: getattr(band, field.name) for field in fields(band)}
+    layout = WideLayout(**shared, is_narrow=is_narrow)
     return layout if traits.is_flat and _is_confirmed(model, layout, point) else None
 
 

@@ -185,8 +185,9 @@ def test_wall(compare, n, bending):
     runs = []
     for number, kappa in enumerate([0.3, 0.9, 2.5, 10.0]):
         system = systems.wall_polymer(n, kappa, bending)
-        # A loose tail relaxes slowly.
-        size = {"num_chains": 64, "num_draws": 200, "thin": 25 if kappa < 2 else 8}
+        # A loose tail relaxes slowly, and most of all where a stiff chain begins to adsorb.
+        thin = 60 if bending and kappa == 0.9 else 25 if kappa < 2 else 8
+        size = {"num_chains": 64, "num_draws": 200, "thin": thin}
         runs.append(sj.sample(jax.random.key(number), system.model, system.position, **size))
     pooled, name = sj.Reweighter(runs), f"wall, N = {n}{', bending 2' if bending else ''}"
 

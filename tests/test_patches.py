@@ -229,7 +229,8 @@ def bond_tilts():
 def test_a_branch_that_pivots_stays_on_its_patch(breaking, float32):
     assert_matches(*bond_tilts(), 0.001)
     breaking(rigid, "judge", lambda c, m, w, bonds, *a, judge=rigid.judge: judge(c, m, w, 0, *a))
-    assert_differs(*bond_tilts(), 0.05)
+    with pytest.raises(ValueError, match="states that the model rules out"):
+        bond_tilts()
 
 
 @long

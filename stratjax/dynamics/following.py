@@ -50,7 +50,7 @@ class Course(eqx.Module):
 
 
 def follow(course: Course, num_steps: Array, start: State) -> Paths:
-    """Each path where it ended. Memory does not grow with the number of steps."""
+    """The end of every path. Memory does not grow with the number of steps."""
     count, devices = len(start.position), course.devices
     if devices == (default_device(),):
         return _follow_share(course, num_steps, jnp.arange(count, dtype=jnp.int32), start)

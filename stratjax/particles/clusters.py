@@ -21,7 +21,7 @@ def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " sphe
         merged = roots.at[jnp.where(is_bond, ends.max(axis=1), count)].min(
             ends.min(axis=1), mode="drop"
         )
-        # Each look at a root's root halves the depth of a tree.
+        # Replacing every root by its own root halves the depth of a tree.
         merged = merged[merged]
         merged = merged[merged]
         return merged, (merged != roots).any()

@@ -1,4 +1,4 @@
-"""Each chain's mean of a function, with the derivatives of the true expectation.
+"""A function's mean in every chain, with the derivatives of the true expectation.
 
 The derivative of a mean is made of the means of further terms. So the rule for it asks for one
 more order of terms, and is itself differentiable. However high the order, the chains run once.
@@ -119,7 +119,7 @@ def _chain_means_jvp(
     higher = chain_means if is_traced(primals) else _means
     (values, slopes, log_z), *extras = higher(model, fn, request, orders=(*orders, varied))
 
-    # Each of this order's terms is followed by its slope in each parameter.
+    # A term of this order is followed by its slope in each parameter.
     direction = ravel_pytree(rates)[0].astype(values.dtype)
     both, width = jnp.hstack([values, slopes]), values.shape[1]
     count = both.shape[1] // (1 + len(direction))

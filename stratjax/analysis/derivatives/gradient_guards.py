@@ -76,7 +76,7 @@ def refuse_jumps(
     )
     if do_seams_matter:
         theta, rebuild = vary(model.log_density, varied.log_density)
-        # Each parameter moves by another few percent, so that no two changes cancel.
+        # The parameters move by different percentages, so that no two changes cancel.
         shares = np.random.default_rng(0).uniform(0.02, 0.1, theta.shape).astype(theta.dtype)
         nudged = rebuild(theta + shares * jnp.where(theta == 0, 1, theta))
         do_seams_matter = well_labels.seams_may_move(model, nudged)

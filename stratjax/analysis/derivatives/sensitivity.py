@@ -137,7 +137,7 @@ def _times_score(
     x: Array,
     labels: Array,
 ) -> Array:
-    """Each term times the score. `terms_of` takes labels, and gives the terms at `x`."""
+    """The terms times the score. `terms_of` takes labels, and gives the terms at `x`."""
 
     def score_of(log_f: Callable[[Model, Array, Array], Array]) -> Array:
         return jax.grad(lambda t: log_f(model_at(t), x, labels))(theta).astype(x.dtype)[None]

@@ -90,7 +90,7 @@ def _every_stickiness(models: Sequence[Terms]) -> EitherArray:
     count, partners = models[0].num_spheres, models[0].tie_table[1]
     types = [each.interaction.types or (0,) * count for each in models]
     kinds = np.unique(types, axis=1, return_inverse=True)[1].ravel()
-    # So many of one kind cannot all be tied to one sphere.
+    # This many spheres of one kind cannot all be tied to one sphere.
     enough = partners.shape[1] + 2
     spheres = np.concatenate([np.flatnonzero(kinds == k)[:enough] for k in range(kinds.max() + 1)])
     pairs = spheres[np.transpose(np.triu_indices(len(spheres), 1))].astype(np.int32)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import tokenize
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -50,7 +51,9 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         is_first = formats.read_magic(head) == (1, 0)
         read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-        shape, is_fortran, dtype = read(head)
+        # NumPy warns that a header from Python 2 is slow to parse, which one header never is.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            shape, is_fortran, dtype = read(head)
     except (ValueError, TypeError, LookupError, SyntaxError, tokenize.TokenError) as error:
         raise ValueError("its .npy header is damaged. Save it again") from error
     if min(shape, default=0) < 0:

@@ -9,6 +9,7 @@ from stratjax.analysis.weights.reweighting import Reweighter
 from stratjax.analysis.weights.volume import volume
 from stratjax.annealing.anneal import anneal
 from stratjax.drawing import draws, warm_up
+from stratjax.io.cache import enable_cache
 from stratjax.io.start_files import read_start
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.brownian import StickyBrownian
@@ -52,6 +53,7 @@ __all__ = [
     "anneal",
     "draws",
     "dynamics",
+    "enable_cache",
     "expectation",
     "gradient_estimate",
     "load",

@@ -1,4 +1,4 @@
-"""The command's cache saves time, and never changes a result."""
+"""The cache saves time, and never changes a result."""
 
 import json
 import os
@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import stored_cases
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.tree_util import Partial
 
 import stratjax as sj
-from stratjax.cli import cache, store
 from stratjax.cli.main import main
+from stratjax.io import cache, store
 from stratjax.model import parameters
-from stratjax.model.model import log_weight
+from stratjax.model.model import in_coordinates, log_weight
 from stratjax.tracing import digest
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -31,12 +32,13 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    # Hashing all that pytest has imported would take most of each test's time.
-    monkeypatch.setattr(cache, "_describe_code", lambda file: "code")
+    # A file that is edited while the tests run would make them trace again.
+    monkeypatch.setattr(cache, "_describe_code", lambda: "code")
     shared = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
     reset_cache()
     yield tmp_path / "caches" / "stratjax"
+    cache._enabled.close()
     jax.config.update("jax_compilation_cache_dir", shared)
     reset_cache()
 
@@ -56,7 +58,7 @@ def weigh(density, x=X):
             "compile_afresh",
             lambda *a: work.append("compile") or compile_afresh(*a),
         )
-        with cache.Cache(True) as opened, opened.skipping_traces(None):
+        with cache.keeping_programs(store.open_store()):
             return float(parameters.jit(log_weight)(model, x, LABELS)), work
 
 
@@ -97,7 +99,7 @@ def test_programs_that_ignore_different_arguments_are_told_apart():
 
 def test_other_code_is_traced_and_other_settings_are_compiled(monkeypatch):
     weigh(scaled(2))
-    monkeypatch.setattr(cache, "_describe_code", lambda file: "edited")
+    monkeypatch.setattr(cache, "_describe_code", lambda: "edited")
     assert [weigh(scaled(2))[1] for _ in range(2)] == [["trace"], []]
     with jax.default_matmul_precision("highest"):
         assert weigh(scaled(2)) == (6, ALL)
@@ -107,25 +109,39 @@ def test_other_code_is_traced_and_other_settings_are_compiled(monkeypatch):
     assert weigh(scaled(2)) == (6, ALL)
 
 
-def test_a_models_file_and_its_imports_count_as_code(tmp_path, monkeypatch):
-    monkeypatch.undo()
-    monkeypatch.setattr(cache, "_STARTED", float("inf"))
-    files = [tmp_path / "model.py", tmp_path / "imported.py"]
-    for file in files:
-        file.write_text("a = 1")
-    module = type(sys)("imported")
-    module.__file__ = str(files[1])
-    monkeypatch.setitem(sys.modules, "imported", module)
-    seen = {cache._describe_code(files[0])}
-    for file in files:
-        file.write_text("a = 2")
-        seen.add(cache._describe_code(files[0]))
-    assert len(seen) == 3
+def test_a_caller_that_is_tracing_may_hold_its_own_values():
+    def outer(factor):
+        function = parameters.fingerprint(lambda x: factor * x.sum(), X)
+        return parameters.jit(lambda f, x: f(x))(function, X)
+
+    sj.enable_cache()
+    assert (jax.jit(outer)(2.0), jax.grad(outer)(2.0)) == (6, 3)
+
+
+def test_a_verdict_is_remembered():
+    sj.enable_cache()
+    assert [parameters.remembered(key, lambda v=v: v) for key, v in ["ax", "ay", "bz"]] == [*"xxz"]
+
+
+def test_python_and_the_command_share_a_folder_unless_another_is_named(folder, tmp_path):
+    model = parameters.prepare(sj.Model(None, scaled(2)), X)
+    sj.enable_cache(tmp_path / "own")
+    parameters.jit(log_weight)(model, X, LABELS)
+    assert list((tmp_path / "own").iterdir()) and not folder.exists()
+    sj.enable_cache()
+    parameters.jit(log_weight)(model, X, LABELS)
+    cache._enabled.close()
+    assert weigh(scaled(2)) == (6, [])
+    folder.chmod(0o777)
+    with pytest.warns(UserWarning, match="yours alone"):
+        sj.enable_cache()
+    with pytest.raises(ValueError, match="Pass a path"):
+        sj.enable_cache(True)
 
 
 def test_a_key_that_holds_a_users_object_has_no_name():
     assert cache._name(log_weight, 1) == cache._name(log_weight, 1) != cache._name(log_weight, 1.0)
-    assert cache._name(scaled) is cache._name(scaled(2)) is None
+    assert cache._name(scaled) is cache._name(scaled(2)) is cache._name(ThreadPoolExecutor) is None
 
 
 def test_a_callback_is_never_stored():
@@ -213,12 +229,9 @@ def test_main_leaves_every_setting_as_it_was(folder, tmp_path, flags):
 def test_a_users_choice_for_jax_is_respected(folder, name, value):
     before = jax.config.values[name]
     try:
-        with cache.Cache(True) as opened:
-            jax.config.update(name, value)  # as a model's file would
-            with opened.skipping_traces(None):
-                assert not parameters._compilers
-        folder.rmdir()
-        assert weigh(scaled(2)) == (6, []) and not folder.exists()
+        jax.config.update(name, value)
+        sj.enable_cache()
+        assert not parameters._caches and not folder.exists()
     finally:
         jax.config.update(name, before)
 
@@ -279,9 +292,32 @@ def test_sweeps_and_resumed_runs_give_what_they_give_with_no_cache():
     )
 
 
-def test_a_ready_system_has_one_digest_in_every_process():
-    system, digests = sj.systems.polymer(), set()
+@pytest.mark.parametrize("name", ["pivots", pytest.param("patches", marks=pytest.mark.long)])
+def test_a_ready_system_has_one_digest_in_every_process(name):
+    (model, point), digests = in_coordinates(*stored_cases.CASES[name]()), set()
     for _ in range(2):
         digest._name_of.cache_clear()
-        digests.add(parameters.prepare(system.model, system.position)._digest)
+        digests.add(parameters.prepare(model, point)._digest)
     assert len(digests) == 1
+
+
+SCRIPT = CHILD.replace(
+    "sys.exit(main(sys.argv[1:]))",
+    """
+import jax, stratjax as sj
+from stratjax.running import block
+sj.enable_cache()
+system, advance = sj.systems.polymer(3, float(sys.argv[1])), block._advance_chain
+block._advance_chain = lambda *args: print("traced", file=sys.stderr) or advance(*args)
+sj.sample(jax.random.key(0), system.model, system.position, num_warmup=8, num_draws=2)
+""",
+)
+
+
+@pytest.mark.long
+def test_a_second_script_with_other_values_neither_traces_its_steps_nor_compiles():
+    script = [sys.executable, "-c", SCRIPT]
+    first, second = (subprocess.run([*script, k], capture_output=True).stderr for k in "23")
+    assert b"Traceback" not in first + second
+    assert b"traced" in first and b"compiled" in first
+    assert b"traced" not in second and b"compiled" not in second

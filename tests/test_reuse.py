@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import programs
 import pytest
+import stored_cases
 from common import KEY
 from jax import lax
+from jax._src import compiler
 from jax.tree_util import Partial
 
 import stratjax as sj
@@ -138,3 +140,23 @@ def test_a_prepared_model_is_freed():
     reference = weakref.ref(prepare(sj.Model(lambda x: 1 - x @ x), X))
     gc.collect()
     assert reference() is None
+
+
+LONG = [pytest.param(n, marks=pytest.mark.long) for n in ("six", "local", "patches", "guided")]
+
+
+@pytest.mark.parametrize("name", ["polytope", *LONG])
+def test_going_on_from_a_run_compiles_nothing(name, monkeypatch):
+    make = stored_cases.CASES.get(name, lambda: stored_cases._of(sj.systems.polymer()))
+    run = sj.sample(KEY, *make(), num_chains=4, num_warmup=8, num_draws=2)
+    compiled, usual = [], compiler.compile_or_get_cached
+
+    def counted(backend, module, *args, **options):
+        compiled.append(str(module.operation.attributes["sym_name"]))
+        return usual(backend, module, *args, **options)
+
+    monkeypatch.setattr(compiler, "compile_or_get_cached", counted)
+    sj.sample(KEY, run.kernel, run.state, num_draws=3, num_warmup=0)
+    sj.sample(KEY, run.kernel, run.state, num_draws=5, num_warmup=4, thin=2)
+    jax.jit(lambda: 1)()
+    assert compiled == ['"jit__lambda"']

@@ -15,6 +15,7 @@ from stratjax.bayes.density import Density, parts_of, placeholders
 from stratjax.bayes.lifted import Lifted
 from stratjax.bayes.sites import Latent, Values
 from stratjax.bayes.supports import reach
+from stratjax.model.arguments import is_few_on_host, one_by_one
 from stratjax.model.coordinates import Coordinates, map_leading
 from stratjax.model.parameters import fingerprint, jit_once
 
@@ -74,10 +75,13 @@ class Unconstrained(Coordinates):
         return self.wrapped(self.inverse({each.name: position[each.name] for each in self.latents}))
 
     def each_to_user(self, points: Array, lead: int = 1) -> dict[str, Array]:
-        return _each(eqx.Partial(Unconstrained.to_user, self), points, lead)
+        return _each(eqx.Partial(Unconstrained.to_user, self), points, lead)(points, lead)
 
     def each_from_user(self, positions: Values, lead: int = 1) -> Array:
-        return _each(eqx.Partial(Unconstrained.from_user, self), positions, lead)
+        convert = _each(eqx.Partial(Unconstrained.from_user, self), positions, lead)
+        if lead == 1 and is_few_on_host(positions):
+            return one_by_one(lambda one: convert(one, 0), positions)
+        return convert(positions, lead)
 
     def wrapped(self, point: Array) -> Array:
         if self.centres is None:
@@ -104,10 +108,10 @@ class Unconstrained(Coordinates):
         return None
 
 
-def _each(function: Callable[[PyTree], PyTree], given: PyTree, lead: int) -> PyTree:
-    """`function` over `lead` leading axes, as one compiled program."""
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[lead:], jnp.result_type(a)), given)
-    return _map_leading(fingerprint(function, one), given, lead)
+def _each(function: Callable[[PyTree], PyTree], like: PyTree, lead: int) -> Callable[..., PyTree]:
+    """A compiled `map_leading` of `function`, for entries like those after `lead` axes."""
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[lead:], jnp.result_type(a)), like)
+    return functools.partial(_map_leading, fingerprint(function, one))
 
 
 _map_leading = jit_once(map_leading)

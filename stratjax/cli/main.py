@@ -15,14 +15,15 @@ from jaxtyping import PyTree
 
 from stratjax import plot
 from stratjax.analysis.diagnostics.health import warnings_for
-from stratjax.cli.cache import Cache
 from stratjax.cli.models import find_systems, parse_variations, split_target
 from stratjax.cli.parser import make_parser
 from stratjax.cli.report import report_run, report_sweep
 from stratjax.cli.start import read_position
 from stratjax.io import folder as files
 from stratjax.io import sweep_folder
+from stratjax.io.cache import is_left_to_jax, keeping_programs
 from stratjax.io.extras import import_extra
+from stratjax.io.store import open_store
 from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -74,13 +75,15 @@ def _run(args: argparse.Namespace) -> int:
     if args.float64 or is_network_file(args.model):
         jax.config.update("jax_enable_x64", True)
     variations = parse_variations(args.over) if "over" in args else [{}]
-    path, _ = split_target(args.model)
-    with Cache(not args.no_cache) as cache:
-        # What a user's file prints must not spoil the JSON.
-        with contextlib.redirect_stdout(sys.stderr):
-            systems = find_systems(args.model, args.set, variations)
-        with cache.skipping_traces(Path(path) if path.endswith(".py") else None):
-            return _sample(args, systems, variations)
+
+    def caching() -> contextlib.AbstractContextManager[None]:
+        return keeping_programs(None if args.no_cache or is_left_to_jax() else open_store())
+
+    # What a user's file prints must not spoil the JSON.
+    with caching(), contextlib.redirect_stdout(sys.stderr):
+        systems = find_systems(args.model, args.set, variations)
+    with caching():  # anew, since the file may have set up JAX's own
+        return _sample(args, systems, variations)
 
 
 def _check_table(args: argparse.Namespace) -> None:

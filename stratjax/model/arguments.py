@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
-from stratjax.tracing.compat import Tracer
+from stratjax.tracing.compat import Tracer, is_tracing
 
 Json = Any  # what the `json` module writes and reads
 EitherArray = Any  # of NumPy or of JAX, for code that serves the host and traced programs alike
@@ -23,6 +23,9 @@ _RESTORE = (
     " A position from `load` holds only lists and dicts with text keys, so put your own "
     "structure back, as in State(Yours(**state.position), state.labels)."
 )
+
+# So many calls take about as long as compiling one small program.
+_MOST_ONE_BY_ONE = 2048
 
 
 class UnknownOption(TypeError, ValueError):
@@ -46,6 +49,18 @@ def array_module(*arrays: EitherArray) -> ModuleType:
 def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation hides some value in `tree` from Python."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_few_on_host(batch: PyTree) -> bool:
+    """Whether `one_by_one` can serve, and would take less time than compiling for the batch."""
+    return not is_tracing() and 0 < len(jax.tree.leaves(batch)[0]) <= _MOST_ONE_BY_ONE
+
+
+def one_by_one(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+    """`vmap(function)(batch)` as NumPy arrays, by the programs that one entry has compiled."""
+    leaves, structure = jax.tree.flatten(jax.device_get(batch))
+    found = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *found)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:

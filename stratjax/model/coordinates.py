@@ -16,7 +16,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import EitherArray, as_position
+from stratjax.model.arguments import EitherArray, as_position, is_few_on_host, is_traced, one_by_one
 
 _ONE_ARRAY = jax.tree.structure(0)
 
@@ -47,6 +47,8 @@ class Coordinates(eqx.Module):
         return map_leading(self.to_user, points, lead)
 
     def each_from_user(self, positions: PyTree, lead: int = 1) -> Array:
+        if lead == 1 and is_few_on_host(positions):
+            return one_by_one(self.from_user, positions)
         return map_leading(self.from_user, positions, lead)
 
     @property
@@ -136,6 +138,7 @@ def pack(position: PyTree, *, batched: bool = False) -> tuple[Array, Packing]:
     # A Python number takes the precision of the arrays beside it.
     typed = [a for a, leaf in zip(arrays, leaves, strict=True) if hasattr(leaf, "dtype")]
     dtype = np.result_type(*(array.dtype for array in typed or arrays))
+    arrays = arrays if is_traced(arrays) else jax.device_get(arrays)  # where nothing compiles
     return as_position(flatten([array.astype(dtype) for array in arrays], batched)), packing
 
 

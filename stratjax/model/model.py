@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PyTree
 
-from stratjax.model.arguments import check_count, replaced, trace_user_function
+from stratjax.model.arguments import check_count, is_traced, replaced, trace_user_function
 from stratjax.model.coordinates import Coordinates, Packing, pack
 from stratjax.model.label_lists import call_on, is_listed
 from stratjax.model.names import Names
@@ -100,8 +100,8 @@ def in_coordinates(model: Model, position: PyTree, *, batched: bool = False) -> 
     own = model.structure.coordinates(model)
     if own is None:
         return model.replace(coordinates=packing), entries
-    point = own.each_from_user(packing.to_user(entries), int(batched))
-    return model.replace(coordinates=own), point
+    given = packing.to_user(entries if is_traced(entries) else np.asarray(entries))
+    return model.replace(coordinates=own), jax.device_put(own.each_from_user(given, int(batched)))
 
 
 class _OfPoints(eqx.Module):

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,18 +19,32 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import is_traced, replaced
+from stratjax.model.arguments import Json, is_traced, replaced
 from stratjax.model.model import Model, count_functions, log_weight, recentred, values
 from stratjax.tracing.digest import digest
 from stratjax.tracing.options import quick_to_compile
 
 T = TypeVar("T")
 
-# From a key, options, arrays and a way to lower their program, to a function of those arrays.
-Compiler = Callable[
-    [Hashable, str, list[Array | None], Callable[[], jax.stages.Lowered]], Callable[..., PyTree]
-]
-_compilers: list[Compiler] = []
+
+class Cache(Protocol):
+    """What outlives a process."""
+
+    def find(
+        self,
+        key: Hashable,
+        options: str,
+        arrays: list[Array | None],
+        lower: Callable[[], jax.stages.Lowered],
+        loaded: dict[str, Callable[..., PyTree]],
+    ) -> Callable[..., PyTree] | None:
+        """A function of `arrays`, which `loaded` keeps in memory. None leaves the call to JAX."""
+
+    def remember(self, key: Hashable, compute: Callable[[], Json]) -> Json:
+        """`compute()`, or what it gave in an earlier process."""
+
+
+_caches: list[Cache] = []
 
 
 class _Fingerprinted(eqx.Module):
@@ -93,33 +107,44 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
         run.__name__ = getattr(function, "__name__", "run")
         return jax.jit(run, static_argnums=0, **options, **more)
 
-    program = functools.lru_cache(maxsize=keep)(lambda key: new_program())
+    @functools.lru_cache(maxsize=keep)
+    def programs(key: Hashable) -> tuple[jax.stages.Wrapped, dict[str, Callable[..., T]]]:
+        """The one that JAX compiles, and those that come from a cache on disk."""
+        return new_program(), {}
 
     def call(*args: PyTree) -> T:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
         key, static = _key(args), _Static(others, structure)
-        if _compilers and not is_traced(arrays):
-            # With every argument kept, the lowered text tells all that the program does.
-            lower = functools.partial(new_program(keep_unused=True).lower, static, arrays)
-            return _compilers[-1]((function, key), repr(options), arrays, lower)(arrays)
         # Two threads that each made the program would each compile it.
         with lock:
-            compiled = program(key)
+            compiled, loaded = programs(key)
+        if _caches and not is_traced(arrays):
+            # With every argument kept, the lowered text tells all that the program does.
+            def lower() -> jax.stages.Lowered:
+                return new_program(keep_unused=True).lower(static, arrays)
+
+            if stored := _caches[-1].find((function, key), repr(options), arrays, lower, loaded):
+                return stored(arrays)
         return compiled(static, arrays)
 
     return call
 
 
 @contextlib.contextmanager
-def compiling_with(compiler: Compiler) -> Iterator[None]:
-    """Has `jit` get its programs from `compiler`, in every thread. For the command's cache."""
-    _compilers.append(compiler)
+def using_cache(cache: Cache) -> Iterator[None]:
+    """Has `jit` and `remembered` ask `cache` first, in every thread."""
+    _caches.append(cache)
     try:
         yield
     finally:
-        _compilers.remove(compiler)
+        _caches.remove(cache)
+
+
+def remembered(key: Hashable, compute: Callable[[], Json]) -> Json:
+    """`compute()`, which a cache on disk may know by `key`."""
+    return _caches[-1].remember(key, compute) if _caches else compute()
 
 
 def jit_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -174,10 +199,8 @@ def _key(tree: PyTree) -> Hashable:
             return leaf.digest, places
         fields = [getattr(leaf, field.name) for field in dataclasses.fields(leaf)]
         # As one leaf, since there may be very many names.
-        plain = [
-            _Whole(f) if isinstance(f, tuple) else type(f) if callable(f) else f for f in fields
-        ]
-        return places, _key(plain)
+        plain = [_Whole(f) if isinstance(f, tuple) else f for f in fields]
+        return places, _key([str(type(f)) if callable(f) else f for f in plain])
 
     leaves, structure = jax.tree.flatten(tree, has_digest)
     return structure, tuple(map(describe, leaves))

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from stratjax.geometry.traits import Backend
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, count_functions, log_weight, values
+from stratjax.model.parameters import remembered
 from stratjax.tracing.check import find_disagreement
 
 _SPREADS = (0.0, 0.01, 0.3, 1.0)
@@ -35,7 +36,9 @@ def choose_backend(model: Model, position: Array, platform: Platform) -> Backend
     if model._digest not in _verdicts:
         if len(_verdicts) >= _MOST_REMEMBERED:
             _verdicts.clear()
-        _verdicts[model._digest] = _check(*jax.tree.map(_stand_in, (model, position)))
+        _verdicts[model._digest] = remembered(
+            model._digest, lambda: _check(*jax.tree.map(_stand_in, (model, position)))
+        )
     reason = _verdicts[model._digest]
     if reason is not None and not plain_vmap:
         warnings.warn(

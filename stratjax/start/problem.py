@@ -17,7 +17,7 @@ from stratjax.geometry.choice import choose_layout
 from stratjax.geometry.layout import Layout
 from stratjax.geometry.traits import Backend
 from stratjax.geometry.wide import wide_layout
-from stratjax.model.arguments import EitherArray, as_position, is_traced
+from stratjax.model.arguments import EitherArray, as_position, is_few_on_host, is_traced, one_by_one
 from stratjax.model.label_lists import NONE, LabelList, equalities, for_user
 from stratjax.model.labels import LABEL_NAMES
 from stratjax.model.model import Model, function_name, in_coordinates
@@ -67,7 +67,11 @@ class Problem(NamedTuple):
 
     def adopt(self, states: State) -> State:
         """A batch of states, projected again in case the constraints have moved."""
-        findings = self._examine(states)
+        batch = self._as_batch(states)
+        if is_few_on_host(batch):
+            findings = one_by_one(lambda one: self._examine_one(*one), batch)
+        else:
+            findings = examine_each(self.model, self.layout, *batch)
         if not is_traced(findings) and not findings.is_valid.all():
             _layouts.clear()
             chain = int(np.argmin(findings.is_valid))
@@ -78,19 +82,19 @@ class Problem(NamedTuple):
 
     def mend(self, states: State) -> State:
         """The same, but a chain that no longer fits becomes a copy of one that does."""
-        findings = self._examine(states)
+        findings = examine_each(self.model, self.layout, *self._as_batch(states))
         is_valid, numbers = findings.is_valid, jnp.arange(len(states.position))
         valid_first = jnp.argsort(~is_valid)
         source = jnp.where(is_valid, numbers, valid_first[numbers % jnp.maximum(is_valid.sum(), 1)])
         position, labels = (leaf[source] for leaf in findings.state)
         return State(jnp.where(is_valid.any(), position, jnp.nan), labels)
 
-    def _examine(self, states: State) -> Findings:
+    def _as_batch(self, states: State) -> tuple[Array, EitherArray]:
         positions = as_position(states.position)
         labels = np.full((len(positions), self.layout.num_labels), UNKNOWN, np.int32)
         if states.labels is not None:
             labels = self._as_ours(states.labels, (len(positions),))
-        return examine_each(self.model, self.layout, positions, labels)
+        return positions, labels
 
     def _as_ours(self, labels: EitherArray, lead: tuple[int, ...]) -> EitherArray:
         """A user's labels, checked, in the form that the layout keeps."""

@@ -8,6 +8,7 @@ import contextlib
 import pickle
 import re
 import sys
+import types
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeAlias
@@ -206,16 +207,24 @@ def caching_in(store: ProgramStore) -> Iterator[None]:
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
     setting = "jax_persistent_cache_min_compile_time_secs"
-    before = jax.config.values[setting]
-    reset_cache()
-    jax.config.update(setting, 0.0)
-    with contextlib.suppress(KeyError):
-        vars(sys.modules["jax._src.compilation_cache"])["_cache"] = store
+    cache = vars(sys.modules.get("jax._src.compilation_cache", types.ModuleType("gone")))
+    before = jax.config.values[setting], cache.get("_cache")
+
+    def install(least_seconds: float, chosen: ProgramStore | None) -> None:
+        reset_cache()
+        jax.config.update(setting, least_seconds)
+        cache["_cache"] = chosen
+
+    install(0.0, store)
     try:
         yield
     finally:
-        jax.config.update(setting, before)
-        reset_cache()
+        install(*before)
+
+
+def is_tracing() -> bool:
+    """Whether `jit`, `grad` or another transformation is tracing the caller."""
+    return not getattr(sys.modules.get("jax._src.core"), "trace_state_clean", bool)()
 
 
 def dump_compiled(compiled: Compiled, *, calls_lapack: bool) -> bytes:

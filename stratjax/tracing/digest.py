@@ -66,6 +66,11 @@ def _has_hidden_rules(eqn: Equation) -> bool:
     return has_own_derivative(eqn) or name_of(eqn) == HIGH_LEVEL
 
 
+def _is_in_lax(eqn: Equation) -> bool:
+    name = f"{eqn.primitive.name}_p"
+    return any(getattr(each, name, None) is eqn.primitive for each in (jax.lax, jax.lax.linalg))
+
+
 def _trace_derivatives(
     flat: Flat, shapes: list[jax.ShapeDtypeStruct], moves: list[bool]
 ) -> tuple[Program, ...]:
@@ -135,7 +140,7 @@ class _Hasher:
 
         def apply(eqn: Equation, inputs: list[int]) -> list[int]:
             self.write(eqn.primitive.name, inputs)
-            if name_of(eqn) not in KNOWN:  # two primitives may have one name
+            if name_of(eqn) not in KNOWN and not _is_in_lax(eqn):  # two may have one name
                 self.write(_identity(eqn.primitive))
             # Custom rules show in the derivatives, and a checkpoint's policy changes no value.
             if _has_hidden_rules(eqn) or name_of(eqn) == "checkpoint":

@@ -1,4 +1,4 @@
-"""Keeps compiled programs from one command to the next.
+"""Keeps compiled programs from one process to the next.
 
 JAX's own cache finds a program by its lowered text, so it saves compiling but not tracing.
 That is enough for the small programs. A program of `parameters.jit` has a key before it is
@@ -9,6 +9,7 @@ entry exists, the program is traced, and may still be found by its text.
 import contextlib
 import hashlib
 import io
+import json
 import os
 import pickle
 import re
@@ -16,7 +17,8 @@ import sys
 import threading
 import time
 import types
-from collections.abc import Callable, Hashable
+import warnings
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 
 import jax
@@ -24,8 +26,9 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 import stratjax
-from stratjax.cli.store import Store, open_store
-from stratjax.model.parameters import compiling_with
+from stratjax.io.store import Store, open_store
+from stratjax.model.arguments import Json
+from stratjax.model.parameters import using_cache
 from stratjax.running.devices import count_cores
 from stratjax.tracing import compat
 
@@ -33,42 +36,51 @@ Program = Callable[..., PyTree]
 
 _KNOWN_BY_VERSION = ("equinox", "jax", "jaxlib", "numpy", "scipy")
 _STARTED = time.time() - time.thread_time()
+_enabled = contextlib.ExitStack()
 
 
-class Cache:
-    """A context in which JAX's cache is the user's `Store`, unless they have set up their own."""
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled programs on disk, so that later processes need not compile them again.
 
-    def __init__(self, is_wanted: bool):
-        self._store = open_store() if is_wanted and not _is_users_choice() else None
-        self._for_jax: _JaxCache | None = None
-        self._installed = contextlib.ExitStack()
+    The programs serve other values of a model's parameters too, and change no result.
 
-    def __enter__(self) -> "Cache":
-        if self._store is not None:
-            self._for_jax = _JaxCache(self._store)
-            self._installed.enter_context(compat.caching_in(self._for_jax))
-        return self
+    Args:
+        folder: Where they go. By default it is the folder of the command, or that of JAX's
+            own cache if you have set one up.
 
-    def __exit__(self, *details: object) -> None:
-        self._installed.close()
-        self._for_jax = None
-
-    def skipping_traces(self, model_file: Path | None) -> contextlib.AbstractContextManager[None]:
-        """Finds programs by key. Enter it after the model's file has made its settings."""
-        if _is_users_choice():
-            self.__exit__()
-        if self._for_jax is None or [each.platform for each in jax.devices()] != ["cpu"]:
-            return contextlib.nullcontext()
-        try:
-            return compiling_with(_Programs(self._for_jax, _describe_code(model_file)).find)
-        except OSError:
-            return contextlib.nullcontext()
+    Example:
+        `sj.enable_cache()`, at the top of a script
+    """
+    if not isinstance(folder, str | os.PathLike | None):
+        raise ValueError(f"folder is {folder!r}. Pass a path, or nothing for the usual folder.")
+    _enabled.close()
+    if folder is None and is_left_to_jax():
+        return
+    if (store := open_store(folder)) is None:
+        warnings.warn(
+            f"No programs are kept, since {folder or 'the usual folder'} cannot be made, or "
+            "other users may write to it. Pass a folder that is yours alone.",
+            stacklevel=2,
+        )
+    _enabled.enter_context(keeping_programs(store))
 
 
-def _is_users_choice() -> bool:
+def is_left_to_jax() -> bool:
+    """Whether the user has set up JAX's own cache, or has turned it off."""
     settings = jax.config.values
     has_folder = settings["jax_compilation_cache_dir"] is not None
     return has_folder or not settings["jax_enable_compilation_cache"]
+
+
+@contextlib.contextmanager
+def keeping_programs(store: Store | None) -> Iterator[None]:
+    """A context in which every thread's programs come from `store` and go to it."""
+    if store is None:
+        yield
+        return
+    for_jax = _JaxCache(store)
+    with compat.caching_in(for_jax), using_cache(_Programs(for_jax)):
+        yield
 
 
 class _JaxCache:
@@ -95,10 +107,8 @@ class _JaxCache:
 
 
 class _Programs:
-    def __init__(self, for_jax: _JaxCache, code: str):
-        self._for_jax, self._store, self._code = for_jax, for_jax.store, code
-        self._tools = _describe_tools()
-        self._loaded: dict[Hashable, Program] = {}
+    def __init__(self, for_jax: _JaxCache):
+        self._for_jax, self._store, self._code = for_jax, for_jax.store, _describe_code()
         self._lock = threading.RLock()
 
     def find(
@@ -107,17 +117,29 @@ class _Programs:
         options: str,
         arrays: list[jax.Array | None],
         lower: Callable[[], Lowered],
-    ) -> Program:
+        loaded: dict[str, Program],
+    ) -> Program | None:
+        if [each.platform for each in jax.devices()] != ["cpu"] or compat.is_tracing():
+            return None
         # What `jax.jit` itself would tell apart, such as weak types and float64.
         kinds = [None if array is None else jax.typeof(array) for array in arrays]
-        context = repr((self._tools, options, kinds, sorted(jax.config.values.items())))
+        context = repr((options, kinds, sorted(jax.config.values.items())))
         with self._lock:
-            if (key, context) not in self._loaded:
-                self._loaded[key, context] = self._by_key(key, context, lower)
-            return self._loaded[key, context]
+            if context not in loaded:
+                loaded[context] = self._by_key(key, _describe_tools() + context, lower)
+            return loaded[context]
+
+    def remember(self, key: Hashable, compute: Callable[[], Json]) -> Json:
+        settings = repr(sorted(jax.config.values.items()))
+        name = self._code and _name(self._code, key, _describe_tools(), settings)
+        if not name or compat.is_tracing():
+            return compute()
+        if (stored := self._store.get(name)) is None:
+            self._store.put(name, stored := json.dumps(compute()).encode())
+        return json.loads(stored)
 
     def _by_key(self, key: Hashable, context: str, lower: Callable[[], Lowered]) -> Program:
-        shortcut = _name(self._code, key, context)
+        shortcut = self._code and _name(self._code, key, context)
         target = self._store.get(shortcut) if shortcut else None
         if target and (program := self._load(target.decode())):
             return program
@@ -162,18 +184,13 @@ def _describe_tools() -> str:
     return repr((versions, flags, count_cores()))
 
 
-def _describe_code(model_file: Path | None) -> str:
-    """A hash of all code that may affect a trace, such as the lowering of a user's primitive."""
+def _describe_code() -> str | None:
+    """A hash of the library's source, or None if that on disk may not be what was imported."""
     files = sorted(Path(stratjax.__file__).parent.rglob("*.py"))
-    if not files or any(_STARTED < file.stat().st_mtime <= time.time() for file in files):
-        raise OSError("The source on disk may not be what was imported.")
-    known = {*sys.stdlib_module_names, *_KNOWN_BY_VERSION, "stratjax", "__main__", "__mp_main__"}
-    for name, module in sorted(sys.modules.copy().items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if isinstance(file, str) and name.partition(".")[0] not in known:
-            files.append(Path(file))
-    files += [model_file] if model_file else []
-    return " ".join(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
+    with contextlib.suppress(OSError):
+        if files and not any(_STARTED < file.stat().st_mtime <= time.time() for file in files):
+            return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return None
 
 
 def _name(*parts: object) -> str | None:
@@ -192,13 +209,12 @@ class _KeyWriter(pickle.Pickler):
     """Writes the whole state of each object, where a `repr` may leave some out."""
 
     def persistent_id(self, value: object) -> str | None:
-        if isinstance(value, type):
-            return f"{value.__module__} {value.__qualname__}"
-        owner = value if isinstance(value, types.FunctionType) else type(value)
+        owner = value if isinstance(value, type | types.FunctionType) else type(value)
         package = owner.__module__.partition(".")[0]
         if package not in ("builtins", "copyreg", "stratjax", *_KNOWN_BY_VERSION):
-            raise pickle.PicklingError("A user's object may read anything.")
+            raise pickle.PicklingError("A user's code may have changed, and may read anything.")
         # Pickle would look a decorated function up, and find its wrapper.
-        if owner is value and package == "stratjax" and "<" not in owner.__qualname__:
+        is_ours = owner is value and package == "stratjax" and "<" not in owner.__qualname__
+        if is_ours or isinstance(value, type):
             return f"{owner.__module__} {owner.__qualname__}"
         return None

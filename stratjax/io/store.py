@@ -1,4 +1,4 @@
-"""The command's cache folder: named bytes, which come back whole or not at all."""
+"""The folder of compiled programs: named bytes, which come back whole or not at all."""
 
 import contextlib
 import hashlib
@@ -70,10 +70,11 @@ class Store:
                     path.unlink()
 
 
-def open_store() -> Store | None:
+def open_store(chosen: str | os.PathLike[str] | None = None) -> Store | None:
     """None unless the folder is the user's alone, since what it holds will be run."""
     try:
-        folder = _user_caches() / "stratjax"
+        folder = Path(_user_caches() / "stratjax" if chosen is None else chosen)
+        folder = folder.expanduser().absolute()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):  # the latter if there is no home

@@ -9,6 +9,8 @@ import jax
 import pytest
 from jax._src import compiler
 
+from stratjax.tracing.options import if_known
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -26,7 +28,10 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # Each worker has one core, on which the idle threads of BLAS would spin.
+    # Each worker has one core, on which the idle threads of BLAS would spin, and on which XLA
+    # gains nothing by compiling a program in pieces.
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
@@ -41,11 +46,13 @@ def lightly_optimised():
     """Compiles at LLVM's level 1, which is quicker. Large models then run more slowly."""
     # JAX has a public setting for level 0 alone, and XLA reads its flags only once.
     usual = compiler.get_compile_options
+    quicker = if_known(xla_cpu_use_fusion_emitters=False)
 
     def at_level_one(*args, **kwargs):
         options = usual(*args, **kwargs)
         debug = options.executable_build_options.debug_options
         debug.xla_backend_optimization_level = min(debug.xla_backend_optimization_level, 1)
+        options.env_option_overrides = [*quicker.items(), *options.env_option_overrides]
         return options
 
     with pytest.MonkeyPatch.context() as patch:

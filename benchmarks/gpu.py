@@ -91,7 +91,7 @@ def lower_for_cuda(system: System) -> Chunk:
     position = jnp.asarray(system.position, float)
     model = prepare(system.model, position)
     problem = Problem(model, default_layout(model, position, Platform("gpu")))
-    if system.labels is None or problem.layout.sweeps:
+    if system.labels is None or problem.layout.pace.is_sweep:
         state = problem.start(position, None)
     else:
         state = sj.State(position, jnp.asarray(system.labels, jnp.int32))

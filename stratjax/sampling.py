@@ -21,7 +21,6 @@ from stratjax.kernels.no_gradient import MESSAGE
 from stratjax.model.arguments import is_traced
 from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
-from stratjax.polytopes.recognise import as_polytope
 from stratjax.progress import Progress
 from stratjax.run import Run
 from stratjax.running.cursor import DrawsInMemory
@@ -29,7 +28,7 @@ from stratjax.running.devices import Devices
 from stratjax.running.exchange import Rung
 from stratjax.running.loop import Ladder, awaits_trips, first_ladder, run_ladder
 from stratjax.running.memory import check_memory
-from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan
+from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan, prepared
 from stratjax.running.warmup import unsettled
 
 
@@ -87,7 +86,8 @@ def sample(
     )
     refuse_traced((key, model_or_kernel, position))
     options = options if checkpoint is None else stored_options(checkpoint, options)
-    plan = make_plan(key, *as_polytope(model_or_kernel, position, batched), options, observe)
+    (task,) = prepared([(model_or_kernel, position)], batched)
+    plan = make_plan(key, *task, options, observe)
     refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
     first = first_ladder([plan], exchange=False, keep_draws=keep_draws)
     folder = None if checkpoint is None else functools.partial(open_checkpoint, checkpoint)

@@ -19,12 +19,11 @@ from stratjax.model.arguments import as_key
 from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
 from stratjax.model.state import State
-from stratjax.polytopes.recognise import as_polytopes
 from stratjax.run import Run
 from stratjax.running.exchange import blockages
 from stratjax.running.family import Target, as_family, check_exchange, check_program
 from stratjax.running.loop import first_ladder
-from stratjax.running.plan import Options, Plan, make_plan
+from stratjax.running.plan import Options, Plan, make_plan, prepared
 from stratjax.sampling import carry_out, faults, refuse_traced
 
 
@@ -86,7 +85,7 @@ def _make_plans(
 ) -> list[Plan]:
     key, plans = as_key(key), []
     starts, each_options = zip(*_starts(position, options, len(targets)), strict=True)
-    for k, pair in enumerate(as_polytopes(targets, starts, options.batched)):
+    for k, pair in enumerate(prepared(list(zip(targets, starts, strict=True)), options.batched)):
         try:
             plan = make_plan(jax.random.fold_in(key, k), *pair, each_options[k], observe)
         except ValueError as error:

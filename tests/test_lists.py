@@ -11,14 +11,14 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import stratjax as sj
-from stratjax.analysis.weights.coverage import different_space
+from stratjax.analysis.weights.coverage import NEW_STRATA, Sampled, different_space
 from stratjax.analysis.weights.mbar import effective_draws
-from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
 from stratjax.dynamics import morse
 from stratjax.model.label_lists import NONE, LabelList, call_on, dense, listed
 from stratjax.model.model import log_weight
 from stratjax.particles import Bonds, Box, PairPotential, Spheres, StickyPairs, build, well_labels
 from stratjax.particles.clusters import joins_its_image
+from stratjax.particles.pair_coverage import pair_faults
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised")
 

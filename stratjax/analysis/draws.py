@@ -21,12 +21,7 @@ from stratjax.analysis.diagnostics.health import doubts, omissions
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
 from stratjax.analysis.outline import Outline, outline_of
-from stratjax.analysis.rounding import (
-    FEWEST_FLOATS,
-    FEWEST_FLOATS_AT_JUMPS,
-    coarse_density,
-    coarse_steps,
-)
+from stratjax.analysis.rounding import coarse_density, coarse_steps
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import as_array
 from stratjax.model.label_lists import LabelList, count_equalities, for_user
@@ -41,7 +36,7 @@ from stratjax.running.plan import Plan
 from stratjax.running.warmup import Warmup
 from stratjax.series.autocorrelation import Series, stretches_per_chain
 from stratjax.tuning.symmetry import Symmetry
-from stratjax.tuning.watch import can_wander, chain_stride, log_densities, watch
+from stratjax.tuning.watch import Watcher, can_wander, chain_stride, log_densities
 
 # The draws of each chain from which the run as a whole is judged.
 _SNAPSHOTS = 32
@@ -123,11 +118,8 @@ class Draws:
     def _rounding(self) -> str | None:
         """The warning that the floats were too coarse, which every estimate carries."""
         positions, outline = np.asarray(self._flat_state.position), self._outline
-        if outline.sweeps:  # local moves weigh only the terms that change
-            return coarse_steps(self.kernel, positions, FEWEST_FLOATS)
-        fewest = FEWEST_FLOATS_AT_JUMPS if any(outline.switchable) else FEWEST_FLOATS
-        found = coarse_steps(self.kernel, positions, fewest)
-        return found or coarse_density(self.kernel, self._flat_state)
+        found = coarse_steps(self.kernel, positions, outline.sweeps, any(outline.switchable))
+        return found or (None if outline.sweeps else coarse_density(self.kernel, self._flat_state))
 
     @functools.cached_property
     def _background(self) -> Background:
@@ -165,8 +157,9 @@ class Draws:
             densities = log_densities(model, points, labels)
         symmetry = Symmetry(*(np.array(flags, bool) for flags in outline.symmetry))
         positions = None if can_wander(self.kernel, symmetry) else positions
-        form = {"sweeps": outline.sweeps, "strata": outline.kinds, "system": outline.system}
-        return watch(labels, positions, symmetry, observed, densities, **form)  # type: ignore[arg-type]
+        box = (outline.system or {}).get("box")
+        watcher = Watcher(symmetry, outline.kinds, outline.sweeps, box)
+        return watcher.series(labels, positions, observed, densities)  # type: ignore[arg-type]
 
     @property
     def names(self) -> Sequence[str]:

@@ -82,7 +82,7 @@ def outline_of(plan: Plan) -> Outline:
         else [on != off for (on, off), _ in kinds.label_runs()]
     )
     symmetry = [flags.tolist() for flags in plan.symmetry]
-    if not model.coordinates.keeps_entries and not layout.sweeps:
+    if not model.coordinates.keeps_entries and not layout.pace.is_sweep:
         shape = jax.eval_shape(lambda x: flatten(model.coordinates.to_user(x)), point).shape
         symmetry = [[False] * len(each) for each in (shift_masks(shape), planes(shape))]
     groups = group_starts(np.asarray(plan.start.position))
@@ -95,7 +95,7 @@ def outline_of(plan: Plan) -> Outline:
         symmetry,
         None if groups is None else groups.tolist(),
         what_hid_a_band(model, point, layout),
-        layout.sweeps,
+        layout.pace.is_sweep,
         kinds,
         model.structure.record(model),
         list(model.structure.notes(model)),

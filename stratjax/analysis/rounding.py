@@ -5,20 +5,33 @@ proportion to the spacing of the floats, and no number of draws reveals it.
 """
 
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.clock import coarse_clock
+from stratjax.model.arguments import EitherArray, array_module
 from stratjax.model.state import State
 from stratjax.tuning.watch import chain_stride, log_densities
 
 # The floats that a step must span. At 1,000, a boundary's share of the draws is off by up to 1%,
 # so a general kernel that jumps onto boundaries needs more.
-FEWEST_FLOATS, FEWEST_FLOATS_AT_JUMPS = 1000, 5000
+_FEWEST_FLOATS, _FEWEST_FLOATS_AT_JUMPS = 1000, 5000
 # The spacing of floats at the size of the log density, which is the error of a log odds.
-COARSEST_LOG_DENSITY = 0.01
+_COARSEST_LOG_DENSITY = 0.01
 
 
-def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int) -> str | None:
+def are_steps_coarse(steps: EitherArray, sizes: EitherArray, is_sweep: bool, jumps: bool) -> PyTree:
+    """Whether steps span too few floats, at coordinates of these sizes. Both may be traced."""
+    fewest = _FEWEST_FLOATS_AT_JUMPS if jumps and not is_sweep else _FEWEST_FLOATS
+    return (fewest * float(np.finfo(sizes.dtype).eps) * sizes > steps).any()
+
+
+def is_density_coarse(size: EitherArray) -> PyTree:
+    """Whether floats are too far apart at a log density of this size, which may be traced."""
+    return array_module(size).spacing(size) > _COARSEST_LOG_DENSITY
+
+
+def coarse_steps(kernel: Kernel, positions: np.ndarray, is_sweep: bool, jumps: bool) -> str | None:
     """`positions` has one row for each chain, in the sampler's coordinates."""
     if (step_sizes := kernel.step_sizes()) is None or not positions.size:
         return None
@@ -27,7 +40,7 @@ def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int) -> str | No
     sizes = np.abs(positions).max(axis=0).ravel()
     steps = np.broadcast_to(np.asarray(step_sizes), sizes.shape)
     worst = np.argmax(sizes / steps)
-    if not fewest * np.finfo(positions.dtype).eps * sizes[worst] > steps[worst]:
+    if not are_steps_coarse(steps, sizes, is_sweep, jumps):
         return None
     return (
         f"Coordinates reach {sizes[worst]:.3g}, where {positions.dtype} is too coarse for steps of "
@@ -37,6 +50,7 @@ def coarse_steps(kernel: Kernel, positions: np.ndarray, fewest: int) -> str | No
 
 
 def coarse_density(kernel: Kernel, states: State) -> str | None:
+    """Sweeps need no such test, since they weigh only the terms that a move changes."""
     if kernel.model and (lost := kernel.model.coordinates.rounding(np.asarray(states.position))):
         return lost
     stride = chain_stride(len(states.position))
@@ -46,7 +60,7 @@ def coarse_density(kernel: Kernel, states: State) -> str | None:
         return None
     found = log_densities(kernel.model, positions, labels)
     size = 0 if found is None else np.median(np.abs(found))
-    if not np.spacing(positions.dtype.type(size)) > COARSEST_LOG_DENSITY:
+    if not is_density_coarse(np.asarray(size, positions.dtype)):
         return None
     return (
         f"The log density is about {size:.2g} in size, where {positions.dtype} is too coarse for "

@@ -29,14 +29,13 @@ from stratjax.model.label_lists import compactly
 from stratjax.model.model import Model, Quantity, in_coordinates, log_weight, values
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
-from stratjax.polytopes.recognise import as_polytope
 from stratjax.progress import bar_for
 from stratjax.run import Run
 from stratjax.running.cursor import Cursor
 from stratjax.running.devices import Devices
 from stratjax.running.loop import Ladder, run_ladder
 from stratjax.running.memory import check_memory
-from stratjax.running.plan import Options, Plan, make_plan, model_of
+from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
 from stratjax.running.warmup import Warmup
 from stratjax.sampling import faults, refuse_traced
 from stratjax.start.backend import Platform
@@ -149,7 +148,7 @@ def _plan_for_prior(
     if isinstance(position, State):
         raise ValueError("position is a State. Pass one position, from which the prior is drawn.")
     refuse_traced((key, prior, log_likelihood, position), "anneal")
-    reduced, position = as_polytope(model_of(prior), position, False)
+    ((reduced, position),) = prepared([(prior, position)], False)
     prior, point = in_coordinates(model_of(reduced), position)
     tempering.check_arguments(prior, log_likelihood, point)
     at_end = prepare(tempering.temper(prior, log_likelihood, point, 1), point)

@@ -57,9 +57,9 @@ class Mover:
         job, layout = dataclasses.replace(self._job, kernel=kernel), plan.layout
         # A call of a few sweeps is shorter than the period of the rarest moves, so their periods
         # run on from call to call. Any other call begins with all of the kernel's moves.
-        chunk = make_chunk(self.step, 1, num_steps, 0 if layout.sweeps else None)
+        chunk = make_chunk(self.step, 1, num_steps, 0 if layout.pace.is_sweep else None)
         self.step += num_steps
-        if layout.backend.is_cpu and count >= _MANY_PARTICLES and not layout.sweeps:
+        if layout.backend.is_cpu and count >= _MANY_PARTICLES and not layout.pace.is_sweep:
             rows = -(-count // _BLOCKS_IN_A_CALL)
             # Spare places repeat the first particles, and are dropped.
             given = jax.tree.map(

@@ -52,9 +52,9 @@ def place_stages(
             correlation = _autocorrelation(plan, kernel, windows)
             wanted = used * math.log(_CORRELATION) / math.log(correlation)
             # Halfway there, since one measure is noisy.
-            length = min(math.sqrt(length * wanted), 3 * length, plan.layout.default_warmup)
+            length = min(math.sqrt(length * wanted), 3 * length, plan.layout.pace.default_warmup)
             kernel, states = _with_new_metric(plan, tuned, windows), windows[-1].states
-            if correlation < _HIGH_CORRELATION or length == plan.layout.default_warmup:
+            if correlation < _HIGH_CORRELATION or length == plan.layout.pace.default_warmup:
                 break
         found = np.concatenate([each.log_likelihoods for each in windows])
         halfway = float(dtype.type((before + power) / 2))

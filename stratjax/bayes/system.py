@@ -1,6 +1,6 @@
 """The system that `systems.from_numpyro` returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,7 +22,7 @@ from stratjax.model.coordinates import Coordinates
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model
 from stratjax.model.strata import Rules
-from stratjax.model.structure import Structure
+from stratjax.model.structure import Structure, Task
 from stratjax.start.backend import Platform
 
 
@@ -51,6 +51,9 @@ class Posterior:
 
 class _Sites(Structure):
     unconstrained: Unconstrained
+
+    def prepare(self, tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
+        return tasks
 
     def coordinates(self, model: Model) -> Coordinates:
         return self.unconstrained

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from stratjax.geometry.interface import Function, Gradients
 from stratjax.geometry.metric import Metric
+from stratjax.geometry.pace import Pace
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, Traits
 from stratjax.tracing.lanes import alone, map_lanes
@@ -35,8 +36,6 @@ class Layout(abc.ABC):
 
     # Whether a move can be confined to one stretch of the variables. See `focus`.
     has_band: ClassVar[bool] = False
-    # Whether a step is a sweep, which updates each of many alike variables about once.
-    sweeps: ClassVar[bool] = False
 
     @property
     def backend(self) -> Backend:
@@ -69,22 +68,13 @@ class Layout(abc.ABC):
         return 0
 
     @property
-    def default_chains(self) -> int:
-        return 128
+    def pace(self) -> Pace:
+        return Pace(1000 + 20 * self.traits.num_variables)
 
     @property
     def free_axes(self) -> tuple[bool, ...] | None:
         """The axes along which the system can drift, or None if the model is to be probed."""
         return None
-
-    @property
-    def shortest_warmup(self) -> int:
-        """The steps before an open warm-up of costly moves may end."""
-        return min(300, self.default_warmup)
-
-    @property
-    def default_warmup(self) -> int:
-        return 1000 + 20 * self.traits.num_variables
 
     @property
     def widest_block(self) -> int:

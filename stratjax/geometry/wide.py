@@ -10,6 +10,7 @@ from jax.tree_util import register_static
 
 from stratjax.geometry.banded import BandedLayout, banded_layout
 from stratjax.geometry.layout import CPU_BLOCK, equal_blocks
+from stratjax.geometry.pace import Pace
 from stratjax.geometry.pins import read_pins
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, find_traits
@@ -52,14 +53,11 @@ class WideLayout(BandedLayout):
         return free if len(free) <= _MOST_FOLLOWERS else free[:0]
 
     @property
-    def default_warmup(self) -> int:
-        """No move waits for its turn among the pinned variables, so their number hardly matters."""
-        return 1000 + self.traits.num_variables
-
-    @property
-    def shortest_warmup(self) -> int:
-        """A narrow model's steps are cheap, and no dense metric hastens its slowest direction."""
-        return self.default_warmup if self.is_narrow else super().shortest_warmup
+    def pace(self) -> Pace:
+        # No move waits for its turn among the pinned variables, so their number hardly matters.
+        steps = 1000 + self.traits.num_variables
+        # A narrow model's steps are cheap, and no dense metric hastens its slowest direction.
+        return Pace(steps, shortest_warmup=steps) if self.is_narrow else Pace(steps)
 
     def block_size(self, num_chains: int) -> int:
         return equal_blocks(num_chains, CPU_BLOCK)

@@ -268,7 +268,9 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
     header = files.begin(folder, settings, plan.draw_shapes, outline_of(plan).stored())
     points = identity.probe_points(plan)
     with files.replacing(folder / files.PROBES) as file:
-        probes: PyTree = points | identity.responses(plan, **points, sweeps=plan.layout.sweeps)
+        probes: PyTree = points | identity.responses(
+            plan, **points, sweeps=plan.layout.pace.is_sweep
+        )
         np.savez(file, **probes | constants.stored_constants(plan))
     growing = files.arrays_of(folder, header)
     for array in growing:
@@ -337,7 +339,7 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
     # Version 1 drew a start onto any boundary within this distance, whatever the units.
     if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
         del responses["start"]
-    elif plan.layout.sweeps and (header["version"] <= 2 or not outline.sweeps):
+    elif plan.layout.pace.is_sweep and (header["version"] <= 2 or not outline.sweeps):
         # A large system's own start was found in another way, and any start goes on alike.
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):

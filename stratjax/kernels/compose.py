@@ -95,7 +95,9 @@ class Composite(BuiltinKernel):
         """Chains are batched as suits the part that needs the most memory."""
         members = [member.laid_out(point, platform) for member in self.members()]
         layouts = [member.layout for member in members if member.layout]
-        largest = max(layouts, key=lambda layout: (not layout.sweeps, layout.working_bytes(1)))
+        largest = max(
+            layouts, key=lambda layout: (not layout.pace.is_sweep, layout.working_bytes(1))
+        )
         return self.replace(layout=largest).with_members(members)
 
     def step_sizes(self) -> Array | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from stratjax.geometry.layout import CPU_BLOCK, Layout, equal_blocks
 from stratjax.geometry.metric import Metric
+from stratjax.geometry.pace import Pace
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
 from stratjax.model.arguments import is_traced
@@ -38,8 +39,6 @@ class LocalLayout(Layout):
     keeps_lists: bool
     free_axes: tuple[bool, ...] = ()  # so many spheres would cost too much to probe
 
-    sweeps: ClassVar[bool] = True
-
     @property
     def num_labels(self) -> int:
         return self.list_length if self.keeps_lists else self.rows.num_functions
@@ -54,17 +53,10 @@ class LocalLayout(Layout):
         return 16 * self.num_labels + 2000 * itemsize * self.traits.num_variables
 
     @property
-    def default_chains(self) -> int:
-        return _CHAINS_IF_LARGE if self.num_spheres > _LARGE else super().default_chains
-
-    @property
-    def shortest_warmup(self) -> int:
-        return 100
-
-    @property
-    def default_warmup(self) -> int:
-        """A sweep moves every sphere, so their number does not matter."""
-        return 300
+    def pace(self) -> Pace:
+        """A sweep moves every sphere, so the lengths do not grow with their number."""
+        pace = Pace(default_warmup=300, shortest_warmup=100, shortest_window=1, is_sweep=True)
+        return pace._replace(default_chains=_CHAINS_IF_LARGE) if self.num_spheres > _LARGE else pace
 
     def runs_alone(self, num_chains: int, metric: Metric | None = None) -> bool:
         return False

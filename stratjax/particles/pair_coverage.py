@@ -6,22 +6,24 @@ Models that were built from blocks say what each pair does, so they need no prob
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
-from stratjax.model.arguments import EitherArray
-from stratjax.model.model import Model
+from stratjax.analysis.weights.coverage import DIFFERENT_SPACE, NEW_STRATA, Sampled
+from stratjax.model.arguments import EitherArray, replaced
+from stratjax.model.label_lists import is_listed
+from stratjax.model.model import Model, values
 from stratjax.model.parameters import fingerprint, jit
-from stratjax.model.strata import wells
+from stratjax.model.strata import has_wells, wells
 from stratjax.particles.functions import blueprint_of, terms_of
 from stratjax.particles.interaction import Coupling, Interaction
+from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.terms import Terms
 from stratjax.particles.well_labels import log_parts
 
@@ -30,9 +32,9 @@ _MOST_TYPES = 8
 # Shares of a pair's Boltzmann factor, where the runs hardly go and where they cannot.
 _MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 
-NEW_STRATA = (
-    "This model gives weight to strata that have next to none in any run, as when a stickiness "
-    "was 0. Add a run that visits them."
+_OTHER_PATCHES = (
+    "This model has other patches than the runs, which never bonded outside their own. "
+    "Sample it, and reweight only in stickiness."
 )
 _NEW_DISTANCES = (
     "This model gives weight to distances between spheres that the runs do not reach, as when a "
@@ -42,14 +44,35 @@ _NEW_DISTANCES = (
 )
 
 
-class Sampled(NamedTuple):
-    """What the comparison needs to know of the runs."""
+def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
+    """`Structure.compare`, for spheres."""
+    records = [each.structure.record(each) for each in (first, model)]
 
-    models: Sequence[Model]
-    shape: tuple[int, ...]  # of a point
-    sizes: Sequence[int]  # the draws in each
-    count_closer: Callable[[Array], Array]  # for each: the pairs in a draw with a smaller gap
-    sums_wells: bool
+    def differ(name: str) -> Array:
+        found = [record[name] for record in records if record.get(name)]
+        return np.bool_(found[:1] != found[-1:])  # type: ignore[return-value]
+
+    faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
+    return _without_pairs(first, model), faults
+
+
+def _without_pairs(*models: Model) -> Sequence[Model]:
+    """For built systems that number their pairs alike: with the radii in the place of all gaps."""
+    found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else [] for m in models]
+    if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
+        return models
+
+    def reduced(model: Model, gaps: PyTree) -> Model:
+        constraints: PyTree = model.constraints
+        sizes = Partial(_sizes, gaps.radii, gaps.periods)
+        parts = tuple(sizes if part is gaps else part for part in constraints.parts)
+        return model.replace(constraints=replaced(constraints, parts=parts))
+
+    return [reduced(model, blocks[0][0]) for model, blocks in zip(models, found, strict=True)]
+
+
+def _sizes(radii: Array, periods: Array | None, x: Array) -> Array:
+    return jnp.append(radii, jnp.zeros(x.shape[1]) if periods is None else periods)
 
 
 def pair_faults(model: Model, runs: Sampled) -> Faults:
@@ -127,8 +150,25 @@ def _missed_distances(models: list[Terms], pairs: Array, contact: Array, runs: S
     ]
     factors = [fingerprint(Partial(_parts_at, *each, contact), ends) for each in both]
     # The runs can inform only on the pairs that are as close as the last node.
-    near, sizes = runs.count_closer(ends[1]), np.array(runs.sizes, ends.dtype)
+    totals, num_draws = runs.total_of(Partial(_count_within, runs.models[0], ends[1]))
+    near, sizes = totals.astype(ends.dtype) / num_draws, np.array(runs.sizes, ends.dtype)
     return _misses(factors, jnp.array(shapes).reshape(-1, 2), ends, near, sizes, runs.sums_wells)
+
+
+def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
+    """The pairs in wells whose gap is less, with those of a large system found as neighbours."""
+    if not (is_listed(model.strata, labels) and has_wells(model.strata)):
+        return ((values(model, x) < gap) & wells(model.strata)).sum()
+    blueprint = blueprint_of(model)
+    assert blueprint is not None
+    gaps, centres = blueprint.blocks(model, "pairs")[0][0], x[:, : blueprint.shape[1]]
+
+    def add(total: Array, found: Candidates) -> Array:
+        limits = gap + gaps.radii[:, None] + gaps.radii[found.others]
+        return total + (found.is_near & (jnp.sqrt(found.squares) < limits)).sum(dtype=jnp.int32)
+
+    reach = (gap + 2 * gaps.radii.max()).astype(x.dtype)
+    return fold_pairs(gaps.periods, centres, reach, add, jnp.int32(0)) // 2
 
 
 @jit

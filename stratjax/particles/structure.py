@@ -1,22 +1,25 @@
 """What a system of spheres tells the core about itself."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from stratjax.analysis.weights.coverage import Sampled
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.compose import Composite, Walk
 from stratjax.model.arguments import Json, is_traced
 from stratjax.model.coordinates import Coordinates
+from stratjax.model.latent import LatentLabels
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.strata import has_wells
-from stratjax.model.structure import Structure
-from stratjax.particles import well_labels
+from stratjax.model.structure import Structure, Task
+from stratjax.particles import pair_coverage, well_labels
 from stratjax.particles.functions import Blueprint, LogDensity, blueprint_of
 from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
@@ -55,6 +58,9 @@ class SphereStructure(Structure):
     # A copy of the local terms, for a model whose density is replaced. It then shapes proposals
     # alone, so the draws stay exact if an optimiser changes the density and not this copy.
     local_density: LogDensity | None
+
+    def prepare(self, tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
+        return tasks
 
     def coordinates(self, model: Model) -> Coordinates | None:
         density = self.local_density
@@ -104,6 +110,20 @@ class SphereStructure(Structure):
             return kernel
         is_phantom_chain = "ties" in blueprint.roles and "pairs" not in blueprint.roles
         return defaults.with_pivots(kernel) if is_phantom_chain else kernel
+
+    def list_length(self, model: Model) -> int:
+        return blueprint.most_equalities if (blueprint := blueprint_of(model)) else 0
+
+    def latent_labels(
+        self, model: Model, shape: tuple[int, ...] | None = None
+    ) -> LatentLabels | None:
+        return well_labels if well_labels.can_sum(model, shape) else None
+
+    def compare(self, first: Model, model: Model) -> tuple[Sequence[Model], dict[str, Array]]:
+        return pair_coverage.compare(first, model)
+
+    def uncovered(self, model: Model, runs: Sampled) -> dict[str, Array]:
+        return pair_coverage.pair_faults(model, runs)
 
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:
         blueprint = blueprint_of(model)

@@ -172,7 +172,7 @@ def _adapt(kernel: PolytopeBilliards, window: Window) -> Trajectory:
     tuned = adapt_trajectory(kernel, window, kernel.step_size * kernel.num_steps / (4 * share))
     # Past a pole a trajectory is a step of a random walk, whose acceptance sets its length.
     xp, signal = window.xp, window.excess(found.accepted, found.started, _WALKS_ACCEPTANCE)
-    length = xp.minimum(window.resize(kernel.step_size, signal), 2 * window.extent)
+    length = xp.minimum(window.resize(kernel.step_size, signal), 2 * window.extent())
     return tuned.replace(
         step_size=xp.where(kernel._pole > 0, length, tuned.step_size),
         num_steps=xp.where(kernel._pole > 0, 1, tuned.num_steps),

@@ -18,7 +18,7 @@ from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, count_functions, function_name, values
 from stratjax.model.state import State
 from stratjax.model.strata import Rules, Table, switchable
-from stratjax.model.structure import Structure
+from stratjax.model.structure import Task
 from stratjax.polytopes.coordinates import RoundCoordinates
 from stratjax.polytopes.kernel import PolytopeBilliards
 from stratjax.polytopes.matrices import SparseFunctions
@@ -54,14 +54,14 @@ def as_polytope(
     return target, position
 
 
-def as_polytopes(
-    targets: Sequence[Target], positions: Sequence[PyTree], batched: bool | None
-) -> list[tuple[Target, PyTree]]:
-    """For a sweep, whose one program needs all models reduced or none, with as many walls."""
+def as_polytopes(tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
+    """`as_polytope` for each. A sweep's one program needs all reduced or none, with equal walls."""
+    if len(tasks) == 1:
+        return [as_polytope(*tasks[0], batched)]
 
     def reduce_each(always: bool) -> list[tuple[Target, PyTree]]:
         found = []
-        for number, (target, position) in enumerate(zip(targets, positions, strict=True)):
+        for number, (target, position) in enumerate(tasks):
             try:
                 found.append(as_polytope(target, position, batched, always=always))
             except ValueError as error:
@@ -75,9 +75,9 @@ def as_polytopes(
     if not structures(found := reduce_each(False)):
         return found
     reduced = structures(found := reduce_each(True))
-    is_ready = any(isinstance(model_of(each).structure, Variables) for each in targets)
+    is_ready = any(isinstance(model_of(each).structure, Variables) for each, _ in tasks)
     if len(reduced) < len(found) and not is_ready:
-        return list(zip(targets, positions, strict=True))
+        return tasks
     forms = {(each.hidden, each.rounded.basis.shape) for each in reduced}
     if len(reduced) < len(found) or len(forms) > 1:
         raise ValueError(
@@ -100,7 +100,7 @@ def _recognise(
     model: Model, position: PyTree, batched: bool | None, always: bool
 ) -> tuple[Model, PyTree]:
     are_states = isinstance(position, State)
-    if type(model.structure) not in (Structure, Variables, Reduced) or model.recentre is not None:
+    if model.recentre is not None:
         return model, position
     if model.constraints is None or (are_states and np.ndim(position.labels) != 2):
         return model, position
@@ -123,7 +123,7 @@ def _recognise(
         if isinstance(error, NoDistribution) or isinstance(model.structure, Variables):
             raise
         # A plain model needs no reduction, so it goes on to the general kernels.
-        warnings.warn(f"The model could not be examined as a polytope. {error}", stacklevel=4)
+        warnings.warn(f"The model could not be examined as a polytope. {error}", stacklevel=7)
     if not isinstance(found := model.structure, Reduced):
         return model, position
     starts, at_centre = found.rounded.enter(starts, are_states=are_states)

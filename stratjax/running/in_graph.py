@@ -71,7 +71,7 @@ def make_schedule(plan: Plan, num_blocks: int, highest_rate: float | None) -> St
     """The windows of warm-up and then the blocks of draws. With no rate, nothing is tuned."""
     num_warmup, dtype = plan.num_warmup, plan.start.position.dtype
     if num_warmup is None:
-        num_warmup = plan.layout.default_warmup
+        num_warmup = plan.layout.pace.default_warmup
     lengths, rates = adapt.windows(num_warmup)
     firsts = np.cumsum([0, *lengths]).tolist()
     chunks = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]

@@ -19,6 +19,7 @@ from stratjax.model.arguments import as_key, check_count, check_positive
 from stratjax.model.model import Model, Quantity, of_points
 from stratjax.model.parameters import fingerprint, prepare
 from stratjax.model.state import State
+from stratjax.model.structure import Task
 from stratjax.running.block import Job
 from stratjax.running.devices import Devices, block_size, count_cores
 from stratjax.running.memory import check_memory
@@ -116,6 +117,11 @@ def model_of(target: Model | Kernel) -> Model:
     return model
 
 
+def prepared(tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
+    """What every verb does first with its models and starts. See `Structure.prepare`."""
+    return model_of(tasks[0][0]).structure.prepare(tasks, batched)
+
+
 def make_plan(
     key: Array,
     target: Model | Kernel,
@@ -144,7 +150,7 @@ def make_plan(
     layout = (kernel and kernel.layout) or default_layout(model, point, platform)
     layout = layout.with_labels(options.num_labels) if options.num_labels else layout
     problem = Problem(model, layout)
-    num_chains = starts.num_chains or options.stored_chains or layout.default_chains
+    num_chains = starts.num_chains or options.stored_chains or layout.pace.default_chains
     _check_working_memory(layout, point, num_chains, devices)
     for_starts = kernel.model_for_starts() if kernel else model
     for_starts = model if for_starts is model else prepare(for_starts, point)
@@ -158,7 +164,7 @@ def make_plan(
     if num_warmup is not None:
         num_warmup = check_count("num_warmup", num_warmup, 0)
     elif not tunes and options.target_ess is None:
-        num_warmup = layout.default_warmup
+        num_warmup = layout.pace.default_warmup
     target_ess = _check_target(options.target_ess, num_chains * num_draws, num_warmup)
     return Plan(
         key,

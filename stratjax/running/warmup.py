@@ -24,7 +24,7 @@ from stratjax.series.autocorrelation import Series, measure_mixing, stretches_pe
 from stratjax.series.rhat import MANY_CHAINS
 from stratjax.tuning import adapt
 from stratjax.tuning.choice import strengthen
-from stratjax.tuning.watch import apply, can_wander, chain_stride, log_densities, watch
+from stratjax.tuning.watch import Watcher, apply, can_wander, chain_stride, log_densities
 
 _SNAPSHOTS = 16
 # The windows in which tuning slows down: for the basic walk, and for costlier kernels.
@@ -67,7 +67,7 @@ def most_steps(plan: Plan) -> int:
     # Without `recentre`, warm-up may yet choose a dense metric.
     is_sparse = plan.kernel.model.recentre is not None and layout.runs_alone(CPU_BLOCK)
     work += plan.first_state.labels.size if is_sparse else layout.matrix_work
-    return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * layout.default_warmup)
+    return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * layout.pace.default_warmup)
 
 
 def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]:
@@ -80,12 +80,12 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
     if warmup.pilot:
         return warmup.pilot, 0
     cuts = stretches_per_chain(plan.num_chains)
-    shortest = 1 if plan.layout.sweeps else adapt.SHORTEST_WINDOW
+    shortest = plan.layout.pace.shortest_window
     length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), shortest)
     if kernel.is_basic_walk() and cuts == 1:
         # Its steps are so cheap that the host's work after each window shows.
-        length = max(length, 2 * adapt.SHORTEST_WINDOW)
-        left = plan.layout.default_warmup - warmup.steps
+        length = max(length, 2 * shortest)
+        left = plan.layout.pace.default_warmup - warmup.steps
         length = left if 0 < left < 1.5 * length else length
     # Whole periods, since each window begins with a trajectory.
     length = max(round(length / kernel.longest_period()), 1) * kernel.longest_period()
@@ -127,7 +127,7 @@ def after_window(
         return warmup, kernel
 
     if plan.num_warmup is None and kernel.is_basic_walk():
-        if warmup.steps < _PATIENCE * cuts**0.5 * plan.layout.default_warmup:
+        if warmup.steps < _PATIENCE * cuts**0.5 * plan.layout.pace.default_warmup:
             return warmup, kernel
         first = plan.first_state
         stronger = strengthen(tuned, first, np.ones(first.position.size, dtype))
@@ -168,7 +168,11 @@ def _restart(warmup: Warmup) -> Warmup:
 
 def _is_tuned(plan: Plan, warmup: Warmup, kernel: Kernel, cuts: int) -> bool:
     """Whether it is time to ask if the chains have settled."""
-    fewest = plan.layout.default_warmup if kernel.is_basic_walk() else plan.layout.shortest_warmup
+    fewest = (
+        plan.layout.pace.default_warmup
+        if kernel.is_basic_walk()
+        else plan.layout.pace.shortest_warmup
+    )
     is_long = warmup.steps - warmup.restart >= fewest and warmup.windows >= _WINDOWS * cuts
     return is_long and warmup.windows % cuts == 0
 
@@ -190,20 +194,11 @@ def watched(plan: Plan, kernel: Kernel, snapshots: State) -> Series:
     positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in snapshots)
     observed = plan.observe and apply(plan.observe, positions, labels)
     densities = log_densities(kernel.model, positions, labels)
-    model, sweeps = kernel.model, plan.layout.sweeps
+    model, sweeps = kernel.model, plan.layout.pace.is_sweep
     points = jax.device_get(model.coordinates.each_to_user(positions, 2)) if sweeps else positions
     points = None if can_wander(kernel, plan.symmetry) else points
-    system = model.structure.record(model)
-    return watch(
-        labels,
-        points,
-        plan.symmetry,
-        observed,
-        densities,
-        sweeps=sweeps,
-        strata=model.strata,
-        system=system,
-    )
+    watcher = Watcher(plan.symmetry, model.strata, sweeps, model.structure.record(model).get("box"))
+    return watcher.series(labels, points, observed, densities)
 
 
 def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:

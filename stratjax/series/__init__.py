@@ -1,1 +1,1 @@
-"""Statistics of arrays whose leading axes are (chain, draw). NumPy alone."""
+"""Statistics of arrays whose leading axes are (chain, draw). No module imports JAX."""

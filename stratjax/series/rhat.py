@@ -1,6 +1,7 @@
 """Whether chains agree: R-hat, nested R-hat, and the drift of their mean."""
 
 import math
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import fdtri, ndtri, stdtrit
@@ -9,6 +10,8 @@ from scipy.special import fdtri, ndtri, stdtrit
 _FALSE_ALARMS = 0.002
 # Below this, the spread between chains is too uncertain to test against.
 MANY_CHAINS = 16
+
+AnyArray: TypeAlias = Any  # NumPy's, or JAX's in a traced program
 
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -36,12 +39,16 @@ def rank_rhat(draws: np.ndarray) -> np.ndarray:
     return np.fmax(bulk, _rhat(normal_scores(np.abs(halves - np.median(draws, axis=(0, 1))))))
 
 
-def _rhat(draws: np.ndarray) -> np.ndarray:
-    length = draws.shape[1]
+def variance_ratio(draws: AnyArray, floor: float = 0) -> AnyArray:
+    """The variance between chains' means, over what that within them would explain."""
     within = draws.var(axis=1, ddof=1).mean(axis=0)
-    total = within * (length - 1) / length + draws.mean(axis=1).var(axis=0, ddof=1)
+    return draws.shape[1] * draws.mean(axis=1).var(axis=0, ddof=1) / (within + floor)
+
+
+def _rhat(draws: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(total < 1e-20, 1, np.sqrt(total / within))
+        rhat = np.sqrt(1 + (variance_ratio(draws) - 1) / draws.shape[1])
+    return np.where(draws.var(axis=(0, 1)) < 1e-20, 1, rhat)
 
 
 def nested_rhat(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -74,14 +81,26 @@ def drifts(draws: np.ndarray, num_tests: int) -> np.ndarray:
 
     Chains from one start drift together, so no R-hat sets them apart.
     """
-    num_chains, length = draws.shape[:2]
-    if num_chains < MANY_CHAINS or length < 2:
+    if len(draws) < MANY_CHAINS or (length := draws.shape[1]) < 2:
         return np.zeros(draws.shape[2:], bool)
     early = draws[:, : max(length // 4, 1)].mean(axis=1, dtype=float)
-    change = draws[:, -(length // 2) :].mean(axis=1, dtype=float) - early
-    limit = stdtrit(num_chains - 1, 1 - _FALSE_ALARMS / (2 * num_tests))
+    late = draws[:, -(length // 2) :].mean(axis=1, dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return drift_between(early, late, _FALSE_ALARMS / num_tests, _rounding(early))[1]
+
+
+def drift_between(
+    early: AnyArray, late: AnyArray, false_alarms: float, floor: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The change of the mean over chains in standard errors, and whether chance cannot explain it.
+
+    `floor` is the error that rounding alone would give.
+    """
+    change, num_chains = late - early, len(early)
     error = change.std(axis=0, ddof=1) / math.sqrt(num_chains)
-    return np.abs(change.mean(axis=0)) > limit * error + _rounding(early)
+    errors = abs(change.mean(axis=0)) / (error + floor)
+    limit = float(stdtrit(num_chains - 1, 1 - false_alarms / 2))
+    return errors, (errors > limit) & (num_chains >= MANY_CHAINS)
 
 
 def persists(draws: np.ndarray, time: float, num_tests: int) -> np.ndarray:

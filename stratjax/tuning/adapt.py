@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.geometry.metric import Metric
+from stratjax.geometry.pace import SHORTEST_WINDOW
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import EitherArray, array_module
@@ -19,7 +20,6 @@ from stratjax.tuning.rules import adapt
 from stratjax.tuning.symmetry import Symmetry, without_drift
 from stratjax.tuning.window import Window
 
-SHORTEST_WINDOW = 4
 _NUM_WINDOWS = 50
 _POWER_ITERATIONS = 8
 
@@ -66,11 +66,10 @@ def retune(
     )
     held = (latest.labels == EQUALITY).mean(axis=0, dtype=dtype)
     sizes = abs(latest.position).max(axis=0).reshape(1, -1)
-    has_trajectories = not kernel.is_basic_walk() and not kernel.geometry.sweeps
     window = Window(
         jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=dtype), tally),
         abs(_under_metric(kernel.metric, sizes)).max(),
-        _extent(_spread(kernel.metric, scattered, symmetry)) if has_trajectories else sizes.max(),
+        lambda: _extent(_spread(kernel.metric, scattered, symmetry)),
         (2 * held * (1 - held)).sum(),
         rate,
         latest,

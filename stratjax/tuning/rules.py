@@ -207,7 +207,7 @@ def adapt_trajectory(kernel: Trajectory, window: Window, longest: Array) -> Traj
 
 def _duration(kernel: Trajectory, window: Window) -> Array:
     before = kernel.step_size * kernel.num_steps
-    return before * window.xp.clip(_DURATION * window.extent / before, 1 / 4, 4) ** window.rate
+    return before * window.xp.clip(_DURATION * window.extent() / before, 1 / 4, 4) ** window.rate
 
 
 def _steps_for(kernel: Trajectory, xp: ModuleType, duration: Array, step_size: Array) -> Array:

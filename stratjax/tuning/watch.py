@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import Json
+from stratjax.model.arguments import EitherArray, Json, array_module
 from stratjax.model.coordinates import flatten
 from stratjax.model.label_lists import count_equalities
 from stratjax.model.labels import EQUALITY
@@ -40,39 +41,76 @@ def can_wander(kernel: Kernel, symmetry: Symmetry) -> bool:
     return kernel.step_duration() is not None and bool(np.any(symmetry.shifts))
 
 
-def watch(
-    labels: np.ndarray,
-    positions: PyTree,
-    symmetry: Symmetry,
-    observed: PyTree = None,
-    log_density: np.ndarray | None = None,
-    *,
-    sweeps: bool = False,
-    strata: Strata | None = None,
-    system: dict[str, Json] | None = None,
-) -> Series:
-    """From whichever of these there are, with leading axes (chain, snapshot).
+class Watcher(NamedTuple):
+    """Picks the watched quantities, for warm-up, for a finished run and for a traced one alike.
 
-    A system that is moved in `sweeps` has mixed long before each of its many alike parts has
-    been everywhere, so only sums over those parts are watched. The first array of its
-    position has a row for each part. `strata` is needed if the labels may be lists, and
-    `system` is the `record` of the model's structure.
+    Attributes:
+        symmetry: The shifts and turns that never settle, and so are left out.
+        strata: Needed if the labels may be lists.
+        sums_parts: Whether only sums over many alike parts are watched. A fluid has mixed long
+            before each sphere has been everywhere. The first array of such a position has a row
+            for each part.
+        box: Each axis's length, and whether it is periodic.
     """
-    series = {"the number of equalities": count_equalities(strata, labels)}
-    if not sweeps:
-        series["a label"] = labels == EQUALITY
-    if positions is not None:
-        points = jax.tree.leaves(positions)[0] if sweeps else flatten(positions, 2)
-        x, box = points.astype(float), (system or {}).get("box")
-        found = _collective(x, symmetry, box) if sweeps else _coordinates(x, symmetry)
-        series |= {name: each.astype(points.dtype) for name, each in found.items()}
-    if log_density is not None:
-        series["the log density"] = log_density
-    if leaves := jax.tree.leaves(observed):
-        series["an observed value"] = np.concatenate(
-            [_varying(_entries(leaf)) for leaf in leaves], axis=2
-        )
-    return {name: _varying(_entries(each)) for name, each in series.items()}
+
+    symmetry: Symmetry
+    strata: Strata | None
+    sums_parts: bool
+    box: Json = None
+
+    def quantities(self, labels: EitherArray, positions: PyTree, log_density: PyTree) -> Series:
+        """Arrays with the leading axes (chain, snapshot), from whichever arguments are given."""
+        found = {"the number of equalities": count_equalities(self.strata, labels)}
+        if not self.sums_parts:
+            found["a label"] = labels == EQUALITY
+        if positions is not None:
+            points = jax.tree.leaves(positions)[0] if self.sums_parts else flatten(positions, 2)
+            x = points.astype(float) if isinstance(points, np.ndarray) else points
+            places = self._collective(x) if self.sums_parts else self._coordinates(x)
+            found |= {name: each.astype(points.dtype) for name, each in places.items()}
+        return found if log_density is None else found | {"the log density": log_density}
+
+    def series(
+        self, labels: np.ndarray, positions: PyTree, observed: PyTree, log_density: PyTree
+    ) -> Series:
+        """On the host: some entries of the quantities and of `observed`, among those that vary."""
+        found = self.quantities(labels, positions, log_density)
+        if leaves := jax.tree.leaves(observed):
+            each = [_varying(_entries(leaf)) for leaf in leaves]
+            found["an observed value"] = np.concatenate(each, axis=2)
+        return {name: _varying(_entries(each)) for name, each in found.items()}
+
+    def _coordinates(self, positions: np.ndarray) -> Series:
+        """Entries that are not watched become 0, since a traced program cannot drop them."""
+        xp, shape = array_module(positions), positions.shape[2:]
+        if not planes(shape):
+            flat = positions.reshape(*positions.shape[:2], -1)
+            return {"a coordinate": without_drift(flat, shape, self.symmetry)}
+        # Rows that are points: the axes that nothing shifts or turns, and distances.
+        turned = [np.isin(range(shape[1]), plane) for plane in planes(shape)]
+        moved = np.concatenate([shift_masks(shape)[:, : shape[1]], turned])
+        is_loose = (moved & xp.concatenate(self.symmetry)[:, None]).any(axis=0)
+        arms = ((positions - positions.mean(axis=2, keepdims=True)) ** 2).sum(axis=3)
+        arms = xp.where(is_loose.any(), arms, 0)
+        return {
+            "a coordinate": xp.where(is_loose[None, None, None], 0, positions),
+            "the size": arms.mean(axis=2),
+            "a distance from the centre": arms,
+        }
+
+    def _collective(self, positions: np.ndarray) -> Series:
+        is_fixed = ~np.asarray(self.symmetry.shifts, bool)[: positions.shape[3]]
+        lengths, is_periodic = np.array(self.box or [(0, False)] * len(is_fixed), float).T
+        spreads = positions.var(axis=2)
+        series = {
+            "the centre of mass": positions.mean(axis=2)[..., is_fixed],
+            "the size": spreads[..., is_periodic == 0].sum(axis=2),
+            "the size along an axis": spreads[..., is_fixed],
+        }
+        # Along a period, a size would only tell where the box happens to cut the system.
+        if is_periodic.any():
+            series["the evenness of the density"] = _clumping(positions, lengths)
+        return series
 
 
 def log_densities(model: Model | None, points: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
@@ -102,40 +140,6 @@ def apply(function: Callable[..., PyTree], positions: np.ndarray, labels: np.nda
 @jit
 def _apply(function: Callable[..., PyTree], positions: ArrayLike, labels: ArrayLike) -> PyTree:
     return lax.map(lambda one: jax.tree.map(jnp.asarray, function(*one)), (positions, labels))
-
-
-def _coordinates(positions: np.ndarray, symmetry: Symmetry) -> Series:
-    shape, flat = positions.shape[2:], positions.reshape(*positions.shape[:2], -1)
-    shifts, turns = (np.asarray(flags, bool) for flags in symmetry)
-    if not planes(shape) or not (shifts.any() or turns.any()):
-        return {"a coordinate": without_drift(flat, shape, symmetry)}
-    # Rows that are points: the axes that nothing shifts or turns, and distances.
-    is_loose = shift_masks(shape)[shifts].any(axis=0)[: shape[1]]
-    is_loose[np.array(planes(shape))[turns].ravel()] = True
-    arms = ((positions - positions.mean(axis=2, keepdims=True)) ** 2).sum(axis=3)
-    return {
-        "a coordinate": positions[..., ~is_loose],
-        "the size": arms.mean(axis=2),
-        "a distance from the centre": arms,
-    }
-
-
-def _collective(positions: np.ndarray, symmetry: Symmetry, box: Json) -> Series:
-    """`box` has each axis's length, and whether it is periodic."""
-    is_fixed = ~np.asarray(symmetry.shifts, bool)[: positions.shape[3]]
-    lengths, is_periodic = np.array(box or [(0, False)] * len(is_fixed), float).T
-    spreads = positions.var(axis=2)
-    series = {
-        "the centre of mass": positions.mean(axis=2)[..., is_fixed],
-        "the size": spreads[..., is_periodic == 0].sum(axis=2),
-        "the size along an axis": spreads[..., is_fixed],
-    }
-    # Along a period, a size would only tell where the box happens to cut the system.
-    return (
-        series | {"the evenness of the density": _clumping(positions, lengths)}
-        if is_periodic.any()
-        else series
-    )
 
 
 def _clumping(positions: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The arithmetic serves NumPy on the host, where it needs no compilation, and JAX 
 `expectation`. Nothing reads a clock, so a seed gives the same run on a busy machine.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Window(NamedTuple):
     tally: PyTree[Tally]  # of the kernel that is being tuned
     # Under the metric: the largest coordinate, and the spread in the widest direction.
     size: Array
-    extent: Array
+    extent: Callable[[], Array]  # costly, and only trajectories ask
     unsettled: Array  # the number of labels that differ between two chains
     rate: Array  # of adaptation: from 0, for no change, to 1
     states: State  # the latest, along one leading axis

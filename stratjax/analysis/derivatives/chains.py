@@ -17,11 +17,9 @@ from stratjax.model.coordinates import pack
 from stratjax.model.label_lists import for_user, is_listed
 from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
 from stratjax.model.state import State
-from stratjax.particles.functions import blueprint_of
-from stratjax.polytopes.recognise import as_polytope
 from stratjax.running.cursor import Cursor
 from stratjax.running.loop import first_ladder, run_ladder
-from stratjax.running.plan import Options, Plan, make_plan, model_of
+from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
 from stratjax.start.problem import Problem
 
 # `progress` is accepted as by `sample`, but a traced run shows none.
@@ -67,11 +65,9 @@ def read_request(
     given = position.state if isinstance(position, Chains) else position
     # Chains that were tuned go on with the same kind of kernel.
     tuned = position.tuning if isinstance(position, Chains) and isinstance(target, Model) else None
-    if tuned is None:
-        target, given = as_polytope(target, given, shared.batched)
-    else:
-        target, given = as_polytope(tuned.replace(model=target), given, shared.batched)
-        target = model_of(target)
+    mover = target if tuned is None else tuned.replace(model=target)
+    ((mover, given),) = prepared([(mover, given)], shared.batched)
+    target = mover if tuned is None else model_of(mover)
     is_batch = isinstance(given, State) or bool(shared.batched)
     raw = given.position if isinstance(given, State) else given
     entries, packing = pack(raw, batched=is_batch)
@@ -80,8 +76,7 @@ def read_request(
     point = points[0] if is_batch else points
     start = State(start, given.labels) if isinstance(given, State) else start
     start = Chains(start, tuned) if isinstance(position, Chains) else start
-    blueprint = blueprint_of(model)
-    length = 0 if blueprint is None else blueprint.most_equalities
+    length = model.structure.list_length(model)
     model, fn = hoist_closures(model, fn, point, position_shape(model, point), length)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
     flags = bool(options.get("assume_smooth")), bool(options.get("callbacks", True))

@@ -8,6 +8,7 @@ Chains pass if each has mixed, which R-hat tests. Many short chains pass too if 
 their autocorrelation, since their spread then gives a true error. Their mean may not drift.
 """
 
+import itertools
 import math
 import warnings
 from typing import NamedTuple
@@ -17,19 +18,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
-from scipy.special import fdtri, ndtri, stdtrit
+from scipy.special import fdtri, ndtri
 
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
-from stratjax.analysis.rounding import COARSEST_LOG_DENSITY, FEWEST_FLOATS
+from stratjax.analysis.rounding import are_steps_coarse, is_density_coarse
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import EitherArray, is_traced
-from stratjax.model.label_lists import count_equalities
-from stratjax.model.labels import EQUALITY
 from stratjax.model.model import log_weight
 from stratjax.model.state import State
-from stratjax.series.rhat import MANY_CHAINS
-from stratjax.tuning.symmetry import Symmetry, planes, without_drift
-from stratjax.tuning.watch import chain_stride
+from stratjax.model.strata import switchable
+from stratjax.series.rhat import MANY_CHAINS, drift_between, variance_ratio
+from stratjax.tuning.symmetry import Symmetry
+from stratjax.tuning.watch import Watcher, chain_stride
 
 NUM_BLOCKS = 16  # the chunks into which the draws are cut
 
@@ -136,37 +136,33 @@ def watch(
     (x, labels), (phi, slopes) = jax.tree.map(lambda a: a[::stride], (states, means[:2]))
     # One chain at a time: a batch of the density's LAPACK calls can deadlock.
     log_f = lax.map(lambda state: log_weight(kernel.model, *state), (x, labels))
-    count = count_equalities(kernel.model.strata, labels).astype(x.dtype)
-    quantities = [phi[:, :-1], count, log_f, slopes]
-    # A fluid has mixed long before each pair has met, or each sphere has been everywhere.
-    if kernel.layout is not None and not kernel.layout.sweeps:
-        # Paths are not wrapped into a box, so their spread may grow for ever.
-        can_wander = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not kernel.model)
-        held = (labels == EQUALITY).astype(x.dtype)
-        quantities += [held, jnp.where(can_wander, 0, _coordinates(x, symmetry))]
-    columns = [each.reshape(len(x), each.size // len(x)) for each in quantities]
-    return jnp.hstack([c[:, :: max(-(-c.shape[1] // _MOST_ENTRIES), 1)] for c in columns])
+    # Sums over a fluid's places need its box, which is traced here.
+    sweeps = kernel.layout is None or kernel.layout.pace.is_sweep
+    # Paths are not wrapped into a box, so their spread may grow for ever.
+    can_wander = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not kernel.model)
+    points = None if sweeps else jnp.where(can_wander, 0, x)[:, None]
+    shared = Watcher(symmetry, kernel.model.strata, sweeps).quantities(
+        labels[:, None], points, log_f
+    )
+    quantities = [phi[:, :-1], slopes, *shared.values()]
+    columns = [each.reshape(len(x), each.size // len(x)).astype(x.dtype) for each in quantities]
+    # The stride is odd and no multiple of 3, or it would meet only one axis of the points.
+    strides = (max(-(-c.shape[1] // _MOST_ENTRIES), 1) for c in columns)
+    return jnp.hstack([c[:, :: _coprime_to_6(k)] for c, k in zip(columns, strides, strict=True)])
+
+
+def _coprime_to_6(least: int) -> int:
+    return next(k for k in itertools.count(least) if math.gcd(k, 6) == 1)
 
 
 def is_resolved(kernel: Kernel, states: State) -> Array:
-    """The tests of `analysis/rounding.py`, in a traced program."""
-    x, eps = states.position, float(jnp.finfo(states.position.dtype).eps)
-    size = jnp.abs(log_weight(kernel.model, x[0], states.labels[0]))
-    passed = ~(eps * size > 1.5 * COARSEST_LOG_DENSITY) | bool(
-        kernel.layout and kernel.layout.sweeps
-    )
-    if (steps := kernel.step_sizes()) is None:
-        return passed
-    return passed & ~(FEWEST_FLOATS * eps * jnp.abs(x).max(axis=0).ravel() > steps).any()
-
-
-def _coordinates(x: Array, symmetry: Symmetry) -> Array:
-    """Without the drift and rotation of a free cluster, which never mix."""
-    flat = without_drift(x.reshape(len(x), -1), x.shape[1:], symmetry)
-    if not planes(x.shape[1:]):
-        return flat
-    arms = ((x - x.mean(axis=1, keepdims=True)) ** 2).sum(axis=2, keepdims=True)
-    return jnp.where(jnp.any(symmetry.turns), arms, flat.reshape(x.shape))
+    """Whether the floats were fine enough, by the tests that a finished run gets."""
+    x, model, sweeps = states.position, kernel.model, kernel.layout and kernel.layout.pace.is_sweep
+    is_coarse = is_density_coarse(abs(log_weight(model, x[0], states.labels[0]))) & (not sweeps)
+    if (steps := kernel.step_sizes()) is not None:
+        jumps = not sweeps and bool(switchable(model.strata, states.labels.shape[1]).any())
+        is_coarse |= are_steps_coarse(steps, abs(x).max(axis=0).ravel(), bool(sweeps), jumps)
+    return ~is_coarse
 
 
 def diagnose(
@@ -232,13 +228,10 @@ def _correlation(
 
 def _drift(blocks: Trace, level: float) -> tuple[Array, Array]:
     """Parts of equal length make the change symmetric, so the test suits skewed quantities."""
-    quarter, num_chains = max(len(blocks) // 4, 1), blocks.shape[1]
-    change = blocks[-quarter:].mean(axis=0) - blocks[:quarter].mean(axis=0)
-    error = change.std(axis=0, ddof=1) / math.sqrt(num_chains)
-    drift = (jnp.abs(change.mean(axis=0)) / (error + 1e-6)).max()
-    return drift, (drift < float(stdtrit(num_chains - 1, (1 + level) / 2))) | (
-        num_chains < MANY_CHAINS
-    )
+    quarter = max(len(blocks) // 4, 1)
+    ends = blocks[:quarter].mean(axis=0), blocks[-quarter:].mean(axis=0)
+    errors, drifts = drift_between(*ends, 1 - level, 1e-6)
+    return errors.max(), ~drifts.any()
 
 
 def _split_rhat(blocks: Trace, level: float) -> tuple[Array, Array]:
@@ -246,8 +239,7 @@ def _split_rhat(blocks: Trace, level: float) -> tuple[Array, Array]:
         return jnp.full((), jnp.nan, blocks.dtype), jnp.asarray(False)
     half = len(blocks) // 2
     halves = jnp.concatenate([blocks[:half], blocks[-half:]], axis=1)
-    within = halves.var(axis=0, ddof=1).mean(axis=0)
-    ratio = (half * halves.mean(axis=0).var(axis=0, ddof=1) / (within + 1e-12)).max()
+    ratio = variance_ratio(halves.swapaxes(0, 1), 1e-12).max()
     # The ratio has Fisher's distribution if blocks are independent. Allow them some correlation.
     limit = 1.5 * float(fdtri(halves.shape[1] - 1, halves.shape[1] * (half - 1), level))
     return jnp.sqrt((half - 1 + ratio) / half), ratio < limit

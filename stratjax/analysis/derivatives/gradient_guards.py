@@ -18,7 +18,6 @@ from stratjax.model.arguments import is_traced
 from stratjax.model.label_lists import dense
 from stratjax.model.model import Model, Quantity, function_name
 from stratjax.model.state import State
-from stratjax.particles import well_labels
 from stratjax.running.validity import assess
 from stratjax.tracing.jumps import CORNERS, ROUNDINGS, find_jumps
 
@@ -67,19 +66,16 @@ def refuse_jumps(
         return [(name, _THETA in sources) for name, sources in found if _X in sources]
 
     def view(density: PyTree) -> PyTree:
-        if order == 1 or not well_labels.can_sum(model):
-            return density
-        return well_labels.without_seams(density, do_seams_matter)
+        return density if latent is None else latent.without_seams(density, do_seams_matter)
 
-    do_seams_matter = (
-        order > 1 and well_labels.can_sum(model) and _reads_labels(fn, fn_input, labels)
-    )
-    if do_seams_matter:
+    latent = model.structure.latent_labels(model) if order > 1 else None
+    do_seams_matter = latent is not None and _reads_labels(fn, fn_input, labels)
+    if latent is not None and do_seams_matter:
         theta, rebuild = vary(model.log_density, varied.log_density)
         # The parameters move by different percentages, so that no two changes cancel.
         shares = np.random.default_rng(0).uniform(0.02, 0.1, theta.shape).astype(theta.dtype)
         nudged = rebuild(theta + shares * jnp.where(theta == 0, 1, theta))
-        do_seams_matter = well_labels.seams_may_move(model, nudged)
+        do_seams_matter = latent.seams_may_move(model, nudged)
 
     for role, found in {
         "log_density": jumps_in(

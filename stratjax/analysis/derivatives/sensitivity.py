@@ -24,7 +24,6 @@ from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, Quantity, log_weight, values
 from stratjax.model.state import State
 from stratjax.model.strata import binding, is_stratum, wells
-from stratjax.particles import well_labels
 
 
 class Varied(NamedTuple):
@@ -143,13 +142,13 @@ def _times_score(
         return jax.grad(lambda t: log_f(model_at(t), x, labels))(theta).astype(x.dtype)[None]
 
     model, terms, score = model_at(theta), terms_of(labels)[:, None], score_of(log_weight)
-    if not well_labels.can_sum(model, x.shape):
+    if (latent := model.structure.latent_labels(model, x.shape)) is None:
         return terms * score
     # A shallow well is seldom labelled as bonded, and its score is then huge, so the draws may
     # miss that term. Given x, the score has the mean `summed`, and the rest of it matters only
     # to the part of each term that depends on those labels.
-    summed = score_of(well_labels.log_marginal)
-    baseline = terms_of(well_labels.likeliest(model, x, labels))[:, None]
+    summed = score_of(latent.log_marginal)
+    baseline = terms_of(latent.likeliest(model, x, labels))[:, None]
     matters = (terms != baseline) | jnp.isfinite(score - summed)
     return terms * summed + jnp.where(matters, (terms - baseline) * (score - summed), 0)
 

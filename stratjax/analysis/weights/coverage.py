@@ -2,8 +2,8 @@
 
 Weights cannot show this: where no draw can land there is no weight to look at. So the models
 themselves are compared, in the places that the runs leave out. Those are each stratum next to a
-visited one, and the far side of each hard edge that bounds the draws. For a pair potential,
-`pair_coverage.py` also compares every distance.
+visited one, and the far side of each hard edge that bounds the draws. A built system may
+know more, and says so through `Structure.uncovered`.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,16 +18,13 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
-from stratjax.analysis.weights.pair_coverage import NEW_STRATA, Sampled, pair_faults
-from stratjax.model.arguments import EitherArray, as_array, is_traced, replaced
+from stratjax.model.arguments import EitherArray, as_array, is_traced
 from stratjax.model.label_lists import NONE, dense, is_listed
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
-from stratjax.model.strata import Strata, binding, has_wells, wells
-from stratjax.particles.functions import blueprint_of
-from stratjax.particles.neighbours import Candidates, fold_pairs
+from stratjax.model.strata import Strata, binding, wells
 
 LogDensity = Callable[[Model, Array, Array], Array]
 
@@ -42,13 +39,13 @@ _DISTANCES = np.geomspace(2**-6, 2**3, 16)
 _BISECTIONS = 10
 _CLIFF = 5  # a fall in the log density, within the last bisection, that counts as a hard edge
 
-_DIFFERENT_SPACE = (
+DIFFERENT_SPACE = (
     "The models differ in their constraints, strata, measure or box, and only log_density can "
     "be reweighted. Sample the new model."
 )
-_OTHER_PATCHES = (
-    "This model has other patches than the runs, which never bonded outside their own. "
-    "Sample it, and reweight only in stickiness."
+NEW_STRATA = (
+    "This model gives weight to strata that have next to none in any run, as when a stickiness "
+    "was 0. Add a run that visits them."
 )
 _PAST_AN_EDGE = (
     "This model has weight beyond a hard edge of the sampled density, where no draw can be. "
@@ -58,6 +55,17 @@ _NOT_INVARIANT = (
     "The runs were recentred, and this model's density changes under that shift, so the draws do "
     "not cover it. Sample a model that has no recentre, such as this one."
 )
+
+
+class Sampled(NamedTuple):
+    """What a built system is told of the runs."""
+
+    models: Sequence[Model]
+    shape: tuple[int, ...]  # of a point
+    sizes: Sequence[int]  # the draws in each
+    # For each run, the sum of a count over some typical draws; and the number of those draws.
+    total_of: Callable[[Callable[[Array, Array], Array]], tuple[Array, int]]
+    sums_wells: bool
 
 
 class _Probes(NamedTuple):
@@ -92,7 +100,7 @@ class Coverage:
     ):
         self._models, self._log_f, self._offsets = models, log_f, offsets
         shape, sizes = draws[0].position.shape[1:], [len(each.labels) for each in draws]
-        self._sampled = Sampled(models, shape, sizes, self._count_closer, sums_wells)
+        self._sampled = Sampled(models, shape, sizes, self._total_of, sums_wells)
         self._strata = models[0].strata
         self._has_lists = is_listed(self._strata, draws[0].labels)
         count = self._strata.num_functions or draws[0].labels.shape[1]
@@ -124,7 +132,7 @@ class Coverage:
         at_origins = _namespace(at_origins).where(
             at_origins > -jnp.inf, at_origins, at_origins.max()
         )
-        faults = pair_faults(model, self._sampled)
+        faults = model.structure.uncovered(model, self._sampled)
         for message, (states, origins, log_mixture, floors) in self._probes.items():
             if len(origins):
                 found = density(states)
@@ -230,47 +238,21 @@ class Coverage:
         new, old = (f(states[0]) - f(states[1]) for f in (density, self._densities[0]))
         return (abs(new) > 0.01 + 10 * abs(old)).sum(dtype=np.int32) > len(x) // 2
 
-    def _count_closer(self, gap: Array) -> Array:
-        """For each run, the mean number of pairs in wells whose gap is less."""
-        count = self._batched(Partial(_count_within, self._models[0], gap))
-        found = [count(each) for each in self._typical]
-        return _namespace(found).stack(found).sum(1, dtype=gap.dtype) / self._batch
+    def _total_of(self, count: Callable[[Array, Array], Array]) -> tuple[Array, int]:
+        found = list(map(self._batched(count), self._typical))
+        return _namespace(found).stack(found).sum(1), self._batch
 
 
 def different_space(first: Model, model: Model, positions: Float[Array, "states ..."]) -> Faults:
     """Functions are compared off their strata, where they are not all zero."""
+    stand_ins, faults = first.structure.compare(first, model)
     ours, theirs = (
-        _values_off(fingerprint(Partial(values, m), positions[0]), positions)
-        for m in _without_pairs(first, model)
+        _values_off(fingerprint(Partial(values, m), positions[0]), positions) for m in stand_ins
     )
-    cells = [box for m in (first, model) if (box := m.structure.record(m).get("box"))]
     settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
-    if settings[0] != settings[1] or cells[:1] != cells[-1:]:
-        return {_DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
-    shapes = [found for m in (first, model) if (found := m.structure.record(m).get("patches"))]
-    return {
-        _DIFFERENT_SPACE: _differ(ours, theirs),
-        _OTHER_PATCHES: np.bool_(shapes[:1] != shapes[-1:]),  # type: ignore[dict-item]
-    }
-
-
-def _without_pairs(*models: Model) -> Sequence[Model]:
-    """For built systems that number their pairs alike: with the radii in the place of all gaps."""
-    found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else [] for m in models]
-    if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
-        return models
-
-    def reduced(model: Model, gaps: PyTree) -> Model:
-        constraints: PyTree = model.constraints
-        sizes = Partial(_sizes, gaps.radii, gaps.periods)
-        parts = tuple(sizes if part is gaps else part for part in constraints.parts)
-        return model.replace(constraints=replaced(constraints, parts=parts))
-
-    return [reduced(model, blocks[0][0]) for model, blocks in zip(models, found, strict=True)]
-
-
-def _sizes(radii: Array, periods: Array | None, x: Array) -> Array:
-    return jnp.append(radii, jnp.zeros(x.shape[1]) if periods is None else periods)
+    if settings[0] != settings[1] or faults.pop(DIFFERENT_SPACE, False):
+        return {DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
+    return {DIFFERENT_SPACE: _differ(ours, theirs)} | faults
 
 
 @jit
@@ -278,22 +260,6 @@ def _differ(ours: Array, theirs: Array) -> Array:
     largest = jnp.nanmax(jnp.abs(ours), axis=(1, 2), initial=0, keepdims=True)
     is_close = jnp.abs(theirs - ours) <= 100 * jnp.finfo(ours.dtype).eps * largest
     return ~(is_close | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))).all()
-
-
-def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
-    """The pairs in wells whose gap is less, with those of a large system found as neighbours."""
-    if not (is_listed(model.strata, labels) and has_wells(model.strata)):
-        return ((values(model, x) < gap) & wells(model.strata)).sum()
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    gaps, centres = blueprint.blocks(model, "pairs")[0][0], x[:, : blueprint.shape[1]]
-
-    def add(total: Array, found: Candidates) -> Array:
-        limits = gap + gaps.radii[:, None] + gaps.radii[found.others]
-        return total + (found.is_near & (jnp.sqrt(found.squares) < limits)).sum(dtype=jnp.int32)
-
-    reach = (gap + 2 * gaps.radii.max()).astype(x.dtype)
-    return fold_pairs(gaps.periods, centres, reach, add, jnp.int32(0)) // 2
 
 
 def _recentred(model: Model, x: Array, labels: Array) -> Array:

@@ -24,11 +24,10 @@ from stratjax.analysis.weights.coverage import Coverage, LogDensity, different_s
 from stratjax.model.closures import hoist_closures
 from stratjax.model.coordinates import flatten
 from stratjax.model.label_lists import call_on, dense, is_listed, padded
+from stratjax.model.latent import LatentLabels
 from stratjax.model.model import Model, Quantity, log_weight
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
-from stratjax.particles import well_labels
-from stratjax.particles.functions import blueprint_of
 from stratjax.running.plan import model_of
 from stratjax.series.tails import heavy_tail
 from stratjax.tracing.compat import outside_any_trace
@@ -195,7 +194,7 @@ class Reweighter:
     def _pool(self, model: Model) -> _Pool:
         """A well's labels have no support outside it, so they are summed out where possible."""
         shape = self._runs[0]._flat_state.position.shape[1:]
-        sums_wells = all(well_labels.can_sum(each, shape) for each in (model, *self._models))
+        sums_wells = all(m.structure.latent_labels(m, shape) for m in (model, *self._models))
         if sums_wells not in self._pools:
             # The runs are concrete, even if this is first needed under `jit`.
             with outside_any_trace():
@@ -203,7 +202,7 @@ class Reweighter:
         return self._pools[sums_wells]
 
     def _make_pool(self, sums_wells: bool) -> _Pool:
-        log_f = well_labels.log_marginal if sums_wells else _log_weight
+        log_f = _latent(self._models[0]).log_marginal if sums_wells else _log_weight
         columns = [self._log_density(log_f, model) for model in self._models]
         mixture = mbar.solve(np.stack(columns, axis=1), np.prod(self._shapes, axis=1))
         draws = [
@@ -318,13 +317,20 @@ def _in_one_form(runs: Sequence[Draws]) -> list[np.ndarray]:
 
 def _log_weight(model: Model, x: Array, labels: Array) -> Array:
     """`log_weight`, for a target that may not know the lists of the runs."""
-    return log_weight(model, x, labels if blueprint_of(model) else dense(model.strata, labels))
+    takes_lists = model.structure.list_length(model)
+    return log_weight(model, x, labels if takes_lists else dense(model.strata, labels))
+
+
+def _latent(model: Model) -> LatentLabels:
+    latent = model.structure.latent_labels(model)
+    assert latent is not None
+    return latent
 
 
 def _redrawn(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
     """Labels of wells that are drawn under `model`, and `fn`. `draw` is a position and a seed."""
     x, seed = draw
-    labels, is_whole = well_labels.redraw(model, x, labels, jax.random.key(seed))
+    labels, is_whole = _latent(model).redraw(model, x, labels, jax.random.key(seed))
     # A list that has no room for the new bonds must not pass for the whole.
     values = jax.tree.map(
         lambda value: jnp.where(is_whole, jnp.asarray(value, x.dtype), jnp.nan),
@@ -346,13 +352,13 @@ def _with_score(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: A
     Subtracting the value at the likeliest labels first changes no mean, and lowers the variance.
     """
     x, (labels, values) = draw[0], _redrawn(model, fn, draw, labels)
-    log_p = log_weight(model, x, labels) - well_labels.log_marginal(model, x, labels)
+    log_p = log_weight(model, x, labels) - _latent(model).log_marginal(model, x, labels)
     excess = jnp.expm1(jnp.where(jnp.isfinite(log_p), log_p - jax.lax.stop_gradient(log_p), 0))
 
     def add_score(value: Array, baseline: Array) -> Array:
         return value + (value - jnp.asarray(baseline, x.dtype)) * excess
 
-    likeliest = well_labels.likeliest(model, x, labels)
+    likeliest = _latent(model).likeliest(model, x, labels)
     return jax.tree.map(add_score, values, call_on(fn, model.strata, x, likeliest))
 
 

@@ -1,0 +1,23 @@
+"""How much one step achieves, in the terms that a run's defaults need."""
+
+from typing import NamedTuple
+
+SHORTEST_WINDOW = 4
+
+
+class Pace(NamedTuple):
+    """Lengths are in steps.
+
+    Attributes:
+        default_warmup: The warm-up of a kernel that is not tuned, or of a traced run.
+        shortest_warmup: When an open warm-up of costly moves may first end.
+        shortest_window: Of an open warm-up.
+        default_chains: The number of chains, if the user names none.
+        is_sweep: Whether a step updates each of many alike parts about once.
+    """
+
+    default_warmup: int
+    shortest_warmup: int = 300
+    shortest_window: int = SHORTEST_WINDOW
+    default_chains: int = 128
+    is_sweep: bool = False

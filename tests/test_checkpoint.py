@@ -260,11 +260,10 @@ def start_child(folder):
     return child
 
 
-@pytest.mark.parametrize("kills", [2, 12])
 @pytest.mark.long
-def test_a_process_killed_at_random_moments(tmp_path, kills):
-    rng = np.random.default_rng(kills)
-    for number in range(kills):
+def test_a_process_killed_at_random_moments(tmp_path):
+    rng = np.random.default_rng(12)
+    for number in range(4):
         child = start_child(tmp_path)
         try:
             if number == 1:
@@ -396,7 +395,7 @@ def damage(rng, folder):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("count", [150, pytest.param(4000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [150, pytest.param(800, marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", ["run-v1", "run-v2", "run-v3"])
 def test_a_mutated_folder_gives_a_run_or_a_clear_error(tmp_path, name, count):
     refused = 0

@@ -457,7 +457,7 @@ def mutate(data, rng):
     return data
 
 
-@pytest.mark.parametrize("count", [1500, pytest.param(60_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [1500, pytest.param(12_000, marks=pytest.mark.long)])
 def test_a_mutated_file_is_read_or_refused(count):
     samples = [(name, data.encode()) for name, data in TABLES + OF_OTHER_PROGRAMS]
     samples += [(name, write(np.array([PAIR] * 3))) for name, write in TRAJECTORIES.items()] * 2

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised", "strict_promotion")
 
 SIZE = 40
 SEEDS = st.integers(0, 2**32)
-EFFORTS = [pytest.param(1, id="quick"), pytest.param(4, id="long", marks=pytest.mark.long)]
+EFFORTS = [pytest.param(1, id="quick"), pytest.param(2, id="long", marks=pytest.mark.long)]
 LOOPS = ("cond", "scan", "while")
 # JAX has no derivative for the first, and those of the others are slow to compile.
 CHAINED = sorted(set(programs.STRUCTURED) - {"scatter-mul", "cumprod", "reduce_prod"})

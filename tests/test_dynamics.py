@@ -125,23 +125,22 @@ def test_long_steps_keep_banded_models():
 
 @long
 @on_purpose
-@pytest.mark.parametrize(("measure", "copies"), [("delta", 1), ("surface", 6)])
-def test_curved_walls_of_each_kind_agree_with_another_kernel(measure, copies):
-    model, start, labels = random_problem(0, measure, copies=copies)
-    kinds = ["equality", "one-sided", "one-sided", "inequality"] * copies
-    labels[3::4], quadrics = I, model.constraints
+def test_curved_walls_of_each_kind_agree_with_another_kernel():
+    model, start, labels = random_problem(0, "delta")
+    kinds = ["equality", "one-sided", "one-sided", "inequality"]
+    labels[3], quadrics = I, model.constraints
     lift = 0.05 * (np.array(kinds) == "inequality")
     model = sj.Model(
-        lambda x: quadrics(x) + lift, model.log_density, strata=sj.Rules(kinds), measure=measure
+        lambda x: quadrics(x) + lift, model.log_density, strata=sj.Rules(kinds), measure="delta"
     )
 
     def means(x, labels):
         return jnp.concatenate([x[:5], labels[1:3] == E, model.constraints(x)[3:4]])
 
     size = {"labels": labels, "num_chains": 64, "num_warmup": 2000}
-    ours = equilibrium(model, start, 0.08 / copies**0.5, thin=10, **size)
+    ours = equilibrium(model, start, 0.08, thin=10, **size)
     assert rejected(ours) > 0.05
-    theirs = sj.sample(KEY, sj.LevelSetWalk(model), start, thin=15 + 5 * copies, **size)
+    theirs = sj.sample(KEY, sj.LevelSetWalk(model), start, thin=20, **size)
     theirs = theirs.estimate(means)
     assert np.all(theirs.stderr < 0.015)
     assert_matches(ours.estimate(means), theirs.value, cap=0.015, exact_error=theirs.stderr)

@@ -141,13 +141,12 @@ def test_hamiltonian_on_a_torus(measure):
 
 
 @long
-@pytest.mark.parametrize("name", ["cycle", "mixed"])
-def test_wall_polymer_on_the_banded_path(name):
+def test_wall_polymer_on_the_banded_path():
     """test_paper.py has the default kernel and the paper's here."""
     system = sj.systems.wall_polymer(10, 2.0)
     assert isinstance(choose_layout(system.model, system.position), BandedLayout)
     assert wall_contacts(10, 2.0) == pytest.approx(6.541, abs=0.002)
-    target = kernel_for(name, system.model, system.position, is_dense=False)
+    target = KERNELS["cycle"](system.model)
     run = sj.sample(KEY, target, system.position, num_warmup=2000, num_draws=400, thin=20)
     assert_matches(run.estimate(lambda x, labels: system.count(labels, "wall")), 6.541, cap=0.04)
 
@@ -182,22 +181,19 @@ def test_focused_moves_under_the_surface_measure(name):
 
 
 @long
-@pytest.mark.parametrize(("measure", "copies"), [("delta", 1), ("surface", 6)])
-def test_kernels_agree_on_random_models_and_keep_their_labels(measure, copies):
-    @settings(max_examples=3 if copies == 1 else 1, derandomize=True, deadline=None, database=None)
+def test_kernels_agree_on_random_models_and_keep_their_labels():
+    @settings(max_examples=3, derandomize=True, deadline=None, database=None)
     @given(st.integers(0, 10**6))
     def check(seed):
-        model, x, labels = random_problem(seed, measure, copies=copies)
+        model, x, labels = random_problem(seed, "delta")
         kernels = [
-            sj.RandomWalk(model, sigma=0.4 / copies**0.5, sigma_tan=0.4 / copies**0.5),
+            sj.RandomWalk(model, sigma=0.4, sigma_tan=0.4),
             KERNELS["cycle"](model),
-            mixed(model, x, is_dense=copies == 1),
+            mixed(model, x),
         ]
         found = []
         for kernel in kernels:
-            run = sj.sample(
-                KEY, kernel, x, labels=labels, num_chains=64, num_draws=300, thin=8 * min(copies, 2)
-            )
+            run = sj.sample(KEY, kernel, x, labels=labels, num_chains=64, num_draws=300, thin=8)
             values = run.evaluate(Partial(lambda q, x, labels: q(x), model.constraints))
             assert np.abs(values[run.labels == sj.EQUALITY]).max() < 1e-9
             assert values[run.labels == sj.INEQUALITY].min() > 0

@@ -62,8 +62,9 @@ def test_local_moves_roughly(float32, unoptimised_once):
 
 
 @long
-@pytest.mark.parametrize("seed", range(1, 15))
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 6, 14])
 def test_local_moves(seed, lightly_optimised):
+    """Between them, these recipes have every kind of pair, every block and every dimension."""
     with jax.enable_x64(seed % 4 == 0):
         compare(draw_recipe(seed), 1200, cap=0.015)
 

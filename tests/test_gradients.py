@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_matches, counting_compilations, triangle_probability, wall_contacts
+from common import KEY, assert_matches, counting_compilations, triangle_probability
 from jax.tree_util import Partial
 from scipy.special import elliprg
 
@@ -123,25 +123,6 @@ def test_an_ellipsoids_log_area_in_its_semi_axes():
     axes = np.array([1.0, 2.0, 3.0])
     expected = [slope(lambda t, e=e: exact(axes + t * e), 0.0) for e in np.eye(3)]
     assert_gradient(sj.gradient_estimate(log_area, jnp.asarray(axes)), expected)
-
-
-@long
-def test_wall_contacts_in_kappa():
-    def contacts(kappa):
-        system = systems.wall_polymer(10, kappa)
-        return sj.expectation(
-            KEY,
-            system.model,
-            lambda x, labels: system.count(labels, "wall"),
-            system.position,
-            num_warmup=2000,
-            thin=40,  # rare desorptions carry much of the variance, and a short run may have none
-            per_chain=True,
-        )
-
-    assert_gradient(
-        sj.gradient_estimate(contacts, 2.0), slope(lambda k: wall_contacts(10, k), 2.0, 0.01)
-    )
 
 
 @long

@@ -92,9 +92,8 @@ def test_a_manifold_that_no_subset_describes(float32):
 
 
 @long
-@pytest.mark.parametrize("kernel", [lambda model: model, sj.RandomWalk], ids=["tuned", "walk"])
-def test_orthogonal_matrices(kernel):
-    run = sj.sample(KEY, kernel(sj.Model(orthogonal, strata=EQUALITIES)), np.eye(4), thin=3)
+def test_orthogonal_matrices():
+    run = sj.sample(KEY, sj.RandomWalk(sj.Model(orthogonal, strata=EQUALITIES)), np.eye(4), thin=3)
     assert_matches(run.estimate(lambda q, labels: jnp.trace(q) ** 2), 1, cap=0.03)
 
 

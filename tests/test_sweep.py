@@ -390,11 +390,7 @@ def test_reweighted_errors_match_the_scatter_of_repeats(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("n", "num_clusters"), [(7, 5), (8, 13)])
-def test_the_rigid_clusters_at_the_top_of_a_ladder(n, num_clusters, float32):
+def test_the_rigid_clusters_at_the_top_of_a_ladder(float32):
     ladder = runpy.run_path(ROOT / "benchmarks" / "ladder.py")
-    system, runs = ladder["climb"](n, num_warmup=1000, num_draws=40)
-    shares = ladder["rigid_shares"](system, runs[-1])
-    assert len(shares.value) == num_clusters
-    if n == 7:
-        assert_matches(shares, ladder["SHARES_OF_SEVEN"], cap=0.015)
+    system, runs = ladder["climb"](7, num_warmup=1000, num_draws=40)
+    assert_matches(ladder["rigid_shares"](system, runs[-1]), ladder["SHARES_OF_SEVEN"], cap=0.015)

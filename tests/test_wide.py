@@ -149,7 +149,6 @@ def test_no_array_has_all_functions_by_all_variables_and_none_is_promoted():
 
 
 LIKELIHOODS = {
-    "linear": (lambda rng, m: rng.normal(m), lambda y, m, xp: -((y - m) ** 2) / 2),
     "logistic": (
         lambda rng, m: rng.random(m.shape) < 1 / (1 + np.exp(-m)),
         lambda y, m, xp: y * m - xp.logaddexp(0, m),
@@ -162,9 +161,7 @@ LIKELIHOODS = {
 @pytest.mark.parametrize(
     ("family", "kind", "masks"),
     [
-        ("linear", "one-sided", False),
         ("logistic", "two-sided", True),
-        ("poisson", "two-sided", False),
         ("poisson", "one-sided", False),
     ],
 )

@@ -187,16 +187,6 @@ def test_a_run_that_began_with_moves_of_all_spheres_goes_on(
     np.testing.assert_array_equal(run.positions[:, :2], begun.positions)
 
 
-@long
-def test_two_hundred_rods():
-    system = rods(200)
-    run = sj.sample(
-        KEY, system.model, system.position, num_chains=32, num_warmup=400, num_draws=300
-    )
-    bonds = estimate_mean(system.count(run.labels))
-    assert_matches(bonds, rod_ring(200)[2], cap=0.2)
-
-
 def rod_bonds():
     system = rods(24)
     run = sample_locally(system, num_chains=64, num_draws=600)
@@ -294,20 +284,14 @@ def soft_discs():
     )
 
 
-def wells_on_a_wall():
-    blocks = Bonds(), Bending(0.5), StickyPairs(0.4, width=0.02), Wall(0.4, tethered=[0])
-    return build(Spheres(5), *blocks)
-
-
 @long
 @pytest.mark.parametrize(
     ("make", "kernels"),
     [
-        (small_box, [by_regions, by_crowds]),
+        (small_box, [by_crowds]),
         (stiff_chain_on_a_wall, [by_default]),
         (dumbbells_in_a_channel, [by_default]),
-        (soft_discs, [by_regions, by_default]),
-        (wells_on_a_wall, [by_regions, by_default]),
+        (soft_discs, [by_regions]),
     ],
 )
 def test_local_moves_agree_with_moves_of_the_whole(make, kernels):

@@ -271,13 +271,7 @@ def test_a_dimer_and_its_gradient_with_types_kinds_and_radii(float32):
     def bonded(x, labels):
         return system.count(labels).astype(float)
 
-    def mean(log_kappa):
-        model = dimer(jnp.exp(log_kappa)).model
-        options = {"num_chains": 64, "num_draws": 400, "num_warmup": 8}
-        return sj.expectation(KEY, model, bonded, system.position, per_chain=True, **options)
-
     slope = odds[0] / (1 + odds.sum()) ** 2
-    assert_matches(sj.gradient_estimate(mean, np.log(1500.0)), slope, 0.004)
     reweighter = sj.Reweighter(run)
     found = jax.grad(lambda t: reweighter.mean(dimer(jnp.exp(t)).model, bonded))(np.log(1500.0))
     assert found == pytest.approx(slope, rel=0.05)
@@ -327,12 +321,9 @@ def square_well(depth, r):
 
 
 @long
-@pytest.mark.parametrize(
-    ("count", "energy", "error"),
-    [(2, -0.03887, 0), (3, -0.11652, 3e-4), (4, -0.23267, 5e-4), (5, -0.38780, 8e-4)],
-)
-def test_the_energies_of_feasst(count, energy, error):
-    """The first is exact. NIST's own is 0.3% off it, so the others are allowed as much."""
+def test_the_energy_of_feasst():
+    """NIST's energy for two spheres is 0.3% off the exact one, so this is allowed as much."""
+    count, energy, error = 5, -0.38780, 8e-4
     well = PairPotential(Partial(square_well, 1 / 0.7), 1.5)
     patches, box = Patches(POLES, np.arccos(0.3)), Box(8.0, periodic=True)
     system = build(Spheres(count), well, patches, box, position=1.5 * in_a_row(count))

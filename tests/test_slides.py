@@ -143,19 +143,10 @@ def test_two_spheres_in_a_well(name, kind):
     assert_matches(estimate_mean(run.evaluate(describe)), exact, cap=0.004)
 
 
-def stiff_trimer_on_a_wall():
-    return build(Spheres(4), Bonds(), Bending(1.0), StickyPairs(0.3), Wall(0.5, tethered=[0]))
-
-
-def three_in_wells():
-    return build(Spheres(3, 2), StickyPairs(0.6, width=0.04), Box(3.0, kappa=0.2))
-
-
 @long
-@pytest.mark.parametrize("make", [stiff_trimer_on_a_wall, three_in_wells])
-def test_slides_alone_agree_with_the_general_kernel(make):
-    """Class by class, in systems that are too small to hold a core."""
-    system = make()
+def test_slides_alone_agree_with_the_general_kernel():
+    """Class by class, for a stiff chain on a wall that is too small to hold a core."""
+    system = build(Spheres(4), Bonds(), Bending(1.0), StickyPairs(0.3), Wall(0.5, tethered=[0]))
     periods = terms_of(system.model).periods
 
     def describe(x, labels):

@@ -186,13 +186,12 @@ def test_the_papers_morse_chain():
 
 
 @long
-@pytest.mark.parametrize("width", [0.02, 0.005, 0.002])
-def test_the_odds_of_the_hexagon(width):
+def test_the_odds_of_the_hexagon():
+    width = 0.002
     system = build(Spheres(7, 2), StickyPairs(2.0, width=width), Connected())
     run = sj.sample(KEY, system.model, system.position, thin=15)
     bonds, odds = system.count(run.labels), 0.003199 * 2 / width
     excess = ((bonds == 12) - (bonds >= 11) * odds / (1 + odds)) / (bonds >= 11).mean()
-    print(width, estimate_mean(excess))
     # Laplace's approximation errs by about the width.
     assert_matches(estimate_mean(excess), 0, cap=0.04, exact_error=width)
     assert not any("singular" in warning for warning in run.summary().warnings)

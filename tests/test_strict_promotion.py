@@ -8,21 +8,41 @@ from common import KEY
 from stored_cases import CASES
 
 import stratjax as sj
+from stratjax.running import devices
 
 pytestmark = [
-    pytest.mark.usefixtures("unoptimised", "strict_promotion", "float32"),
+    pytest.mark.usefixtures("lightly_optimised", "unoptimised", "strict_promotion", "float32"),
     pytest.mark.filterwarnings("ignore::UserWarning", "error:.*jax.vmap"),
 ]
 
 # Some systems are stored under two names, for two formats.
 NAMES = {make: name for name, make in CASES.items()}.values()
+# A promotion fails when it is traced, so the kernels that are slowest to compile are only traced.
+TRACED = [
+    *("pivots-v3", "local", "local-wells", "regions", "narrow-wells", "potential"),
+    *("relocations", "surrogate"),
+]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", TRACED)
+def test_a_traced_run(name):
+    model, start = CASES[name]()
+    options = {"num_chains": 4, "num_warmup": 8, "num_draws": 4}
+    found = jax.eval_shape(lambda key: sj.draws(key, model, start, **options), KEY)
+    assert found.position.shape == (4, 4, *start.shape) and found.position.dtype == np.float32
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[] if name == "turns" else [pytest.mark.long]) for name in NAMES],
+    [
+        pytest.param(name, marks=[] if name == "turns" else [pytest.mark.long])
+        for name in NAMES
+        if name not in TRACED
+    ],
 )
-def test_a_run(name):
+def test_a_run(name, monkeypatch):
+    monkeypatch.setattr(devices, "count_cores", lambda: 1)  # other threads would not be strict
     run = sj.sample(KEY, *CASES[name](), num_chains=4, num_warmup=8, num_draws=4)
     means = jax.tree.leaves(run.estimate().value)
     assert all(np.isfinite(each).all() for each in means) and "Rejections" in run.summary()

@@ -106,7 +106,7 @@ def list_cells(grid: Grid, points: Array, is_listed: Array, margin: Array) -> Ce
     for corner in itertools.product((0, 1), repeat=dimension):
         cell = grid.number(steps - np.array(corner, points.dtype)[None])
         squares = sum(gaps[side, :, axis] ** 2 for axis, side in enumerate(corner))
-        is_margin = ~(is_in_core & (cell == own_cell))
+        is_margin = (~(is_in_core & (cell == own_cell))).astype(cell.dtype)
         key = (2 * cell + is_margin) * count + np.arange(count, dtype=np.int32)
         keys.append(jnp.where(is_listed & (squares <= margin**2), key, _NOWHERE))
     return CellList(jnp.sort(jnp.concatenate(keys), stable=False), count)

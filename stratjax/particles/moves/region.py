@@ -109,7 +109,8 @@ class _Local(Stage):
         )
         is_other = (other[:, None] == numbers) & region.is_free[None]
         is_frozen = ~is_other.any(axis=1, keepdims=True)
-        signs = is_other.astype(region.near.dtype) - (one[:, None] == numbers)
+        dtype = region.near.dtype
+        signs = is_other.astype(dtype) - (one[:, None] == numbers).astype(dtype)
         anchors = jnp.where(is_frozen, jnp.take(region.near, other, axis=0, mode="clip"), 0)
         contact = jnp.take(region.contact.ravel(), pair, mode="clip")
         walls = region.contact.size + np.arange(region.standoffs.size, dtype=np.int32)

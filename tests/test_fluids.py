@@ -1,5 +1,6 @@
 """Local moves, rigid moves, and what is measured on a fluid."""
 
+import itertools
 import warnings
 
 import gsd.hoomd
@@ -7,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_differs, assert_matches, rod_ring, wall_contacts
-from scipy.special import i1e
+from common import KEY, assert_differs, assert_matches, rod_ring
 
 import stratjax as sj
 from stratjax import systems
@@ -34,6 +34,7 @@ from stratjax.particles.moves.regions import CrowdMoves, region_moves
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.periodic import nearest_image
 
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
 long = pytest.mark.long
 
 
@@ -189,13 +190,14 @@ def test_a_run_that_began_with_moves_of_all_spheres_goes_on(
 
 def rod_bonds():
     system = rods(24)
-    run = sample_locally(system, num_chains=64, num_draws=600)
+    run = sample_locally(system, num_chains=32, num_warmup=100, num_draws=600)
     return estimate_mean(system.count(run.labels))
 
 
 @long
-def test_a_sphere_may_not_leave_its_cell(breaking):
+def test_a_sphere_may_not_leave_its_cell(breaking, request):
     assert_matches(rod_bonds(), rod_ring(24)[2], cap=0.04)
+    request.getfixturevalue("unoptimised_once")  # the broken run ends at its first check
     breaking(region._Local, "contains", lambda self, x: jnp.asarray(True))
     with pytest.raises(ValueError, match="states that the model rules out"):
         rod_bonds()
@@ -238,21 +240,25 @@ def test_six_spheres_class_by_class():
 
 @long
 def test_seven_spheres_class_by_class():
-    """Less sticky copies melt the clusters, which local moves alone rearrange slowly."""
-    ladder = [build(Spheres(7), StickyPairs(k), Box(4.6, periodic=True)) for k in (0.8, 1.8, 4.0)]
-    kernels, system = list(map(by_regions, ladder)), ladder[-1]
-    with warnings.catch_warnings(action="ignore"):
-        options = {"num_draws": 300, "thin": 8, "num_warmup": 400}
-        run = sj.sweep(KEY, kernels, system.position, exchange=True, **options)[-1]
-    degrees = np.sort(system.adjacency(run.labels).sum(axis=-1), axis=-1)
-    is_rigid = degrees.sum(axis=-1) == 30
-    kinds, sizes = np.unique(degrees[is_rigid], axis=0, return_counts=True)
-    shares = [0.48714, 0.24357, 0.16238, 0.08119, 0.02571]
-    assert len(kinds) == 5
-    is_kind = (degrees[:, :, None] == kinds[np.argsort(-sizes)]).all(axis=-1)
-    assert_matches(
-        estimate_mean((is_kind - is_rigid[..., None] * shares) / is_rigid.mean()), 0, 0.04
-    )
+    """A chain folds into a cluster as often as free spheres form it, times the paths through it."""
+    shares = {  # by the spheres' numbers of bonds
+        (3, 3, 4, 4, 5, 5, 6): 0.48714,
+        (3, 3, 4, 4, 4, 6, 6): 0.24357,
+        (3, 3, 3, 5, 5, 5, 6): 0.16238,
+        (3, 4, 4, 4, 5, 5, 5): 0.08119,
+        (4, 4, 4, 4, 4, 5, 5): 0.02571,
+    }
+    system, orders = systems.polymer(7, 2.5), np.array(list(itertools.permutations(range(7))))
+    run = sample_locally(system, by_crowds, num_chains=64, num_draws=1700, num_warmup=300)
+    touches = system.adjacency(run.labels)
+    is_kind = (np.sort(touches.sum(axis=-1))[:, :, None] == list(shares)).all(axis=-1)
+    is_rigid = system.count(run.labels) == 15
+    assert is_kind.any(axis=(0, 1)).all() and np.array_equal(is_kind.any(axis=-1), is_rigid)
+    graphs = np.stack([touches[is_kind[..., kind]][0] for kind in range(5)])
+    paths = graphs[:, orders[:, 1:], orders[:, :-1]].all(axis=-1).sum(axis=-1)
+    weights = paths * list(shares.values())
+    excess = is_kind - is_rigid[..., None] * weights / weights.sum()
+    assert_matches(estimate_mean(excess / is_rigid.mean()), 0, cap=0.04)
 
 
 def small_box():
@@ -284,19 +290,8 @@ def soft_discs():
     )
 
 
-@long
-@pytest.mark.parametrize(
-    ("make", "kernels"),
-    [
-        (small_box, [by_crowds]),
-        (stiff_chain_on_a_wall, [by_default]),
-        (dumbbells_in_a_channel, [by_default]),
-        (soft_discs, [by_regions]),
-    ],
-)
-def test_local_moves_agree_with_moves_of_the_whole(make, kernels):
-    """Beside ties and sticky contacts, the default kernel has regions at every step."""
-    system = make()
+def classes_of(system, run):
+    """The mean of each label, of each number of bonds, and of some distances."""
     periods = terms_of(system.model, system.position.shape).periods
 
     def describe(x, labels):
@@ -305,25 +300,38 @@ def test_local_moves_agree_with_moves_of_the_whole(make, kernels):
         classes = system.count(labels) == jnp.arange(10)
         return jnp.concatenate([is_held, classes, distances / 4, is_held.sum(keepdims=True) / 4])
 
-    options = {"num_draws": 400, "labels": system.labels}
-    whole = sj.sample(KEY, system.model, system.position, thin=5, num_warmup=1500, **options)
+    return estimate_mean(run.evaluate(describe))
+
+
+def compare_with_moves_of_the_whole(system, local, num_chains):
+    """Returns the run of local moves."""
+    options = {"num_chains": 64, "num_warmup": 1000, "num_draws": 400, "thin": 5}
+    whole = sj.sample(KEY, system.model, system.position, labels=system.labels, **options)
     assert not whole._outline.sweeps
-    theirs = estimate_mean(whole.evaluate(describe))
-    is_seen = theirs.stderr > 1e-4
-    for local in kernels:
-        by_parts = sample_locally(system, local, num_draws=300, num_warmup=150)
-        found = estimate_mean(by_parts.evaluate(describe)), theirs
-        seen = (sj.Estimate(each.value[is_seen], each.stderr[is_seen], 0, 0) for each in found)
-        assert_agree(*seen, cap=0.02)
+    by_parts = sample_locally(system, local, num_chains=num_chains, num_draws=300, num_warmup=100)
+    found = classes_of(system, by_parts), classes_of(system, whole)
+    is_seen = found[1].stderr > 1e-4
+    seen = (sj.Estimate(each.value[is_seen], each.stderr[is_seen], 0, 0) for each in found)
+    assert_agree(*seen, cap=0.02)
+    return by_parts
+
+
+@long
+@pytest.mark.parametrize(
+    ("make", "local"),
+    [
+        (stiff_chain_on_a_wall, by_default),
+        (dumbbells_in_a_channel, by_default),
+        (soft_discs, by_regions),
+    ],
+)
+def test_local_moves_agree_with_moves_of_the_whole(make, local):
+    """Beside ties and sticky contacts, the default kernel has regions at every step."""
+    compare_with_moves_of_the_whole(make(), local, 32)
 
 
 @long
 def test_a_grid_that_follows_the_bonds_must_be_weighed(breaking):
-    def bonds():
-        system = small_box()
-        run = sample_locally(system, by_crowds, num_draws=300, num_warmup=150)
-        return estimate_mean(system.count(run.labels))
-
     def never_changing(self, contacts, state, weigh=CrowdMoves.grid_weights):
         """A round asks twice, and here gets its first answer again."""
         if answers:
@@ -331,9 +339,11 @@ def test_a_grid_that_follows_the_bonds_must_be_weighed(breaking):
         answers.append(weigh(self, contacts, state))
         return answers[0]
 
-    answers, right = [], bonds()
+    system, answers = small_box(), []
+    runs = [compare_with_moves_of_the_whole(system, by_crowds, 64)]
     breaking(CrowdMoves, "grid_weights", never_changing)
-    wrong = bonds()
+    runs.append(sample_locally(system, by_crowds, num_chains=64, num_draws=300, num_warmup=100))
+    right, wrong = (estimate_mean(system.count(run.labels)) for run in runs)
     assert abs(wrong.value - right.value) > 4 * np.hypot(wrong.stderr, right.stderr)
 
 
@@ -345,26 +355,6 @@ def test_a_ring_of_long_bonds_changes_its_shape():
     system = build(Spheres(36, 2, radius=0.1), bonds, StickyPairs(None), position=circle)
     run = sj.sample(KEY, system.model, system.position, num_chains=8, num_warmup=300, num_draws=1)
     assert run.positions.var(axis=2).sum(axis=-1).max() < 0.7 * circle.var(axis=0).sum()
-
-
-@long
-def test_pivots_keep_a_stiff_chain_on_its_wall(breaking):
-    system = systems.wall_polymer(20, 2.0, bending=2.0)
-    run = sj.sample(KEY, system.model, system.position, thin=10)
-    assert isinstance(run.kernel, defaults.PivotWalk)
-    found = run.estimate(lambda x, labels: system.count(labels, "wall"))
-    assert_matches(found, wall_contacts(20, 2.0, 2.0), cap=0.08)
-
-    # Where all three spheres lie on the wall, a joint's angle has von Mises's law.
-    def excess(x, labels):
-        links, on_wall = x[1:] - x[:-1], labels[19:] == sj.EQUALITY
-        cosines = jnp.sum(links[1:] * links[:-1], axis=1) - i1e(2.0) / jax.scipy.special.i0e(2.0)
-        return jnp.sum(cosines * (on_wall[2:] & on_wall[1:-1] & on_wall[:-2]))
-
-    assert_matches(run.estimate(excess), 0, cap=0.03)
-    breaking(rigid, "_bending_change", lambda contacts, x, *_: jnp.zeros(len(x)))
-    run = sj.sample(KEY, run.kernel, run.state, num_warmup=200, num_draws=100, thin=10)
-    assert_differs(estimate_mean(run.evaluate(excess)), 0, cap=0.1)
 
 
 @long

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import norm
 
 import stratjax as sj
+from stratjax.analysis.estimate import estimate_mean
 from stratjax.particles import (
     Box,
     Functions,
@@ -222,12 +223,13 @@ def bond_tilts():
             links @ jnp.array([2 * (i * k + w * j), 2 * (j * k - w * i), 1 - 2 * (i**2 + j**2)])
         ).mean()
 
-    return run.estimate(tilts), (1 + np.cos(np.radians(25))) / 2
+    return estimate_mean(run.evaluate(tilts)), (1 + np.cos(np.radians(25))) / 2
 
 
 @long
-def test_a_branch_that_pivots_stays_on_its_patch(breaking, float32):
+def test_a_branch_that_pivots_stays_on_its_patch(breaking, float32, request):
     assert_matches(*bond_tilts(), 0.001)
+    request.getfixturevalue("unoptimised_once")  # the broken run ends at its first check
     breaking(rigid, "judge", lambda c, m, w, bonds, *a, judge=rigid.judge: judge(c, m, w, 0, *a))
     with pytest.raises(ValueError, match="states that the model rules out"):
         bond_tilts()

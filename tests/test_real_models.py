@@ -1,13 +1,17 @@
 """Models that are less gentle than the paper's."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import KEY, assert_matches, triangle_probability
+from common import KEY, assert_differs, assert_matches, triangle_probability
 from jax.tree_util import Partial
+from scipy.special import i1e
 
 import stratjax as sj
 from stratjax import systems
+from stratjax.analysis.estimate import estimate_mean
+from stratjax.particles.moves import defaults, rigid
 
 long = pytest.mark.long
 
@@ -173,3 +177,22 @@ def test_float32_holds_with_recentring_and_warns_without(float32):
     )
     summary = sj.sample(KEY, sj.RandomWalk(adrift), far, num_draws=300).summary()
     assert "float32 is too coarse" in " ".join(summary.warnings)
+
+
+@long
+def test_pivots_keep_a_stiff_chain_on_its_wall(breaking):
+    """test_paper.py has this chain's contacts, under the same kernel."""
+    system = systems.wall_polymer(20, 2.0, bending=2.0)
+    run = sj.sample(KEY, system.model, system.position, num_chains=64, num_draws=400, thin=10)
+    assert isinstance(run.kernel, defaults.PivotWalk)
+
+    # Where all three spheres lie on the wall, a joint's angle has von Mises's law.
+    def excess(x, labels):
+        links, on_wall = x[1:] - x[:-1], labels[19:] == sj.EQUALITY
+        cosines = jnp.sum(links[1:] * links[:-1], axis=1) - i1e(2.0) / jax.scipy.special.i0e(2.0)
+        return jnp.sum(cosines * (on_wall[2:] & on_wall[1:-1] & on_wall[:-2]))
+
+    assert_matches(estimate_mean(run.evaluate(excess)), 0, cap=0.03)
+    breaking(rigid, "_bending_change", lambda contacts, x, *_: jnp.zeros(len(x)))
+    run = sj.sample(KEY, run.kernel, run.state, num_warmup=200, num_draws=100, thin=10)
+    assert_differs(estimate_mean(run.evaluate(excess)), 0, cap=0.1)

@@ -103,10 +103,16 @@ def configuration(
         colours = [f"C{n}" for n in np.unique(frames.types or [0] * len(x), return_inverse=True)[1]]
     colours = [colours] * len(x) if isinstance(colours, str) else list(colours)
     ax = _axes(ax, projection="3d" if is_solid else None)
-    for pair in frames.bonds(chain, draw):
+    spheres, bonds = frames.shown(chain, draw)
+    x, radii = x[spheres], radii[spheres]
+    colours = [colours[each] for each in np.arange(len(colours))[spheres]]
+    if not len(x):
+        return ax
+    for pair in bonds:
         ax.plot(*x[list(pair)].T, color="0.2", linewidth=2)
     if frames.patches:
-        _draw_patches(ax, frames.patches, x, radii, frames.orientations(chain)[draw])  # type: ignore[index]
+        table = frames.patches | {"types": np.array(frames.patches["types"])[spheres]}
+        _draw_patches(ax, table, x, radii, frames.orientations(chain)[draw][spheres])  # type: ignore[index]
     low, high = x.min(axis=0) - radii.max(), x.max(axis=0) + radii.max()
     if is_solid:
         ax.scatter(  # type: ignore[misc]

@@ -34,19 +34,20 @@ def write_gsd(
     flat, edge = ((0, 0), (0, 3 - dimension)), np.nextafter(np.float32(lengths / 2), np.float32(0))
     with hoomd.open(os.fspath(path), "w") as file:
         for draw, position in enumerate(positions):
-            frame, bonds = hoomd.Frame(), frames.bonds(chain, draw)
+            frame, (spheres, bonds) = hoomd.Frame(), frames.shown(chain, draw)
+            position = position[spheres]
             frame.configuration.step = draw * run.thin
             frame.configuration.box = [*lengths, *[lengths[0], 0][dimension - 1 :], 0, 0, 0]
             images = is_periodic * np.floor((position - centre) / lengths + 0.5)
             inside = np.clip(position - centre - images * lengths, -edge, edge)
-            frame.particles.N, frame.particles.diameter = count, diameters
-            frame.particles.types, frame.particles.typeid = names, numbers
+            frame.particles.N, frame.particles.diameter = len(position), diameters[spheres]
+            frame.particles.types, frame.particles.typeid = names, np.array(numbers)[spheres]
             frame.particles.position, frame.particles.image = (
                 np.pad(inside, flat),
                 np.pad(images, flat),
             )
             if orientations is not None:
-                frame.particles.orientation = orientations[draw]
+                frame.particles.orientation = orientations[draw][spheres]
             frame.bonds.N, frame.bonds.types = len(bonds), ["bond"]
             frame.bonds.group, frame.bonds.typeid = bonds, np.zeros(len(bonds))
             frame.log[ORIGIN] = np.pad(centre, flat[1])

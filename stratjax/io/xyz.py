@@ -29,7 +29,7 @@ def write_xyz(
 ) -> None:
     frames = Frames(run)
     positions = frames.of_chain(chain)
-    count, sizes = positions.shape[1], frames.radii_or(radii, positions.shape[1])
+    sizes = frames.radii_or(radii, positions.shape[1])
     # Types are no chemical elements, so they have a column of their own.
     properties, extras = "species:S:1:pos:R:3", []
     if sizes is not None:
@@ -40,18 +40,22 @@ def write_xyz(
     cell, times = _cell_fields(frames.box), run.times
     # For a large system the bonds say as much as the labels.
     has_labels = len(run.names) <= _MOST_LABELS or not run._outline.sweeps
+    has_labels &= not frames.is_open  # they would name spheres that the frame leaves out
     with Path(path).open("w", encoding="utf-8") as file:
         for draw, frame in enumerate(positions):
             labels = run._require_draws()[chain, draw]
             lists = (
                 {"labels": np.asarray(for_user(run._outline.kinds, labels))} if has_labels else {}
             )
-            lists["bonds"] = frames.bonds(chain, draw).ravel()
+            spheres, bonds = frames.shown(chain, draw)
+            lists["bonds"], frame = bonds.ravel(), frame[spheres]
             fields = [f'{k}="{" ".join(map(str, v))}"' for k, v in lists.items() if len(v)]
             fields += [] if times is None else [f"Time={times[draw]:.12e}"]
-            print(count, file=file)
+            print(len(frame), file=file)
             print(f"Properties={properties} {cell} draw={draw}", *fields, file=file)
             for row, *more in zip(
-                np.pad(frame, ((0, 0), (0, 3 - frame.shape[1]))), *extras, strict=True
+                np.pad(frame, ((0, 0), (0, 3 - frame.shape[1]))),
+                *(np.array(each)[spheres] for each in extras),
+                strict=True,
             ):
                 print("X", *(repr(float(value)) for value in row), *more, file=file)

@@ -49,7 +49,7 @@ def listed(strata: Strata, labels: Labels, length: int) -> tuple[Array, Array]:
     """One state's list, from labels in either form, and whether `length` entries hold it all."""
     if is_listed(strata, labels) and labels.shape[-1] == length:
         return jnp.asarray(labels), jnp.asarray(True)
-    if is_listed(strata, labels):
+    if is_listed(strata, labels) or not labels.size:
         return compact(jnp.asarray(labels), labels != NONE, length)
     places, count = marked(labels == EQUALITY, length)
     return jnp.where(np.arange(length, dtype=np.int32) < count, places, NONE), count <= length
@@ -65,6 +65,8 @@ def in_form_of(strata: Strata, like: Labels, functions: Array) -> Array:
 
 def compact(functions: Array, is_kept: Array, length: int) -> tuple[Array, Array]:
     """The list of those that are kept, and whether `length` entries hold them all."""
+    if not functions.size:
+        return jnp.full(length, NONE, jnp.int32), jnp.asarray(True)
     places, count = marked(is_kept.ravel(), length)
     is_used = np.arange(length, dtype=np.int32) < count
     return jnp.where(is_used, functions.ravel()[places], NONE), count <= length

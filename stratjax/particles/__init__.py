@@ -11,6 +11,7 @@ from stratjax.particles.bonds import Bending, Bonds, Connected
 from stratjax.particles.custom import Energy, Field, Functions
 from stratjax.particles.pairs import PairPotential, StickyPairs
 from stratjax.particles.patches.block import Patches
+from stratjax.particles.reservoir import Reservoir
 from stratjax.particles.spheres import Spheres
 from stratjax.particles.system import System
 from stratjax.particles.walls import Box, Wall
@@ -25,6 +26,7 @@ __all__ = [
     "Functions",
     "PairPotential",
     "Patches",
+    "Reservoir",
     "Spheres",
     "StickyPairs",
     "System",

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -24,11 +25,12 @@ from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straigh
 from stratjax.particles.energies import PairBlock
 from stratjax.particles.functions import Blueprint, Constraints, LogDensity, PatchFactor
 from stratjax.particles.interaction import Well
-from stratjax.particles.pairs import pair_term
+from stratjax.particles.pairs import PairPotential, pair_term
 from stratjax.particles.patches.block import Patches
 from stratjax.particles.periodic import wrap
 from stratjax.particles.placement import find_start, is_placed_locally
-from stratjax.particles.poses import OfCentres, with_orientations
+from stratjax.particles.poses import OfCentres, with_orientations, with_presence
+from stratjax.particles.reservoir import Reservoir, check_open
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
 from stratjax.particles.structure import SphereStructure, needs_its_terms
 from stratjax.particles.system import System
@@ -56,10 +58,15 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         raise ValueError("Pass Spheres(...) first, and then blocks such as StickyPairs(2.0).")
     box = _only(blocks, Box, "There are two boxes. Keep one, and add a Wall for each other side.")
     patches = _only(blocks, Patches, "There are two Patches. List all directions in one.")
+    reservoir = _only(blocks, Reservoir, "There are two reservoirs. Give one a dict over types.")
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
     is_periodic = box.is_periodic(spheres) if box else np.zeros(spheres.dimension, bool)
-    scene = Scene(spheres, bonded, box and box.periods(spheres), is_periodic, patches is not None)
+    periods = box and box.periods(spheres)
+    scene = Scene(spheres, bonded, periods, is_periodic, patches is not None, bool(reservoir))
     terms = _terms(scene, blocks)
+    must_join = any(isinstance(block, Connected) for block in blocks) and spheres.count > 1
+    if reservoir:
+        check_open(scene, terms, has_box=box is not None, must_join=must_join)
     names = _distinct_names(terms)
     strata = Rules.of_runs(run for term in terms for run in term.kinds)
     fixed = {axis for term in terms for axis in term.fixed_axes}
@@ -73,7 +80,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         tuple(axis not in fixed for axis in range(spheres.dimension)),
         all(term.tethers is None or _is_none(term.tethers) for term in terms),
         scene.has_orientations,
-        any(isinstance(block, Connected) for block in blocks) and spheres.count > 1,
+        must_join,
         _most_equalities(spheres, terms, len(names)),
     )
     if not is_placed_locally(blueprint):
@@ -102,15 +109,14 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         strata=strata,
         measure="delta",
         names=names,
-        recentre=OfCentres(recentre) if recentre and patches else recentre,
+        recentre=OfCentres(recentre) if recentre and blueprint.has_poses else recentre,
         max_equalities=_most_bonds(scene) if are_all_bonds and not has_wells(strata) else None,
     )
     if position is None:
         start, labels = find_start(model, spheres)
     else:
-        start, labels = make_start(
-            model, with_orientations(position) if patches else position, None
-        )
+        position = with_orientations(position) if patches else position
+        start, labels = make_start(model, with_presence(position) if reservoir else position, None)
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
     return System(model, start, labels if is_as_wanted else np.asarray(labels), spheres.radii)
 
@@ -118,6 +124,11 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
 def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     """A term for each block, except that the first pair block has the product of them all."""
     terms = [block.term(scene) for block in blocks]
+    is_held = any(term.role == "walls" and term.log_weight for term in terms)
+    if scene.has_reservoir and is_held and not any(isinstance(b, PairBlock) for b in blocks):
+        # Only the moves of pairs bring a sphere onto a wall, so an ideal gas gets a null potential.
+        reach = held_fixed(scene.spheres.radii).min()
+        return _terms(scene, [*blocks, PairPotential(jnp.zeros_like, 2 * reach)])
     if of_pairs := {n: block for n, block in enumerate(blocks) if isinstance(block, PairBlock)}:
         terms[min(of_pairs)] = pair_term(scene, list(of_pairs.values()))
     terms = without_doubled_sides(terms, scene.spheres)

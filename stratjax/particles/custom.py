@@ -6,14 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import trace_user_function
 from stratjax.model.closures import hoist
-from stratjax.particles.energies import OneBodyEnergy, lookup
-from stratjax.particles.poses import with_orientations
+from stratjax.particles.energies import OneBodyEnergy, differentiable_if, lookup
+from stratjax.particles.poses import with_orientations, with_presence
 from stratjax.particles.spheres import Block, Scene, Stickiness, Term, as_numbers
 from stratjax.particles.torus import on_torus
 
@@ -83,6 +83,7 @@ class Energy(Block):
     """Your own energy of the whole position, in units of kT. `invariant` is as for `Functions`.
 
     With `Patches`, it may take either the dict of centres and orientations or the centres alone.
+    With a `Reservoir` it takes the dict, and must leave out the spheres that are absent.
     """
 
     def __init__(self, energy: Callable[[PyTree], Array], *, invariant: bool = False):
@@ -90,9 +91,17 @@ class Energy(Block):
 
     def term(self, scene: Scene) -> Term:
         position: PyTree = _centres(scene)
+        if scene.has_reservoir:
+            position = with_presence(position)
+            position = with_orientations(position) if scene.has_orientations else position
         try:
             trace_user_function("energy", self._energy, position)
-        except ValueError:
+        except ValueError as error:
+            if scene.has_reservoir:
+                raise ValueError(
+                    f"With a Reservoir, an Energy takes a dict of {list(position)}, and must leave "
+                    f"out the spheres that are absent. A Field does that by itself. {error}"
+                ) from error
             if not scene.has_orientations:
                 raise
             position = with_orientations(position)
@@ -119,16 +128,9 @@ class _Field(OneBodyEnergy):
         for number, function in enumerate(self.functions):
             is_own = lookup(self.choices, sphere) == number
             # Another type's energy may be NaN here, which must not reach any derivative.
-            function, seen = _differentiable_if(is_own, (function, centre))
+            function, seen = differentiable_if(is_own, (function, centre))
             total += jnp.where(is_own, jnp.asarray(function(seen), total.dtype).reshape(()), 0)
         return total
-
-
-def _differentiable_if(condition: Array, tree: PyTree) -> PyTree:
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(
-        jax.tree.map(lambda a: jnp.where(condition, a, lax.stop_gradient(a)), arrays), rest
-    )
 
 
 class Field(Block):

@@ -11,8 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
 
 from stratjax.model.pair_index import Indices
 from stratjax.particles.periodic import wrap
@@ -27,8 +27,8 @@ class OneBodyEnergy(eqx.Module, Block):
     def energy(self, centre: Float[Array, " axes"], sphere: Int[Array, ""]) -> Array:
         """The energy in kT of one sphere at this place, which may be `inf`."""
 
-    def __call__(self, x: Array, labels: Array | None) -> Array:
-        return log_one_body([self], x, jnp.arange(len(x), dtype=jnp.int32)).sum()
+    def __call__(self, x: Array, labels: Array | None, is_present: Array | None = None) -> Array:
+        return log_all_bodies([self], x, is_present)
 
     def term(self, scene: Scene) -> Term:
         x = np.zeros((scene.spheres.count, scene.spheres.dimension), scene.spheres.radii.dtype)
@@ -81,6 +81,28 @@ def log_one_body(energies: Sequence[OneBodyEnergy], points: Array, spheres: Arra
         for each in energies:
             total -= jax.vmap(each.energy)(points, spheres).reshape(-1).astype(total.dtype)
     return total
+
+
+def log_all_bodies(energies: Sequence[OneBodyEnergy], x: Array, is_present: Array | None) -> Array:
+    """The log Boltzmann factor of all the spheres that are present."""
+    spheres = jnp.arange(len(x), dtype=jnp.int32)
+    if is_present is None:
+        return log_one_body(energies, x, spheres).sum()
+
+    def of_one(centre: Array, sphere: Array, is_here: Array) -> Array:
+        # An energy may be NaN where an absent sphere lies, which must not reach any derivative.
+        seen, point = differentiable_if(is_here, (energies, centre))
+        return jnp.where(is_here, log_one_body(seen, point[None], sphere[None])[0], 0)
+
+    return jax.vmap(of_one)(x, spheres, is_present).sum()
+
+
+def differentiable_if(condition: Array, tree: PyTree) -> PyTree:
+    """The tree, which derivatives reach only if the condition holds."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(
+        jax.tree.map(lambda a: jnp.where(condition, a, lax.stop_gradient(a)), arrays), rest
+    )
 
 
 def pair_energy(

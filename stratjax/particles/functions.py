@@ -21,7 +21,7 @@ from stratjax.model.structure import Structure
 from stratjax.particles.interaction import Interaction
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
-from stratjax.particles.poses import centres_of, orientations_of
+from stratjax.particles.poses import centres_of, orientations_of, presence_of
 from stratjax.particles.spheres import Role
 from stratjax.particles.terms import Heights, Pairs, Terms, Ties, Walls
 
@@ -45,7 +45,16 @@ class Blueprint:
 
     @property
     def point_shape(self) -> tuple[int, int]:
-        return self.shape[0], self.shape[1] + 4 * self.has_orientations
+        return self.shape[0], self.shape[1] + 4 * self.has_orientations + self.has_reservoir
+
+    @property
+    def has_reservoir(self) -> bool:
+        return "reservoir" in self.roles
+
+    @property
+    def has_poses(self) -> bool:
+        """Whether a position holds more than centres, which only the local moves can change."""
+        return self.has_orientations or self.has_reservoir
 
     @property
     def one_of_each_type(self) -> np.ndarray:
@@ -101,6 +110,7 @@ class Blueprint:
             tuple(factor for _, factor, _ in self.blocks(model, "field")),
             patchy.table if patchy else None,
             lambda: self._kappa(model),
+            next((factor for _, factor, _ in self.blocks(model, "reservoir")), None),
         )
 
     def _walls(self, model: Model) -> Walls:
@@ -145,8 +155,16 @@ class Constraints(eqx.Module):
     blueprint: Blueprint = eqx.field(static=True)
 
     def __call__(self, position: PyTree) -> Array:
-        x = centres_of(position)
-        return jnp.concatenate([part(x) for part in self.parts if part] or [jnp.zeros(0)])
+        x, is_present = centres_of(position), presence_of(position)
+
+        far = None if is_present is None else jnp.sum(jnp.asarray(self.sizes[1], x.dtype))
+
+        def of_part(part: PyTree) -> Array:
+            """The functions of an absent sphere are large, so that no test takes them for near."""
+            is_masked = is_present is not None and hasattr(part, "applies")
+            return jnp.where(part.applies(is_present), part(x), far) if is_masked else part(x)  # type: ignore[arg-type]
+
+        return jnp.concatenate([of_part(part) for part in self.parts if part] or [jnp.zeros(0)])
 
 
 class PatchFactor(eqx.Module):
@@ -197,6 +215,8 @@ class LogDensity(eqx.Module):
 
     def factor(self, number: int, position: PyTree, labels: Array) -> Array:
         seen = position if self.read_orientations[number] else centres_of(position)
+        if self.blueprint.has_reservoir and self.blueprint.roles[number] in ("pairs", "field"):
+            return self.factors[number](seen, labels, presence_of(position))  # type: ignore[misc,call-arg]
         return self.factors[number](seen, labels)  # type: ignore[misc]
 
     def local_part(self) -> "LogDensity":

@@ -14,10 +14,10 @@ from stratjax.model.labels import INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.parameters import jit_once
 from stratjax.particles.clusters import find_clusters
-from stratjax.particles.energies import log_one_body
+from stratjax.particles.energies import log_all_bodies
 from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.near_pairs import NearPairs, sum_near_pairs, with_ties_and_walls
-from stratjax.particles.poses import centres_of, with_centres
+from stratjax.particles.poses import centres_of, presence_of, with_centres
 
 _PROBES = 32
 
@@ -33,8 +33,12 @@ def log_density_of_list(
 
 def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
     """The log of the product of the local terms. A hard core is a constraint, and no factor."""
-    terms, x = blueprint.terms(model), centres_of(position)
-    total = log_one_body(terms.fields, x, jnp.arange(len(x), dtype=jnp.int32)).sum()
+    terms, x = blueprint.terms(model).among(presence_of(position)), centres_of(position)
+    total = log_all_bodies(terms.fields, x, terms.is_present)
+    if terms.reservoir is not None and terms.is_present is not None:
+        bonds, is_bond = terms.bonded_pairs(functions)
+        is_stray = (is_bond[:, None] & ~terms.is_present[bonds]).any()
+        total += jnp.where(is_stray, -jnp.inf, terms.reservoir(position, None)).astype(x.dtype)
     for _, factor, _ in blueprint.blocks(model, "bending"):
         total += factor(x, None)
     is_stuck = terms.on_walls(functions) & ~terms.walls.is_tethered
@@ -46,7 +50,10 @@ def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: A
     interaction, (pairs, is_pair) = terms.interaction, terms.bonded_pairs(functions)
     pair = terms.pairs.couple(*pairs.T)
     pair = pair._replace(kappa=jnp.where(is_pair, pair.kappa, 1))
-    gaps = interaction.gap(jnp.sum(terms.apart(x, pairs) ** 2, axis=1), pair.contact)
+    squares = jnp.sum(terms.apart(x, pairs) ** 2, axis=1)
+    if terms.is_present is not None:  # a blank entry may name two absent spheres in one place
+        squares = jnp.where(is_pair, squares, terms.pair_reach.astype(x.dtype) ** 2)
+    gaps = interaction.gap(squares, pair.contact)
     bonded, loose = interaction.log_parts(pair, gaps)
     total += jnp.where(is_pair, jnp.where(bonded > -jnp.inf, bonded - loose, bonded), 0).sum()
     if (patches := blueprint.density(model).patches) is not None:

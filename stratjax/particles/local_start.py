@@ -19,7 +19,7 @@ from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
-from stratjax.particles.poses import centres_of
+from stratjax.particles.poses import centres_of, presence_of
 from stratjax.particles.terms import Terms
 from stratjax.running.validity import Violation, find_violation, first_violation
 from stratjax.start.examine import FAR, UNKNOWN, Findings, examine
@@ -35,14 +35,17 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     """The second attempt reads labels strictly, for spheres that nearly touch by chance."""
     blueprint = blueprint_of(model)
     assert blueprint is not None
-    terms, length = blueprint.terms(model), blueprint.most_equalities
-    given, is_unknown = listed(model.strata, labels, length)[0], labels[0] == UNKNOWN
+    is_present, length = presence_of(model.coordinates.to_user(position)), blueprint.most_equalities
+    terms = blueprint.terms(model).among(is_present)
+    given, is_unknown = listed(model.strata, labels, length)[0], (labels[:1] == UNKNOWN).all()
     centred = recentred(model, position)
     # Patches are read from the wrapped centres, since wrapping them later would round their bonds.
     is_far = blueprint.has_orientations | (largest(position) > FAR * largest(centred))
     x, turns = jnp.split(jnp.where(is_far, centred, position), [blueprint.shape[1]], axis=1)
+    turns, flags = jnp.split(turns, [4 * blueprint.has_orientations], axis=1)
     sizes = jnp.sqrt(jnp.sum(turns**2, axis=1, keepdims=True))
     turns = jnp.where(jnp.abs(sizes - 1) < 4 * float(jnp.finfo(x.dtype).eps), turns, turns / sizes)
+    turns = jnp.hstack([turns, flags])
     escapes = blueprint.is_replaced and escapes_the_terms(model, position)
 
     def attempt(is_strict: Array) -> Findings:
@@ -121,8 +124,9 @@ def _find_violation(layout: LocalLayout, model: Model, state: State, distance: A
     """Only a system that has too many pairs to try them all relies on its neighbours."""
     if layout.rows.num_functions <= _MOST_TRIED or not is_listed(model.strata, state.labels):
         return find_violation.dispatch(Layout)(layout, model, state, distance)
-    terms, x = terms_of(model), centres_of(model.coordinates.to_user(state.position))
+    terms, position = terms_of(model), model.coordinates.to_user(state.position)
     assert terms is not None
+    terms, x = terms.among(presence_of(position)), centres_of(position)
     numbers, is_equality, is_inequality, gaps = _held_functions(terms, state.labels)
     overlaps, depths = _overlaps(terms, x, state.labels, -distance)
     is_bound = jnp.append(is_inequality, overlaps != NONE)

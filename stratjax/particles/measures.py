@@ -1,5 +1,6 @@
 """What is measured on a fluid or a gel, each from every draw of a run and with its error."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from stratjax.model.label_lists import equalities
 from stratjax.model.names import Names
 from stratjax.particles.clusters import bonds_of, find_clusters, joins_its_image
 from stratjax.particles.periodic import ball_volume
-from stratjax.particles.poses import CENTRES, ORIENTATIONS
+from stratjax.particles.poses import CENTRES, ORIENTATIONS, presence_of
 
 _WAVES_IN_A_SHELL = 16
 _USUAL_NEIGHBOURS = 1600  # half a period holds this many in a box of 3,000 spheres
@@ -40,9 +41,28 @@ class Frames:
         # Each axis's length, and whether it is periodic.
         self.box: list[tuple[float, bool]] | None = known.get("box")
         self.patches = known.get("patches")  # the arrays of a `PatchTable`, as lists
+        self.is_open = bool(known.get("has_reservoir"))
 
     def centres(self, position: PyTree) -> PyTree:
-        return position if self.patches is None or position is None else position[CENTRES]
+        is_dict = self.is_open or self.patches is not None
+        return position[CENTRES] if is_dict and position is not None else position
+
+    @functools.cached_property
+    def is_present(self) -> np.ndarray:
+        """For each chain, draw and sphere."""
+        if not self.is_open:
+            return np.broadcast_to(
+                True, (len(self.run.state.labels), self.run.num_draws, self.count)
+            )
+        self.positions  # noqa: B018  (it raises if there are none)
+        return np.asarray(presence_of(self.run.positions))
+
+    def shown(self, chain: int, draw: int) -> tuple[np.ndarray | slice, np.ndarray]:
+        """An index of the spheres that are present, and their bonds as numbered among those."""
+        if not self.is_open:
+            return slice(None), self.bonds(chain, draw)
+        spheres = np.flatnonzero(self.is_present[chain, draw])
+        return spheres, np.searchsorted(spheres, self.bonds(chain, draw))
 
     def orientations(self, chain: int) -> np.ndarray | None:
         """One chain's quaternions, if the spheres have any."""
@@ -108,11 +128,26 @@ class Frames:
         self,
         measure: Callable[[tuple[int, int], np.ndarray], np.ndarray],
         among: np.ndarray | None = None,
+        power: int = 1,
     ) -> Estimate:
         """`measure` takes a chain and a draw, and that draw's bonds `among` the functions."""
         shape = self.run._require_draws().shape[:2]
         found = [measure((c, d), self.bonds(c, d, among)) for c, d in np.ndindex(shape)]
-        return self.checked(np.reshape(found, (*shape, *np.shape(found[0]))), stacklevel=7)
+        draws = np.reshape(found, (*shape, *np.shape(found[0])))
+        return self.checked(self.per_sphere(draws, power), stacklevel=7)
+
+    def per_sphere(self, draws: np.ndarray, power: int = 1) -> np.ndarray:
+        """Draws that were divided by a power of the count, as over that of the mean number present.
+
+        The ratio is made linear in both means, so that the mean of the result has its error.
+        """
+        if not self.is_open:
+            return draws
+        shares = self.is_present.mean(axis=2).reshape(*draws.shape[:2], *[1] * (draws.ndim - 2))
+        if not (share := shares.mean()):
+            raise ValueError("No draw of this run holds a sphere. Raise the activity.")
+        draws = draws / share**power
+        return draws - power * draws.mean(axis=(0, 1), keepdims=True) * (shares / share - 1)
 
     def checked(self, draws: np.ndarray, stacklevel: int = 6) -> Estimate:
         """The mean over the leading axes (chain, draw), with the run's warnings."""
@@ -133,13 +168,14 @@ def contacts(frames: Frames) -> Estimate:
 
 
 def cluster_sizes(frames: Frames) -> Estimate:
-    def members(_: PyTree, labels: Array) -> Array:
-        count = frames.count
+    def members(position: PyTree, labels: Array) -> Array:
+        count, is_present = frames.count, presence_of(position)
         clusters = find_clusters(*bonds_of(frames.names, labels), count)
         sizes = jnp.bincount(clusters, length=count)[clusters]
+        sizes = sizes if is_present is None else jnp.where(is_present, sizes, count + 1)
         return jnp.bincount(sizes, length=count + 1)
 
-    return frames.checked(frames.run.evaluate(members) / frames.count)
+    return frames.checked(frames.per_sphere(frames.run.evaluate(members) / frames.count))
 
 
 def percolation(frames: Frames) -> Estimate:
@@ -168,15 +204,17 @@ def pair_correlation(
         raise ValueError(f"most is {most}. Pass no more than half a period, {periods.min() / 2:g}.")
     edges = np.linspace(0, most, check_count("bins", bins) + 1)
     shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
-    ideal = shells / periods.prod() * frames.count * (frames.count - 1) / 2
+    # An open ideal gas has as many ordered pairs as the square of its mean number of spheres.
+    ideal = shells / periods.prod() * frames.count * (frames.count - (not frames.is_open)) / 2
 
     def histogram(index: tuple[int, int], bonds: np.ndarray) -> np.ndarray:
         x = np.asarray(positions[index], float)
-        near = pairs_within(x, periods, most)
+        spheres = np.flatnonzero(frames.is_present[index])
+        near = spheres[pairs_within(x[spheres], periods, most)] if len(spheres) else bonds
         every, bonded = (np.linalg.norm(links(x, p, periods)[0], axis=1) for p in (near, bonds))
         return (np.histogram(every, edges)[0] - np.histogram(bonded, edges)[0]) / ideal
 
-    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram, is_sharp))
+    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram, is_sharp, 2))
 
 
 def structure_factor(frames: Frames, most: float, bins: int) -> Curve:
@@ -185,15 +223,18 @@ def structure_factor(frames: Frames, most: float, bins: int) -> Curve:
     waves = _shells(periods, most, check_count("bins", bins))
 
     def intensities(position: PyTree, labels: Array) -> Array:
-        x = frames.centres(position)
+        x, is_present = frames.centres(position), presence_of(position)
+        is_counted = True if is_present is None else is_present[:, None]
 
         def shell(vectors: Array) -> Array:
             phases = jnp.matmul(x, vectors.T, precision="highest")
-            return (jnp.cos(phases).sum(axis=0) ** 2 + jnp.sin(phases).sum(axis=0) ** 2).mean()
+            real, imaginary = (f(phases).sum(axis=0, where=is_counted) for f in (jnp.cos, jnp.sin))
+            return (real**2 + imaginary**2).mean()
 
         return lax.map(shell, waves.astype(x.dtype)) / len(x)
 
-    return Curve(np.linalg.norm(waves, axis=2).mean(axis=1), frames.run.estimate(intensities))
+    draws = frames.per_sphere(frames.run.evaluate(intensities))
+    return Curve(np.linalg.norm(waves, axis=2).mean(axis=1), frames.checked(draws))
 
 
 def _shells(periods: np.ndarray, most: float, bins: int) -> np.ndarray:

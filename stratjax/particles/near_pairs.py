@@ -18,7 +18,7 @@ from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.terms import Terms
 
 T = TypeVar("T")
-_Search = tuple[Array | None, Array, Array]  # the periods, the centres and the reach
+_Search = tuple[Array | None, Array, Array, Array | None]  # periods, centres, reach and presence
 
 _SLACK = 1.01  # on the reach, so that rounding hides no pair
 
@@ -37,7 +37,7 @@ def fold_near_pairs(terms: Terms, x: Array, update: Callable[[T, NearPairs], T],
     def visit(total: T, found: Candidates) -> T:
         return update(total, _near_pairs(terms, found))
 
-    return fold_pairs(*_search(terms, x), visit, total)
+    return fold_pairs(*_search(terms, x)[:3], visit, total, terms.is_present)
 
 
 def sum_near_pairs(terms: Terms, x: Array, each: Callable[[NearPairs], Array]) -> Array:
@@ -51,7 +51,8 @@ def sum_near_pairs(terms: Terms, x: Array, each: Callable[[NearPairs], Array]) -
 
 
 def _search(terms: Terms, x: Array) -> _Search:
-    return terms.periods, x, lax.stop_gradient(_SLACK * terms.pair_reach).astype(x.dtype)
+    reach = lax.stop_gradient(_SLACK * terms.pair_reach).astype(x.dtype)
+    return terms.periods, x, reach, terms.is_present
 
 
 def _near_pairs(terms: Terms, found: Candidates) -> NearPairs:
@@ -59,6 +60,7 @@ def _near_pairs(terms: Terms, found: Candidates) -> NearPairs:
     own, dtype = jnp.arange(len(found.others), dtype=jnp.int32)[:, None], found.squares.dtype
     functions, _, is_tied = terms.between(own, found.others)
     is_pair = found.is_near & (own < found.others) & ~is_tied
+    is_pair = is_pair if terms.is_present is None else is_pair & terms.is_present[:, None]
     pair = terms.pairs.couple(own, found.others, dtype)
     # A slot that holds no pair may have a distance of 0, where derivatives are NaN.
     squares = jnp.where(is_pair, found.squares, terms.pair_reach.astype(dtype) ** 2)
@@ -75,7 +77,7 @@ def _shapes_of_slots(x: Array) -> Candidates:
 def _plain_sum(function: Callable[[Candidates], Array], search: _Search) -> Array:
     result = jax.eval_shape(lambda found: function(found), _shapes_of_slots(search[1]))
     zero = jnp.zeros(result.shape, result.dtype)
-    return fold_pairs(*search, lambda total, found: total + function(found), zero)
+    return fold_pairs(*search[:3], lambda total, found: total + function(found), zero, search[3])
 
 
 _sum_over_slots = eqx.filter_custom_jvp(_plain_sum)

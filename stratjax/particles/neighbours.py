@@ -115,11 +115,23 @@ def fold_pairs(
 
 
 def neighbour_list(
-    periods: Array | None, points: Array, reach: Array, capacity: int
+    periods: Array | None,
+    points: Array,
+    reach: Array,
+    capacity: int,
+    is_listed: Array | None = None,
 ) -> tuple[Int[Array, "points capacity"], Bool[Array, " points"]]:
-    """Each point's neighbours within `reach` and then -1, and whether those are all."""
+    """Each point's neighbours within `reach` and then -1, and whether those are all.
+
+    Points that are not `is_listed` have no neighbours, and are nobody's.
+    """
     own = np.arange(len(points), dtype=np.int32)
-    return Search(periods, points, reach).around(points, reach, capacity, own)
+    others, is_whole = Search(periods, points, reach, is_listed).around(
+        points, reach, capacity, own
+    )
+    if is_listed is None:
+        return others, is_whole
+    return jnp.where(is_listed[:, None], others, -1), is_whole | ~is_listed
 
 
 def _sort_into_cells(

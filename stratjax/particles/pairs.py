@@ -53,6 +53,10 @@ class _AllGaps(eqx.Module):
         contact = self.radii[pairs[:, 0]] + self.radii[pairs[:, 1]]
         return gap(squares, contact, is_true=self.is_true)
 
+    def applies(self, is_present: Array) -> Array:
+        """Marks the functions whose spheres are both present."""
+        return is_present[_all_pairs(self.numbering)].all(axis=1)
+
 
 class _AllWeights(eqx.Module):
     """The density's factor for every pair that is not tied, but for that of any patches."""
@@ -71,8 +75,15 @@ class _AllWeights(eqx.Module):
         one, other = _all_pairs(self.numbering).T
         return Coupling(one, other, self.gaps.radii[one] + self.gaps.radii[other], self.kappa)
 
-    def __call__(self, x: Array, labels: Array) -> Array:
+    def __call__(self, x: Array, labels: Array, is_present: Array | None = None) -> Array:
         is_bonded = labels == EQUALITY
+        if is_present is None:
+            return self._log_weight(x, is_bonded, None)
+        applies = is_present[_all_pairs(self.numbering)].all(axis=1)
+        total = self._log_weight(x, is_bonded, applies)
+        return jnp.where((is_bonded & ~applies).any(), -jnp.inf, total)
+
+    def _log_weight(self, x: Array, is_bonded: Array, applies: Array | None) -> Array:
         if self.gaps is None and self.interaction.kappa is None:
             return jnp.zeros((), x.dtype)
         if self.gaps is None:
@@ -80,6 +91,10 @@ class _AllWeights(eqx.Module):
         # A stickiness of 0 would put NaN in the derivative of a loose pair.
         pairs = self.pairs._replace(kappa=jnp.where(is_bonded, self.kappa, 1))
         apart = separation(self.gaps.periods, x, _all_pairs(self.numbering))
+        if applies is not None:  # an absent sphere is out of range, where every factor is 1
+            apart = jnp.where(
+                applies[:, None], apart, 2 * self.interaction.reach(pairs.contact)[:, None]
+            )
         return jnp.where(is_bonded, *self.interaction.log_weights(pairs, list(apart.T))).sum()
 
 

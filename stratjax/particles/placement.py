@@ -20,7 +20,7 @@ from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Blueprint, blueprint_of, gaps_of, terms_of
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
-from stratjax.particles.poses import Poses, with_orientations
+from stratjax.particles.poses import Poses, with_orientations, with_presence
 from stratjax.particles.spheres import Spheres, held_fixed
 from stratjax.particles.structure import is_large
 from stratjax.particles.terms import Terms, Walls
@@ -72,7 +72,7 @@ def is_placed_locally(blueprint: Blueprint, has_cores: bool = False) -> bool:
 def find_start(model: Model, spheres: Spheres) -> State:
     """A simple chain if that is valid, and otherwise the end of a relaxation from it.
 
-    Under `jit` or `vmap` only the chain is tried.
+    Under `jit` or `vmap` only the chain is tried. A system with a reservoir starts empty.
     """
     model, radii = held_fixed((model, spheres.radii))
     blueprint, box = blueprint_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
@@ -83,6 +83,11 @@ def find_start(model: Model, spheres: Spheres) -> State:
             raise ValueError("Under jit, Connected patchy spheres need a start. Pass position=.")
         return _first_valid(lambda *args: _grow_cluster(model, blueprint, *args))
     finish = with_orientations if blueprint.has_orientations else lambda x: x
+    if blueprint.has_reservoir:
+        empty = with_presence(finish(as_array(np.zeros(blueprint.shape), radii.dtype)), 0)
+        if is_large(blueprint):
+            return State(empty, for_user(model.strata, np.array([NONE], np.int32)))
+        return State(empty, _loose_labels(model, spheres, must_join))
     interaction = blueprint.interaction(model)
     fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
     # Such energies may have cores that the radii do not show.

@@ -1,4 +1,4 @@
-"""Positions of spheres, which are their centres or else a dict that has orientations too."""
+"""Positions of spheres, which are their centres, or a dict with orientations or presence too."""
 
 from collections.abc import Callable, Mapping
 
@@ -14,7 +14,7 @@ from stratjax.model.coordinates import Coordinates
 
 Position = dict[str, Array]
 
-CENTRES, ORIENTATIONS = "centres", "orientations"
+CENTRES, ORIENTATIONS, PRESENT = "centres", "orientations", "present"
 _TILT = 1e-5  # of a disc out of its plane, that rounding explains
 
 
@@ -23,7 +23,20 @@ def centres_of(position: PyTree) -> Array:
 
 
 def orientations_of(position: PyTree) -> Array | None:
-    return position[ORIENTATIONS] if isinstance(position, Mapping) else None
+    return position.get(ORIENTATIONS) if isinstance(position, Mapping) else None
+
+
+def presence_of(position: PyTree) -> Array | None:
+    """Which spheres are present, or None if their number is fixed."""
+    is_open = isinstance(position, Mapping) and PRESENT in position
+    return position[PRESENT] > 0.5 if is_open else None
+
+
+def with_presence(position: PyTree, flag: int = 1) -> PyTree:
+    """The position as a dict, with this flag for every sphere if it has none."""
+    found = position if isinstance(position, Mapping) else {CENTRES: as_position(position)}
+    centres = as_position(found.get(CENTRES, np.zeros(0)))
+    return {PRESENT: as_array(np.full(len(centres), flag), centres.dtype), **found}
 
 
 def with_centres(position: PyTree, centres: Array) -> PyTree:
@@ -32,17 +45,20 @@ def with_centres(position: PyTree, centres: Array) -> PyTree:
 
 def with_orientations(position: PyTree, seed: int = 0) -> PyTree:
     """The position, with random orientations if it has only centres."""
-    if isinstance(position, Mapping):
+    if isinstance(position, Mapping) and {*position} != {CENTRES, PRESENT}:
         return position
-    centres = as_position(position)
+    centres, rest = (
+        as_position(centres_of(position)),
+        position if isinstance(position, Mapping) else {},
+    )
     turns = np.random.default_rng(seed).normal(size=(len(centres), 4))
     turns[:, 1:3] *= centres.shape[-1] - 2
     turns /= np.linalg.norm(turns, axis=1, keepdims=True)
-    return {CENTRES: centres, ORIENTATIONS: as_array(turns, centres.dtype)}
+    return {**rest, CENTRES: centres, ORIENTATIONS: as_array(turns, centres.dtype)}
 
 
 class OfCentres(eqx.Module):
-    """A map of the centres, which leaves the orientations alone."""
+    """A map of the centres, which leaves the rest of a position alone."""
 
     function: Callable[[Array], Array]
 
@@ -51,12 +67,18 @@ class OfCentres(eqx.Module):
 
 
 class Poses(Coordinates):
-    """A point has a row for each sphere: its centre, and then its quaternion."""
+    """A point has a row for each sphere: its centre, any quaternion, and any flag of presence."""
 
     shape: tuple[int, int] = eqx.field(static=True)  # of the centres
+    has_orientations: bool = eqx.field(static=True, default=True)
+    has_presence: bool = eqx.field(static=True, default=False)
 
     def to_user(self, point: EitherArray) -> Position:
-        return {CENTRES: point[..., :-4], ORIENTATIONS: point[..., -4:]}
+        dimension = self.shape[1]
+        position = {CENTRES: point[..., :dimension]}
+        if self.has_orientations:
+            position[ORIENTATIONS] = point[..., dimension : dimension + 4]
+        return position | {PRESENT: point[..., -1]} if self.has_presence else position
 
     def each_to_user(self, points: EitherArray, lead: int = 1) -> Position:
         return self.to_user(points)
@@ -65,16 +87,21 @@ class Poses(Coordinates):
         return self.each_from_user(position, 0)
 
     def each_from_user(self, positions: PyTree, lead: int = 1) -> Array:
-        wanted = {CENTRES: self.shape, ORIENTATIONS: (self.shape[0], 4)}
+        wanted: dict[str, tuple[int, ...]] = {CENTRES: self.shape}
+        wanted |= {ORIENTATIONS: (self.shape[0], 4)} if self.has_orientations else {}
+        wanted |= {PRESENT: self.shape[:1]} if self.has_presence else {}
         is_dict = isinstance(positions, Mapping)
         if not is_dict or {k: np.shape(v)[lead:] for k, v in positions.items()} != wanted:
             raise ValueError(
                 f"The position has the shapes {jax.tree.map(np.shape, positions)}, and spheres "
-                f"with patches need a dict with {wanted}, like system.position."
+                f"with {'patches' if self.has_orientations else 'a reservoir'} need a dict with "
+                f"{wanted}, like system.position."
             )
-        parts = [positions[CENTRES], positions[ORIENTATIONS]]
-        if not is_traced(parts):
+        parts = [positions[k][..., None] if k == PRESENT else positions[k] for k in wanted]
+        if self.has_orientations and not is_traced(parts):
             self._check(np.asarray(parts[1]))
+        if self.has_presence and not is_traced(parts) and not np.isin(parts[-1], (0, 1)).all():
+            raise ValueError('The position has other values than 0 and 1 in "present". Pass those.')
         is_on_host = all(isinstance(part, np.ndarray) for part in parts)
         return (np if is_on_host else jnp).concatenate(parts, axis=-1)
 

@@ -20,7 +20,9 @@ from stratjax.running.memory import check_memory
 
 # What a block is to the local moves. They weigh the local terms at each move, and those that are
 # "global" after a block of moves. A user's own "equalities" they cannot keep.
-Role = Literal["ties", "pairs", "walls", "bending", "field", "global", "equalities", "nothing"]
+Role = Literal[
+    "ties", "pairs", "walls", "bending", "field", "reservoir", "global", "equalities", "nothing"
+]
 
 T = TypeVar("T")
 
@@ -99,6 +101,7 @@ class Scene:
     periods: Array | None  # 0 along an axis that is not periodic
     is_periodic: np.ndarray
     has_orientations: bool
+    has_reservoir: bool = False
 
     def contact(self, pairs: np.ndarray) -> Array:
         radii = (
@@ -134,7 +137,7 @@ class Term:
     log_weight: Callable[[Array, Array], Array] | None = None  # of x and its own labels
     fixed_axes: Sequence[int] = ()  # along which it is not invariant
     tethers: Array | None = None  # the coordinates that it must see unwrapped; see `torus.py`
-    reads_orientations: bool = False  # if not, `log_weight` is given the centres alone
+    reads_orientations: bool = False  # whether `log_weight` takes more than the centres
     most_bonds: float = 0  # that a sphere has on average, where that can be unusually many
 
 

@@ -51,7 +51,7 @@ def is_large(blueprint: Blueprint) -> bool:
 def needs_its_terms(blueprint: Blueprint) -> bool:
     """Whether the kernel for a replaced density would take its proposals from the built one."""
     is_many = is_large(replace(blueprint, is_replaced=True))
-    return is_many or blueprint.has_orientations or has_wells(blueprint.strata)
+    return is_many or blueprint.has_poses or has_wells(blueprint.strata)
 
 
 class SphereStructure(Structure):
@@ -64,15 +64,18 @@ class SphereStructure(Structure):
 
     def coordinates(self, model: Model) -> Coordinates | None:
         density = self.local_density
-        return Poses(density.blueprint.shape) if density and density.patches else None
+        if density is None or not (blueprint := density.blueprint).has_poses:
+            return None
+        return Poses(blueprint.shape, blueprint.has_orientations, blueprint.has_reservoir)
 
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
         blueprint = blueprint_of(model, point.shape)
         has_no_other_moves = has_wells(model.strata) or self.coordinates(model) is not None
         if blueprint is None and has_no_other_moves:
             raise ValueError(
-                "This model has patches or bonds of finite range, but its functions or strata are "
-                "not those that `particles.build` made. Add yours there, as blocks."
+                "This model has patches, a reservoir or bonds of finite range, but its functions "
+                "or strata are not those that `particles.build` made. Add yours there, as "
+                "blocks."
             )
         if blueprint is None:
             return None
@@ -89,7 +92,7 @@ class SphereStructure(Structure):
                 "a cost that grows as their cube. Without them, moves are local.",
                 stacklevel=6,
             )
-        is_local = blueprint.has_orientations or is_large(blueprint)
+        is_local = blueprint.has_poses or is_large(blueprint)
         return local_layout(model, point, platform) if is_local else None
 
     def kernel(self, problem: Problem, state: State) -> Kernel | None:
@@ -99,8 +102,12 @@ class SphereStructure(Structure):
 
     def check_kernel(self, kernel: Kernel) -> None:
         if self.coordinates(kernel.model) and not isinstance(kernel, LocalKernel | Composite):
+            blueprint = getattr(kernel.model.constraints, "blueprint", None)
+            task = "turn spheres, and these have Patches"
+            if blueprint is not None and blueprint.has_reservoir:
+                task = "insert spheres, and these have a Reservoir"
             raise ValueError(
-                f"{type(kernel).__name__} cannot turn spheres, and these have Patches. Pass the "
+                f"{type(kernel).__name__} cannot {task}. Pass the "
                 "model itself to sample, which has a kernel for them."
             )
 
@@ -159,6 +166,8 @@ class SphereStructure(Structure):
         known = {"radii": radii, "types": blueprint.types, "box": sides}
         found = blueprint_of(model)
         known["has_sticky_contacts"] = bool(found and reach.has_sticky_contacts(model, found))
+        if blueprint.has_reservoir:
+            known["has_reservoir"] = True
         if found and (patches := found.density(model).patches):
             names = "directions", "cosines", "kinds", "types"
             shapes = {name: getattr(patches.table, name) for name in names}

@@ -25,7 +25,7 @@ from stratjax.particles.clusters import bonds_of, find_clusters, joins_its_image
 from stratjax.particles.functions import blueprint_of
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.measures import Curve
-from stratjax.particles.poses import centres_of
+from stratjax.particles.poses import centres_of, presence_of
 
 
 class System(eqx.Module):
@@ -110,6 +110,22 @@ class System(eqx.Module):
             found = [labels[..., each] == EQUALITY for each in named]  # type: ignore[index]
         return sum(each.sum(axis=-1) for each in found)  # type: ignore[return-value]
 
+    def num_spheres(self, x: PyTree, labels: ArrayLike | LabelList | None = None) -> Array:
+        """How many spheres are present, which varies only if there is a `Reservoir`.
+
+        Args:
+            x: A position. It may be traced, and may have leading axes.
+            labels: Not read. They let this serve as a function of (x, labels).
+
+        Example:
+            `run.estimate(system.num_spheres)`
+        """
+        if (is_present := presence_of(x)) is not None:
+            return is_present.sum(axis=-1)
+        if self.radii is None or presence_of(self.position) is not None:
+            raise ValueError("x is no position of spheres of this system. Sample without observe.")
+        return jnp.full(np.shape(centres_of(x))[:-2], len(self.radii))
+
     def adjacency(self, labels: ArrayLike) -> Array | np.ndarray:
         """Which spheres are bonded, as a boolean matrix. `labels` is as for `count`."""
         self._require_pairs()
@@ -118,6 +134,8 @@ class System(eqx.Module):
 
     def clusters(self, x: PyTree, labels: Array | LabelList) -> Int[Array, " spheres"]:
         """For each sphere of one draw, the lowest sphere that a path of bonds joins it to.
+
+        An absent sphere gets its own number plus the count, which is no sphere's.
 
         Args:
             x: The draw's position.
@@ -129,7 +147,11 @@ class System(eqx.Module):
         """
         self._require_pairs()
         count = len(self.position if self.radii is None else self.radii)
-        return find_clusters(*bonds_of(self._pair_names, labels), count)
+        found, is_present = (
+            find_clusters(*bonds_of(self._pair_names, labels), count),
+            presence_of(x),
+        )
+        return found if is_present is None else jnp.where(is_present, found, found + count)
 
     def percolates(self, x: PyTree, labels: Array | LabelList) -> Bool[Array, ""]:
         """Whether a cluster of one draw joins its own periodic image, along any axis.
@@ -186,14 +208,15 @@ class System(eqx.Module):
             sharp = np.array(
                 [n for *_, numbers in blueprint.blocks(model, "ties") for n in numbers]
             )
-        return measures.pair_correlation(self._frames(run), sharp, most, bins)
+        return measures.pair_correlation(self._frames(run, has_pairs=False), sharp, most, bins)
 
     def structure_factor(self, run: Draws, *, most: float = 15.0, bins: int = 40) -> Curve:
         """Wave numbers up to `most`, and the estimate of S(q), from waves that fit the box."""
-        return measures.structure_factor(self._frames(run), most, bins)
+        return measures.structure_factor(self._frames(run, has_pairs=False), most, bins)
 
-    def _frames(self, run: Draws) -> measures.Frames:
-        self._require_pairs()
+    def _frames(self, run: Draws, *, has_pairs: bool = True) -> measures.Frames:
+        if has_pairs or presence_of(self.position) is None:
+            self._require_pairs()
         if not isinstance(run, Draws) or len(run.names) != len(self._pair_names):
             raise ValueError(f"run is {run!r}. Pass a run of this system's model.")
         return measures.Frames(run, self._pair_names)

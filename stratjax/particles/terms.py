@@ -20,6 +20,7 @@ from stratjax.particles.energies import OneBodyEnergy
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
+from stratjax.particles.reservoir import Activities
 
 Heights = Callable[[Float[Array, "points axes"]], Float[Array, "walls points"]]
 
@@ -56,9 +57,11 @@ class Walls(NamedTuple):
     axes: Bool[np.ndarray, "walls axes"]  # along which each is not invariant
     is_flat: Bool[np.ndarray, " walls"]
     can_hold: Bool[np.ndarray, " walls"]  # whether each is sticky or has tethered spheres
+    is_present: Bool[Array, " spheres"] | None = None
 
     def gaps(self, x: Array) -> Float[Array, "walls spheres"]:
-        return wall_heights(self.heights, x) - self.standoffs.astype(x.dtype)
+        gaps = wall_heights(self.heights, x) - self.standoffs.astype(x.dtype)
+        return gaps if self.is_present is None else jnp.where(self.is_present[None], gaps, 1e9)
 
 
 def wall_heights(heights: tuple[Heights, ...], points: Array) -> Array:
@@ -78,6 +81,15 @@ class Terms:
     fields: tuple[OneBodyEnergy, ...]
     patches: PatchTable | None
     find_kappa: Callable[[], Array]
+    reservoir: Activities | None = None
+
+    def among(self, is_present: Bool[Array, " spheres"] | None) -> "Terms":
+        """The terms while only these spheres are present. None stands for all."""
+        return replace(self, walls=self.walls._replace(is_present=is_present))
+
+    @property
+    def is_present(self) -> Bool[Array, " spheres"] | None:
+        return self.walls.is_present
 
     def oriented(self, orientations: Array | None) -> "Terms":
         """The terms that the centres feel while the spheres have these orientations."""
@@ -87,7 +99,7 @@ class Terms:
 
     def tilted(self, log_tilt: Array) -> "Terms":
         """The terms with the weight of every bond between a pair multiplied by exp(log_tilt)."""
-        return self._with(log_tilt=log_tilt)
+        return self if self.pairs is None else self._with(log_tilt=log_tilt)
 
     def _with(self, **fields: object) -> "Terms":
         assert self.pairs is not None

@@ -42,6 +42,10 @@ class Surfaces(eqx.Module):
         heights = self.heights(x)
         return jnp.concatenate([h if self.standoff is None else h - self.standoff for h in heights])
 
+    def applies(self, is_present: Array) -> Array:
+        """Marks the functions whose sphere is present."""
+        return jnp.tile(is_present, len(self.fixed_axes(1)))
+
 
 class _Heights(Surfaces):
     level: Callable[[Array], Array] | None

@@ -30,7 +30,7 @@ def can_sum(model: Model, shape: tuple[int, ...] | None = None) -> bool:
     blueprint = blueprint_of(model, shape) if has_wells(model.strata) else None
     if blueprint is None:
         return False
-    return not (blueprint.must_join or blueprint.is_replaced or blueprint.has_orientations)
+    return not (blueprint.must_join or blueprint.is_replaced or blueprint.has_poses)
 
 
 def log_parts(interaction: Interaction, pair: Coupling, gaps: Array) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def redraw(model: Model, x: Array, labels: Array, key: Array | None) -> tuple[Ar
 
     def is_drawn(near: NearPairs) -> Array:
         log_odds = _log_odds(terms.interaction, near.pair, near.gaps)
-        uniforms = 0.5 if key is None else _uniforms(key, near.functions)
+        uniforms = 0.5 if key is None else uniforms_of(key, near.functions)
         return uniforms < _chance(log_odds, near.pair.kappa)
 
     pairs, fits = list_near_pairs(terms, x, is_drawn, len(labels))
@@ -127,7 +127,7 @@ class _Seamless(Well):
         return whole, whole
 
 
-def _uniforms(key: Array, numbers: Array) -> Array:
+def uniforms_of(key: Array, numbers: Array) -> Array:
     """One for each number, which is the same wherever that number stands."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers.ravel())
     words = jax.random.key_data(keys)[:, 0].reshape(numbers.shape)

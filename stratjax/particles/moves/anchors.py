@@ -62,7 +62,7 @@ def draw_sites(
     kappa, is_listed = jnp.zeros(ties.shape), jnp.ones(count, bool)
     if terms.pairs is not None:
         reach = (1.001 * (terms.pair_reach + 2 * radius)).astype(x.dtype)
-        near, is_listed = neighbour_list(terms.periods, anchors, reach, capacity)
+        near, is_listed = neighbour_list(terms.periods, anchors, reach, capacity, terms.is_present)
         for partner in partners.T:
             near = jnp.where(near == partner[:, None], -1, near)
         pair = terms.pairs.couple(spheres[:, None], near)

@@ -14,8 +14,10 @@ from stratjax.kernels.storage import register
 from stratjax.model.arguments import Json
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.functions import blueprint_of
+from stratjax.model.strata import has_wells
+from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.moves import reach
+from stratjax.particles.moves.insertions import Insertions
 from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.moves.regions import CrowdMoves, RegionMoves, region_moves
 from stratjax.particles.moves.relocations import Relocations
@@ -38,17 +40,29 @@ _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # the width of a well that shifts alone would seldom find
 _SWEEPS = 4
 _RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has an energy
+# Insertions and removals in a step, for each of up to so many spheres. Wells take more to repay
+# the drawing of their labels.
+_TRIALS, _MOST_TRIED = (8, 64), 512
 
 
 def for_many_spheres(model: Model) -> Kernel:
-    """The local moves, which patchy spheres get however few they are."""
-    sizes, blueprint = sizes_of(model), blueprint_of(model)
+    """The local moves, which patchy spheres and those of a reservoir get however few they are."""
+    blueprint = blueprint_of(model)
     assert blueprint is not None
+    moves: list[Kernel] = _among_pairs(model, blueprint) if "pairs" in blueprint.roles else []
+    if blueprint.has_reservoir:
+        each = _TRIALS[has_wells(model.strata)]
+        moves.append(Insertions(model, each * min(blueprint.shape[0], _MOST_TRIED)))
+    return LocalWalk(*(map(_corrected, moves) if blueprint.has_global_terms else moves))
+
+
+def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:
+    sizes = sizes_of(model)
     terms, dimension, stride = blueprint.terms(model), blueprint.shape[1], 0.3 * sizes.diameter
     moves, period = _single_moves(model, sizes, terms)
     if blueprint.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
-    elif terms.fields and terms.box is not None and terms.wraps_each:
+    elif terms.fields and terms.box is not None and terms.wraps_each and not terms.reservoir:
         # Relocations level the density, so sweeps need only renew the holes that those fill.
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
         count = min(blueprint.shape[0], _RELOCATIONS[not terms.interaction.is_bare_contact])
@@ -59,13 +73,15 @@ def for_many_spheres(model: Model) -> Kernel:
     elif reach.has_sticky_contacts(model, blueprint) and dimension > 1 and not terms.patches:
         regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
         moves.append(reach.AsNeeded(regions, sizes.stickiness))
+    if terms.reservoir is not None:  # insertions and removals do the work of rigid moves
+        return moves
     if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
         moves.append(RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
     else:
         hinge_period = 2 if blueprint.has_orientations else 3
         rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=hinge_period)
         moves.append(Every(period, rigid) if period > 1 else rigid)
-    return LocalWalk(*(map(_corrected, moves) if blueprint.has_global_terms else moves))
+    return moves
 
 
 def _corrected(move: Kernel) -> Kernel:

@@ -18,7 +18,7 @@ from stratjax.model.model import recentred
 from stratjax.model.state import State
 from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.layout import local_layout
-from stratjax.particles.poses import centres_of, orientations_of
+from stratjax.particles.poses import centres_of, orientations_of, presence_of
 from stratjax.particles.terms import Terms
 from stratjax.start.backend import Platform
 from stratjax.tuning.window import Window
@@ -36,6 +36,7 @@ class Swept(NamedTuple):
     functions: Array  # the list of equalities
     tally: Tally
     orientations: Array | None = None  # None if they have not changed
+    is_present: Array | None = None  # likewise
 
 
 class LocalKernel(BuiltinKernel):
@@ -86,12 +87,15 @@ class LocalKernel(BuiltinKernel):
     ) -> tuple[State, Tally]:
         """`sweep`, from and to a state whose labels are a list."""
         position = self.model.coordinates.to_user(state.position)
-        terms = terms.oriented(orientations_of(position))
-        x, functions, tally, turns = self.sweep(
+        terms = terms.oriented(orientations_of(position)).among(presence_of(position))
+        x, functions, tally, turns, is_present = self.sweep(
             key, terms, centres_of(position), state.labels, is_due
         )
         if terms.orientations is not None:
             x = jnp.hstack([x, terms.orientations if turns is None else turns])
+        if terms.is_present is not None:
+            flags = terms.is_present if is_present is None else is_present
+            x = jnp.hstack([x, flags[:, None].astype(x.dtype)])
         return State(self.settled(x), functions), tally
 
     def settled(self, point: Array) -> Array:

@@ -110,7 +110,8 @@ class CrowdMoves(RegionMoves):
     def grid_weights(self, terms: Terms, state: State) -> Array:
         pairs, is_pair = terms.bonded_pairs(state.labels)
         ones = jnp.ones(len(state.position), state.position.dtype)
-        return ones.at[pairs].add(is_pair[:, None].astype(ones.dtype)) ** 2
+        weights = ones.at[pairs].add(is_pair[:, None].astype(ones.dtype)) ** 2
+        return weights if terms.is_present is None else jnp.where(terms.is_present, weights, 0)
 
 
 @adapt.register
@@ -157,7 +158,8 @@ def move_regions(
     # Spheres are listed in a random order, and the first few in a core are freed.
     order = jnp.argsort(jax.random.bits(for_order, (count,), jnp.uint32)).astype(jnp.int32)
     margin = terms.reach.astype(x.dtype)
-    listed = list_cells(grid, x[order], jnp.ones(count, bool), margin)
+    is_present = jnp.ones(count, bool) if terms.is_present is None else terms.is_present[order]
+    listed = list_cells(grid, x[order], is_present, margin)
     is_first = listed.is_in_core & (jnp.diff(listed.cells, prepend=-1) != 0)
     is_first &= jnp.roll(jnp.where(listed.is_in_core, listed.cells, -1), 1 - fewest) == listed.cells
     leaders = jnp.where(is_first, listed.points, count)

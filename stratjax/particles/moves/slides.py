@@ -88,6 +88,7 @@ class Slides(ListingKernel):
         flags = read_flags(terms, sites, capacity, functions, has_pairs=has_pairs)
         is_stuck = (terms.on_walls(functions) & ~terms.walls.is_flat[:, None]).any(axis=0)
         is_stuck = is_stuck if is_due is None else is_stuck | ~is_due
+        is_stuck = is_stuck if terms.is_present is None else is_stuck | ~terms.is_present
         free = sites._replace(is_live=sites.is_live & ~is_stuck)
         batches = in_batches(for_order, terms, free, self.geometry.backend)
         if is_due is not None:  # a sweep is reversible if its mirror image is as likely

@@ -127,15 +127,17 @@ def cap_area(cosine: Array, dimension: int) -> Array:
 
 
 def place(
-    world: Surroundings, site: Site, anchors: Anchors, uniform: Array, noise: Vector
-) -> tuple[Vector, Array, Vector]:
-    """A centre with these bonds, its density under the delta measure, and the anchors' offsets."""
-    dimension, (first, second, *_) = world.dimension, anchors.lengths
+    dimension: int, site: Site, anchors: Anchors, offsets: Vector, uniform: Array, noise: Vector
+) -> tuple[Vector, Array]:
+    """A centre with these bonds, and its density under the delta measure.
+
+    `offsets` lead from the site's host to each anchor.
+    """
+    first, second, *_ = anchors.lengths
     on_cap = in_cap(site.axis, site.cosine, uniform, noise, dimension) * first
     cap_density = 1 / (cap_area(site.cosine, dimension) * first ** (dimension - 1))
 
     # Two bonds leave a circle, whose azimuth is measured from its point nearest to the tip.
-    offsets = site.offset(world, anchors.spheres)
     span, along = entry(offsets, 1).norm(), entry(offsets, 1).unit()
     height = (first**2 - second**2 + span**2) / (2 * span)
     radius, leaning = jnp.sqrt(first**2 - height**2), site.axis.across(along)
@@ -167,7 +169,7 @@ def place(
         density = jnp.where(is_circle, span / (first * second * 2 * half_arc), density)
     on_circle = along * height + (up * cos + side * sin) * radius
     arm, density = select(anchors.size == 1, (on_cap, cap_density), (on_circle, density))
-    return site.origin + arm, density, offsets
+    return site.origin + arm, density
 
 
 def spins(

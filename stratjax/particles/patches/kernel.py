@@ -106,6 +106,8 @@ class PatchMoves(ListingKernel):
         if needs_slides(terms) and terms.well is None:
             is_exact = ~has_rough_bond(world, functions)
             is_due = is_exact if is_due is None else is_exact & is_due
+        if terms.is_present is not None:
+            is_due = terms.is_present if is_due is None else terms.is_present & is_due
         marks = is_held, jnp.ones(num_spheres, bool) if is_due is None else is_due
 
         def move(
@@ -240,7 +242,8 @@ def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible
     moved = jnp.where(is_possible[:, None], new.pose.rows(world.dimension)[:, :-4], old)
     places, spheres = jnp.concatenate([old, moved]), jnp.tile(batch, 2)
     periods, reach = world.terms.periods, 1.001 * world.reach(2 * world.radii.max())
-    others, is_whole = neighbour_list(periods, places, reach, _MOST_IN_THE_WAY)
+    is_listed = None if world.terms.is_present is None else world.terms.is_present[spheres]
+    others, is_whole = neighbour_list(periods, places, reach, _MOST_IN_THE_WAY, is_listed)
     squares = squared(towards(periods, places, lambda axis: places[:, axis][others]))
     is_felt = squares <= world.reach(world.contact(spheres[:, None], spheres[others])) ** 2
     clashes = is_felt & (others >= 0) & (spheres[others] != spheres[:, None])

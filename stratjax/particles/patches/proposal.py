@@ -99,8 +99,9 @@ def propose(
     )
     new = Anchors(size, spheres, world.contact(sphere, spheres) + gaps[:dimension])
     anchors = stack(new, Anchors(old_size, old_bonds.others, old_bonds.distances))
-    centres, densities, offsets = jax.vmap(partial(jumps.place, world), (0, 0, None, None))(
-        sites, anchors, uniforms[7], Vector.of(normals[:dimension])
+    offsets = jax.vmap(lambda site, others: site.offset(world, others))(sites, anchors.spheres)
+    centres, densities = jax.vmap(partial(jumps.place, dimension), (0, 0, 0, None, None))(
+        sites, anchors, offsets, uniforms[7], Vector.of(normals[:dimension])
     )
     centre, is_inside = _into_box(world, sphere, select(has_site, entry(centres, 0), unanchored))
     centre, is_inside = select(is_held, stepped.centre, centre), is_inside | is_held

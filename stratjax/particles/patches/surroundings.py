@@ -68,6 +68,7 @@ class Surroundings:
     def without(self, moving: Array) -> "Surroundings":
         """The surroundings of a batch, in which only the other spheres are found."""
         is_still = jnp.ones(len(self.point), bool).at[moving].set(False)
+        is_still = is_still if self.terms.is_present is None else is_still & self.terms.is_present
         contact = 2 * self.radii.max()
         chord = self.terms.interaction.bond_reach(contact, self.margin) * jnp.sqrt(
             2 - 2 * self.patches.cosines.min()
@@ -120,6 +121,8 @@ class Surroundings:
         (others,), (is_whole,) = self.search.around(at, radius, self.capacity, sphere[None])
         for partner in jnp.asarray(self.terms.tie_table[1])[sphere]:
             others = jnp.where(others == partner, -1, others)
+        if self.terms.is_present is not None:
+            others = jnp.where(self.terms.is_present[sphere], others, -1)
         return others, is_whole
 
     def near(self, sphere: Array, centre: Vector, others: Array, *, is_new: bool) -> Near:

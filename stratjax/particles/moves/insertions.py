@@ -1,0 +1,395 @@
+"""Moves that insert a sphere from the reservoir, or remove one, together with its bonds.
+
+A new sphere lands at a uniform point, or with sticky contacts to up to one sphere for each axis.
+Those are its *anchors*: the first is any sphere, and the others are drawn from those near it.
+A sphere in its place then has a weight, of the target over that proposal. An insertion is accepted
+by this weight and a removal by its inverse, so one function serves both. The labels of wells are
+summed out during the trials, and drawn afresh after them. docs/open-systems.md gives the ratio.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from stratjax.geometry.projection import tolerance
+from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.storage import register
+from stratjax.kernels.tally import Counts, Tally
+from stratjax.kernels.trajectory import loop_bound
+from stratjax.model.arguments import Scalar
+from stratjax.model.label_lists import NONE
+from stratjax.model.model import Model
+from stratjax.model.state import State
+from stratjax.particles.energies import log_one_body
+from stratjax.particles.interaction import is_drawn_bonded
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
+from stratjax.particles.moves.noise import uniforms
+from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
+from stratjax.particles.patches.jumps import Anchors, Site, place
+from stratjax.particles.patches.vectors import Vector, entry
+from stratjax.particles.periodic import Components, nearest_components, squared, wrap
+from stratjax.particles.terms import Terms, wall_heights
+from stratjax.particles.well_labels import uniforms_of
+
+# The rows of the counts. An insertion gains dimensions, and a removal loses them.
+INSERTION, REMOVAL = Move.GAIN, Move.LOSE
+TRIALS_IN_A_ROUND = 64  # whose random numbers are drawn at once
+_SLACK = 10  # in tolerances: a sphere that is this near another, and not bonded to it, stays
+_MOST_FULL = 1e-3  # the share of insertions that may find no room without a warning
+_NUM_UNIFORMS = 13  # and one more for each axis
+
+
+class Pool(NamedTuple):
+    """The spheres, from one trial to the next."""
+
+    columns: tuple[Float[Array, " spheres"], ...]  # the centres along each axis
+    orientations: Float[Array, "spheres 4"] | None
+    is_present: Bool[Array, " spheres"]
+    order: Int[Array, " spheres"]  # by type, and within a type with those present first
+    numbers: Int[Array, " types"]
+    degrees: Int[Array, " spheres"]  # its sticky bonds, or more than can be if it is on a wall
+    births: Int[Array, " spheres"]  # the trial that inserted it, or -1
+    anchors: tuple[Int[Array, " spheres"], ...]  # those that it was inserted with, or -1
+
+    def centre(self, sphere: Array) -> Array:
+        return jnp.stack([each[sphere] for each in self.columns])
+
+    def arms(self, terms: Terms, point: Array) -> Components:
+        """The vectors from a point to every sphere."""
+        apart = [each - point[axis] for axis, each in enumerate(self.columns)]
+        return nearest_components(terms.periods, apart)
+
+
+class Landing(NamedTuple):
+    """A place for one sphere, and how it would be proposed."""
+
+    centre: Array
+    log_density: Array  # under the delta measure; NaN if it could not be proposed
+    anchors: tuple[Array, ...] = ()  # one for each axis, or -1
+
+
+@register("Insertions")
+class Insertions(LocalKernel):
+    """Insertions and removals, one after another. Each trial looks at all spheres.
+
+    Args:
+        num_rounds: In a step, each of `TRIALS_IN_A_ROUND` trials.
+        log_bias: For `isotherm`: entry n is added to the log activity between n spheres and n + 1.
+    """
+
+    num_rounds: Scalar
+    log_bias: Float[Array | np.ndarray, " spheres"] | None = None
+
+    def __init__(self, model: Model, num_trials: int):
+        self.model, self.num_rounds = model, math.ceil(num_trials / TRIALS_IN_A_ROUND)
+
+    def one_pass(self) -> tuple[Self, int]:
+        return self.replace(num_rounds=1), min(int(self.num_rounds), 4)
+
+    def step_sizes(self) -> None:
+        return None
+
+    def with_static_counts(self) -> Self:
+        return self.replace(num_rounds=int(self.num_rounds))
+
+    def empty_tally(self, state: State) -> Tally:
+        """With a bias, its statistics are sums for each n, over removals and over insertions: of
+        the trials, of their chances of acceptance, and of those that found no room.
+        """
+        sums = jnp.zeros((len(state.position) + 1, 2, 3), state.position.dtype)
+        return Tally.empty(self.model.strata, None if self.log_bias is None else sums)
+
+    def sweep(
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
+        (count, dimension), (for_trials, for_labels) = x.shape, jax.random.split(key)
+        first = _pool_of(terms, x, functions)
+
+        def one_round(number: Array, carry: tuple[Pool, Tally]) -> tuple[Pool, Tally]:
+            width = _NUM_UNIFORMS + dimension + count * _has_contacts(terms)
+            shape = TRIALS_IN_A_ROUND, width
+            noise = uniforms(jax.random.fold_in(for_trials, number), shape, x.dtype)
+            trials = jnp.int32(number) * shape[0] + np.arange(shape[0], dtype=np.int32)
+            # Under a global term, the share of spheres that is due sets that of the trials.
+            is_tried = trials >= 0 if is_due is None else is_due[trials % count]
+            pool, (outcomes, cells, sums) = lax.scan(
+                lambda pool, item: _trial(terms, self.log_bias, pool, *item),
+                carry[0],
+                (trials, is_tried, noise),
+            )
+            counts, totals = carry[1]
+            counts = counts.ravel().at[outcomes].add(1, mode="drop").reshape(counts.shape)
+            if totals is not None:
+                totals = totals.reshape(-1, 3).at[cells].add(sums).reshape(totals.shape)
+            return pool, Tally(counts, totals)
+
+        start = first, self.empty_tally(State(x, functions))
+        pool, tally = lax.fori_loop(0, loop_bound(True, self.num_rounds, 0), one_round, start)
+        y = jnp.where(pool.is_present[:, None], jnp.stack(pool.columns, axis=1), 0)
+        new, fits = _list_bonds(for_labels, terms, pool, y, functions)
+        # Only wells can hold more bonds than the list does. Then the whole step is rejected.
+        counts = tally.counts.at[0, WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
+        y, new, turns, is_present = jax.tree.map(
+            lambda a, b: jnp.where(fits, a, b),
+            (y, new, pool.orientations, pool.is_present),
+            (x, functions, first.orientations, first.is_present),
+        )
+        return Swept(y, new, tally._replace(counts=counts), turns, is_present)
+
+    def move_name(self, move: Move) -> str:
+        return {INSERTION: "Insertion", REMOVAL: "Removal"}.get(move, "Whole step")
+
+    def proposals(self, counts: Counts) -> Counts:
+        """An insertion that finds no room is no proposal. `omissions` tells of those."""
+        is_proposed = np.ones(counts.shape[-2:], counts.dtype)
+        is_proposed[INSERTION, Cause.CAPACITY] = 0
+        return counts * np.expand_dims(is_proposed, tuple(range(counts.ndim - 2)))
+
+    def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:
+        share = counts[INSERTION, Cause.CAPACITY] / (counts[INSERTION].sum() + 1)
+        if share > _MOST_FULL:
+            yield (
+                f"{share:.1%} of the insertions found all spheres of their type present already, "
+                "so the run presses against the most spheres, and states with more are missing. "
+                "Raise the count of Spheres, or lower the activity."
+            )
+
+
+def _has_contacts(terms: Terms) -> bool:
+    return terms.pairs is not None and terms.well is None and terms.interaction.kappa is not None
+
+
+def _pool_of(terms: Terms, x: Array, functions: Array) -> Pool:
+    reservoir, is_present, (count, dimension) = terms.reservoir, terms.is_present, x.shape
+    assert reservoir is not None and is_present is not None
+    ranks = 2 * np.array(reservoir.types, np.int32) + (~is_present).astype(jnp.int32)
+    degrees = (dimension + 1) * terms.on_walls(functions).any(axis=0).astype(jnp.int32)
+    none = jnp.full(count, -1, jnp.int32)
+    if _has_contacts(terms):
+        pairs, is_pair = terms.bonded_pairs(functions)
+        degrees = degrees.at[pairs].add(is_pair[:, None].astype(jnp.int32))
+    return Pool(
+        tuple(x.T),
+        terms.orientations,
+        is_present,
+        jnp.argsort(ranks).astype(jnp.int32),
+        reservoir.numbers(is_present),
+        degrees,
+        none,
+        (none,) * dimension * _has_contacts(terms),
+    )
+
+
+def _below(count: Array | int, uniform: Array) -> Array:
+    """A uniform integer from 0 to `count` − 1."""
+    found = (uniform * jnp.asarray(count, uniform.dtype)).astype(jnp.int32)
+    return jnp.maximum(jnp.minimum(found, count - 1), 0)
+
+
+def _trial(
+    terms: Terms,
+    log_bias: Array | np.ndarray | None,
+    pool: Pool,
+    trial: Array,
+    is_tried: Array,
+    noise: Array,
+) -> tuple[Pool, tuple[Array, Array, Array]]:
+    """The pool after one trial; its outcome; and its cell and its terms in the statistics."""
+    reservoir, dimension, dtype = terms.reservoir, len(pool.columns), noise.dtype
+    assert reservoir is not None and terms.box is not None
+    room, spheres = reservoir.room, jnp.arange(len(pool.order), dtype=jnp.int32)
+    kind = _below(len(room), noise[0]) if len(room) > 1 else 0
+    is_insertion, number = noise[1] < 0.5, pool.numbers[kind]
+    step = jnp.where(is_insertion, 1, -1).astype(jnp.int32)
+    first = jnp.asarray(np.cumsum(room, dtype=np.int32) - room)[kind]
+    choices = jnp.where(is_insertion, jnp.asarray(room)[kind] - number, number)
+    rank = first + jnp.where(is_insertion, number, 0) + _below(choices, noise[2])
+    edge = first + number + jnp.minimum(step, 0)
+    sphere, displaced = (pool.order.at[each].get(mode="clip") for each in (rank, edge))
+    is_own, box = spheres == sphere, terms.box.astype(dtype)
+    is_other, anywhere = pool.is_present & ~is_own, box * noise[_NUM_UNIFORMS:][:dimension]
+    landing = Landing(jnp.where(is_insertion, anywhere, pool.centre(sphere)), -jnp.log(box).sum())
+    if _has_contacts(terms):
+        landing = _with_bonds(terms, pool, sphere, is_other, is_insertion, landing, noise)
+    turns = pool.orientations
+    if turns is not None:
+        turn = _normals(noise[9:13]) * np.array([1, dimension - 2, dimension - 2, 1], dtype)
+        turn *= lax.rsqrt(jnp.sum(turn**2))
+        turns = jnp.where((is_own & is_insertion)[:, None], turn[None], turns)
+    is_bond = sum((spheres == each for each in landing.anchors), jnp.zeros(len(spheres), bool))
+    log_weight = _log_factors(
+        terms.oriented(turns), pool, sphere, landing.centre, is_other, is_bond, is_insertion
+    )
+    total, larger = pool.numbers.sum(dtype=jnp.int32), (number + jnp.maximum(step, 0)).astype(dtype)
+    log_weight += jnp.log(reservoir.activity.astype(dtype)[kind] / larger) - landing.log_density
+    if log_bias is not None:
+        log_weight += jnp.asarray(log_bias, dtype).at[total + jnp.minimum(step, 0)].get(mode="clip")
+    size = sum((jnp.int32(each >= 0) for each in landing.anchors), jnp.int32(0))
+    is_possible = (choices > 0) & jnp.isfinite(log_weight)
+    is_possible &= is_insertion | (pool.degrees[sphere] == size)
+    chance = jnp.where(is_possible, jnp.exp(jnp.minimum(step.astype(dtype) * log_weight, 0)), 0)
+    is_accepted, is_full = is_tried & (noise[3] < chance), is_insertion & (choices == 0)
+
+    change, is_new = jnp.where(is_accepted, step, 0), is_own & is_accepted & is_insertion
+    order = jnp.where(is_accepted & (spheres == rank), displaced, pool.order)
+    pool = Pool(
+        tuple(jnp.where(is_new, landing.centre[k], each) for k, each in enumerate(pool.columns)),
+        None if turns is None else jnp.where(is_new[:, None], turns, pool.orientations),  # type: ignore[arg-type]
+        pool.is_present ^ (is_own & is_accepted),
+        jnp.where(is_accepted & (spheres == edge), sphere, order),
+        pool.numbers + jnp.where(np.arange(len(room), dtype=np.int32) == kind, change, 0),
+        pool.degrees + change * jnp.where(is_own, size, jnp.int32(is_bond))
+        if landing.anchors
+        else pool.degrees,
+        jnp.where(is_new, trial, pool.births) if landing.anchors else pool.births,
+        tuple(jnp.where(is_new, *each) for each in zip(landing.anchors, pool.anchors, strict=True)),
+    )
+    cause = jnp.where(is_possible, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
+    cause = jnp.where(is_full, Cause.CAPACITY.value, cause)
+    cause = jnp.where(is_accepted, Cause.ACCEPTED.value, cause)
+    move = jnp.where(is_insertion, INSERTION.value, REMOVAL.value)
+    outcome = jnp.where(is_tried, move * len(Cause) + cause, NONE).astype(jnp.int32)
+    sums = jnp.stack([jnp.ones_like(chance), chance, is_full.astype(dtype)])
+    return pool, (outcome, 2 * total + jnp.int32(is_insertion), sums)
+
+
+def _normals(uniforms: Array) -> Array:
+    return float(np.sqrt(2)) * lax.erf_inv(2 * uniforms - 1)
+
+
+def _slack(terms: Terms, dtype: np.dtype) -> Array:
+    """The gap within which a sticky pair is taken to touch."""
+    assert terms.box is not None
+    return _SLACK * tolerance(terms.box.astype(dtype), terms.diameter.astype(dtype))
+
+
+def _with_bonds(
+    terms: Terms,
+    pool: Pool,
+    sphere: Array,
+    is_other: Array,
+    is_insertion: Array,
+    loose: Landing,
+    noise: Array,
+) -> Landing:
+    """An insertion's anchors and place, or else a removal's bonds in a random order.
+
+    The target is shared evenly among the orders of the anchors.
+    """
+    assert terms.pairs is not None
+    dimension, dtype, count = len(pool.columns), noise.dtype, len(is_other)
+    spheres, radii = jnp.arange(count, dtype=jnp.int32), jnp.asarray(terms.pairs.radii, dtype)
+    contact, bits = radii[sphere] + radii, count.bit_length()
+    # The highest ticket among some spheres is that of any one of them, and ends in its number.
+    tickets = ((noise[-count:] * 2.0 ** (31 - bits)).astype(jnp.int32) << bits) + spheres
+
+    def pick(is_offered: Array) -> Array:
+        best = lax.optimization_barrier(jnp.where(is_offered, tickets, -1)).max()
+        return jnp.where(best < 0, -1, best & (2**bits - 1))
+
+    gaps = terms.interaction.gap(squared(pool.arms(terms, loose.centre)), contact)
+    is_offered = is_other & (is_insertion | (jnp.abs(gaps) < _slack(terms, dtype)))
+    size = jnp.where(is_insertion, _below(dimension + 1, noise[4]), pool.degrees[sphere])
+    found = [pick(is_offered)]
+    origin = pool.centre(found[0])
+    is_near = squared(pool.arms(terms, origin)) < (contact + contact[found[0]]) ** 2
+    is_near &= is_other & (spheres != found[0])
+    is_offered &= is_near
+    for _ in range(1, dimension):
+        found.append(pick(is_offered))
+        is_offered &= spheres != found[-1]
+    near, others = is_near.sum(dtype=dtype), jnp.stack(found)
+    everyone = (pool.numbers.sum(dtype=jnp.int32) - jnp.int32(~is_insertion)).astype(dtype)
+    orders = jnp.stack([everyone, everyone * near / 2, everyone * near * (near - 1) / 6])
+    anchors = Anchors(size, others, contact[others])
+    if dimension == 1:
+        centre = origin + jnp.where(noise[5] < 0.5, -1, 1) * anchors.lengths
+        density, is_nearest = jnp.asarray(0.5, dtype), jnp.asarray(True)
+    else:
+        centres = Vector.of(jnp.stack([each[others] for each in pool.columns], -1))
+        offsets = (centres - Vector.of(origin)).nearest_image(terms.periods)
+        # The whole surface of the first anchor is one cap, whose axis is arbitrary.
+        axis = Vector.of(jnp.asarray([0.6, 0.8, 0][:dimension], dtype))
+        site = Site(
+            others[0], others[0], anchors.lengths[0], Vector.of(origin), axis, -1 + 0 * near
+        )
+        normals = Vector.of(_normals(noise[6 : 6 + dimension]))
+        point, density = place(dimension, site, anchors, offsets, noise[5], normals)
+        centre = jnp.stack(point.parts[:dimension])
+        # In a small box, a bond may join another image than the one that an insertion would take.
+        arms = (centres - Vector.of(loose.centre)).nearest_image(terms.periods)
+        is_same = (offsets - (arms - entry(arms, 0))).norm() < anchors.lengths[0]
+        is_nearest = is_insertion | (is_same | ~anchors.is_used).all()
+    centre = centre if terms.periods is None else wrap(terms.periods, centre)
+    is_whole = is_nearest & ((others >= 0) | ~anchors.is_used).all() & (size <= dimension)
+    bonded = jnp.where(is_whole, jnp.log(density / orders.at[size - 1].get(mode="clip")), jnp.nan)
+    return Landing(
+        jnp.where(is_insertion & (size > 0), centre, loose.centre),
+        jnp.where(size > 0, bonded, loose.log_density) - math.log(dimension + 1),
+        tuple(jnp.where(n < size, each, -1) for n, each in enumerate(found)),
+    )
+
+
+def _log_factors(
+    terms: Terms,
+    pool: Pool,
+    sphere: Array,
+    centre: Array,
+    is_other: Array,
+    is_bond: Array,
+    is_new: Array,
+) -> Array:
+    """The log of all the factors of a sphere at a place. It is -inf within rounding of a core."""
+    assert terms.box is not None
+    dtype = centre.dtype
+    margin = tolerance(terms.box.astype(dtype), jnp.zeros((), dtype))
+    total = log_one_body(terms.fields, centre[None], sphere[None])[0]
+    heights = wall_heights(terms.walls.heights, centre[None])[:, 0]
+    total = jnp.where((heights - terms.walls.standoffs[:, sphere] > margin).all(), total, -jnp.inf)
+    if terms.pairs is None:
+        return total
+    interaction, arms = terms.interaction, pool.arms(terms, centre)
+    pair = terms.pairs.couple(sphere[None], jnp.arange(len(is_other), dtype=jnp.int32), dtype)
+    if interaction.well is not None:
+        each = interaction.log_factor(pair, arms)
+    elif not _has_contacts(terms):
+        each = interaction.log_loose(pair, squared(arms), margin)
+    else:
+        gaps, slack = interaction.gap(squared(arms), pair.contact), _slack(terms, dtype)
+        fits = jnp.where(is_bond, jnp.abs(gaps) < jnp.where(is_new, margin, slack), gaps > slack)
+        each = jnp.where(fits, jnp.where(is_bond, *interaction.log_weights(pair, arms)), -jnp.inf)
+    # Without the barrier, XLA joins the distances and their sum in one loop of scalars.
+    return total + lax.optimization_barrier(jnp.where(is_other, each, 0)).sum().astype(dtype)
+
+
+def _list_bonds(key: Array, terms: Terms, pool: Pool, x: Array, old: Array) -> tuple[Array, Array]:
+    """The list of equalities after the trials, and whether it is no longer than the `old` one."""
+    if terms.pairs is None or terms.interaction.kappa is None:
+        return old, jnp.asarray(True)
+    if terms.well is None:
+        # A bond lasts until either sphere is removed, even if that one is then inserted again.
+        pairs, is_pair = terms.bonded_pairs(old)
+        is_pair &= (pool.is_present & (pool.births < 0))[pairs].all(axis=1)
+        anchors, own = jnp.stack(pool.anchors), jnp.arange(len(x), dtype=jnp.int32)[None]
+        is_made = (anchors >= 0) & pool.is_present[None] & pool.is_present[anchors]
+        is_made &= pool.births[anchors] < pool.births[None]
+        made = terms.pairs.first + terms.pairs.numbering.number(own, anchors)
+        functions, is_bond = jnp.append(old, made), jnp.append(is_pair, is_made)
+        return with_ties_and_walls(terms, functions, is_bond, terms.on_walls(old), len(old))
+    now = terms.oriented(pool.orientations).among(pool.is_present)
+
+    def is_drawn(near: NearPairs) -> Array:
+        pair = near.pair
+        arms = nearest_components(now.periods, [c[pair.other] - c[pair.one] for c in pool.columns])
+        noise = uniforms_of(key, near.functions).astype(x.dtype)
+        return is_drawn_bonded(noise, *now.interaction.log_weights(pair, arms))
+
+    drawn, fits = list_near_pairs(now, x, is_drawn, len(old))
+    new, are_held = with_ties_and_walls(now, drawn, drawn != NONE, terms.on_walls(old), len(old))
+    return new, fits & are_held

@@ -33,6 +33,7 @@ LOCK = "lock"
 COMMAND = "command.json"
 SWEEP = "sweep.json"
 ANNEALING = "anneal.json"
+ISOTHERM = "isotherm.json"
 PARTIAL = ".partial"
 # What file managers, notebooks and file systems leave in any folder.
 _LITTER = re.compile(
@@ -137,6 +138,7 @@ def is_new(folder: Path) -> bool:
         COMMAND,
         SWEEP + PARTIAL,
         ANNEALING + PARTIAL,
+        ISOTHERM + PARTIAL,
     }
     # The header is written under another name first, and renamed last.
     return not names & {HEADER, ANNEALING} and (not names or HEADER + PARTIAL in names)

@@ -9,6 +9,8 @@ from stratjax.particles import local_start  # noqa: F401  (it registers itself)
 from stratjax.particles.assembly import build
 from stratjax.particles.bonds import Bending, Bonds, Connected
 from stratjax.particles.custom import Energy, Field, Functions
+from stratjax.particles.isotherms.isotherm import isotherm
+from stratjax.particles.isotherms.result import Isotherm
 from stratjax.particles.pairs import PairPotential, StickyPairs
 from stratjax.particles.patches.block import Patches
 from stratjax.particles.reservoir import Reservoir
@@ -24,6 +26,7 @@ __all__ = [
     "Energy",
     "Field",
     "Functions",
+    "Isotherm",
     "PairPotential",
     "Patches",
     "Reservoir",
@@ -32,4 +35,5 @@ __all__ = [
     "System",
     "Wall",
     "build",
+    "isotherm",
 ]

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _CELLS_PER_POINT = 8
 # Up to this many points, it is faster to try all pairs than to sort them into cells.
-_FEW_POINTS = 640
+FEW_POINTS = 640
 
 
 class Candidates(NamedTuple):
@@ -56,7 +56,7 @@ class Search:
         self, periods: Array | None, points: Array, reach: Array, is_listed: Array | None = None
     ):
         self._periods, self._reach, self._cells = periods, reach, None
-        if len(points) > _FEW_POINTS:
+        if len(points) > FEW_POINTS:
             self._cells = _sort_into_cells(periods, points, reach, is_listed)
             return
         points = points if is_listed is None else jnp.where(is_listed[:, None], points, jnp.nan)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import jax
@@ -14,13 +15,16 @@ from jaxtyping import PyTree
 from stratjax.analysis.diagnostics.health import omissions
 from stratjax.analysis.draws import Draws
 from stratjax.io.isotherm_folder import Course, open_isotherm
+from stratjax.kernels.base import Kernel
 from stratjax.kernels.compose import Composite
 from stratjax.kernels.tally import counts_by_kernel, tallies_in
 from stratjax.model.arguments import check_count, check_positive, is_traced
+from stratjax.model.state import State
+from stratjax.model.strata import has_wells
 from stratjax.particles.functions import blueprint_of
-from stratjax.particles.isotherms.ledger import FULL, TRIALS, Ledger, jackknife_error
+from stratjax.particles.isotherms.ledger import FULL, TRIALS, Ledger
 from stratjax.particles.isotherms.result import MOST_FULL, Isotherm
-from stratjax.particles.moves.insertions import TRIALS_IN_A_ROUND
+from stratjax.particles.moves.insertions import TRIALS_IN_A_ROUND, Insertions
 from stratjax.particles.poses import PRESENT
 from stratjax.particles.system import System
 from stratjax.progress import bar_for
@@ -36,6 +40,10 @@ _TRIALS_IN_A_CHUNK = 2**21  # over all chains, which take a few seconds
 _MOST_TRIALS, _FEWEST_SPHERES = 400, 30
 _LOOSEST_TARGET = 0.2  # a larger one does not shorten that cap, since chains must still cross
 _TUNING_RATE = 0.5
+_GROUPS = 8  # of chains with like numbers of spheres, whose last states are judged together
+# Only insertions and removals measure ln Z, so a step has this many times as many as in `sample`:
+# among hard cores, and among wells, whose labels cost much at every step.
+_LONGER = 4, 8
 
 
 class _Limits(NamedTuple):
@@ -108,10 +116,10 @@ def isotherm(
                 raise
             warnings.warn(f"Interrupted after {course.ledger.steps:,} steps.", stacklevel=2)
     check_states(course.kernel, course.state, course.ledger.steps)
-    found = _result(plan, course, limits)
-    if warning := found._warning or (found._thin and found._thin[1]):
+    found = _result(plan, course)
+    if warning := found._warning or next((doubt for _, doubt in found._doubts), None):
         warnings.warn(f"This isotherm is not to be trusted. {warning}", stacklevel=2)
-    elif (error := _error(course.ledger)) > target_error:
+    if not found._warning and (error := course.ledger.error()) > target_error:
         warnings.warn(
             f"ln Z has an error of {error:.2g} after {course.ledger.steps:,} steps, which is above "
             "target_error. Pass a larger num_draws, with a checkpoint to keep the work.",
@@ -134,23 +142,32 @@ def _plan(key: Array, system: System, options: Options) -> Plan:
             "density. Write it as a Field or a PairPotential, or use sample."
         )
     empty = system.position | {PRESENT: np.zeros_like(system.position[PRESENT])}
-    return make_plan(key, system.model, empty, options)
+    plan = make_plan(key, system.model, empty, options)
+    rounds = _insertions(plan.kernel).num_rounds * _LONGER[has_wells(system.model.strata)]
+    return dataclasses.replace(plan, kernel=_with_insertions(plan.kernel, num_rounds=rounds))
+
+
+def _insertions(kernel: Kernel) -> Insertions:
+    return cast(Insertions, cast(Composite, kernel).parts[-1])
+
+
+def _with_insertions(kernel: Kernel, **fields: object) -> Kernel:
+    """The kernel with other settings of its insertions."""
+    others = cast(Composite, kernel).parts[:-1]
+    return kernel.replace(parts=(*others, _insertions(kernel).replace(**fields)))
 
 
 def _trials_in_a_step(plan: Plan) -> int:
     """Over all chains."""
-    rounds = int(np.asarray(plan.kernel.parts[-1].num_rounds))  # type: ignore[attr-defined]
-    return plan.num_chains * TRIALS_IN_A_ROUND * rounds
+    return (
+        plan.num_chains * TRIALS_IN_A_ROUND * int(np.asarray(_insertions(plan.kernel).num_rounds))
+    )
 
 
 def _most_steps(plan: Plan, target_error: float) -> int:
     spheres = max(len(plan.first_state.position), _FEWEST_SPHERES)
     trials = _MOST_TRIALS * (spheres / min(target_error, _LOOSEST_TARGET)) ** 2
     return max(math.ceil(trials / _trials_in_a_step(plan)), 64)
-
-
-def _error(ledger: Ledger) -> float:
-    return float(jackknife_error(ledger.rises().cumsum(axis=1)).max(initial=0))
 
 
 def _is_warm(ledger: Ledger, limits: _Limits) -> bool:
@@ -166,7 +183,7 @@ def _waiting_for(ledger: Ledger, limits: _Limits) -> str | None:
         return None
     if ledger.crossings < len(ledger.headings) or (ledger.first_thin() or np.inf) <= ledger.most:
         return "the chains to cross the range"
-    error = _error(ledger)
+    error = ledger.error()
     return f"the error to fall from {error:.2g}" if error > limits.target_error else None
 
 
@@ -183,8 +200,9 @@ def _advance(plan: Plan, course: Course, limits: _Limits) -> Course:
     """The course after one more chunk of steps, and after any change of the bias and the tuning."""
     kernel, state, counts, ledger = cast(Composite, course.kernel), *course[1:]
     (ideal, _, activity), dtype = _thermodynamics(plan), state.position.dtype
-    bias = (-ledger.guess - ideal - np.log(activity)).astype(dtype)
-    biased = kernel.replace(parts=(*kernel.parts[:-1], kernel.parts[-1].replace(log_bias=bias)))
+    bias = (ledger.bias - ideal - np.log(activity)).astype(dtype)
+    pull = ledger.pull if ledger.steps < limits.most_warmup else 0
+    biased = _with_insertions(kernel, log_bias=bias, pull=np.asarray(pull, dtype))
     # Chunks grow with the run, in powers of two, since on a GPU each length is a program.
     length = max(min(ledger.steps // 8, _TRIALS_IN_A_CHUNK // _trials_in_a_step(plan)), 1)
     left = limits.most_warmup - ledger.steps
@@ -200,15 +218,12 @@ def _advance(plan: Plan, course: Course, limits: _Limits) -> Course:
     return Course(tuned, state, no_counts(tuned), ledger.with_better_guess())
 
 
-def _result(plan: Plan, course: Course, limits: _Limits) -> Isotherm:
-    (kernel, state, counts, ledger), (ideal, volume, _) = course, _thermodynamics(plan)
+def _result(plan: Plan, course: Course) -> Isotherm:
+    ledger, (ideal, volume, _) = course.ledger, _thermodynamics(plan)
     rises, insertions = ledger.rises(), ledger.sums[:, :, 1].sum(axis=0)
     log_z = np.pad((rises + ideal[None, : rises.shape[1]]).cumsum(axis=1), ((0, 0), (1, 0)))
     full = insertions[:, FULL] / np.maximum(insertions[:, TRIALS], 1)
-    # The kernel's own warnings hold too, except that the bias takes the chains to the most spheres.
-    counts = np.concatenate([counts[:-1], kernel.simple_kernels()[-1].proposals(counts[-1:])])
-    cursor = first_cursor(plan)._replace(kernel=kernel, state=state, counts=counts)
-    warning, thin = next(omissions(Draws._of_plan(plan, cursor, None)), None), None
+    warning, doubts = None, list(_omissions(plan, course))
     cure = "Leave num_warmup out, and pass a larger num_draws, with a checkpoint to keep the work."
     if ledger.crossings < plan.num_chains:
         warning = (
@@ -217,21 +232,32 @@ def _result(plan: Plan, course: Course, limits: _Limits) -> Isotherm:
             f"errors may be too small. {cure} Or lower the count of Spheres."
         )
     if (first := ledger.first_thin()) is not None:
-        thin = (
-            first,
-            f"States of {first} or more spheres were not well visited. "
-            + (
-                "No more seem to fit, so lower the count of Spheres."
-                if first > ledger.most
-                else cure
-            ),
+        ending = "No more seem to fit, so lower the count of Spheres."
+        ending = ending if first > ledger.most and ledger.knows_range else cure
+        doubts.append((first, f"States of {first} or more spheres were not well visited. {ending}"))
+    for last in np.flatnonzero(full[:-1] > MOST_FULL)[:1].tolist():
+        message = (
+            f"Beyond {last} spheres, some type may have none left to insert, so ln Z is too low "
+            "there. Give Spheres more of that type, and use the smaller numbers alone."
         )
-    if len(crowded := np.flatnonzero(full[: (first or len(full)) - 1] > MOST_FULL)):
-        thin = (
-            int(crowded[0]) + 1,
-            (
-                f"Beyond {crowded[0]} spheres, some type has none left to insert, so ln Z is too low "
-                "there. Give Spheres more of that type, and use the smaller numbers alone."
-            ),
-        )
-    return Isotherm(volume, ledger.crossings, ledger.steps, log_z, full, warning, thin)
+        doubts.append((last + 1, message))
+    return Isotherm(volume, ledger.crossings, ledger.steps, log_z, full, warning, sorted(doubts))
+
+
+def _omissions(plan: Plan, course: Course) -> Iterator[tuple[int, str]]:
+    """The kernel's own warning, if it has one, and the least n to which it seems to apply."""
+    kernel, state, counts, _ = course
+    # The bias takes the chains to the most spheres on purpose.
+    counts = np.concatenate([counts[:-1], _insertions(kernel).proposals(counts[-1:])])
+    cursor, sound = first_cursor(plan)._replace(kernel=kernel, counts=counts), -1
+    numbers = state.position[..., -1].sum(axis=1).astype(int)
+    for chains in np.array_split(np.argsort(numbers), min(len(numbers), _GROUPS)):
+        theirs = State(*(leaf[np.resize(chains, len(numbers))] for leaf in state))
+        run = Draws._of_plan(plan, cursor._replace(state=theirs), None)
+        if warning := next(omissions(run), None):
+            yield (
+                sound + 1,
+                f"From about {sound + 1} spheres on: {warning}" if sound >= 0 else warning,
+            )
+            return
+        sound = int(numbers[chains].max())

@@ -2,7 +2,8 @@
 
 A *rise* is ln Z(n + 1) − ln Z(n), less that of an ideal gas. The chains are biased by a guess of
 the rises, so that they visit every n. By detailed balance, the mean chance of accepting an
-insertion at n, over that of a removal at n + 1, is the exponential of the error in the guess.
+insertion at n, over that of a removal at n + 1, is the exponential of the biased rise.
+The bias also holds the chains longer where few trials succeed, since errors arise there.
 Sums count only since the guess last changed, so the draws behind the result are exact.
 """
 
@@ -12,9 +13,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 TRIALS, CHANCES, FULL = range(3)  # the last axis of the sums
-_PULL = 0.5  # on each rise that is not yet known, which draws the chains to more spheres
-_MEMORY = 0.7  # of the older measurements, at each change of the guess
-_MOST_TILT = 2.0  # of the log of the visits, over all n, before the guess is changed
+_LURE = 0.5  # on each rise that is not yet known, which draws the chains to more spheres
+_MEMORY = 0.6  # of the older measurements, at each change of the guess
+_MOST_TILT = 3.0  # the error in the guess of ln Z, beyond its noise, at which it is changed
+# Once the box has been filled, chains are pulled to random n for a few chunks. Diffusion alone
+# would take as long to spread them over a wide range as the whole run needs.
+_PULLS = 3.0, 1.0, 0.3, 0.1
+_LEAST_CHANCE = 1e-3  # a lower one earns an n no more visits
 # The most spheres are taken to be reached when no chain has passed them in this many times the
 # steps that it took to get there, and in so many trials from there.
 _PATIENCE, _FEWEST_TRIALS = 8, 100_000
@@ -22,11 +27,12 @@ _PATIENCE, _FEWEST_TRIALS = 8, 100_000
 
 class Ledger(NamedTuple):
     guess: Float[np.ndarray, " rises"]
-    weights: Float[np.ndarray, " rises"]  # the trials behind the guess; 0 where there are none
+    # The measurements behind the guess: their weight, and weighted sums of the chances up and down.
+    pooled: Float[np.ndarray, "3 rises"]
     sums: Float[np.ndarray, "chains numbers 2 3"]  # over removals, and over insertions
-    headings: Int[np.ndarray, " chains"]  # 1 if it was empty more lately than full, and else -1
+    headings: Int[np.ndarray, " chains"]  # 1 if it was last empty, -1 if last full, or else 0
     crossings: int = 0  # of the whole range, by any chain, since the guess last changed
-    earlier_crossings: int = 0
+    num_spread: int = 0  # the chunks of warm-up since the range was known
     steps: int = 0
     warmup: int = 0  # the steps before the guess last changed
     most: int = 0  # the most spheres that any chain has held
@@ -36,13 +42,29 @@ class Ledger(NamedTuple):
     @classmethod
     def empty(cls, count: int, num_chains: int) -> "Ledger":
         sums = np.zeros((num_chains, count + 1, 2, 3))
-        return cls(np.full(count, -_PULL), np.zeros(count), sums, np.ones(num_chains, int))
+        return cls(np.full(count, -_LURE), np.zeros((3, count)), sums, np.ones(num_chains, int))
 
     @property
     def knows_range(self) -> bool:
         """Whether the chains have held all spheres, or else seem to have no room for more."""
         is_stalled = self.steps > _PATIENCE * self.most_since and self.blocked > _FEWEST_TRIALS
         return self.most == len(self.guess) or is_stalled
+
+    @property
+    def bias(self) -> Float[np.ndarray, " rises"]:
+        """What is added to each rise. Visits go as the inverse root of the smoothed chances."""
+        known, numbers = np.flatnonzero(self.pooled.all(axis=0)), np.arange(len(self.guess) + 1)
+        if not len(known):
+            return -self.guess
+        weights, up, down = np.log(self.pooled[:, known])
+        logs = np.interp(numbers, known + 0.5, (up + down) / 2 - weights)
+        width = 2 * (len(numbers) // 32) + 1
+        smooth = np.convolve(np.pad(logs, width // 2, "edge"), np.ones(width) / width, "valid")
+        return -self.guess - np.diff(np.maximum(smooth, np.log(_LEAST_CHANCE))) / 2
+
+    @property
+    def pull(self) -> float:
+        return _PULLS[self.num_spread - 1] if 0 < self.num_spread <= len(_PULLS) else 0.0
 
     def add(self, sums: np.ndarray, num_steps: int) -> "Ledger":
         """With the sums of some more steps. These count as one crossing at most for each chain."""
@@ -53,52 +75,72 @@ class Ledger(NamedTuple):
         new = self._replace(
             sums=self.sums + sums, steps=steps, most=most, most_since=since, blocked=blocked
         )
-        has_crossed = np.where(self.headings > 0, is_visited[:, most], is_visited[:, 0])
-        has_crossed &= new.knows_range
+        is_full, is_empty = is_visited[:, most], is_visited[:, 0]
+        has_crossed = np.where(self.headings > 0, is_full, is_empty) & (self.headings != 0)
+        headings = np.where(is_full & ((self.headings > 0) | ~is_empty), -1, 1)
         return new._replace(
-            headings=np.where(has_crossed, -self.headings, self.headings),
+            headings=np.where(is_full | is_empty, headings, self.headings),
             crossings=self.crossings + int(has_crossed.sum()),
         )
 
     def is_settled(self) -> bool:
         """Whether the chains have forgotten how they were filled, and the bias levels all n."""
-        if not self.knows_range or 2 * self.earlier_crossings < len(self.headings):
+        if not self.knows_range or self.num_spread <= len(_PULLS) + 1:
             return False
-        errors = np.cumsum((self._better_guess()[0] - self.guess)[: self.most])
-        return np.ptp(np.append(0, errors)) < _MOST_TILT
+        rises, noise = self.rises(), self.error()
+        if rises.shape[1] < self.most:
+            rises, noise = self._better_guess()[0][None], 0
+        errors = np.cumsum(rises[0, : self.most] - self.guess[: self.most])
+        return np.ptp(np.append(0, errors)) < _MOST_TILT + 2 * noise
+
+    def error(self) -> float:
+        """The largest standard error of any ln Z(n) that is known."""
+        return float(jackknife_error(self.rises().cumsum(axis=1)).max(initial=0))
 
     def with_better_guess(self) -> "Ledger":
-        guess, weights = self._better_guess()
+        from scipy.ndimage import gaussian_filter1d  # slow to import
+
+        guess, pooled = self._better_guess()
+        is_hurried = self.knows_range and self.num_spread <= len(_PULLS)
+        if (
+            is_hurried
+        ):  # a chain that rests at one n says more of those near it than one that passes
+            weights, width = pooled[0] ** 2 + 1e-9, len(guess) / 64
+            guess = gaussian_filter1d(weights * guess, width) / gaussian_filter1d(weights, width)
         return self._replace(
             guess=guess,
-            weights=_MEMORY * weights,
+            pooled=_MEMORY ** (3 if is_hurried else 1) * pooled,
             sums=np.zeros_like(self.sums),
+            headings=self.headings * (self.num_spread > len(_PULLS)),
             crossings=0,
-            earlier_crossings=self.earlier_crossings + self.crossings,
+            num_spread=self.num_spread + self.knows_range,
             warmup=self.steps,
         )
 
     @np.errstate(divide="ignore", invalid="ignore")
     def _better_guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """The guess and its measurements, with the sums since it last changed."""
         up, down = _both_ways(self.sums.sum(axis=0))
-        errors, trials = _errors(up, down), np.minimum(up[:, TRIALS], down[:, TRIALS])
-        trials = np.where(np.isfinite(errors), trials, 0)
-        weights = self.weights + trials
-        guess = self.guess + np.where(trials > 0, errors * trials / weights, 0)
-        # Where the bias alone stopped the chains, it is lowered until about one would pass.
-        for sign, here, there in ((1, up, down), (-1, down, up)):
-            is_stopped = (there[:, TRIALS] == 0) & (here[:, TRIALS] > 16) & (here[:, CHANCES] > 0)
-            guess += np.where(is_stopped, sign * np.clip(np.log(here[:, CHANCES]), -8, 0), 0)
-        if len(known := np.flatnonzero(weights)):
-            guess[known[-1] + 1 :] = guess[known[-1] + 1 : known[-1] + 2].min(
-                initial=guess[known[-3:]].mean() - _PULL
-            )
-        return guess, weights
+        weights, half = np.minimum(up[:, TRIALS], down[:, TRIALS]), self.bias / 2
+        # Half of the bias is taken out of each chance, so that all biases measure one ratio.
+        logs = np.stack([0 * half, _log_chance(up) - half, _log_chance(down) + half])
+        pooled = self.pooled + np.where(weights[None] > 0, weights[None] * np.exp(logs), 0)
+        is_known = pooled.all(axis=0)
+        guess = np.where(is_known, np.log(pooled[1] / pooled[2]), self.guess)
+        # Where the bias alone stopped the chains, it is raised until about one would pass.
+        is_stopped = ~is_known & (up[:, TRIALS] > 16) & (up[:, CHANCES] > 0)
+        guess += np.where(is_stopped, np.clip(np.log(up[:, CHANCES]), -8, 0), 0)
+        if len(known := np.flatnonzero(is_known)):
+            beyond = guess[known[-1] + 1 :]
+            beyond[:] = beyond[:1].min(initial=guess[known[-3:]].mean() - _LURE)
+        return guess, pooled
 
     def rises(self) -> Float[np.ndarray, "1+chains rises"]:
         """From all chains, and then without each in turn. They end before the first unknown one."""
         total = self.sums.sum(axis=0, keepdims=True)
-        found = self.guess[None] + _errors(*_both_ways(np.concatenate([total, total - self.sums])))
+        up, down = _both_ways(np.concatenate([total, total - self.sums]))
+        with np.errstate(invalid="ignore"):
+            found = _log_chance(up) - _log_chance(down) - self.bias[None]
         return found[:, : np.argmin(np.append(np.isfinite(found).all(axis=0), False))]
 
     def first_thin(self) -> int | None:
@@ -115,8 +157,8 @@ def _both_ways(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _errors(up: np.ndarray, down: np.ndarray) -> np.ndarray:
-    return np.log(up[..., CHANCES] / up[..., TRIALS] * down[..., TRIALS] / down[..., CHANCES])
+def _log_chance(sums: np.ndarray) -> np.ndarray:
+    return np.log(sums[..., CHANCES] / sums[..., TRIALS])
 
 
 def jackknife_error(values: np.ndarray) -> np.ndarray:

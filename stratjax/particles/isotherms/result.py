@@ -39,12 +39,12 @@ class Isotherm:
     _log_z: Float[np.ndarray, "1+chains reached"]  # from all chains, and then without each
     _full: Float[np.ndarray, " numbers"]  # the share of the insertions that found no room
     _warning: str | None  # on every estimate
-    _thin: tuple[int, str] | None  # an n, and the warning on whatever reaches it
+    _doubts: list[tuple[int, str]]  # each is an n, and the warning on whatever reaches it
 
     @property
     def log_z(self) -> Estimate:
-        """ln Z(n) for n from 0 to the count. It is -inf, with a warning, beyond what was reached."""
-        found = self._estimate(self._log_z, self._thin and self._thin[1])
+        """ln Z(n) for n = 0 … count. Beyond what was reached it is -inf, with a warning."""
+        found = self._estimate(self._log_z, " ".join(doubt for _, doubt in self._doubts) or None)
         value, stderr, ess, rhat = (
             np.pad(each, (0, len(self._full) - len(each)), constant_values=rest)
             for each, rest in [
@@ -91,7 +91,7 @@ class Isotherm:
             raise ValueError(
                 "The number of spheres has one peak at every activity, within its errors, so no "
                 "two phases coexist here. Lower the temperature; or raise the count of Spheres, if "
-                "the liquid would need more; or lower target_error, if this is near a critical point."
+                "the liquid would need more; or lower target_error, near a critical point."
             )
         log_activity, is_liquid = -slopes[:, None], numbers[None] > valley
         for _ in range(50):  # Newton's method, in which the slope is the difference of the means
@@ -136,8 +136,8 @@ class Isotherm:
             x / self.volume, y[0] - error, y[0] + error, color=line.get_color(), alpha=0.3
         )
         ax.set(xlabel="density", ylabel="pressure / kT" if activity is None else "log probability")
-        if self._warning:
-            ax.set_title("not to be trusted: see log_z.warning", fontsize="small")
+        if self._warning or self._doubts:
+            ax.set_title("not all to be trusted: see log_z.warning", fontsize="small")
         return ax
 
     def __repr__(self) -> str:
@@ -161,8 +161,8 @@ class Isotherm:
                 f"so states with more are missing. The most that were reached is {count - 1}. "
                 "Raise the count of Spheres, or lower the activity."
             )
-        is_thin = self._thin and np.any(chances[..., self._thin[0] :].sum(axis=-1) > most)
-        return logs, self._thin[1] if self._thin and is_thin else None
+        found = (text for n, text in self._doubts if np.any(chances[..., n:].sum(axis=-1) > most))
+        return logs, next(found, None)
 
     def _estimate(self, values: np.ndarray, warning: str | None) -> Estimate:
         """A crossing counts as an effective sample. The chains are not compared by R-hat."""

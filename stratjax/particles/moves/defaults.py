@@ -42,7 +42,7 @@ _SWEEPS = 4
 _RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has an energy
 # Insertions and removals in a step, for each of up to so many spheres. Wells take more to repay
 # the drawing of their labels.
-_TRIALS, _MOST_TRIED = (8, 64), 512
+_TRIALS, _MOST_TRIED = (8, 16), 512
 
 
 def for_many_spheres(model: Model) -> Kernel:

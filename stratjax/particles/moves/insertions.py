@@ -27,10 +27,11 @@ from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.interaction import is_drawn_bonded
+from stratjax.particles.interaction import Coupling, is_drawn_bonded
 from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
-from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
+from stratjax.particles.near_pairs import list_near_pairs, with_ties_and_walls
+from stratjax.particles.neighbours import FEW_POINTS
 from stratjax.particles.patches.jumps import Anchors, Site, place
 from stratjax.particles.patches.vectors import Vector, entry
 from stratjax.particles.periodic import Components, nearest_components, squared, wrap
@@ -81,10 +82,12 @@ class Insertions(LocalKernel):
     Args:
         num_rounds: In a step, each of `TRIALS_IN_A_ROUND` trials.
         log_bias: For `isotherm`: entry n is added to the log activity between n spheres and n + 1.
+        pull: For its warm-up: a further bias towards a number that each step draws at random.
     """
 
     num_rounds: Scalar
     log_bias: Float[Array | np.ndarray, " spheres"] | None = None
+    pull: Scalar | None = None
 
     def __init__(self, model: Model, num_trials: int):
         self.model, self.num_rounds = model, math.ceil(num_trials / TRIALS_IN_A_ROUND)
@@ -109,7 +112,11 @@ class Insertions(LocalKernel):
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
     ) -> Swept:
         (count, dimension), (for_trials, for_labels) = x.shape, jax.random.split(key)
-        first = _pool_of(terms, x, functions)
+        first, bias = _pool_of(terms, x, functions), None
+        if self.log_bias is not None and self.pull is not None:
+            aim = jax.random.uniform(jax.random.fold_in(for_labels, 1), (), x.dtype) * count
+            pulls = jnp.where(np.arange(count, dtype=x.dtype) < aim, self.pull, -self.pull)
+            bias = jnp.stack([self.log_bias + pulls, self.log_bias], axis=1).astype(x.dtype)
 
         def one_round(number: Array, carry: tuple[Pool, Tally]) -> tuple[Pool, Tally]:
             width = _NUM_UNIFORMS + dimension + count * _has_contacts(terms)
@@ -119,7 +126,7 @@ class Insertions(LocalKernel):
             # Under a global term, the share of spheres that is due sets that of the trials.
             is_tried = trials >= 0 if is_due is None else is_due[trials % count]
             pool, (outcomes, cells, sums) = lax.scan(
-                lambda pool, item: _trial(terms, self.log_bias, pool, *item),
+                lambda pool, item: _trial(terms, bias, pool, *item),
                 carry[0],
                 (trials, is_tried, noise),
             )
@@ -194,13 +201,16 @@ def _below(count: Array | int, uniform: Array) -> Array:
 
 def _trial(
     terms: Terms,
-    log_bias: Array | np.ndarray | None,
+    bias: Float[Array, "spheres 2"] | None,
     pool: Pool,
     trial: Array,
     is_tried: Array,
     noise: Array,
 ) -> tuple[Pool, tuple[Array, Array, Array]]:
-    """The pool after one trial; its outcome; and its cell and its terms in the statistics."""
+    """The pool after one trial; its outcome; and its cell and its terms in the statistics.
+
+    The first column of `bias` enters the verdict, and the second the chance that is recorded.
+    """
     reservoir, dimension, dtype = terms.reservoir, len(pool.columns), noise.dtype
     assert reservoir is not None and terms.box is not None
     room, spheres = reservoir.room, jnp.arange(len(pool.order), dtype=jnp.int32)
@@ -228,12 +238,16 @@ def _trial(
     )
     total, larger = pool.numbers.sum(dtype=jnp.int32), (number + jnp.maximum(step, 0)).astype(dtype)
     log_weight += jnp.log(reservoir.activity.astype(dtype)[kind] / larger) - landing.log_density
-    if log_bias is not None:
-        log_weight += jnp.asarray(log_bias, dtype).at[total + jnp.minimum(step, 0)].get(mode="clip")
+    biases = (
+        jnp.zeros(2, dtype)
+        if bias is None
+        else bias[jnp.maximum(total - jnp.int32(~is_insertion), 0)]
+    )
     size = sum((jnp.int32(each >= 0) for each in landing.anchors), jnp.int32(0))
     is_possible = (choices > 0) & jnp.isfinite(log_weight)
     is_possible &= is_insertion | (pool.degrees[sphere] == size)
-    chance = jnp.where(is_possible, jnp.exp(jnp.minimum(step.astype(dtype) * log_weight, 0)), 0)
+    log_ratios = step.astype(dtype) * (log_weight + biases)
+    chance, recorded = jnp.where(is_possible, jnp.exp(jnp.minimum(log_ratios, 0)), 0)
     is_accepted, is_full = is_tried & (noise[3] < chance), is_insertion & (choices == 0)
 
     change, is_new = jnp.where(is_accepted, step, 0), is_own & is_accepted & is_insertion
@@ -255,7 +269,7 @@ def _trial(
     cause = jnp.where(is_accepted, Cause.ACCEPTED.value, cause)
     move = jnp.where(is_insertion, INSERTION.value, REMOVAL.value)
     outcome = jnp.where(is_tried, move * len(Cause) + cause, NONE).astype(jnp.int32)
-    sums = jnp.stack([jnp.ones_like(chance), chance, is_full.astype(dtype)])
+    sums = jnp.stack([jnp.ones_like(chance), recorded, is_full.astype(dtype)])
     return pool, (outcome, 2 * total + jnp.int32(is_insertion), sums)
 
 
@@ -384,12 +398,20 @@ def _list_bonds(key: Array, terms: Terms, pool: Pool, x: Array, old: Array) -> t
         return with_ties_and_walls(terms, functions, is_bond, terms.on_walls(old), len(old))
     now = terms.oriented(pool.orientations).among(pool.is_present)
 
-    def is_drawn(near: NearPairs) -> Array:
-        pair = near.pair
+    def is_drawn(pair: Coupling, noise: Array) -> Array:
         arms = nearest_components(now.periods, [c[pair.other] - c[pair.one] for c in pool.columns])
-        noise = uniforms_of(key, near.functions).astype(x.dtype)
-        return is_drawn_bonded(noise, *now.interaction.log_weights(pair, arms))
+        return is_drawn_bonded(noise.astype(x.dtype), *now.interaction.log_weights(pair, arms))
 
-    drawn, fits = list_near_pairs(now, x, is_drawn, len(old))
-    new, are_held = with_ties_and_walls(now, drawn, drawn != NONE, terms.on_walls(old), len(old))
+    if len(x) > FEW_POINTS:
+        drawn, fits = list_near_pairs(
+            now, x, lambda near: is_drawn(near.pair, uniforms_of(key, near.functions)), len(old)
+        )
+        is_bond = drawn != NONE
+    else:
+        one, other = np.array(np.triu_indices(len(x), 1), np.int32)
+        drawn, fits = terms.pairs.first + jnp.arange(len(one), dtype=jnp.int32), jnp.asarray(True)
+        pair = terms.pairs.couple(jnp.asarray(one), jnp.asarray(other), x.dtype)
+        is_bond = is_drawn(pair, uniforms(key, one.shape, x.dtype))
+        is_bond &= pool.is_present[one] & pool.is_present[other]
+    new, are_held = with_ties_and_walls(now, drawn, is_bond, terms.on_walls(old), len(old))
     return new, fits & are_held

@@ -4,6 +4,7 @@ The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, b
 "patches-sketched", which also holds the model's constants and the densities of its last states.
 "pairs" is the model of "spikes" under the default kernel that took the place of that one's, and
 "surrogate" and "relocations" have the kernels for global terms, compact clusters and fields.
+"reservoir" has the insertions.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -61,6 +62,11 @@ def _under_a_global_term():
     energy = sj.particles.Energy(lambda x: jnp.cos(2 * np.pi * x[:, 1] / 9).mean())
     blocks, lattice = (StickyPairs(0.2), energy), 1.5 * np.argwhere(np.ones((6, 6))) + 0.5
     return _of(build(Spheres(36, 2), *blocks, Box(9.0, periodic=True), position=lattice))
+
+
+def _open_rods():
+    blocks = StickyPairs(0.5), Box(9.0, periodic=True), sj.particles.Reservoir(0.2)
+    return _of(build(Spheres(8, 1), *blocks))
 
 
 def _long_chain():
@@ -153,6 +159,7 @@ CASES |= {
     "pairs": _spikes,
     "relocations": lambda: _fluid(StickyPairs(None), sj.particles.Field(lambda p: 0.3 * p[1])),
     "surrogate": _under_a_global_term,
+    "reservoir": _open_rods,
 }
 VERSIONS = dict.fromkeys(CASES, 3) | VERSIONS
 

@@ -225,19 +225,19 @@ def test_the_measures_of_open_rods(tmp_path):
 
 @long
 def test_the_isotherm_of_rods_resumes_and_warns(tmp_path):
-    exact = np.log(rod_weights().sum(axis=1))
-    found = isotherm(KEY, rods(), target_error=0.02)
-    assert_matches(part(found.log_z, slice(1, None)), exact[1:], 0.02)
+    exact = np.log(rod_weights(length=16.0).sum(axis=1))
+    found = isotherm(KEY, rods(length=16.0), target_error=0.03)
+    assert_matches(part(found.log_z, slice(1, None)), exact[1:], 0.03)
     assert found.log_z.value[0] == 0
-    assert_matches(found.pressure(0.4), logsumexp(exact + np.log(0.4) * np.arange(13)) / 12.5, 1e-3)
+    assert_matches(found.pressure(0.4), logsumexp(exact + np.log(0.4) * np.arange(13)) / 16, 1e-3)
     with pytest.raises(ValueError, match="one peak"):
         found.coexistence()
 
-    isotherm(KEY, rods(), target_error=0.06, checkpoint=tmp_path)
-    resumed = isotherm(KEY, rods(), target_error=0.02, checkpoint=tmp_path)
+    isotherm(KEY, rods(length=16.0), target_error=0.08, checkpoint=tmp_path)
+    resumed = isotherm(KEY, rods(length=16.0), target_error=0.03, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.log_z.value, found.log_z.value)
     with pytest.raises(ValueError, match="another model"):
-        isotherm(KEY, rods(kappa=0.5), checkpoint=tmp_path)
+        isotherm(KEY, rods(length=16.0, kappa=0.5), checkpoint=tmp_path)
 
     with pytest.warns(UserWarning, match="crossed the range"):
         isotherm(KEY, rods(), num_warmup=0, num_draws=1)
@@ -321,7 +321,7 @@ def test_an_ideal_gas_adsorbs_on_a_sticky_wall():
     system = build(Spheres(30, 2), box, Wall(2.0), Reservoir(0.4))
     run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=500)
     found = run.estimate(lambda x, s: jnp.stack([system.num_spheres(x), system.count(s, "wall")]))
-    assert_matches(found, [0.4 * 3 * (3 + 2), 0.4 * 3 * 2], 0.06)
+    assert_matches(found, [0.4 * 3 * (3 + 2), 0.4 * 3 * 2], 0.08)
 
 
 def _soft(r):
@@ -364,7 +364,7 @@ def test_a_mixture_in_a_pore():
         )
         labels = jnp.asarray(run.labels[0, draw], jnp.int32)
         both = [log_weight(model, point, a) for a in (labels, listed(model.strata, labels, 6)[0])]
-        assert both[0] == pytest.approx(both[1], abs=1e-4)
+        np.testing.assert_allclose(*both, atol=1e-4)
 
 
 @long

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from stratjax.io import folder as files
 from stratjax.io.checkpoint import PathLike, claiming, revived, set_up, take_up
@@ -73,7 +74,7 @@ def open_isotherm(
 
 
 def _write(folder: Path, course: Course) -> None:
-    arrays = course.state._asdict() | course.ledger._asdict() | {"counts": course.counts}
+    arrays: PyTree = course.state._asdict() | course.ledger._asdict() | {"counts": course.counts}
     with files.replacing(folder / COURSE) as file:
         np.savez_compressed(file, kernel=json.dumps(store(course.kernel)), **arrays)
 

@@ -127,8 +127,12 @@ def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     is_held = any(term.role == "walls" and term.log_weight for term in terms)
     if scene.has_reservoir and is_held and not any(isinstance(b, PairBlock) for b in blocks):
         # Only the moves of pairs bring a sphere onto a wall, so an ideal gas gets a null potential.
-        reach = held_fixed(scene.spheres.radii).min()
-        return _terms(scene, [*blocks, PairPotential(jnp.zeros_like, 2 * reach)])
+        # Its cutoff sets the length of those moves.
+        periods = (
+            np.inf if scene.periods is None else jnp.where(scene.is_periodic, scene.periods, np.inf)
+        )
+        cutoff = held_fixed(jnp.minimum(8 * scene.spheres.radii.min(), jnp.min(periods) / 2))
+        return _terms(scene, [*blocks, PairPotential(jnp.zeros_like, cutoff)])
     if of_pairs := {n: block for n, block in enumerate(blocks) if isinstance(block, PairBlock)}:
         terms[min(of_pairs)] = pair_term(scene, list(of_pairs.values()))
     terms = without_doubled_sides(terms, scene.spheres)

@@ -24,6 +24,7 @@ from stratjax.model.strata import has_wells, wells
 from stratjax.particles.functions import blueprint_of, terms_of
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.neighbours import Candidates, fold_pairs
+from stratjax.particles.poses import presence_of
 from stratjax.particles.terms import Terms
 from stratjax.particles.well_labels import log_parts
 
@@ -162,13 +163,16 @@ def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
     blueprint = blueprint_of(model)
     assert blueprint is not None
     gaps, centres = blueprint.blocks(model, "pairs")[0][0], x[:, : blueprint.shape[1]]
+    is_present = presence_of(model.coordinates.to_user(x))
 
     def add(total: Array, found: Candidates) -> Array:
         limits = gap + gaps.radii[:, None] + gaps.radii[found.others]
-        return total + (found.is_near & (jnp.sqrt(found.squares) < limits)).sum(dtype=jnp.int32)
+        is_close = found.is_near & (jnp.sqrt(found.squares) < limits)
+        is_close = is_close if is_present is None else is_close & is_present[:, None]
+        return total + is_close.sum(dtype=jnp.int32)
 
     reach = (gap + 2 * gaps.radii.max()).astype(x.dtype)
-    return fold_pairs(gaps.periods, centres, reach, add, jnp.int32(0)) // 2
+    return fold_pairs(gaps.periods, centres, reach, add, jnp.int32(0), is_present) // 2
 
 
 @jit

@@ -87,7 +87,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
         empty = with_presence(finish(as_array(np.zeros(blueprint.shape), radii.dtype)), 0)
         if is_large(blueprint):
             return State(empty, for_user(model.strata, np.array([NONE], np.int32)))
-        return State(empty, _loose_labels(model, spheres, must_join))
+        return State(empty, _loose_labels(model, spheres, must_join))  # type: ignore[arg-type]
     interaction = blueprint.interaction(model)
     fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
     # Such energies may have cores that the radii do not show.

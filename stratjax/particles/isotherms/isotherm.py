@@ -191,7 +191,7 @@ def _thermodynamics(plan: Plan) -> tuple[np.ndarray, float, float]:
     """The rises of an ideal gas, the volume, and the reservoir's total activity."""
     model = plan.kernel.model
     ((_, reservoir, _),) = blueprint_of(model).blocks(model, "reservoir")  # type: ignore[union-attr]
-    volume = float(np.prod(np.asarray(model.constraints.sizes[1], float)))  # type: ignore[union-attr]
+    volume = math.prod(length for length, _ in model.structure.record(model)["box"])
     rises = np.log(volume / np.arange(1, len(reservoir.types) + 1))
     return rises, volume, float(np.asarray(reservoir.activity, float).sum())
 

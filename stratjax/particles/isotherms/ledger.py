@@ -68,7 +68,7 @@ class Ledger(NamedTuple):
 
     def add(self, sums: np.ndarray, num_steps: int) -> "Ledger":
         """With the sums of some more steps. These count as one crossing at most for each chain."""
-        is_visited, steps = sums[..., TRIALS].any(axis=2), self.steps + num_steps
+        is_visited, steps = sums[..., TRIALS].sum(axis=2) > 0, self.steps + num_steps
         most = max(int(np.flatnonzero(is_visited.any(axis=0))[-1]), self.most)
         blocked = self.blocked * (most == self.most) + int(sums[:, most, 1, TRIALS].sum())
         since = self.most_since if most == self.most else steps

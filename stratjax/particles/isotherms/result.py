@@ -182,5 +182,5 @@ def _deepest_dip(log_z: np.ndarray) -> tuple[int, int, int]:
             hull.pop()
         hull.append(n)
     valley = int(np.argmax(np.interp(np.arange(len(log_z)), hull, log_z[hull]) - log_z))
-    edge = np.searchsorted(hull, valley)
+    edge = int(np.searchsorted(hull, valley))
     return hull[max(edge - 1, 0)], valley, hull[edge]

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
@@ -118,6 +118,9 @@ class Insertions(LocalKernel):
             pulls = jnp.where(np.arange(count, dtype=x.dtype) < aim, self.pull, -self.pull)
             bias = jnp.stack([self.log_bias + pulls, self.log_bias], axis=1).astype(x.dtype)
 
+        def one_trial(pool: Pool, item: PyTree) -> tuple[Pool, PyTree]:
+            return _trial(terms, bias, pool, *item)
+
         def one_round(number: Array, carry: tuple[Pool, Tally]) -> tuple[Pool, Tally]:
             width = _NUM_UNIFORMS + dimension + count * _has_contacts(terms)
             shape = TRIALS_IN_A_ROUND, width
@@ -125,11 +128,8 @@ class Insertions(LocalKernel):
             trials = jnp.int32(number) * shape[0] + np.arange(shape[0], dtype=np.int32)
             # Under a global term, the share of spheres that is due sets that of the trials.
             is_tried = trials >= 0 if is_due is None else is_due[trials % count]
-            pool, (outcomes, cells, sums) = lax.scan(
-                lambda pool, item: _trial(terms, bias, pool, *item),
-                carry[0],
-                (trials, is_tried, noise),
-            )
+            items: PyTree = trials, is_tried, noise
+            pool, (outcomes, cells, sums) = lax.scan(one_trial, carry[0], items)
             counts, totals = carry[1]
             counts = counts.ravel().at[outcomes].add(1, mode="drop").reshape(counts.shape)
             if totals is not None:

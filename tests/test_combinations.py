@@ -173,7 +173,7 @@ def design(kappa=20.0):
 
 
 @long
-def test_the_default_kernel_closes_an_octahedron():
+def test_the_default_kernel_closes_an_octahedron(request):
     """Slides alone never do. The share is known to about 0.02."""
     system = design()
     with warnings.catch_warnings(action="ignore"):
@@ -183,6 +183,7 @@ def test_the_default_kernel_closes_an_octahedron():
     assert not any("compact" in warning for warning in run.summary().warnings)
 
     # A traced warm-up finds the same need.
+    request.getfixturevalue("unoptimised_once")
     chains = sj.expectation(
         KEY,
         system.model,

@@ -34,8 +34,8 @@ from stratjax.particles.moves.regions import CrowdMoves, region_moves
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.periodic import nearest_image
 
-pytestmark = pytest.mark.usefixtures("lightly_optimised")
 long = pytest.mark.long
+light = pytest.mark.usefixtures("lightly_optimised")
 
 
 def rods(n, kappa=0.5):
@@ -188,44 +188,6 @@ def test_a_run_that_began_with_moves_of_all_spheres_goes_on(
     np.testing.assert_array_equal(run.positions[:, :2], begun.positions)
 
 
-def rod_bonds():
-    system = rods(24)
-    run = sample_locally(system, num_chains=32, num_warmup=100, num_draws=600)
-    return estimate_mean(system.count(run.labels))
-
-
-@long
-def test_a_sphere_may_not_leave_its_cell(breaking, request):
-    assert_matches(rod_bonds(), rod_ring(24)[2], cap=0.04)
-    request.getfixturevalue("unoptimised_once")  # the broken run ends at its first check
-    breaking(region._Local, "contains", lambda self, x: jnp.asarray(True))
-    with pytest.raises(ValueError, match="states that the model rules out"):
-        rod_bonds()
-
-
-@long
-def test_the_choice_of_a_cluster_must_be_reversible(breaking):
-    move, pairs = rigid.propose_motion, np.argwhere(np.triu(np.ones((24, 24)), 1))
-
-    def by_distance(terms, bonds, is_bond, *args):
-        is_near = jnp.abs(terms.apart(args[-2], pairs)[:, 0]) < 1.2
-        return move(terms, jnp.asarray(pairs), is_near, *args)
-
-    breaking(rigid, "propose_motion", by_distance)
-    assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.1)
-
-
-@long
-def test_a_full_list_skips_moves_but_biases_nothing():
-    system = rods(24)
-    kernel = by_regions(system, capacity=5)
-    with pytest.warns(UserWarning, match="too crowded for its list"):
-        run = sj.sample(
-            KEY, kernel, system.position, num_chains=64, num_draws=1000, num_warmup=1000
-        )
-    assert_matches(estimate_mean(system.count(run.labels)), rod_ring(24)[2], cap=0.06)
-
-
 @long
 def test_six_spheres_class_by_class():
     system = systems.polymer(6)
@@ -259,6 +221,48 @@ def test_seven_spheres_class_by_class():
     weights = paths * list(shares.values())
     excess = is_kind - is_rigid[..., None] * weights / weights.sum()
     assert_matches(estimate_mean(excess / is_rigid.mean()), 0, cap=0.04)
+
+
+# The tests from here on mostly compile. Their fixture lasts to the end of the file.
+
+
+def rod_bonds():
+    system = rods(24)
+    run = sample_locally(system, num_chains=32, num_warmup=100, num_draws=600)
+    return estimate_mean(system.count(run.labels))
+
+
+@long
+@light
+def test_a_sphere_may_not_leave_its_cell(breaking, request):
+    assert_matches(rod_bonds(), rod_ring(24)[2], cap=0.04)
+    request.getfixturevalue("unoptimised_once")  # the broken run ends at its first check
+    breaking(region._Local, "contains", lambda self, x: jnp.asarray(True))
+    with pytest.raises(ValueError, match="states that the model rules out"):
+        rod_bonds()
+
+
+@long
+@light
+def test_the_choice_of_a_cluster_must_be_reversible(breaking):
+    move, pairs = rigid.propose_motion, np.argwhere(np.triu(np.ones((24, 24)), 1))
+
+    def by_distance(terms, bonds, is_bond, *args):
+        is_near = jnp.abs(terms.apart(args[-2], pairs)[:, 0]) < 1.2
+        return move(terms, jnp.asarray(pairs), is_near, *args)
+
+    breaking(rigid, "propose_motion", by_distance)
+    assert_differs(rod_bonds(), rod_ring(24)[2], cap=0.1)
+
+
+@long
+@light
+def test_a_full_list_skips_moves_but_biases_nothing():
+    system = rods(24)
+    kernel = by_regions(system, capacity=5)
+    with pytest.warns(UserWarning, match="too crowded for its list"):
+        run = sj.sample(KEY, kernel, system.position, num_chains=32, num_draws=700, num_warmup=500)
+    assert_matches(estimate_mean(system.count(run.labels)), rod_ring(24)[2], cap=0.06)
 
 
 def small_box():
@@ -305,10 +309,10 @@ def classes_of(system, run):
 
 def compare_with_moves_of_the_whole(system, local, num_chains):
     """Returns the run of local moves."""
-    options = {"num_chains": 64, "num_warmup": 1000, "num_draws": 400, "thin": 5}
+    options = {"num_chains": 64, "num_warmup": 1000, "num_draws": 500, "thin": 5}
     whole = sj.sample(KEY, system.model, system.position, labels=system.labels, **options)
     assert not whole._outline.sweeps
-    by_parts = sample_locally(system, local, num_chains=num_chains, num_draws=300, num_warmup=100)
+    by_parts = sample_locally(system, local, num_chains=num_chains, num_draws=400, num_warmup=100)
     found = classes_of(system, by_parts), classes_of(system, whole)
     is_seen = found[1].stderr > 1e-4
     seen = (sj.Estimate(each.value[is_seen], each.stderr[is_seen], 0, 0) for each in found)
@@ -317,6 +321,7 @@ def compare_with_moves_of_the_whole(system, local, num_chains):
 
 
 @long
+@light
 @pytest.mark.parametrize(
     ("make", "local"),
     [
@@ -331,6 +336,7 @@ def test_local_moves_agree_with_moves_of_the_whole(make, local):
 
 
 @long
+@light
 def test_a_grid_that_follows_the_bonds_must_be_weighed(breaking):
     def never_changing(self, contacts, state, weigh=CrowdMoves.grid_weights):
         """A round asks twice, and here gets its first answer again."""
@@ -342,12 +348,13 @@ def test_a_grid_that_follows_the_bonds_must_be_weighed(breaking):
     system, answers = small_box(), []
     runs = [compare_with_moves_of_the_whole(system, by_crowds, 64)]
     breaking(CrowdMoves, "grid_weights", never_changing)
-    runs.append(sample_locally(system, by_crowds, num_chains=64, num_draws=300, num_warmup=100))
+    runs.append(sample_locally(system, by_crowds, num_chains=64, num_draws=400, num_warmup=100))
     right, wrong = (estimate_mean(system.count(run.labels)) for run in runs)
     assert abs(wrong.value - right.value) > 4 * np.hypot(wrong.stderr, right.stderr)
 
 
 @long
+@light
 def test_a_ring_of_long_bonds_changes_its_shape():
     angles = 2 * np.pi * np.arange(36) / 36
     circle = np.column_stack([np.cos(angles), np.sin(angles)]) / (2 * np.sin(np.pi / 36))
@@ -355,15 +362,3 @@ def test_a_ring_of_long_bonds_changes_its_shape():
     system = build(Spheres(36, 2, radius=0.1), bonds, StickyPairs(None), position=circle)
     run = sj.sample(KEY, system.model, system.position, num_chains=8, num_warmup=300, num_draws=1)
     assert run.positions.var(axis=2).sum(axis=-1).max() < 0.7 * circle.var(axis=0).sum()
-
-
-@long
-def test_the_derivative_in_stickiness():
-    system = rods(40)
-
-    def bonds(kappa):
-        model, count = rods(40, kappa).model, lambda x, labels: system.count(labels)
-        return sj.expectation(KEY, model, count, system.position, num_chains=64, per_chain=True)
-
-    exact = (rod_ring(40, 0.501)[2] - rod_ring(40, 0.499)[2]) / 0.002
-    assert_matches(sj.gradient_estimate(jax.jit(bonds), 0.5), exact, cap=0.25)

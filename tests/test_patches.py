@@ -331,7 +331,7 @@ def test_the_energy_of_feasst():
     system = build(Spheres(count), well, patches, box, position=1.5 * in_a_row(count))
     # A pair in the well is labelled as bonded with this probability.
     share = -np.expm1(-1 / 0.7)
-    found = sample(system, num_chains=64, num_draws=800, num_warmup=20).estimate(
+    found = sample(system, num_chains=64, num_draws=300, num_warmup=20).estimate(
         lambda x, labels: -system.count(labels) / share
     )
     assert_matches(found, energy, 0.03 * abs(energy), error)

@@ -13,7 +13,7 @@ from stored_cases import CASES, STORED, VERSIONS, patches, run_case
 import stratjax as sj
 from stratjax.kernels import storage
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("lightly_optimised", "unoptimised")
 
 FOLDERS = {
     name: Path(__file__).parent / f"data/kernels-v{v}/{name}" for name, v in VERSIONS.items()

@@ -189,7 +189,7 @@ def test_the_papers_morse_chain():
 def test_the_odds_of_the_hexagon():
     width = 0.002
     system = build(Spheres(7, 2), StickyPairs(2.0, width=width), Connected())
-    run = sj.sample(KEY, system.model, system.position, thin=15)
+    run = sj.sample(KEY, system.model, system.position, num_draws=250, thin=15)
     bonds, odds = system.count(run.labels), 0.003199 * 2 / width
     excess = ((bonds == 12) - (bonds >= 11) * odds / (1 + odds)) / (bonds >= 11).mean()
     # Laplace's approximation errs by about the width.

@@ -213,7 +213,7 @@ def test_the_lennard_jones_liquid_has_nists_energy(float32):
         return temperature * jnp.where(r < 3, potential(r), 0).sum() / 500 + tail
 
     system = build(Spheres(500), PairPotential(potential, 3.0), Box(side, periodic=True))
-    options = {"num_warmup": 200, "num_draws": 100, "thin": 3, "observe": energy}
+    options = {"num_chains": 4, "num_warmup": 200, "num_draws": 100, "thin": 3, "observe": energy}
     with warnings.catch_warnings(action="ignore"):  # of the longest waves of density
         found = sj.sample(KEY, system.model, system.position, **options).estimate()
     assert_matches(found, -5.5121, cap=0.004, exact_error=0.0005)

@@ -98,7 +98,10 @@ def configuration(
     x = frames.of_chain(chain)[draw]
     x = np.pad(x, ((0, 0), (0, x.shape[1] == 1)))
     sizes, is_solid = frames.radii_or(radii, len(x)), x.shape[1] == 3
-    radii = np.full(len(x), 0.5) if sizes is None else sizes
+    # A point site is drawn as a small sphere.
+    radii = (
+        np.full(len(x), 0.5) if sizes is None else np.where(sizes, sizes, sizes.max() / 8 or 0.1)
+    )
     if colours is None:
         colours = [f"C{n}" for n in np.unique(frames.types or [0] * len(x), return_inverse=True)[1]]
     colours = [colours] * len(x) if isinstance(colours, str) else list(colours)

@@ -19,11 +19,13 @@ from stratjax.model.arguments import is_traced
 from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
 from stratjax.model.names import Names, PairNames
+from stratjax.model.pair_index import PairIndex
 from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
 from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
 from stratjax.particles.energies import PairBlock
 from stratjax.particles.functions import Blueprint, Constraints, LogDensity, PatchFactor
+from stratjax.particles.held import Fixed, bodies_of
 from stratjax.particles.interaction import Well
 from stratjax.particles.pairs import PairPotential, pair_term
 from stratjax.particles.patches.block import Patches
@@ -32,9 +34,10 @@ from stratjax.particles.placement import find_start, is_placed_locally
 from stratjax.particles.poses import OfCentres, with_orientations, with_presence
 from stratjax.particles.reservoir import Reservoir, check_open
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
-from stratjax.particles.structure import SphereStructure, needs_its_terms
+from stratjax.particles.structure import SphereStructure, at_start, needs_its_terms
 from stratjax.particles.system import System
 from stratjax.particles.torus import wrap_molecule
+from stratjax.particles.valence import Valence, ValenceFactor
 from stratjax.particles.walls import Box, without_doubled_sides
 from stratjax.running.memory import check_memory
 from stratjax.start.problem import make_start
@@ -59,10 +62,17 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     box = _only(blocks, Box, "There are two boxes. Keep one, and add a Wall for each other side.")
     patches = _only(blocks, Patches, "There are two Patches. List all directions in one.")
     reservoir = _only(blocks, Reservoir, "There are two reservoirs. Give one a dict over types.")
+    valence = _only(blocks, Valence, "There are two Valence blocks. Give one a dict over types.")
     bonded = [pair for b in blocks if isinstance(b, Bonds) for pair in b.pairs(spheres)]
     is_periodic = box.is_periodic(spheres) if box else np.zeros(spheres.dimension, bool)
     periods = box and box.periods(spheres)
-    scene = Scene(spheres, bonded, periods, is_periodic, patches is not None, bool(reservoir))
+    bodies = bodies_of(spheres, blocks, bonded)
+    if bodies.fixed and position is None:
+        # The spheres are first placed as if they were free, so that they too respect the walls.
+        position = build(spheres, *(b for b in blocks if not isinstance(b, Fixed))).position
+    scene = Scene(
+        spheres, bonded, bodies, periods, is_periodic, patches is not None, bool(reservoir)
+    )
     terms = _terms(scene, blocks)
     must_join = any(isinstance(block, Connected) for block in blocks) and spheres.count > 1
     if reservoir:
@@ -81,7 +91,9 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         all(term.tethers is None or _is_none(term.tethers) for term in terms),
         scene.has_orientations,
         must_join,
-        _most_equalities(spheres, terms, len(names)),
+        _most_equalities(spheres, terms, len(names), valence),
+        bodies,
+        valence is not None,
     )
     if not is_placed_locally(blueprint):
         check_memory(
@@ -91,8 +103,9 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         )
     density = LogDensity(
         tuple(term.log_weight for term in terms),
-        AllJoined(names) if blueprint.must_join else None,
+        AllJoined(names, bodies) if blueprint.must_join else None,
         patches and _patch_factor(patches, scene, terms, blueprint),
+        valence and _valence_factor(valence, scene, terms, blueprint),
         tuple(term.reads_orientations for term in terms),
         blueprint,
     )
@@ -115,6 +128,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     if position is None:
         start, labels = find_start(model, spheres)
     else:
+        model = at_start(model, position)
         position = with_orientations(position) if patches else position
         start, labels = make_start(model, with_presence(position) if reservoir else position, None)
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
@@ -148,11 +162,11 @@ def _patch_factor(
     patches: Patches, scene: Scene, terms: Sequence[Term], blueprint: Blueprint
 ) -> PatchFactor:
     table, roles = patches.table(scene.spheres), blueprint.roles
-    weights: PyTree = terms[roles.index("pairs")].log_weight if "pairs" in roles else None
-    if weights is None or weights.interaction.kappa is None:
+    numbering, functions = _bonding_pairs("Patches say where a pair can bond", terms, blueprint)
+    if scene.bodies.groups:
         raise ValueError(
-            "Patches say where a pair can bond, but no block lets it. Add StickyPairs with a "
-            "stickiness, or a PairPotential."
+            "Patches cannot be combined with Rigid, since a patchy sphere turns by itself. Put "
+            "small spheres of a sticky type into the shape, in the place of the patches."
         )
     if "equalities" in roles:
         raise ValueError(
@@ -166,10 +180,28 @@ def _patch_factor(
             "Nothing holds these patchy spheres together, so they would drift apart for good. Add "
             "a Box, Connected, Bonds or a Field."
         )
-    functions = range(*blueprint.bounds[roles.index("pairs") :][:2])
-    return PatchFactor(
-        table, scene.periods, weights.numbering, functions, blueprint.most_equalities
-    )
+    return PatchFactor(table, scene.periods, numbering, functions, blueprint.most_equalities)
+
+
+def _valence_factor(
+    valence: Valence, scene: Scene, terms: Sequence[Term], blueprint: Blueprint
+) -> ValenceFactor:
+    pairs = _bonding_pairs("Valence says how often a sphere can bond", terms, blueprint)
+    return ValenceFactor(valence.limits(scene.spheres), *pairs)
+
+
+def _bonding_pairs(
+    purpose: str, terms: Sequence[Term], blueprint: Blueprint
+) -> tuple[PairIndex, range]:
+    """The numbering of the pairs and their functions, for a block that needs them to bond."""
+    number = blueprint.roles.index("pairs") if "pairs" in blueprint.roles else None
+    weights: PyTree = None if number is None else terms[number].log_weight
+    if number is None or weights.interaction.kappa is None:
+        raise ValueError(
+            f"{purpose}, but no block lets it. Add StickyPairs with a stickiness, or a "
+            "PairPotential."
+        )
+    return weights.numbering, range(*blueprint.bounds[number : number + 2])
 
 
 def _only(blocks: Sequence[Block], kind: type[B] | object, complaint: str) -> B | None:
@@ -189,7 +221,9 @@ def _distinct_names(terms: Sequence[Term]) -> Sequence[str]:
     return Names(tuple(blocks)).or_tuple()
 
 
-def _most_equalities(spheres: Spheres, terms: Sequence[Term], num_functions: int) -> int:
+def _most_equalities(
+    spheres: Spheres, terms: Sequence[Term], num_functions: int, valence: Valence | None
+) -> int:
     """Independent constraints are no more than the variables, but wells are no constraints."""
     each = float(spheres.dimension)
     for term in terms:
@@ -205,7 +239,7 @@ def _most_equalities(spheres: Spheres, terms: Sequence[Term], num_functions: int
         if term.most_bonds > room:  # a power of two, so that similar potentials share a program
             most = min(term.most_bonds, max(4 * room, _AFFORDABLE_BONDS / spheres.count))
             room = 2 ** math.ceil(math.log2(most))
-        each += room
+        each += room if valence is None else min(room, math.ceil(valence.largest(spheres) / 2))
     return max(min(int(each) * spheres.count, num_functions), 1)
 
 

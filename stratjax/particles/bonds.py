@@ -15,6 +15,7 @@ from stratjax.model.arguments import is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.names import Names
 from stratjax.model.pair_index import Pair
+from stratjax.particles.bodies import Bodies
 from stratjax.particles.interaction import gap
 from stratjax.particles.periodic import separation
 from stratjax.particles.spheres import Block, Role, Scene, Spheres, Term, as_numbers
@@ -57,6 +58,8 @@ class Bonds(Block):
         contact = scene.contact(np.array(pairs, np.int32).reshape(-1, 2))
         if self._length is not None:
             contact = as_numbers("length", self._length, contact.shape, allow_zero=False)
+        elif not is_traced(contact) and not np.all(contact):
+            raise ValueError("A bond joins two spheres of radius 0. Pass its length.")
         scene.check_range("be bonded to", contact, ", or shorten the bonds")
         names = tuple(f"bond {i}-{j}" for i, j in pairs)
         gaps = _Gaps(contact, scene.periods, tuple(pairs))
@@ -132,9 +135,11 @@ class AllJoined(eqx.Module):
     """The factor of `Connected`: 1 if the bonds make one cluster, and else 0."""
 
     names: Sequence[str] = eqx.field(static=True)
+    bodies: Bodies = eqx.field(static=True)
 
     def __call__(self, x: Array, labels: Array) -> Array:
-        touches = adjacency(self.names, len(x), labels)
+        touches, firsts = adjacency(self.names, len(x), labels), self.bodies.firsts
+        touches = touches | (firsts[:, None] == firsts[None]) if self.bodies.groups else touches
 
         def spread(_: Array, reached: Array) -> Array:
             return reached | jnp.any(touches & reached[:, None], axis=0)

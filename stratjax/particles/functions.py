@@ -18,12 +18,14 @@ from stratjax.model.model import Model
 from stratjax.model.pair_index import PairIndex
 from stratjax.model.strata import Rules
 from stratjax.model.structure import Structure
+from stratjax.particles.bodies import Bodies
 from stratjax.particles.interaction import Interaction
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
 from stratjax.particles.poses import centres_of, orientations_of, presence_of
 from stratjax.particles.spheres import Role
 from stratjax.particles.terms import Heights, Pairs, Terms, Ties, Walls
+from stratjax.particles.valence import ValenceFactor
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Blueprint:
     has_orientations: bool
     must_join: bool
     most_equalities: int  # the length of a list of them, unless `max_equalities` asks for more
+    bodies: Bodies
+    has_valence: bool
     is_replaced: bool = False  # whether the model's density is another than the one that was built
 
     @property
@@ -110,6 +114,9 @@ class Blueprint:
             tuple(factor for _, factor, _ in self.blocks(model, "field")),
             patchy.table if patchy else None,
             lambda: self._kappa(model),
+            self.bodies,
+            tuple((part, numbers) for part, _, numbers in self.blocks(model, "held")),
+            self.density(model).valence,
             next((factor for _, factor, _ in self.blocks(model, "reservoir")), None),
         )
 
@@ -201,6 +208,7 @@ class LogDensity(eqx.Module):
     factors: tuple[Callable[[PyTree, Array], Array] | None, ...]  # each of a block's own labels
     of_all: Callable[[Array, Array], Array] | None  # a factor that takes every label
     patches: PatchFactor | None
+    valence: ValenceFactor | None
     read_orientations: tuple[bool, ...] = eqx.field(static=True)  # for each factor
     blueprint: Blueprint = eqx.field(static=True)
 
@@ -211,6 +219,7 @@ class LogDensity(eqx.Module):
             if self.factors[number] is not None:
                 total += self.factor(number, position, labels[start:stop])
         total = total if self.of_all is None else total + self.of_all(x, labels)
+        total = total if self.valence is None else total + self.valence(labels).astype(x.dtype)
         return total if self.patches is None else total + self.patches(position, labels)
 
     def factor(self, number: int, position: PyTree, labels: Array) -> Array:
@@ -241,6 +250,7 @@ def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprin
     # The density of another system of the same form serves as well as the model's own.
     both = (ours, density.blueprint) if isinstance(density, LogDensity) else ()
     forms = {(b.roles, b.bounds, b.must_join, b.has_orientations, b.strata.runs) for b in both}
+    forms = forms if len({b.has_valence for b in both}) == 1 else set()
     is_replaced = len(forms) != 1
     if is_replaced and getattr(model.structure, "local_density", None) is None:
         return None

@@ -29,6 +29,8 @@ from stratjax.start.backend import Platform, choose_backend
 _SPHERES_IN_A_BLOCK = 4096
 # A system of more spheres fills the processor, and averages over them, by itself.
 _LARGE, _CHAINS_IF_LARGE = 64, 8
+# A step of bodies or ligands makes dozens of jumps, so fewer chains give enough effective samples.
+_CHAINS_IF_COSTLY = 32
 
 
 @register_static
@@ -37,6 +39,7 @@ class LocalLayout(Layout):
     num_spheres: int
     list_length: int  # of the equalities, which a step lists even if the state does not
     keeps_lists: bool
+    has_costly_steps: bool
     free_axes: tuple[bool, ...] = ()  # so many spheres would cost too much to probe
 
     @property
@@ -56,7 +59,9 @@ class LocalLayout(Layout):
     def pace(self) -> Pace:
         """A sweep moves every sphere, so the lengths do not grow with their number."""
         pace = Pace(default_warmup=300, shortest_warmup=100, shortest_window=1, is_sweep=True)
-        return pace._replace(default_chains=_CHAINS_IF_LARGE) if self.num_spheres > _LARGE else pace
+        if self.num_spheres > _LARGE:
+            return pace._replace(default_chains=_CHAINS_IF_LARGE)
+        return pace._replace(default_chains=_CHAINS_IF_COSTLY) if self.has_costly_steps else pace
 
     def runs_alone(self, num_chains: int, metric: Metric | None = None) -> bool:
         return False
@@ -88,7 +93,10 @@ def local_layout(model: Model, point: Array, platform: Platform) -> LocalLayout:
     traits = Traits(choose_backend(model, two, platform), len(point) * blueprint.shape[1])
     # An entry of a list takes as many bytes as four labels.
     lists = blueprint.most_equalities, 4 * blueprint.most_equalities < count
-    return LocalLayout(Rows((), count), traits, 0, len(point), *lists, blueprint.free_axes)
+    is_costly = bool(blueprint.bodies) or blueprint.has_valence
+    return LocalLayout(
+        Rows((), count), traits, 0, len(point), *lists, is_costly, blueprint.free_axes
+    )
 
 
 def _two_centres(point: Array, dimension: int) -> Array:

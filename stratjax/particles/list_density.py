@@ -76,9 +76,13 @@ def log_global(blueprint: Blueprint, model: Model, position: PyTree, functions: 
     for number, size in enumerate(np.diff(blueprint.bounds)):
         if blueprint.roles[number] == "global":
             total += density.factor(number, position, jnp.full(size, INEQUALITY, jnp.int32))
+    if density.valence is not None:
+        bonds = blueprint.terms(model).bonded_pairs(functions)
+        total += density.valence.of_bonds(*bonds).astype(total.dtype)
     if not blueprint.must_join:
         return total
-    clusters = find_clusters(*blueprint.terms(model).bonds(functions), blueprint.shape[0])
+    bonds = blueprint.bodies.with_links(*blueprint.terms(model).bonds(functions))
+    clusters = find_clusters(*bonds, blueprint.shape[0])
     return jnp.where(clusters.any(), -jnp.inf, total)
 
 

@@ -85,7 +85,8 @@ def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) ->
     def is_bonded(near: NearPairs) -> Array:
         if terms.well is None:
             return touches(near.gaps, near.pair.contact, near.pair.kappa)
-        return jnp.greater(*terms.interaction.log_parts(near.pair, near.gaps))
+        # Under a valence the likelier labels may be too many, and a loose pair is always allowed.
+        return jnp.greater(*terms.interaction.log_parts(near.pair, near.gaps)) & (not terms.valence)
 
     walls, pairs = terms.walls, jnp.zeros(0, jnp.int32)
     on_walls = touches(walls.gaps(x), 0 * rounded, walls.kappa) | walls.is_tethered
@@ -97,7 +98,7 @@ def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) ->
 def _held_functions(
     terms: Terms, functions: Array
 ) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
-    """Each tie, each listed pair and each wall's function: their numbers, which of them are
+    """Each tie, listed pair, wall's function and held place: their numbers, which of them are
     equalities, which are inequalities, and the function that gives their gaps.
     """
     ties, walls, on_walls = terms.ties, terms.walls, terms.on_walls(functions).ravel()
@@ -107,14 +108,20 @@ def _held_functions(
     spheres = jnp.concatenate([jnp.asarray(ties.spheres), pairs])
     contact = jnp.concatenate([ties.lengths, radii[pairs].sum(axis=1)])
 
+    held = terms.permanent[len(ties.spheres) :]
+
     def gaps(x: Array) -> Array:
         of_pairs = gap(jnp.sum(terms.apart(x, spheres) ** 2, axis=1), contact.astype(x.dtype))
-        return jnp.concatenate([of_pairs, walls.gaps(x).ravel()])
+        return jnp.concatenate(
+            [of_pairs, walls.gaps(x).ravel(), *(part(x) for part, _ in terms.held)]
+        )
 
     return (
-        jnp.concatenate([ties.functions, functions, walls.functions.ravel()]),
-        jnp.concatenate([np.ones(len(ties.spheres), bool), is_pair & has_cores, on_walls]),
-        jnp.concatenate([np.zeros(len(spheres), bool), ~on_walls]),
+        jnp.concatenate([ties.functions, functions, walls.functions.ravel(), held]),
+        jnp.concatenate(
+            [np.ones(len(ties.spheres), bool), is_pair & has_cores, on_walls, held >= 0]
+        ),
+        jnp.concatenate([np.zeros(len(spheres), bool), ~on_walls, held < 0]),
         gaps,
     )
 

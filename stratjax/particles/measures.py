@@ -17,6 +17,7 @@ from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import EitherArray, check_count, check_positive
 from stratjax.model.label_lists import equalities
 from stratjax.model.names import Names
+from stratjax.particles.bodies import Bodies
 from stratjax.particles.clusters import bonds_of, find_clusters, joins_its_image
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.poses import CENTRES, ORIENTATIONS, presence_of
@@ -71,6 +72,10 @@ class Frames:
     @property
     def count(self) -> int:
         return jax.tree.leaves(self.run.state.position)[0].shape[1]
+
+    @functools.cached_property
+    def bodies(self) -> Bodies:
+        return Bodies.restore(self.count, self.run._outline.system or {})
 
     def bonds(self, chain: int, draw: int, among: np.ndarray | None = None) -> np.ndarray:
         """The pairs of the equalities that are named like "bond 2-5", or of those `among` them."""
@@ -167,22 +172,26 @@ def contacts(frames: Frames) -> Estimate:
     return frames.mean(lambda _, bonds: np.asarray(bonds.size / frames.count))
 
 
-def cluster_sizes(frames: Frames) -> Estimate:
+def cluster_sizes(frames: Frames, in_bodies: bool) -> Estimate:
+    everyone = np.arange(frames.count)
+    counted = np.flatnonzero(frames.bodies.firsts == everyone) if in_bodies else everyone
+
     def members(position: PyTree, labels: Array) -> Array:
         count, is_present = frames.count, presence_of(position)
-        clusters = find_clusters(*bonds_of(frames.names, labels), count)
+        bonds = frames.bodies.with_links(*bonds_of(frames.names, labels))
+        clusters = find_clusters(*bonds, count)[counted]
         sizes = jnp.bincount(clusters, length=count)[clusters]
         sizes = sizes if is_present is None else jnp.where(is_present, sizes, count + 1)
-        return jnp.bincount(sizes, length=count + 1)
+        return jnp.bincount(sizes, length=len(counted) + 1)
 
-    return frames.checked(frames.per_sphere(frames.run.evaluate(members) / frames.count))
+    return frames.checked(frames.per_sphere(frames.run.evaluate(members) / len(counted)))
 
 
 def percolation(frames: Frames) -> Estimate:
     periods, _ = frames.periods(everywhere=False), frames.positions
 
     def percolates(position: PyTree, labels: Array) -> Array:
-        bonds = bonds_of(frames.names, labels)
+        bonds = frames.bodies.with_links(*bonds_of(frames.names, labels))
         return joins_its_image(*bonds, frames.centres(position), jnp.asarray(periods))
 
     return frames.checked(frames.run.evaluate(percolates))

@@ -60,6 +60,7 @@ def _near_pairs(terms: Terms, found: Candidates) -> NearPairs:
     own, dtype = jnp.arange(len(found.others), dtype=jnp.int32)[:, None], found.squares.dtype
     functions, _, is_tied = terms.between(own, found.others)
     is_pair = found.is_near & (own < found.others) & ~is_tied
+    is_pair = is_pair & ~terms.bodies.are_inside(own, found.others) if terms.bodies else is_pair
     is_pair = is_pair if terms.is_present is None else is_pair & terms.is_present[:, None]
     pair = terms.pairs.couple(own, found.others, dtype)
     # A slot that holds no pair may have a distance of 0, where derivatives are NaN.
@@ -121,7 +122,7 @@ def with_ties_and_walls(
     terms: Terms, pairs: Array, is_pair: Array, on_walls: Array, length: int
 ) -> tuple[Array, Array]:
     """A whole state's list of equalities, and whether `length` entries hold it."""
-    ties, walls = terms.ties.functions, terms.walls.functions
+    ties, walls = terms.permanent, terms.walls.functions
     functions = jnp.concatenate([jnp.asarray(ties), jnp.asarray(walls).ravel(), pairs.ravel()])
     is_kept = jnp.concatenate([np.ones(len(ties), bool), on_walls.ravel(), is_pair.ravel()])
     return compact(functions, is_kept, length)

@@ -22,6 +22,7 @@ from stratjax.model.model import Model, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import has_wells, wells
 from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.held import anchors_of, with_anchors
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.poses import presence_of
@@ -54,6 +55,9 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
         return np.bool_(found[:1] != found[-1:])  # type: ignore[return-value]
 
     faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
+    ours, theirs = anchors_of(first), anchors_of(model)
+    if ours and [a.spheres for a in ours] == [a.spheres for a in theirs]:
+        model = with_anchors(model, ours)  # their places came from the runs' start
     return _without_pairs(first, model), faults
 
 
@@ -114,10 +118,12 @@ def _every_stickiness(models: Sequence[Terms]) -> EitherArray:
     count, partners = models[0].num_spheres, models[0].tie_table[1]
     types = [each.interaction.types or (0,) * count for each in models]
     kinds = np.unique(types, axis=1, return_inverse=True)[1].ravel()
-    # This many spheres of one kind cannot all be tied to one sphere.
-    enough = partners.shape[1] + 2
-    spheres = np.concatenate([np.flatnonzero(kinds == k)[:enough] for k in range(kinds.max() + 1)])
+    # A body needs only one sphere of each kind, and this many cannot all be tied to one sphere.
+    owners, enough = models[0].bodies.owners, partners.shape[1] + 2
+    firsts = np.sort(np.unique([kinds, owners], axis=1, return_index=True)[1])
+    spheres = np.concatenate([firsts[kinds[firsts] == k][:enough] for k in range(kinds.max() + 1)])
     pairs = spheres[np.transpose(np.triu_indices(len(spheres), 1))].astype(np.int32)
+    pairs = pairs[np.diff(owners[pairs]).ravel() != 0]
     return pairs[(partners[pairs[:, 0]] != pairs[:, 1:]).all(axis=1)]
 
 

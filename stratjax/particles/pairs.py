@@ -117,10 +117,10 @@ def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
     energies = tuple(energy for block in blocks for energy in block.energies(scene))
     for each in energies:
         scene.check_range("feel", each.reach, ", or shorten the cutoff", may_equal=True)
-    numbering = PairIndex(count, tuple(scene.bonded))
+    numbering = PairIndex(count, (*scene.bonded, *scene.bodies.inner_pairs))
     if contacts:
         interaction = replaced(contacts[0].interaction(scene), tails=energies)
-        radii = own_radii = spheres.radii
+        radii = own_radii = _above_zero(spheres.radii)
         most_bonds = 0.0
         if energies:
             check_tails(interaction, spheres)
@@ -146,6 +146,15 @@ def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
         _AllWeights(interaction, own_gaps, numbering),
         most_bonds=most_bonds,
     )
+
+
+def _above_zero(radii: Array) -> Array:
+    """A gap is divided by its distance of contact, so a point gets a radius far below rounding."""
+    if not is_traced(radii) and np.all(radii):
+        return radii
+    xp = jnp if is_traced(radii) else np
+    least = float(np.finfo(radii.dtype).eps) ** 1.25 * xp.where(radii.max() > 0, radii.max(), 1)
+    return as_array(xp.where(radii > 0, radii, least), radii.dtype)
 
 
 def by_two_types(name: str, given: ByTypes) -> dict[frozenset[Hashable], PyTree]:
@@ -208,7 +217,7 @@ def _table_of_types(scene: Scene, kappa: ByTypes) -> tuple[Array, tuple[int, ...
     numbers = np.array([types[each] for each in scene.spheres.types or ()])
     sizes = np.bincount(numbers)
     untied = np.outer(sizes, sizes) - np.diag(sizes)  # ordered pairs of spheres
-    tied = numbers[np.array(scene.bonded, int).reshape(-1, 2)].T
+    tied = numbers[np.array([*scene.bonded, *scene.bodies.inner_pairs], int).reshape(-1, 2)].T
     np.subtract.at(untied, (tied.ravel(), tied[::-1].ravel()), 1)
     table = []
     for both, is_needed in zip(itertools.product(types, types), untied.ravel() > 0, strict=True):

@@ -1,5 +1,6 @@
 """Finds a valid start for a system of spheres."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Blueprint, blueprint_of, gaps_of, terms_of
+from stratjax.particles.held import Shape
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
 from stratjax.particles.poses import Poses, with_orientations, with_presence
@@ -28,6 +30,7 @@ from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
 _HIGH_ENERGY = 10  # in kT
+_STIFFNESS = 4  # of a body's shape in a relaxation, beside that of an overlap
 _PLACES_TRIED = 64  # for each sphere in a field
 # From positions in units of a sphere's size, and the gap that is asked of each inequality, to
 # the sum of the squared faults and its gradient.
@@ -51,6 +54,8 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
         if pair[0] >= 0 and can_form[index]
     ]
     clusters = DisjointSet(range(spheres.count))
+    for pair in terms.bodies.links.tolist():
+        clusters.merge(*pair)
     for *_, index, pair in sorted(links):
         if clusters.merge(*pair):
             labels[index] = EQUALITY
@@ -94,10 +99,11 @@ def find_start(model: Model, spheres: Spheres) -> State:
     has_cores = bool(
         interaction and (interaction.tails or (interaction.well and interaction.types))
     )
+    has_cores |= bool(interaction and blueprint.bodies.groups)
     if is_placed_locally(blueprint, has_cores) and not is_hidden:
         terms = blueprint.terms(model)
-        size = float(terms.diameter / 2)
-        fixed = np.append(terms.ties.functions, terms.walls.functions[terms.walls.is_tethered])
+        size = _size(terms, terms.diameter / 2)
+        fixed = np.append(terms.permanent, terms.walls.functions[terms.walls.is_tethered])
         if is_large(blueprint):
             labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
         else:
@@ -115,7 +121,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
         guess, is_valid = _guess(model, radii, spheres.dimension, labels)
         if not is_traced(is_valid) and (fields or not is_valid):
             terms = blueprint.terms(model)
-            size = float(radii.mean() if terms.well is None else terms.diameter / 2)
+            size = _size(terms, radii.mean() if terms.well is None else terms.diameter / 2)
             strain, has_equalities = _whole_strain(model, labels, size), (labels == EQUALITY).any()
     if fields and not is_traced(is_valid):
         is_valid &= np.isfinite(_log_fields(fields, as_array(guess)[None])).all()
@@ -124,12 +130,26 @@ def find_start(model: Model, spheres: Spheres) -> State:
 
     def relaxed(rng: np.random.Generator, attempt: int) -> State:
         noisy = np.asarray(guess) + size * (0.3 + attempt) * rng.normal(size=guess.shape)
-        if box is not None and (attempt % 2 or not has_equalities):
+        if box is not None and (attempt % 2 or not has_equalities or terms.shapes):
             noisy = _scattered(fields, np.asarray(box), len(guess), rng)
+        if terms.shapes:  # each body forms about its first sphere, turned at random
+            noisy = noisy[terms.bodies.firsts] + size * rng.normal(size=guess.shape)
+            noisy = np.asarray(_in_shape(terms.shapes, as_array(noisy, guess.dtype)))
         x = as_array(size * _relax(strain, noisy / size, attempt), guess.dtype)
         return State(make_start(model, finish(x), labels).position, labels)
 
     return _first_valid(relaxed)
+
+
+def _size(terms: Terms, usual: Array) -> float:
+    """The unit of a relaxation. Among point sites, the usual radius would be next to nothing."""
+    size = max(float(usual), float(terms.width) / 8 if terms.pairs or terms.shapes else 0)
+    return size if size > 1e-8 else 0.1 * float(1 if terms.box is None else terms.box.min())
+
+
+@eqx.filter_jit
+def _in_shape(shapes: list[Shape], x: Array) -> Array:
+    return functools.reduce(lambda x, shape: shape.restored(x), shapes, x)
 
 
 def _scattered(fields: PyTree, box: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -244,9 +264,10 @@ def _whole_strain(model: Model, labels: np.ndarray, size: float) -> Strain:
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def _wall_faults(x: Array, walls: Walls, size: Array, margin: Array) -> Array:
+def _other_faults(x: Array, walls: Walls, shapes: list[Shape], size: Array, margin: Array) -> Array:
     gaps = walls.gaps(x * size) / size
-    return jnp.sum(jnp.where(walls.is_tethered, gaps, jnp.minimum(gaps - margin, 0)) ** 2)
+    total = jnp.sum(jnp.where(walls.is_tethered, gaps, jnp.minimum(gaps - margin, 0)) ** 2)
+    return total + sum(_STIFFNESS * jnp.sum((shape(x * size) / size) ** 2) for shape in shapes)
 
 
 @eqx.filter_jit
@@ -274,6 +295,7 @@ def _local_strain(terms: Terms, size: float, cores: np.ndarray, types: np.ndarra
     def strain(x: np.ndarray, margin: float) -> tuple[float, np.ndarray]:
         near = pairs_within(x, periods, max(2 * radii.max(), cores.max() / size) + margin)
         near = near[~np.isin(near @ [count, 1], tied)]
+        near = near[np.diff(terms.bodies.owners[near]).ravel() != 0]
         least = cores[(0, 0) if types is None else tuple(types[near].T)] / size
         pairs = np.concatenate([ties, near])
         wanted = np.append(lengths, np.maximum(radii[near].sum(1), least) + margin)
@@ -287,9 +309,10 @@ def _local_strain(terms: Terms, size: float, cores: np.ndarray, types: np.ndarra
         )
         np.add.at(slope, pairs[:, 1], pulls)
         np.subtract.at(slope, pairs[:, 0], pulls)
-        if not walls.functions.size:
+        if not walls.functions.size and not terms.shapes:
             return faults @ faults, slope
-        more, its_slope = _wall_faults(as_array(x), walls, as_array(size), as_array(margin))
+        lengths_now = as_array(size), as_array(margin)
+        more, its_slope = _other_faults(as_array(x), walls, terms.shapes, *lengths_now)
         return faults @ faults + float(more), slope + np.asarray(its_slope)
 
     return strain

@@ -92,6 +92,7 @@ def check_open(scene: Scene, terms: Sequence[Term], *, has_box: bool, must_join:
     users = [term for term in terms if term.role in ("global", "equalities")]
     held = {
         "permanent Bonds": bool(scene.bonded),
+        "Rigid or Fixed": bool(scene.bodies),
         "Connected": must_join,
         "tethered spheres": any(getattr(term.values, "tethered", ()) for term in terms),
         "Functions": any(len(term.names) for term in users),

@@ -16,12 +16,22 @@ from stratjax.model.arguments import as_array, check_count, is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.names import Block as NameBlock
 from stratjax.model.pair_index import Pair
+from stratjax.particles.bodies import Bodies
 from stratjax.running.memory import check_memory
 
 # What a block is to the local moves. They weigh the local terms at each move, and those that are
 # "global" after a block of moves. A user's own "equalities" they cannot keep.
 Role = Literal[
-    "ties", "pairs", "walls", "bending", "field", "reservoir", "global", "equalities", "nothing"
+    "ties",
+    "held",
+    "pairs",
+    "walls",
+    "bending",
+    "field",
+    "reservoir",
+    "global",
+    "equalities",
+    "nothing",
 ]
 
 T = TypeVar("T")
@@ -53,7 +63,7 @@ class Spheres:
     """`count` spheres in `dimension` dimensions: positions have that shape.
 
     Args:
-        radius: One for all, or one for each.
+        radius: One for all, or one for each. A radius of 0 makes a point site.
         types: A type for each sphere, such as `"BAAAAB"`, for the blocks that take a dict.
     """
 
@@ -68,7 +78,7 @@ class Spheres:
         self.count = check_count("count", count)
         self.dimension = check_count("dimension", dimension)
         check_memory(f"{count:,} spheres", 1000 * count, "Use fewer.")
-        self.radii = as_numbers("radius", radius, (count,), allow_zero=False)
+        self.radii = as_numbers("radius", radius, (count,), allow_zero=True)
         self.types = None if types is None else tuple(types)
         if self.types is not None and len(self.types) != count:
             raise ValueError(f"types has {len(self.types)} entries. Pass {count}.")
@@ -98,6 +108,7 @@ class Scene:
 
     spheres: Spheres
     bonded: Sequence[Pair]
+    bodies: Bodies
     periods: Array | None  # 0 along an axis that is not periodic
     is_periodic: np.ndarray
     has_orientations: bool

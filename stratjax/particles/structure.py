@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -12,20 +13,22 @@ from stratjax.analysis.weights.coverage import Sampled
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.compose import Composite, Walk
-from stratjax.model.arguments import Json, is_traced
+from stratjax.model.arguments import Json, as_position, is_traced
 from stratjax.model.coordinates import Coordinates
+from stratjax.model.labels import INEQUALITY
 from stratjax.model.latent import LatentLabels
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.model.strata import has_wells
+from stratjax.model.strata import has_wells, wells
 from stratjax.model.structure import Structure, Task
 from stratjax.particles import pair_coverage, well_labels
 from stratjax.particles.functions import Blueprint, LogDensity, blueprint_of
+from stratjax.particles.held import anchored, anchors_of
 from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.moves import defaults, reach
 from stratjax.particles.moves.local_kernel import LocalKernel
-from stratjax.particles.poses import Poses
+from stratjax.particles.poses import Poses, centres_of
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
@@ -42,15 +45,25 @@ _ESCAPES = (
 def is_large(blueprint: Blueprint) -> bool:
     """Whether local moves pay. No parameter is read, so that a sweep's models get one kernel."""
     is_fluid = "ties" not in blueprint.roles and not blueprint.has_global_terms
-    count, dimension = blueprint.shape
-    can_be_local = "pairs" in blueprint.roles and "equalities" not in blueprint.roles
     fewest = _FEWEST_IN_A_FLUID if is_fluid else _FEWEST_IN_CHAINS
-    return can_be_local and count >= fewest and dimension <= 3
+    return defaults.can_be_local(blueprint) and blueprint.shape[0] >= fewest
+
+
+def at_start(model: Model, position: PyTree) -> Model:
+    """The model with its fixed spheres where this start, or this batch of starts, has them."""
+    if not anchors_of(model):
+        return model
+    centres = as_position(
+        centres_of(position.position if isinstance(position, State) else position)
+    )
+    fits = centres.shape[-2:] == model.constraints.blueprint.shape  # type: ignore[union-attr]
+    return anchored(model, centres) if fits else model  # a misfit gets its own error later
 
 
 def needs_its_terms(blueprint: Blueprint) -> bool:
     """Whether the kernel for a replaced density would take its proposals from the built one."""
     is_many = is_large(replace(blueprint, is_replaced=True))
+    is_many |= defaults.moves_as_bodies(blueprint)
     return is_many or blueprint.has_poses or has_wells(blueprint.strata)
 
 
@@ -60,7 +73,12 @@ class SphereStructure(Structure):
     local_density: LogDensity | None
 
     def prepare(self, tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
-        return tasks
+        def prepared(target: Model | Kernel, position: PyTree) -> Model | Kernel:
+            if isinstance(target, Model):
+                return at_start(target, position)
+            return target.replace(model=at_start(target.model, position))
+
+        return [(prepared(target, position), position) for target, position in tasks]
 
     def coordinates(self, model: Model) -> Coordinates | None:
         density = self.local_density
@@ -92,13 +110,13 @@ class SphereStructure(Structure):
                 "a cost that grows as their cube. Without them, moves are local.",
                 stacklevel=6,
             )
-        is_local = blueprint.has_poses or is_large(blueprint)
+        is_local = blueprint.has_poses or is_large(blueprint) or defaults.moves_as_bodies(blueprint)
         return local_layout(model, point, platform) if is_local else None
 
     def kernel(self, problem: Problem, state: State) -> Kernel | None:
         if isinstance(problem.layout, LocalLayout):
             return defaults.for_many_spheres(problem.model)
-        return defaults.for_few_wells(problem.model) if has_wells(problem.model.strata) else None
+        return defaults.for_few_spheres(problem.model, state.position.shape)
 
     def check_kernel(self, kernel: Kernel) -> None:
         if self.coordinates(kernel.model) and not isinstance(kernel, LocalKernel | Composite):
@@ -151,6 +169,8 @@ class SphereStructure(Structure):
     def read_labels(self, model: Model, point: Array, labels: Array) -> Array:
         """A pair in a well gets its likelier label."""
         has_labels = has_wells(model.strata) and blueprint_of(model, point.shape)
+        if has_labels and has_labels.has_valence:  # the likelier labels may be too many
+            return jnp.where(wells(model.strata), INEQUALITY, labels)
         return well_labels.likeliest(model, point, labels) if has_labels else labels
 
     def redundancy_cure(self, model: Model) -> str | None:
@@ -164,6 +184,7 @@ class SphereStructure(Structure):
         radii, box = (None if a is None else np.asarray(a).tolist() for a in constraints.sizes)  # type: ignore[union-attr]
         sides = box and list(zip(box, blueprint.is_periodic, strict=True))
         known = {"radii": radii, "types": blueprint.types, "box": sides}
+        known |= blueprint.bodies.record()
         found = blueprint_of(model)
         known["has_sticky_contacts"] = bool(found and reach.has_sticky_contacts(model, found))
         if blueprint.has_reservoir:

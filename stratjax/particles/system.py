@@ -148,7 +148,7 @@ class System(eqx.Module):
         self._require_pairs()
         count = len(self.position if self.radii is None else self.radii)
         found, is_present = (
-            find_clusters(*bonds_of(self._pair_names, labels), count),
+            find_clusters(*self._joints(labels), count),
             presence_of(x),
         )
         return found if is_present is None else jnp.where(is_present, found, found + count)
@@ -169,8 +169,14 @@ class System(eqx.Module):
         if not any(is_periodic or ()):
             raise ValueError("This needs a period along some axis. Add Box(length, periodic=True).")
         periods = jnp.where(np.array(is_periodic), constraints.sizes[1], 0)
-        bonds = bonds_of(self._pair_names, labels)
+        bonds = self._joints(labels)
         return joins_its_image(*bonds, jnp.asarray(centres_of(x)), periods)
+
+    def _joints(self, labels: Array | LabelList) -> tuple[Array, Array]:
+        """One draw's bonds, and the links that hold its bodies together."""
+        blueprint = getattr(self.model.constraints, "blueprint", None)
+        bonds = bonds_of(self._pair_names, labels)
+        return bonds if blueprint is None else blueprint.bodies.with_links(*bonds)
 
     def contact_graph(self, labels: ArrayLike) -> Edges:
         """The bonds, renumbered so that isomorphic graphs are equal.
@@ -187,9 +193,12 @@ class System(eqx.Module):
         """The mean number of bonds that a sphere has."""
         return measures.contacts(self._frames(run))
 
-    def cluster_sizes(self, run: Draws) -> Estimate:
-        """Entry s is the share of the spheres that lie in clusters of s."""
-        return measures.cluster_sizes(self._frames(run))
+    def cluster_sizes(self, run: Draws, *, bodies: bool = False) -> Estimate:
+        """Entry s is the share of the spheres that lie in clusters of s.
+
+        With `bodies`, both are counted in bodies, and a sphere that is in none counts as one.
+        """
+        return measures.cluster_sizes(self._frames(run), bodies)
 
     def percolation(self, run: Draws) -> Estimate:
         """The probability that a cluster joins its own periodic image, along any axis."""

@@ -16,11 +16,14 @@ from jaxtyping import Bool, Float, Int
 from stratjax.model.arguments import replaced
 from stratjax.model.label_lists import NONE
 from stratjax.model.pair_index import PairIndex
+from stratjax.particles.bodies import Bodies
 from stratjax.particles.energies import OneBodyEnergy
+from stratjax.particles.held import Anchors, Shape
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
 from stratjax.particles.reservoir import Activities
+from stratjax.particles.valence import ValenceFactor
 
 Heights = Callable[[Float[Array, "points axes"]], Float[Array, "walls points"]]
 
@@ -81,6 +84,9 @@ class Terms:
     fields: tuple[OneBodyEnergy, ...]
     patches: PatchTable | None
     find_kappa: Callable[[], Array]
+    bodies: Bodies
+    held: tuple[tuple[Shape | Anchors, range], ...]  # their equalities, and those functions
+    valence: ValenceFactor | None
     reservoir: Activities | None = None
 
     def among(self, is_present: Bool[Array, " spheres"] | None) -> "Terms":
@@ -152,6 +158,34 @@ class Terms:
         """The distance beyond which no function joins two spheres."""
         longest = self.ties.lengths.max(initial=0)
         return longest if self.pairs is None else jnp.maximum(longest, self.pair_reach)
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [part for part, _ in self.held if isinstance(part, Shape)]
+
+    @property
+    def span(self) -> Array:
+        """The longest tie, or distance from a body's first sphere to another."""
+        each = (jnp.sqrt((shape.places**2).sum(axis=1).max()) for shape in self.shapes)
+        return functools.reduce(jnp.maximum, each, self.ties.lengths.max(initial=0))
+
+    @property
+    def width(self) -> Array:
+        """The size of the largest sphere, or a share of that of a body of small sites."""
+        if self.pairs is None:
+            return self.span
+        widest = 2 * self.pairs.radii.max() + (0 if self.well is None else self.well.centre)
+        return jnp.maximum(widest, self.span / 4)
+
+    @property
+    def permanent(self) -> Int[np.ndarray, " functions"]:
+        """The equalities of ties, bodies and fixed spheres, which every list holds."""
+        held = [number for _, numbers in self.held for number in numbers]
+        return np.append(self.ties.functions, held).astype(np.int32)
+
+    def in_shape(self, x: Array) -> Array:
+        """The centres with every body in its exact shape."""
+        return functools.reduce(lambda x, shape: shape.restored(x), self.shapes, x)
 
     @functools.cached_property
     def tie_table(self) -> tuple[Int[np.ndarray, "spheres most"], Int[np.ndarray, "spheres most"]]:

@@ -18,9 +18,15 @@ from stratjax.model.arguments import as_array, is_traced, trace_user_function
 from stratjax.particles.spheres import Block, Scene, Spheres, Stickiness, Term, as_numbers
 from stratjax.particles.torus import on_torus
 
+# The standoff of a fixed sphere, which puts it this far inside every wall wherever it lies.
+_UNFELT = -1e6
 
-def _standoff(spheres: Spheres, centres: bool) -> Array | None:
-    return None if centres else spheres.radii
+
+def _standoff(scene: Scene, centres: bool) -> Array | None:
+    radii = scene.spheres.radii
+    if scene.bodies.fixed:
+        return jnp.where(scene.bodies.is_fixed, _UNFELT, 0 * radii if centres else radii)
+    return None if centres else radii
 
 
 class Surfaces(eqx.Module):
@@ -89,7 +95,8 @@ class Wall(Block):
     def term(self, scene: Scene) -> Term:
         spheres = scene.spheres
         spheres.check_indices("tethered", self._tethered)
-        is_tethered = np.isin(np.arange(spheres.count), self._tethered)
+        tethered = tuple(each for each in self._tethered if not scene.bodies.is_fixed[each])
+        is_tethered = np.isin(np.arange(spheres.count), tethered)
         loose, weight = "inequality", None
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
@@ -101,7 +108,7 @@ class Wall(Block):
             trace_user_function("level", level, point)
             level = on_torus(scene, level, point)
         is_flat = level is None or is_linear(lambda p: jnp.ravel(level(p)), point)
-        surface = _Heights(_standoff(spheres, self._centres), tuple(self._tethered), is_flat, level)
+        surface = _Heights(_standoff(scene, self._centres), tethered, is_flat, level)
         return Term(
             "walls",
             tuple(f"{self._name} {i}" for i in range(spheres.count)),
@@ -178,7 +185,7 @@ class Box(Block):
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             kind, weight = "one-sided", Stickiness(jnp.tile(kappa, 2 * len(axes)))
-        sides = _Sides(_standoff(spheres, self._centres), (), True, self.lengths(spheres), axes)
+        sides = _Sides(_standoff(scene, self._centres), (), True, self.lengths(spheres), axes)
         return Term("walls", tuple(names), [(kind, len(names))], sides, weight, fixed_axes=axes)
 
 

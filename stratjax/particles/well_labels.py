@@ -30,7 +30,8 @@ def can_sum(model: Model, shape: tuple[int, ...] | None = None) -> bool:
     blueprint = blueprint_of(model, shape) if has_wells(model.strata) else None
     if blueprint is None:
         return False
-    return not (blueprint.must_join or blueprint.is_replaced or blueprint.has_poses)
+    is_read = blueprint.must_join or blueprint.has_valence
+    return not (is_read or blueprint.is_replaced or blueprint.has_poses)
 
 
 def log_parts(interaction: Interaction, pair: Coupling, gaps: Array) -> tuple[Array, Array]:

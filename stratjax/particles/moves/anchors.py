@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.traits import Backend
@@ -65,6 +65,8 @@ def draw_sites(
         near, is_listed = neighbour_list(terms.periods, anchors, reach, capacity, terms.is_present)
         for partner in partners.T:
             near = jnp.where(near == partner[:, None], -1, near)
+        if terms.bodies:
+            near = jnp.where(terms.bodies.are_inside(spheres[:, None], near), -1, near)
         pair = terms.pairs.couple(spheres[:, None], near)
         others, lengths = jnp.hstack([near, others]), jnp.hstack([pair.contact, lengths])
         kappa = jnp.hstack([pair.kappa, kappa])
@@ -81,10 +83,14 @@ def draw_sites(
     )
 
 
-def in_batches(key: Array, terms: Terms, sites: Site, backend: Backend) -> Site:
-    """The spheres in random batches. One that has a neighbour earlier in its batch sits out."""
+def in_batches(key: Array, terms: Terms, sites: PyTree, backend: Backend, crowd: int = 0) -> PyTree:
+    """The spheres in random batches. One that has a neighbour earlier in its batch sits out.
+
+    `sites` needs only the fields `sphere`, `others` and `is_live`. `crowd` is the most different
+    neighbours that one has, if that is fewer than its slots.
+    """
     count, others = len(sites.sphere), sites.others
-    size = max(count // max(others.shape[1], 1), 1)
+    size = max(count // max(crowd or others.shape[1], 1), 1)
     size = min(size, _MOST_IN_A_BATCH) if backend.is_cpu else size
     order = jnp.argsort(jax.random.bits(key, (count,), jnp.uint32)).astype(jnp.int32)
     places = jnp.zeros(count, jnp.int32).at[order].set(sites.sphere)

@@ -10,6 +10,7 @@ from jax import Array
 from stratjax.kernels.base import Kernel, info_of_change
 from stratjax.kernels.compose import Composite, Every, Walk, mixed_from_version_2
 from stratjax.kernels.info import Info
+from stratjax.kernels.level_set import LevelSetWalk
 from stratjax.kernels.storage import register
 from stratjax.model.arguments import Json
 from stratjax.model.model import Model
@@ -17,6 +18,9 @@ from stratjax.model.state import State
 from stratjax.model.strata import has_wells
 from stratjax.particles.functions import Blueprint, blueprint_of
 from stratjax.particles.moves import reach
+from stratjax.particles.moves.body_shifts import BodyShifts, bodies_of_size
+from stratjax.particles.moves.body_walk import BodyWalk
+from stratjax.particles.moves.docking import Docking
 from stratjax.particles.moves.insertions import Insertions
 from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.moves.regions import CrowdMoves, RegionMoves, region_moves
@@ -28,6 +32,7 @@ from stratjax.particles.moves.slides import Slides
 from stratjax.particles.moves.surrogate import Surrogate
 from stratjax.particles.moves.well_walk import WellWalk
 from stratjax.particles.patches.kernel import PatchMoves, needs_slides
+from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
 
 if TYPE_CHECKING:
@@ -39,21 +44,92 @@ _PIVOTS, _PIVOT_PERIOD = 2, 8
 _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # the width of a well that shifts alone would seldom find
 _SWEEPS = 4
+_BODY_RADIUS = 0.3  # of the ball about an anchor, in units of `Terms.width`
+_FEW_SPHERES = 64  # up to which a sphere of a body lists all others
+# In a step. Each of these moves looks at all spheres, so a step is linear only if they are few.
+_MOST_DOCKINGS, _FEW_DOCKINGS, _MOST_BODY_WALKS = 48, 4, 12
 _RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has an energy
 # Insertions and removals in a step, for each of up to so many spheres. Wells take more to repay
 # the drawing of their labels.
 _TRIALS, _MOST_TRIED = (8, 16), 512
 
 
+def can_be_local(blueprint: Blueprint) -> bool:
+    roles = blueprint.roles
+    return "pairs" in roles and "equalities" not in roles and blueprint.shape[1] <= 3
+
+
+def moves_as_bodies(blueprint: Blueprint) -> bool:
+    """Whether the moves for bodies serve it. A sphere that is in no body counts as one."""
+    if not can_be_local(blueprint) or blueprint.has_poses:
+        return False
+    is_limited = bool(blueprint.bodies.fixed) or blueprint.has_valence
+    return bool(blueprint.bodies.groups) or (is_limited and "ties" not in blueprint.roles)
+
+
 def for_many_spheres(model: Model) -> Kernel:
-    """The local moves, which patchy spheres and those of a reservoir get however few they are."""
+    """The local moves, which bodies, patches and reservoirs get however few the spheres are."""
     blueprint = blueprint_of(model)
     assert blueprint is not None
-    moves: list[Kernel] = _among_pairs(model, blueprint) if "pairs" in blueprint.roles else []
+    moves: list[Kernel] = []
+    if moves_as_bodies(blueprint):
+        moves = _among_bodies(model, blueprint)
+    elif "pairs" in blueprint.roles:
+        moves = _among_pairs(model, blueprint)
+        moves += _docking(model, blueprint) * _has_ligands(blueprint)
     if blueprint.has_reservoir:
         each = _TRIALS[has_wells(model.strata)]
         moves.append(Insertions(model, each * min(blueprint.shape[0], _MOST_TRIED)))
-    return LocalWalk(*(map(_corrected, moves) if blueprint.has_global_terms else moves))
+    return LocalWalk(*(_corrected(move, blueprint) for move in moves))
+
+
+def _has_ligands(blueprint: Blueprint) -> bool:
+    """Whether a molecule may carry sites of its own type, which must find partners in a box."""
+    is_typed = blueprint.types is not None and blueprint.is_periodic is not None
+    is_limited = bool(blueprint.bodies) or blueprint.has_valence
+    is_apart = not blueprint.must_join and not blueprint.has_poses and can_be_local(blueprint)
+    return "ties" in blueprint.roles and is_apart and (is_typed or is_limited)
+
+
+def _docking(model: Model, blueprint: Blueprint, most: int = _MOST_DOCKINGS) -> list[Kernel]:
+    terms = blueprint.terms(model)
+    movers = Docking.movers(terms)
+    is_needed = terms.interaction.kappa is not None and movers.size
+    has_partners = (movers >= 0).sum(axis=1).min(initial=terms.num_spheres) < terms.num_spheres
+    count = min(2 * int((movers >= 0).sum()), most)
+    return [Docking(model, count)] if is_needed and has_partners else []
+
+
+def _among_bodies(model: Model, blueprint: Blueprint) -> list[Kernel]:
+    terms, sizes, (count, dimension) = blueprint.terms(model), sizes_of(model), blueprint.shape
+    width, capacity = sizes.width * sizes.diameter, count
+    if count > _FEW_SPHERES:
+        reach = sizes.pair_reach + 2 * _BODY_RADIUS * sizes.width
+        mean = ball_volume(dimension) * reach**dimension * sizes.density or _FEW_SPHERES / 2
+        own = max(map(len, blueprint.bodies.groups), default=1)
+        capacity = min(BodyShifts.rounded(mean + 2 * mean**0.5 + own + dimension), count)
+    kinds = sorted({1, *map(len, blueprint.bodies.groups)}, reverse=True)
+    moves: list[Kernel] = [
+        BodyShifts(model, size, _BODY_RADIUS * width, capacity)
+        for size in kinds
+        if len(bodies_of_size(terms, size))
+    ]
+    moves += _docking(model, blueprint)
+    if _needs_projections(model, blueprint, terms):
+        num_movers = len(BodyWalk.movers(terms))
+        moves.append(BodyWalk(model, min(4 * num_movers, _MOST_BODY_WALKS)))
+    if terms.interaction.kappa is not None or "ties" in blueprint.roles:  # there are clusters
+        moves.append(RigidMoves(model, stride=0.3 * width, num_passes=1, hinge_period=3))
+    return moves
+
+
+def _needs_projections(model: Model, blueprint: Blueprint, terms: Terms) -> bool:
+    """Whether some equality can hold a body, other than a flat wall that tethers single spheres."""
+    walls = terms.walls
+    is_sticky = any(factor for _, factor, _ in blueprint.blocks(model, "walls"))
+    is_slanted = (walls.can_hold & (walls.axes.sum(axis=1) > 1)).any()
+    is_held = is_sticky or is_slanted or walls.is_tethered[:, ~terms.bodies.is_alone].any()
+    return is_held or "ties" in blueprint.roles or reach.has_sticky_contacts(model, blueprint)
 
 
 def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:
@@ -84,12 +160,12 @@ def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:
     return moves
 
 
-def _corrected(move: Kernel) -> Kernel:
-    """The move, with a verdict on each of its passes by the global terms."""
+def _corrected(move: Kernel, blueprint: Blueprint) -> Kernel:
+    """The move, with a verdict on each of its passes by any terms that it does not weigh."""
     if isinstance(move, LocalKernel):
-        return Surrogate(move)
+        return Surrogate(move) if move.needs_verdict(blueprint) else move
     assert isinstance(move, Composite)
-    return move.with_members([_corrected(each) for each in move.members()])
+    return move.with_members([_corrected(each, blueprint) for each in move.members()])
 
 
 def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel], int]:
@@ -112,10 +188,23 @@ def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel
     return [shifting], shifting.capacity // 16
 
 
-def for_few_wells(model: Model) -> Kernel:
+def for_few_spheres(model: Model, shape: tuple[int, ...]) -> Kernel | None:
+    """A walk of all spheres at once, if it needs more than the general kernels have."""
+    blueprint = blueprint_of(model, shape)
+    helpers = (
+        _docking(model, blueprint, _FEW_DOCKINGS) if blueprint and _has_ligands(blueprint) else []
+    )
+    if not helpers or blueprint is None:
+        return for_few_wells(model) if has_wells(model.strata) else None
+    walk = for_few_wells(model, WellWalk if has_wells(model.strata) else LevelSetWalk)
+    helpers.append(RigidMoves(model, stride=walk.sigma, num_passes=1, hinge_period=3))
+    return PivotWalk(*(_corrected(move, blueprint) for move in helpers), walk)
+
+
+def for_few_wells(model: Model, kind: type[LevelSetWalk] = WellWalk) -> LevelSetWalk:
     length = 0.3 * sizes_of(model).diameter
     odds = np.full(model.strata.num_functions or 0, 0.3)
-    return WellWalk(model).replace(
+    return kind(model).replace(
         sigma=length, sigma_bdy=length, sigma_jump=0.4 * length, gain_odds=odds
     )
 
@@ -149,7 +238,7 @@ def _local_from_version_2(stored: dict[str, Json]) -> dict[str, Json]:
 
 @register("PivotWalk", from_version_2=_pivots_from_version_2)
 class PivotWalk(Walk):
-    """A `MixedWalk` after pivots."""
+    """A walk of all spheres, after moves of whole molecules or of their branches."""
 
     def __init__(self, *moves: Kernel):
         Composite.__init__(self, *moves)
@@ -170,7 +259,8 @@ class LocalWalk(Walk):
 
     def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
         """Bonds of finite range lock no sphere, so only sticky contacts leave states out."""
-        if not (run._outline.system or {}).get("has_sticky_contacts"):
+        has_own_test = any(isinstance(kernel, BodyWalk) for kernel in self.simple_kernels())
+        if has_own_test or not (run._outline.system or {}).get("has_sticky_contacts"):
             return iter(())
         for part in self.parts:
             if isinstance(part, reach.AsNeeded) and not part.is_awake:

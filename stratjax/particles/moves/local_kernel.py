@@ -43,6 +43,8 @@ class LocalKernel(BuiltinKernel):
     """A step moves many spheres, each among its neighbours. A subclass writes `sweep`."""
 
     takes_wells: ClassVar[bool] = True
+    keeps_valence: ClassVar[bool] = False  # whether its moves never exceed one
+    moves_bodies: ClassVar[bool] = False  # whether it moves them whole, and no fixed sphere
 
     def sweep(
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
@@ -57,14 +59,19 @@ class LocalKernel(BuiltinKernel):
         """The kernel with its shortest step, and the number of such steps that its own has."""
         raise NotImplementedError
 
+    def needs_verdict(self, blueprint: Blueprint) -> bool:
+        """Whether the model has a factor that these moves do not weigh. See `surrogate.py`."""
+        return blueprint.has_global_terms or (blueprint.has_valence and not self.keeps_valence)
+
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: Tally
     ) -> tuple[State, Tally]:
         blueprint, start = self.listed(state)
-        if blueprint.has_global_terms:
+        if self.needs_verdict(blueprint):
             raise ValueError(
                 "This kernel was made for a model that has only local terms, and this one has an "
-                "Energy or another density. Pass the Model itself, which gets a kernel for that."
+                "Energy, a Valence or another density. Pass the Model itself, which gets a kernel "
+                "for that."
             )
         (point, functions), found = self.under(blueprint.terms(self.model), key, start, None)
         labels = in_form_of(self.model.strata, state.labels, functions)
@@ -88,9 +95,13 @@ class LocalKernel(BuiltinKernel):
         """`sweep`, from and to a state whose labels are a list."""
         position = self.model.coordinates.to_user(state.position)
         terms = terms.oriented(orientations_of(position)).among(presence_of(position))
+        if terms.bodies and not self.moves_bodies:
+            is_free = ~terms.bodies.is_fixed & terms.bodies.is_alone
+            is_due = jnp.asarray(is_free) if is_due is None else is_due & is_free
         x, functions, tally, turns, is_present = self.sweep(
             key, terms, centres_of(position), state.labels, is_due
         )
+        x = terms.in_shape(x)
         if terms.orientations is not None:
             x = jnp.hstack([x, terms.orientations if turns is None else turns])
         if terms.is_present is not None:

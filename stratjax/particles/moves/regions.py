@@ -174,7 +174,10 @@ def move_regions(
     entries, places = listed.entries(first, capacity), jnp.arange(capacity, dtype=jnp.int32)
     near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
     is_open = is_open if is_due is None else is_open & is_due[near[:, 0]]
-    in_core = (listed.is_in_core[entries] & is_near).sum(axis=1, dtype=jnp.int32)
+    is_in_core = listed.is_in_core[entries] & is_near
+    if terms.bodies:
+        is_open &= ~(is_in_core & jnp.asarray(terms.bodies.is_fixed)[near]).any(axis=1)
+    in_core = is_in_core.sum(axis=1, dtype=jnp.int32)
     # Fewer spheres have a better chance in a crowd.
     wanted = jax.random.randint(for_sizes, (num_regions,), fewest, 2 * NUM_FREE - 1, jnp.int32)
     num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)

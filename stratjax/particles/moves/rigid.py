@@ -6,7 +6,7 @@ reverse move finds the same groups. A rigid motion keeps the delta measure. Orie
 their group, and a pivot that takes a branch off the patch of its hinge is rejected.
 """
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -64,6 +64,9 @@ class RigidMoves(LocalKernel):
     stride: Scalar
     num_passes: int = eqx.field(static=True)
     hinge_period: int = eqx.field(static=True)
+
+    keeps_valence: ClassVar[bool] = True
+    moves_bodies: ClassVar[bool] = True
 
     def __init__(self, model: Model, *, stride: Scalar, num_passes: int, hinge_period: int):
         self.model, self.stride = model, stride
@@ -129,10 +132,13 @@ def propose_motion(
     # Few hinges turn a long chain's halves, and many turn the ends of small clusters.
     share = _log_uniform(1 / count, _MOST_HINGES, jax.random.uniform(for_share, (), x.dtype))
     is_hinge = has_hinges & (uniforms[0] < share)
-
-    groups = find_clusters(bonds, is_bond & ~is_hinge[bonds].any(axis=1), count)
-
+    is_hinge = is_hinge | terms.bodies.is_fixed if terms.bodies else is_hinge
+    is_joint = is_bond & ~is_hinge[bonds].any(axis=1)
+    groups = find_clusters(*terms.bodies.with_links(bonds, is_joint), count)
     hinge, is_pinned = _hinges(bonds, is_bond, is_hinge, groups)
+    if terms.shapes:  # a body stays whole, so it stands still if one of its spheres is a hinge
+        is_pinned |= _over_groups(groups, "max", is_hinge, False)
+
     own = uniforms[:, groups]  # each group uses the numbers of its first sphere
     is_held = (is_on_wall[..., None] & terms.walls.axes[:, None]).any(axis=0)
     is_held = _over_groups(groups, "max", is_held, False)
@@ -141,11 +147,11 @@ def propose_motion(
     radius = _over_groups(groups, "max", jnp.sqrt(jnp.sum(arms**2, axis=1)), 0)
 
     can_turn = (radius > 0) & ((~is_held).sum(axis=1) >= 2)
-    longest = _LONGEST_SHIFT * terms.diameter
+    longest = _LONGEST_SHIFT * (terms.width if terms.bodies else terms.diameter)
     if terms.periods is not None:
         # A group that reaches round the box would tear, or meet its own image.
         shortest = jnp.where(terms.periods > 0, terms.periods, jnp.inf).min()
-        can_turn &= 2 * radius + terms.reach < shortest
+        can_turn &= 2 * radius + jnp.maximum(terms.reach, terms.span) < shortest
         longest = terms.periods.max() / 2
     turns = can_turn & ((hinge >= 0) | (own[1] < 0.5))
     shifts = (hinge < 0) & ~turns & ~is_held.all(axis=1)
@@ -159,12 +165,12 @@ def propose_motion(
 
     least_angle = jnp.minimum(stride / radius, np.pi) if terms.pairs is not None else 0.5
     angles = _log_uniform(least_angle, np.pi, own[4]) * (2 * own[5] - 1)
-    plane = _plane(jnp.where(is_held, -1, own[7 : 7 + dimension].T))
+    plane = plane_of(jnp.where(is_held, -1, own[7 : 7 + dimension].T))
     # A third of the shifts are of the longest kind, which even out a dilute fluid.
     shifted = _log_uniform(stride, longest, jnp.minimum(1.5 * own[4], 1))[:, None] * (
         2 * own[7 + dimension :].T - 1
     )
-    steps = jnp.where(turns[:, None], _turn(arms, plane, angles), jnp.where(is_held, 0, shifted))
+    steps = jnp.where(turns[:, None], turning(arms, plane, angles), jnp.where(is_held, 0, shifted))
     y = x + jnp.where(is_moving[:, None], steps, 0).astype(x.dtype)
     angles = jnp.where(is_moving & turns, angles, 0).astype(x.dtype)
     return Motion(jnp.stack([x, y]), groups, is_moving, is_hinge, hinge, plane, angles, own[6])
@@ -268,14 +274,14 @@ def _hinges(bonds: Array, is_bond: Array, is_hinge: Array, groups: Array) -> tup
     return last, first < last
 
 
-def _plane(scores: Array) -> Array:
+def plane_of(scores: Array) -> Array:
     """That of the two highest scores of each row."""
     axes = jnp.arange(scores.shape[1])[None]
     first = axes == jnp.argmax(scores, axis=1)[:, None]
     return jnp.stack([first, axes == jnp.argmax(jnp.where(first, -2, scores), axis=1)[:, None]])
 
 
-def _turn(arms: Array, plane: Array, angles: Array) -> Array:
+def turning(arms: Array, plane: Array, angles: Array) -> Array:
     """The step that turns each arm."""
     first, second = plane
     a, b = (jnp.where(axis, arms, 0).sum(axis=1, keepdims=True) for axis in (first, second))

@@ -30,6 +30,7 @@ class Sizes(NamedTuple):
     pair_reach: float  # of two spheres that are not tied
     core: float  # the side of a wide region
     well_width: float
+    width: float  # as in `Terms`
     density: float  # 0 unless there is a box
 
     def room_in(self, volume: float) -> float:
@@ -50,7 +51,7 @@ def sizes_of(model: Model) -> Sizes:
     interaction = terms_of(model).interaction  # type: ignore[union-attr]
     reach = 2.5 if interaction.tails else 1.0 if interaction.well is None else 1.3
     typical = np.ones(found.diameters.shape), np.zeros(found.periods.shape), reach, reach, 2.0
-    return Sizes(found.diameter, found.rounds, found.stickiness, *typical, 0.0, 0.0)
+    return Sizes(found.diameter, found.rounds, found.stickiness, *typical, 0.0, 1.0, 0.0)
 
 
 @jit_once
@@ -68,6 +69,7 @@ def _measure(model: Model) -> Sizes:
         terms.pair_reach,
         core,
         0 * unit if terms.well is None else terms.well.width,
+        terms.width,
     )
     density = 0 * unit if box is None else count / (box / unit).prod()
     rounds = jnp.ceil((pitch / core) ** dimension - 0.1)

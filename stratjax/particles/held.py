@@ -1,0 +1,229 @@
+"""Blocks that hold spheres in a shape or in place, by equalities on their centres.
+
+Distances alone cannot hold a rod or a plate, since they are then dependent. So a body takes axes
+from up to three of its spheres, and every sphere is held at its place in those axes. These
+equalities are independent, and the same under any rigid motion, so under the delta measure a
+body's place and rotation are uniform.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from stratjax.model.arguments import EitherArray, as_array, is_traced, replaced
+from stratjax.model.model import Model
+from stratjax.model.pair_index import Pair
+from stratjax.particles.bodies import Bodies, Groups
+from stratjax.particles.periodic import nearest_image
+from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
+
+
+class Shape(eqx.Module):
+    """The equalities of some bodies of one shape."""
+
+    places: Float[Array, "members axes"]  # in the body's own axes, from its first sphere
+    periods: Array | None
+    groups: Groups = eqx.field(static=True)  # each begins with the spheres that give its axes
+    num_axes: int = eqx.field(static=True)  # that those give: 0 for a point, and 1 for a rod
+
+    def __call__(self, x: Array) -> Array:
+        _, misses, lengths = self._measure(x)
+        rest = misses[:, 1 + self.num_axes :].reshape(len(misses), -1)
+        return jnp.concatenate([*(each[:, None] for each in lengths), rest], axis=1).ravel()
+
+    def restored(self, x: Array) -> Array:
+        """The centres with each body in its shape again, which rounding slowly distorts."""
+        members, misses, _ = self._measure(x)
+        return x.at[np.array(self.groups, np.int32)].set(members - misses)
+
+    def _measure(self, x: Array) -> tuple[Array, Array, list[Array]]:
+        """The members, how far each is from its place, and the errors in the first ones' places."""
+        members, places = x[np.array(self.groups, np.int32)], self.places.astype(x.dtype)
+        arms, axes, lengths = nearest_image(self.periods, members - members[:, :1]), [], []
+        for number in range(1, 1 + self.num_axes):
+            rest = arms[:, number]
+            for column, axis in enumerate(axes):
+                along = jnp.sum(rest * axis, axis=1)
+                lengths.append(along - places[number, column])
+                rest = rest - along[:, None] * axis
+            size = jnp.sqrt(jnp.sum(rest**2, axis=1))
+            lengths.append(size - places[number, len(axes)])
+            axes.append(rest / size[:, None])
+        if axes and len(axes) == x.shape[1] - 1:  # the last axis tells the shape from its mirror
+            axes.append(_completing(axes))
+        for column, axis in enumerate(axes):
+            arms = arms - places[None, :, column, None] * axis[:, None]
+        return members, arms, lengths
+
+
+def _completing(axes: Sequence[Array]) -> Array:
+    if len(axes) == 2:
+        return jnp.cross(*axes)
+    return jnp.stack([-axes[0][:, 1], axes[0][:, 0]], axis=1)
+
+
+class Rigid(Block):
+    """Makes bodies of spheres, whose places and rotations are uniform.
+
+    The spheres of a body do not interact with each other. Positions are still the spheres' centres.
+
+    Args:
+        groups: A row for each body, which lists its spheres.
+        shape: A row for each of a body's spheres, with its centre. Only their relative places
+            matter, and a mirror image is another shape.
+
+    Example:
+        `Rigid([[0, 1, 2], [3, 4, 5]], [[0, 0, 0], [1, 0, 0], [2, 0, 0]])` makes two rods.
+    """
+
+    def __init__(self, groups: ArrayLike, shape: ArrayLike):
+        if is_traced((groups, shape)):
+            raise ValueError("groups or shape is traced. Pass plain numbers.")
+        try:
+            self._groups, self._shape = np.atleast_2d(groups), np.asarray(shape, float)
+        except (TypeError, ValueError):
+            raise ValueError(
+                "groups and shape must each have rows of one length. Give bodies of another size "
+                "a Rigid block of their own."
+            ) from None
+        if self._groups.ndim != 2 or not self._groups.size:
+            raise ValueError(f"groups is {groups!r}. Pass a row of spheres for each body.")
+
+    def groups(self, spheres: Spheres) -> Groups:
+        spheres.check_indices("groups", self._groups)
+        if spheres.dimension not in (2, 3):
+            raise ValueError(f"Rigid needs 2 or 3 dimensions, and there are {spheres.dimension}.")
+        wanted = self._groups.shape[1], spheres.dimension
+        if self._shape.shape != wanted or not np.isfinite(self._shape).all():
+            raise ValueError(
+                f"shape has the size {self._shape.shape}, and must hold {wanted} finite numbers: "
+                "a row for each sphere of a body, and a column for each axis."
+            )
+        return tuple(map(tuple, self._groups.tolist()))
+
+    def term(self, scene: Scene) -> Term:
+        arms, dimension = self._shape - self._shape[0], scene.spheres.dimension
+        sizes = np.linalg.norm(arms, axis=1)
+        # A body must be shorter than half a period for nearest images to put it together.
+        scene.check_range("be held to", sizes.max(), ", or list each body's middle sphere first")
+        order, axes, rest = [0], np.zeros((0, dimension)), arms
+        least = np.finfo(jnp.result_type(float)).eps ** 0.5 * sizes.max()
+        while len(axes) < dimension - 1 and (sizes := np.linalg.norm(rest, axis=1)).max() > least:
+            order.append(int(sizes.argmax()))
+            axes = np.vstack([axes, rest[order[-1]] / sizes.max()])
+            rest = arms - arms @ axes.T @ axes
+        num_axes = len(axes)
+        if num_axes == dimension - 1:
+            last = np.cross(*axes) if dimension == 3 else [-axes[0, 1], axes[0, 0]]
+            axes = np.vstack([axes, last])
+        order += [number for number in range(len(arms)) if number not in order]
+        groups = tuple(map(tuple, self._groups[:, order].tolist()))
+        counts = [n if n <= num_axes else dimension for n in range(len(arms))]
+        names = tuple(
+            f"rigid {sphere} axis {axis}"
+            for group in groups
+            for sphere, count in zip(group, counts, strict=True)
+            for axis in range(count)
+        )
+        shape = Shape(as_array(arms[order] @ axes.T), scene.periods, groups, num_axes)
+        return Term("held", names, [("equality", len(names))], shape) if names else Term()
+
+
+class Anchors(eqx.Module):
+    """The equalities of the spheres that stay in place."""
+
+    places: Float[Array, "spheres axes"]
+    periods: Array | None
+    spheres: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        apart = x[np.array(self.spheres, np.int32)] - self.places.astype(x.dtype)
+        return nearest_image(self.periods, apart).ravel()
+
+
+class Fixed(Block):
+    """Holds some spheres where the start has them.
+
+    They act on the other spheres as usual, and feel neither each other nor the walls.
+
+    Args:
+        spheres: Their numbers.
+
+    Example:
+        `build(Spheres(3), StickyPairs(1.0), Box(5.0), Fixed([1, 2]), position=x)`
+    """
+
+    def __init__(self, spheres: ArrayLike | Iterable[int]):
+        self._spheres = np.ravel(list(spheres) if isinstance(spheres, Iterable) else spheres)
+
+    def spheres(self, spheres: Spheres) -> list[int]:
+        spheres.check_indices("spheres", self._spheres)
+        return np.unique(self._spheres).astype(int).tolist()
+
+    def term(self, scene: Scene) -> Term:
+        own, axes = self.spheres(scene.spheres), range(scene.spheres.dimension)
+        names = tuple(f"fixed {sphere} axis {axis}" for sphere in own for axis in axes)
+        anchors = Anchors(as_array(np.zeros((len(own), len(axes)))), scene.periods, tuple(own))
+        term = Term("held", names, [("equality", len(names))], anchors, fixed_axes=axes)
+        return term if own else Term()
+
+
+def bodies_of(spheres: Spheres, blocks: Sequence[Block], bonded: Sequence[Pair]) -> Bodies:
+    groups = [g for block in blocks if isinstance(block, Rigid) for g in block.groups(spheres)]
+    fixed = [n for block in blocks if isinstance(block, Fixed) for n in block.spheres(spheres)]
+    uses = np.bincount([*itertools.chain(*groups), *fixed], minlength=1)
+    if uses.max() > 1:
+        raise ValueError(
+            f"Sphere {uses.argmax()} is listed twice, in Rigid or Fixed. A sphere can belong "
+            "to one body, or else be fixed. Join two bodies with Bonds."
+        )
+    if len(fixed) == spheres.count:
+        raise ValueError("Every sphere is Fixed, so there is nothing to sample. Free some.")
+    bodies = Bodies(spheres.count, tuple(g for g in groups if len(g) > 1), tuple(sorted(fixed)))
+    for one, other in bonded if bodies else ():
+        if bodies.owners[one] == bodies.owners[other]:
+            raise ValueError(
+                f"Spheres {one} and {other} keep their distance already, by Rigid or Fixed. "
+                "Leave that pair out of Bonds."
+            )
+    return bodies
+
+
+def anchors_of(model: Model) -> list[Anchors]:
+    return [part for part in getattr(model.constraints, "parts", ()) if isinstance(part, Anchors)]
+
+
+def with_anchors(model: Model, anchors: Sequence[Anchors]) -> Model:
+    """The model with these in the place of its own `anchors_of`."""
+    supply, constraints = iter(anchors), model.constraints
+    parts = (next(supply) if isinstance(p, Anchors) else p for p in constraints.parts)  # type: ignore[union-attr]
+    return model.replace(constraints=replaced(constraints, parts=tuple(parts)))
+
+
+def anchored(model: Model, centres: EitherArray) -> Model:
+    """The model with its fixed spheres held at these centres, of one start or of a batch."""
+    starts, found = held_fixed(centres).reshape(-1, *centres.shape[-2:]), []
+    for old in anchors_of(model):
+        places = starts[:, np.array(old.spheres)]
+        if is_traced((places, old)):
+            found.append(replaced(old, places=jnp.asarray(places[0], old.places.dtype)))
+            continue
+        places = np.asarray(places)
+        # A kernel that projects leaves the spheres within rounding of their places.
+        slack = np.finfo(old.places.dtype).eps ** 0.5 * np.abs(places).max()
+        if np.ptp(places, axis=0).max() > slack:
+            raise ValueError(
+                "The starts have their Fixed spheres in different places, and a model has one "
+                "place for each. Call sample, or sweep, with one model for each arrangement."
+            )
+        is_there = len(places) > 1 and np.abs(places[0] - np.asarray(old.places)).max() <= slack
+        found.append(
+            old if is_there else replaced(old, places=as_array(places[0], old.places.dtype))
+        )
+    return with_anchors(model, found) if found else model

@@ -1,0 +1,256 @@
+"""Sweeps in which many bodies shift and turn at once, each among its spheres' neighbours.
+
+As in `shifts.py`, a pair in a well feels its whole Boltzmann factor, and its label is drawn after
+the sweeps. Under a valence the labels depend on each other. They then stay as they are while bodies
+move, and between the sweeps some pairs that share no sphere draw theirs anew.
+"""
+
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Int, PyTree
+
+from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.proposal import loses_draw
+from stratjax.kernels.storage import register
+from stratjax.kernels.tally import Tally
+from stratjax.model.arguments import Scalar
+from stratjax.model.label_lists import NONE
+from stratjax.model.model import Model
+from stratjax.particles.energies import log_one_body
+from stratjax.particles.interaction import is_drawn_bonded
+from stratjax.particles.moves.anchors import Site, draw_sites, in_batches
+from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
+from stratjax.particles.moves.noise import threefry, uniforms
+from stratjax.particles.moves.rigid import plane_of, turning
+from stratjax.particles.moves.slides import coordinates_of
+from stratjax.particles.periodic import nearest_image, squared, towards
+from stratjax.particles.terms import Terms, wall_heights
+from stratjax.tuning.rules import adapt
+from stratjax.tuning.window import Window
+
+_ACCEPTANCE = 0.3
+_SWEEPS = 8
+
+
+class _Bodies(NamedTuple):
+    """What `in_batches` needs of them."""
+
+    sphere: Int[Array, " bodies"]  # the number of each
+    others: Int[Array, "bodies slots"]
+    is_live: Bool[Array, " bodies"]
+
+
+def bodies_of_size(terms: Terms, size: int) -> Int[np.ndarray, "bodies members"]:
+    """Those of so many spheres. A sphere that is in no body and not fixed is a body of one."""
+    bodies = terms.bodies
+    if size > 1:
+        return np.array([g for g in bodies.groups if len(g) == size], np.int32).reshape(-1, size)
+    return np.flatnonzero(bodies.is_alone & ~bodies.is_fixed).astype(np.int32)[:, None]
+
+
+@register("BodyShifts")
+class BodyShifts(ListingKernel):
+    """Metropolis's move, for the bodies of one size that no tie or sticky contact holds.
+
+    Args:
+        size: The spheres in each.
+        radius: That of the ball about each sphere's anchor.
+        capacity: The most neighbours in a sphere's list.
+    """
+
+    sigma: Scalar
+    radius: Scalar
+    size: int = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)
+    num_sweeps: int = eqx.field(static=True)
+
+    keeps_valence: ClassVar[bool] = True
+    moves_bodies: ClassVar[bool] = True
+
+    def __init__(self, model: Model, size: int, radius: Scalar, capacity: int):
+        self.model, self.size, self.radius, self.capacity = model, size, radius, capacity
+        self.sigma, self.num_sweeps = radius / 4, _SWEEPS
+
+    @property
+    def length(self) -> Array:
+        return jnp.asarray(self.sigma)
+
+    def one_pass(self) -> tuple[Self, int]:
+        return self.replace(num_sweeps=1), 2
+
+    def sweep(
+        self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
+    ) -> Swept:
+        for_anchors, for_order, for_moves, for_labels = jax.random.split(key, 4)
+        capacity, table = self.capacity, bodies_of_size(terms, self.size)
+        sites = draw_sites(for_anchors, terms, x, jnp.asarray(self.radius), capacity, self.length)
+        flags = read_flags(terms, sites, capacity, functions, has_pairs=True)
+        is_due = None if is_due is None else is_due[terms.bodies.firsts]
+        batches = self._batches(for_order, terms, table, sites, flags, is_due)
+        is_held = (terms.on_walls(functions)[..., None] & terms.walls.axes[:, None]).any(axis=0)
+        members = jnp.asarray(table)[batches.sphere].reshape(len(batches.sphere), -1)
+        items = jax.tree.map(lambda leaf: leaf[members], (sites, is_held)), batches.is_live
+        holds_labels = terms.well is not None and terms.valence is not None
+
+        def relabel(number: Array | int, x: Array, flags: Array) -> Array:
+            its_key = jax.random.fold_in(for_labels, number)
+            return _relabel(its_key, terms, sites, capacity, x, flags) if holds_labels else flags
+
+        def one_sweep(number: Array, carry: PyTree) -> PyTree:
+            x, flags, counts = carry
+            flags = relabel(number, x, flags)
+            shape = len(members), 3 + 2 * x.shape[1], batches.sphere.shape[1]
+            noise = uniforms(jax.random.fold_in(for_moves, number), shape, x.dtype)
+            held_flags = flags if holds_labels else None
+            x, causes = lax.scan(
+                lambda x, item: self._move_batch(terms, x, held_flags, *item), x, (*items, noise)
+            )
+            kinds = causes.reshape(-1, 1) == np.arange(len(Cause), dtype=np.int32)[None]
+            return x, flags, counts + kinds.sum(axis=0, dtype=jnp.int32)
+
+        start = x, flags, jnp.zeros(len(Cause), jnp.int32)
+        y, flags, found = lax.fori_loop(0, self.num_sweeps, one_sweep, start)
+        flags = relabel(self.num_sweeps, y, flags)
+        if terms.well is not None and not holds_labels:
+            flags = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)[0]
+        new, fits = list_equalities(terms, sites, capacity, flags, functions)
+        counts = jnp.zeros((len(Move), len(Cause)), jnp.int32).at[Move.SAME].set(found)
+        skipped = self.num_sweeps * (~sites.is_live[table].all(axis=1)).sum(dtype=jnp.int32)
+        counts = jnp.where(fits, counts, 0).at[Move.SAME, Cause.CAPACITY].add(skipped)
+        counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
+        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None]))
+
+    def _batches(
+        self,
+        key: Array,
+        terms: Terms,
+        table: np.ndarray,
+        sites: Site,
+        flags: Array,
+        is_due: Array | None,
+    ) -> _Bodies:
+        stuck = slice(0 if terms.well is None else self.capacity, sites.others.shape[1])
+        is_live = sites.is_live & ~flags[:, stuck].any(axis=1)
+        is_live = is_live if is_due is None else is_live & is_due
+        numbers = np.full(terms.num_spheres + 1, -1, np.int32)
+        numbers[table] = np.arange(len(table))[:, None]
+        others = jnp.asarray(numbers)[sites.others[table]].reshape(len(table), -1)
+        bodies = _Bodies(
+            jnp.arange(len(table), dtype=jnp.int32), others, is_live[table].all(axis=1)
+        )
+        batches = in_batches(key, terms, bodies, self.geometry.backend, self.capacity)
+        if is_due is None:
+            return batches
+        # A sweep is reversible if its mirror image is as likely.
+        is_mirrored = jax.random.bernoulli(jax.random.fold_in(key, 1))
+        return jax.tree.map(lambda a: jnp.where(is_mirrored, a[::-1], a), batches)
+
+    def _move_batch(
+        self,
+        terms: Terms,
+        x: Array,
+        flags: Array | None,
+        spheres: tuple[Site, Array],
+        is_live: Array,
+        noise: Array,
+    ) -> tuple[Array, Array]:
+        """The new centres and each body's `Cause`. Each body has `size` rows in `spheres`."""
+        (batch, is_held), interaction, count = spheres, terms.interaction, self.capacity
+        start, pair = x[batch.sphere], batch.neighbours(count)
+        end = start + self._steps(terms, start, is_held, noise)
+        # Without the barriers, XLA joins gather, energy and sum in one loop of scalars.
+        centres = lax.optimization_barrier(coordinates_of(x, pair.other))
+
+        def log_factors(points: Array) -> Array:
+            apart = towards(terms.periods, points, centres.__getitem__)
+            if terms.well is None:
+                return interaction.log_loose(pair, squared(apart), batch.margin[:, None])
+            if flags is None:
+                return interaction.log_factor(pair, apart)
+            return jnp.where(flags[batch.sphere, :count], *interaction.log_weights(pair, apart))
+
+        changes = log_factors(end)
+        if not interaction.is_bare_contact:
+            changes -= log_factors(start)
+        changes = lax.optimization_barrier(jnp.where(pair.other >= 0, changes, 0)).sum(axis=1)
+        if terms.fields:
+            new, old = (log_one_body(terms.fields, at, batch.sphere) for at in (end, start))
+            changes += new - old
+        heights = wall_heights(terms.walls.heights, end).T - batch.standoffs
+        before = wall_heights(terms.walls.heights, start).T - batch.standoffs
+        is_inside = ((end - batch.anchor) ** 2).sum(axis=1) < self.radius**2
+        is_inside &= ((heights > batch.margin[:, None]) | (heights == before)).all(axis=1)
+        is_inside = is_inside.reshape(-1, self.size).all(axis=1)
+        log_ratio = changes.reshape(-1, self.size).sum(axis=1)
+        is_accepted = is_live & is_inside & ~loses_draw(noise[0], log_ratio)
+        rejection = jnp.where(is_inside, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
+        cause = jnp.where(is_accepted, Cause.ACCEPTED.value, rejection).astype(jnp.int32)
+        rows = jnp.where(jnp.repeat(is_accepted, self.size), batch.sphere, len(x))
+        return x.at[rows].set(end, mode="drop"), jnp.where(is_live, cause, NONE)
+
+    def _steps(self, terms: Terms, start: Array, is_held: Array, noise: Array) -> Array:
+        """Of each sphere: a shift, and a turn about the centroid in the plane of two axes."""
+        dimension, sigma = start.shape[1], jnp.full_like(noise[1], self.sigma)
+        if terms.well is not None:  # half of the moves are shorter, down to the width of the well
+            shrink = jnp.minimum(terms.well.width.astype(sigma.dtype) / sigma, 1)
+            sigma *= shrink ** jnp.maximum(2 * noise[1] - 1, 0)
+        is_held = is_held.reshape(-1, self.size, dimension).any(axis=1)
+        shifts = jnp.where(is_held, 0, sigma[:, None] * (2 * noise[3 : 3 + dimension].T - 1))
+        if self.size == 1:
+            return shifts
+        members = start.reshape(-1, self.size, dimension)
+        arms = nearest_image(terms.periods, members - members[:, :1])
+        arms -= arms.mean(axis=1, keepdims=True)
+        radii = jnp.sqrt((arms**2).sum(axis=2).max(axis=1))
+        can_turn = (~is_held).sum(axis=1) >= 2
+        angles = jnp.where(can_turn, jnp.minimum(sigma / radii, np.pi) * (2 * noise[2] - 1), 0)
+        plane = plane_of(jnp.where(is_held, -1, noise[3 + dimension :].T))
+        turns = turning(
+            arms.reshape(start.shape),
+            jnp.repeat(plane, self.size, axis=1),
+            jnp.repeat(angles, self.size),
+        )
+        return jnp.repeat(shifts, self.size, axis=0) + turns
+
+    def move_name(self, move: Move) -> str:
+        return "Body shift" if move == Move.SAME else super().move_name(move)
+
+
+def _relabel(key: Array, terms: Terms, sites: Site, capacity: int, x: Array, flags: Array) -> Array:
+    """The flags, after the pairs that have picked each other have drawn their labels anew.
+
+    Each pair that could bond gets a random rank, and each sphere picks its highest. The picks
+    depend on the positions alone, so this is a Gibbs step.
+    """
+    assert terms.valence is not None
+    pair, spheres, own = sites.neighbours(capacity), sites.sphere, flags[:, :capacity]
+    apart = towards(terms.periods, x, lambda axis: x[:, axis][pair.other])
+    bonded, loose = terms.interaction.log_weights(pair, apart)
+    is_near = squared(apart) < terms.interaction.bond_reach(pair.contact) ** 2
+    is_near &= (pair.other >= 0) & (bonded > -jnp.inf)
+    for_ranks, for_labels = jax.random.split(key)
+    ends = (f(pair.one, pair.other).astype(jnp.uint32) for f in (jnp.minimum, jnp.maximum))
+    ranks = threefry(jax.random.bits(for_ranks, (2,), jnp.uint32), *ends)[0]
+    slots = jnp.argmax(jnp.where(is_near, ranks, 0), axis=1).astype(jnp.int32)
+    picked = spheres, slots
+    partners = jnp.where(is_near[picked] & sites.is_live, pair.other[picked], spheres)
+    is_mutual = (partners != spheres) & (partners[partners] == spheres)
+    others = own.sum(axis=1, dtype=jnp.int32) - own[picked].astype(jnp.int32)
+    has_room = others < terms.valence.limits
+    noise = uniforms(for_labels, spheres.shape, x.dtype)
+    is_bond = has_room & has_room[partners] & is_drawn_bonded(noise, bonded[picked], loose[picked])
+    is_bond = is_bond[jnp.minimum(spheres, partners)]
+    return flags.at[picked].set(jnp.where(is_mutual, is_bond, own[picked]))
+
+
+@adapt.register
+def _adapt(kernel: BodyShifts, window: Window) -> BodyShifts:
+    signal = window.surplus([Move.SAME], [Cause.ACCEPTED], _ACCEPTANCE)
+    sigma = window.xp.minimum(window.resize(kernel.sigma, signal), kernel.radius)
+    return kernel.with_room(window).replace(sigma=sigma)

@@ -1,0 +1,300 @@
+"""Rigid bodies, fixed spheres, point sites and valence."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import KEY, assert_differs, assert_matches
+from scipy.spatial.transform import Rotation
+
+import stratjax as sj
+from stratjax.particles import (
+    Bonds,
+    Box,
+    Connected,
+    Field,
+    Fixed,
+    PairPotential,
+    Patches,
+    Reservoir,
+    Rigid,
+    Spheres,
+    StickyPairs,
+    Valence,
+    Wall,
+    build,
+)
+from stratjax.particles.moves import docking
+from stratjax.particles.moves.body_walk import BodyWalk
+from stratjax.particles.moves.docking import Docking
+
+pytestmark = pytest.mark.usefixtures("lightly_optimised")
+
+ROD = [[0, 0, 0], [1, 0, 0], [2, 0, 0]]
+STAR = 0.6 * np.vstack([np.zeros(3), np.eye(3)])  # a centre and three ligands
+TYPES = "C" + "L" * 3 + "R" * 8
+
+
+def distances(x, period=None):
+    apart = x[..., :, None, :] - x[..., None, :, :]
+    apart = apart if period is None else apart - period * np.round(apart / period)
+    return np.linalg.norm(apart, axis=-1)
+
+
+def bond_counts(system, most):
+    return lambda x, labels: system.count(labels) == jnp.arange(most + 1)
+
+
+def independent_receptors(ligands, receptors, odds):
+    counts = range(ligands + 1)
+    weights = np.array([math.comb(ligands, n) * math.perm(receptors, n) * odds**n for n in counts])
+    return weights / weights.sum()
+
+
+def assert_agree(one, other, cap):
+    assert np.all(other.stderr < cap)
+    assert_matches(one, other.value, cap, other.stderr)
+
+
+@pytest.mark.parametrize(
+    "shape, freedoms",
+    [
+        (ROD, 5),
+        ([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], 6),
+        ([[0, 0, 0], [0, 0, 0], [1, 0, 0], [0, 2, 0], [0.3, 0.2, 1]], 6),
+        ([[1, 1, 1], [1, 1, 1]], 3),
+        ([[0, 0], [1, 0], [0, 2]], 3),
+    ],
+)
+@pytest.mark.usefixtures("unoptimised_once")
+def test_a_shape_has_independent_equalities_that_any_rigid_motion_keeps(shape, freedoms):
+    shape = np.array(shape, float)
+    count, dimension = shape.shape
+    turn = Rotation.from_rotvec([0.3 * (dimension - 2), -0.8 * (dimension - 2), 1.1]).as_matrix()
+    x = shape @ turn[:dimension, :dimension].T + 0.7
+    system = build(Spheres(count, dimension), Rigid([range(count)], shape), position=x)
+    values = jax.jit(lambda x: system.model.constraints(x))
+    slopes = [jax.jacfwd(values)(each).reshape(-1, x.size) for each in (x, shape)]
+    np.testing.assert_allclose(values(x), 0, atol=1e-12)
+    assert np.linalg.matrix_rank(slopes[0]) == len(slopes[0]) == x.size - freedoms
+    # Equal determinants make the delta measure uniform over poses.
+    assert np.isclose(*(np.linalg.det(each @ each.T) for each in slopes))
+    is_chiral = np.linalg.matrix_rank(shape - shape[0]) == dimension
+    assert (np.abs(values(x * [-1, 1, 1][:dimension])).max() > 0.1) == is_chiral
+
+
+@pytest.mark.parametrize(
+    "blocks, message",
+    [
+        (lambda: [Rigid([[0, 1, 2], [2, 3, 4]], ROD)], "Sphere 2 is listed twice"),
+        (lambda: [Rigid([[0, 1, 2]], ROD), Fixed([1])], "Sphere 1 is listed twice"),
+        (lambda: [Rigid([[0, 1]], ROD)], r"shape has the size \(3, 3\).*\(2, 3\)"),
+        (lambda: [Rigid([[0, 1]], [[0, 0], [1, 0]])], "a column for each axis"),
+        (lambda: [Rigid([[0, 1], [2]], ROD)], "rows of one length"),
+        (lambda: [Rigid([[0, 1, 6]], ROD)], "from 0 to 5"),
+        (lambda: [Rigid([[0, 1, 2]], ROD), Box(3.5, periodic=True)], "longer than 4"),
+        (lambda: [Rigid([[0, 1, 2]], ROD), Bonds([(0, 2)])], "keep their distance already"),
+        (lambda: [Fixed(range(6))], "nothing to sample"),
+        (lambda: [Valence(-1)], "at least 0"),
+        (lambda: [Valence({"A": 1.5})], "whole numbers"),
+        (lambda: [Valence({"B": 1}), StickyPairs(1.0)], "no sphere has"),
+        (lambda: [Valence(1), StickyPairs(None)], "no block lets it"),
+        (lambda: [Rigid([[0, 1, 2]], ROD), Box(9.0), Reservoir(0.1)], "one sphere at a time"),
+        (
+            lambda: [Rigid([[0, 1, 2]], ROD), StickyPairs(1.0), Box(9.0), Patches([0, 0, 1], 0.5)],
+            "turns by itself",
+        ),
+    ],
+)
+def test_bad_input(blocks, message):
+    with pytest.raises(ValueError, match=message):
+        build(Spheres(6, types="A" * 6), *blocks())
+
+
+@pytest.mark.usefixtures("unoptimised_once")
+def test_bodies_count_no_inner_bond_and_join_clusters():
+    x = np.array([*ROD, [3, 0, 0], [3, 1, 0], [3, 2, 0], [0, 4, 0]], float)
+    blocks = Rigid([[0, 1, 2], [3, 4, 5]], ROD), StickyPairs(1.0), Valence(1)
+    system = build(Spheres(7), *blocks, position=x)
+    assert system.count(system.labels) == 1 == system.count(system.labels, "bond 2-3")
+    assert system.clusters(x, system.labels).tolist() == [0] * 6 + [6]
+    two = np.where(np.array(system.model.names) == "bond 3-6", sj.EQUALITY, system.labels)
+    assert system.model.log_density(x, system.labels) == 0
+    assert system.model.log_density(x, two) == -np.inf
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float32")
+def test_two_rods(tmp_path):
+    gsd = pytest.importorskip("gsd.hoomd")
+    blocks = Rigid([[0, 1, 2], [3, 4, 5]], ROD), StickyPairs(0.5), Box(6.0, periodic=True)
+    system = build(Spheres(6), *blocks)
+    run = sj.sample(KEY, system.model, system.position, num_draws=800)
+    odds = 44.52 * 0.5 / (216 - 21.50)
+    excess = run.estimate(lambda *state: bond_counts(system, 1)(*state) @ jnp.array([-odds, 1]))
+    assert_matches(excess, 0, 0.003)
+    np.testing.assert_allclose(distances(run.positions[:, :, :3], 6.0)[..., 0, 2], 2, atol=1e-5)
+    alone = run.estimate(bond_counts(system, 0)).value[0]
+    np.testing.assert_allclose(system.cluster_sizes(run, bodies=True).value, [0, alone, 1 - alone])
+    np.testing.assert_allclose(system.cluster_sizes(run).value[3], alone)
+    run.to_gsd(tmp_path / "rods.gsd")
+    with gsd.open(tmp_path / "rods.gsd") as file:
+        assert file[-1].particles.body.tolist() == [0, 0, 0, 3, 3, 3]
+
+
+def ligands(depth=7.0):
+    well = PairPotential({"LR": jax.tree_util.Partial(lambda depth, r: 0 * r - depth, depth)}, 0.1)
+    blocks = Rigid([range(4)], STAR), well, Valence(1), Box(4.0, periodic=True)
+    return build(Spheres(12, radius=[0.5] + [0] * 11, types=TYPES), *blocks)
+
+
+def ligand_counts(depth):
+    return independent_receptors(3, 8, np.expm1(depth) * 4 / 3 * np.pi * 0.1**3 / 4**3)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float32")
+def test_independent_receptors_and_their_reweighting():
+    system = ligands()
+    run = sj.sample(KEY, system.model, system.position, num_draws=600)
+    assert_matches(run.estimate(bond_counts(system, 3)), ligand_counts(7.0), 0.006)
+    found = sj.Reweighter(run).estimate(ligands(7.4).model, bond_counts(system, 3))
+    assert_matches(found, ligand_counts(7.4), 0.008)
+
+
+@pytest.mark.long
+def test_the_derivative_in_the_depth_of_a_ligands_well():
+    system = ligands()
+
+    def bonds(depth):
+        options = {"num_draws": 400, "num_warmup": 30, "num_chains": 32, "per_chain": True}
+        kernel = Docking(ligands(depth).model, 24)
+        return sj.expectation(KEY, kernel, lambda x, s: system.count(s), system.position, **options)
+
+    slope = (ligand_counts(7.001) - ligand_counts(6.999)) @ np.arange(4) / 0.002
+    assert_matches(sj.gradient_estimate(bonds, 7.0), slope, 0.02)
+
+
+@pytest.mark.long
+def test_a_docking_that_misjudges_a_bonds_measure_is_caught(breaking):
+    breaking(docking, "_UNIT_SPHERES", 1.2 * docking._UNIT_SPHERES)
+    system = ligands()
+    options = {"num_chains": 32, "num_warmup": 30, "num_draws": 400}
+    run = sj.sample(KEY, Docking(system.model, 24), system.position, **options)
+    assert_differs(run.estimate(bond_counts(system, 3)), ligand_counts(7.0), 0.008)
+
+
+@pytest.mark.long
+def test_ligands_that_compete_for_fixed_receptors_under_gravity():
+    """Against uniform poses, each weighed by its sum over the allowed sets of bonds."""
+    shape, depth, reach = np.array([[0, 0, 0], [0.5, 0, 0], [0.2, 0.4, 0.1]]), 2.5, 0.4
+    receptors = np.array([[1.0, 1.0, 0.0], [1.4, 1.1, 0.0], [1.2, 1.5, 0.3]])
+    system = build(
+        Spheres(6, radius=0, types="LLLRRR"),
+        Rigid([range(3)], shape),
+        Fixed([3, 4, 5]),
+        PairPotential({"LR": lambda r: 0 * r - depth}, reach),
+        Valence({"R": 1}),
+        Field(lambda p: 0.5 * p[2]),
+        Box([2.5, 2.5, 1.5], periodic=[True, True, False]),
+    )
+    start = np.vstack([shape + 0.7, receptors])  # the receptors stay where this start has them
+    run = sj.sample(KEY, system.model, start, num_draws=1000, thin=4)
+    assert (run.positions[:, :, 3:] == receptors).all()
+
+    count, rng = 2_000_000, np.random.default_rng(0)
+    x = np.einsum("nij,kj->nki", Rotation.random(count, rng).as_matrix(), shape)
+    x += rng.uniform(size=(count, 1, 3)) * [2.5, 2.5, 1.5]
+    x = x[((x[..., 2] > 0) & (x[..., 2] < 1.5)).all(axis=1)]
+    apart = x[:, :, None] - receptors
+    apart[..., :2] -= 2.5 * np.round(apart[..., :2] / 2.5)
+    odds = np.expm1(depth) * (np.linalg.norm(apart, axis=-1) < reach).sum(axis=1)
+    weights = np.zeros((len(x), 4))
+    for are_bonded in itertools.product([False, True], repeat=3):
+        weights[:, sum(are_bonded)] += np.where(are_bonded, odds, 1).prod(axis=1)
+    weights *= np.exp(-0.5 * x[..., 2].sum(axis=1, keepdims=True))
+    parts = np.array([each.sum(axis=0) / each.sum() for each in np.array_split(weights, 16)])
+    found = run.estimate(bond_counts(system, 3))
+    assert_matches(found, weights.sum(axis=0) / weights.sum(), 0.006, parts.std(axis=0) / 4)
+
+
+@pytest.mark.long
+def test_docking_and_the_body_walk_agree_on_up_to_three_sticky_contacts():
+    x = np.array([[1, 1, 3], [1.9, 1, 3], [1, 1.7, 3], [2, 2, 1.5], [3.3, 2.1, 1.6], [2.4, 3.2, 1]])
+    blocks = Rigid([range(3)], x[:3]), Fixed([3, 4, 5]), StickyPairs(0.4), Box(4.0, periodic=True)
+    system = build(
+        Spheres(6, radius=[0.5, 0.4, 0.3, 0.5, 0.45, 0.5]), *blocks, Valence(1), position=x
+    )
+    options = {"num_chains": 64, "num_draws": 400, "num_warmup": 200, "thin": 4}
+    found = [
+        sj.sample(KEY, kernel, x, **options).estimate(bond_counts(system, 3))
+        for kernel in (Docking(system.model, 8), BodyWalk(system.model, 16))
+    ]
+    assert_agree(*found, 0.006)
+
+
+@pytest.mark.long
+def test_flat_bodies_with_a_tie_on_a_sticky_wall_agree_with_the_general_kernel():
+    system = build(
+        Spheres(5, 2, radius=[0.5, 0.3, 0.4, 0.4, 0.3]),
+        Rigid([[0, 1], [2, 3]], [[0, 0], [0.7, 0]]),
+        Bonds([(3, 4)]),
+        StickyPairs(0.4),
+        Valence(2),
+        Wall(0.5),
+        Box([5.0, 2.5], periodic=[True, False]),
+    )
+
+    def measured(x, labels):
+        return jnp.array([system.count(labels), system.count(labels, "wall"), x[4, 1]])
+
+    general = sj.LevelSetWalk(system.model, sigma=0.35, sigma_jump=0.2, gain_odds=0.7)
+    options = {"num_chains": 64, "num_draws": 500}
+    found = [
+        sj.sample(KEY, system.model, system.position, num_warmup=100, **options),
+        sj.sample(KEY, general, system.position, num_warmup=4000, thin=60, **options),
+    ]
+    assert_agree(*(run.estimate(measured) for run in found), 0.03)
+
+
+@pytest.mark.long
+def test_a_molecule_of_bonds_finds_its_receptors():
+    """Ligands of so short a reach hardly exclude any volume."""
+    pairs = list(itertools.combinations(range(4), 2))
+    kappa = dict.fromkeys(["CC", "CL", "CR", "LL", "RR"], 0) | {"LR": 1000.0}
+    system = build(
+        Spheres(12, radius=[0.01] * 12, types=TYPES),
+        Bonds(pairs, length=[distances(STAR)[pair] for pair in pairs]),
+        StickyPairs(kappa),
+        Valence(1),
+        Box(4.0, periodic=True),
+    )
+    run = sj.sample(KEY, system.model, system.position, num_chains=32, num_warmup=400, thin=4)
+    exact = independent_receptors(3, 8, 1000 * 4 * np.pi * 0.02**2 / 4**3)
+    assert_matches(run.estimate(lambda x, s: system.count(s) - 6 == jnp.arange(4)), exact, 0.01)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("float32")
+def test_hundreds_of_dumbbells_keep_their_shape_and_never_overlap():
+    blocks = Rigid(np.arange(400).reshape(200, 2), [[0, 0, 0], [0.6, 0, 0]]), StickyPairs(None)
+    system = build(Spheres(400), *blocks, Box(8.0, periodic=True))
+    run = sj.sample(KEY, system.model, system.position, num_chains=2, num_warmup=50, num_draws=150)
+    apart, same = distances(run.positions[:, -1], 8.0), np.kron(np.eye(200), np.ones((2, 2))) > 0
+    np.testing.assert_allclose(apart[:, range(0, 400, 2), range(1, 400, 2)], 0.6, atol=1e-5)
+    assert apart[:, ~same].min() > 1
+    axes = np.diff(run.positions.reshape(2, 150, 200, 2, 3), axis=3)[..., 0, :]
+    axes -= 8 * np.round(axes / 8)
+    assert abs((axes[:, 0] * axes[:, -1]).sum(axis=-1).mean()) < 0.1 * 0.6**2
+
+
+@pytest.mark.long
+def test_connected_dumbbells_in_wells_need_no_box():
+    blocks = Rigid([[0, 1], [2, 3], [4, 5]], [[0, 0], [1, 0]]), StickyPairs(0.3, width=0.05)
+    system = build(Spheres(6, 2), *blocks, Connected())
+    run = sj.sample(KEY, system.model, system.position, num_chains=4, num_warmup=30, num_draws=100)
+    assert not run.evaluate(system.clusters).any()
+    assert set(np.unique(system.count(run.labels))) >= {2, 3}

@@ -56,6 +56,7 @@ nav:
       - Write a model: models.md
       - Simulate fluids and real potentials: particles.md
       - Simulate patchy particles: patches.md
+      - Bind ligands and rigid bodies: bodies.md
       - Vary the number of spheres: open-systems.md
       - Sample polytopes and networks: polytopes.md
       - Select variables in NumPyro: selection.md

@@ -119,6 +119,13 @@ def _wells():
     return _of(build(Spheres(3, 2), *blocks, position=chain))
 
 
+def _dumbbell_and_receptor():
+    x, blocks = [[1.0, 1.0], [2.0, 1.0], [1.5, 2.5]], sj.particles
+    held = blocks.Rigid([[0, 1]], x[:2]), blocks.Fixed([2]), blocks.Valence(1)
+    box = blocks.Box(4.0, periodic=True)
+    return _of(build(Spheres(3, 2), *held, StickyPairs(2.0), box, position=x))
+
+
 def _cycle():
     model, start = _of(sj.systems.parabola_and_line())
     return sj.Cycle(sj.Hamiltonian(model, num_steps=2), sj.RandomWalk(model)), start
@@ -160,6 +167,7 @@ CASES |= {
     "relocations": lambda: _fluid(StickyPairs(None), sj.particles.Field(lambda p: 0.3 * p[1])),
     "surrogate": _under_a_global_term,
     "reservoir": _open_rods,
+    "bodies": _dumbbell_and_receptor,
 }
 VERSIONS = dict.fromkeys(CASES, 3) | VERSIONS
 

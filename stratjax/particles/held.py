@@ -45,7 +45,8 @@ class Shape(eqx.Module):
     def _measure(self, x: Array) -> tuple[Array, Array, list[Array]]:
         """The members, how far each is from its place, and the errors in the first ones' places."""
         members, places = x[np.array(self.groups, np.int32)], self.places.astype(x.dtype)
-        arms, axes, lengths = nearest_image(self.periods, members - members[:, :1]), [], []
+        arms, lengths = nearest_image(self.periods, members - members[:, :1]), []
+        axes: list[Array] = []
         for number in range(1, 1 + self.num_axes):
             rest = arms[:, number]
             for column, axis in enumerate(axes):
@@ -64,7 +65,7 @@ class Shape(eqx.Module):
 
 def _completing(axes: Sequence[Array]) -> Array:
     if len(axes) == 2:
-        return jnp.cross(*axes)
+        return jnp.cross(axes[0], axes[1])
     return jnp.stack([-axes[0][:, 1], axes[0][:, 0]], axis=1)
 
 

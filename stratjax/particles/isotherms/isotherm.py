@@ -136,10 +136,10 @@ def _plan(key: Array, system: System, options: Options) -> Plan:
     blueprint = blueprint_of(system.model)
     if blueprint is None or not blueprint.has_reservoir:
         raise ValueError("This system has a fixed number of spheres. Add Reservoir(1.0) to it.")
-    if blueprint.has_global_terms:
+    if blueprint.has_global_terms or blueprint.has_valence:
         raise ValueError(
-            "isotherm weighs one sphere at a time, and this system has an Energy or another "
-            "density. Write it as a Field or a PairPotential, or use sample."
+            "isotherm weighs one sphere at a time, and this system has an Energy, a Valence or "
+            "another density. Write it as a Field or a PairPotential, or use sample."
         )
     empty = system.position | {PRESENT: np.zeros_like(system.position[PRESENT])}
     plan = make_plan(key, system.model, empty, options)

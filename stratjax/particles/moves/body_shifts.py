@@ -21,6 +21,7 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
 from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
+from stratjax.model.state import State
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.interaction import is_drawn_bonded
 from stratjax.particles.moves.anchors import Site, draw_sites, in_batches
@@ -34,8 +35,10 @@ from stratjax.particles.terms import Terms, wall_heights
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
-_ACCEPTANCE = 0.3
-_SWEEPS = 8
+# The longer moves that are accepted this seldom carry a body furthest.
+_ACCEPTANCE = 0.2
+_SWEEPS = 6
+_TURNS = 0.6  # as a share of a body's moves
 
 
 class _Bodies(NamedTuple):
@@ -59,12 +62,15 @@ class BodyShifts(ListingKernel):
     """Metropolis's move, for the bodies of one size that no tie or sticky contact holds.
 
     Args:
+        sigma: The longest shift along an axis.
+        arc: The furthest that a turn carries a sphere.
         size: The spheres in each.
         radius: That of the ball about each sphere's anchor.
         capacity: The most neighbours in a sphere's list.
     """
 
     sigma: Scalar
+    arc: Scalar
     radius: Scalar
     size: int = eqx.field(static=True)
     capacity: int = eqx.field(static=True)
@@ -75,11 +81,15 @@ class BodyShifts(ListingKernel):
 
     def __init__(self, model: Model, size: int, radius: Scalar, capacity: int):
         self.model, self.size, self.radius, self.capacity = model, size, radius, capacity
-        self.sigma, self.num_sweeps = radius / 4, _SWEEPS
+        self.sigma, self.arc, self.num_sweeps = radius / 4, radius / 2, _SWEEPS
 
     @property
     def length(self) -> Array:
         return jnp.asarray(self.sigma)
+
+    def empty_tally(self, state: State) -> Tally:
+        """Its statistics count the turns that were tried, and those that were accepted."""
+        return Tally.empty(self.model.strata, jnp.zeros(2, jnp.int32))
 
     def one_pass(self) -> tuple[Self, int]:
         return self.replace(num_sweeps=1), 2
@@ -112,10 +122,11 @@ class BodyShifts(ListingKernel):
                 lambda x, item: self._move_batch(terms, x, held_flags, *item), x, (*items, noise)
             )
             kinds = causes.reshape(-1, 1) == np.arange(len(Cause), dtype=np.int32)[None]
-            return x, flags, counts + kinds.sum(axis=0, dtype=jnp.int32)
+            both = jnp.stack([kinds, kinds & self._is_turn(noise[:, 2]).reshape(-1, 1)])
+            return x, flags, counts + both.sum(axis=1, dtype=jnp.int32)
 
-        start = x, flags, jnp.zeros(len(Cause), jnp.int32)
-        y, flags, found = lax.fori_loop(0, self.num_sweeps, one_sweep, start)
+        start = x, flags, jnp.zeros((2, len(Cause)), jnp.int32)
+        y, flags, (found, turns) = lax.fori_loop(0, self.num_sweeps, one_sweep, start)
         flags = relabel(self.num_sweeps, y, flags)
         if terms.well is not None and not holds_labels:
             flags = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)[0]
@@ -124,7 +135,9 @@ class BodyShifts(ListingKernel):
         skipped = self.num_sweeps * (~sites.is_live[table].all(axis=1)).sum(dtype=jnp.int32)
         counts = jnp.where(fits, counts, 0).at[Move.SAME, Cause.CAPACITY].add(skipped)
         counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
-        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None]))
+        turns = jnp.where(fits, jnp.stack([turns.sum(dtype=jnp.int32), turns[Cause.ACCEPTED]]), 0)
+        tally = Tally(counts[None], turns)
+        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), tally)
 
     def _batches(
         self,
@@ -194,27 +207,31 @@ class BodyShifts(ListingKernel):
         rows = jnp.where(jnp.repeat(is_accepted, self.size), batch.sphere, len(x))
         return x.at[rows].set(end, mode="drop"), jnp.where(is_live, cause, NONE)
 
+    def _is_turn(self, uniforms: Array) -> Array:
+        return (uniforms < _TURNS) & (self.size > 1)
+
     def _steps(self, terms: Terms, start: Array, is_held: Array, noise: Array) -> Array:
-        """Of each sphere: a shift, and a turn about the centroid in the plane of two axes."""
-        dimension, sigma = start.shape[1], jnp.full_like(noise[1], self.sigma)
+        """Of each sphere: a shift, or else a turn about the centroid in the plane of two axes."""
+        dimension, is_turn = start.shape[1], self._is_turn(noise[2])
+        lengths = jnp.where(is_turn, self.arc, self.sigma).astype(start.dtype)
         if terms.well is not None:  # half of the moves are shorter, down to the width of the well
-            shrink = jnp.minimum(terms.well.width.astype(sigma.dtype) / sigma, 1)
-            sigma *= shrink ** jnp.maximum(2 * noise[1] - 1, 0)
+            shrink = jnp.minimum(terms.well.width.astype(lengths.dtype) / lengths, 1)
+            lengths *= shrink ** jnp.maximum(2 * noise[1] - 1, 0)
         is_held = is_held.reshape(-1, self.size, dimension).any(axis=1)
-        shifts = jnp.where(is_held, 0, sigma[:, None] * (2 * noise[3 : 3 + dimension].T - 1))
+        steps = lengths[:, None] * (2 * noise[3 : 3 + dimension].T - 1)
+        shifts = jnp.where(is_held | is_turn[:, None], 0, steps)
         if self.size == 1:
             return shifts
         members = start.reshape(-1, self.size, dimension)
         arms = nearest_image(terms.periods, members - members[:, :1])
         arms -= arms.mean(axis=1, keepdims=True)
         radii = jnp.sqrt((arms**2).sum(axis=2).max(axis=1))
-        can_turn = (~is_held).sum(axis=1) >= 2
-        angles = jnp.where(can_turn, jnp.minimum(sigma / radii, np.pi) * (2 * noise[2] - 1), 0)
+        is_turn &= ((~is_held).sum(axis=1) >= 2) & (radii > 0)
         plane = plane_of(jnp.where(is_held, -1, noise[3 + dimension :].T))
         turns = turning(
             arms.reshape(start.shape),
             jnp.repeat(plane, self.size, axis=1),
-            jnp.repeat(angles, self.size),
+            jnp.repeat(jnp.where(is_turn, steps[:, 0] / radii, 0), self.size),
         )
         return jnp.repeat(shifts, self.size, axis=0) + turns
 
@@ -251,6 +268,12 @@ def _relabel(key: Array, terms: Terms, sites: Site, capacity: int, x: Array, fla
 
 @adapt.register
 def _adapt(kernel: BodyShifts, window: Window) -> BodyShifts:
-    signal = window.surplus([Move.SAME], [Cause.ACCEPTED], _ACCEPTANCE)
-    sigma = window.xp.minimum(window.resize(kernel.sigma, signal), kernel.radius)
-    return kernel.with_room(window).replace(sigma=sigma)
+    turned, tried = window.tally.statistics[::-1], window.counts[Move.SAME]
+    shifted = tried[Cause.ACCEPTED] - turned[0], tried.sum() - tried[Cause.CAPACITY] - turned[1]
+
+    def resized(length: Scalar, accepted: Array, proposed: Array) -> Array:
+        signal = window.excess(accepted, proposed, _ACCEPTANCE)
+        return window.xp.minimum(window.resize(length, signal), 2 * kernel.radius)
+
+    sigma, arc = resized(kernel.sigma, *shifted), resized(kernel.arc, *turned)
+    return kernel.with_room(window).replace(sigma=sigma, arc=arc)

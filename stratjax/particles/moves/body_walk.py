@@ -226,8 +226,8 @@ def _problem(
     is_real = mover.is_real[None]
     wall_kappa = jnp.where(is_real, walls.kappa[:, spheres], 0)
 
-    def functions(first: object, of_pairs: Array, of_walls: Array) -> Array:
-        first = jnp.full(1, first, of_pairs.dtype)
+    def functions(entry: int, of_pairs: Array, of_walls: Array) -> Array:
+        first = jnp.full(1, entry, of_pairs.dtype)
         return jnp.concatenate([first, of_pairs.ravel(), of_walls.ravel().astype(first.dtype)])
 
     off = functions(

@@ -44,7 +44,7 @@ _PIVOTS, _PIVOT_PERIOD = 2, 8
 _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # the width of a well that shifts alone would seldom find
 _SWEEPS = 4
-_BODY_RADIUS = 0.3  # of the ball about an anchor, in units of `Terms.width`
+_BODY_RADIUS = 0.6  # of the ball about an anchor, in units of `Terms.width`
 _FEW_SPHERES = 64  # up to which a sphere of a body lists all others
 # In a step. Each of these moves looks at all spheres, so a step is linear only if they are few.
 _MOST_DOCKINGS, _FEW_DOCKINGS, _MOST_BODY_WALKS = 48, 4, 12
@@ -129,7 +129,7 @@ def _needs_projections(model: Model, blueprint: Blueprint, terms: Terms) -> bool
     is_sticky = any(factor for _, factor, _ in blueprint.blocks(model, "walls"))
     is_slanted = (walls.can_hold & (walls.axes.sum(axis=1) > 1)).any()
     is_held = is_sticky or is_slanted or walls.is_tethered[:, ~terms.bodies.is_alone].any()
-    return is_held or "ties" in blueprint.roles or reach.has_sticky_contacts(model, blueprint)
+    return bool(is_held) or "ties" in blueprint.roles or reach.has_sticky_contacts(model, blueprint)
 
 
 def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:

@@ -303,7 +303,7 @@ def _one_if(condition: Array) -> Array:
     return condition.astype(jnp.int32)
 
 
-def _vector(components: Array | list[Array]) -> Vector:
+def _vector(components: Array | Sequence[Array]) -> Vector:
     """From a row for each of up to three axes."""
     return Vector(*components, *[jnp.zeros_like(components[0])] * (3 - len(components)))
 

@@ -1,6 +1,6 @@
 """Times the wait for a first result, each time in a new process.
 
-python benchmarks/first_call.py [--only command|sample] [--spheres 6 30] [--beside FOLDER]
+python benchmarks/first_call.py [--only command|script|sample] [--spheres 6 30] [--beside FOLDER]
 """
 
 import argparse
@@ -46,6 +46,19 @@ began = time.perf_counter()
 sj.sample(key, target, system.position, num_chains=64, num_warmup=4, num_draws=1, progress=False)
 print(time.perf_counter() - began)
 """
+# The second process has another stickiness. CPU time counts from the start of the process.
+SCRIPT = """
+import sys, time, warnings, jax
+warnings.simplefilter("ignore")
+import stratjax as sj
+
+sj.enable_cache()
+value = float(sys.argv[1])
+system = sj.systems.{system}
+sj.sample(jax.random.key(0), system.model, system.position, num_warmup=24, num_draws=1)
+print(time.process_time())
+"""
+SCRIPTED = ["polymer(6, value)", "sticky_fluid(100, 0.1, value / 4)"]
 
 
 def run(program: str, checkout: Path, caches: str, *arguments: str) -> float:
@@ -84,6 +97,16 @@ def time_commands(args: argparse.Namespace) -> None:
         print_row(f"`stratjax {command}`", rounds)
 
 
+def time_scripts(args: argparse.Namespace) -> None:
+    print_table("a script with `enable_cache`", "first, CPU s", "second, CPU s", "ratio")
+    for system in SCRIPTED:
+        program, rounds = SCRIPT.format(system=system), []
+        for _ in range(args.repeats):
+            with tempfile.TemporaryDirectory() as caches:
+                rounds.append([run(program, HERE, caches, value) for value in ("2", "2.5")])
+        print_row(f"`{system}`", rounds)
+
+
 def time_samples(args: argparse.Namespace) -> None:
     checkouts = [args.beside.resolve(), HERE] if args.beside else [HERE]
     columns = [f"`{args.beside}`, s", "this checkout, s", "ratio"] if args.beside else ["s"]
@@ -99,7 +122,7 @@ def time_samples(args: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", choices=["command", "sample"])
+    parser.add_argument("--only", choices=["command", "script", "sample"])
     parser.add_argument("--command", action="append", help="such as 'run trimer'; may be repeated")
     parser.add_argument("--spheres", type=int, nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
     parser.add_argument("--beside", type=Path, metavar="FOLDER", help="another checkout")
@@ -107,10 +130,9 @@ def main() -> None:
     args = parser.parse_args()
     if args.beside and not (args.beside / "stratjax" / "__init__.py").is_file():
         parser.error(f"{args.beside} is not a checkout of stratjax.")
-    if args.only != "sample":
-        time_commands(args)
-    if args.only != "command":
-        time_samples(args)
+    parts = {"command": time_commands, "script": time_scripts, "sample": time_samples}
+    for name in [args.only] if args.only else parts:
+        parts[name](args)
 
 
 if __name__ == "__main__":

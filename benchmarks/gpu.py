@@ -2,7 +2,7 @@
 
 python benchmarks/gpu.py [--time] [--only NAME ...] [--chains N ...] [--float64]
 
-The first table needs no GPU, since it only lowers programs for CUDA.
+The counts need no GPU. They come from programs for an H100, and need `pip install ".[h100]"`.
 """
 
 import argparse
@@ -13,27 +13,38 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import h100
 import hard_models
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import stratjax as sj
+from stratjax.model.model import in_coordinates
 from stratjax.model.parameters import prepare
-from stratjax.particles import Bonds, PairPotential, Spheres, System, build
+from stratjax.particles import (
+    Bonds,
+    Box,
+    PairPotential,
+    Patches,
+    Spheres,
+    StickyPairs,
+    System,
+    build,
+)
+from stratjax.polytopes.recognise import as_polytope
 from stratjax.running.block import Job, advance_block, make_chunk, with_static_bounds
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem, default_layout
 from stratjax.tuning.choice import default_kernel
 
-CHAINS, DRAWS, THIN = 128, 10, 5
+DRAWS = 10
+STEPS = 10_000  # in a program that is counted, so that all outside its loop rounds to nothing
 STEPS_IN_A_SWEEP = 50  # roughly, in cost
-CALLBACK = re.compile(r"custom_call\W+\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)\b")
-NOTES = f"""
-Each program makes {DRAWS} draws of {CHAINS} chains, with the kernel that warm-up begins with.
-Operations and loops are counted in its StableHLO, before XLA optimises it.
-"In and out" is exact: a chain's share of the states that go in, and of all that comes out.
-"Working" is not measured: it is the formula by which `sample` sizes its blocks on a GPU."""
+NOTES = """
+For one step of the kernel that warm-up begins with, in which each occasional move is due.
+A loop that data ends counts as one pass and one wait, and a branch as one wait.
+Bytes are those of operands and results, with no allowance for a cache."""
 
 
 def morse_chain() -> System:
@@ -46,71 +57,76 @@ def hard(make: Callable[..., Any], size: int) -> System:
     return System(model, start, None)
 
 
-# For each system, the kernel that it gets by default.
+def tetrahedral() -> System:
+    corners = [[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]
+    return build(Spheres(300), StickyPairs(50.0), Patches(corners, 0.4), Box(9.0, periodic=True))
+
+
+def polytope(size: int = 50) -> System:
+    normals = np.random.default_rng(0).normal(size=(4 * size, size))
+    return sj.systems.polytope(normals, np.ones(4 * size), bounds=(-1, 1))
+
+
+def selection() -> System:
+    import numpyro
+    import numpyro.distributions as dist
+
+    def regression(x: np.ndarray, y: np.ndarray) -> None:
+        slab = dist.Normal().expand([x.shape[1]])
+        beta = numpyro.sample("beta", sj.distributions.SpikeSlab(slab, 0.1))
+        noise = numpyro.sample("noise", dist.HalfNormal())
+        numpyro.sample("y", dist.Normal(x @ beta, noise), obs=y)
+
+    x = np.random.default_rng(0).normal(size=(200, 51))
+    return sj.systems.from_numpyro(regression, x[:, 1:], x[:, :3].sum(axis=1))
+
+
+class Case(NamedTuple):
+    kernel: str  # the one that it gets by default
+    chains: int
+    make: Callable[[], System]
+
+
 CASES = {
-    "six": ("TurnWalk", lambda: sj.systems.polymer(6)),
-    "thirty": ("TurnWalk", lambda: sj.systems.polymer(30, 0.5)),
-    "rods": ("MixedWalk", lambda: hard(hard_models.rods, 100)),
-    "wall": ("PivotWalk", lambda: sj.systems.wall_polymer(40)),
-    "ring": ("Reflecting", lambda: hard(hard_models.ring, 100)),
-    "simplex": ("Billiards", lambda: hard(hard_models.simplex, 50)),
-    "morse": ("WellWalk", morse_chain),
-    "fluid": ("LocalWalk", lambda: sj.systems.sticky_fluid(100)),
+    "six": Case("TurnWalk", 65_536, lambda: sj.systems.polymer(6)),
+    "thirty": Case("TurnWalk", 1024, lambda: sj.systems.polymer(30, 0.5)),
+    "rods": Case("MixedWalk", 1024, lambda: hard(hard_models.rods, 100)),
+    "wall": Case("PivotWalk", 1024, lambda: sj.systems.wall_polymer(40)),
+    "ring": Case("Reflecting", 1024, lambda: hard(hard_models.ring, 100)),
+    "simplex": Case("Billiards", 1024, lambda: hard(hard_models.simplex, 50)),
+    "morse": Case("WellWalk", 1024, morse_chain),
+    "fluid": Case("LocalWalk", 1, lambda: sj.systems.sticky_fluid(10_000)),
+    "patches": Case("LocalWalk", 8, tetrahedral),
+    "polytope": Case("PolytopeBilliards", 1024, polytope),
+    "numpyro": Case("GuidedWalk", 1024, selection),
 }
 
 
-class Chunk(NamedTuple):
-    """One that is lowered for CUDA."""
+class Program(NamedTuple):
+    """What `sample` would compile on a GPU."""
 
     kernel: str
-    text: str
-    passed_bytes: int  # for each chain
-    working_bytes: int
-
-    @property
-    def callbacks(self) -> int:
-        return len(CALLBACK.findall(self.text))
-
-    @property
-    def operations(self) -> int:
-        return len(re.findall(r'^\s*%\S+ = "?(?!stablehlo\.constant)\w', self.text, re.MULTILINE))
-
-    @property
-    def loops(self) -> int:
-        return self.text.count("stablehlo.while")
-
-    @property
-    def open_loops(self) -> int:
-        """Those whose test is anything but a counter against a constant."""
-        fixed = r"cond \{\s*(%\w+) = stablehlo.constant.*\n.*compare +LT, \S+, \1\b.*\n.*return"
-        return self.loops - len(re.findall(fixed, self.text))
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
 
 
-def lower_for_cuda(system: System) -> Chunk:
-    """What `sample` would compile on a GPU."""
-    position = jnp.asarray(system.position, float)
-    model = prepare(system.model, position)
-    problem = Problem(model, default_layout(model, position, Platform("gpu")))
-    if system.labels is None or problem.layout.pace.is_sweep:
-        state = problem.start(position, None)
+def program_for(system: System, chains: int) -> Program:
+    model, point = in_coordinates(*as_polytope(system.model, system.position, None))
+    model = prepare(model, point)
+    problem = Problem(model, default_layout(model, point, Platform("gpu")))
+    if getattr(system, "labels", None) is None or problem.layout.pace.is_sweep:
+        state = problem.start(point, None)
     else:
-        state = sj.State(position, jnp.asarray(system.labels, jnp.int32))
+        state = sj.State(point, jnp.asarray(system.labels, jnp.int32))
     kernel = default_kernel(problem, state)
-    job = Job(kernel, None, jax.random.key(0), DRAWS)
-    arrays, rest = eqx.partition(with_static_bounds(job, make_chunk(0, DRAWS, THIN)), eqx.is_array)
-    states = jax.tree.map(lambda a: jax.ShapeDtypeStruct((CHAINS, *a.shape), a.dtype), state)
-    advance = jax.jit(lambda arrays, *each: advance_block(*eqx.combine(arrays, rest), *each))
-    traced = advance.trace(arrays, np.arange(CHAINS, dtype=np.int32), states)
-    try:
-        lowered = traced.lower(lowering_platforms=("cuda",))
-    except ValueError:
-        # JAX lowers a callback only for a device that it has, so they are counted there.
-        lowered = traced.lower()
-        if not CALLBACK.search(lowered.as_text()):
-            raise
-    passed = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((states, lowered.out_info)))
-    working = kernel.layout.working_bytes(position.dtype.itemsize)
-    return Chunk(type(kernel).__name__, lowered.as_text(), passed // CHAINS, working)
+    job = Job(kernel, None, jax.random.key(0), 1)
+    arrays, rest = eqx.partition(with_static_bounds(job, make_chunk(0, 1, STEPS)), eqx.is_array)
+    states = jax.tree.map(lambda a: jax.ShapeDtypeStruct((chains, *a.shape), a.dtype), state)
+    return Program(
+        type(kernel).__name__,
+        lambda arrays, *each: advance_block(*eqx.combine(arrays, rest), *each),
+        (arrays, np.arange(chains, dtype=np.int32), states),
+    )
 
 
 def row(*cells: object) -> None:
@@ -123,19 +139,18 @@ def table(*headings: str) -> None:
     print("|---" * len(headings) + "|")
 
 
-def describe(names: list[str]) -> int:
-    """Prints the first table, and returns the number of host callbacks."""
-    counts = ["host callbacks", "operations", "loops", "of which bound by data"]
-    table("system", "kernel", *counts, "in and out, kB a chain", "working, kB a chain")
-    total = 0
+def describe(names: list[str]) -> None:
+    counts = "launches", "kB a chain", "waits for the host", "CPU s to compile"
+    table("system", "kernel", "chains", *counts)
     for name in names:
-        chunk = lower_for_cuda(CASES[name][1]())
-        sizes = (f"{size / 1e3:,.1f}" for size in (chunk.passed_bytes, chunk.working_bytes))
-        counts = [chunk.callbacks, f"{chunk.operations:,}", chunk.loops, chunk.open_loops]
-        row(name, f"`{chunk.kernel}`", *counts, *sizes)
-        total += chunk.callbacks
+        chains = CASES[name].chains
+        program = program_for(CASES[name].make(), chains)
+        began = time.process_time()
+        costs = h100.costs(h100.finished_program(program.function, *program.arguments))
+        launches, moved, waits = (sum(cost[k] // STEPS for cost in costs) for k in range(3))
+        cells = chains, launches, moved / chains / 1e3, waits, time.process_time() - began
+        row(name, f"`{program.kernel}`", *(f"{cell:,.0f}" for cell in cells))
     print(NOTES)
-    return total
 
 
 def seconds_for(function: Callable[[], Any]) -> float:
@@ -174,10 +189,12 @@ def time_all(names: list[str], counts: list[int], steps: int) -> None:
     rates = ["`sample`, steps a second", "`vmap` in `scan`, steps a second"]
     table("system", "kernel", "chains", *rates, "XLA's scratch for the scan, kB a chain")
     for name in names:
-        system = CASES[name][1]()
+        system = CASES[name].make()
         options = {"num_chains": 64, "num_warmup": 64, "num_draws": 1, "devices": [device]}
         run = sj.sample(jax.random.key(0), system.model, system.position, progress=False, **options)
-        thin = max(steps // DRAWS // (STEPS_IN_A_SWEEP if name == "fluid" else 1), 1)
+        thin = max(
+            steps // DRAWS // (STEPS_IN_A_SWEEP if run.kernel.layout.pace.is_sweep else 1), 1
+        )
         for count in sorted(counts):
             lead = name, f"`{type(run.kernel).__name__}`", f"{count:,}"
             try:
@@ -203,14 +220,16 @@ def main() -> None:
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", args.float64)
     warnings.simplefilter("ignore", UserWarning)  # these runs are too short to settle
-    callbacks, has_gpu = describe(args.only), jax.default_backend() == "gpu"
+    if h100.is_installed():
+        describe(args.only)
+    else:
+        print('For the counts, run pip install ".[h100]".')
+    has_gpu = jax.default_backend() == "gpu"
     if has_gpu or args.time:
         counts = args.chains or ([256, 2048, 16_384] if has_gpu else [64, 256])
         time_all(args.only, counts, args.steps)
     else:
         print("\nJAX has no GPU here, so nothing is timed. --time times this machine.")
-    if callbacks:
-        raise SystemExit("A default kernel calls back to the host.")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Protocol
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
@@ -24,7 +25,7 @@ from stratjax.model.model import Model, Quantity
 from stratjax.progress import Progress
 from stratjax.run import Run
 from stratjax.running.cursor import DrawsInMemory
-from stratjax.running.devices import Devices
+from stratjax.running.devices import Devices, idleness
 from stratjax.running.exchange import Rung
 from stratjax.running.loop import Ladder, awaits_trips, first_ladder, run_ladder
 from stratjax.running.memory import check_memory
@@ -89,6 +90,8 @@ def sample(
     (task,) = prepared([(model_or_kernel, position)], batched)
     plan = make_plan(key, *task, options, observe)
     refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
+    for message in idleness(plan.devices, plan.layout, plan.num_chains):
+        warnings.warn(message, stacklevel=2)
     first = first_ladder([plan], exchange=False, keep_draws=keep_draws)
     folder = None if checkpoint is None else functools.partial(open_checkpoint, checkpoint)
     (run,), _ = carry_out([plan], first, folder, progress)
@@ -159,6 +162,7 @@ def carry_out(
                 bar.show(ladder.cursors, "round trips" if awaits_trips(plans[0], ladder) else None)
         runs = []
         for k, (plan, cursor) in enumerate(zip(plans, ladder.cursors, strict=True)):
+            cursor = cursor._replace(state=jax.device_get(cursor.state))
             kept = store.draws(k, cursor.num_draws) if store and keeps_draws else None
             rung = ladder.swaps and Rung(k, ladder.swaps)
             runs.append(dataclasses.replace(Run._of_plan(plan, cursor, kept), _rung=rung))

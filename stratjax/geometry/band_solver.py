@@ -16,12 +16,13 @@ class Factor(NamedTuple):
     inverse_pivots: Array
     upper: Array  # (rows, b)
 
-    def solve(self, right: Array) -> Array:
-        halfway = _substitute(self.lower, right * self.inverse_pivots, reverse=False)
-        return _substitute(self.upper, halfway, reverse=True)
+    def solve(self, right: Array, unroll: int = 1) -> Array:
+        halfway = _substitute(self.lower, right * self.inverse_pivots, unroll, reverse=False)
+        return _substitute(self.upper, halfway, unroll, reverse=True)
 
 
-def factorise(band: Array) -> Factor:
+def factorise(band: Array, unroll: int = 1) -> Factor:
+    """`unroll` rows make one pass of the loop."""
     width = band.shape[1] // 2
     if width == 0:
         return Factor(band[:, :0], 1 / band[:, 0], band[:, :0])
@@ -36,10 +37,10 @@ def factorise(band: Array) -> Factor:
         return [*above[1:], upper], (jnp.stack(entries[:width]) * inverse, inverse, upper)
 
     start = [jnp.zeros(width, band.dtype)] * width
-    return Factor(*lax.scan(eliminate, start, band)[1])
+    return Factor(*lax.scan(eliminate, start, band, unroll=unroll)[1])
 
 
-def _substitute(triangle: Array, right: Array, *, reverse: bool) -> Array:
+def _substitute(triangle: Array, right: Array, unroll: int, *, reverse: bool) -> Array:
     width = triangle.shape[1]
     if width == 0:
         return right
@@ -51,4 +52,4 @@ def _substitute(triangle: Array, right: Array, *, reverse: bool) -> Array:
         return ([value, *known[:-1]] if reverse else [*known[1:], value]), value
 
     start = [jnp.zeros((), right.dtype)] * width
-    return lax.scan(step, start, (triangle, right), reverse=reverse)[1]
+    return lax.scan(step, start, (triangle, right), reverse=reverse, unroll=unroll)[1]

@@ -34,6 +34,7 @@ from stratjax.geometry.traits import Traits
 _FOCUS = 3
 # A long band needs narrower blocks of chains to stay in a CPU's cache.
 _NARROWEST_BLOCK, _MOST_VARIABLES_IN_A_BLOCK = 16, 40_000
+_ENTRIES_IN_A_PASS = 32
 
 
 @register_static
@@ -50,6 +51,11 @@ class BandedLayout(Layout):
     def working_bytes(self, itemsize: int) -> int:
         functions, variables = self.rows.num_functions, self.traits.num_variables
         return itemsize * (6 * functions * self.variables.shape[1] + 64 * (functions + variables))
+
+    @property
+    def unroll(self) -> int:
+        """The rows in a pass of a solve's loop. On a GPU each pass is several launches."""
+        return 1 if self.backend.is_cpu else max(_ENTRIES_IN_A_PASS // max(self.width, 2), 1)
 
     @property
     def widest_block(self) -> int:
@@ -164,7 +170,7 @@ class BandedGradients(Gradients):
     def frame(self, function: Function, active: Array) -> "BandedFrame":
         layout = self.layout
         gram = layout.product(self.units, self.units)
-        factor = factorise(layout.pad(gram, layout.rows.take(active)))
+        factor = factorise(layout.pad(gram, layout.rows.take(active)), layout.unroll)
         pivots = layout.rows.spread(1 / factor.inverse_pivots, 1)
         return BandedFrame(self, active, pivots, gram, factor, layout)
 
@@ -186,7 +192,7 @@ class BandedFrame(Frame):
     def solve(self, right: Array) -> Array:
         rows = self.layout.rows
         right = rows.take(jnp.where(self.active, right, 0))
-        return rows.spread(self.factor.solve(right))
+        return rows.spread(self.factor.solve(right, self.layout.unroll))
 
     def tangent_shares(self, wanted: Array | None = None) -> Array:
         # Adding t times its Gram row to an inactive row multiplies the determinant by
@@ -206,7 +212,7 @@ class BandedFrame(Frame):
 
         def log_volume(units: Array) -> Array:
             gram = layout.pad(layout.product(units, units), layout.rows.take(self.active))
-            return -jnp.log(factorise(gram).inverse_pivots).sum() / 2
+            return -jnp.log(factorise(gram, layout.unroll).inverse_pivots).sum() / 2
 
         scales = layout.rows.take(jnp.where(self.active, reciprocal(gradients.norms), 0))
         duals = jax.grad(log_volume)(gradients.units) * scales[:, None]
@@ -223,10 +229,10 @@ class BandedChart(Chart):
         layout = self.layout
         jacobian = layout.jacobian(function, point)
         in_band = self.equations if self.swap is None else self.equations & ~self.swap[0]
-        factor = factorise(layout.pad(layout.product(jacobian, self.units), in_band))
+        factor = factorise(layout.pad(layout.product(jacobian, self.units), in_band), layout.unroll)
 
         def normal_step(right: Array) -> Array:
-            weights = factor.solve(jnp.where(in_band, right, 0))
+            weights = factor.solve(jnp.where(in_band, right, 0), layout.unroll)
             return layout.transposed_times(self.units, weights)
 
         if self.swap is None:

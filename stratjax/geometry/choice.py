@@ -17,6 +17,7 @@ from stratjax.geometry.pivoted import PivotedLayout
 from stratjax.geometry.redundancy import find_redundancy
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Backend, Indices, Traits, find_traits
+from stratjax.geometry.unrolled import MOST_ROWS, MOST_VARIABLES, UnrolledLayout
 from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, index_arrays, values
@@ -82,6 +83,9 @@ def _indices_for_singles(model: Model, position: Array, rows: Rows) -> Indices |
 
 def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:
     num_slots = _most_equalities(model, rows, traits.num_variables)
+    is_small = 0 < len(rows) <= MOST_ROWS and traits.num_variables <= MOST_VARIABLES
+    if is_small and not traits.backend.is_cpu and not rows.redundancy.pool:
+        return UnrolledLayout(rows, traits, len(rows))
     kind = PivotedLayout if rows.redundancy.pool else DenseLayout
     # Packing costs gathers, which a few slots fewer do not repay.
     return kind(rows, traits, num_slots if num_slots < 0.8 * len(rows) else len(rows))

@@ -6,6 +6,7 @@ functions. Q holds the active gradients as columns, and G = QᵀQ.
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -47,6 +48,10 @@ def are_dependent(pivots: Array) -> Array:
 
 class Chart(eqx.Module):
     """The directions along which a projection moves, one for each equation."""
+
+    # A factorisation costs several solves, so each is frozen for this many corrections. With
+    # fewer, three iterations reject 1% more moves than the paper's solver does.
+    corrections: ClassVar[int] = 4
 
     @abc.abstractmethod
     def corrector(self, function: Function, point: Array, *, rough: bool) -> Function:

@@ -15,9 +15,6 @@ from stratjax.geometry.space import Space
 
 # Residuals grow into errors of position where gradients meet at a small angle.
 _RETURN_SLACK = 100
-# A factorisation costs several solves, so each is frozen for this many corrections. With
-# fewer, three iterations reject 1% more moves than the paper's solver does.
-_CORRECTIONS = 4
 
 
 class Projection(NamedTuple):
@@ -59,7 +56,7 @@ def newton(
 
     def iterate(point: Array, _: None) -> tuple[Array, None]:
         miss = chart.improver(space.values, point, levels, scales)
-        return lax.fori_loop(0, _CORRECTIONS, lambda _, x: x - miss(x), point), None
+        return lax.fori_loop(0, chart.corrections, lambda _, x: x - miss(x), point), None
 
     return lax.scan(iterate, start, length=iterations)[0]
 
@@ -85,7 +82,7 @@ def _until_still(
             step = miss(x)
             return x - step, (jnp.abs(step) > allowed).any()
 
-        return at_most(_CORRECTIONS, improve, point)
+        return at_most(Chart.corrections, improve, point)
 
     return at_most(iterations, iterate, start)[0]
 

@@ -90,6 +90,8 @@ class Trajectory(Hamiltonian):
             return go(True)
         if self.geometry.backend.is_cpu:
             return go(count.is_due(self.period))
+        if isinstance(self.period, int) and self.period == 1:
+            return go(True)
         # Two loops with static bounds.
         return lax.cond(count.is_due(self.period), lambda: go(True), lambda: go(False))
 
@@ -97,7 +99,8 @@ class Trajectory(Hamiltonian):
         return int(self.period)
 
     def with_static_counts(self) -> Self:
-        return self.replace(num_steps=int(self.num_steps))
+        period = self.period if not self.layout or self.layout.backend.is_cpu else int(self.period)
+        return self.replace(num_steps=int(self.num_steps), period=period)
 
 
 def loop_bound(is_full: Array | bool, full: Scalar, short: int) -> Array | int:

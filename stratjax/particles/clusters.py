@@ -12,8 +12,13 @@ from stratjax.model.names import Names, PairNames
 _BASE = 1021  # a loop would have to wind this many times to be missed
 
 
-def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " spheres"]:
-    """For each sphere, the lowest sphere that bonds join it to."""
+def find_clusters(
+    bonds: Array, is_bond: Array, count: int, rounds: int | None = None
+) -> Int[Array, " spheres"]:
+    """For each sphere, the lowest sphere that bonds join it to.
+
+    After a fixed number of `rounds`, a large cluster may still be in several parts.
+    """
 
     def merge(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         roots = carry[0]
@@ -27,6 +32,8 @@ def find_clusters(bonds: Array, is_bond: Array, count: int) -> Int[Array, " sphe
         return merged, (merged != roots).any()
 
     start = jnp.arange(count, dtype=jnp.int32), jnp.asarray(True)
+    if rounds is not None:
+        return lax.fori_loop(0, rounds, lambda _, carry: merge(carry), start, unroll=True)[0]
     return lax.while_loop(lambda carry: carry[1], merge, start)[0]
 
 

@@ -37,7 +37,9 @@ def fold_near_pairs(terms: Terms, x: Array, update: Callable[[T, NearPairs], T],
     def visit(total: T, found: Candidates) -> T:
         return update(total, _near_pairs(terms, found))
 
-    return fold_pairs(*_search(terms, x)[:3], visit, total, terms.is_present)
+    return fold_pairs(
+        *_search(terms, x)[:3], visit, total, terms.is_present, at_once=terms.has_fixed_loops
+    )
 
 
 def sum_near_pairs(terms: Terms, x: Array, each: Callable[[NearPairs], Array]) -> Array:

@@ -1,9 +1,11 @@
 """Finds the points that are near each other, in time and memory that are linear in their number."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +19,7 @@ T = TypeVar("T")
 _CELLS_PER_POINT = 8
 # Up to this many points, it is faster to try all pairs than to sort them into cells.
 FEW_POINTS = 640
+_MOST_IN_A_CELL = 16  # that a search with no loop looks at
 
 
 class Candidates(NamedTuple):
@@ -49,12 +52,18 @@ class _Cells(NamedTuple):
 class Search:
     """Some points, arranged so that those within `reach` of any place are quickly found.
 
-    Points that are not `is_listed` are never found.
+    Points that are not `is_listed` are never found. With `at_once` the same are found by no loop.
     """
 
     def __init__(
-        self, periods: Array | None, points: Array, reach: Array, is_listed: Array | None = None
+        self,
+        periods: Array | None,
+        points: Array,
+        reach: Array,
+        is_listed: Array | None = None,
+        at_once: bool = False,
     ):
+        self._at_once = at_once
         self._periods, self._reach, self._cells = periods, reach, None
         if len(points) > FEW_POINTS:
             self._cells = _sort_into_cells(periods, points, reach, is_listed)
@@ -78,12 +87,19 @@ class Search:
         else:
             nearby, most = cells.around(places), capacity // 2 + 8
 
-            def mark(rank: Array, words: Array) -> Array:
+            def word_of(rank: Array) -> Array:
                 found = _candidates(self._periods, places, own, radius, cells, nearby, rank)
-                return words.at[rank].set(as_words(found.is_near))
+                return as_words(found.is_near)
 
-            blank = jnp.zeros((most, len(places)), jnp.uint32)
-            words = lax.fori_loop(jnp.int32(0), jnp.minimum(cells.sizes.max(), most), mark, blank)
+            if self._at_once:
+                words = jax.vmap(word_of)(jnp.arange(most, dtype=jnp.int32))
+            else:
+                words = lax.fori_loop(
+                    jnp.int32(0),
+                    jnp.minimum(cells.sizes.max(), most),
+                    lambda rank, words: words.at[rank].set(word_of(rank)),
+                    jnp.zeros((most, len(places)), jnp.uint32),
+                )
             rank, cell, sizes = set_bits(words.T, capacity)
             entries = jnp.take_along_axis(nearby[0], cell, axis=1, mode="clip") + rank
             others = cells.order.at[entries].get(mode="clip")
@@ -100,11 +116,16 @@ def fold_pairs(
     update: Callable[[T, Candidates], T],
     total: T,
     is_listed: Array | None = None,
+    *,
+    at_once: bool = False,
 ) -> T:
     """Hand `update` each point's neighbours within `reach`, a few at a time. None is missed.
 
-    Points that are not `is_listed` have neighbours, but are nobody's neighbour.
+    Points that are not `is_listed` have neighbours, but are nobody's neighbour. With `at_once`,
+    a few points need no loop.
     """
+    if at_once and len(points) <= FEW_POINTS:
+        return update(total, _all_pairs(periods, points, reach, is_listed))
     cells = _sort_into_cells(periods, points, reach, is_listed)
     nearby, own = cells.around(points), np.arange(len(points), dtype=np.int32)
 
@@ -114,24 +135,54 @@ def fold_pairs(
     return lax.fori_loop(jnp.int32(0), cells.sizes.max(), visit, total)
 
 
+def pairs_at_once(
+    periods: Array | None, points: Array, reach: Array, is_listed: Array
+) -> tuple[Candidates, Bool[Array, " points"]]:
+    """What `fold_pairs` would hand over, with no loop, and for which points none is missed.
+
+    The latter depends on the set of listed points, and not on their order.
+    """
+    count, own = len(points), np.arange(len(points), dtype=np.int32)
+    if count <= _MOST_IN_A_CELL * 3 ** points.shape[1]:
+        return _all_pairs(periods, points, reach, is_listed), jnp.ones(count, bool)
+    cells = _sort_into_cells(periods, points, reach, is_listed)
+    nearby = cells.around(points)
+    of_rank = functools.partial(_candidates, periods, points, own, reach, cells, nearby)
+    found = jax.vmap(of_rank, out_axes=2)(jnp.arange(_MOST_IN_A_CELL, dtype=jnp.int32))
+    is_whole = nearby[1].max(axis=1) <= _MOST_IN_A_CELL
+    return Candidates(*(each.reshape(count, -1) for each in found)), is_whole
+
+
 def neighbour_list(
     periods: Array | None,
     points: Array,
     reach: Array,
     capacity: int,
     is_listed: Array | None = None,
+    *,
+    at_once: bool = False,
 ) -> tuple[Int[Array, "points capacity"], Bool[Array, " points"]]:
     """Each point's neighbours within `reach` and then -1, and whether those are all.
 
     Points that are not `is_listed` have no neighbours, and are nobody's.
     """
     own = np.arange(len(points), dtype=np.int32)
-    others, is_whole = Search(periods, points, reach, is_listed).around(
+    others, is_whole = Search(periods, points, reach, is_listed, at_once).around(
         points, reach, capacity, own
     )
     if is_listed is None:
         return others, is_whole
     return jnp.where(is_listed[:, None], others, -1), is_whole | ~is_listed
+
+
+def _all_pairs(
+    periods: Array | None, points: Array, reach: Array, is_listed: Array | None
+) -> Candidates:
+    own = np.arange(len(points), dtype=np.int32)
+    squares = squared(towards(periods, points, lambda k: points[None, :, k]))
+    is_near = (own[:, None] != own[None]) & (squares < reach**2)
+    is_near = is_near if is_listed is None else is_near & is_listed[None]
+    return Candidates(jnp.broadcast_to(own, squares.shape), is_near, squares)
 
 
 def _sort_into_cells(

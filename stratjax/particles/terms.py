@@ -88,6 +88,8 @@ class Terms:
     held: tuple[tuple[Shape | Anchors, range], ...]  # their equalities, and those functions
     valence: ValenceFactor | None
     reservoir: Activities | None = None
+    # For the moves on a GPU, which would ask its host at each pass of a loop that data ends.
+    has_fixed_loops: bool = False
 
     def among(self, is_present: Bool[Array, " spheres"] | None) -> "Terms":
         """The terms while only these spheres are present. None stands for all."""

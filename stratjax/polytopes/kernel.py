@@ -4,8 +4,9 @@ A collision needs no geometry but the cosines between the walls. So it costs one
 walls, and the position is put together only at the end of a straight run.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from stratjax.geometry.interface import dot, normalise
+from stratjax.geometry.layout import Layout
 from stratjax.geometry.space import Space
 from stratjax.kernels.info import Cause, Info, Move
 from stratjax.kernels.proposal import draw_noise, first_cause, loses_draw
@@ -38,6 +40,7 @@ _MOST_TABULATED, _MOST_PER_VARIABLE = 5000, 32
 _COARSE = 2e-4
 _WALKS_ACCEPTANCE = 0.4
 _MOST_RAYS = 256
+_SPARE_COLLISIONS = 8  # on a GPU, beyond the share of each straight run
 _LEAST_POWER = -0.05  # of the distance to a wall, that trajectories can still follow
 
 
@@ -92,10 +95,13 @@ class PolytopeBilliards(Trajectory):
         momentum, (for_size, for_verdict) = draw_noise(key, start, 2)
         size, walls = self.step_size * (0.5 + for_size), self._walls(start)
         # The reverse trajectory has as many collisions, so a limit on them keeps it exact.
-        limit = _most_collisions(start.size)
-        collide, backend = _collide, self.geometry.backend
+        limit, backend = _most_collisions(self.geometry), self.geometry.backend
+        collide: Callable[..., tuple[Array, Array]] = _collide
         if backend.is_cpu:  # chains share the products with matrices, and collide one at a time
             collide = sequential_vmap(collide if backend.plain_vmap else alone(collide))
+        elif isinstance(self.num_steps, int):
+            passes = min(limit // self.num_steps + _SPARE_COLLISIONS, limit)
+            collide = functools.partial(_collide, passes=passes)
 
         def locate(shift: Array) -> Array:
             return start + (shift if self.metric is None else self.metric.stretch(shift))
@@ -167,7 +173,7 @@ def _coordinates_of(model: Model) -> RoundCoordinates:
 
 @adapt.register
 def _adapt(kernel: PolytopeBilliards, window: Window) -> Trajectory:
-    found, limit = window.tally.statistics, _most_collisions(kernel.geometry.traits.num_variables)
+    found, limit = window.tally.statistics, _most_collisions(kernel.geometry)
     share = (found.turns + 1) / (limit * found.started + 1)
     tuned = adapt_trajectory(kernel, window, kernel.step_size * kernel.num_steps / (4 * share))
     # Past a pole a trajectory is a step of a random walk, whose acceptance sets its length.
@@ -199,9 +205,13 @@ def has_pole(model: Model, labels: Array) -> Array:
     return (jnp.isfinite(powers) & (powers < _LEAST_POWER)).any().astype(normals.dtype)
 
 
-def _most_collisions(dimension: int) -> int:
-    """A trajectory across a round polytope has about as many as there are dimensions."""
-    return 1000 + 20 * dimension
+def _most_collisions(layout: Layout) -> int:
+    """A trajectory across a round polytope has about as many as there are dimensions.
+
+    A GPU pays for all that are allowed.
+    """
+    dimension = layout.traits.num_variables
+    return 1000 + 20 * dimension if layout.backend.is_cpu else 64 + 6 * dimension
 
 
 def _collide(
@@ -212,10 +222,12 @@ def _collide(
     rates: Array,
     duration: Array,
     limit: Array,
+    passes: int | None = None,
 ) -> tuple[Array, Array]:
     """For each slab, the sum of its impulses and of each times the time left; and their number.
 
-    `rates` are the components of the velocity along the normals.
+    `rates` are the components of the velocity along the normals. With `passes` the loop has that
+    fixed length, and a run that needs more counts as having reached `limit`.
     """
 
     def soonest(heights: Array, rates: Array) -> tuple[Array, Array]:
@@ -244,5 +256,15 @@ def _collide(
         rates,
         sums,
     )
-    last = lax.while_loop(lambda carry: (carry[0] < carry[2]) & (carry[3] < limit), reflect, first)
-    return last[-1], last[3]
+
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < carry[2]) & (carry[3] < limit)
+
+    def one_pass(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jax.tree.map(functools.partial(jnp.where, goes_on(carry)), reflect(carry), carry)
+
+    if passes is None:
+        last = lax.while_loop(goes_on, reflect, first)
+        return last[-1], last[3]
+    last = lax.fori_loop(0, passes, one_pass, first)
+    return last[-1], jnp.where(goes_on(last), limit, last[3])

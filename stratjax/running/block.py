@@ -16,6 +16,7 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import compactly
 from stratjax.model.model import Quantity
 from stratjax.model.state import State
+from stratjax.tracing.ordering import in_fixed_order
 
 # A block's new states, its tallies, and what it has recorded.
 Result = tuple[State, PyTree[Tally], PyTree]
@@ -78,7 +79,13 @@ def advance_block(job: Job, chunk: Chunk, chains: Array, states: State) -> Resul
         key = jax.random.fold_in(job.key, own[0])
         return _advance_chain(dataclasses.replace(job, kernel=kernel), chunk, key, own[1])
 
-    return job.kernel.map_chains(advance, (chains, states))
+    if is_for_cpu(job):
+        return job.kernel.map_chains(advance, (chains, states))
+    return in_fixed_order(lambda: job.kernel.map_chains(advance, (chains, states)))
+
+
+def is_for_cpu(job: Job) -> bool:
+    return job.kernel.layout is None or job.kernel.layout.backend.is_cpu
 
 
 def _advance_chain(job: Job, chunk: Chunk, key: Array, state: State) -> Result:

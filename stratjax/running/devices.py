@@ -1,8 +1,9 @@
 """Spreads the chains of a run over blocks, cores, devices and hosts."""
 
 import functools
+import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -15,12 +16,15 @@ from jaxtyping import PyTree
 from stratjax.geometry.layout import Layout
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
-from stratjax.running.block import Chunk, Job, Result, with_static_bounds
+from stratjax.running.block import Chunk, Job, Result, is_for_cpu, with_static_bounds
 from stratjax.running.memory import chains_that_fit
 from stratjax.tracing.options import if_known
 
 T = TypeVar("T")
 Devices = Sequence[jax.Device]  # type: ignore[name-defined]
+
+# Of an NVIDIA GPU, whose cores are its multiprocessors.
+_THREADS_IN_A_CORE, _USUAL_CORES = 2048, 100
 
 
 def block_size(num_chains: int, devices: Devices, layout: Layout | None) -> int:
@@ -41,24 +45,26 @@ def count_cores() -> int:
 def advance_all(
     job: Job, chunk: Chunk, states: State, devices: Devices, sized_for: int | None = None
 ) -> Result:
-    """`advance_block` for any number of chains, from and to arrays on the host.
+    """`advance_block` for any number of chains. The results are on the host.
 
+    Only states that were given on a GPU, and that make one block there, stay on it.
     With `sized_for`, the blocks are those of a run of so many chains, and reuse its program.
     """
     num_chains = len(states.position)
     width = block_size(sized_for or num_chains, devices, job.kernel.layout) * len(devices)
-    if devices[0].platform != "cpu":
+    if not is_for_cpu(job):
         job, chunk = with_static_bounds(job, chunk)
-    if len(devices) == 1:
-        advance = functools.partial(_on_one, devices, _compiled_for(devices[0].platform))
-    else:
-        advance = functools.partial(_on_many, devices)
+    advance = functools.partial(_on_one if len(devices) == 1 else _on_many, devices)
+    if isinstance(states.position, jax.Array) and width == num_chains and can_stay(job, devices):
+        states, tally, draws = advance(job, chunk, np.arange(width, dtype=np.int32), states)
+        draws = jax.tree.map(lambda leaf: np.asarray(leaf)[:, : int(chunk.num_draws)], draws)
+        return states, jax.device_get(tally), draws
 
     def run(first: int) -> Result:
         # Spare places repeat the last chain, and their results are dropped.
         chains = np.minimum(np.arange(first, first + width, dtype=np.int32), num_chains - 1)
         block = jax.tree.map(lambda leaf: leaf[chains], states)
-        *results, draws = advance(job, chunk, chains, block)
+        *results, draws = jax.device_get(advance(job, chunk, chains, block))
         draws = jax.tree.map(lambda leaf: leaf[:, : int(chunk.num_draws)], draws)
         return jax.tree.map(lambda leaf: leaf[: num_chains - first], (*results, draws))
 
@@ -67,6 +73,26 @@ def advance_all(
     workers = count_cores() if len(devices) == 1 and has_lanes else 1
     blocks = map_in_threads(run, range(0, num_chains, width), workers)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def can_stay(job: Job, devices: Devices) -> bool:
+    """Whether keeping states on the device saves copies."""
+    return len(devices) == 1 and not is_for_cpu(job)
+
+
+def idleness(devices: Devices, layout: Layout, num_chains: int) -> Iterator[str]:
+    """The warning that so few chains leave most of a GPU idle, counting a thread to a variable."""
+    if devices[0].platform != "gpu":
+        return
+    threads = _THREADS_IN_A_CORE * getattr(devices[0], "core_count", _USUAL_CORES)
+    each = 2 ** math.ceil(math.log2(max(threads / layout.traits.num_variables, 1)))
+    enough = len(devices) * min(each, chains_that_fit(devices, layout))
+    if 4 * num_chains < enough:
+        yield (
+            f"{num_chains:,} chains of this model leave the GPU mostly idle, and about {enough:,} "
+            "would fill it. Raise num_chains and lower num_draws, or pass "
+            "devices=jax.devices('cpu')."
+        )
 
 
 def default_device() -> jax.Device:  # type: ignore[name-defined]
@@ -104,9 +130,9 @@ def _advance_block(job: Job, chunk: Chunk, chains: jax.Array, states: State) -> 
     return job.advance(chunk, chains, states)
 
 
-def _on_one(devices: Devices, compiled: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def _on_one(devices: Devices, *args: PyTree) -> PyTree:
     with jax.default_device(devices[0]):
-        return jax.device_get(compiled(*args))
+        return _compiled_for(devices[0].platform)(*args)
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from stratjax.model.state import State
 from stratjax.running.block import Job, Result, make_chunk
 from stratjax.running.cursor import Cursor, after_chunk, first_cursor, no_counts
-from stratjax.running.devices import map_in_threads
+from stratjax.running.devices import can_stay, map_in_threads
 from stratjax.running.exchange import Exchange, Swaps, no_swaps
 from stratjax.running.plan import Plan
 from stratjax.running.stack import (
@@ -136,6 +136,11 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
     most = min(jobs[0].capacity, _draws_per_chunk(plan, thin, len(plans)))
     # Whole calls where they fit, since with static bounds each length is a program.
     most = (exchange and most - most % max(_INTERVAL // thin, 1)) or most
+    if len(plans) == 1 and can_stay(jobs[0], plan.devices):
+        # Tuning read the states on the host. From here on only a checkpoint does.
+        with jax.default_device(plan.devices[0]):
+            cursors = [c._replace(state=jax.device_put(c.state)) for c in ladder.cursors]
+        ladder = ladder._replace(cursors=cursors)
     while (done := ladder.cursors[0].num_draws) < plan.num_draws:
         count = min(most, plan.num_draws - done)
         calls = _draw_calls(done, count, thin) if exchange else [_Call(count, thin, True, False)]

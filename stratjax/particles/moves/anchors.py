@@ -23,6 +23,8 @@ from stratjax.particles.terms import Terms
 
 # On a CPU, a larger batch of spheres leaves the cache.
 _MOST_IN_A_BATCH = 128
+# A GPU pays for each batch and hardly for its size. More spheres then sit out, but more move too.
+_WIDER_ON_A_GPU = 5
 CHAIN = np.arange(-2, 3, dtype=np.int32)[None]  # the spheres whose joints one sphere bends
 
 
@@ -62,7 +64,9 @@ def draw_sites(
     kappa, is_listed = jnp.zeros(ties.shape), jnp.ones(count, bool)
     if terms.pairs is not None:
         reach = (1.001 * (terms.pair_reach + 2 * radius)).astype(x.dtype)
-        near, is_listed = neighbour_list(terms.periods, anchors, reach, capacity, terms.is_present)
+        near, is_listed = neighbour_list(
+            terms.periods, anchors, reach, capacity, terms.is_present, at_once=terms.has_fixed_loops
+        )
         for partner in partners.T:
             near = jnp.where(near == partner[:, None], -1, near)
         if terms.bodies:
@@ -91,7 +95,7 @@ def in_batches(key: Array, terms: Terms, sites: PyTree, backend: Backend, crowd:
     """
     count, others = len(sites.sphere), sites.others
     size = max(count // max(crowd or others.shape[1], 1), 1)
-    size = min(size, _MOST_IN_A_BATCH) if backend.is_cpu else size
+    size = min(size, _MOST_IN_A_BATCH) if backend.is_cpu else min(_WIDER_ON_A_GPU * size, count)
     order = jnp.argsort(jax.random.bits(key, (count,), jnp.uint32)).astype(jnp.int32)
     places = jnp.zeros(count, jnp.int32).at[order].set(sites.sphere)
     if terms.stiffness is not None:  # a joint ties spheres that are two links apart

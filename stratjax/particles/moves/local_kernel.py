@@ -1,5 +1,6 @@
 """What the kernels for many spheres share."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
@@ -98,6 +99,8 @@ class LocalKernel(BuiltinKernel):
         if terms.bodies and not self.moves_bodies:
             is_free = ~terms.bodies.is_fixed & terms.bodies.is_alone
             is_due = jnp.asarray(is_free) if is_due is None else is_due & is_free
+        if self.layout and not self.layout.backend.is_cpu:
+            terms = dataclasses.replace(terms, has_fixed_loops=True)
         x, functions, tally, turns, is_present = self.sweep(
             key, terms, centres_of(position), state.labels, is_due
         )

@@ -25,7 +25,7 @@ from stratjax.model.model import Model
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.moves.local_kernel import LocalKernel, Swept
-from stratjax.particles.neighbours import Candidates, fold_pairs
+from stratjax.particles.neighbours import Candidates, fold_pairs, pairs_at_once
 from stratjax.particles.patches.bonds import feel
 from stratjax.particles.patches.surroundings import Surroundings
 from stratjax.particles.patches.vectors import Rotation, Vector, select
@@ -133,11 +133,17 @@ def propose_motion(
     share = _log_uniform(1 / count, _MOST_HINGES, jax.random.uniform(for_share, (), x.dtype))
     is_hinge = has_hinges & (uniforms[0] < share)
     is_hinge = is_hinge | terms.bodies.is_fixed if terms.bodies else is_hinge
-    is_joint = is_bond & ~is_hinge[bonds].any(axis=1)
-    groups = find_clusters(*terms.bodies.with_links(bonds, is_joint), count)
+    links, is_link = terms.bodies.with_links(bonds, is_bond & ~is_hinge[bonds].any(axis=1))
+    # A round shortens a chain fourfold.
+    rounds = count.bit_length() // 2 + 1 if terms.has_fixed_loops else None
+    groups = find_clusters(links, is_link, count, rounds)
     hinge, is_pinned = _hinges(bonds, is_bond, is_hinge, groups)
     if terms.shapes:  # a body stays whole, so it stands still if one of its spheres is a hinge
         is_pinned |= _over_groups(groups, "max", is_hinge, False)
+    if rounds is not None:  # the parts of a group that was not found whole stay where they are
+        parts = groups[links]
+        torn = jnp.where((is_link & (parts[:, 0] != parts[:, 1]))[:, None], parts, count)
+        is_pinned |= jnp.zeros(count, bool).at[torn].set(True, mode="drop")[groups]
 
     own = uniforms[:, groups]  # each group uses the numbers of its first sphere
     is_held = (is_on_wall[..., None] & terms.walls.axes[:, None]).any(axis=0)
@@ -249,14 +255,16 @@ def _weigh_neighbours(terms: Terms, motion: Motion, margin: Array) -> Array:
         log_weights = jnp.where(is_moving[others], -jnp.inf, loose)
         return total + jnp.where(is_felt, log_weights, 0).sum(axis=1)
 
-    old, new = fold_pairs(
-        terms.periods,
-        ends.reshape(-1, dimension),
-        (1.001 * terms.pair_reach + margin).astype(ends.dtype),
-        add,
-        jnp.zeros(2 * count, ends.dtype),
-        jnp.concatenate([jnp.ones(count, bool), is_moving]),
-    ).reshape(2, count)
+    reach = (1.001 * terms.pair_reach + margin).astype(ends.dtype)
+    search = terms.periods, ends.reshape(-1, dimension), reach
+    zeros = jnp.zeros(2 * count, ends.dtype)
+    is_listed = jnp.concatenate([jnp.ones(count, bool), is_moving])
+    if terms.has_fixed_loops:  # the reverse move lists the same places, and is blocked alike
+        found, is_whole = pairs_at_once(*search, is_listed)
+        totals = jnp.where(is_whole, add(zeros, found), -jnp.inf)
+    else:
+        totals = fold_pairs(*search, add, zeros, is_listed)
+    old, new = totals.reshape(2, count)
     return jnp.where(old > -jnp.inf, new - old, -jnp.inf)
 
 

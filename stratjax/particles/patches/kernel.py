@@ -243,7 +243,9 @@ def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible
     places, spheres = jnp.concatenate([old, moved]), jnp.tile(batch, 2)
     periods, reach = world.terms.periods, 1.001 * world.reach(2 * world.radii.max())
     is_listed = None if world.terms.is_present is None else world.terms.is_present[spheres]
-    others, is_whole = neighbour_list(periods, places, reach, _MOST_IN_THE_WAY, is_listed)
+    others, is_whole = neighbour_list(
+        periods, places, reach, _MOST_IN_THE_WAY, is_listed, at_once=world.terms.has_fixed_loops
+    )
     squares = squared(towards(periods, places, lambda axis: places[:, axis][others]))
     is_felt = squares <= world.reach(world.contact(spheres[:, None], spheres[others])) ** 2
     clashes = is_felt & (others >= 0) & (spheres[others] != spheres[:, None])

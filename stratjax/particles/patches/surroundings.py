@@ -74,7 +74,9 @@ class Surroundings:
             2 - 2 * self.patches.cosines.min()
         )
         reach = 1.01 * (self.reach(contact) + chord + self.margin)
-        search = Search(self.terms.periods, self.point[:, :-4], reach, is_still)
+        search = Search(
+            self.terms.periods, self.point[:, :-4], reach, is_still, self.terms.has_fixed_loops
+        )
         return replace(self, is_still=is_still, search=search)
 
     @property

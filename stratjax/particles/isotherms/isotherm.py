@@ -37,7 +37,7 @@ from stratjax.tuning.adapt import retune
 
 _TRIALS_IN_A_CHUNK = 2**21  # over all chains, which take a few seconds
 # A call gives up after this many trials, times the square of the spheres over the target error.
-_MOST_TRIALS, _FEWEST_SPHERES = 400, 30
+_MOST_TRIALS, _FEWEST_SPHERES = 1600, 30
 _LOOSEST_TARGET = 0.2  # a larger one does not shorten that cap, since chains must still cross
 _TUNING_RATE = 0.5
 _GROUPS = 8  # of chains with like numbers of spheres, whose last states are judged together
@@ -97,7 +97,7 @@ def isotherm(
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
     plan = _plan(key, system, options._replace(plain_vmap=plain_vmap))
     count, most = len(plan.first_state.position), _most_steps(plan, target_error)
-    warmup = most // 2 if plan.num_warmup is None else plan.num_warmup
+    warmup = most // 4 if plan.num_warmup is None else plan.num_warmup
     limits = _Limits(target_error, plan.num_warmup, warmup, num_draws or most)
     ledger = Ledger.empty(count, plan.num_chains)
     first = Course(plan.kernel, jax.device_get(plan.start), no_counts(plan.kernel), ledger)

@@ -92,6 +92,7 @@ class Isotherm:
                 "The number of spheres has one peak at every activity, within its errors, so no "
                 "two phases coexist here. Lower the temperature; or raise the count of Spheres, if "
                 "the liquid would need more; or lower target_error, near a critical point."
+                + (f" The run may be too short to tell. {self._warning}" if self._warning else "")
             )
         log_activity, is_liquid = -slopes[:, None], numbers[None] > valley
         for _ in range(50):  # Newton's method, in which the slope is the difference of the means

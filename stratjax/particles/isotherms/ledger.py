@@ -133,6 +133,15 @@ class Ledger(NamedTuple):
         if len(known := np.flatnonzero(is_known)):
             beyond = guess[known[-1] + 1 :]
             beyond[:] = beyond[:1].min(initial=guess[known[-3:]].mean() - _LURE)
+        # A liquid that was filled in haste leaves a poor guess, which can shut all chains out of a
+        # wide range. That range is then forgotten, and made to draw them in again.
+        seen = np.flatnonzero(is_known & (weights > 0))
+        if self.num_spread > len(_PULLS) and len(seen):
+            low, high = seen[0], seen[-1] + 1
+            if low > self.most / 4:
+                guess[:low], pooled[:, :low] = np.median(guess[seen[:9]]) + _LURE, 0
+            if high < 3 * self.most / 4:
+                guess[high:], pooled[:, high:] = np.median(guess[seen[-9:]]) - _LURE, 0
         return guess, pooled
 
     def rises(self) -> Float[np.ndarray, "1+chains rises"]:

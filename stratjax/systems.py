@@ -1,7 +1,7 @@
 """The systems of Holmes-Cerfon (2020), each with a start and the paper's settings.
 
-κ is the weight of δ(distance − contact). The paper's figures for the wall are labelled
-with half of this κ.
+Every function here returns a `System`. The stickiness κ is the weight of δ(distance − contact). The
+paper's figures for the wall are labelled with half of this κ.
 """
 
 import dataclasses
@@ -59,7 +59,7 @@ def _with_settings(system: System, values: Sequence[Scalar]) -> System:
 
 
 def _sphere_settings(kappa: ArrayLike, sigma: float = 0.4) -> tuple[Scalar, ...]:
-    """λ_gain falls as 1/κ, as in the published runs, and leaves room for Same moves."""
+    """The paper's settings for spheres. λ_gain falls as 1/κ, and leaves room for Same moves."""
     xp = jnp if is_traced(kappa) else np
     typical = 2 if kappa is None else xp.mean(xp.asarray(kappa, jnp.result_type(float)))
     return (sigma, 0.3, 0.2, 0.48 / xp.maximum(typical, 1), 0.4)
@@ -70,7 +70,14 @@ def _parabola_and_line(height: Array, x: Array) -> Array:
 
 
 def parabola_and_line(height: ArrayLike = 2.0) -> System:
-    """The region between y = x² and y = height, with its two edges and two corners."""
+    """The region between y = x² and y = height, with its two edges and two corners.
+
+    Args:
+        height: The height of the line.
+
+    Example:
+        `sj.systems.parabola_and_line(height=2.0).paper_kernel()`
+    """
     height = jnp.asarray(height, float)
     model = Model(Partial(_parabola_and_line, height), names=["parabola", "line"])
     system = System(model, jnp.array([0, 0.5]) * height, np.full(2, INEQUALITY))
@@ -78,19 +85,42 @@ def parabola_and_line(height: ArrayLike = 2.0) -> System:
 
 
 def discs_in_box(kappa: ArrayLike = 1.0, length: ArrayLike = 4.0) -> System:
-    """Three sticky discs with their centres in a square, on all eight strata."""
+    """Three sticky discs with their centres in a square, on all eight strata.
+
+    Args:
+        kappa: The stickiness of every pair.
+        length: The side of the square.
+
+    Example:
+        `sj.systems.discs_in_box(kappa=2.0)`
+    """
     return _with_settings(
         build(Spheres(3, 2), StickyPairs(kappa), Box(length, centres=True)), _DISCS
     )
 
 
 def trimer(kappa: ArrayLike = 1.0) -> System:
-    """A chain of three discs whose ends can stick, to make a triangle."""
+    """A chain of three discs whose ends can stick, to make a triangle.
+
+    Args:
+        kappa: The stickiness of the two ends.
+
+    Example:
+        `sj.systems.trimer(kappa=2.0)`
+    """
     return _with_settings(build(Spheres(3, 2), Bonds(), StickyPairs(kappa)), _DISCS)
 
 
 def polymer(n: int = 6, kappa: ArrayLike = 2.2885) -> System:
-    """A chain of `n` unit spheres. `kappa` is one number or a symmetric matrix."""
+    """A chain of sticky spheres of diameter 1, in three dimensions.
+
+    Args:
+        n: The number of spheres.
+        kappa: One stickiness for all pairs, or a symmetric matrix over spheres.
+
+    Example:
+        `sj.systems.polymer(n=6, kappa=2.0)`
+    """
     system = build(Spheres(n), Bonds(), StickyPairs(kappa))
     return _with_settings(system, _sphere_settings(kappa))
 
@@ -101,14 +131,33 @@ def ab_polymer(
     kappa_bb: ArrayLike = 0.1,
     types: str = "BAAAAB",
 ) -> System:
-    """A chain of spheres of the types A and B."""
+    """A chain of spheres of the types A and B.
+
+    Args:
+        kappa_aa: The stickiness of two spheres of type A.
+        kappa_ab: The stickiness of an A and a B.
+        kappa_bb: The stickiness of two spheres of type B.
+        types: A letter for each sphere, in order along the chain.
+
+    Example:
+        `sj.systems.ab_polymer(kappa_ab=5.0, types="ABABAB")`
+    """
     kappa = {"AA": kappa_aa, "AB": kappa_ab, "BB": kappa_bb}
     system = build(Spheres(len(types), types=types), Bonds(), StickyPairs(kappa))
     return _with_settings(system, _sphere_settings(2.0))
 
 
 def free_cluster(n: int = 6, kappa: ArrayLike = 2.2885, dimension: int = 3) -> System:
-    """Sticky spheres with no backbone, which stay in one cluster."""
+    """Sticky spheres with no backbone, which stay in one cluster.
+
+    Args:
+        n: The number of spheres.
+        kappa: One stickiness for all pairs, or a symmetric matrix over spheres.
+        dimension: The dimension of space.
+
+    Example:
+        `sj.systems.free_cluster(n=6, dimension=2)`
+    """
     system = build(Spheres(n, dimension), StickyPairs(kappa), Connected())
     return _with_settings(system, _sphere_settings(kappa))
 
@@ -116,7 +165,13 @@ def free_cluster(n: int = 6, kappa: ArrayLike = 2.2885, dimension: int = 3) -> S
 def wall_polymer(n: int = 10, kappa: ArrayLike = 2.0, bending: ArrayLike | None = None) -> System:
     """A chain whose first sphere is tethered to a sticky wall. Its spheres may overlap.
 
-    `bending` is the k of the energy k (1 − cos θ) at each joint.
+    Args:
+        n: The number of spheres.
+        kappa: The stickiness of the wall.
+        bending: The k of the energy k (1 − cos θ) at each joint. By default there is none.
+
+    Example:
+        `sj.systems.wall_polymer(n=20, bending=2.0)`
     """
     stiff = [] if bending is None else [Bending(bending)]
     system = build(Spheres(n), Bonds(), Wall(kappa, centres=True, tethered=[0]), *stiff)
@@ -127,7 +182,17 @@ def wall_polymer(n: int = 10, kappa: ArrayLike = 2.0, bending: ArrayLike | None 
 def sticky_fluid(
     n: int = 100, packing_fraction: float = 0.1, tau: Scalar = 0.5, dimension: int = 3
 ) -> System:
-    """Unit spheres in a periodic cube, with Baxter's stickiness τ = 1 / (12 κ)."""
+    """Sticky spheres of diameter 1 in a periodic cube, which is Baxter's fluid.
+
+    Args:
+        n: The number of spheres.
+        packing_fraction: The share of the volume that they fill.
+        tau: Baxter's τ = 1 / (12 κ). A smaller one is stickier.
+        dimension: The dimension of space.
+
+    Example:
+        `sj.systems.sticky_fluid(n=200, packing_fraction=0.2)`
+    """
     spheres = Spheres(n, dimension)
     check_positive(tau=tau)
     wanted = "a share of the volume, above 0 and below 1"
@@ -158,7 +223,12 @@ def sliced_ellipsoid(
 ) -> System:
     """An ellipsoid's surface, cut by x₁ = 0, x₂ = 0 and so on down to two points.
 
-    Each slice multiplies the weight by exp(log_ratio).
+    Args:
+        semi_axes: One length for each dimension.
+        log_ratio: Each cut multiplies the weight by exp(log_ratio).
+
+    Example:
+        `sj.systems.sliced_ellipsoid([2.0, 3.0, 1.0])`
     """
     axes = jnp.asarray(semi_axes, float)
     rows = np.where(np.tri(len(axes), dtype=bool), EQUALITY, FREE)
@@ -172,7 +242,14 @@ def sliced_ellipsoid(
 
 
 def solid_ellipsoid(semi_axes: Sequence[float] | Array = _SEMI_AXES) -> System:
-    """An ellipsoid's surface and its interior."""
+    """An ellipsoid's surface and its interior.
+
+    Args:
+        semi_axes: One length for each dimension.
+
+    Example:
+        `sj.systems.solid_ellipsoid([2.0, 3.0, 1.0])`
+    """
     axes = jnp.asarray(semi_axes, float)
     model = Model(Partial(_inside, axes), names=["surface"])
     return _with_settings(System(model, _tip(axes), np.array([EQUALITY])), _ELLIPSOID)

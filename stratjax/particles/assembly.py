@@ -44,18 +44,29 @@ from stratjax.start.problem import make_start
 
 B = TypeVar("B", bound=Block)
 
-# The bonds that a sphere's share of a list has room for, in each dimension: in a well that is
-# narrow beside the sphere, and in a wide one.
+# By dimension, the entries for each sphere in a state's list of bonds: if the well is narrow beside
+# the sphere, and if it is wide.
 _BONDS_IN_WELLS = {1: (2, 8), 2: (4, 16), 3: (8, 32)}
-# A potential with no core may bond every pair. Its list has room for about this many.
+# A potential with no repulsive core may bond every pair. Its list holds about this many bonds.
 _AFFORDABLE_BONDS = 2**17
 
 
 def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     """The system that `blocks` make of `spheres`, under the `"delta"` measure.
 
-    A start is found, unless `position` gives one. If the blocks leave the system free
-    to drift, it is recentred. In a periodic box each sphere is wrapped into the box.
+    If the blocks leave the system free to drift, it is recentred. In a periodic box each sphere is
+    wrapped into the box.
+
+    Args:
+        spheres: The particles.
+        *blocks: What acts on them, such as `Bonds`, `StickyPairs` and `Box`.
+        position: A start. By default one is found.
+
+    Returns:
+        A `System`, whose `model` and `position` go to `sample`.
+
+    Example:
+        `build(Spheres(6), Bonds(), StickyPairs(kappa=2.0))`
     """
     if not isinstance(spheres, Spheres) or not all(isinstance(b, Block) for b in blocks):
         raise ValueError("Pass Spheres(...) first, and then blocks such as StickyPairs(2.0).")
@@ -136,7 +147,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
 
 
 def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
-    """A term for each block, except that the first pair block has the product of them all."""
+    """A term for each block. The first pair block's term stands for all pair blocks together."""
     terms = [block.term(scene) for block in blocks]
     is_held = any(term.role == "walls" and term.log_weight for term in terms)
     if scene.has_reservoir and is_held and not any(isinstance(b, PairBlock) for b in blocks):
@@ -224,7 +235,7 @@ def _distinct_names(terms: Sequence[Term]) -> Sequence[str]:
 def _most_equalities(
     spheres: Spheres, terms: Sequence[Term], num_functions: int, valence: Valence | None
 ) -> int:
-    """Independent constraints are no more than the variables, but wells are no constraints."""
+    """The length of a list of equalities: one for each variable, and more for bonds in wells."""
     each = float(spheres.dimension)
     for term in terms:
         well: Well | None = term.log_weight.interaction.well if term.role == "pairs" else None  # type: ignore[union-attr]
@@ -254,7 +265,7 @@ def _recentring(
 
 
 def _most_bonds(scene: Scene) -> int | None:
-    """One more than a rigid cluster has, so that an extra bond counts as singular."""
+    """One more bond than a rigid cluster has, so that an extra bond counts as singular."""
     count, dimension = scene.spheres.count, scene.spheres.dimension
     if scene.periods is not None or count <= dimension:
         return None

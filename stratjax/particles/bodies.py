@@ -1,4 +1,4 @@
-"""Which spheres keep their distances from each other, whatever the state."""
+"""Records which spheres form rigid bodies, and which are fixed in place."""
 
 import functools
 import itertools
@@ -27,7 +27,7 @@ class Bodies:
         return bool(self.groups or self.fixed)
 
     def record(self) -> dict[str, Json]:
-        """What a run stores of them."""
+        """The bodies and the fixed spheres, as JSON for a stored run."""
         return {"bodies": list(map(list, self.groups)), "fixed": list(self.fixed)} if self else {}
 
     @classmethod
@@ -40,7 +40,7 @@ class Bodies:
 
     @functools.cached_property
     def links(self) -> Int[np.ndarray, "links 2"]:
-        """From each body's first sphere to its others."""
+        """The pairs that join each body's first sphere to its other spheres."""
         pairs = [(group[0], sphere) for group in self.groups for sphere in group[1:]]
         return np.array(pairs, np.int32).reshape(-1, 2)
 
@@ -58,7 +58,7 @@ class Bodies:
 
     @functools.cached_property
     def owners(self) -> Int[np.ndarray, " spheres"]:
-        """`firsts`, with all the fixed spheres as one body. Two of one owner do not interact."""
+        """`firsts`, with all fixed spheres as one body. Spheres of one owner do not interact."""
         return np.where(self.is_fixed, min(self.fixed, default=0), self.firsts).astype(np.int32)
 
     @property

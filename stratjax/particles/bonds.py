@@ -40,6 +40,9 @@ class Bonds(Block):
     Args:
         pairs: Pairs of spheres. By default each is bonded to the next, in a chain.
         length: One for all bonds or one for each. By default the spheres touch.
+
+    Example:
+        `Bonds([(0, 1), (0, 2)], length=1.5)`
     """
 
     def __init__(self, pairs: Iterable[Pair] | None = None, *, length: ArrayLike | None = None):
@@ -72,7 +75,8 @@ def refuse_straight_rings(scene: Scene, terms: Sequence[Term]) -> None:
     if not each or is_traced(each) or scene.spheres.dimension == 1:
         return
     lengths, pairs, count = np.concatenate(each, dtype=float), scene.bonded, scene.spheres.count
-    # Under this power, a chain of bonds is shorter than one bond of the same length.
+    # With lengths raised to this power, a straight chain of bonds costs less than one bond that
+    # spans it, so a search for shortest paths finds the chain.
     costs, ends = (lengths / lengths.max()) ** 1.00001, np.array(pairs, np.int32).T
     graph = sparse.csr_array((costs, ends), (count, count))
     for bond in np.flatnonzero(lengths > 1.9999 * lengths.min()).tolist():
@@ -95,7 +99,14 @@ class _Bends(eqx.Module):
 
 
 class Bending(Block):
-    """The energy `stiffness · (1 − cos θ)` at each joint of the chain 0, 1, 2, ..."""
+    """The energy `stiffness · (1 − cos θ)` at each joint of the chain 0, 1, 2, ...
+
+    Args:
+        stiffness: In kT: one for all joints, or one for each.
+
+    Example:
+        `build(Spheres(10), Bonds(), Bending(2.0))`
+    """
 
     def __init__(self, stiffness: ArrayLike):
         self._stiffness = stiffness
@@ -112,7 +123,11 @@ class Bending(Block):
 
 
 class Connected(Block):
-    """Only strata whose bonds join all spheres into one cluster."""
+    """Allows only the strata whose bonds join all spheres into one cluster.
+
+    Example:
+        `build(Spheres(6), StickyPairs(2.0), Connected())`
+    """
 
     def term(self, scene: Scene) -> Term:
         return Term()
@@ -132,7 +147,7 @@ def adjacency(names: Sequence[str], count: int, labels: ArrayLike) -> Array | np
 
 
 class AllJoined(eqx.Module):
-    """The factor of `Connected`: 1 if the bonds make one cluster, and else 0."""
+    """The log of the factor of `Connected`: 0 if the bonds make one cluster, and else -inf."""
 
     names: Sequence[str] = eqx.field(static=True)
     bodies: Bodies = eqx.field(static=True)

@@ -1,4 +1,4 @@
-"""The clusters that bonds make, in a traced program."""
+"""Finds the clusters that bonds make, by a union-find that JAX can trace."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +47,7 @@ def joins_its_image(bonds: Array, is_bond: Array, x: Array, periods: Array) -> A
     crossed = jnp.round(
         (x[bonds[:, 0]] - x[bonds[:, 1]]) / jnp.where(periods > 0, periods, jnp.inf)
     )
-    # An image is one integer, with a digit for each axis.
+    # A periodic image is coded as one integer, with a digit in base `_BASE` for each axis.
     digits = (_BASE ** np.arange(x.shape[1], dtype=np.uint32)).astype(np.int32)
     steps = (crossed.astype(jnp.int32) * digits[None]).sum(axis=1, dtype=jnp.int32)
 

@@ -50,6 +50,9 @@ class Functions(Block):
         kappa: The weight of δ(function): one for all, or one for each.
         invariant: Whether shifting all spheres together leaves them unchanged, which
             allows recentring.
+
+    Example:
+        `Functions("leash", lambda x: 9 - jnp.sum((x[0] - x[-1]) ** 2), kind="inequality")`
     """
 
     def __init__(
@@ -80,10 +83,17 @@ class Functions(Block):
 
 
 class Energy(Block):
-    """Your own energy of the whole position, in units of kT. `invariant` is as for `Functions`.
+    """Your own energy of the whole position.
 
     With `Patches`, it may take either the dict of centres and orientations or the centres alone.
     With a `Reservoir` it takes the dict, and must leave out the spheres that are absent.
+
+    Args:
+        energy: From a position to its energy in kT.
+        invariant: As for `Functions`.
+
+    Example:
+        `Energy(lambda x: jnp.sum((x[0] - x[-1]) ** 2), invariant=True)`
     """
 
     def __init__(self, energy: Callable[[PyTree], Array], *, invariant: bool = False):
@@ -136,11 +146,14 @@ class _Field(OneBodyEnergy):
 class Field(Block):
     """An external energy, such as gravity or a trap, which each sphere feels by itself.
 
-    Unlike an `Energy`, it costs the local moves nothing: `Field(lambda p: 0.5 * p[2])`.
+    Unlike an `Energy`, it costs the local moves nothing.
 
     Args:
         energy: From one sphere's centre to its energy in kT. Or a dict of such functions over
             types, in which a type that is not listed feels nothing.
+
+    Example:
+        `Field(lambda p: 0.5 * p[2])`
     """
 
     def __init__(self, energy: Callable[[Array], Array] | Mapping[Hashable, PyTree]):

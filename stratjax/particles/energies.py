@@ -39,7 +39,7 @@ class OneBodyEnergy(eqx.Module, Block):
 
 
 class _InTheBox(OneBodyEnergy):
-    """An energy that is shown each centre's image in a periodic box."""
+    """A one-body energy that is evaluated at each centre's image inside a periodic box."""
 
     inner: OneBodyEnergy
     periods: Array | None

@@ -1,4 +1,4 @@
-"""The constraints and the density that blocks add up to, and the way back from those to spheres."""
+"""The constraints and density of a built model, and the `Blueprint` that describes them."""
 
 import itertools
 from collections.abc import Callable
@@ -30,22 +30,25 @@ from stratjax.particles.valence import ValenceFactor
 
 @dataclass(frozen=True)
 class Blueprint:
-    """All that `build` knew, but for the parameters, which the model holds."""
+    """The static description of a built model: all that `build` knew, but for the parameters.
+
+    Moves and analyses use it to find each block's parameters in the model's own functions.
+    """
 
     shape: tuple[int, int]  # of the centres
     types: tuple[str, ...] | None
     roles: tuple[Role, ...]  # of each block
-    bounds: tuple[int, ...]  # of each block's functions
+    bounds: tuple[int, ...]  # block n has the functions from bounds[n] up to bounds[n + 1]
     strata: Rules
     is_periodic: tuple[bool, ...] | None  # None if there is no box
     free_axes: tuple[bool, ...]
     wraps_each: bool
     has_orientations: bool
     must_join: bool
-    most_equalities: int  # the length of a list of them, unless `max_equalities` asks for more
+    most_equalities: int  # the length of a list of equalities; `max_equalities` can raise it
     bodies: Bodies
     has_valence: bool
-    is_replaced: bool = False  # whether the model's density is another than the one that was built
+    is_replaced: bool = False  # whether the model's density differs from the one that was built
 
     @property
     def point_shape(self) -> tuple[int, int]:
@@ -67,15 +70,15 @@ class Blueprint:
 
     @property
     def has_global_terms(self) -> bool:
-        """Whether some factor of the density is none of the `terms`."""
+        """Whether the density has a factor that the local `Terms` leave out."""
         return self.is_replaced or self.must_join or bool({"global", "equalities"} & {*self.roles})
 
     def density(self, model: Model) -> "LogDensity":
-        """The one that was built, which holds the local terms."""
+        """The density that `build` made, which holds the local terms, even if it was replaced."""
         return model.structure.local_density if self.is_replaced else model.log_density  # type: ignore[attr-defined,return-value]
 
     def blocks(self, model: Model, role: Role) -> list[tuple[PyTree, PyTree, range]]:
-        """The functions, the factor of the density, and the functions' numbers, of each."""
+        """For each block of this role: its functions, its density factor, and their numbers."""
         ranges = itertools.starmap(range, itertools.pairwise(self.bounds))
         found = zip(model.constraints.parts, self.density(model).factors, ranges, strict=True)  # type: ignore[union-attr]
         return [block for block, its in zip(found, self.roles, strict=True) if its == role]
@@ -88,7 +91,7 @@ class Blueprint:
 
     def terms(self, model: Model) -> Terms:
         pairs = [
-            # A well's gaps are those of the density, since its function constrains nothing.
+            # With wells the model's functions constrain nothing, so the density's radii count.
             Pairs(functions.start, gaps.numbering, own.radii, factor.interaction)
             for gaps, factor, functions in self.blocks(model, "pairs")
             for own in [factor.gaps if factor.interaction.well else gaps]
@@ -158,7 +161,7 @@ class Constraints(eqx.Module):
     parts: tuple[Callable[[Array], Array] | None, ...]
     # The radii, and the box's lengths. They are parameters, so that all sizes share a program.
     sizes: tuple[Array, Array | None]
-    structure: Structure  # which `Model` takes from here
+    structure: Structure  # `Model` reads its structure from here
     blueprint: Blueprint = eqx.field(static=True)
 
     def __call__(self, position: PyTree) -> Array:
@@ -167,7 +170,7 @@ class Constraints(eqx.Module):
         far = None if is_present is None else jnp.sum(jnp.asarray(self.sizes[1], x.dtype))
 
         def of_part(part: PyTree) -> Array:
-            """The functions of an absent sphere are large, so that no test takes them for near."""
+            """One block's values. An absent sphere's are large, so none looks like a contact."""
             is_masked = is_present is not None and hasattr(part, "applies")
             return jnp.where(part.applies(is_present), part(x), far) if is_masked else part(x)  # type: ignore[arg-type]
 
@@ -175,13 +178,13 @@ class Constraints(eqx.Module):
 
 
 class PatchFactor(eqx.Module):
-    """What patches multiply the density by. Only the bonded pairs are looked at."""
+    """The log of what patches multiply the density by. Only bonded pairs are looked at."""
 
     table: PatchTable
     periods: Array | None
     numbering: PairIndex = eqx.field(static=True)
-    functions: range = eqx.field(static=True)  # of the pairs
-    most: int = eqx.field(static=True)  # of the bonds
+    functions: range = eqx.field(static=True)  # the numbers of the pairs' functions
+    most: int = eqx.field(static=True)  # the most bonds that a state may have
 
     def __call__(self, position: PyTree, labels: Array) -> Array:
         own = labels[self.functions.start : self.functions.stop]
@@ -205,11 +208,12 @@ class PatchFactor(eqx.Module):
 
 
 class LogDensity(eqx.Module):
-    factors: tuple[Callable[[PyTree, Array], Array] | None, ...]  # each of a block's own labels
+    factors: tuple[Callable[[PyTree, Array], Array] | None, ...]  # each takes its block's labels
     of_all: Callable[[Array, Array], Array] | None  # a factor that takes every label
     patches: PatchFactor | None
     valence: ValenceFactor | None
-    read_orientations: tuple[bool, ...] = eqx.field(static=True)  # for each factor
+    # `Term.reads_orientations` of each factor
+    read_orientations: tuple[bool, ...] = eqx.field(static=True)
     blueprint: Blueprint = eqx.field(static=True)
 
     def __call__(self, position: PyTree, labels: Array) -> Array:
@@ -236,7 +240,7 @@ class LogDensity(eqx.Module):
 
 
 def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprint | None:
-    """None unless the model's local terms are known, and it fits points of this shape."""
+    """The model's blueprint, or None unless `build` made it, for points of this shape."""
     values, density = model.constraints, model.log_density
     if not isinstance(values, Constraints):
         return None

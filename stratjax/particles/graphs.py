@@ -7,7 +7,7 @@ Edges = tuple[tuple[int, int], ...]
 
 
 def canonical_edges(touches: np.ndarray) -> Edges:
-    """Equal for two adjacency matrices exactly when their graphs are isomorphic."""
+    """The edges in a canonical numbering, which two graphs share exactly if they are isomorphic."""
     count, part = connected_components(touches, directed=False)
     members = [np.flatnonzero(part == number) for number in range(count)]
     forms = sorted(
@@ -47,5 +47,5 @@ def _least_form(touches: np.ndarray, colours: np.ndarray) -> Edges:
 
 
 def _are_twins(touches: np.ndarray, one: int, other: int) -> bool:
-    """Swapping twins changes nothing, so only one of them needs trying."""
+    """Whether two vertices have the same neighbours, so that only one of them needs trying."""
     return not np.delete(touches[one] != touches[other], [one, other]).any()

@@ -30,7 +30,8 @@ class Shape(eqx.Module):
     places: Float[Array, "members axes"]  # in the body's own axes, from its first sphere
     periods: Array | None
     groups: Groups = eqx.field(static=True)  # each begins with the spheres that give its axes
-    num_axes: int = eqx.field(static=True)  # that those give: 0 for a point, and 1 for a rod
+    # the axes that those spheres give: 0 for a point, 1 for a rod
+    num_axes: int = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         _, misses, lengths = self._measure(x)
@@ -43,7 +44,7 @@ class Shape(eqx.Module):
         return x.at[np.array(self.groups, np.int32)].set(members - misses)
 
     def _measure(self, x: Array) -> tuple[Array, Array, list[Array]]:
-        """The members, how far each is from its place, and the errors in the first ones' places."""
+        """The members' centres, their offsets from the shape, and the axis spheres' errors."""
         members, places = x[np.array(self.groups, np.int32)], self.places.astype(x.dtype)
         arms, lengths = nearest_image(self.periods, members - members[:, :1]), []
         axes: list[Array] = []
@@ -201,7 +202,7 @@ def anchors_of(model: Model) -> list[Anchors]:
 
 
 def with_anchors(model: Model, anchors: Sequence[Anchors]) -> Model:
-    """The model with these in the place of its own `anchors_of`."""
+    """The model with these `Anchors` in the place of its own."""
     supply, constraints = iter(anchors), model.constraints
     parts = (next(supply) if isinstance(p, Anchors) else p for p in constraints.parts)  # type: ignore[union-attr]
     return model.replace(constraints=replaced(constraints, parts=tuple(parts)))

@@ -1,8 +1,9 @@
-"""What one pair of spheres does. The density, every move and `Reweighter` all ask here.
+"""The Boltzmann factor of a pair of spheres, for the density, every move and `Reweighter`.
 
 A pair's Boltzmann factor is the sum of a *bonded* and a *loose* part, and its label says which of
-the two was sampled. A sticky contact or a well makes that split. Any other pair energies are
-*tails*, which multiply both parts, and patches multiply the bonded part alone.
+the two was sampled. A sticky contact, or a *well* (a bond of finite range), makes that split. Any
+other pair energies are *tails*, which multiply both parts, and patches multiply the bonded part
+alone.
 """
 
 import abc
@@ -22,7 +23,7 @@ from stratjax.particles.periodic import Components, squared
 
 
 class Coupling(NamedTuple):
-    """What is fixed about some pairs. The fields broadcast against each other."""
+    """The spheres and constants of some pairs. The fields broadcast against each other."""
 
     one: Array
     other: Array
@@ -31,7 +32,7 @@ class Coupling(NamedTuple):
 
 
 class Well(eqx.Module):
-    """A bond of finite range. `centre` and `width` place it roughly, and shape proposals alone."""
+    """A bond of finite range. `centre` and `width` place it roughly, and affect only proposals."""
 
     centre: Array
     width: Array
@@ -58,7 +59,7 @@ class Interaction(eqx.Module):
     tails: tuple[PairEnergy, ...] = ()
     # The last two are no part of a model. A move sets them for the state that it starts from.
     facing: Facing | None = None
-    log_tilt: Array | None = None  # is added to every bond's log weight; see `surrogate.py`
+    log_tilt: Array | None = None  # added to every bond's log weight; see `moves/surrogate.py`
 
     @property
     def is_bare_contact(self) -> bool:
@@ -86,7 +87,7 @@ class Interaction(eqx.Module):
         return functools.reduce(jnp.maximum, cutoffs, self.bond_reach(contact, margin))
 
     def log_parts(self, pair: Coupling, gaps: Array) -> tuple[Array, Array]:
-        """The logs of the two parts of the contact or the well alone. A core is a constraint."""
+        """The logs of the bonded and the loose part, without tails, patches or the hard core."""
         if self.well is None:
             return jnp.log(pair.kappa), jnp.zeros_like(gaps)
         bonded, loose = self.well.log_weights(gaps, pair)
@@ -95,7 +96,7 @@ class Interaction(eqx.Module):
     def log_tails(self, pair: Coupling, squares: Array) -> Array | float:
         if not self.tails:
             return 0.0
-        # A tail may be infinite up to contact, where rounding puts half of all bonds.
+        # A tail may be infinite below contact, and rounding leaves half of all bonds just below it.
         distances, eps = jnp.sqrt(squares), float(jnp.finfo(squares.dtype).eps)
         depth = 0.0 if self.well is None else self.well.reach(0 * pair.contact)
         closest = pair.contact * (1 + 4 * eps) - depth
@@ -122,14 +123,17 @@ class Interaction(eqx.Module):
         return self.well.log_factor(gaps, pair) + self.log_tails(pair, squares)
 
     def log_loose(self, pair: Coupling, squares: Array, margin: Array) -> Array:
-        """The log weight of a loose pair. Within `margin` of a core, only rounding would decide."""
+        """The log weight of a loose pair, or -inf within the rounding `margin` of a hard core."""
         gaps, pair = self.gap(squares, pair.contact), pair._replace(kappa=jnp.ones_like(squares))
         loose = self.log_parts(pair, gaps)[1] + self.log_tails(pair, squares)
         return jnp.where(gaps > margin, loose, -jnp.inf) if self.well is None else loose
 
 
 def gap(squares: Array, contact: Array, *, is_true: bool = False) -> Array:
-    """From squared distances. On contact, the form with no root has the true gradient."""
+    """The gap of each pair, from its squared distance.
+
+    Unless `is_true`, it is a form with no square root, whose value and gradient agree on contact.
+    """
     return jnp.sqrt(squares) - contact if is_true else (squares - contact**2) * (0.5 / contact)
 
 

@@ -27,7 +27,7 @@ from stratjax.particles.terms import wall_heights
 from stratjax.start.backend import Platform, choose_backend
 
 _SPHERES_IN_A_BLOCK = 4096
-# A system of more spheres fills the processor, and averages over them, by itself.
+# Above `_LARGE` spheres, one chain fills the processor and averages over many, so few are needed.
 _LARGE, _CHAINS_IF_LARGE = 64, 8
 # A step of bodies or ligands makes dozens of jumps, so fewer chains give enough effective samples.
 _CHAINS_IF_COSTLY = 32
@@ -40,7 +40,8 @@ class LocalLayout(Layout):
     list_length: int  # of the equalities, which a step lists even if the state does not
     keeps_lists: bool
     has_costly_steps: bool
-    free_axes: tuple[bool, ...] = ()  # so many spheres would cost too much to probe
+    # given, since finding them by probing many spheres costs too much
+    free_axes: tuple[bool, ...] = ()
 
     @property
     def num_labels(self) -> int:
@@ -52,12 +53,12 @@ class LocalLayout(Layout):
         return replace(self, list_length=count, keeps_lists=True)
 
     def working_bytes(self, itemsize: int) -> int:
-        """Copies of the labels, and each sphere's neighbours."""
+        """The bytes that one chain needs, for copies of its labels and its lists of neighbours."""
         return 16 * self.num_labels + 2000 * itemsize * self.traits.num_variables
 
     @property
     def pace(self) -> Pace:
-        """A sweep moves every sphere, so the lengths do not grow with their number."""
+        """A run's default lengths, which do not grow with the count: a sweep moves every sphere."""
         pace = Pace(default_warmup=300, shortest_warmup=100, shortest_window=1, is_sweep=True)
         if self.num_spheres > _LARGE:
             return pace._replace(default_chains=_CHAINS_IF_LARGE)
@@ -76,7 +77,7 @@ class LocalLayout(Layout):
     def map_chains(
         self, function: Callable[[Self, PyTree], PyTree], chains: PyTree, metric: Metric | None
     ) -> PyTree:
-        """A sweep is vectorised over spheres already."""
+        """Map with plain `vmap`, since a sweep is vectorised over spheres already."""
         return jax.vmap(lambda one: function(self, one))(chains)
 
     def run_alone(self, function: Callable[[Self, PyTree], PyTree], one: PyTree) -> PyTree:
@@ -104,7 +105,7 @@ def _two_centres(point: Array, dimension: int) -> Array:
 
 
 def _users_functions(blueprint: Blueprint, model: Model) -> Model:
-    """What local moves take from the user, for two spheres: walls, fields and potentials."""
+    """A model of two spheres with the user's walls, fields and potentials, for checking those."""
     fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
     interaction, density = blueprint.interaction(model), None
     if interaction is not None and (fields or not interaction.is_bare_contact):

@@ -32,7 +32,7 @@ def log_density_of_list(
 
 
 def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
-    """The log of the product of the local terms. A hard core is a constraint, and no factor."""
+    """The log of the product of the local terms. Hard cores are constraints, so are left out."""
     terms, x = blueprint.terms(model).among(presence_of(position)), centres_of(position)
     total = log_all_bodies(terms.fields, x, terms.is_present)
     if terms.reservoir is not None and terms.is_present is not None:
@@ -103,8 +103,8 @@ def _log_barriers(blueprint: Blueprint, model: Model, position: PyTree) -> Array
 def escapes_the_terms(model: Model, point: Array) -> Array:
     """Whether a replaced density has weight where the local terms, and so the moves, have none.
 
-    It is tried with one bond more than the permanent ones, by preference one of no stickiness, and
-    with one sphere brought into the core of another.
+    The probes are states with one bond beyond the permanent ones, by preference one of no
+    stickiness, and states with one sphere brought into the core of another.
     """
     blueprint = blueprint_of(model)
     assert blueprint is not None

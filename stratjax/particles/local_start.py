@@ -1,4 +1,4 @@
-"""Reads, projects and checks the states of a large system, from the pairs that are near alone."""
+"""Reads, projects and checks the states of a large system, looking only at nearby pairs."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,7 @@ _MOST_NAMED = 16  # overlapping pairs, in an error
 
 @examine.register
 def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) -> Findings:
-    """The second attempt reads labels strictly, for spheres that nearly touch by chance."""
+    """Project and check a start. If labels read from it fail, retry with exact contacts only."""
     blueprint = blueprint_of(model)
     assert blueprint is not None
     is_present, length = presence_of(model.coordinates.to_user(position)), blueprint.most_equalities
@@ -75,7 +75,7 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
 
 
 def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) -> Array:
-    """The list of equalities that the distances suggest. See `touching.py`."""
+    """The list of equalities that the distances suggest. See `start/touching.py`."""
     rounded, deepest = GAP * jnp.minimum(largest(x), 1), OVERLAP * largest(x)
 
     def touches(gaps: Array, contact: Array, kappa: Array) -> Array:
@@ -98,8 +98,9 @@ def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) ->
 def _held_functions(
     terms: Terms, functions: Array
 ) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
-    """Each tie, listed pair, wall's function and held place: their numbers, which of them are
-    equalities, which are inequalities, and the function that gives their gaps.
+    """The functions of the ties, the listed pairs, the walls, and bodies and fixed spheres.
+
+    Returns their numbers, masks of the equalities and inequalities, and a function for their gaps.
     """
     ties, walls, on_walls = terms.ties, terms.walls, terms.on_walls(functions).ravel()
     pairs, is_pair = terms.bonded_pairs(functions)
@@ -128,7 +129,7 @@ def _held_functions(
 
 @find_violation.register
 def _find_violation(layout: LocalLayout, model: Model, state: State, distance: Array) -> Violation:
-    """Only a system that has too many pairs to try them all relies on its neighbours."""
+    """Find a function that contradicts its label. Among many pairs, only neighbours are tried."""
     if layout.rows.num_functions <= _MOST_TRIED or not is_listed(model.strata, state.labels):
         return find_violation.dispatch(Layout)(layout, model, state, distance)
     terms, position = terms_of(model), model.coordinates.to_user(state.position)
@@ -145,14 +146,14 @@ def _find_violation(layout: LocalLayout, model: Model, state: State, distance: A
 
 
 def _project(terms: Terms, x: Array, functions: Array) -> Findings:
-    """The findings have an entry for each of `_held_functions`, and for a few overlaps."""
+    """Project x onto its equalities. The findings cover `_held_functions`, and a few overlaps."""
     numbers, active, is_loose, gaps = _held_functions(terms, functions)
 
     def fit(x: Array, aim: Array) -> tuple[Array, Array]:
         slopes = jax.linearize(lambda x: jnp.where(active, gaps(x), 0), x)[1]
         return _least_squares(slopes, jnp.where(active, aim, 0), x)
 
-    # What no step can fit of a random aim lies in the relations among the gradients.
+    # The first pass fits random values, which it can miss only where gradients are dependent.
     noise = jax.random.normal(jax.random.key(0), active.shape, x.dtype)
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -209,7 +210,7 @@ def _overlaps(
 def _least_squares(
     linear: Callable[[Array], Array], aim: Array, like: Array
 ) -> tuple[Array, Array]:
-    """By conjugate gradients: the shortest vector that best meets `aim`, and what it misses."""
+    """The shortest vector that `linear` maps closest to `aim`, and the residual, by CG."""
     transpose = jax.linear_transpose(linear, like)
     first = transpose(aim)[0]
     goal = float(30 * jnp.finfo(aim.dtype).eps) ** 2 * dot(aim, aim)

@@ -39,7 +39,7 @@ class Frames:
     def __init__(self, run: Draws, names: Names | None = None):
         self.run, self.names, known = run, names or Names.of(run.names), run._outline.system or {}
         self.radii, self.types = known.get("radii"), known.get("types")
-        # Each axis's length, and whether it is periodic.
+        # The box's length along each axis, and whether it is periodic there.
         self.box: list[tuple[float, bool]] | None = known.get("box")
         self.patches = known.get("patches")  # the arrays of a `PatchTable`, as lists
         self.is_open = bool(known.get("has_reservoir"))
@@ -50,7 +50,7 @@ class Frames:
 
     @functools.cached_property
     def is_present(self) -> np.ndarray:
-        """For each chain, draw and sphere."""
+        """Whether each sphere is present, as (chain, draw, sphere)."""
         if not self.is_open:
             return np.broadcast_to(
                 True, (len(self.run.state.labels), self.run.num_draws, self.count)
@@ -115,14 +115,14 @@ class Frames:
         return found
 
     def radii_or(self, given: ArrayLike | None, count: int) -> np.ndarray | None:
-        """Those that a user has given, or else the system's own."""
+        """The radii that a user has given, or else the system's own."""
         radii: EitherArray = self.radii if given is None else given
         if np.shape(radii) not in ((), (count,)):
             raise ValueError(f"radii has shape {np.shape(radii)}. Pass one, or {count}.")
         return None if radii is None else np.broadcast_to(radii, count)
 
     def periods(self, *, everywhere: bool) -> np.ndarray:
-        """0 along an axis that is not periodic."""
+        """The box's periods, with 0 where it has none. Raises if too few axes are periodic."""
         found = np.array([length * is_periodic for length, is_periodic in self.box or ()])
         if not found.any() or (everywhere and not found.all()):
             along = "every axis" if everywhere else "some axis"
@@ -135,16 +135,16 @@ class Frames:
         among: np.ndarray | None = None,
         power: int = 1,
     ) -> Estimate:
-        """`measure` takes a chain and a draw, and that draw's bonds `among` the functions."""
+        """The estimate of `measure((chain, draw), bonds)`, with the bonds `among` those given."""
         shape = self.run._require_draws().shape[:2]
         found = [measure((c, d), self.bonds(c, d, among)) for c, d in np.ndindex(shape)]
         draws = np.reshape(found, (*shape, *np.shape(found[0])))
         return self.checked(self.per_sphere(draws, power), stacklevel=7)
 
     def per_sphere(self, draws: np.ndarray, power: int = 1) -> np.ndarray:
-        """Draws that were divided by a power of the count, as over that of the mean number present.
+        """Draws that were divided by count ** power, rescaled to the mean number present.
 
-        The ratio is made linear in both means, so that the mean of the result has its error.
+        The ratio is linearised in both means (the delta method), so its standard error is right.
         """
         if not self.is_open:
             return draws
@@ -200,7 +200,7 @@ def percolation(frames: Frames) -> Estimate:
 def pair_correlation(
     frames: Frames, is_sharp: np.ndarray | None, most: float | None, bins: int
 ) -> Curve:
-    """`is_sharp` lists the functions whose bonds have one length, and are left out. None is all."""
+    """g(r), less the bonds of fixed length, whose functions `is_sharp` lists. None is all bonds."""
     periods, positions = frames.periods(everywhere=True), frames.positions
     # Half the period would take all pairs, so a large box is searched only so far by default.
     farthest = (_USUAL_NEIGHBOURS * periods.prod() / frames.count / ball_volume(len(periods))) ** (
@@ -247,7 +247,7 @@ def structure_factor(frames: Frames, most: float, bins: int) -> Curve:
 
 
 def _shells(periods: np.ndarray, most: float, bins: int) -> np.ndarray:
-    """For each shell that has any, some of the waves that fit the box: (shell, wave, axis)."""
+    """A sample of the waves that fit the box, as (shell, wave, axis), without empty shells."""
     rng, units, shells = np.random.default_rng(0), 2 * np.pi / periods, []
     for low in np.arange(bins) * most / bins:
         directions = rng.normal(size=(64 * _WAVES_IN_A_SHELL, len(periods)))
@@ -265,7 +265,7 @@ def _shells(periods: np.ndarray, most: float, bins: int) -> np.ndarray:
 
 
 def pairs_within(x: np.ndarray, periods: np.ndarray, distance: float) -> np.ndarray:
-    """`periods` is 0 along an axis that is not periodic."""
+    """The pairs of points within a distance. `periods` is 0 along an axis that is not periodic."""
     from scipy.spatial import KDTree  # slow to import
 
     # An open axis gets a period that is too long to matter.
@@ -276,7 +276,7 @@ def pairs_within(x: np.ndarray, periods: np.ndarray, distance: float) -> np.ndar
 
 
 def links(x: np.ndarray, pairs: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From each pair's first sphere to the nearest image of its second, and that image."""
+    """The vector from each pair's first sphere to its second's nearest image, and that image."""
     apart = x[pairs[:, 1]] - x[pairs[:, 0]]
     images = -np.round(apart / np.where(periods > 0, periods, np.inf))
     return apart + images * periods, images

@@ -24,7 +24,7 @@ _SLACK = 1.01  # on the reach, so that rounding hides no pair
 
 
 class NearPairs(NamedTuple):
-    """Some slots for each sphere. Over a whole fold, each untied pair is in one of them."""
+    """Candidate pairs, with a row for each sphere. A fold meets each nearby untied pair once."""
 
     is_pair: Array
     functions: Array
@@ -88,7 +88,7 @@ _sum_over_slots = eqx.filter_custom_jvp(_plain_sum)
 
 @_sum_over_slots.def_jvp
 def _sum_slopes(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """Reverse mode cannot pass a loop of unknown length, so the loop adds up the gradient."""
+    """The sum's JVP. Reverse mode cannot pass a loop of unknown length, so the loop sums slopes."""
     function, search = primals
     if jax.tree.leaves(tangents[1]):  # the spheres move, which only forward mode follows
         return eqx.filter_jvp(_plain_sum, primals, tangents)

@@ -23,7 +23,7 @@ _MOST_IN_A_CELL = 16  # that a search with no loop looks at
 
 
 class Candidates(NamedTuple):
-    """For each point, some others that may be near."""
+    """For each point, a row of other points that may be near it."""
 
     others: Int[Array, "points slots"]
     is_near: Bool[Array, "points slots"]
@@ -52,7 +52,8 @@ class _Cells(NamedTuple):
 class Search:
     """Some points, arranged so that those within `reach` of any place are quickly found.
 
-    Points that are not `is_listed` are never found. With `at_once` the same are found by no loop.
+    Points that are not `is_listed` are never found. With `at_once` the search has no loop of
+    unknown length, which suits a GPU.
     """
 
     def __init__(
@@ -138,9 +139,9 @@ def fold_pairs(
 def pairs_at_once(
     periods: Array | None, points: Array, reach: Array, is_listed: Array
 ) -> tuple[Candidates, Bool[Array, " points"]]:
-    """What `fold_pairs` would hand over, with no loop, and for which points none is missed.
+    """All that `fold_pairs` would hand over, with no loop, and which points have no pair missing.
 
-    The latter depends on the set of listed points, and not on their order.
+    That mask depends on the set of listed points, and not on their order.
     """
     count, own = len(points), np.arange(len(points), dtype=np.int32)
     if count <= _MOST_IN_A_CELL * 3 ** points.shape[1]:
@@ -162,7 +163,7 @@ def neighbour_list(
     *,
     at_once: bool = False,
 ) -> tuple[Int[Array, "points capacity"], Bool[Array, " points"]]:
-    """Each point's neighbours within `reach` and then -1, and whether those are all.
+    """The points within `reach` of each point, padded with -1, and whether those are all.
 
     Points that are not `is_listed` have no neighbours, and are nobody's.
     """
@@ -188,7 +189,7 @@ def _all_pairs(
 def _sort_into_cells(
     periods: Array | None, points: Array, reach: Array, is_listed: Array | None
 ) -> _Cells:
-    """An open axis wraps too, which only files distant cells together and saves memory."""
+    """The points in a grid. Open axes wrap too, which saves memory and only adds candidates."""
     (count, dimension), dtype = points.shape, points.dtype
     most = _CELLS_PER_POINT * count
     periods = jnp.zeros(dimension, dtype) if periods is None else periods.astype(dtype)
@@ -231,7 +232,7 @@ def _candidates(
     nearby: tuple[Array, ...],
     rank: Array,
 ) -> Candidates:
-    """The member of this rank in each cell around each place."""
+    """The point that comes `rank`-th in each of the cells around each place."""
     entries = jnp.minimum(nearby[0] + rank, len(cells.order) - 1)
     others = cells.order[entries]
     squares = squared(towards(periods, places, lambda k: cells.sorted_points[:, k][entries]))

@@ -1,4 +1,4 @@
-"""Whether runs of spheres cover another pair potential, at every distance.
+"""Checks that runs of spheres reach every distance that another pair potential gives weight to.
 
 Models that were built from blocks say what each pair does, so they need no probing.
 """
@@ -31,7 +31,7 @@ from stratjax.particles.well_labels import log_parts
 
 _NODES, _NODES_IN_A_WELL = 2**14, 2**10
 _MOST_TYPES = 8
-# Shares of a pair's Boltzmann factor, where the runs hardly go and where they cannot.
+# The shares of a pair's Boltzmann factor that may lie where the runs hardly go, and cannot go.
 _MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 
 _OTHER_PATCHES = (
@@ -62,7 +62,7 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
 
 
 def _without_pairs(*models: Model) -> Sequence[Model]:
-    """For built systems that number their pairs alike: with the radii in the place of all gaps."""
+    """The models, with radii and periods for their pairs' gaps if all number their pairs alike."""
     found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else [] for m in models]
     if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
         return models
@@ -100,7 +100,7 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
         faults[NEW_STRATA] |= _is_new(kappa, others)
     if all(each.interaction.is_bare_contact for each in (new, *sampled)):
         return faults
-    # Of pairs that differ in κ: the stickiest, and the one whose κ grows most.
+    # Test the stickiest pair, the one whose κ grows most, and one pair for each two types.
     most = functools.reduce(jnp.maximum, others, jnp.finfo(kappa.dtype).tiny ** 0.5)
     chosen = jnp.asarray(pairs)[jnp.stack([kappa.argmax(), (kappa / most).argmax()])]
     pairs = jnp.concatenate([chosen, _one_of_each_kind(model)])
@@ -114,11 +114,11 @@ def _is_new(kappa: Array, sampled: Sequence[Array]) -> Array:
 
 
 def _every_stickiness(models: Sequence[Terms]) -> EitherArray:
-    """Untied pairs, among which each model has all of its stickinesses. A few types need few."""
+    """A few untied pairs, among which every stickiness of every model occurs."""
     count, partners = models[0].num_spheres, models[0].tie_table[1]
     types = [each.interaction.types or (0,) * count for each in models]
     kinds = np.unique(types, axis=1, return_inverse=True)[1].ravel()
-    # A body needs only one sphere of each kind, and this many cannot all be tied to one sphere.
+    # Keep one sphere of a kind from each body, and too many of a kind to be all tied to one sphere.
     owners, enough = models[0].bodies.owners, partners.shape[1] + 2
     firsts = np.sort(np.unique([kinds, owners], axis=1, return_index=True)[1])
     spheres = np.concatenate([firsts[kinds[firsts] == k][:enough] for k in range(kinds.max() + 1)])
@@ -138,13 +138,13 @@ def _has_new_kinds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
 
 
 def _one_of_each_kind(model: Model) -> np.ndarray:
-    """Two spheres for each two types."""
+    """One pair of spheres for each two types."""
     firsts = blueprint_of(model).one_of_each_type[:_MOST_TYPES]  # type: ignore[union-attr]
     return np.array([*itertools.combinations_with_replacement(firsts, 2)], np.int32).reshape(-1, 2)
 
 
 def _missed_distances(models: list[Terms], pairs: Array, contact: Array, runs: Sampled) -> Array:
-    """The first of `models` is the new one. Gaps are those of the constraints, from `contact`."""
+    """Whether the first model has weight at gaps from `contact` that the others' runs miss."""
     couplings = [each.pairs.couple(pairs[:, 0], pairs[:, 1], contact.dtype) for each in models]  # type: ignore[union-attr]
     both = list(zip((each.interaction for each in models), couplings, strict=True))
     reach = jnp.stack([its.reach(pair.contact) - contact for its, pair in both]).max()
@@ -156,14 +156,14 @@ def _missed_distances(models: list[Terms], pairs: Array, contact: Array, runs: S
         if its.well is not None
     ]
     factors = [fingerprint(Partial(_parts_at, *each, contact), ends) for each in both]
-    # The runs can inform only on the pairs that are as close as the last node.
+    # Count the pairs within the largest gap examined, since only those say anything about it.
     totals, num_draws = runs.total_of(Partial(_count_within, runs.models[0], ends[1]))
     near, sizes = totals.astype(ends.dtype) / num_draws, np.array(runs.sizes, ends.dtype)
     return _misses(factors, jnp.array(shapes).reshape(-1, 2), ends, near, sizes, runs.sums_wells)
 
 
 def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
-    """The pairs in wells whose gap is less, with those of a large system found as neighbours."""
+    """The number of pairs in wells whose gap is below `gap`."""
     if not (is_listed(model.strata, labels) and has_wells(model.strata)):
         return ((values(model, x) < gap) & wells(model.strata)).sum()
     blueprint = blueprint_of(model)
@@ -217,7 +217,7 @@ def _misses(
 def _parts_at(
     interaction: Interaction, pairs: Coupling, contact: Array, gaps: Array
 ) -> Float[Array, "pairs 2 gaps"]:
-    """The logs of the two parts. That of a sticky contact has no width, and is left out."""
+    """The logs of the bonded and loose parts at these gaps, without a sticky contact's delta."""
     pair, distances = Coupling(*(a[:, None] for a in pairs)), contact[:, None] + gaps[None]
     bonded, loose = log_parts(interaction, pair, distances - pair.contact)
     bonded = jnp.full_like(loose, -jnp.inf) if interaction.well is None else bonded

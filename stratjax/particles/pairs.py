@@ -27,7 +27,7 @@ from stratjax.particles.wells import GaussianWell, check_resolution, check_tails
 # Up to this many pairs are constants of the program, from which its sparsity can be read.
 _MOST_CONSTANT = 2**15
 _FEW_PAIRS = 2**12
-# Of a Gaussian well's widths, those in which a bond has any weight to speak of.
+# Beyond this many widths of a Gaussian well, a bond has next to no weight.
 _BONDED_WIDTHS = 4
 
 # From two types, such as "AB" or (0, 1), to a stickiness, a potential or a cutoff.
@@ -59,7 +59,7 @@ class _AllGaps(eqx.Module):
 
 
 class _AllWeights(eqx.Module):
-    """The density's factor for every pair that is not tied, but for that of any patches."""
+    """The log of the density's factor for all pairs that are not tied, leaving out patches."""
 
     interaction: Interaction
     gaps: _AllGaps | None  # None unless the factor depends on the distances
@@ -99,7 +99,7 @@ class _AllWeights(eqx.Module):
 
 
 def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
-    """The product of these blocks.
+    """The one term that is the product of all these pair blocks.
 
     Labels refer to the contacts of `StickyPairs`, or else to the well of the summed energies.
     """
@@ -149,7 +149,7 @@ def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
 
 
 def _above_zero(radii: Array) -> Array:
-    """A gap is divided by its distance of contact, so a point gets a radius far below rounding."""
+    """The radii, with 0 raised to far below rounding, since a gap divides by the sum of two."""
     if not is_traced(radii) and np.all(radii):
         return radii
     xp = jnp if is_traced(radii) else np
@@ -177,6 +177,9 @@ class StickyPairs(PairBlock):
         width: Gives bonds a finite range. A pair with the gap g then has the Boltzmann
             factor κ φ(g / width) / width + Φ(g / width), where φ is the normal density
             and Φ its integral. The first term is its weight when bonded.
+
+    Example:
+        `build(Spheres(6), Bonds(), StickyPairs(2.0, width=0.05))`
     """
 
     def __init__(
@@ -272,6 +275,9 @@ class PairPotential(PairBlock):
         potential: From one distance between centres to an energy in kT, which may be `inf`. Or a
             dict over pairs of types, such as `{"AA": f, "AB": g}`; other pairs do not interact.
         cutoff: The distance beyond which the energy is taken as 0, or such a dict of them.
+
+    Example:
+        `PairPotential(lambda r: 4 * (r**-12 - r**-6), cutoff=2.5)`
     """
 
     def __init__(self, potential: Callable[[Array], Array] | ByTypes, cutoff: ArrayLike | ByTypes):

@@ -34,7 +34,7 @@ def separation(periods: Array | None, x: Array, pairs: Array | np.ndarray) -> Ar
 
 
 def towards(periods: Array | None, points: Array, along: Callable[[int], Array]) -> Components:
-    """The vectors from each point to others, whose coordinates `along` an axis have a row each."""
+    """The vectors from each point to its others, whose coordinates `along(axis)` gives in rows."""
     axes = range(points.shape[1])
     return nearest_components(periods, [along(axis) - points[:, axis, None] for axis in axes])
 

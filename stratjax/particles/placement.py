@@ -30,15 +30,15 @@ from stratjax.start.problem import make_start
 
 _ATTEMPTS = 20
 _HIGH_ENERGY = 10  # in kT
-_STIFFNESS = 4  # of a body's shape in a relaxation, beside that of an overlap
+_STIFFNESS = 4  # of a body's shape in a relaxation, relative to that of an overlap
 _PLACES_TRIED = 64  # for each sphere in a field
-# From positions in units of a sphere's size, and the gap that is asked of each inequality, to
-# the sum of the squared faults and its gradient.
+# The penalty that a relaxation minimises. From positions in units of a sphere's size, and the gap
+# that is asked of each inequality, to the sum of the squared violations and its gradient.
 Strain = Callable[[np.ndarray, float], tuple[EitherArray, EitherArray]]
 
 
 def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray:
-    """As few equalities as possible: the fixed ones, and a tree if one is needed."""
+    """Labels with the fewest equalities: the permanent ones, and a tree of bonds if `must_join`."""
     count = model.strata.num_functions or 0
     labels = model.strata.choices(count)[1].copy()
     if not must_join or (terms := terms_of(model)) is None:
@@ -68,14 +68,14 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
 
 
 def is_placed_locally(blueprint: Blueprint, has_cores: bool = False) -> bool:
-    """Whether a start is found from the pairs that are near alone."""
+    """Whether the search for a start looks only at nearby pairs."""
     sizes = zip(blueprint.roles, np.diff(blueprint.bounds), strict=True)
     has_functions = any(role in ("global", "equalities") and size for role, size in sizes)
     return (has_cores or is_large(blueprint)) and not blueprint.must_join and not has_functions
 
 
 def find_start(model: Model, spheres: Spheres) -> State:
-    """A simple chain if that is valid, and otherwise the end of a relaxation from it.
+    """A valid start: a simple chain if that will do, and otherwise a relaxation of it.
 
     Under `jit` or `vmap` only the chain is tried. A system with a reservoir starts empty.
     """
@@ -142,7 +142,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
 
 
 def _size(terms: Terms, usual: Array) -> float:
-    """The unit of a relaxation. Among point sites, the usual radius would be next to nothing."""
+    """The unit of length in a relaxation: the `usual` radius, unless that is next to nothing."""
     size = max(float(usual), float(terms.width) / 8 if terms.pairs or terms.shapes else 0)
     return size if size > 1e-8 else 0.1 * float(1 if terms.box is None else terms.box.min())
 
@@ -217,13 +217,13 @@ def _gaps(model: Model, x: Array) -> Array:
 
 
 def _angles(count: int) -> list[np.ndarray]:
-    """Of a chain's links. A coil comes first, since a stretched chain takes ages to relax."""
+    """The angles of a chain's links: of a coil first, since a zigzag takes long to relax."""
     zigzag = np.where(np.arange(count - 1) % 2, -0.6, 0.6)
     return [np.random.default_rng(0).uniform(0, 2 * np.pi, count - 1), zigzag]
 
 
 def _chain(radii: Array, dimension: int, angles: np.ndarray) -> Array:
-    """Of spheres that touch."""
+    """The centres of a chain of touching spheres, whose links have these angles."""
     xp = jnp if is_traced(radii) else np
     radii, directions = xp.asarray(radii), np.zeros((len(angles), max(dimension, 2)))
     directions[:, :2] = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -237,7 +237,7 @@ def _chain(radii: Array, dimension: int, angles: np.ndarray) -> Array:
 
 @eqx.filter_jit
 def _guess(model: Model, radii: Array, dimension: int, labels: np.ndarray) -> tuple[Array, Array]:
-    """The first chain that is valid, or else the last, and whether it is."""
+    """The coil if it is a valid start, or else the zigzag; and whether the result is valid."""
 
     def fits(x: Array) -> Array:
         gaps = _gaps(model, x) / radii.mean()
@@ -283,7 +283,7 @@ def _core_sizes(model: Model) -> Array:
 
 
 def _local_strain(terms: Terms, size: float, cores: np.ndarray, types: np.ndarray | None) -> Strain:
-    """From the pairs that a k-d tree finds near each other. `types` index the `cores`."""
+    """The strain of the nearby pairs, which a k-d tree finds. `types` index the `cores`."""
     assert terms.pairs is not None
     count, ties, walls = terms.num_spheres, terms.ties.spheres, terms.walls
     bottom = 0 if terms.well is None else terms.well.centre

@@ -15,7 +15,7 @@ from stratjax.model.coordinates import Coordinates
 Position = dict[str, Array]
 
 CENTRES, ORIENTATIONS, PRESENT = "centres", "orientations", "present"
-_TILT = 1e-5  # of a disc out of its plane, that rounding explains
+_TILT = 1e-5  # the tilt of a disc out of its plane that is put down to rounding
 
 
 def centres_of(position: PyTree) -> Array:

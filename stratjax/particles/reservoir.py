@@ -20,7 +20,7 @@ from stratjax.particles.spheres import Block, Scene, Term, as_numbers
 
 
 class Activities(eqx.Module):
-    """The density's factor for the numbers of spheres."""
+    """The log of the density's factor for the number of spheres of each type."""
 
     activity: Float[Array, " types"]
     types: tuple[int, ...] = eqx.field(static=True)  # of each sphere

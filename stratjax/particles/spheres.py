@@ -19,8 +19,9 @@ from stratjax.model.pair_index import Pair
 from stratjax.particles.bodies import Bodies
 from stratjax.running.memory import check_memory
 
-# What a block is to the local moves. They weigh the local terms at each move, and those that are
-# "global" after a block of moves. A user's own "equalities" they cannot keep.
+# What a block is to the local moves, which move a few spheres at a time. "ties" are permanent
+# bonds, and "held" is for bodies and fixed spheres. The moves weigh "global" terms only after
+# several moves together, and cannot keep a user's own "equalities".
 Role = Literal[
     "ties",
     "held",
@@ -63,8 +64,13 @@ class Spheres:
     """`count` spheres in `dimension` dimensions: positions have that shape.
 
     Args:
+        count: The number of spheres.
+        dimension: The dimension of space.
         radius: One for all, or one for each. A radius of 0 makes a point site.
         types: A type for each sphere, such as `"BAAAAB"`, for the blocks that take a dict.
+
+    Example:
+        `Spheres(4, 2, radius=[0.5, 0.5, 1.0, 1.0], types="AABB")`
     """
 
     def __init__(
@@ -123,7 +129,7 @@ class Scene:
     def check_range(
         self, what: str, distance: ArrayLike, cure: str, *, may_equal: bool = False
     ) -> None:
-        """A sphere meets only the nearest image of another, so no second one may be in range."""
+        """Raise if two periodic images could be within `distance`. Only the nearest one is seen."""
         if self.periods is None or is_traced((self.periods, distance)):
             return
         shortest, needed = (
@@ -143,13 +149,13 @@ class Term:
 
     role: Role = "nothing"
     names: NameBlock = ()
-    kinds: Sequence[tuple[str, int]] = ()  # each with the number of functions in a row that have it
+    kinds: Sequence[tuple[str, int]] = ()  # each kind, and how many functions in a row have it
     values: Callable[[Array], Array] | None = None
     log_weight: Callable[[Array, Array], Array] | None = None  # of x and its own labels
-    fixed_axes: Sequence[int] = ()  # along which it is not invariant
+    fixed_axes: Sequence[int] = ()  # the axes along which a shift of all spheres changes it
     tethers: Array | None = None  # the coordinates that it must see unwrapped; see `torus.py`
     reads_orientations: bool = False  # whether `log_weight` takes more than the centres
-    most_bonds: float = 0  # that a sphere has on average, where that can be unusually many
+    most_bonds: float = 0  # a bound on the bonds per sphere, for a well that can hold many
 
 
 class Block(abc.ABC):

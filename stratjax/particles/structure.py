@@ -1,4 +1,4 @@
-"""What a system of spheres tells the core about itself."""
+"""The `Structure` of a system of spheres: what it tells the general sampler about itself."""
 
 import warnings
 from collections.abc import Sequence
@@ -32,8 +32,8 @@ from stratjax.particles.poses import Poses, centres_of
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
-# From these sizes on, sweeps win. Moves of all spheres at once are kept longer for chains,
-# whose compact folds hold rigid parts that a few spheres cannot unlock, and for global terms.
+# From these counts on, local moves beat moves of all spheres at once. They win later under global
+# terms, and for chains, whose compact folds have rigid parts that a few spheres cannot unlock.
 _FEWEST_IN_A_FLUID, _FEWEST_IN_CHAINS = 20, 33
 _ESCAPES = (
     "The replaced log_density has weight where the one that `particles.build` made has none, as "
@@ -43,7 +43,7 @@ _ESCAPES = (
 
 
 def is_large(blueprint: Blueprint) -> bool:
-    """Whether local moves pay. No parameter is read, so that a sweep's models get one kernel."""
+    """Whether local moves pay. No parameter is read, so all models of `sj.sweep` get one kernel."""
     is_fluid = "ties" not in blueprint.roles and not blueprint.has_global_terms
     fewest = _FEWEST_IN_A_FLUID if is_fluid else _FEWEST_IN_CHAINS
     return defaults.can_be_local(blueprint) and blueprint.shape[0] >= fewest
@@ -57,7 +57,7 @@ def at_start(model: Model, position: PyTree) -> Model:
         centres_of(position.position if isinstance(position, State) else position)
     )
     fits = centres.shape[-2:] == model.constraints.blueprint.shape  # type: ignore[union-attr]
-    return anchored(model, centres) if fits else model  # a misfit gets its own error later
+    return anchored(model, centres) if fits else model  # a wrong shape is reported later
 
 
 def needs_its_terms(blueprint: Blueprint) -> bool:
@@ -97,7 +97,7 @@ class SphereStructure(Structure):
             )
         if blueprint is None:
             return None
-        # Where the verdict is traced, it is part of the check of the start.
+        # If `escapes` is traced, the check of the start catches it instead.
         escapes = blueprint.is_replaced and escapes_the_terms(model, point)
         if not is_traced(escapes) and escapes:
             if has_no_other_moves:
@@ -156,7 +156,7 @@ class SphereStructure(Structure):
         return log_density_of_list(blueprint, model, position, equalities)
 
     def can_switch(self, model: Model) -> bool:
-        """False if every stickiness is 0, as for a potential that only repels."""
+        """Whether any label can change. None can if every stickiness is 0."""
         blueprint = blueprint_of(model)
         if blueprint is None or blueprint.is_replaced or "equalities" in blueprint.roles:
             return True
@@ -167,7 +167,7 @@ class SphereStructure(Structure):
         return any(kappa is not None and np.any(np.asarray(kappa)) for kappa in kappas)
 
     def read_labels(self, model: Model, point: Array, labels: Array) -> Array:
-        """A pair in a well gets its likelier label."""
+        """The labels, with each pair in a well given its likelier one."""
         has_labels = has_wells(model.strata) and blueprint_of(model, point.shape)
         if has_labels and has_labels.has_valence:  # the likelier labels may be too many
             return jnp.where(wells(model.strata), INEQUALITY, labels)

@@ -39,6 +39,9 @@ class System(eqx.Module):
         pairs: For each function, the two spheres whose contact it is, or None. By default these
             are read from the names that are like "bond 2-5".
         settings: The paper's settings of `RandomWalk`, where it gives any.
+
+    Example:
+        `sj.sample(key, system.model, system.position, labels=system.labels)`
     """
 
     model: Model
@@ -58,7 +61,7 @@ class System(eqx.Module):
         settings: Mapping[str, PyTree] | None = None,
         _given_pairs: Names | None = None,  # for `dataclasses.replace`
     ):
-        if isinstance(pairs, Mapping):  # the settings may come fifth
+        if isinstance(pairs, Mapping):  # a caller may pass the settings as the fifth argument
             settings, pairs = dict(pairs), []
         names = ["" if pair is None else f"bond {min(pair)}-{max(pair)}" for pair in pairs]
         self.model, self.position, self.labels, self.radii = model, position, labels, radii
@@ -80,14 +83,25 @@ class System(eqx.Module):
         return Names.of(self.model.names or ())
 
     def paper_kernel(self, **changes: PyTree) -> RandomWalk:
-        """`RandomWalk` with the paper's settings, or with `changes` to them."""
+        """`RandomWalk` with the paper's settings, or with `changes` to them.
+
+        Args:
+            **changes: Keyword arguments of `RandomWalk`.
+
+        Example:
+            `sj.sample(key, system.paper_kernel(sigma=0.2), system.position)`
+        """
         return RandomWalk(self.model, **self.settings | changes)
 
     def count(self, labels: ArrayLike | LabelList, name: str = "bond") -> Array:
         """How many equalities are called `name`, or start with that word.
 
-        "bond" counts all bonds, and "bond 2-5" is 1 where that one is formed.
-        `labels` may be traced, and may have leading axes.
+        Args:
+            labels: A draw's labels. They may be traced, and may have leading axes.
+            name: "bond" counts all bonds, and "bond 2-5" is 1 where that one is formed.
+
+        Example:
+            `run.estimate(lambda x, labels: system.count(labels))`
         """
         named = self._names.called(name)
         if not named:
@@ -127,7 +141,14 @@ class System(eqx.Module):
         return jnp.full(np.shape(centres_of(x))[:-2], len(self.radii))
 
     def adjacency(self, labels: ArrayLike) -> Array | np.ndarray:
-        """Which spheres are bonded, as a boolean matrix. `labels` is as for `count`."""
+        """Which spheres are bonded, as a boolean matrix.
+
+        Args:
+            labels: A draw's labels. They may be traced, and may have leading axes.
+
+        Example:
+            `system.adjacency(system.labels).sum(axis=-1)` counts each sphere's bonds.
+        """
         self._require_pairs()
         points = self.position if self.radii is None else self.radii
         return adjacency(self._pair_names, len(points), labels)
@@ -179,37 +200,74 @@ class System(eqx.Module):
         return bonds if blueprint is None else blueprint.bodies.with_links(*bonds)
 
     def contact_graph(self, labels: ArrayLike) -> Edges:
-        """The bonds, renumbered so that isomorphic graphs are equal.
+        """The bonds as a tuple of pairs, renumbered so that isomorphic graphs are equal.
 
-        For `run.probabilities(system.contact_graph)`.
+        Args:
+            labels: One draw's labels, not traced.
+
+        Example:
+            `run.probabilities(system.contact_graph)`
         """
         return canonical_edges(np.asarray(self.adjacency(np.asarray(labels))))
 
     def bonds(self, run: Draws) -> Int[np.ndarray, "chains draws bonds 2"]:
-        """Each draw's bonded pairs (i, j) with i < j, and then rows of -1 to fill the array."""
+        """The bonded pairs (i, j) of each draw, with i < j, as (chain, draw, bond, 2).
+
+        Args:
+            run: A run of this system's model.
+
+        Example:
+            `system.bonds(run)[0, -1]` lists the first chain's last bonds, padded with rows of -1.
+        """
         return measures.bonds(self._frames(run))
 
     def contacts(self, run: Draws) -> Estimate:
-        """The mean number of bonds that a sphere has."""
+        """An `Estimate` of the mean number of bonds that a sphere has.
+
+        Args:
+            run: A run of this system's model.
+
+        Example:
+            `system.contacts(run).value`
+        """
         return measures.contacts(self._frames(run))
 
     def cluster_sizes(self, run: Draws, *, bodies: bool = False) -> Estimate:
-        """Entry s is the share of the spheres that lie in clusters of s.
+        """An `Estimate` whose entry s is the share of the spheres that lie in clusters of s.
 
-        With `bodies`, both are counted in bodies, and a sphere that is in none counts as one.
+        Args:
+            run: A run of this system's model.
+            bodies: Count bodies instead of spheres. A sphere that is in none counts as one.
+
+        Example:
+            `system.cluster_sizes(run).value[1]` is the share of the spheres with no bond.
         """
         return measures.cluster_sizes(self._frames(run), bodies)
 
     def percolation(self, run: Draws) -> Estimate:
-        """The probability that a cluster joins its own periodic image, along any axis."""
+        """An `Estimate` of the probability that a cluster joins its own image, along any axis.
+
+        Args:
+            run: A run of this system's model, in a periodic box.
+
+        Example:
+            `system.percolation(run).value`
+        """
         return measures.percolation(self._frames(run))
 
     def pair_correlation(self, run: Draws, *, most: float | None = None, bins: int = 50) -> Curve:
-        """Distances up to `most`, and the estimate of g(r), in the box of the run.
+        """The distances r at the middles of the bins, and an `Estimate` of g(r).
 
-        By default `most` is half a period, or less in a box of over 3,000 spheres.
         Bonds of one length are left out, since their peak is a delta function of `contacts`
         neighbours. Bonds of finite range are part of the curve.
+
+        Args:
+            run: A run of this system's model, in a box that is periodic along every axis.
+            most: The largest r. By default half a period, or less among over 3,000 spheres.
+            bins: The number of bins.
+
+        Example:
+            `r, g = system.pair_correlation(run)`
         """
         model = self.model
         blueprint, sharp = blueprint_of(model), None
@@ -220,7 +278,16 @@ class System(eqx.Module):
         return measures.pair_correlation(self._frames(run, has_pairs=False), sharp, most, bins)
 
     def structure_factor(self, run: Draws, *, most: float = 15.0, bins: int = 40) -> Curve:
-        """Wave numbers up to `most`, and the estimate of S(q), from waves that fit the box."""
+        """Wave numbers q, and an `Estimate` of S(q) from the waves that fit the box.
+
+        Args:
+            run: A run of this system's model, in a box that is periodic along every axis.
+            most: The largest q.
+            bins: The number of bins. One in which no wave fits is left out.
+
+        Example:
+            `q, s = system.structure_factor(run)`
+        """
         return measures.structure_factor(self._frames(run, has_pairs=False), most, bins)
 
     def _frames(self, run: Draws, *, has_pairs: bool = True) -> measures.Frames:

@@ -50,14 +50,14 @@ class Ties(NamedTuple):
 
 
 class Walls(NamedTuple):
-    """Each wall has a function for each sphere: its height, less its standoff."""
+    """All walls. Each has a function for each sphere: the centre's height, less its standoff."""
 
     heights: tuple[Heights, ...]
     standoffs: Float[Array, "walls spheres"]
     functions: Int[np.ndarray, "walls spheres"]
     kappa: Float[Array, "walls spheres"]  # 0 where a function cannot switch
     is_tethered: Bool[np.ndarray, "walls spheres"]
-    axes: Bool[np.ndarray, "walls axes"]  # along which each is not invariant
+    axes: Bool[np.ndarray, "walls axes"]  # the axes along which each wall's height varies
     is_flat: Bool[np.ndarray, " walls"]
     can_hold: Bool[np.ndarray, " walls"]  # whether each is sticky or has tethered spheres
     is_present: Bool[Array, " spheres"] | None = None
@@ -74,6 +74,8 @@ def wall_heights(heights: tuple[Heights, ...], points: Array) -> Array:
 
 @dataclass(frozen=True)
 class Terms:
+    """The factors of the density that each involve only a few spheres, and their functions."""
+
     box: Float[Array, " axes"] | None
     periods: Array | None  # 0 along an axis that is not periodic
     wraps_each: bool  # false if a user's function ties spheres across the side of the box
@@ -85,10 +87,11 @@ class Terms:
     patches: PatchTable | None
     find_kappa: Callable[[], Array]
     bodies: Bodies
-    held: tuple[tuple[Shape | Anchors, range], ...]  # their equalities, and those functions
+    # the equalities of bodies and fixed spheres, and their numbers
+    held: tuple[tuple[Shape | Anchors, range], ...]
     valence: ValenceFactor | None
     reservoir: Activities | None = None
-    # For the moves on a GPU, which would ask its host at each pass of a loop that data ends.
+    # Set on a GPU, where a loop of unknown length would wait for the host at every pass.
     has_fixed_loops: bool = False
 
     def among(self, is_present: Bool[Array, " spheres"] | None) -> "Terms":
@@ -121,7 +124,7 @@ class Terms:
 
     @functools.cached_property
     def kappa(self) -> Float[Array, " functions"]:
-        """0 for a function that cannot switch. For small systems only."""
+        """The stickiness of each function, or 0 if it cannot switch. For small systems only."""
         return self.find_kappa()
 
     @property
@@ -173,7 +176,7 @@ class Terms:
 
     @property
     def width(self) -> Array:
-        """The size of the largest sphere, or a share of that of a body of small sites."""
+        """The largest diameter, or a quarter of `span` if that is more, as for a body of points."""
         if self.pairs is None:
             return self.span
         widest = 2 * self.pairs.radii.max() + (0 if self.well is None else self.well.centre)
@@ -191,7 +194,7 @@ class Terms:
 
     @functools.cached_property
     def tie_table(self) -> tuple[Int[np.ndarray, "spheres most"], Int[np.ndarray, "spheres most"]]:
-        """Each sphere's ties, and the spheres at their other ends. Both are padded with -1."""
+        """The ties of each sphere, and the spheres at their other ends, both padded with -1."""
         ends = self.ties.spheres.ravel()
         order = np.argsort(ends, kind="stable")
         ranks = np.arange(len(ends)) - np.searchsorted(ends[order], ends[order])
@@ -200,7 +203,7 @@ class Terms:
         return table[0], table[1]
 
     def between(self, one: Array, other: Array) -> tuple[Array, Array, Array]:
-        """For two different spheres: their function, its distance, and whether it is a tie."""
+        """The function of two different spheres, their bond's length, and whether it is a tie."""
         assert self.pairs is not None
         one, other = jnp.broadcast_arrays(one, other)
         function = self.pairs.first + self.pairs.numbering.number(one, other)
@@ -226,7 +229,7 @@ class Terms:
         return self.pairs.numbering.members(jnp.where(is_pair, numbers, 0)), is_pair
 
     def bonds(self, functions: Array) -> tuple[Int[Array, "entries 2"], Array]:
-        """As `bonded_pairs`, with the ties in front."""
+        """The result of `bonded_pairs`, with the ties in front."""
         ties = jnp.asarray(self.ties.spheres), jnp.ones(len(self.ties.spheres), bool)
         if self.pairs is None:
             return ties
@@ -234,7 +237,7 @@ class Terms:
         return jnp.concatenate([ties[0], pairs]), jnp.concatenate([ties[1], is_pair])
 
     def on_walls(self, functions: Array) -> Bool[Array, "walls spheres"]:
-        """From a list of equalities."""
+        """Which spheres lie on which walls, from a list of equalities."""
         rows = [
             jnp.zeros(self.num_spheres, bool)
             .at[jnp.where(functions >= first, functions - first, NONE)]
@@ -248,6 +251,6 @@ class Terms:
 
 
 def log_bending(stiffness: Array, links: Array) -> Array:
-    """For each joint between two links that follow each other on the last axis but one."""
+    """The log Boltzmann factor of each joint of a chain, from links of shape (..., link, axis)."""
     directions = links * lax.rsqrt(jnp.sum(links**2, axis=-1, keepdims=True))
     return -stiffness * (1 - jnp.sum(directions[..., 1:, :] * directions[..., :-1, :], axis=-1))

@@ -25,7 +25,7 @@ Tethers = Bool[Array, "spheres axes"]
 
 
 def wrap_molecule(periods: Array, tethers: Tethers, x: Array) -> Array:
-    """`wrap`, except that tethered spheres shift as the first of them does."""
+    """The centres wrapped into the box, with all tethered spheres shifted as the first one is."""
     shifts = wrap(periods, x) - x
     first = jnp.take_along_axis(shifts, jnp.argmax(tethers, axis=0)[None], axis=0)
     return jnp.where(tethers, x + first, wrap(periods, x))
@@ -48,7 +48,7 @@ class OnTorus(eqx.Module):
 def on_torus(
     scene: Scene, function: Callable[[PyTree], PyTree], example: PyTree
 ) -> Callable[[PyTree], PyTree]:
-    """The periodic form of a function of positions like `example`. Most need no other."""
+    """The periodic form of a function of positions like `example`, or itself if it needs none."""
     x = centres_of(example)
     of_centres = function if x is example else eqx.Partial(_of_centres, function, example)
     if scene.periods is None or not scene.is_periodic[axes_read(of_centres, x)].any():
@@ -77,7 +77,7 @@ def _entries(function: Callable[[Array], PyTree], x: Array) -> Array:
 def _find_tethers(
     function: Callable[[Array], PyTree], periods: Array, shape: tuple[int, int]
 ) -> Tethers:
-    """Where shifting all spheres changes nothing, but shifting one by a period does."""
+    """Marks the coordinates that cannot shift by a period alone, though all can shift together."""
     count, dimension = shape
     # A tether may be slack in a tight cluster, and infinite in a scattered one, so both are tried.
     spreads = np.array([0.05, 1])[:, None, None] * np.random.default_rng(0).uniform(

@@ -21,11 +21,11 @@ def count_bonds(count: int, pairs: Array | np.ndarray, is_bond: Array) -> Int[Ar
 
 
 class ValenceFactor(eqx.Module):
-    """The density's factor of 1 if no sphere has too many bonds, and else of 0."""
+    """The log of the factor of `Valence`: 0 if no sphere has too many bonds, and else -inf."""
 
     limits: Int[Array, " spheres"]
     numbering: PairIndex = eqx.field(static=True)
-    functions: range = eqx.field(static=True)  # of the pairs
+    functions: range = eqx.field(static=True)  # the numbers of the pairs' functions
 
     def __call__(self, labels: Array) -> Array:
         pairs = self.numbering.members(jnp.arange(len(self.numbering), dtype=jnp.int32))

@@ -18,7 +18,8 @@ from stratjax.model.arguments import as_array, is_traced, trace_user_function
 from stratjax.particles.spheres import Block, Scene, Spheres, Stickiness, Term, as_numbers
 from stratjax.particles.torus import on_torus
 
-# The standoff of a fixed sphere, which puts it this far inside every wall wherever it lies.
+# A standoff is the height at which a wall stops a centre. With this one, a fixed sphere never
+# touches a wall, wherever it lies.
 _UNFELT = -1e6
 
 
@@ -38,11 +39,11 @@ class Surfaces(eqx.Module):
 
     @abc.abstractmethod
     def heights(self, x: Array) -> list[Array]:
-        """Of any points, over each wall."""
+        """The heights of these points over each wall."""
 
     @abc.abstractmethod
     def fixed_axes(self, dimension: int) -> list[Sequence[int]]:
-        """For each wall, those along which it is not invariant."""
+        """For each wall, the axes along which its height varies."""
 
     def __call__(self, x: Array) -> Array:
         heights = self.heights(x)
@@ -78,6 +79,9 @@ class Wall(Block):
         centres: Whether the wall stops the spheres' centres, not their surfaces.
         tethered: Spheres that never leave the wall.
         name: Its functions are called "{name} {sphere}".
+
+    Example:
+        `build(Spheres(10), Bonds(), Wall(2.0, tethered=[0]))`
     """
 
     def __init__(
@@ -122,7 +126,7 @@ class Wall(Block):
 class _Sides(Surfaces):
     lengths: Array
     axes: tuple[int, ...] = eqx.field(static=True)
-    # The sides that a wall covers. They stand back, and keep their functions' names.
+    # The sides that coincide with a `Wall`. They are moved outwards, but keep their functions.
     covered: tuple[int, ...] = eqx.field(static=True, default=())
 
     def heights(self, x: Array) -> list[Array]:
@@ -134,13 +138,17 @@ class _Sides(Surfaces):
 
 
 class Box(Block):
-    """A box from the origin to `length`, which is one number or one for each axis.
+    """A box with one corner at the origin.
 
     Args:
+        length: One for all axes, or one for each.
         periodic: For all axes, or for each. Spheres meet their nearest images, so a
             period must exceed twice the largest contact distance.
         kappa: The stickiness of the closed sides. With None they are only hard.
         centres: Whether the sides stop the spheres' centres, not their surfaces.
+
+    Example:
+        `Box([8.0, 8.0, 20.0], periodic=[True, True, False])`
     """
 
     def __init__(

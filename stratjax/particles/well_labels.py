@@ -87,7 +87,7 @@ def redraw(model: Model, x: Array, labels: Array, key: Array | None) -> tuple[Ar
 
 
 def without_seams(density: PyTree, do_seams_matter: bool) -> PyTree:
-    """For the search for corners: the density without those that cancel from a mean.
+    """The density without the corners that cancel from a mean, for the check of smoothness.
 
     A Gaussian well's pieces join smoothly. The two parts of a potential's well each have a corner
     where the energy changes sign, which matters only if it moves, and to a function of the labels.
@@ -116,7 +116,7 @@ def seams_may_move(model: Model, nudged: PyTree) -> bool:
 
 
 class _Seamless(Well):
-    """Has the corners that a well's whole Boltzmann factor has, and not its values."""
+    """A stand-in for a well, with the corners of its whole Boltzmann factor but not its values."""
 
     well: Well
 
@@ -129,7 +129,7 @@ class _Seamless(Well):
 
 
 def uniforms_of(key: Array, numbers: Array) -> Array:
-    """One for each number, which is the same wherever that number stands."""
+    """A uniform for each number, which depends on that number and not on its place in the array."""
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers.ravel())
     words = jax.random.key_data(keys)[:, 0].reshape(numbers.shape)
     return (words >> 8).astype(float) / 2**24

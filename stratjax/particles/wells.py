@@ -18,7 +18,7 @@ from stratjax.particles.energies import PairEnergy, pair_energy
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.spheres import Spheres, held_fixed
 
-# In widths. Beyond this the Gaussian term is below rounding, even if κ is 10⁵ widths.
+# A Gaussian well's range, in widths. Beyond it the term is below rounding, even if κ is 10⁵ widths.
 _TAIL = 10
 _COARSE_NODES, _FINE_NODES = 2**18, 2**12
 # The share of a well's weight that a single Gaussian must cover, for jumps to find it.
@@ -76,7 +76,7 @@ def _longest(energies: Sequence[PairEnergy]) -> Array:
 
 
 def check_resolution(well: Well, radii: Array, periods: Array | None) -> None:
-    """Coordinates are as large as a sphere's diameter, or as the period of the box."""
+    """Raise if the well is too narrow for the rounding of coordinates as large as the system's."""
     if is_traced((well.centre, well.width, radii, periods)):
         return
     centre, width, radii, periods = jax.device_get((well.centre, well.width, radii, periods))
@@ -106,7 +106,7 @@ class _Survey(NamedTuple):
 
 
 def well_of(energies: Sequence[PairEnergy], spheres: Spheres) -> tuple[Interaction, Array, float]:
-    """The interaction that these energies make, a radius for each sphere, and its mean bonds.
+    """The interaction of these energies, a radius for each sphere, and the bonds per sphere.
 
     The radii are fitted so that every pair has its well at about the same gap. The bonds are an
     upper estimate, which is NaN if the parameters are traced.
@@ -149,7 +149,7 @@ def check_tails(interaction: Interaction, spheres: Spheres) -> None:
 def _surveys(
     energies: Sequence[PairEnergy], spheres: Spheres, radii: Array | np.ndarray
 ) -> tuple[tuple[int, ...] | None, dict[tuple[int, int], _Survey]]:
-    """The spheres' types if those matter, and a survey for each two, outside these cores."""
+    """The spheres' types, or None if they do not matter, and a survey for each pair of types."""
     types = np.zeros(spheres.count, int)
     if is_typed := any(each.is_typed for each in energies):
         numbers = spheres.type_numbers("potential")
@@ -172,7 +172,7 @@ def _outside_the_core(
 
 
 def _most_bonds(survey: _Survey, dimension: int) -> float:
-    """Half of the bonds that a sphere has if the cores fill all space."""
+    """Half of the bonds that a sphere would have if the repulsive cores filled all space."""
     radius = max(float(survey.core) / 2, 1e-9 * float(survey.centre))
     moment = float(survey.moments[dimension - 1]) if dimension <= 3 else 0
     return dimension * moment / radius**dimension / 2
@@ -199,7 +199,7 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     fit = jnp.exp(-(((nodes - centre) / width) ** 2) / 2) / (float(np.sqrt(2 * np.pi)) * width)
     kappa, peak = weights.mean() * (high - low), weights.max()
     cover = jnp.minimum(weights / kappa, fit).mean() * (high - low)
-    # A long tail spoils the fit too, but a walk reaches that from the well.
+    # A poor Gaussian fit means separate wells only if a valley parts them, and not for a long tail.
     has_valley = (
         weights < 0.05 * jnp.minimum(lax.cummax(weights), lax.cummax(weights, reverse=True))
     ).any()
@@ -209,7 +209,7 @@ def _survey(potential: Callable[[Array], Array], cutoff: Array) -> _Survey:
     is_rounding = peak < jnp.minimum(256 * jnp.finfo(cutoff.dtype).eps * near_cutoff, _SHALLOW)
     is_deep = peak > _SHALLOW
 
-    # Nothing comes far into a core, where sums such as r⁻¹² − r⁻⁶ overflow.
+    # No pair goes far into a core, so NaN there is harmless, as where r⁻¹² − r⁻⁶ overflows.
     core = jnp.max(jnp.where(energies > 1, coarse, 0))
     is_shielded = coarse < jnp.max(jnp.where(energies > 1e4, coarse, 0))
     is_falling = (coarse < spacing) & (energies < -10) & (energies[0] < energies[1])

@@ -40,7 +40,7 @@ _TRIALS_IN_A_CHUNK = 2**21  # over all chains, which take a few seconds
 _MOST_TRIALS, _FEWEST_SPHERES = 1600, 30
 _LOOSEST_TARGET = 0.2  # a larger one does not shorten that cap, since chains must still cross
 _TUNING_RATE = 0.5
-_GROUPS = 8  # of chains with like numbers of spheres, whose last states are judged together
+_GROUPS = 8  # the kernel's warnings are sought in this many groups of chains, sorted by n
 # Only insertions and removals measure ln Z, so a step has this many times as many as in `sample`:
 # among hard cores, and among wells, whose labels cost much at every step.
 _LONGER = 4, 8
@@ -152,13 +152,13 @@ def _insertions(kernel: Kernel) -> Insertions:
 
 
 def _with_insertions(kernel: Kernel, **fields: object) -> Kernel:
-    """The kernel with other settings of its insertions."""
+    """The kernel with these settings of its `Insertions` changed."""
     others = cast(Composite, kernel).parts[:-1]
     return kernel.replace(parts=(*others, _insertions(kernel).replace(**fields)))
 
 
 def _trials_in_a_step(plan: Plan) -> int:
-    """Over all chains."""
+    """The insertions and removals that all chains together try in one step."""
     return (
         plan.num_chains * TRIALS_IN_A_ROUND * int(np.asarray(_insertions(plan.kernel).num_rounds))
     )
@@ -171,7 +171,7 @@ def _most_steps(plan: Plan, target_error: float) -> int:
 
 
 def _is_warm(ledger: Ledger, limits: _Limits) -> bool:
-    """Whether the bias stays as it is."""
+    """Whether warm-up is over, so that the bias stays as it is."""
     return ledger.steps > limits.most_warmup or (limits.num_warmup is None and ledger.is_settled())
 
 
@@ -188,7 +188,7 @@ def _waiting_for(ledger: Ledger, limits: _Limits) -> str | None:
 
 
 def _thermodynamics(plan: Plan) -> tuple[np.ndarray, float, float]:
-    """The rises of an ideal gas, the volume, and the reservoir's total activity."""
+    """ln Z(n + 1) − ln Z(n) of an ideal gas, the volume, and the reservoir's total activity."""
     model = plan.kernel.model
     ((_, reservoir, _),) = blueprint_of(model).blocks(model, "reservoir")  # type: ignore[union-attr]
     volume = math.prod(length for length, _ in model.structure.record(model)["box"])
@@ -197,7 +197,7 @@ def _thermodynamics(plan: Plan) -> tuple[np.ndarray, float, float]:
 
 
 def _advance(plan: Plan, course: Course, limits: _Limits) -> Course:
-    """The course after one more chunk of steps, and after any change of the bias and the tuning."""
+    """The run's state after one more chunk of steps, and after any change of bias and tuning."""
     kernel, state, counts, ledger = cast(Composite, course.kernel), *course[1:]
     (ideal, _, activity), dtype = _thermodynamics(plan), state.position.dtype
     bias = (ledger.bias - ideal - np.log(activity)).astype(dtype)
@@ -247,7 +247,7 @@ def _result(plan: Plan, course: Course) -> Isotherm:
 def _omissions(plan: Plan, course: Course) -> Iterator[tuple[int, str]]:
     """The kernel's own warning, if it has one, and the least n to which it seems to apply."""
     kernel, state, counts, _ = course
-    # The bias takes the chains to the most spheres on purpose.
+    # The bias fills the box on purpose, so insertions that found no room earn no warning.
     counts = np.concatenate([counts[:-1], _insertions(kernel).proposals(counts[-1:])])
     cursor, sound = first_cursor(plan)._replace(kernel=kernel, counts=counts), -1
     numbers = state.position[..., -1].sum(axis=1).astype(int)

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-TRIALS, CHANCES, FULL = range(3)  # the last axis of the sums
-_LURE = 0.5  # on each rise that is not yet known, which draws the chains to more spheres
-_MEMORY = 0.6  # of the older measurements, at each change of the guess
+# on the last axis of the sums: trials, their chances of acceptance, and those with no room
+TRIALS, CHANCES, FULL = range(3)
+_LURE = 0.5  # added to the bias of each unknown rise, to draw the chains to more spheres
+_MEMORY = 0.6  # the weight that older measurements keep at each change of the guess
 _MOST_TILT = 3.0  # the error in the guess of ln Z, beyond its noise, at which it is changed
 # Once the box has been filled, chains are pulled to random n for a few chunks. Diffusion alone
 # would take as long to spread them over a wide range as the whole run needs.
 _PULLS = 3.0, 1.0, 0.3, 0.1
-_LEAST_CHANCE = 1e-3  # a lower one earns an n no more visits
-# The most spheres are taken to be reached when no chain has passed them in this many times the
-# steps that it took to get there, and in so many trials from there.
+_LEAST_CHANCE = 1e-3  # a lower chance of acceptance earns an n no further visits
+# The box counts as full once the run is `_PATIENCE` times as long as when it reached its most
+# spheres, and `_FEWEST_TRIALS` insertions from there have failed.
 _PATIENCE, _FEWEST_TRIALS = 8, 100_000
 
 
@@ -29,8 +30,8 @@ class Ledger(NamedTuple):
     guess: Float[np.ndarray, " rises"]
     # The measurements behind the guess: their weight, and weighted sums of the chances up and down.
     pooled: Float[np.ndarray, "3 rises"]
-    sums: Float[np.ndarray, "chains numbers 2 3"]  # over removals, and over insertions
-    headings: Int[np.ndarray, " chains"]  # 1 if it was last empty, -1 if last full, or else 0
+    sums: Float[np.ndarray, "chains numbers 2 3"]  # axis 2: removals, then insertions
+    headings: Int[np.ndarray, " chains"]  # 1 if a chain was last empty, -1 if last full, or else 0
     crossings: int = 0  # of the whole range, by any chain, since the guess last changed
     num_spread: int = 0  # the chunks of warm-up since the range was known
     steps: int = 0
@@ -52,7 +53,7 @@ class Ledger(NamedTuple):
 
     @property
     def bias(self) -> Float[np.ndarray, " rises"]:
-        """What is added to each rise. Visits go as the inverse root of the smoothed chances."""
+        """The bias on each rise, which visits an n as 1 / √(its smoothed chance of acceptance)."""
         known, numbers = np.flatnonzero(self.pooled.all(axis=0)), np.arange(len(self.guess) + 1)
         if not len(known):
             return -self.guess
@@ -67,7 +68,7 @@ class Ledger(NamedTuple):
         return _PULLS[self.num_spread - 1] if 0 < self.num_spread <= len(_PULLS) else 0.0
 
     def add(self, sums: np.ndarray, num_steps: int) -> "Ledger":
-        """With the sums of some more steps. These count as one crossing at most for each chain."""
+        """The ledger with the sums of more steps, which count as at most one crossing a chain."""
         is_visited, steps = sums[..., TRIALS].sum(axis=2) > 0, self.steps + num_steps
         most = max(int(np.flatnonzero(is_visited.any(axis=0))[-1]), self.most)
         blocked = self.blocked * (most == self.most) + int(sums[:, most, 1, TRIALS].sum())
@@ -104,7 +105,7 @@ class Ledger(NamedTuple):
         is_hurried = self.knows_range and self.num_spread <= len(_PULLS)
         if (
             is_hurried
-        ):  # a chain that rests at one n says more of those near it than one that passes
+        ):  # smooth by weight, since chains that were pulled along measured some n poorly
             weights, width = pooled[0] ** 2 + 1e-9, len(guess) / 64
             guess = gaussian_filter1d(weights * guess, width) / gaussian_filter1d(weights, width)
         return self._replace(
@@ -119,7 +120,7 @@ class Ledger(NamedTuple):
 
     @np.errstate(divide="ignore", invalid="ignore")
     def _better_guess(self) -> tuple[np.ndarray, np.ndarray]:
-        """The guess and its measurements, with the sums since it last changed."""
+        """The `guess` and `pooled`, updated with the sums since the guess last changed."""
         up, down = _both_ways(self.sums.sum(axis=0))
         weights, half = np.minimum(up[:, TRIALS], down[:, TRIALS]), self.bias / 2
         # Half of the bias is taken out of each chance, so that all biases measure one ratio.
@@ -145,7 +146,7 @@ class Ledger(NamedTuple):
         return guess, pooled
 
     def rises(self) -> Float[np.ndarray, "1+chains rises"]:
-        """From all chains, and then without each in turn. They end before the first unknown one."""
+        """The rises up to the first unknown one: from all chains, and then without each in turn."""
         total = self.sums.sum(axis=0, keepdims=True)
         up, down = _both_ways(np.concatenate([total, total - self.sums]))
         with np.errstate(invalid="ignore"):
@@ -161,7 +162,7 @@ class Ledger(NamedTuple):
 
 
 def _both_ways(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each rise: the sums over insertions from below it, and over removals from above it."""
+    """The sums behind each rise: over insertions from below it, and removals from above it."""
     return sums[..., :-1, 1, :], sums[..., 1:, 0, :]
 
 
@@ -171,5 +172,5 @@ def _log_chance(sums: np.ndarray) -> np.ndarray:
 
 
 def jackknife_error(values: np.ndarray) -> np.ndarray:
-    """From a value for all chains, followed by one without each chain."""
+    """The jackknife's standard error, from a value for all chains and then one without each."""
     return np.sqrt(len(values) - 2) * values[1:].std(axis=0)

@@ -28,7 +28,7 @@ class Isotherm:
     In a mixture, an activity is the sum over the types, whose shares of it are the reservoir's.
 
     Attributes:
-        volume: That of the box.
+        volume: The volume of the box.
         crossings: How often a chain went from no sphere to the most, or back.
         num_steps: The steps of each chain, warm-up included.
     """
@@ -43,7 +43,7 @@ class Isotherm:
 
     @property
     def log_z(self) -> Estimate:
-        """ln Z(n) for n = 0 … count. Beyond what was reached it is -inf, with a warning."""
+        """An `Estimate` of ln Z(n) for n = 0 … count. Where no chain went it is -inf, and warns."""
         found = self._estimate(self._log_z, " ".join(doubt for _, doubt in self._doubts) or None)
         value, stderr, ess, rhat = (
             np.pad(each, (0, len(self._full) - len(each)), constant_values=rest)
@@ -57,7 +57,10 @@ class Isotherm:
         return announce(Estimate(value, stderr, ess, rhat, found.warning))
 
     def density(self, activity: ArrayLike) -> Estimate:
-        """The mean number of spheres over the volume, at one activity or at an array of them.
+        """An `Estimate` of the mean number of spheres over the volume.
+
+        Args:
+            activity: One number, or an array of them.
 
         Example:
             `found.density([0.01, 0.1]).value`
@@ -67,7 +70,10 @@ class Isotherm:
         return announce(self._estimate(means / self.volume, warning))
 
     def pressure(self, activity: ArrayLike) -> Estimate:
-        """The pressure in kT, which is ln Ξ over the volume, at one activity or an array of them.
+        """An `Estimate` of the pressure in kT, which is ln Ξ over the volume.
+
+        Args:
+            activity: One number, or an array of them.
 
         Example:
             `found.pressure(0.1)`
@@ -76,7 +82,7 @@ class Isotherm:
         return announce(self._estimate(logsumexp(logs, axis=-1) / self.volume, warning))
 
     def coexistence(self) -> Estimate:
-        """The activity at which two peaks in n have equal weight, and the density of each.
+        """An `Estimate` of the activity at which two peaks in n weigh alike, and their densities.
 
         Raises:
             ValueError: If no activity gives two peaks, or the liquid's is cut off.
@@ -111,9 +117,13 @@ class Isotherm:
         return announce(self._estimate(values, self._at(values[0, 0], most=_MOST_CUT)[1]))
 
     def plot(self, activity: float | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the pressure against the density, or with an `activity` the log probability of n.
+        """Draw the pressure against the density, with a band of two standard errors.
 
-        Needs the `plot` extra, and returns the Matplotlib axes. Bands show two standard errors.
+        Needs the `plot` extra, and returns the Matplotlib axes.
+
+        Args:
+            activity: If given, draw the log probability of each n at this activity instead.
+            ax: The axes to draw on. By default, those of a new figure.
 
         Example:
             `found.plot(found.coexistence().value[0])`
@@ -166,7 +176,7 @@ class Isotherm:
         return logs, next(found, None)
 
     def _estimate(self, values: np.ndarray, warning: str | None) -> Estimate:
-        """A crossing counts as an effective sample. The chains are not compared by R-hat."""
+        """The jackknife's `Estimate`, with an effective sample for each crossing and no R-hat."""
         ess, rhat = (
             np.full(values.shape[1:], each)[()] for each in (float(self.crossings), np.nan)
         )
@@ -174,7 +184,7 @@ class Isotherm:
 
 
 def _deepest_dip(log_z: np.ndarray) -> tuple[int, int, int]:
-    """The n that lies furthest below the concave hull, between the two ends of that edge."""
+    """Three n: the one furthest below the concave hull of ln Z, between its edge's two ends."""
     hull: list[int] = []
     for n, value in enumerate(log_z):
         while len(hull) > 1 and (value - log_z[hull[-1]]) * (hull[-1] - hull[-2]) >= (

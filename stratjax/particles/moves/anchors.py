@@ -23,9 +23,11 @@ from stratjax.particles.terms import Terms
 
 # On a CPU, a larger batch of spheres leaves the cache.
 _MOST_IN_A_BATCH = 128
-# A GPU pays for each batch and hardly for its size. More spheres then sit out, but more move too.
+# A GPU's time goes by the number of batches, and hardly by their size. In a larger batch more
+# spheres clash and sit out, but more move too.
 _WIDER_ON_A_GPU = 5
-CHAIN = np.arange(-2, 3, dtype=np.int32)[None]  # the spheres whose joints one sphere bends
+# offsets to the spheres of one sphere's three joints
+CHAIN = np.arange(-2, 3, dtype=np.int32)[None]
 
 
 class Site(NamedTuple):
@@ -54,9 +56,9 @@ class Site(NamedTuple):
 def draw_sites(
     key: Array, terms: Terms, x: Array, radius: Array, capacity: int, length: Array
 ) -> Site:
-    """Of all spheres. One is live if its list holds all its neighbours."""
+    """Draw each sphere's anchor and list its neighbours. A sphere is live if all of them fit."""
     (count, dimension), spheres = x.shape, jnp.arange(len(x), dtype=jnp.int32)
-    # Two coordinates fewer than a point on a sphere has are uniform in a ball.
+    # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
     normals = jax.random.normal(key, (dimension + 2, count), x.dtype)
     anchors = x + radius * (normals[:dimension] * lax.rsqrt(dot(normals, normals))[None]).T
     ties, partners = terms.tie_table
@@ -78,7 +80,7 @@ def draw_sites(
     stiffness = terms.stiffness
     if stiffness is not None:  # joint j lies at sphere j + 1
         stiffness = jnp.pad(stiffness.astype(x.dtype), 2)[spheres[:, None] + CHAIN[:, 2:]]
-    # The margin acts like a larger core, so it allows only for the rounding of one wrap.
+    # The margin acts like a larger hard core, so it covers only the rounding of one periodic wrap.
     margin, error = (jnp.full(count, tolerance(each, length)) for each in (anchors / 8, anchors))
     standoffs = terms.walls.standoffs.T.astype(x.dtype)
     lengths = lengths.astype(x.dtype)

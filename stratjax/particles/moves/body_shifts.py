@@ -35,14 +35,14 @@ from stratjax.particles.terms import Terms, wall_heights
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
-# The longer moves that are accepted this seldom carry a body furthest.
+# Tuning aims this low, since long moves that are seldom accepted carry a body furthest.
 _ACCEPTANCE = 0.2
 _SWEEPS = 6
 _TURNS = 0.6  # as a share of a body's moves
 
 
 class _Bodies(NamedTuple):
-    """What `in_batches` needs of them."""
+    """The bodies, in the form in which `in_batches` takes spheres."""
 
     sphere: Int[Array, " bodies"]  # the number of each
     others: Int[Array, "bodies slots"]
@@ -50,7 +50,7 @@ class _Bodies(NamedTuple):
 
 
 def bodies_of_size(terms: Terms, size: int) -> Int[np.ndarray, "bodies members"]:
-    """Those of so many spheres. A sphere that is in no body and not fixed is a body of one."""
+    """The bodies of `size` spheres. A sphere that is in no body and not fixed is a body of one."""
     bodies = terms.bodies
     if size > 1:
         return np.array([g for g in bodies.groups if len(g) == size], np.int32).reshape(-1, size)
@@ -61,11 +61,11 @@ def bodies_of_size(terms: Terms, size: int) -> Int[np.ndarray, "bodies members"]
 class BodyShifts(ListingKernel):
     """Metropolis's move, for the bodies of one size that no tie or sticky contact holds.
 
-    Args:
+    Attributes:
         sigma: The longest shift along an axis.
         arc: The furthest that a turn carries a sphere.
-        size: The spheres in each.
-        radius: That of the ball about each sphere's anchor.
+        size: The number of spheres in each body.
+        radius: The radius of the ball about each sphere's anchor.
         capacity: The most neighbours in a sphere's list.
     """
 
@@ -88,7 +88,7 @@ class BodyShifts(ListingKernel):
         return jnp.asarray(self.sigma)
 
     def empty_tally(self, state: State) -> Tally:
-        """Its statistics count the turns that were tried, and those that were accepted."""
+        """A blank tally, whose statistics count the turns tried and the turns accepted."""
         return Tally.empty(self.model.strata, jnp.zeros(2, jnp.int32))
 
     def one_pass(self) -> tuple[Self, int]:
@@ -160,7 +160,7 @@ class BodyShifts(ListingKernel):
         batches = in_batches(key, terms, bodies, self.geometry.backend, self.capacity)
         if is_due is None:
             return batches
-        # A sweep is reversible if its mirror image is as likely.
+        # Running the batches backwards half of the time makes the sweep reversible.
         is_mirrored = jax.random.bernoulli(jax.random.fold_in(key, 1))
         return jax.tree.map(lambda a: jnp.where(is_mirrored, a[::-1], a), batches)
 
@@ -211,7 +211,7 @@ class BodyShifts(ListingKernel):
         return (uniforms < _TURNS) & (self.size > 1)
 
     def _steps(self, terms: Terms, start: Array, is_held: Array, noise: Array) -> Array:
-        """Of each sphere: a shift, or else a turn about the centroid in the plane of two axes."""
+        """The step of each sphere, as its body shifts or turns about its centroid."""
         dimension, is_turn = start.shape[1], self._is_turn(noise[2])
         lengths = jnp.where(is_turn, self.arc, self.sigma).astype(start.dtype)
         if terms.well is not None:  # half of the moves are shorter, down to the width of the well

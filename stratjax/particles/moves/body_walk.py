@@ -1,7 +1,7 @@
 """Moves of `LevelSetWalk` for one body among frozen spheres, which keep any number of contacts.
 
-The variables are the body's centroid and a quaternion, whose length is one more equality. They
-count from the pose that a move starts in. Any other such choice differs by a shift and an
+The variables are the body's centroid and a quaternion, whose length is one more equality. Both are
+measured from the pose that a move starts in. Any other such choice differs by a shift and an
 orthogonal map, under which the walk is the same, so the reverse move is proposed alike.
 """
 
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 _QUATERNION = {1: (0,), 2: (0, 3), 3: (0, 1, 2, 3)}
 # A step's length is drawn from this range, in units of the mover's shortest bond.
 _SHORTEST, _LONGEST = 0.03, 0.6
-_MOST_LOCKED = 0.1  # the share of chains that may hold bodies which nearly lock each other
+_MOST_LOCKED = 0.1  # warn if more than this share of chains hold bodies that nearly lock each other
 
 
 class _Shared(NamedTuple):
@@ -51,19 +51,19 @@ class _Shared(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """One move. Its functions are the quaternion's length, then the pairs, and then the walls."""
+    """One move's data. Its functions are the quaternion's length, the pairs, then the walls."""
 
     key: Array
     x: Array
     mover: Mover
     is_tied: Array
     standoffs: Array
-    room: Array | None  # of each sphere, for bonds between the mover and the rest
+    room: Array | None  # the bonds between the mover and the rest that each valence allows
     kappa: Array  # of each function, or 0 if it cannot switch
     labels: Array
     off: Array
     sigma: Array
-    offset: Array  # of the centroid's variables, which makes them round as the coordinates do
+    offset: Array  # added to the centroid's variables, so that they round as coordinates do
 
 
 class _Body(Stage):
@@ -72,14 +72,14 @@ class _Body(Stage):
 
     @property
     def _arms(self) -> Array:
-        """From the centroid."""
+        """The vectors from the mover's centroid to its spheres."""
         mover = self.problem.mover
         weights = mover.is_real.astype(mover.arms.dtype)[:, None]
         return mover.arms - (weights * mover.arms).sum(axis=0, keepdims=True) / weights.sum()
 
     @property
     def scale(self) -> Array:
-        """The quaternion's length, at which its steps move the outermost sphere equally far."""
+        """The quaternion's length, at which a step in it moves the outermost sphere as far."""
         return 2 * jnp.sqrt(jnp.sum(self._arms**2, axis=1).max()) + 8 * self.problem.sigma
 
     def centres(self, point: Array) -> Array:
@@ -193,7 +193,8 @@ class BodyWalk(SerialKernel):
             place = jnp.where(wall >= 0, wall, NONE), mover.spheres[member]
             on_walls = contacts.on_walls.at[place].set(kind == Move.LOSE.value, mode="drop")
             contacts = contacts._replace(on_walls=on_walls)
-        # What is dependent in one body's few variables need not be in the whole model.
+        # Constraints that are dependent for one body need not be in the whole model, so are not
+        # counted.
         return centres, contacts, kind, jnp.where(cause == Cause.SINGULAR.value, NONE, cause)
 
     def move_name(self, move: Move) -> str:
@@ -254,13 +255,13 @@ def _problem(
 
 
 def _share_locked(run: "Draws") -> float:
-    """Of the chains whose last state is at most one contact short of locking three bodies."""
+    """The share of chains whose last state is at most one contact short of locking three bodies."""
     known, names = run._outline.system or {}, Names.of(run.names)
     if not known.get("has_sticky_contacts"):
         return 0.0
     count, dimension = run._flat_state.position.shape[1:]
     bodies, found = Bodies.restore(count, known), []
-    # A rod has one freedom fewer than other bodies in three dimensions, and stands for them.
+    # In three dimensions, every body is given a rod's five degrees of freedom, which is the fewest.
     freedoms = np.where(bodies.is_alone, dimension, 2 * dimension - 1)
     for labels in np.asarray(run._flat_state.labels):
         pairs = names.pairs("bond", equalities(run._outline.kinds, labels))

@@ -38,19 +38,20 @@ from stratjax.particles.terms import Terms
 if TYPE_CHECKING:
     from stratjax.analysis.draws import Draws
 
-# Pivots then take about a tenth of the time.
+# Two passes of pivots in every eighth step take about a tenth of the time.
 _PIVOTS, _PIVOT_PERIOD = 2, 8
-# In diameters. A larger ball about an anchor allows longer moves, but lists more neighbours.
+# The radii of the balls about anchors, in diameters. A larger one allows longer moves, but lists
+# more neighbours.
 _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
-_NARROW = 0.05  # the width of a well that shifts alone would seldom find
+_NARROW = 0.05  # in diameters: shifts alone would seldom find a narrower well
 _SWEEPS = 4
 _BODY_RADIUS = 0.6  # of the ball about an anchor, in units of `Terms.width`
-_FEW_SPHERES = 64  # up to which a sphere of a body lists all others
-# In a step. Each of these moves looks at all spheres, so a step is linear only if they are few.
+_FEW_SPHERES = 64  # up to this many, each sphere of a body lists all others as neighbours
+# Moves in a step. Each looks at all spheres, so a step takes linear time only if they are few.
 _MOST_DOCKINGS, _FEW_DOCKINGS, _MOST_BODY_WALKS = 48, 4, 12
 _RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has an energy
-# Insertions and removals in a step, for each of up to so many spheres. Wells take more to repay
-# the drawing of their labels.
+# Insertions and removals in a step for each sphere, without and with wells, counting at most
+# `_MOST_TRIED` spheres. Wells get more, to repay the cost of drawing their labels after a step.
 _TRIALS, _MOST_TRIED = (8, 16), 512
 
 
@@ -60,7 +61,7 @@ def can_be_local(blueprint: Blueprint) -> bool:
 
 
 def moves_as_bodies(blueprint: Blueprint) -> bool:
-    """Whether the moves for bodies serve it. A sphere that is in no body counts as one."""
+    """Whether the model gets the moves for bodies. A sphere that is in no body counts as one."""
     if not can_be_local(blueprint) or blueprint.has_poses:
         return False
     is_limited = bool(blueprint.bodies.fixed) or blueprint.has_valence
@@ -139,7 +140,7 @@ def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:
     if blueprint.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
     elif terms.fields and terms.box is not None and terms.wraps_each and not terms.reservoir:
-        # Relocations level the density, so sweeps need only renew the holes that those fill.
+        # Relocations level the density, so sweeps need only open new holes for them to fill.
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
         count = min(blueprint.shape[0], _RELOCATIONS[not terms.interaction.is_bare_contact])
         moves, period = [sweeps, *moves[1:], Relocations(model, count)], max(2 * period, 2)
@@ -161,7 +162,7 @@ def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:
 
 
 def _corrected(move: Kernel, blueprint: Blueprint) -> Kernel:
-    """The move, with a verdict on each of its passes by any terms that it does not weigh."""
+    """The move, inside a `Surrogate` if the model has terms that the move does not weigh."""
     if isinstance(move, LocalKernel):
         return Surrogate(move) if move.needs_verdict(blueprint) else move
     assert isinstance(move, Composite)
@@ -179,7 +180,7 @@ def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel
         num_sweeps = int(np.clip(sliding.capacity // 12, 2, _SWEEPS))
         return [sliding.replace(num_sweeps=num_sweeps)], sliding.capacity // 32
     kind: type[Slides] = Shifts if terms.can_hold else FreeShifts
-    # A step's lists, of neighbours and of bonds, take several sweeps to repay.
+    # Listing neighbours and bonds at each step is costly, and takes several sweeps to repay.
     radius = float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII))
     shifting = kind(model, sizes, radius, 1)
     shifting = shifting.replace(num_sweeps=int(np.clip(shifting.capacity // 8, 6, 6 * _SWEEPS)))
@@ -210,7 +211,7 @@ def for_few_wells(model: Model, kind: type[LevelSetWalk] = WellWalk) -> LevelSet
 
 
 def with_pivots(walk: Walk) -> Kernel:
-    """For chains that pass through each other."""
+    """The walk with pivots added, for chains whose spheres pass through each other."""
     pivots = RigidMoves(walk.model, stride=walk.sigma, num_passes=_PIVOTS, hinge_period=1)
     moves = Every(_PIVOT_PERIOD, pivots), *walk.replace(metric=None).members()
     return PivotWalk(*moves).replace(layout=walk.layout, metric=walk.metric)
@@ -246,7 +247,7 @@ class PivotWalk(Walk):
 
 @register("LocalWalk", from_version_2=_local_from_version_2)
 class LocalWalk(Walk):
-    """A step is a sweep of local moves, and then rigid ones."""
+    """A kernel whose step runs each kind of local move in turn."""
 
     lead: ClassVar[int] = 0
 
@@ -254,11 +255,11 @@ class LocalWalk(Walk):
         Composite.__init__(self, *moves)
 
     def step_sizes(self) -> Array | None:
-        """The lead's, or for patchy spheres the shortest move of a cluster."""
+        """The step sizes of the first move that has any."""
         return next((s for part in self.members() if (s := part.step_sizes()) is not None), None)
 
     def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
-        """Bonds of finite range lock no sphere, so only sticky contacts leave states out."""
+        """Warn of clusters out of the moves' reach, which only sticky contacts can lock."""
         has_own_test = any(isinstance(kernel, BodyWalk) for kernel in self.simple_kernels())
         if has_own_test or not (run._outline.system or {}).get("has_sticky_contacts"):
             return iter(())

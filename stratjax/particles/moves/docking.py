@@ -37,14 +37,14 @@ _UNIT_SPHERES = np.array([2, 2 * np.pi, 4 * np.pi])  # their measures, in 1 to 3
 
 
 class _Options(NamedTuple):
-    """Where a mover can go: the measure with no new bond, and that for each unit of a bond's κ."""
+    """The measure of a mover's places: with no new bond, and for each new bond per unit of κ."""
 
     free: Array
     bonded: Float[Array, "members spheres"]
 
 
 class _Shift(NamedTuple):
-    """Along the axes that no wall holds."""
+    """A shift of the mover, along the axes that no wall holds."""
 
     apart: Vector  # from each member to each sphere
     is_free: Vector  # 1 or 0
@@ -53,8 +53,8 @@ class _Shift(NamedTuple):
 
     def options(self, lengths: Array) -> _Options:
         count = sum(each.astype(jnp.int32) for each in self.is_free.parts)
-        # The sphere of contact meets the free axes at a slant, in one of a squared radius r².
-        # Its measure is a multiple of length / r, of length, or of length · r.
+        # A bond's places form a sphere, which the free axes cut in one of radius r. For 1, 2 or 3
+        # free axes, its delta measure goes as length / r, length or length · r.
         factors = jnp.where(
             count == np.arange(1, 4, dtype=np.int32), _UNIT_SPHERES.astype(lengths.dtype), 0
         )
@@ -88,7 +88,7 @@ class _Shift(NamedTuple):
 
 
 class _Turn(NamedTuple):
-    """About an axis through the origin of `own` and `others`."""
+    """A turn of the mover, about an axis through the origin of `own` and `others`."""
 
     axis: Vector
     own: Vector
@@ -147,7 +147,7 @@ class Docking(SerialKernel):
         normals = float(np.sqrt(2)) * lax.erf_inv(2 * noise[:4] - 1)
         for_release, for_class, for_pair, for_turn, for_verdict = noise[4:9]
 
-        # One choice for each bond that it has, and one that releases none.
+        # Choose evenly among releasing each of the mover's bonds and releasing none.
         found, count = _first_three(mover.is_bond.ravel()), mover.is_bond.sum(dtype=jnp.int32)
         pick = jnp.floor(for_release * (count + 1).astype(x.dtype)).astype(jnp.int32)
         releases, released = pick < count, _split(found[jnp.minimum(pick, 2)], x)
@@ -232,7 +232,7 @@ def _turn_about(
     normals: Array,
     coins: Array,
 ) -> _Turn:
-    """A turn keeps a bond if its axis passes through either sphere, so a coin picks one."""
+    """A turn whose axis passes through one end of each kept bond. A coin picks the end."""
     is_own = (coins < 0.5) & (mover.is_real.sum() > 1)
     arms, links = _vector(mover.arms.T), _entry(apart, kept)
     points = _entry(arms, kept[0]) + links * (~is_own).astype(x.dtype)
@@ -304,7 +304,7 @@ def _one_if(condition: Array) -> Array:
 
 
 def _vector(components: Array | Sequence[Array]) -> Vector:
-    """From a row for each of up to three axes."""
+    """A `Vector` from a row for each of up to three axes."""
     return Vector(*components, *[jnp.zeros_like(components[0])] * (3 - len(components)))
 
 

@@ -1,4 +1,4 @@
-"""During a step, each sphere keeps a flag for each of its slots that holds a bond."""
+"""The bonds during a step, as a flag for each slot of each sphere. `anchors.py` defines slots."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +55,7 @@ def switch_bonds(flags: Array, others: Array, batch: Site, slots: Int[Array, "ba
 
 
 def _is_own(sites: Site, capacity: int) -> Array:
-    """Marks each pair once, in a list that is whole."""
+    """Marks each pair once, at a sphere whose list of neighbours is complete."""
     near, is_listed = sites.others[:, :capacity], sites.is_live
     return is_listed[:, None] & (near >= 0) & ((sites.sphere[:, None] < near) | ~is_listed[near])
 
@@ -63,7 +63,7 @@ def _is_own(sites: Site, capacity: int) -> Array:
 def list_equalities(
     terms: Terms, sites: Site, capacity: int, flags: Array, old: Array
 ) -> tuple[Array, Array]:
-    """The list of equalities, and whether it holds them all."""
+    """The list of equalities that the flags stand for, and whether it fits the length of `old`."""
     functions, is_bond = jnp.zeros(0, jnp.int32), jnp.zeros(0, bool)
     if terms.pairs is not None:
         # A bond between two spheres whose lists were full is in neither, and has not changed.

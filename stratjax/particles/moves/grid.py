@@ -12,10 +12,10 @@ _NOWHERE = np.iinfo(np.int32).max
 
 
 class Grid(NamedTuple):
-    """Cell k has its core from k · pitch to k · pitch + core, counted from `origin`.
+    """A grid whose cell k has its *core*, or inner box, from k · pitch to k · pitch + core.
 
-    Every axis wraps after `counts` cells. On an open one that only files distant cells
-    together, so that no memory is spent on empty space.
+    Lengths count from `origin`. Every axis wraps after `counts` cells. On an open axis, distant
+    cells then share a number, so that no memory is spent on empty space.
     """
 
     origin: Float[Array, " axes"]
@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     counts: Int[Array, " axes"]
 
     def locate(self, points: Array) -> tuple[Int[Array, " points"], Bool[Array, " points"]]:
-        """Each point's cell, and whether it lies in that cell's core."""
+        """The cell of each point, and whether the point lies in that cell's core."""
         steps, rest = self.divide(points)
         return self.number(steps), (rest <= self.core[None]).all(axis=1)
 
@@ -45,7 +45,7 @@ class Grid(NamedTuple):
 def make_grid(
     periods: Array | None, core: Array | None, pitch: Array, uniforms: Array, num_points: int
 ) -> Grid:
-    """Cells at least `pitch` apart, unless a period is shorter. With no `core`, all is core."""
+    """A random grid of at least this pitch, if periods allow. With no `core`, cores fill it."""
     dtype, dimension = uniforms.dtype, len(uniforms)
     # A cell's number and a point's share one sort key.
     most = min(int((_NOWHERE / (2 * num_points + 1)) ** (1 / dimension)), 2**16)
@@ -57,7 +57,7 @@ def make_grid(
 
 
 class CellList(NamedTuple):
-    """Sorted by cell. A cell lists the points in its core first, by their numbers."""
+    """Points sorted by cell. A cell lists the points in its core first, by their numbers."""
 
     keys: Int[Array, " entries"]
     num_points: int
@@ -88,7 +88,7 @@ class CellList(NamedTuple):
 
 
 def list_cells(grid: Grid, points: Array, is_listed: Array, margin: Array) -> CellList:
-    """Each cell lists the points within `margin` of its core.
+    """The list, for each cell, of the points within `margin` of its core.
 
     A core with its two margins may not be longer than two pitches.
     """

@@ -1,10 +1,11 @@
 """Moves that insert a sphere from the reservoir, or remove one, together with its bonds.
 
 A new sphere lands at a uniform point, or with sticky contacts to up to one sphere for each axis.
-Those are its *anchors*: the first is any sphere, and the others are drawn from those near it.
-A sphere in its place then has a weight, of the target over that proposal. An insertion is accepted
-by this weight and a removal by its inverse, so one function serves both. The labels of wells are
-summed out during the trials, and drawn afresh after them. docs/open-systems.md gives the ratio.
+Those are its *anchors*: the first is any sphere, and the others are drawn from those near it. A
+sphere's weight is the target's density at its place over the density of that proposal. An insertion
+is accepted by this weight and a removal by its inverse, so one function serves both. The labels of
+wells are summed out during the trials, and drawn afresh after them. docs/open-systems.md gives the
+ratio.
 """
 
 import math
@@ -41,22 +42,22 @@ from stratjax.particles.well_labels import uniforms_of
 # The rows of the counts. An insertion gains dimensions, and a removal loses them.
 INSERTION, REMOVAL = Move.GAIN, Move.LOSE
 TRIALS_IN_A_ROUND = 64  # whose random numbers are drawn at once
-_SLACK = 10  # in tolerances: a sphere that is this near another, and not bonded to it, stays
+_SLACK = 10  # in tolerances: a sphere this near another, and not bonded to it, cannot be removed
 _MOST_FULL = 1e-3  # the share of insertions that may find no room without a warning
 _NUM_UNIFORMS = 13  # and one more for each axis
 
 
 class Pool(NamedTuple):
-    """The spheres, from one trial to the next."""
+    """The state of all spheres, present or absent, as it passes from one trial to the next."""
 
     columns: tuple[Float[Array, " spheres"], ...]  # the centres along each axis
     orientations: Float[Array, "spheres 4"] | None
     is_present: Bool[Array, " spheres"]
     order: Int[Array, " spheres"]  # by type, and within a type with those present first
     numbers: Int[Array, " types"]
-    degrees: Int[Array, " spheres"]  # its sticky bonds, or more than can be if it is on a wall
+    degrees: Int[Array, " spheres"]  # its sticky bonds; on a wall, too many for any removal
     births: Int[Array, " spheres"]  # the trial that inserted it, or -1
-    anchors: tuple[Int[Array, " spheres"], ...]  # those that it was inserted with, or -1
+    anchors: tuple[Int[Array, " spheres"], ...]  # the spheres that it was inserted onto, or -1
 
     def centre(self, sphere: Array) -> Array:
         return jnp.stack([each[sphere] for each in self.columns])
@@ -79,10 +80,10 @@ class Landing(NamedTuple):
 class Insertions(LocalKernel):
     """Insertions and removals, one after another. Each trial looks at all spheres.
 
-    Args:
-        num_rounds: In a step, each of `TRIALS_IN_A_ROUND` trials.
+    Attributes:
+        num_rounds: The rounds in a step, each of `TRIALS_IN_A_ROUND` trials.
         log_bias: For `isotherm`: entry n is added to the log activity between n spheres and n + 1.
-        pull: For its warm-up: a further bias towards a number that each step draws at random.
+        pull: For the warm-up of `isotherm`: a bias towards an n that each step draws at random.
     """
 
     num_rounds: Scalar
@@ -102,9 +103,7 @@ class Insertions(LocalKernel):
         return self.replace(num_rounds=int(self.num_rounds))
 
     def empty_tally(self, state: State) -> Tally:
-        """With a bias, its statistics are sums for each n, over removals and over insertions: of
-        the trials, of their chances of acceptance, and of those that found no room.
-        """
+        """A blank tally, which under a bias has the `sums` of `isotherms/ledger.py`."""
         sums = jnp.zeros((len(state.position) + 1, 2, 3), state.position.dtype)
         return Tally.empty(self.model.strata, None if self.log_bias is None else sums)
 
@@ -126,7 +125,7 @@ class Insertions(LocalKernel):
             shape = TRIALS_IN_A_ROUND, width
             noise = uniforms(jax.random.fold_in(for_trials, number), shape, x.dtype)
             trials = jnp.int32(number) * shape[0] + np.arange(shape[0], dtype=np.int32)
-            # Under a global term, the share of spheres that is due sets that of the trials.
+            # Under a global term, only as many trials are made as the share of spheres that is due.
             is_tried = trials >= 0 if is_due is None else is_due[trials % count]
             items: PyTree = trials, is_tried, noise
             pool, (outcomes, cells, sums) = lax.scan(one_trial, carry[0], items)
@@ -153,7 +152,7 @@ class Insertions(LocalKernel):
         return {INSERTION: "Insertion", REMOVAL: "Removal"}.get(move, "Whole step")
 
     def proposals(self, counts: Counts) -> Counts:
-        """An insertion that finds no room is no proposal. `omissions` tells of those."""
+        """The counts, less the insertions that found no room, of which `omissions` warns."""
         is_proposed = np.ones(counts.shape[-2:], counts.dtype)
         is_proposed[INSERTION, Cause.CAPACITY] = 0
         return counts * np.expand_dims(is_proposed, tuple(range(counts.ndim - 2)))
@@ -207,9 +206,10 @@ def _trial(
     is_tried: Array,
     noise: Array,
 ) -> tuple[Pool, tuple[Array, Array, Array]]:
-    """The pool after one trial; its outcome; and its cell and its terms in the statistics.
+    """The pool after one trial, its outcome, and where and what it adds to the statistics.
 
-    The first column of `bias` enters the verdict, and the second the chance that is recorded.
+    The first column of `bias` enters the Metropolis test, and the second the chance that is
+    recorded.
     """
     reservoir, dimension, dtype = terms.reservoir, len(pool.columns), noise.dtype
     assert reservoir is not None and terms.box is not None
@@ -300,7 +300,7 @@ def _with_bonds(
     dimension, dtype, count = len(pool.columns), noise.dtype, len(is_other)
     spheres, radii = jnp.arange(count, dtype=jnp.int32), jnp.asarray(terms.pairs.radii, dtype)
     contact, bits = radii[sphere] + radii, count.bit_length()
-    # The highest ticket among some spheres is that of any one of them, and ends in its number.
+    # A ticket is random bits followed by a sphere's number, so a maximum picks a uniform sphere.
     tickets = ((noise[-count:] * 2.0 ** (31 - bits)).astype(jnp.int32) << bits) + spheres
 
     def pick(is_offered: Array) -> Array:

@@ -18,7 +18,7 @@ _LANES = 64
 def map_items(
     function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, items: PyTree, backend: Backend
 ) -> PyTree:
-    """`function(shared, item)` for each item."""
+    """The results of `function(shared, item)` for each item."""
     mapped = map_lanes if backend.has_lanes else jax.vmap
 
     def run(shared: PyTree, items: PyTree) -> PyTree:
@@ -34,7 +34,7 @@ def map_live(
     is_live: Array,
     backend: Backend,
 ) -> PyTree:
-    """As `map_items`, but the results of items that are not live are undefined."""
+    """The results of `map_items` for the items that are live. The others' are undefined."""
     if not backend.has_lanes:
         return map_items(function, shared, items, backend)
 
@@ -58,7 +58,7 @@ def map_live(
 def _over_all_chains(
     mapped: Callable[[PyTree, PyTree], PyTree], shared: PyTree, items: PyTree
 ) -> PyTree:
-    """Under `vmap`, all chains' items share the lanes, since a small system has too few."""
+    """Call `mapped`. Under `vmap`, all chains' items share the lanes, as one chain has too few."""
     arrays, rest = eqx.partition(shared, lambda leaf: isinstance(leaf, jax.Array))
 
     @jax.custom_batching.custom_vmap

@@ -1,4 +1,4 @@
-"""What the kernels for many spheres share."""
+"""The base classes of the kernels that move a few spheres at a time, among their neighbours."""
 
 import dataclasses
 import math
@@ -31,7 +31,7 @@ WHOLE_STEP = Move.HAMILTONIAN
 
 
 class Swept(NamedTuple):
-    """What a local kernel has made of a state."""
+    """The result of `LocalKernel.sweep`."""
 
     centres: Array
     functions: Array  # the list of equalities
@@ -44,20 +44,20 @@ class LocalKernel(BuiltinKernel):
     """A step moves many spheres, each among its neighbours. A subclass writes `sweep`."""
 
     takes_wells: ClassVar[bool] = True
-    keeps_valence: ClassVar[bool] = False  # whether its moves never exceed one
-    moves_bodies: ClassVar[bool] = False  # whether it moves them whole, and no fixed sphere
+    keeps_valence: ClassVar[bool] = False  # whether its moves never exceed a sphere's `Valence`
+    moves_bodies: ClassVar[bool] = False  # whether it moves bodies whole, and no fixed sphere
 
     def sweep(
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
     ) -> Swept:
-        """Moves from the centres `x` and a list of equalities, which keep the terms' distribution.
+        """Move the centres `x` and the list of equalities, keeping the distribution of `terms`.
 
         With `is_due`, which marks the spheres that may move, `one_pass` must be reversible.
         """
         raise NotImplementedError
 
     def one_pass(self) -> tuple[Self, int]:
-        """The kernel with its shortest step, and the number of such steps that its own has."""
+        """The kernel cut down to its shortest step, and how many of those replace a whole step."""
         raise NotImplementedError
 
     def needs_verdict(self, blueprint: Blueprint) -> bool:
@@ -93,7 +93,7 @@ class LocalKernel(BuiltinKernel):
     def under(
         self, terms: Terms, key: Array, state: State, is_due: Array | None
     ) -> tuple[State, Tally]:
-        """`sweep`, from and to a state whose labels are a list."""
+        """Run `sweep` under these terms, from and to a state whose labels are a list."""
         position = self.model.coordinates.to_user(state.position)
         terms = terms.oriented(orientations_of(position)).among(presence_of(position))
         if terms.bodies and not self.moves_bodies:
@@ -127,13 +127,13 @@ class LocalKernel(BuiltinKernel):
 
 
 class ListingKernel(LocalKernel):
-    """It lists at most `capacity` neighbours, and skips the moves that would need more."""
+    """A kernel that lists at most `capacity` neighbours, and skips moves that would need more."""
 
     capacity: eqx.AbstractVar[int]
 
     # Capacities fix the program's shape. Rounding them up lets similar models share one.
     grain: ClassVar[int] = 8
-    # The moves for which `Cause.SINGULAR` means no singular state.
+    # The moves for which `Cause.SINGULAR` means a locked sphere or rounding, not a singular state.
     locks: ClassVar[slice] = slice(None)
 
     @classmethod
@@ -144,14 +144,14 @@ class ListingKernel(LocalKernel):
         return float(counts[:WHOLE_STEP, Cause.CAPACITY].sum() / (counts.sum() + 1))
 
     def with_room(self, window: Window) -> Self:
-        """With longer lists if they filled, unless a traced program fixes their shape."""
+        """The kernel with longer lists if they filled, unless tracing fixes their shape."""
         if window.xp is not np or self.skipped_share(window.counts) <= _MOST_SKIPPED / 2:
             return self
         everyone = max(window.states.position.shape[1], self.capacity)
         return self.replace(capacity=min(self.rounded(1.3 * self.capacity), everyone))
 
     def proposals(self, counts: Counts) -> Counts:
-        """A sphere that is skipped or locked, or that rounding stops, leaves out no stratum."""
+        """The counts, less the moves that were skipped or locked, which leave out no stratum."""
         is_proposed = np.ones(counts.shape[-2:], counts.dtype)
         is_proposed[:WHOLE_STEP, Cause.CAPACITY] = is_proposed[self.locks, Cause.SINGULAR] = 0
         return counts * np.expand_dims(is_proposed, tuple(range(counts.ndim - 2)))

@@ -1,6 +1,6 @@
-"""Many uniforms at once. On a CPU, JAX's own would take a third of a sweep's time.
+"""Draws many uniforms at once. On a CPU, JAX's own generator would take a third of a sweep's time.
 
-It runs the rounds of Threefry (Salmon et al. 2011) as a loop, with a pass over memory for each.
+JAX runs the rounds of Threefry (Salmon et al. 2011) as a loop, with a pass over memory for each.
 Here the same rounds are written out, so that they become one pass.
 """
 
@@ -28,7 +28,7 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def uniforms(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """In (0, 1), and symmetric about 1/2."""
+    """Uniform numbers in the open interval (0, 1), on a grid that is symmetric about 1/2."""
     counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
     high, low = threefry(jax.random.bits(key, (2,), jnp.uint32), 0 * counter, counter)
     digits = jnp.finfo(dtype).nmant

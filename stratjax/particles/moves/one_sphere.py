@@ -1,4 +1,4 @@
-"""One sphere's move among its frozen neighbours: the surfaces, the slide, and the verdict."""
+"""One sphere's move among its frozen neighbours: the surfaces, the slide, and its acceptance."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ class Setting(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """What changes from one sweep to the next."""
+    """A sphere's place, neighbours and bonds, which change from one sweep to the next."""
 
     start: Float[Array, " axes"]
     centres: tuple[Float[Array, " neighbours+ties"], ...]  # along each axis
@@ -49,13 +49,13 @@ class Surroundings(NamedTuple):
 def move_sphere(
     setting: Setting, item: tuple[Site, Surroundings, Array]
 ) -> tuple[Array, Array, Array]:
-    """Its new place, the slots of the bonds that it broke and made, and its outcome."""
+    """The sphere's new place, the slots of the bonds that it broke and made, and the outcome."""
     site, (start, centres, is_bond, chain), uniforms = item
     dimension, capacity, interaction = len(start), setting.capacity, setting.interaction
     well = interaction and interaction.well
     normals = float(np.sqrt(2)) * lax.erf_inv(2 * uniforms[: dimension + 1] - 1)
     for_choice, for_verdict, for_slide = uniforms[-6], uniforms[-5], uniforms[-4:]
-    # Slots before `first` weigh the move, but are no surfaces.
+    # Neighbours in slots before `first` enter the Metropolis test, but do not stop the slide.
     first = 0 if setting.holds_pairs else capacity
     is_other, kappa, contact = site.others[first:] >= 0, site.kappa[first:], site.contact[first:]
     choice = choose_bonds(
@@ -116,7 +116,7 @@ def move_sphere(
     changes = ((new - old).sum() for old, new in zip(before, after, strict=True))
     log_ratio = sum(changes, jnp.zeros((), start.dtype))
 
-    # A slide that ends free and yet too close shows how much of the target rounding leaves out.
+    # Slides that end unbonded within rounding of a core count as singular, to measure that loss.
     is_bonding = landing.bonded >= 0
     is_lost = ~landing.has_moved | loses_draw(for_verdict, log_ratio)
     cause = first_cause(

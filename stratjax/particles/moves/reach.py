@@ -1,9 +1,10 @@
-"""When moves of single spheres fall short, so that regions of several must move too.
+"""Decides when moves of single spheres fall short, so that regions of several must move too.
 
 A sphere slides only while it has at most d bonds in d dimensions. So slides reach a state only if
 its sticky bonds can be peeled off, one such sphere after another. A cluster in which every sphere
-has more than d bonds, such as the octahedron, is a *d+1-core* of the graph of bonds and cannot be
-peeled. Slides do reach the clusters that lack one bond of it, so those show where it matters.
+has more than d bonds, such as the octahedron, cannot be peeled. In this file it is a *core*, as in
+graph theory's (d+1)-core. Slides do reach the clusters that lack one bond of a core. Those count as
+*compact*, and show where cores matter.
 """
 
 import collections
@@ -43,7 +44,7 @@ LONGEST_PERIOD = 64
 # Shares of all bonds that lie in compact clusters. At the first, regions move at every step. At
 # the second, the clusters that are out of reach could shift an estimate by its error.
 _ALWAYS, _MOST_COMPACT = 0.25, 0.1
-_STRONG = 1.0  # κ, in diameters, above which regions move from the start
+_STRONG = 1.0  # the κ, in diameters, above which regions move from the start
 _LAST_GAP = 0.3  # closing a core's last bond multiplies its weight by about κ over this
 _MOST_MISSING = 0.01  # the share of bonds that the cores may hold while regions do not move
 _SPHERES_EXAMINED = 2**14  # over all chains
@@ -72,13 +73,13 @@ def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
 
 @register("AsNeeded")
 class AsNeeded(Every):
-    """Costly moves that have more turns the more compact the clusters are.
+    """Costly moves that run more often the more compact the clusters are.
 
-    They take twice as long to compile as all other moves together. So weak bonds start without
-    them, which is safe because a core is then no more common than the clusters that lack one of its
-    bonds. Slides reach those, and warm-up wakes these moves once it has seen enough of them.
+    These moves take twice as long to compile as all other moves together. So weak bonds start
+    without them, which is safe because a core is then no more common than the clusters that lack
+    one of its bonds. Slides reach those, and warm-up wakes these moves once it has seen enough.
 
-    Args:
+    Attributes:
         waking_share: The share of bonds in compact clusters at which cores begin to matter.
     """
 
@@ -86,7 +87,7 @@ class AsNeeded(Every):
     is_awake: bool = eqx.field(static=True)
 
     def __init__(self, kernel: Kernel, stickiness: Scalar):
-        """`stickiness` is the largest, in diameters."""
+        """Start awake if `stickiness`, the largest κ in diameters, is strong or traced."""
         super().__init__(LONGEST_PERIOD, kernel)
         self.is_awake = is_traced(stickiness) or bool(stickiness > _STRONG)
         self.waking_share = _MOST_MISSING / (stickiness / _LAST_GAP + _MOST_MISSING)
@@ -96,7 +97,7 @@ class AsNeeded(Every):
     ) -> tuple[State, tuple[Tally]]:
         if not self.is_awake:
             return state, tally
-        # The turn comes at the end of a period, or each short window of warm-up would have one.
+        # The moves run at the end of a period, or every short window of warm-up would pay for them.
         return super().advance(key, state, count and count._replace(shared=count.shared + 1), tally)
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
@@ -138,8 +139,9 @@ def _share_among(model: Model, labels: Array) -> Array:
 def compact_share(
     bonds: Int[Array, "states entries 2"], count: int, dimension: int, fewest: int
 ) -> Array:
-    """The share of the bonds that lie in clusters of `fewest` spheres or more, which have all
-    but one of the bonds that a core needs. Rows of -1 are no bonds.
+    """The share of the bonds that lie in compact clusters of `fewest` spheres or more.
+
+    A compact cluster lacks at most one of the bonds that a core needs. Rows of -1 are no bonds.
     """
 
     def tally(where: Array, marks: Array) -> Array:

@@ -24,7 +24,7 @@ from stratjax.particles.moves.slots import Spot, Stage, gain_odds, relabel, slot
 from stratjax.particles.periodic import nearest_image
 from stratjax.particles.terms import Heights, log_bending, wall_heights
 
-# The fewest with which every rigid cluster of up to seven spheres can form and break.
+# Four free spheres are the fewest that can make and break every rigid cluster of up to seven.
 NUM_FREE = 4
 # Finding a region costs about as much as one step in it.
 STEPS = 6
@@ -32,7 +32,7 @@ _SPARE_SLOTS = 4  # for wells, which can hold more bonds than there are variable
 
 
 class Joints(NamedTuple):
-    """For each free sphere: the five spheres of its three joints."""
+    """The five spheres of each free sphere's three joints."""
 
     positions: Float[Array, "free 5 axes"]
     is_free: Float[Array, "free 5 free"]  # 1 where it is that free sphere
@@ -40,20 +40,20 @@ class Joints(NamedTuple):
 
 
 class Region(NamedTuple):
-    """Its functions are those of each free sphere with each near one, and then the walls'."""
+    """A region's data. Its functions pair each free sphere with each near one, then each wall."""
 
     near: Float[Array, "near axes"]  # those that may be free come first
     spheres: Int[Array, " near"]  # their numbers
-    is_free: Bool[Array, " free"]  # the variables of the others stand for nothing
+    is_free: Bool[Array, " free"]  # where False, the sphere is frozen and its variables unused
     contact: Float[Array, "free near"]
     standoffs: Float[Array, "walls free"]
-    labels: Int[Array, " functions"]  # FREE for one that stands for nothing
+    labels: Int[Array, " functions"]  # FREE for an unused function
     kappa: Float[Array, " functions"]
     is_untied: Bool[Array, " functions"]  # marks the pairs that have an `Interaction`
     joints: Joints | None
     grid: Grid
     cell: Int[Array, ""]
-    key: Array  # as words
+    key: Array  # the key's raw data
 
 
 class Setting(NamedTuple):
@@ -65,7 +65,7 @@ class Setting(NamedTuple):
     fields: tuple[OneBodyEnergy, ...]
     interaction: Interaction
     diameter: Array
-    is_reversible: bool  # whether the steps must read the same backwards
+    is_reversible: bool  # whether the steps together must obey detailed balance
 
 
 class _Local(Stage):
@@ -147,7 +147,7 @@ class _Local(Stage):
 
 
 def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[State, Tally]:
-    """A few steps. The tally has one entry for all functions."""
+    """The region after `STEPS` steps, and their tally, which has one entry for all functions."""
     x, has_wells = region.near[:NUM_FREE], setting.interaction.well is not None
     stage = _Local(
         gain_odds(setting.walk, region.kappa, setting.diameter),
@@ -166,7 +166,8 @@ def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[Sta
     def step(number: Array, carry: tuple[Spot, Tally]) -> tuple[Spot, Tally]:
         its_key = jax.random.fold_in(key, number)
         spot, info = slot_step(setting.walk, stage, num_slots, backend, its_key, carry[0])
-        # As if one function had switched.
+        # Tally the step as if the model had one function, since all share one setting of
+        # `gain_odds`.
         on, off = (jnp.full(1, label, jnp.int32) for label in (EQUALITY, INEQUALITY))
         proposal = State(x, jnp.where((info.origin == info.proposal.labels).all(), on, off))
         as_one = info._replace(origin=on, proposal=proposal)

@@ -1,9 +1,8 @@
 """Moves of up to four spheres together, in a region of each cell of a randomly placed grid.
 
-They alone make and break clusters in which every sphere has more bonds than variables.
-
-The cores of two cells are too far apart to interact, and no sphere enters or leaves one.
-So all that decides the regions is the same before a round and after it.
+No other local move makes or breaks clusters in which every sphere has more bonds than variables.
+Only spheres in a cell's inner box, its *core*, may move. Two cores are too far apart to interact,
+and no sphere enters or leaves one, so a round and its reverse find the same regions.
 """
 
 import functools
@@ -62,13 +61,13 @@ class RegionMoves(ListingKernel, LevelSetWalk):
         self.rounds, self.capacity = rounds, capacity
 
     def empty_tally(self, state: State) -> Tally:
-        """All functions share one entry of the statistics, as they share `gain_odds`."""
+        """A blank tally. All functions share one entry of its statistics, as of `gain_odds`."""
         return Tally.empty(
             self.model.strata, JumpStatistics(*jnp.zeros((2, 1), state.position.dtype))
         )
 
     def one_pass(self) -> tuple[Self, int]:
-        """Under a global term a step has a quarter of the rounds, since regions are costly."""
+        """The kernel of one round, and a quarter of the usual rounds, since regions are costly."""
         return self.replace(rounds=1), 1 if is_traced(self.rounds) else -(-int(self.rounds) // 4)
 
     def sweep(
@@ -103,7 +102,7 @@ class RegionMoves(ListingKernel, LevelSetWalk):
 
 @register("CrowdMoves")
 class CrowdMoves(RegionMoves):
-    """The regions that slides cannot replace: those of several spheres with many bonds."""
+    """Region moves only where slides fall short: among several spheres with many bonds."""
 
     fewest_free: ClassVar[int] = 3
 
@@ -178,7 +177,7 @@ def move_regions(
     if terms.bodies:
         is_open &= ~(is_in_core & jnp.asarray(terms.bodies.is_fixed)[near]).any(axis=1)
     in_core = is_in_core.sum(axis=1, dtype=jnp.int32)
-    # Fewer spheres have a better chance in a crowd.
+    # Some regions free fewer spheres, whose moves are accepted more often in a crowd.
     wanted = jax.random.randint(for_sizes, (num_regions,), fewest, 2 * NUM_FREE - 1, jnp.int32)
     num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
 
@@ -246,8 +245,8 @@ def _cut_out(
     )
     kappa = jnp.where(is_tied, 0, terms.pairs.interaction.stickiness(picked[:, None], near[None]))
 
-    # A sphere with more frozen bonds than it has variables would lock the others. It is
-    # frozen too, and no move of theirs can change that verdict.
+    # A sphere with more frozen bonds than it has variables would lock the others. It is frozen too,
+    # by a rule whose outcome no move of the others can change.
     is_firm = is_pair & (pair_labels == EQUALITY) & (is_tied | (terms.well is None))
     num_bonds = is_firm.sum(axis=1) + (wall_labels == EQUALITY).sum(axis=0)
     is_free = num_picked > places[:NUM_FREE]

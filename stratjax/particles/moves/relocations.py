@@ -26,7 +26,7 @@ from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.periodic import squared, towards
 from stratjax.particles.terms import Terms, wall_heights
 
-_PLACES = 15  # with the old one, they fill a CPU's vectors
+_PLACES = 15  # with the old place, these fill a CPU's vectors
 
 
 @register("Relocations")

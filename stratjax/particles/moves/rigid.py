@@ -45,19 +45,19 @@ class Motion(NamedTuple):
     groups: Int[Array, " spheres"]
     is_moving: Bool[Array, " spheres"]
     is_hinge: Bool[Array, " spheres"]
-    hinges: Int[Array, " spheres"]  # the one that its group hangs on, or -1
+    hinges: Int[Array, " spheres"]  # the hinge that its group hangs on, or -1
     plane: Bool[Array, "2 spheres axes"]  # marks the axis that turns, and where it turns to
     angles: Float[Array, " spheres"]  # 0 unless it turns
-    uniforms: Float[Array, " spheres"]  # for its group's verdict
+    uniforms: Float[Array, " spheres"]  # for its group's Metropolis test
 
 
 @register("RigidMoves", former_name="ClusterMoves")
 class RigidMoves(LocalKernel):
-    """Passes in each of which half of all groups try to move.
+    """Shifts, turns and pivots of groups of bonded spheres. In each pass, half of them try.
 
     Args:
         stride: Each group draws the size of its move between this and the largest that makes sense.
-        num_passes: In a step.
+        num_passes: The passes in a step.
         hinge_period: One pass in so many has hinges.
     """
 
@@ -111,7 +111,7 @@ class RigidMoves(LocalKernel):
 
 @adapt.register
 def _adapt(kernel: RigidMoves, window: Window) -> RigidMoves:
-    """Its shortest moves are as long as the steps of the walk that it helps."""
+    """The kernel with its shortest moves as long as the steps of the walk that it helps."""
     return kernel.replace(stride=getattr(window.walk, "sigma", kernel.stride))
 
 
@@ -134,7 +134,7 @@ def propose_motion(
     is_hinge = has_hinges & (uniforms[0] < share)
     is_hinge = is_hinge | terms.bodies.is_fixed if terms.bodies else is_hinge
     links, is_link = terms.bodies.with_links(bonds, is_bond & ~is_hinge[bonds].any(axis=1))
-    # A round shortens a chain fourfold.
+    # A round of `find_clusters` shortens a path of bonds fourfold, so these are usually enough.
     rounds = count.bit_length() // 2 + 1 if terms.has_fixed_loops else None
     groups = find_clusters(links, is_link, count, rounds)
     hinge, is_pinned = _hinges(bonds, is_bond, is_hinge, groups)
@@ -185,8 +185,9 @@ def propose_motion(
 def carry_out(
     terms: Terms, motion: Motion, functions: Array, stride: Array
 ) -> tuple[tuple[Array, Array | None], Array, Array]:
-    """The new centres and orientations, each sphere's part of the log ratio of all terms but the
-    loose pairs, and the least gap that such a pair may have.
+    """The new centres and orientations, each sphere's log ratio, and a loose pair's least gap.
+
+    The log ratios cover all terms but the loose pairs, which `judge` adds.
     """
     (x, y), spheres = motion.ends, jnp.arange(len(motion.groups), dtype=jnp.int32)
     log_ratios = _bending_change(terms, x, y, motion.is_moving, motion.is_hinge)
@@ -234,7 +235,7 @@ def _over_groups(groups: Array, reduce: str, values: Array, empty: float) -> Arr
 
 
 def _weigh_neighbours(terms: Terms, motion: Motion, margin: Array) -> Array:
-    """For each sphere: the log ratio of its loose pairs, or -inf if it may not move.
+    """The log ratio of each sphere's loose pairs, or -inf if the sphere may not move.
 
     A group may move only if neither its old place nor its new one comes within range of the
     old or the new place of another that moves. That rule reads the same in reverse, whichever
@@ -273,7 +274,7 @@ def _log_uniform(low: Array | float, high: Array | float, uniform: Array) -> Arr
 
 
 def _hinges(bonds: Array, is_bond: Array, is_hinge: Array, groups: Array) -> tuple[Array, Array]:
-    """For each sphere: a hinge that its group hangs on, or -1, and whether there are more."""
+    """A hinge that each sphere's group hangs on, or -1, and whether it hangs on more."""
     count = len(groups)
     ends, hinges = bonds.ravel(), bonds[:, ::-1].ravel()
     hanging = jnp.where(jnp.repeat(is_bond, 2) & is_hinge[hinges], groups[ends], count)
@@ -283,7 +284,7 @@ def _hinges(bonds: Array, is_bond: Array, is_hinge: Array, groups: Array) -> tup
 
 
 def plane_of(scores: Array) -> Array:
-    """That of the two highest scores of each row."""
+    """The plane of each row's two highest scores, as a mask for each of its two axes."""
     axes = jnp.arange(scores.shape[1])[None]
     first = axes == jnp.argmax(scores, axis=1)[:, None]
     return jnp.stack([first, axes == jnp.argmax(jnp.where(first, -2, scores), axis=1)[:, None]])
@@ -298,7 +299,7 @@ def turning(arms: Array, plane: Array, angles: Array) -> Array:
 
 
 def _gives_way(terms: Terms, is_moving: Array, groups: Array, uniforms: Array) -> Array:
-    """Two branches that share a stiff joint cannot both turn. Chance picks the one that waits."""
+    """Marks the branches that wait, since two that share a stiff joint cannot both turn."""
     if terms.stiffness is None:
         return jnp.zeros_like(is_moving)
     clash = is_moving[:-2] & is_moving[2:] & (groups[:-2] != groups[2:])
@@ -307,7 +308,7 @@ def _gives_way(terms: Terms, is_moving: Array, groups: Array, uniforms: Array) -
 
 
 def _bending_change(terms: Terms, x: Array, y: Array, is_moving: Array, is_hinge: Array) -> Array:
-    """That of each hinge's joint, charged to a neighbour that moves."""
+    """The change in the log weight of each hinge's joint, charged to a neighbour that moves."""
     if terms.stiffness is None:
         return jnp.zeros(len(x), x.dtype)
     old, new = (

@@ -26,7 +26,7 @@ from stratjax.particles.valence import count_bonds
 
 
 def joined_spheres(terms: Terms, links: np.ndarray, most: int) -> Int[np.ndarray, "movers members"]:
-    """The groups of up to `most` spheres that `links` join and none is fixed in, padded with -1."""
+    """The groups that `links` join, of up to `most` spheres and none fixed, padded with -1."""
     count = terms.num_spheres
     graph = sparse.coo_array((np.ones(len(links)), links.T), (count, count))
     labels = connected_components(graph, directed=False)[1]
@@ -44,7 +44,7 @@ class Chance(NamedTuple):
     """The random numbers of one move. Those of a whole step are far cheaper to draw at once."""
 
     uniforms: Array
-    words: Array  # two, for a key of Threefry's
+    words: Array  # the raw data of a Threefry key
 
 
 class Contacts(NamedTuple):
@@ -55,7 +55,7 @@ class Contacts(NamedTuple):
     on_walls: Bool[Array, "walls spheres"]
 
     def switched(self, one: Array, other: Array, change: Array) -> "Contacts":
-        """With a bond made, left or broken, as `change` is 1, 0 or -1."""
+        """The contacts with this bond made, left alone or broken, as `change` is 1, 0 or -1."""
         pair, numbers = jnp.sort(jnp.stack([one, other])), jnp.arange(len(self.pairs))
         is_it = jnp.where(
             change > 0,
@@ -71,7 +71,7 @@ class Mover(NamedTuple):
 
     spheres: Int[Array, " members"]  # a spare row repeats the first
     is_real: Bool[Array, " members"]
-    arms: Array  # from the first, through the nearest images
+    arms: Array  # from the first sphere to the nearest image of each
     pair: Coupling
     is_other: Bool[Array, "members spheres"]  # whether the column's sphere stands still
     is_bond: Bool[Array, "members spheres"]
@@ -106,7 +106,7 @@ class Mover(NamedTuple):
 
 
 class SerialKernel(LocalKernel):
-    """A step is `num_moves` moves, each of the mover that holds a sphere which is picked at random.
+    """A kernel whose step is `num_moves` moves, each of the group of a random sphere.
 
     A subclass writes `movers` and `move_one`.
     """
@@ -129,7 +129,7 @@ class SerialKernel(LocalKernel):
     ) -> tuple[Array, Contacts, Array, Array]:
         """The mover's proposed centres and contacts, the `Move` and the `Cause`, or else `NONE`.
 
-        `size` is that of the coordinates, which sets their rounding.
+        `size` is the magnitude of the coordinates, which sets their rounding.
         """
         raise NotImplementedError
 

@@ -14,7 +14,8 @@ from stratjax.particles.functions import blueprint_of, terms_of
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
 
-# In diameters: enough to hold any four spheres that must move together.
+# The volume of a cell's core (see `regions.py`), in diameters. It holds any four spheres that must
+# move together.
 _CORE_VOLUME = 5.4
 # A list has room for this packing fraction, which is more than a fluid's or a gel's.
 _CROWDED = {1: 1.0, 2: 0.9, 3: 0.58}
@@ -23,14 +24,14 @@ _CROWDED = {1: 1.0, 2: 0.9, 3: 0.58}
 class Sizes(NamedTuple):
     diameter: Scalar  # the unit of all lengths below
     rounds: Scalar  # the grids of regions whose cores cover space about once
-    stickiness: Scalar  # the largest
+    stickiness: Scalar  # the largest κ
     diameters: np.ndarray
     periods: np.ndarray  # 0 along an axis that is not periodic
-    reach: float  # of any function
-    pair_reach: float  # of two spheres that are not tied
-    core: float  # the side of a wide region
+    reach: float  # `Terms.reach`
+    pair_reach: float  # `Terms.pair_reach`
+    core: float  # the side of a wide core; see `cell_sizes`
     well_width: float
-    width: float  # as in `Terms`
+    width: float  # `Terms.width`
     density: float  # 0 unless there is a box
 
     def room_in(self, volume: float) -> float:
@@ -44,7 +45,7 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(model: Model) -> Sizes:
-    """Where `jit` hides the lengths that fix shapes, those of a typical model stand in."""
+    """The model's sizes. Where `jit` hides those that fix shapes, a typical model's stand in."""
     found = _measure(model)
     if not is_traced(found):
         return jax.device_get(found)
@@ -85,7 +86,8 @@ def _measure(model: Model) -> Sizes:
 def cell_sizes(terms: Terms, dimension: int, is_wide: Array | bool) -> tuple[Array, Array]:
     """The side of a core, and the least distance from one cell to the next.
 
-    A wide core suits the largest spheres and the longest bonds, and another the usual ones.
+    A wide core suits the largest spheres and the longest bonds, and a narrow one suits the usual
+    spheres.
     """
     assert terms.pairs is not None
     radii, ties = terms.pairs.radii, terms.ties.lengths

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-# Stands for the height over a surface that is touched, so that its root has a side.
+# The height given to a surface that is touched. With 0, its root would be neither ahead nor behind.
 _TINY = 1e-30
 # A window of arc is at most so many radii long, and so never reaches the antipode.
 _LONGEST_ARC = 3.0
@@ -54,7 +54,7 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def choose_bonds(is_bond: Array, is_breakable: Array, dimension: int, uniform: Array) -> Choice:
-    """Evenly among releasing one bond and releasing none, where that leaves room to move."""
+    """Choose evenly among releasing each bond and releasing none, if that leaves room to move."""
     count, slots, found = len(is_bond), np.arange(len(is_bond), dtype=np.int32), [jnp.int32(-1)]
     for _ in range(dimension + 1):
         found.append(jnp.where(is_bond & (slots > found[-1]), slots, count).min())
@@ -121,7 +121,8 @@ def slide(
 def _curve(surfaces: Surfaces, kept: tuple[Array, ...], noise: Array) -> tuple[Array, ...]:
     """A random geodesic that keeps these bonds: its unit tangent and its curvature vector.
 
-    Also the step that undoes the bonds' rounding errors, and whether they are independent.
+    The other results are the step that undoes the bonds' rounding errors, and whether they are
+    independent.
     """
     basis: list[Array] = []
     bend, repair, is_regular = jnp.zeros_like(noise), jnp.zeros_like(noise), jnp.asarray(True)
@@ -154,7 +155,7 @@ def _inverse_roots(surfaces: Surfaces, tangent: Array, bend: Array) -> tuple[Arr
 
 
 def _metropolised_gibbs(weights: Float[Array, " 3"], old: Array, *uniforms: Array) -> Array:
-    """Liu (1996): propose one of the other two outcomes by weight, which stays put less often."""
+    """The next outcome, by Liu (1996): proposing one of the other two stays put less than Gibbs."""
     first, second = jnp.where(old == 0, 1, 0), jnp.where(old == 2, 1, 2)
 
     def weight(outcome: Array) -> Array:

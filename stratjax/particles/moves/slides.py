@@ -30,11 +30,12 @@ from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
 _ACCEPTANCE = 0.4
-_MOST_ROUNDED = 0.005  # of all slides
+_MOST_ROUNDED = 0.005  # warn if rounding stops a larger share of the slides
 _MOST_PASSES = 4  # under a global term, where each pass lists the neighbours anew
 _WINDOW = 8  # in units of sigma
 
-# From the positions and flags, a batch and its uniforms: the new ones, and each move's outcome.
+# Moves one batch. It takes (positions, flags) and (batch, uniforms), and returns the new positions
+# and flags, and each move's outcome.
 BatchMove = Callable[[PyTree, tuple[Site, Array]], tuple[PyTree, Array]]
 
 
@@ -42,11 +43,11 @@ BatchMove = Callable[[PyTree, tuple[Site, Array]], tuple[PyTree, Array]]
 class Slides(ListingKernel):
     """Hit-and-run moves of single spheres, which keep, break or make one bond.
 
-    Args:
+    Attributes:
         sigma: The usual length of a move, which neighbours cut far shorter than its window.
-        radius: That of the ball about each anchor.
+        radius: The radius of the ball about each anchor.
         capacity: The most neighbours in a list. A sphere with more stays where it is.
-        num_sweeps: In a step.
+        num_sweeps: The sweeps in a step.
     """
 
     sigma: Scalar
@@ -59,7 +60,7 @@ class Slides(ListingKernel):
     extra_uniforms: ClassVar[int] = NUM_UNIFORMS  # of a move, beyond one for each axis
 
     def __init__(self, model: Model, sizes: Sizes, radius: float, num_sweeps: int):
-        """`radius` is in diameters."""
+        """Size the lists of neighbours for balls of this `radius`, which is in diameters."""
         dimension, count = len(sizes.periods), len(sizes.diameters)
         volume = ball_volume(dimension) * (sizes.pair_reach + 2 * radius) ** dimension
         room, mean = sizes.room_in(volume), volume * sizes.density
@@ -91,7 +92,7 @@ class Slides(ListingKernel):
         is_stuck = is_stuck if terms.is_present is None else is_stuck | ~terms.is_present
         free = sites._replace(is_live=sites.is_live & ~is_stuck)
         batches = in_batches(for_order, terms, free, self.geometry.backend)
-        if is_due is not None:  # a sweep is reversible if its mirror image is as likely
+        if is_due is not None:  # running the batches backwards half of the time is reversible
             is_mirrored = jax.random.bernoulli(jax.random.fold_in(for_order, 1))
             batches = jax.tree.map(lambda a: jnp.where(is_mirrored, a[::-1], a), batches)
         move_batch, (num_batches, size) = self.batch_move(terms, sites), batches.sphere.shape
@@ -170,7 +171,7 @@ def coordinates_of(x: Array, others: Array) -> tuple[Array, ...]:
 
 @adapt.register
 def _adapt(kernel: Slides, window: Window) -> Slides:
-    """Only an energy rejects a slide along an interval, so only then does the window shrink."""
+    """Tune the window. Only an energy rejects a slide along an interval, and so shrinks it."""
     signal = window.surplus([Move.SAME], [Cause.ACCEPTED], _ACCEPTANCE)
     sigma = window.xp.minimum(window.resize(kernel.sigma, signal), kernel.radius / 2)
     return kernel.with_room(window).replace(sigma=sigma)

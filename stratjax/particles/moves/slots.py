@@ -40,18 +40,18 @@ _SHORT_SHARE = 0.15
 
 
 class Stage(eqx.Module):
-    """The functions of some spheres, with an entry of each array for each function."""
+    """What `slot_step` needs to know of some spheres' functions. Arrays have an entry for each."""
 
     odds: Float[Array, " functions"]  # of its Gain over its Lose; 0 if it cannot switch
     off: Int[Array, " functions"]  # its label when it is not an equality
     is_well: Bool[Array, " functions"]
     well: Well | None
     diameter: Array
-    num_variables: Array  # those of the position that any function reads
+    num_variables: Array  # the number of the position's variables that any function reads
 
     @property
     def reads_labels(self) -> bool:
-        """Whether the labels of wells have any weight beyond their own, other than 0 or 1."""
+        """Whether the density couples the labels of wells, other than by forbidding some."""
         return False
 
     @abc.abstractmethod
@@ -59,7 +59,7 @@ class Stage(eqx.Module):
 
     @abc.abstractmethod
     def select(self, functions: Int[Array, " slots"]) -> Callable[[Array], Array]:
-        """The values of these alone."""
+        """A function from a position to the values of these functions alone."""
 
     @abc.abstractmethod
     def log_weight(self, x: Array, values: Array, labels: Array) -> Array:
@@ -78,7 +78,7 @@ class Stage(eqx.Module):
 
 
 class Spot(NamedTuple):
-    """A state, and what is known of it."""
+    """A state, with its functions' values and its log density kept for reuse."""
 
     position: Array
     labels: Array
@@ -94,7 +94,10 @@ def spot_at(stage: Stage, position: Array, labels: Array) -> Spot:
 def slot_step(
     walk: LevelSetWalk, stage: Stage, num_slots: int, backend: Backend, key: Array, spot: Spot
 ) -> tuple[Spot, Info]:
-    """`walk` gives the sizes. A start whose equalities are dependent is a singular Same move."""
+    """Make one move, with the step sizes of `walk`.
+
+    From a state whose equalities are dependent, it counts as a singular Same move.
+    """
     x, labels = spot.position, spot.labels
     num_extras = 0 if stage.well is None else num_slots
     noise, uniforms = draw_noise(key, jnp.zeros(x.size + num_extras + 1, x.dtype), 4)
@@ -172,7 +175,7 @@ def slot_step(
 
 
 def relabel(stage: Stage, key: Array, spot: Spot) -> Spot:
-    """Draws anew which wells count as bonded. This alone reaches a bond too many."""
+    """Draw anew which wells count as bonded. Only this reaches states with redundant bonds."""
     if stage.well is None:
         return spot
     bonded, loose = stage.log_parts(spot.position, spot.values)
@@ -194,12 +197,12 @@ def relabel(stage: Stage, key: Array, spot: Spot) -> Spot:
 
 
 def gain_odds(walk: LevelSetWalk, kappa: Array, diameter: Array) -> Array:
-    """`Stage.odds`. The walk's own odds count from those that κ suggests."""
+    """The `Stage.odds` for these stickinesses, as `walk.gain_odds` times diameter / κ."""
     return jnp.where(kappa > 0, walk.gain_odds * diameter / kappa, 0).astype(diameter.dtype)
 
 
 def _rates(walk: LevelSetWalk, stage: Stage, spot: Spot) -> tuple[Array, Array]:
-    """Of each function's jump, and of a Same move."""
+    """The rate of each function's jump, and the rate of a Same move."""
     active, gaps, reach = spot.labels == EQUALITY, spot.values, _SLOPE * walk.sigma_bdy
     if stage.well is not None:
         gaps = gaps - jnp.where(stage.is_well, stage.well.centre, 0)

@@ -7,7 +7,7 @@ takes part in a block, so that enough blocks are accepted however strong the glo
 
 An umbrella on the number of bonds holds the chain where the local terms alone would push it away,
 and then most blocks would fail. So the local terms borrow a constant factor for each bond, the
-*tilt*, which the verdict takes out again.
+*tilt*, which the block's Metropolis test takes out again.
 """
 
 from typing import NamedTuple, Self
@@ -34,7 +34,7 @@ from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
-# A block costs the same whatever its share, and then the most moves are kept near this acceptance.
+# A block costs the same whatever its share, so the most moves are kept near this acceptance.
 _ACCEPTANCE = 0.35
 _MOST_REPEATS = 4  # blocks in the place of each pass of the kernel
 _LARGEST_TILT = 0.3  # the change in one window of warm-up
@@ -43,7 +43,7 @@ _LARGEST_TILT = 0.3  # the change in one window of warm-up
 class _Regression(NamedTuple):
     """Sums over blocks, from which the slope of the global term in the number of bonds follows."""
 
-    products: Array  # of the changes in the two
+    products: Array  # the change in the global term times that in the number of bonds
     squares: Array  # of the change in the number of bonds
 
 
@@ -51,11 +51,11 @@ class _Regression(NamedTuple):
 class Surrogate(Composite):
     """Blocks of a local kernel's moves, each corrected for the global terms.
 
-    Args:
+    Attributes:
         share: The chance that a sphere takes part in a block.
         log_tilt: What the local moves add to the log weight of every bond.
-        num_blocks: In a step.
-        num_passes: Those that the kernel would have made in a step by itself.
+        num_blocks: The blocks in a step.
+        num_passes: The passes that the kernel would have made in a step by itself.
     """
 
     share: Scalar
@@ -116,7 +116,7 @@ class Surrogate(Composite):
         return *super().empty_tally(state), Tally.empty(self.model.strata, sums)
 
     def simple_kernels(self) -> list[Kernel]:
-        """The kernel within, and then the verdicts on its blocks."""
+        """The inner kernel, and then this one, whose counts are those of whole blocks."""
         return [*super().simple_kernels(), self]
 
     def move_name(self, move: Move) -> str:

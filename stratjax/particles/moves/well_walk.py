@@ -69,7 +69,7 @@ class WellWalk(LevelSetWalk):
             jnp.asarray(x.size, jnp.int32),
             model,
         )
-        # A rigid cluster leaves a few slots for bonds too many, and a large one has more.
+        # A rigid cluster leaves a few slots spare for redundant bonds, and a large one gets more.
         num_slots = min(labels.size + 1, x.size + len(x) // 8 + 1)
         spot = relabel(stage, jax.random.fold_in(key, 1), spot_at(stage, x, labels))
         spot, info = slot_step(self, stage, num_slots, self.geometry.backend, key, spot)

@@ -36,6 +36,9 @@ class Patches(Block):
         kinds: A kind for each patch, such as `"AABB"`.
         kappa: For each two kinds, such as `{"AA": 0, "AB": 5, "BB": 0}`, a factor of the bonded
             part. Beside `StickyPairs(1.0)` it is the stickiness itself.
+
+    Example:
+        `Patches([[0, 0, 1], [0, 0, -1]], half_angle=0.4)` gives each sphere two opposite patches.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Between a state's list of equalities and the patches that its bonds hold."""
+"""Converts between a state's list of equalities and the patches that its bonds hold."""
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def _pairs_in_range(world: Surroundings, length: int) -> tuple[Array, Array]:
 def feel(
     world: Surroundings, functions: Array, *, is_new: bool = False
 ) -> tuple[Int[Array, "entries 2"], Near, Felt]:
-    """The pairs of a list, as the first sphere of each feels them."""
+    """The pairs of a list of equalities, with their geometry and weights from the first sphere."""
     pairs, is_pair = world.terms.bonded_pairs(functions)
     pose = world.pose(pairs[:, 0])
     near = world.near(pairs[:, 0], pose.centre, jnp.where(is_pair, pairs[:, 1], -1), is_new=is_new)
@@ -34,7 +34,10 @@ def feel(
 
 
 def count_taken(world: Surroundings, functions: Array) -> tuple[Taken, Array]:
-    """Also whether all pairs were seen. The labels of wells are random, and would not do."""
+    """How many pairs hold each patch, and whether all pairs were seen.
+
+    In wells the count comes from the positions, since the labels are random.
+    """
     fits = jnp.asarray(True)
     if world.terms.well is not None:
         functions, fits = _pairs_in_range(world, len(functions))

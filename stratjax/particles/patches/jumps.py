@@ -21,13 +21,13 @@ from stratjax.particles.patches.table import NO_PATCH
 from stratjax.particles.patches.vectors import Rotation, Vector, entry, select
 from stratjax.particles.periodic import ball_volume
 
-# The turns about the first bond that are weighed. A prime, so that no symmetry repeats them.
+# The turns about the first bond that are weighed. Their number is prime, so no symmetry repeats.
 _SPINS = 7
-_FREE = 64  # the appeal of a patch with no bond
+_FREE = 64  # the weight in `Appeal` of a patch with no bond
 
 
 class Appeal(NamedTuple):
-    """How readily each patch is picked. It must depend on the still spheres alone."""
+    """The weights by which a jump picks a patch. They must not depend on the spheres that move."""
 
     weights: Int[Array, "spheres patches"]
     totals: Int[Array, " spheres*patches"]  # their running sum
@@ -43,7 +43,7 @@ class Appeal(NamedTuple):
         return cls(weights, jnp.cumsum(weights.ravel(), dtype=jnp.int32))
 
     def pick(self, bits: Array) -> tuple[Array, Array]:
-        """A sphere and one of its patches."""
+        """Draw a sphere and one of its patches, in proportion to the weights."""
         ticket = (bits % jnp.maximum(self.totals[-1], 1).astype(bits.dtype)).astype(jnp.int32)
         found = jnp.searchsorted(self.totals[:-1], ticket, "right", method="scan_unrolled")
         return jnp.divmod(found.astype(jnp.int32), self.weights.shape[1])
@@ -71,11 +71,11 @@ class Site(NamedTuple):
 
     @property
     def chord(self) -> Array:
-        """From the tip to the edge."""
+        """The distance from the cap's tip, which is its middle, to its edge."""
         return self.length * jnp.sqrt(2 - 2 * self.cosine)
 
     def offset(self, world: Surroundings, others: Array) -> Vector:
-        """From the host to the images that are nearest to the tip."""
+        """The vectors from the host to those images of `others` that are nearest to the tip."""
         return world.apart(self.tip, world.pose(others).centre) + self.axis * self.length
 
 
@@ -100,7 +100,7 @@ def pick(weights: Float[Array, " slots"], uniform: Array) -> Array:
 def partner_weights(
     world: Surroundings, appeal: Appeal, sphere: Array, site: Site, others: Array
 ) -> Array:
-    """For further anchors: large where a free patch's cap comes close to the site."""
+    """The weights of `others` as further anchors: large if a free patch's cap nears the site."""
     theirs, (gap, spread) = world.pose(others), world.bond_gaps
     tip = theirs.turn.undo(world.apart(theirs.centre, site.tip))
     lengths, weights = world.contact(sphere, others) + gap, appeal.weights[others]
@@ -122,7 +122,7 @@ def in_cap(axis: Vector, cosine: Array, uniform: Array, noise: Vector, dimension
 
 
 def cap_area(cosine: Array, dimension: int) -> Array:
-    """On the unit sphere or circle."""
+    """The area of a cap on the unit sphere, or the length of an arc on the unit circle."""
     return 2 * np.pi * (1 - cosine) if dimension == 3 else 2 * jnp.arccos(cosine)
 
 
@@ -199,7 +199,7 @@ class End(NamedTuple):
     site: Site
     anchors: Anchors
     near: Near
-    partners: Int[Array, " capacity"]  # the list about the site
+    partners: Int[Array, " capacity"]  # the neighbours of the site
     partner_weights: Float[Array, " capacity"]
     place_density: Array
     spin_factors: Float[Array, " spins"]
@@ -207,7 +207,7 @@ class End(NamedTuple):
 
 
 def log_weight(world: Surroundings, appeal: Appeal, sphere: Array, end: End) -> Array:
-    """Of the target over the proposal. The target is shared evenly among the anchors' orders."""
+    """The log of target over proposal, with the target shared evenly among the anchors' orders."""
     (size, spheres, lengths), is_used, near = end.anchors, end.anchors.is_used, end.near
     dimension, dtype, (gap, spread) = world.dimension, world.dtype, world.bond_gaps
     is_partner, weights = end.partners[None] == spheres[:, None], end.partner_weights[None]

@@ -40,8 +40,8 @@ from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
 _SWEEPS = 4
-_MOST_IN_THE_WAY = 4  # a place with more places of its batch nearby counts as blocked
-# In spheres for each cubic diameter. It sizes the lists where `jit` hides the box.
+_MOST_IN_THE_WAY = 4  # a place with more of its batch's old and new places nearby is blocked
+# The spheres in a cubic diameter that the lists are sized for, where `jit` hides the box.
 _USUAL_DENSITY = 0.5
 # However rare a number of bonds is, some jumps propose it.
 _LEAST_ODDS = 0.04
@@ -54,12 +54,12 @@ _CHANGE_ODDS = 0.25, 1.0, 0.4, 0.05
 class PatchMoves(ListingKernel):
     """Jumps of single spheres between patches, and small steps that keep their bonds.
 
-    Args:
-        jump_share: Of all proposals.
+    Attributes:
+        jump_share: The share of all proposals that are jumps.
         size_odds: For a sphere with each number of bonds, the share of jumps that propose each.
         batch_size: The spheres that propose at once.
         capacity: The most neighbours in a list. A move that needs more is skipped.
-        num_sweeps: In a step.
+        num_sweeps: The sweeps in a step.
     """
 
     jump_share: Scalar
@@ -207,7 +207,7 @@ class PatchMoves(ListingKernel):
         return point, taken, jnp.where(is_due[batch][None], cells, NONE)
 
     def empty_tally(self, state: State) -> Tally:
-        """Its statistics count jumps by the bonds before and after, and then all other moves."""
+        """A blank tally. Its statistics count jumps by bonds before and after, then all else."""
         sizes = len(self.size_odds)
         return Tally.empty(self.model.strata, jnp.zeros((sizes, sizes + 1), jnp.int32))
 
@@ -218,9 +218,10 @@ def needs_slides(terms: Terms) -> bool:
 
 
 def _size_odds(seen: EitherArray) -> EitherArray:
-    """Jumps aim at numbers of bonds that spheres have, and that jumps have been seen to reach.
+    """The odds of a jump from each number of bonds to each other, from the tally's statistics.
 
-    Without the second, the ends of chains would spend their turns on bridges that never fit.
+    Jumps aim at numbers that spheres have, and that jumps have been seen to reach. Without the
+    second rule, the ends of chains would waste their jumps on bridges that never fit.
     """
     sizes, jumps = np.arange(len(seen)), seen[:, :-1]
     shares = seen.sum(axis=1) / (seen.sum() + 1) + _LEAST_ODDS
@@ -237,7 +238,7 @@ def _adapt(kernel: PatchMoves, window: Window) -> PatchMoves:
 
 
 def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible: Array) -> Array:
-    """Whether either place of a sphere is within range of either place of another."""
+    """Marks the spheres whose old or new place is in range of either place of another mover."""
     old = world.point[batch, :-4]
     moved = jnp.where(is_possible[:, None], new.pose.rows(world.dimension)[:, :-4], old)
     places, spheres = jnp.concatenate([old, moved]), jnp.tile(batch, 2)

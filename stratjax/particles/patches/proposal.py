@@ -64,7 +64,7 @@ def propose(
     old_felt: Felt,
     noise: Noise,
 ) -> Proposal:
-    """A sphere that `is_held` by a tie or a wall only turns in place."""
+    """Propose a jump or a small step. A sphere that `is_held` by a tie or a wall only turns."""
     dimension, uniforms, normals = world.dimension, noise.uniforms, noise.normals
     is_bond = old_felt.is_held if noise.labels is None else old_felt.draw_bonds(noise.labels)
     old_size = is_bond.sum(dtype=jnp.int32)
@@ -85,7 +85,7 @@ def propose(
         (first.others, first.their_patches, first.distances),
     )
     sites = jax.vmap(partial(Site.of, world))(*stack(*ends))
-    # The list about a new site also serves a place that needs none.
+    # One search serves both cases: about the new site if there is one, or else the new place.
     box = 1 if world.terms.box is None else world.terms.box.astype(world.dtype)
     anywhere = Vector.of(box * uniforms[5 : 5 + dimension])
     unanchored, has_site = select(is_jump, anywhere, stepped.centre), is_jump & (size > 0)
@@ -190,7 +190,7 @@ def _facing(
     uniforms: Array,
     normals: Array,
 ) -> Rotation:
-    """Uniform among all orientations if there is no bond, or else those that face the first."""
+    """A uniform orientation, among those that turn a patch to the first bond if there is one."""
     dimension, patches = world.dimension, world.patches
     tilt = normals[1:3] * (dimension - 2)
     turn = Rotation(normals[0], Vector(tilt[0], tilt[1], normals[3])).unit()
@@ -201,7 +201,7 @@ def _facing(
 
 
 def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vector, Array]:
-    """Wrapped now, so that no later rounding moves it; and whether it clears all walls."""
+    """The centre, wrapped now so that no later rounding moves it; and if it clears all walls."""
     point, walls = jnp.stack(centre.parts[: world.dimension])[None], world.terms.walls
     if world.terms.periods is not None:
         point = wrap(world.terms.periods, point)
@@ -210,10 +210,10 @@ def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vecto
 
 
 def _log_factor(felt: Felt) -> Array:
-    """The Boltzmann factor, summed over the labels."""
+    """The log of the pairs' Boltzmann factor, summed over their labels."""
     return jnp.logaddexp(felt.log_bonded, felt.log_loose).sum()
 
 
 def _fingerprint(near: Near, felt: Felt) -> Array:
-    """It changes if a bond is made, broken, or swapped for another."""
+    """A checksum of a sphere's partners, which changes if a bond is made, broken or swapped."""
     return jnp.where(felt.is_held, near.others + 1, 0).sum(dtype=jnp.int32)

@@ -32,7 +32,7 @@ class Near(NamedTuple):
 
 
 class Felt(NamedTuple):
-    """The same pairs, once it is known."""
+    """The weights of the pairs of a `Near`, once the sphere's own orientation is known."""
 
     own_patches: Array
     log_bonded: Array
@@ -116,7 +116,7 @@ class Surroundings:
     def neighbours(
         self, sphere: Array, place: Vector, within: Array | float
     ) -> tuple[Int[Array, " capacity"], Bool[Array, ""]]:
-        """Those that `sphere` could feel from `within` that of a place, and if those are all."""
+        """The spheres that `sphere` could feel from `within` a place, and whether those are all."""
         assert self.search is not None
         radius = self.reach(self.radii[sphere] + self.radii.max()) + within + self.margin
         at = jnp.stack(place.parts[: self.dimension])[None]
@@ -128,7 +128,7 @@ class Surroundings:
         return others, is_whole
 
     def near(self, sphere: Array, centre: Vector, others: Array, *, is_new: bool) -> Near:
-        """A place that `is_new` must keep clear of every threshold that rounding could cross."""
+        """The pairs with `others`. A place that `is_new` must clear each threshold by a margin."""
         assert self.terms.pairs is not None
         interaction, theirs = self.terms.pairs.interaction, self.pose(others)
         apart = self.apart(centre, theirs.centre)

@@ -14,12 +14,13 @@ from stratjax.particles.periodic import Components
 
 # The cosine of a patch that only fills a row of the table. No direction lies within it.
 NO_PATCH = 2.0
-# In floats. A bond that a move has made must still face when other arithmetic tests it.
+# The slack at a patch's edge, in units of rounding. A bond that a move has made must still lie on
+# its patches when other arithmetic tests it.
 _ROUNDING = 32
 
 
 class PatchTable(eqx.Module):
-    """Every method takes spheres' numbers, and patches' numbers in which -1 stands for none."""
+    """The patches of each type. Methods take numbers of spheres and patches; -1 is no patch."""
 
     directions: Float[Array, "types patches 3"]  # unit vectors, in the sphere's own axes
     cosines: Float[Array, "types patches"]  # of the half-angles

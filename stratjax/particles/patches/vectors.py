@@ -58,11 +58,11 @@ class Vector:
         return self * lax.rsqrt(self.dot(self))
 
     def across(self, axis: "Vector") -> "Vector":
-        """Its part at right angles to a unit vector."""
+        """The part of this vector at right angles to a unit vector."""
         return self - axis * self.dot(axis)
 
     def nearest_image(self, periods: Array | None) -> "Vector":
-        """`periods` has an entry for each axis of the system, which is 0 if it is not periodic."""
+        """The shortest periodic image. `periods` is 0 along an axis that is not periodic."""
         count = 0 if periods is None else len(periods)
         return Vector(*nearest_components(periods, self.parts[:count]), *self.parts[count:])
 
@@ -86,7 +86,7 @@ class Rotation(NamedTuple):
 
     @classmethod
     def between(cls, start: Vector, end: Vector) -> "Rotation":
-        """The shortest that takes one unit vector to another."""
+        """The smallest rotation that takes one unit vector to another."""
         return cls(1 + start.dot(end), start.cross(end)).unit()
 
     def unit(self) -> "Rotation":

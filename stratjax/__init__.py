@@ -71,7 +71,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """`distributions` imports NumPyro, which is an extra, and so waits until it is used."""
+    """Import `distributions` on first use, since it needs the optional NumPyro."""
     if name != "distributions":
         raise AttributeError(f"module 'stratjax' has no attribute {name!r}")
     return importlib.import_module("stratjax.distributions")

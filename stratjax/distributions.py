@@ -32,7 +32,7 @@ _TRUNCATED = (
 
 
 class SpikeSlab(Distribution):
-    """Exactly 0, or with probability `inclusion` a draw from `slab`.
+    """A distribution that is exactly 0, or with probability `inclusion` a draw from `slab`.
 
     Args:
         slab: A continuous distribution of one number, or a batch of them. It may be positive
@@ -40,6 +40,9 @@ class SpikeSlab(Distribution):
         inclusion: The probability of a value that is not 0.
 
     Both may depend on other sites. `log_prob` is a probability at 0, and a density elsewhere.
+
+    Example:
+        `numpyro.sample("beta", SpikeSlab(dist.Normal(0, 1), 0.1))`
     """
 
     arg_constraints = {"inclusion": constraints.unit_interval}
@@ -88,13 +91,13 @@ class SpikeSlab(Distribution):
 
 @contextlib.contextmanager
 def promoting() -> Iterator[None]:
-    """JAX's default promotion of ranks and dtypes, on which NumPyro's own code relies."""
+    """Turn on JAX's default promotion of ranks and dtypes, which NumPyro's code needs."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def log_prob_given(spike_slab: SpikeSlab, value: Array, is_zero: Array) -> Array:
-    """`log_prob` where labels say which entries are 0, with a gradient that is never NaN."""
+    """`log_prob`, with `is_zero` saying which entries are in the spike. No gradient is NaN."""
     slab, inclusion = spike_slab.slab, spike_slab.inclusion
     with promoting():
         is_inside = ~is_zero & slab.support(value)
@@ -116,7 +119,7 @@ def ends_of(slab: Distribution) -> tuple[ArrayLike, ArrayLike]:
 
 
 def inside(slab: Distribution, number: ArrayLike) -> Array:
-    """The value in the slab's support that any number stands for. An end may be infinite."""
+    """Map any real number into the slab's support, whose ends may be infinite."""
     low, high = map(jnp.asarray, ends_of(slab))
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     between = low + (high - low) * jax.nn.sigmoid(number)
@@ -125,7 +128,7 @@ def inside(slab: Distribution, number: ArrayLike) -> Array:
 
 
 def with_finite_ends(whole: Distribution) -> Distribution:
-    """The same density, cut far out where it was cut at infinity, which makes gradients NaN."""
+    """The distribution with infinite truncation bounds, whose gradient is NaN, made finite."""
     if not isinstance(whole, _TRUNCATED):
         inner = getattr(whole, "base_dist", None)
         if inner is None or (finite := with_finite_ends(inner)) is inner:
@@ -160,7 +163,7 @@ class _ZeroOr(constraints.Constraint):
         return (self.slab,), (("slab",), {})
 
 
-# NumPyro's samplers ask for this map first. Those that do not still need the gradient.
+# NumPyro's own samplers would miss the spike, so both this map and the gradient raise.
 @biject_to.register(_ZeroOr)
 def _no_bijection(constraint: _ZeroOr) -> NoReturn:
     raise ValueError(_NO_GRADIENT)

@@ -61,7 +61,7 @@ def draws(
 def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any) -> Chains:
     """Chains that `sample`'s own warm-up has tuned and converged, for `expectation` and `draws`.
 
-    They have the form that `return_chains=True` gives, so an optimiser's step that takes and
+    The chains have the form that `return_chains=True` gives, so an optimiser's step that takes and
     returns them compiles once. Call it outside `jit`, since it runs until the chains settle.
 
     Args:

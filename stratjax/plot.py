@@ -1,4 +1,4 @@
-"""Plots of a run. They need the `plot` extra. Each returns its Matplotlib axes."""
+"""Plots of a run, which need the `plot` extra."""
 
 import textwrap
 from collections.abc import Callable, Hashable
@@ -38,7 +38,17 @@ def occupancy(
     most: int = 10,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Bars for the `most` likely strata, or classes, as in `run.probabilities`."""
+    """Draw a bar for the probability of each stratum, or class, as in `run.probabilities`.
+
+    Args:
+        run: A run that kept its draws.
+        classify: `labels -> class`, to group the strata.
+        most: How many of the likeliest to show.
+        ax: Matplotlib axes to draw on, which are returned. By default, new ones.
+
+    Example:
+        `sj.plot.occupancy(run, system.count)`
+    """
     ax, found = _axes(ax), run.probabilities(classify, most=most)
     names = [stratum_name(run, key) if classify is None else str(key) for key in found]
     values, errors = ([getattr(e, field) for e in found.values()] for field in ("value", "stderr"))
@@ -52,7 +62,17 @@ def occupancy(
 def trace(
     run: Run, fn: Quantity | None = None, *, chains: int = 4, ax: "Axes | None" = None
 ) -> "Axes":
-    """A scalar `fn(x, labels)` along the first chains; by default the equalities."""
+    """Plot a quantity against the step, with one line for each chain.
+
+    Args:
+        run: A run that kept its draws.
+        fn: `(x, labels) -> number`. By default, the number of equalities.
+        chains: How many chains to show, from the first.
+        ax: Matplotlib axes to draw on, which are returned. By default, new ones.
+
+    Example:
+        `sj.plot.trace(run, lambda x, labels: x[0])`
+    """
     draws = run._num_equalities() if fn is None else run.evaluate(fn)
     if np.ndim(draws) != 2:
         raise ValueError("fn returns more than one number. Return one to trace.")
@@ -63,7 +83,15 @@ def trace(
 
 
 def rejections(run: Run, *, ax: "Axes | None" = None) -> "Axes":
-    """For each move, the share of proposals that each cause rejected."""
+    """Draw a bar for each move, with the share of its proposals that each cause rejected.
+
+    Args:
+        run: Any run.
+        ax: Matplotlib axes to draw on, which are returned. By default, new ones.
+
+    Example:
+        `sj.plot.rejections(run)`
+    """
     ax, by_move = _axes(ax), counts_by_move(run)
     counts = np.reshape(list(by_move.values()), (-1, len(Cause)))
     shares, names = counts / counts.sum(axis=1, keepdims=True), list(by_move)
@@ -88,11 +116,21 @@ def configuration(
     colours: PyTree = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One draw's particles, and its equalities that are named like "bond 2-5".
+    """Plot one draw's particles, with a line for each equality named like "bond 2-5".
 
-    Radii and colours follow the system's own radii and types, unless they are given.
-    Spheres in three dimensions are drawn small enough to show the bonds, and need axes
-    with `projection="3d"`. Patches are coloured by kind: wedges on discs, and dots on stalks.
+    Spheres in three dimensions are drawn small enough to show the bonds, and need axes with
+    `projection="3d"`. Patches are coloured by kind: wedges on discs, and dots on stalks.
+
+    Args:
+        run: A run that kept the positions of particles.
+        chain: The chain's index.
+        draw: The draw's index in that chain.
+        radii: One radius, or one for each particle. By default, the system's own.
+        colours: One colour, or one for each particle. By default, one for each type.
+        ax: Matplotlib axes to draw on, which are returned. By default, new ones.
+
+    Example:
+        `sj.plot.configuration(run, chain=3, draw=0)`
     """
     frames = Frames(run)
     x = frames.of_chain(chain)[draw]

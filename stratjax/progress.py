@@ -12,13 +12,13 @@ from stratjax.running.plan import Plan
 
 
 def bar_for(is_wanted: bool | None, **options: Any) -> tqdm:
-    """Only the first host shows it, and by default only on a terminal."""
+    """A progress bar that only the first host shows, and by default only on a terminal."""
     is_hidden = jax.process_index() > 0 or (None if is_wanted is None else not is_wanted)
     return tqdm(disable=is_hidden, **options)
 
 
 class Progress:
-    """Follows one run or a sweep's. Once all have draws, Ctrl-C only leaves its `with` block."""
+    """Shows a run or a sweep. Once all runs have draws, it turns Ctrl-C into a warning."""
 
     def __init__(self, plans: Sequence[Plan], cursors: Sequence[Cursor], is_wanted: bool | None):
         self._plan, self._cursors, self._phase = plans[0], cursors, ""
@@ -41,7 +41,7 @@ class Progress:
         return True
 
     def show(self, cursors: Sequence[Cursor], waiting_for: str | None = None) -> None:
-        """`waiting_for` is what prolongs warm-up after each run's own has ended."""
+        """Update the bar. `waiting_for` names what prolongs warm-up once each run has settled."""
         self._cursors = cursors
         waits = (each.warmup.waiting_for for each in cursors if not each.warmup.is_over)
         waiting_for = next(waits, waiting_for)
@@ -57,7 +57,7 @@ class Progress:
         return sum(cursor.steps for cursor in self._cursors)
 
     def _total(self) -> int | None:
-        """None while the length of warm-up is open."""
+        """The total number of steps, or None while the length of warm-up is unknown."""
         total = 0
         for warmup in (cursor.warmup for cursor in self._cursors):
             steps = warmup.steps if warmup.is_over else self._plan.num_warmup

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class _Perishable:
-    """A value that is pickled by any means at hand, and becomes None if there is none."""
+    """Pickles a value with pickle, cloudpickle or dill, or as None if all three fail."""
 
     def __init__(self, value: object):
         self.value = value
@@ -60,7 +60,7 @@ class Run(Draws):
 
     @property
     def log_evidence(self) -> Estimate | None:
-        """From `anneal`: the log of the likelihood's mean under the prior. Otherwise None."""
+        """The log of the likelihood's mean under the prior, from `anneal`; otherwise None."""
         if (found := self._outline.annealing) is None:
             return None
         value, stderr, ess, rhat = map(np.float64, found[:4])
@@ -69,10 +69,17 @@ class Run(Draws):
     def probabilities(
         self, classify: Callable[[np.ndarray], Hashable] | None = None, *, most: int = 100
     ) -> dict[Hashable, Estimate]:
-        """The `most` likely strata, keyed by their labels, with their probabilities.
+        """Estimate the probability of each stratum, or of each class of strata.
 
-        With `classify(labels)`, which is plain Python, strata with the same result are
-        one class. A result of None leaves a stratum out.
+        Args:
+            classify: `labels -> class` in plain Python. A result of None leaves a stratum out.
+            most: How many of the likeliest to return.
+
+        Returns:
+            Estimates, likeliest first, keyed by class or else by the tuple of labels.
+
+        Example:
+            `run.probabilities(system.count)`
         """
         found = probabilities(self._require_labels(), classify, most, self._background)
         if not any(self._outline.switchable):  # one stratum, whose probability is 1 for certain
@@ -83,15 +90,27 @@ class Run(Draws):
         return found
 
     def summary(self) -> Summary:
-        """The most visited strata, rejections by move and cause, and any warnings."""
+        """A report of the most visited strata, the rejections by move and cause, and any warnings.
+
+
+        Returns:
+            A string, with its warnings listed in `.warnings` and its content as JSON in `.data`.
+
+        Example:
+            `print(run.summary())`
+        """
         return summarise(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Store the run in a new folder, for `load`. The model is not stored."""
+        """Store the run, without its model, in a new or empty `folder`, for `load`.
+
+        Example:
+            `run.save("trimer")`
+        """
         save_run(folder, self)
 
     def __getstate__(self) -> dict[str, PyTree]:
-        """For `pickle`, which keeps the model if it can. Otherwise it is as after `load`."""
+        """The state to pickle. A model that cannot be pickled is left out, as after `load`."""
         kernel = self.kernel.replace(model=None)
         return vars(self) | {"kernel": kernel, "model": _Perishable(self.kernel.model)}
 
@@ -101,23 +120,33 @@ class Run(Draws):
         vars(self).update(state, kernel=state["kernel"].replace(model=model))
 
     def to_arviz(self, *, log_likelihood: Quantity | None = None) -> object:
-        """The draws in the form that the installed ArviZ takes.
+        """The draws as a `DataTree` for ArviZ 1, or an `InferenceData` for ArviZ 0.
 
-        `log_likelihood(x, labels)` gives a term for each observation, for `loo` and `waic`.
+        Args:
+            log_likelihood: `(x, labels) -> ` a term for each observation, for `loo` and `waic`.
+
+        Example:
+            `arviz.summary(run.to_arviz())`
         """
         return to_arviz(self, log_likelihood)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each draw, one chain after another, and a named column for each variable.
+        """A table with a row for each draw, chain after chain, and a column for each variable.
 
         If the run had `observe`, the columns are the observed values.
+
+        Example:
+            `run.to_pandas().describe()`
         """
         return to_pandas(self)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table of `to_pandas`, with no need for pandas.
+        """Write the table of `to_pandas` to the file `path`, with no need for pandas.
 
         A name that a spreadsheet would take for a formula or a number gains an apostrophe.
+
+        Example:
+            `run.to_csv("draws.csv")`
         """
         write_csv(self, path)
 
@@ -126,8 +155,16 @@ class Run(Draws):
     ) -> None:
         """Write one chain as extended XYZ, which OVITO and ASE open.
 
-        Each frame's header holds its `labels`, and as `bonds` the pairs of spheres of
-        the equalities that are named like "bond 2-5". `radii` replaces the system's own.
+        A frame's header holds its `labels`, and as `bonds` the pairs of spheres of the equalities
+        that are named like "bond 2-5".
+
+        Args:
+            path: The file to write.
+            chain: The chain's index.
+            radii: Radii in place of the system's own.
+
+        Example:
+            `run.to_xyz("chain.xyz")`
         """
         write_xyz(self, path, chain, radii)
 
@@ -136,7 +173,9 @@ class Run(Draws):
     ) -> None:
         """Write one chain as GSD, with its box and its bonds, which OVITO draws.
 
-        The format puts the box's centre at the origin. Radii and types are the system's own,
-        unless `radii` is given.
+        The format puts the box's centre at the origin. The arguments are those of `to_xyz`.
+
+        Example:
+            `run.to_gsd("chain.gsd")`
         """
         write_gsd(self, path, chain, radii)

@@ -1,4 +1,4 @@
-"""`sample` and `load`: where the sampler meets the screen and the disk."""
+"""`sample` and `load`, which add a progress bar and checkpoints to the sampler's loop."""
 
 import contextlib
 import dataclasses
@@ -81,6 +81,12 @@ def sample(
         keep_draws: If False, keep only each chain's running mean and variance.
         devices: The JAX devices to use. The default is all, on every host.
         plain_vmap: Run through `jax.vmap` alone, with none of the rewriting for CPUs.
+
+    Returns:
+        A `Run`, whose positions and labels have leading axes (chain, draw).
+
+    Example:
+        `sj.sample(jax.random.key(0), system.model, system.position, num_draws=500)`
     """
     options = Options(
         labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched, plain_vmap
@@ -103,7 +109,13 @@ def sample(
 def load(checkpoint: str | os.PathLike[str]) -> Run:
     """The run stored in a checkpoint folder, finished or not, without its model.
 
-    Draws stay on disk until they are read. A sweep's runs are in its folders 0, 1 and so on.
+    Draws stay on disk until they are read.
+
+    Args:
+        checkpoint: The folder. A sweep's runs are in its subfolders 0, 1 and so on.
+
+    Example:
+        `sj.load("trimer").summary()`
     """
     cursor, draws, details = read_checkpoint(checkpoint)
     run = Run._assemble(cursor, draws, **details)
@@ -117,7 +129,7 @@ class Store(Protocol):
     def draws(self, number: int, count: int) -> PyTree: ...
 
 
-# Opens a folder, and gives the plans and the ladder that go on from what it holds.
+# Opens a checkpoint, and gives its store, and the plans and progress from which to resume.
 Opener = Callable[
     [Sequence[Plan], Ladder],
     contextlib.AbstractContextManager[tuple[Store, Sequence[Plan], Ladder]],

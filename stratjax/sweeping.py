@@ -39,7 +39,7 @@ def sweep(
     keep_draws: bool = True,
     **options: PyTree,
 ) -> list[Run]:
-    """One run for each model, all through one compiled program.
+    """Sample each of several models, all through one compiled program.
 
     Args:
         key: A JAX random key.
@@ -52,6 +52,12 @@ def sweep(
             again resumes the sweep, or extends it if `num_draws` is larger.
         **options: As for `sample`, like `observe`, `progress` and `keep_draws`. `num_chains`,
             `num_draws` and `target_ess` hold for each model.
+
+    Returns:
+        A `Run` for each model, in order.
+
+    Example:
+        `sj.sweep(key, [sj.systems.trimer(kappa).model for kappa in (1.0, 3.0)], position)`
     """
     if unknown := sorted(set(options) - set(Options._fields[:-2])):
         raise TypeError(f"sweep has no option {unknown[0]!r}. It takes those of sample.")
@@ -66,7 +72,7 @@ def sweep(
     runs, ladder = carry_out(plans, first, folder, progress)
     messages = [f"Model {k}: {fault}" for k, run in enumerate(runs) for fault in faults(run)]
     if exchange:
-        # Swaps hide a slow part of the autocorrelation from a short warm-up. One warning will do.
+        # Swaps hide slow autocorrelation from warm-up, so a run may miss `target_ess`. Warn once.
         short = (
             (k, w) for k, run in enumerate(runs) for w in short_of_target(run, chosen.target_ess)
         )
@@ -89,7 +95,7 @@ def _make_plans(
         try:
             plan = make_plan(jax.random.fold_in(key, k), *pair, each_options[k], observe)
         except ValueError as error:
-            # What fails for the first model may be no fault of that model.
+            # An error at the first model may be one that all share, so it names no model.
             if not k:
                 raise
             cure = "If it needs a start of its own, pass a list with a State for each model."

@@ -1,8 +1,8 @@
 """Whether an estimate can be trusted. Each warning ends with its cure.
 
-The spread between chains gives a true error only if they have forgotten their start.
-Either warm-up has shown that, and the chains may then be short, or the draws must show
-it themselves, by R-hat. In both cases the mean over chains may not drift.
+The spread between chains gives a true error only if they have forgotten their start. Either warm-up
+has shown that, and the chains may then be short, or the draws must show it themselves, by R-hat. In
+both cases the mean over chains must not drift.
 """
 
 import dataclasses
@@ -26,8 +26,8 @@ _HIGH_WATCHED_RHAT = 1.1
 _FEWEST_EFFECTIVE_DRAWS = 50
 # If fewer chains than this have seen an event, their spread understates its error.
 _FEWEST_THAT_VARY = 10
-# Such an event's error is unknown if it has this share of the others' effective samples or less,
-# and takes up more than this share of some chain.
+# A rare event gets a warning if its effective sample size is below the first share of that of the
+# common quantities, and it fills more than the second share of some chain.
 _SLOW_VISITS, _LONG_VISIT = 0.05, 0.05
 
 _RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
@@ -48,14 +48,16 @@ class Background(NamedTuple):
     """What is known of a run apart from the quantity at hand. Times are in draws."""
 
     warmup: float = 0
-    autocorrelation_time: float | None = None  # if warm-up found the chains settled
-    groups: np.ndarray | None = None  # of chains that started alike, if starts differed
+    autocorrelation_time: float | None = None  # None unless warm-up found the chains settled
+    groups: np.ndarray | None = None  # equal for chains that started alike, if starts differed
     warning: str | None = None  # a convergence warning about the run as a whole
-    cure: str | None = None  # for chains that disagree, if it is not a longer run
+    cure: str | None = None  # advice for chains that disagree, in place of "run longer"
 
     def rhat_limit(self, num_chains: int, length: int, least: float) -> float:
-        """The highest R-hat that passes. Short chains may have more than `least`, if warm-up
-        was long beside their autocorrelation time.
+        """The highest R-hat that passes, which is never below `least`.
+
+        Short chains differ even at equilibrium, so they get a higher limit if warm-up was long
+        beside their autocorrelation time.
         """
         if self.autocorrelation_time is None or num_chains < rhat.MANY_CHAINS:
             return least
@@ -114,7 +116,7 @@ def checked_mean(draws: PyTree, background: Background, num_tests: int = 1) -> E
 
 
 def checked_stream(moments: Moments, length: int, background: Background) -> Estimate:
-    """The same for a run that kept only each chain's moments, in which no drift shows."""
+    """`checked_mean` for a run that kept only each chain's moments, in which no drift shows."""
 
     def estimate(means: np.ndarray, squares: np.ndarray) -> Estimate:
         found = from_moments(means, squares, length)
@@ -140,7 +142,7 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
 
 
 def not_finite_warning(leaves: list[np.ndarray], unit: str = "draws") -> str:
-    """For arrays whose mean is not finite. Their leading axis is over chains."""
+    """The warning for arrays whose mean is not finite. Their leading axis is over chains."""
     nans, infinities = (
         sum(int(test(chain).sum()) for leaf in leaves for chain in leaf)
         for test in (np.isnan, np.isinf)
@@ -172,7 +174,7 @@ def _longest_visit(draws: np.ndarray) -> float:
 
 
 def _count_varying(draws: np.ndarray) -> np.ndarray:
-    """For each entry: the stretches of chains in which it leaves its usual value."""
+    """For each entry, the number of stretches of chains in which it leaves its usual value."""
     usual = autocorrelation.usual_value(draws)
     cuts = min(autocorrelation.stretches_per_chain(len(draws)), draws.shape[1])
     stretches = (part for chain in draws for part in np.array_split(chain, cuts))
@@ -217,9 +219,10 @@ def _check_agreement(
 
 
 def convergence_warning(series: Series, background: Background, length: int) -> str | None:
-    """A slow quantity biases the others, though they may look well mixed.
+    """The warning that some watched quantity has not mixed, or None.
 
-    `series` holds evenly spaced snapshots of `length` draws.
+    One slow quantity biases the others, though they may look well mixed. `series` holds evenly
+    spaced snapshots of `length` draws.
     """
     num_chains = len(next(iter(series.values())))
     cuts = min(
@@ -232,8 +235,8 @@ def convergence_warning(series: Series, background: Background, length: int) -> 
     limit = background.rhat_limit(num_chains, length, _HIGH_WATCHED_RHAT)
     if count > 1 and num_chains >= rhat.MANY_CHAINS and max(rhats.values()) <= limit:
         slowest = autocorrelation.slowest_direction(np.concatenate(list(scores.values()), axis=2))
-        # Each half of the chains has a direction of its own. Ranked together, a value that most
-        # draws share, as on a boundary, would differ between the halves and set them apart.
+        # The two halves of the chains are projected on different directions, so they are ranked
+        # apart. Otherwise a value that most draws share, as on a boundary, would set them apart.
         halves = np.split(slowest, [num_chains // 2])
         found = [np.nanmax(rhat.rank_rhat(half), initial=1) for half in halves]
         rhats["the slowest direction"] = np.mean(found)
@@ -263,6 +266,7 @@ def _drift(name: str, background: Background) -> str:
 
 
 def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: str) -> str | None:
+    """The warning that chains from different starts still differ, or None."""
     if groups is None:
         return None
     remembers = rhat.remembers_start(draws.mean(axis=1, dtype=float), groups, num_tests)
@@ -276,6 +280,7 @@ def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: s
 
 
 def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:
+    """Issue the estimate's warning, if it has one, and return the estimate."""
     if estimate.warning is not None:
         warnings.warn(
             f"This estimate is not to be trusted. {estimate.warning}", stacklevel=stacklevel

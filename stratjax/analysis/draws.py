@@ -38,13 +38,13 @@ from stratjax.series.autocorrelation import Series, stretches_per_chain
 from stratjax.tuning.symmetry import Symmetry
 from stratjax.tuning.watch import Watcher, can_wander, chain_stride, log_densities
 
-# The draws of each chain from which the run as a whole is judged.
+# The run as a whole is judged from this many draws of each chain.
 _SNAPSHOTS = 32
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Draws:
-    """`Run` without its ties to screens and files."""
+    """A run's data and estimates. `Run` adds the summary and the exports."""
 
     positions: PyTree
     observed: PyTree
@@ -52,20 +52,20 @@ class Draws:
     kernel: Kernel
     num_draws: int
     thin: int
-    _labels: np.ndarray | None  # as they are kept, which may be as lists
+    _labels: np.ndarray | None  # as stored, which may be as lists of the equalities
     _flat_state: State  # in the sampler's coordinates
     _counts: Int[np.ndarray, "kernels rows moves causes"]
     _accepted: np.ndarray
     _moments: Moments | None
     _outline: Outline
     _warmup: Warmup
-    _rung: Rung | None = None  # its place, if it swapped states with other runs
+    _rung: Rung | None = None  # the run's place in a sweep with replica exchange
 
     @classmethod
     def _assemble(
         cls, cursor: Cursor, draws: PyTree, *, is_observed: bool, last: PyTree, outline: Outline
     ) -> Self:
-        """`last` holds each chain's last position, in the user's variables."""
+        """A run from a cursor. `last` has each chain's last position, in the user's variables."""
         kept, labels = draws or (None, None)
         state = State(last, for_user(outline.kinds, cursor.state.labels))  # type: ignore[arg-type]
         kernel = cursor.kernel.replace(layout=None)
@@ -143,7 +143,7 @@ class Draws:
         return background._replace(warning=warning or next(doubts(self), None))
 
     def _watched(self, count: int | None = None) -> Series:
-        """At `count` evenly spaced draws of each chain."""
+        """The quantities that diagnose mixing, at `count` evenly spaced draws of each chain."""
         num_chains, outline, model = len(self.state.labels), self._outline, self.kernel.model
         count = count or min(_SNAPSHOTS * stretches_per_chain(num_chains), self.num_draws)
         times = ((np.arange(count) + 0.5) * self.num_draws / count).astype(int)
@@ -178,7 +178,7 @@ class Draws:
         return self.positions if self.observed is None else self.observed
 
     def _require_draws(self) -> np.ndarray:
-        """The labels as they are kept."""
+        """The labels as stored, which may be as lists. Raises if the run kept no draws."""
         if self._labels is None:
             raise ValueError(
                 "This run kept no draws. Use run.estimate() for the mean of what it "
@@ -195,16 +195,30 @@ class Draws:
         return count_equalities(self._outline.kinds, self._require_draws())
 
     def evaluate(self, fn: Quantity) -> PyTree:
-        """`fn(x, labels)` at every draw, with leading axes (chain, draw)."""
+        """The value of `fn(x, labels)` at every draw, as arrays with leading axes (chain, draw).
+
+        Args:
+            fn: A JAX function, as for `estimate`.
+
+        Example:
+            `run.evaluate(lambda x, labels: x @ x)`
+        """
         # A run that was stored in float64 may be loaded where JAX is set to float32.
         with jax.enable_x64(jax.enable_x64.value or self._flat_state.position.dtype == np.float64):
             return evaluate(fn, self._kept, self._require_draws(), self._outline.kinds)
 
     def estimate(self, fn: Quantity | None = None) -> Estimate:
-        """The mean of `fn(x, labels)`, which may return any pytree, with its error.
+        """Estimate the mean of `fn(x, labels)` over all draws, with its error.
 
-        If the run had `observe`, x is the observed value. With no `fn`, the mean of x.
-        An estimate that cannot be trusted has a `warning`, which is also raised.
+        Args:
+            fn: A JAX function that returns any pytree; by default, x itself. If the run had
+                `observe`, x is the observed value.
+
+        Returns:
+            An `Estimate`. If it cannot be trusted it has a `warning`, which is also issued.
+
+        Example:
+            `run.estimate(lambda x, labels: x[0] > 0)`
         """
         if fn is None and self._moments is not None:
             return announce(self._streamed())
@@ -217,7 +231,11 @@ class Draws:
         return checked_stream(self._moments, self.num_draws, self._background)
 
     def variance(self) -> PyTree:
-        """The variance of the observed values or positions, over chains and draws."""
+        """The variance of the observed values or positions, over chains and draws.
+
+        Example:
+            `np.sqrt(run.variance())`
+        """
         if self._moments is None:
             return jax.tree.map(lambda a: np.var(a, axis=(0, 1), dtype=float), self._kept)
         return jax.tree.map(
@@ -231,7 +249,7 @@ class Draws:
 
 
 def draw_quietly(plan: Plan) -> Draws:
-    """Carry out `plan` in memory, for the analyses that sample by themselves."""
+    """Run `plan` in memory with no progress bar, for the analyses that draw their own samples."""
     store, ladder = DrawsInMemory(plan), first_ladder([plan], exchange=False, keep_draws=True)
     for ladder, draws in run_ladder([plan], ladder):  # noqa: B020
         store.commit(ladder.cursors[0], draws[0])

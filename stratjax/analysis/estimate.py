@@ -9,15 +9,15 @@ from jaxtyping import PyTree
 
 from stratjax.series.rhat import rank_rhat
 
-# With this many chains, their spread gives an error that is itself good to 13%.
+# From this many chains on, the error comes from their spread, and is itself good to 13%.
 _ENOUGH_CHAINS = 32
-# Ranks take a sort, so R-hat reads evenly spaced draws beyond this many numbers.
+# Ranking needs a sort, so R-hat thins the draws if they hold more numbers than this.
 _MOST_RANKED = 2_000_000
 
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A mean over all chains and draws. Each field has the shape of the quantity.
+    """A mean over all chains and draws, whose fields have the shape of the quantity.
 
     Attributes:
         value: The mean.
@@ -37,7 +37,7 @@ class Estimate:
         return format(self)
 
     def __format__(self, spec: str) -> str:
-        """A format such as ".3f" applies to each value and each error."""
+        """Format the estimate. A spec such as ".3f" applies to each value and each error."""
         text = str(jax.tree.map(lambda v, e: _Shown(v, e, spec), self.value, self.stderr))
         return text if self.warning is None else f"{text} (not to be trusted: {self.warning})"
 
@@ -54,7 +54,7 @@ class _Shown:
 
 
 def with_error(value: float, stderr: float) -> str:
-    """Both to the error's second digit."""
+    """The text "value ± error", with both rounded to the error's second digit."""
     if not (np.isfinite(value) and 0 < stderr < np.inf):
         return f"{value:.6g} ± {stderr:g}"
     decimals = 1 - int(np.floor(np.log10(stderr)))
@@ -76,7 +76,7 @@ def gather(function: Callable[..., Estimate], *trees: PyTree) -> Estimate:
 
 
 def estimate_mean(draws: PyTree) -> Estimate:
-    """From a pytree of arrays whose leading axes are (chain, draw). `convergence.py` judges it."""
+    """The mean of arrays with leading axes (chain, draw), with no check of convergence."""
     return gather(_from_draws, draws)
 
 
@@ -98,8 +98,9 @@ def _from_draws(draws: np.ndarray) -> Estimate:
 
 
 def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each chain's mean and summed squares. One chain is read at a time, so that draws on
-    disk are never all in memory.
+    """The mean and the summed squared deviations of each chain.
+
+    One chain is read at a time, so that draws on disk are never all in memory.
     """
     means = np.stack([chain.mean(axis=0, dtype=float) for chain in draws])
     pairs = zip(draws, means, strict=True)
@@ -107,7 +108,7 @@ def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def from_moments(means: np.ndarray, squares: np.ndarray, length: int) -> Estimate:
-    """From each chain's mean and summed squared deviations over `length` draws.
+    """An estimate from each chain's mean and summed squared deviations over `length` draws.
 
     The spread between independent chains needs no model of their autocorrelation.
     """
@@ -126,7 +127,7 @@ def from_moments(means: np.ndarray, squares: np.ndarray, length: int) -> Estimat
 
 
 def _autocorrelation_time(draws: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence, with disagreement between chains counted in."""
+    """The time by Geyer's initial monotone sequence, with disagreement between chains included."""
     length = draws.shape[1]
     means = draws.mean(axis=1, keepdims=True)
     spectrum = np.fft.rfft(draws - means, 2 * length, axis=1)

@@ -55,7 +55,7 @@ def _first(kept: PyTree) -> PyTree:
 
 
 def evaluate_kept(function: Quantity, kept: PyTree, labels: np.ndarray, are_lists: bool) -> PyTree:
-    """`evaluate` for a function of the labels as they are kept, a slab of draws at a time."""
+    """`evaluate` for a function of the labels as stored. It reads a slab of draws at a time."""
     first_labels = jax.ShapeDtypeStruct(labels.shape[2:], jnp.int32)
     function = fingerprint(function, _first(kept), first_labels)
     length = labels.shape[1]

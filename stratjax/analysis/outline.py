@@ -31,13 +31,15 @@ class Annealing(NamedTuple):
 
 
 class Outline(NamedTuple):
+    """What summaries and exports need to know of a model, since a loaded run has none."""
+
     names: Sequence[str]
-    switchable: list[bool]  # for each function, or for each run of `kinds`
-    rows: list[list[int]] | None  # of a Table
+    switchable: list[bool]  # whether each function, or each block of `kinds`, can change label
+    rows: list[list[int]] | None  # the strata, if they are a `Table`
     symmetry: list[list[bool]]  # the fields of a `Symmetry`, in the user's variables
-    groups: list[int] | None = None  # of chains that started alike, if starts differed
+    groups: list[int] | None = None  # equal for chains that started alike, if starts differed
     hidden_by: str | None = None  # the operation that made the model dense, if one did
-    sweeps: bool = False  # as in `Layout`
+    sweeps: bool = False  # whether a step is a sweep of local moves; see `Pace.is_sweep`
     kinds: Rules | None = None  # the strata, if labels are kept as lists
     system: dict[str, Json] | None = None  # from `Structure.record`
     notes: Sequence[str] = ()  # from `Structure.notes`
@@ -48,7 +50,7 @@ class Outline(NamedTuple):
         return None if stored is None else Annealing(**stored)
 
     def with_annealing(self, record: Annealing) -> "Outline":
-        """It is stored beside the system's record, and the summary tells of it."""
+        """A copy that holds `record` beside the system's own, and a note on it for the summary."""
         note = (
             f"Annealed through {len(record.powers)} powers of the likelihood. The log evidence "
             f"is {with_error(record.value, record.stderr)}."

@@ -1,7 +1,7 @@
 """Whether the floats of a run were fine enough for its steps and its density.
 
-A boundary is kept a few floats away, and each ratio of densities is rounded. So the bias grows in
-proportion to the spacing of the floats, and no number of draws reveals it.
+The sampler keeps a few float spacings away from a boundary, and rounds each ratio of densities. The
+bias therefore grows with the spacing of the floats, and no number of draws reveals it.
 """
 
 import numpy as np
@@ -13,10 +13,10 @@ from stratjax.model.arguments import EitherArray, array_module
 from stratjax.model.state import State
 from stratjax.tuning.watch import chain_stride, log_densities
 
-# The floats that a step must span. At 1,000, a boundary's share of the draws is off by up to 1%,
-# so a general kernel that jumps onto boundaries needs more.
+# A step must span this many float spacings. At 1,000, a boundary's share of the draws is off by up
+# to 1%, so a general kernel that jumps onto boundaries needs more.
 _FEWEST_FLOATS, _FEWEST_FLOATS_AT_JUMPS = 1000, 5000
-# The spacing of floats at the size of the log density, which is the error of a log odds.
+# The largest float spacing allowed in the log density. A log ratio is in error by about as much.
 _COARSEST_LOG_DENSITY = 0.01
 
 
@@ -32,7 +32,10 @@ def is_density_coarse(size: EitherArray) -> PyTree:
 
 
 def coarse_steps(kernel: Kernel, positions: np.ndarray, is_sweep: bool, jumps: bool) -> str | None:
-    """`positions` has one row for each chain, in the sampler's coordinates."""
+    """The warning that floats are too coarse for the steps, or None.
+
+    `positions` has one row for each chain, in the sampler's coordinates.
+    """
     if (step_sizes := kernel.step_sizes()) is None or not positions.size:
         return None
     if (duration := kernel.step_duration()) is not None:
@@ -50,12 +53,15 @@ def coarse_steps(kernel: Kernel, positions: np.ndarray, is_sweep: bool, jumps: b
 
 
 def coarse_density(kernel: Kernel, states: State) -> str | None:
-    """Sweeps need no such test, since they weigh only the terms that a move changes."""
+    """The warning that floats are too coarse for the log density or the coordinates, or None.
+
+    Sweeps of local moves need no such test, since they evaluate only the terms that change.
+    """
     if kernel.model and (lost := kernel.model.coordinates.rounding(np.asarray(states.position))):
         return lost
     stride = chain_stride(len(states.position))
     positions, labels = (np.asarray(leaf)[None, ::stride] for leaf in states)
-    # No density is that large, and this spares a compilation.
+    # No real density is too large for float64, and returning here spares a compilation.
     if positions.dtype == np.float64:
         return None
     found = log_densities(kernel.model, positions, labels)

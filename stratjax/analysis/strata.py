@@ -25,7 +25,7 @@ def _distinct_strata(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def classes_of(
     labels: np.ndarray, classify: Callable[[np.ndarray], Hashable] | None
 ) -> tuple[Callable[[int], Hashable], np.ndarray]:
-    """The name of each class by its number, and the number of each (chain, draw); −1 for none."""
+    """A function from a class's number to its name, and each draw's number, or −1 for none."""
     rows, index = _distinct_strata(labels)
     if classify is None:
         return lambda number: tuple(rows[number].tolist()), index

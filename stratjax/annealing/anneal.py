@@ -1,4 +1,8 @@
-"""`anneal`: warms up on the prior, sends the pilot and then the population, and makes a run."""
+"""`anneal`: sequential Monte Carlo in three phases.
+
+A few chains warm up on the prior. They then go ahead as a *pilot*, which chooses the powers of the
+likelihood. Last, a large population of particles passes through those powers.
+"""
 
 import dataclasses
 import os
@@ -45,14 +49,16 @@ from stratjax.tracing.sparsity import dependencies
 from stratjax.tracing.walk import all_equations
 from stratjax.tuning.choice import strengthen
 
-# The prior has as many chains as `sample` would run, within these limits. Each founds a family.
+# The prior gets as many chains as `sample` would run, within these limits. The particles that
+# descend from one chain are called its family.
 _FEWEST_CHAINS, _MOST_CHAINS = 32, 128
-# The spread of the families is a fair error while this share of them, and this many, are effective.
+# The spread between families is a fair error only if their effective number is at least this share
+# of all, and at least this count.
 _LEAST_SHARE, _FEWEST_FAMILIES = 0.25, 16
 # The first population is large even for an easy model, since no error shows a mode that every
 # particle has missed. If its error is well above the target, a larger one takes its place.
 _FIRST_PARTICLES, _TARGET_ERROR = 2**15, 0.0125
-# Either is cut down to afford this much arithmetic, but not below the fewest.
+# Both populations are cut down to this many operations, but not below the limits that follow.
 _WORK = 8e10
 _VARIABLE_WORK, _FUNCTION_WORK = 100, 700  # in a step, beside the model's own arithmetic
 _PARTICLES_IN_A_FAMILY, _PARTICLES_FOR_A_STAGE, _MOST_PARTICLES = 16, 96, 2**19
@@ -60,7 +66,7 @@ _FEWEST_DRAWS = 16
 
 
 class _Sizes(NamedTuple):
-    """The arguments of `anneal` that come into play after the warm-up."""
+    """The arguments of `anneal` that matter only after the warm-up."""
 
     num_chains: int
     num_draws: int | None
@@ -107,6 +113,12 @@ def anneal(
             or returns the finished run, which `load` also opens.
         devices: The JAX devices to use. The default is all, on every host.
         plain_vmap: Run through `jax.vmap` alone, with none of the rewriting for CPUs.
+
+    Returns:
+        A `Run` of the posterior, with its `log_evidence`.
+
+    Example:
+        `sj.anneal(key, system.prior, system.log_likelihood, system.position).log_evidence`
     """
     num_chains = check_count("num_chains", num_chains, 2)
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
@@ -152,7 +164,8 @@ def _plan_for_prior(
     prior, point = in_coordinates(model_of(reduced), position)
     tempering.check_arguments(prior, log_likelihood, point)
     at_end = prepare(tempering.temper(prior, log_likelihood, point, 1), point)
-    # The rewriting for CPUs is checked once for a program, and power 0 would hide its faults.
+    # The rewritten CPU program is checked against plain JAX only once. Do that at power 1, since
+    # power 0 would hide any fault in the likelihood.
     default_layout(at_end, point, Platform(jax.default_backend(), options.plain_vmap))
     # In this copy the Python floats have become parameters.
     log_likelihood = cast(tempering.Tempered, at_end.log_density).log_likelihood
@@ -166,7 +179,8 @@ def _plan_for_prior(
     def of_entries(entries: Array) -> Array:
         return observe(entries.reshape(first.position.shape), first.labels).reshape(1)
 
-    # A likelihood that reads the position can stretch it, which the basic walk cannot learn.
+    # A likelihood of the position can make the target narrow in some directions. The basic walk
+    # cannot adapt to that, so it gives way to a stronger kernel.
     if not plan.kernel.is_basic_walk() or not dependencies(of_entries, point.ravel()).nnz:
         return plan
     kernel = strengthen(cast(BuiltinKernel, plan.kernel), first, np.ones(point.size, point.dtype))
@@ -196,7 +210,7 @@ def _warm_up(store: InMemory, bar: tqdm) -> Cursor:
 
 
 def _send_pilot(plan: Plan, warm: Cursor, sizes: _Sizes, store: InMemory, bar: tqdm) -> Course:
-    """The stages that the pilot places, and a first population that has yet to pass any."""
+    """Run the pilot, and return its stages with a first population that has passed none."""
     mover, stages = Mover(plan, warm.steps), []
     rng = np.random.default_rng(np.asarray(jax.random.key_data(plan.key)))
     _begin_phase(bar, "placing powers", 0, None)
@@ -225,7 +239,7 @@ def _population(
 
 
 def _carry(plan: Plan, course: Course, store: InMemory, bar: tqdm) -> Course:
-    """The course once its population has passed the stages that are left."""
+    """Take the population through the remaining stages, and store it after each."""
     stages, population = course.stages, course.population
     mover, rng, done = Mover(plan, course.step), _generator(course), population.stages_done
     _begin_phase(bar, f"annealing {len(population.families):,} particles", done, len(stages))
@@ -266,13 +280,13 @@ def _larger_population(plan: Plan, course: Course) -> int | None:
 
 
 def _rounded(plan: Plan, count: float) -> int:
-    """A whole multiple of the smallest population, which fills the compiled program's calls."""
+    """`count`, rounded to a multiple of the smallest population so that compiled calls are full."""
     fewest = _PARTICLES_IN_A_FAMILY * plan.num_chains
     return max(int(count) // fewest, 1) * fewest
 
 
 def _affordable(plan: Plan, stages: Sequence[Stage]) -> int:
-    """The largest default population. It reads no clock, so that a seed gives one run."""
+    """The largest default population, from a count of operations so that a seed fixes the run."""
     model, first = plan.kernel.model, plan.first_state
     program = compat.trace(
         lambda x, labels: (values(model, x), log_weight(model, x, labels)), *first
@@ -293,8 +307,9 @@ def _affordable(plan: Plan, stages: Sequence[Stage]) -> int:
 
 def _as_run(plan: Plan, warm: Cursor, course: Course) -> Run:
     stages, population, rng = course.stages, course.population, _generator(course)
-    # Relatives lie side by side, so cutting the population into chains splits few families, and
-    # the chains are nearly independent. Once a chain is shuffled, any part of it is a fair sample.
+    # Particles of one family are adjacent, so cutting the population into chains splits few
+    # families, and the chains are nearly independent. Shuffling makes any part of a chain a fair
+    # sample.
     order = np.arange(len(population.log_likelihoods)).reshape(len(population.accepted), -1)
     order = rng.permuted(order, axis=1)
     points, labels = take(population.states, order)

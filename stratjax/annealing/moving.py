@@ -17,19 +17,19 @@ from stratjax.running.devices import advance_all
 from stratjax.running.plan import Plan
 from stratjax.running.validity import check_states
 
-# On a CPU a call costs more than a few steps of one block, unless those are sweeps. So from this
-# many particles on, a second program pays, which advances this many blocks in each call.
+# On a CPU a call's overhead exceeds a few steps of one block, unless the steps are sweeps. From
+# this many particles on, it pays to compile a program that advances this many blocks in a call.
 _MANY_PARTICLES, _BLOCKS_IN_A_CALL = 4096, 32
 
 
 class Moved(NamedTuple):
     states: State
     log_likelihoods: np.ndarray
-    tally: PyTree[Tally]  # with a leading axis over particles, or over runs of neighbours
+    tally: PyTree[Tally]  # with a leading axis over particles, or over groups of adjacent ones
 
 
 class _Blocks(Job):
-    """Each chain stands for several particles, whose axis follows that of chains."""
+    """A job that advances several blocks in one call. States have leading axes (chain, block)."""
 
     def advance(self, chunk: Chunk, chains: Array, states: State) -> Result:
         count = states.position.shape[1]
@@ -55,8 +55,8 @@ class Mover:
     def move(self, kernel: Kernel, states: State, num_steps: int) -> Moved:
         plan, count = self.plan, len(states.position)
         job, layout = dataclasses.replace(self._job, kernel=kernel), plan.layout
-        # A call of a few sweeps is shorter than the period of the rarest moves, so their periods
-        # run on from call to call. Any other call begins with all of the kernel's moves.
+        # A call of a few sweeps may end before a rare move is due, so there the schedule of moves
+        # runs on between calls. Other calls restart it, and begin with every move.
         chunk = make_chunk(self.step, 1, num_steps, 0 if layout.pace.is_sweep else None)
         self.step += num_steps
         if layout.backend.is_cpu and count >= _MANY_PARTICLES and not layout.pace.is_sweep:
@@ -70,13 +70,13 @@ class Mover:
             lead = rows * _BLOCKS_IN_A_CALL
             new = jax.tree.map(lambda leaf: leaf.reshape(lead, *leaf.shape[2:])[:count], new)
         else:
-            # The warm-up's blocks fill a CPU already, and any others would be compiled anew.
+            # On a CPU, keep the warm-up's block size, since another would be compiled anew.
             sized_for = plan.num_chains if layout.backend.is_cpu else None
             new, tally, (found, _) = advance_all(job, chunk, states, plan.devices, sized_for)
         return Moved(new, found.ravel()[:count].astype(float), tally)
 
     def check(self, kernel: Kernel, states: State) -> None:
-        """Raise if the model rules out a state, among as many as the prior had chains."""
+        """Raise if the model rules out any of an evenly spaced sample of the states."""
         chosen = np.linspace(0, len(states.position) - 1, self.plan.num_chains).astype(int)
         check_states(kernel, take(states, chosen), self.step)
 
@@ -86,6 +86,6 @@ def take(states: State, index: np.ndarray) -> State:
 
 
 def whole_periods(kernel: Kernel, num_steps: float) -> int:
-    """Each call begins with the kernel's costly move, so it should last until the next is due."""
+    """`num_steps`, rounded to whole periods of the costly move with which each call begins."""
     period = kernel.longest_period()
     return max(round(num_steps / period), 1) * period

@@ -18,21 +18,22 @@ from stratjax.series.rhat import normal_scores
 from stratjax.tuning import adapt
 from stratjax.tuning.rules import retarget
 
-# At each power there are so many windows, and a spread is measured over `_LAG` of them. That
-# is even, or trajectories of half an orbit would exaggerate the spread, and so keep their length.
+# At each power the pilot runs `_WINDOWS` windows of steps, and measures a spread between states
+# `_LAG` windows apart. The lag is even: otherwise trajectories of half an orbit would exaggerate
+# the spread, and tuning would never shorten them.
 _WINDOWS, _LAG = 8, 4
 _RATE = 0.6
-# A window should leave this autocorrelation. If it leaves far more, tuning is repeated.
+# Windows are sized to leave the first autocorrelation. Above the second, tuning is repeated.
 _CORRELATION, _HIGH_CORRELATION, _MOST_ROUNDS = 0.6, 0.85, 6
 _MOST_POWERS = 2000
-# A step is taken again at half its length if a draw after it has this many times the mean weight.
+# A rise in the power is halved if a draw after it has this many times the mean weight before it.
 _MOST_WEIGHT = 50
-# The prior is drawn from until this many draws have a likelihood above zero, or in vain.
+# The prior is sampled until this many draws have a likelihood above 0, or for this many windows.
 _FEWEST_FINITE, _MOST_PRIOR_WINDOWS = 64, 256
 
 
 class Stage(NamedTuple):
-    """One power of the likelihood, and how to move there."""
+    """One power of the likelihood, with the kernel and the number of steps to use at it."""
 
     power: float
     kernel: BuiltinKernel
@@ -42,7 +43,7 @@ class Stage(NamedTuple):
 def place_stages(
     plan: Plan, mover: Mover, kernel: BuiltinKernel, states: State, rng: np.random.Generator
 ) -> Iterator[Stage]:
-    """From power 0, at which `kernel` and `states` are warmed up, to power 1."""
+    """Yield the stages from power 0, at which `kernel` and `states` are warmed up, to power 1."""
     power, length, dtype = 0.0, float(kernel.longest_period()), states.position.dtype
     before, log_likelihoods = 0.0, np.zeros(1)
     for _ in range(_MOST_POWERS):
@@ -51,7 +52,7 @@ def place_stages(
             tuned, windows = _tune(plan, mover, kernel, states, used)
             correlation = _autocorrelation(plan, kernel, windows)
             wanted = used * math.log(_CORRELATION) / math.log(correlation)
-            # Halfway there, since one measure is noisy.
+            # Move only to the geometric mean, since one measurement is noisy.
             length = min(math.sqrt(length * wanted), 3 * length, plan.layout.pace.default_warmup)
             kernel, states = _with_new_metric(plan, tuned, windows), windows[-1].states
             if correlation < _HIGH_CORRELATION or length == plan.layout.pace.default_warmup:
@@ -107,7 +108,7 @@ def _stacked(windows: Sequence[Moved]) -> State:
 
 
 def _autocorrelation(plan: Plan, kernel: BuiltinKernel, windows: Sequence[Moved]) -> float:
-    """Over one window, of the slowest kind of quantity that is watched.
+    """The autocorrelation over one window of the slowest kind of watched quantity.
 
     The mean squared change over two windows is 1 + ρ times that over one. Unlike a covariance,
     this is blind to the differences between modes, which no number of steps would remove.
@@ -122,6 +123,7 @@ def _autocorrelation(plan: Plan, kernel: BuiltinKernel, windows: Sequence[Moved]
 
 
 def _enough_of_the_prior(mover: Mover, stage: Stage, windows: Sequence[Moved]) -> list[Moved]:
+    """`windows`, extended until enough of their draws have a likelihood above 0."""
     windows, count = list(windows), 0
     for number in range(_MOST_PRIOR_WINDOWS):
         if number == len(windows):

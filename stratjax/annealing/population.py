@@ -1,7 +1,7 @@
 """Carries a population through stages that are fixed, and weighs it on the way.
 
-Each chain of the prior founds a family. Resampling ties particles together only within a
-family, so the spread of the families' shares gives the error of the evidence.
+A *family* is the particles that descend from one chain of the prior. Resampling correlates
+particles only within a family, so the spread of the families' shares gives the evidence's error.
 """
 
 from collections.abc import Sequence
@@ -21,23 +21,23 @@ from stratjax.model.arguments import Json
 from stratjax.model.state import State
 from stratjax.running.cursor import no_counts
 
-# Rounds of moves that part the copies of a founder, and those of the last resampling.
+# Moves are repeated at the first and last stages, to separate particles that are still copies.
 _FIRST_ROUNDS, _LAST_ROUNDS = 8, 3
 # A kernel is tuned for the heaviest mode, so some of its steps are shortened for narrower ones.
 _SHORTENING = 0.4
 
 
 class Population(NamedTuple):
-    """Particles between two stages, with relatives side by side. The last stage evens the weights.
+    """The weighted particles between two stages, with those of one family adjacent.
 
-    A checkpoint stores the fields under these names.
+    The last resampling makes the weights equal. A checkpoint stores the fields under these names.
     """
 
     states: State
     log_weights: Float[np.ndarray, " particles"]
     families: Int[np.ndarray, " particles"]  # the chain of the prior that each descends from
     log_likelihoods: Float[np.ndarray, " particles"]  # after the last move, before resampling
-    counts: Int[np.ndarray, "kernels rows moves causes"]  # at all powers
+    counts: Int[np.ndarray, "kernels rows moves causes"]  # of proposals, summed over powers
     accepted: Int[np.ndarray, "chains moves"]
     is_final: bool  # whether it is kept even if its error proves large
     stages_done: int = 0
@@ -48,11 +48,11 @@ class Population(NamedTuple):
 
 
 class Course(NamedTuple):
-    """How far a call has come since its pilot: all that is needed to go on, bit for bit."""
+    """The progress of `anneal` after its pilot: all that is needed to resume, bit for bit."""
 
     stages: list[Stage]
     population: Population
-    step: int  # the `Mover`'s
+    step: int  # the `Mover`'s count of steps
     generator: dict[str, Json]  # the state of the generator that resamples
 
 
@@ -61,7 +61,7 @@ def rounds_of(stages: Sequence[Stage]) -> list[int]:
 
 
 def found(founders: State, first: Stage, shape: tuple[int, int], is_final: bool) -> Population:
-    """Copies of the prior's chains, as many as a run of `shape` (chains, draws) holds."""
+    """A new population of copies of `founders`, enough for a run of `shape` (chains, draws)."""
     count = shape[0] * shape[1]
     families = _first_families(count, len(founders.position))
     return Population(
@@ -82,7 +82,7 @@ def _first_families(count: int, num_families: int) -> np.ndarray:
 def advance(
     mover: Mover, stages: Sequence[Stage], population: Population, rng: np.random.Generator
 ) -> Population:
-    """The population once it has moved at its next stage, and is weighed for the one after."""
+    """Move the population at its next stage, and resample it for the stage after, if any."""
     number, states = population.stages_done, population.states
     stage, counts, accepted = stages[number], population.counts, population.accepted
     for part in _parts(stage) * rounds_of(stages)[number]:
@@ -130,6 +130,7 @@ def _resampled(
 
 
 def _parts(stage: Stage) -> list[Stage]:
+    """The stage, after a quarter as many shortened steps if it has a metric and a power above 0."""
     kernel, metric = stage.kernel, stage.kernel.metric
     if metric is None or not stage.power:
         return [stage]
@@ -139,6 +140,6 @@ def _parts(stage: Stage) -> list[Stage]:
 
 
 def _sum_by_chain(counts: np.ndarray, num_chains: int) -> np.ndarray:
-    """A row may count for several particles, and then for more than one short chain."""
+    """Sum rows of counts by chain. A row may cover several particles, and so span short chains."""
     starts = np.arange(num_chains) * len(counts) // num_chains
     return np.add.reduceat(counts, starts, dtype=np.int64)

@@ -28,10 +28,10 @@ from stratjax.tuning.symmetry import shift_masks
 from stratjax.tuning.watch import apply
 
 IMPROPER_CURE = "The evidence needs a prior of finite mass. Give every variable a proper prior."
-# In units of the start's size. The squares of both are finite in float32.
+# Distances that count as far, in units of the start's size. Their squares are finite in float32.
 FAR, VERY_FAR = 1e12, 1e15
 _LOW_PLATEAU = 10
-_SHIFT = 8.37  # so long that recentring does not ignore it
+_SHIFT = 8.37  # a test shift, too long for recentring to ignore
 
 
 class Tempered(eqx.Module):
@@ -45,7 +45,7 @@ class Tempered(eqx.Module):
         def as_ours(value: Array) -> Array:
             return jnp.asarray(value, self.power.dtype).reshape(())
 
-        # At power 0 neither the likelihood nor its slope may count, though they be NaN.
+        # At power 0 the likelihood and its gradient must drop out, even where they are NaN.
         is_on = self.power > 0
         seen = jax.tree.map(lambda leaf: jnp.where(is_on, leaf, lax.stop_gradient(leaf)), x)
         total = jnp.where(is_on, self.power * as_ours(self.log_likelihood(seen, labels)), 0)
@@ -58,7 +58,7 @@ def temper(prior: Model, log_likelihood: Quantity, point: Array, power: float) -
 
 
 def at_power(kernel: Kernel, power: float) -> Kernel:
-    """The kernel for another power. Only a parameter changes, so its model stays prepared."""
+    """The kernel for another power. Only a parameter changes, so nothing is compiled again."""
     density = kernel.model.log_density
     assert isinstance(density, Tempered)
     density = replaced(density, power=as_array(power, density.power.dtype))
@@ -96,7 +96,7 @@ def zero_likelihood(count: int) -> ValueError:
 
 
 def refuse_improper(plan: Plan) -> None:
-    """Where that shows before any chain has moved. The plan is at power 0."""
+    """Raise if the prior is visibly improper before any chain moves. The plan is at power 0."""
     model, start = plan.kernel.model, plan.first_state
     if model.recentre is None and (is_endless := np.asarray(_endless(model, start))).any():
         raise ValueError(
@@ -129,7 +129,7 @@ _recentred = jit_once(recentred)
 
 @jit_once
 def _endless(model: Model, start: State) -> Array:
-    """For each variable and sign: whether the mass along that ray grows without limit."""
+    """Whether the mass grows without limit, along each variable's axis in each direction."""
     x, labels = start.position, dense(model.strata, start.labels)
     size = jnp.maximum(jnp.abs(x).max(), 1)
     before = values(model, x)
@@ -144,9 +144,9 @@ def _endless(model: Model, start: State) -> Array:
         )
         level = log_weight(model, near, labels)
         fall = (level - log_weight(model, far, labels)) / float(np.log(VERY_FAR / FAR))
-        # A low plateau may be no more than a transform that clips its result.
+        # A density that turns flat at a low level may come from a transform that clips its result.
         is_clipped = (fall == 0) & (level < log_weight(model, x, labels) - _LOW_PLATEAU)
-        is_straight = (recentred(model, far) == far).all()  # and not around a circle
+        is_straight = (recentred(model, far) == far).all()  # an angle wraps, so its mass is finite
         return is_straight & is_inside.all() & jnp.isfinite(fall) & (fall < 1.001) & ~is_clipped
 
     return lax.map(is_endless, jnp.arange(2 * x.size, dtype=jnp.int32))

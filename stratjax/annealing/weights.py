@@ -7,7 +7,7 @@ from stratjax.model.arguments import EitherArray
 
 Weights = Float[np.ndarray, " particles"]
 
-# The share of the particles that stays effective from one power to the next.
+# The effective sample size after a rise in the power, as a share of the particles.
 _KEPT = 0.8
 _BISECTIONS = 24
 
@@ -20,9 +20,9 @@ def normalised(log_weights: Weights) -> tuple[Weights, float]:
 
 
 def next_power(log_likelihoods: Weights, power: float, dtype: np.dtype) -> float:
-    """The highest that these draws reach, as a number of `dtype`.
+    """The highest power at which these draws keep enough effective samples, rounded to `dtype`.
 
-    Draws of zero likelihood are lost at any step, however short, and so have no say.
+    Draws of zero likelihood are lost at any rise, however small, and so are not counted.
     """
     finite = log_likelihoods[log_likelihoods > -np.inf]
     finite = finite - finite.max()
@@ -51,14 +51,14 @@ def surprise(before: Weights, after: Weights, step: float) -> float:
 
 
 def resample(rng: np.random.Generator, shares: Weights, count: int) -> Int[np.ndarray, " count"]:
-    """Systematic resampling. It keeps the order, so that relatives stay side by side."""
+    """Parents' indices by systematic resampling, in order, so that families stay adjacent."""
     ends = np.cumsum(shares)
     reached = np.minimum(np.floor(ends / ends[-1] * count + rng.random()), count).astype(int)
     return np.repeat(np.arange(len(shares)), np.diff(reached, prepend=0))
 
 
 def favouring_outliers(weights: Weights, points: EitherArray) -> Weights:
-    """Shares for `resample` that give the outermost fraction p of the weight √p of the copies.
+    """Shares for `resample`, in which the outermost fraction p of the weight gets √p of the copies.
 
     A mode that matters in the end may hold a thousandth of the weight at some power. Its
     particles are outliers then, and are split into many light copies, which do not die out.

@@ -13,8 +13,18 @@ def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: objec
     """The posterior of `model(*args, **kwargs)`, with `.model` and `.position` for `sample`.
 
     The model may have plates, constrained supports, deterministic sites, and any number of
-    `stratjax.distributions.SpikeSlab` sites. Draws are dicts by site. The result also has
-    `.prior`, `.log_likelihood` and `.pointwise_log_likelihood`.
+    `stratjax.distributions.SpikeSlab` sites. Draws are dicts by site.
+
+    Args:
+        model: A NumPyro model function.
+        *args: The model's arguments, such as its data.
+        **kwargs: The model's keyword arguments.
+
+    Returns:
+        A system that also has `.prior`, `.log_likelihood` and `.pointwise_log_likelihood`.
+
+    Example:
+        `system = sj.systems.from_numpyro(regression, X, y=y)`
     """
     import_extra("numpyro", "numpyro", "from_numpyro")
     from stratjax.bayes.system import read_model

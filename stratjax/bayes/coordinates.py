@@ -19,17 +19,21 @@ from stratjax.model.arguments import is_few_on_host, one_by_one
 from stratjax.model.coordinates import Coordinates, map_leading
 from stratjax.model.parameters import fingerprint, jit_once
 
-# With this share of the chains close to a limit of the floats, about 1% of the weight is beyond.
+# If this share of the chains is near the limit of what floats resolve, about 1% of the weight lies
+# beyond it.
 _MOST_AT_A_LIMIT = 0.03
 
 
 class Unconstrained(Coordinates):
-    """NumPyro's own unconstrained values, and angles. A position also has deterministic sites."""
+    """NumPyro's unconstrained values as coordinates, but with angles left periodic.
+
+    The user's position also holds the deterministic sites.
+    """
 
     forward: Callable[[Array], dict[str, Array]]
     inverse: Callable[[Values], Array]
     stretch: Callable[[Array], Array]
-    # Each angle is kept within half a turn of its start, which is seldom opposite its mode.
+    # An angle wraps half a turn from its start, so that the cut seldom runs through its mode.
     centres: np.ndarray | None
     latents: tuple[Latent, ...] = eqx.field(static=True)
 

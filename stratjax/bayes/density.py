@@ -26,7 +26,7 @@ from stratjax.distributions import log_prob_given, promoting, with_finite_ends
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The model's functions are the entries of the `SpikeSlab` sites, in the model's order."""
+    """A NumPyro model's density. Its constraint functions are the `SpikeSlab` sites' entries."""
 
     program: Program
     latents: tuple[Latent, ...]
@@ -49,7 +49,7 @@ class Density:
     ) -> dict[str, Site]:
         """Every site, with each latent one set to its `given` value, or to `convert` of that.
 
-        That happens in the model's order, since one site's support may depend on another's value.
+        Sites are converted in the model's order, since a support may depend on an earlier value.
         """
         latents = {latent.name: latent for latent in self.latents}
 
@@ -87,7 +87,10 @@ class Density:
             return jnp.concatenate([jnp.ravel(part) for part in parts])
 
     def log_jacobian(self, unused: Mapping[str, np.ndarray], point: Array) -> Array:
-        """Entries that are `unused` have no density, so their coordinates get a normal one."""
+        """The log Jacobian of the map from coordinates to sites.
+
+        Entries that are `unused` have no density, so they get a normal one to keep it proper.
+        """
         parts, terms = parts_of(self.latents, point), {}
         sites = self.trace(parts, constrain)
         with promoting():
@@ -108,7 +111,7 @@ def constrain(site: Site, latent: Latent, part: Array) -> Array:
 
 
 def placeholders(position: Values) -> dict[str, np.ndarray]:
-    """For each site that is named as by `obs_mask`: the entries that data have replaced."""
+    """For each `_unobserved` site of an `obs_mask`, a mask of the entries that data replace."""
     return {
         name: np.asarray(value) != np.asarray(position[whole])
         for name, value in position.items()

@@ -1,4 +1,4 @@
-"""Makes parameters of the numbers that a function reads, so that other data reuse its programs.
+"""Turns the data that a function closes over into arguments, so that new data need no compiling.
 
 The function runs once on its real data, so it may prepare them with NumPy, in float64.
 """
@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from stratjax.tracing import compat
 from stratjax.tracing.walk import Operand, needed, walk
 
-# These stay in the program, since XLA simplifies the operations that take them.
+# These constants stay in the program, since XLA simplifies the operations that take them.
 _PLAIN = (0, 0.5, 1, 2, np.inf)
 
 
@@ -28,18 +28,18 @@ class _Source:
     returns: PyTree = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A program cannot be pickled."""
+        """Pickle the function alone, since a traced program cannot be pickled."""
         return _Source, (self.function,)
 
 
 class Lifted(eqx.Module):
-    """`function`, with its data as array leaves for arguments of the types of `args`."""
+    """`function` as a pytree whose leaves are its data, traced for arguments like `args`."""
 
     arrays: list[Array]
     source: _Source
 
     def __init__(self, function: Callable[..., PyTree], *args: PyTree):
-        # A GPU's default, TF32, has three digits.
+        # A GPU's default precision, TF32, keeps only three digits.
         with jax.default_matmul_precision("highest"):
             traced, result = compat.trace(function, *args)
         eqns, known = needed(traced), compat.constants(traced)
@@ -56,7 +56,7 @@ class Lifted(eqx.Module):
         self.source = _Source(function, program, _types(args), jax.tree.structure(result))
 
     def __hash__(self) -> int:
-        """For `jax.jit`, which hashes its function."""
+        """A hash that ignores the arrays, since `jax.jit` hashes the function that it is given."""
         return hash(self.source)
 
     def __call__(self, *args: PyTree) -> PyTree:

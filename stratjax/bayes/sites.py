@@ -24,7 +24,7 @@ class Latent(NamedTuple):
     shape: tuple[int, ...]
     unconstrained_shape: tuple[int, ...]
     has_spike: bool
-    is_reversed: bool  # in a scan that runs backwards
+    is_reversed: bool  # whether the site is in a scan that runs backwards
     circle: Ends | None
     limits: tuple[str | None, str | None]  # from `limits_of`
 
@@ -93,7 +93,7 @@ def is_observed(site: Site) -> bool:
 
 
 def is_imputed(sites: Mapping[str, Site], name: str) -> bool:
-    """Whether `obs_mask` made this site, which it masks and gives an observed twin."""
+    """Whether `obs_mask` made this site: it is masked, and has a twin named `_observed`."""
     parts = _parts(sites[name]["fn"])
     is_masked = any(isinstance(part, distributions.MaskedDistribution) for part in parts)
     return is_masked and name.removesuffix("_unobserved") + "_observed" in sites
@@ -108,7 +108,7 @@ def spike_slab_of(site: Site) -> SpikeSlab | None:
 
 
 def transform_of(site: Site, latent: Latent) -> distributions.transforms.Transform:
-    """From the sampler's coordinates. Those of a `SpikeSlab` are its values."""
+    """The transform from the sampler's coordinates to the site: the identity for a `SpikeSlab`."""
     if latent.has_spike:
         return distributions.transforms.IdentityTransform()
     try:

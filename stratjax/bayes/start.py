@@ -16,18 +16,18 @@ from stratjax.distributions import ends_of, inside, promoting
 from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.parameters import fingerprint, jit_once
 
-# Of the unconstrained values that are tried. Stan and NumPyro try up to 2.
+# The half-widths of the boxes in which unconstrained starts are drawn. Stan and NumPyro use 2.
 _RADII = np.repeat([0.1, 0.5, 2.0, 4.0, 8.0], [4, 8, 16, 32, 68])
 
 
 class _Trial(NamedTuple):
     position: dict[str, Array]
     terms: dict[str, Array]  # the log density of each site
-    bounds: dict[str, Array]  # of each slab: the lower and the upper
+    bounds: dict[str, Array]  # the lower and upper ends of each slab's support
 
 
 def find_start(density: Density) -> tuple[dict[str, Array], np.ndarray]:
-    """The best of a few positions, and for each function 1, -1, or 0 if its slab has both signs.
+    """The best of some random positions, and each slab's sign: 1, -1, or 0 if it has both.
 
     Every `SpikeSlab` starts at 0, unless the model rules that out.
     """

@@ -1,4 +1,4 @@
-"""The map from the sampler's coordinates to each site's support, and how far floats follow it."""
+"""The map from the sampler's coordinates to each site's support, and where floats lose it."""
 
 import math
 
@@ -20,7 +20,10 @@ def base_of(support: constraints.Constraint) -> constraints.Constraint:
 
 
 def circle_of(support: constraints.Constraint) -> Ends | None:
-    """The ends of an interval of one turn. Joining them is exact, even if the density jumps."""
+    """The ends of a support of length 2π, which is then treated as a circle, or else None.
+
+    Joining the ends is exact, even if the density jumps there.
+    """
     ends = [getattr(base_of(support), name, np.nan) for name in ("lower_bound", "upper_bound")]
     if is_traced(ends) or any(np.unique(end).size != 1 for end in ends):
         return None
@@ -52,7 +55,7 @@ class _Winding(transforms.Transform):
 
 
 class _Sticks(transforms.StickBreakingTransform):
-    """NumPyro's own map, in logs. Its subtractions would lose every remainder below 1e-7."""
+    """NumPyro's stick breaking in logs, since its subtractions lose remainders below 1e-7."""
 
     def logs(self, x: Array) -> Array:
         x = x - self._shifts(x)
@@ -76,7 +79,10 @@ class _Sticks(transforms.StickBreakingTransform):
 
 
 def limits_of(support: constraints.Constraint) -> tuple[str | None, str | None]:
-    """For very low and very high coordinates: which limit of the floats the value meets."""
+    """What spoils the site's value at very low and at very high coordinates.
+
+    "range" is underflow or overflow, and "spacing" is rounding onto an end of the support.
+    """
     support = base_of(support)
     lower, upper = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
     if lower is not None and upper is not None:
@@ -86,7 +92,7 @@ def limits_of(support: constraints.Constraint) -> tuple[str | None, str | None]:
 
 
 def reach(limit: str | None, dtype: np.dtype) -> float:
-    """The size of a coordinate at which its value is close to that limit."""
+    """The size of a coordinate at which its value nears a `limit` from `limits_of`."""
     floats = np.finfo(dtype)
     sizes = {"range": -0.75 * math.log(floats.tiny), "spacing": -math.log(100 * floats.eps)}
     return math.inf if limit is None else sizes[limit]

@@ -59,13 +59,13 @@ class _Sites(Structure):
         return self.unconstrained
 
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
-        """Guided jumps, however few the spikes. No other reaches a slab that vanishes near 0."""
+        """The wide layout, even for one spike: only its jumps reach a slab that vanishes near 0."""
         return wide_layout(model, point, platform.name, fewest=1)
 
 
 @dataclass(frozen=True, eq=False)
 class _Entries:
-    """The functions. Those of a negative slab are turned, so that an inequality means q > 0."""
+    """The constraint functions, negated for a negative slab so that an inequality means q > 0."""
 
     structure: _Sites
     density: Density
@@ -94,7 +94,8 @@ def read_model(
     try:
         return _posterior(Program(model, args, kwargs))
     except TypeError as error:
-        # JAX does no arithmetic with pandas' objects. A model that needs their methods got them.
+        # JAX does no arithmetic with pandas' objects, so try again with arrays. The first try kept
+        # the objects, for a model that calls their methods.
         if any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves((args, kwargs))):
             return read_model(model, *jax.tree.map(_without_pandas, (args, kwargs)))
         if not isinstance(error, jax.errors.JAXTypeError):

@@ -70,7 +70,7 @@ def _restoring_settings() -> Iterator[None]:
 
 
 def _run(args: argparse.Namespace) -> int:
-    """Both `run` and `sweep`; only the latter has --over."""
+    """Carry out `run` or `sweep`. Only the latter has --over."""
     _check_table(args)
     if args.float64 or is_network_file(args.model):
         jax.config.update("jax_enable_x64", True)
@@ -82,12 +82,12 @@ def _run(args: argparse.Namespace) -> int:
     # What a user's file prints must not spoil the JSON.
     with caching(), contextlib.redirect_stdout(sys.stderr):
         systems = find_systems(args.model, args.set, variations)
-    with caching():  # anew, since the file may have set up JAX's own
+    with caching():  # entered anew, since the file may have set up JAX's own cache
         return _sample(args, systems, variations)
 
 
 def _check_table(args: argparse.Namespace) -> None:
-    """Before any draws are made, so that none are lost."""
+    """Refuse a bad --csv before sampling begins, so that no draws are lost."""
     if args.csv is None:
         return
     path = Path(args.csv)
@@ -124,7 +124,7 @@ def _sample(
             runs = sweep(key, targets, starts, exchange=args.exchange, **options)
         else:
             runs = [sample(key, targets[0], starts[0].position, labels=starts[0].labels, **options)]
-    # The summary repeats the others, and the last line tells of an interruption.
+    # Print only the warnings that neither the summary nor the note of an interruption will repeat.
     repeated = tuple(text for run in runs for text in warnings_for(run))
     for message in (str(each.message) for each in caught if each.category is UserWarning):
         if not message.endswith(repeated) and not message.startswith("Interrupted"):
@@ -144,7 +144,7 @@ def _sample(
 
 
 def _starts(args: argparse.Namespace, systems: Sequence[System]) -> list[State]:
-    """Each system's own, which fits its constraints, unless a file gives one for all."""
+    """A start for each system: its own, which fits its constraints, unless --start names one."""
     if args.start is not None:
         return [State._make((_read_start(args.start, systems[0], args.frame), None))] * len(systems)
     if args.frame != -1:
@@ -210,7 +210,7 @@ def _resume(args: argparse.Namespace) -> int:
 
 
 def _stored_arguments(folder: Path) -> dict[str, Any]:
-    """As JSON gives them."""
+    """The arguments of the command that made the folder."""
     with files.blaming_damage(folder):
         return json.loads((folder / files.COMMAND).read_text(encoding="utf-8"))
 

@@ -15,7 +15,7 @@ from stratjax.polytopes.networks import is_network_file, read_network
 
 
 def split_target(target: str) -> tuple[str, str | None]:
-    """FILE.py:NAME as its two parts."""
+    """Split FILE.py:NAME into the file and the name, which is None if there is none."""
     path, colon, name = target.rpartition(":")
     return (path, name) if colon and path.endswith(".py") else (target, None)
 
@@ -23,7 +23,7 @@ def split_target(target: str) -> tuple[str, str | None]:
 def find_systems(
     target: str, assignments: list[str], variations: list[dict[str, object]]
 ) -> list[System]:
-    """One for each variation of the arguments. A position is None if a user's file gives none."""
+    """A system for each variation of the arguments, with no position if a user's file has none."""
     path, name = split_target(target)
     names: dict[str, object] = {}
     if path.endswith(".py"):

@@ -26,7 +26,7 @@ def report_run(run: Run, as_json: bool) -> None:
 def report_sweep(
     runs: Sequence[Run], variations: Sequence[dict[str, object]], as_json: bool
 ) -> None:
-    """`variations` has the arguments that made each model, where they are known."""
+    """Print a sweep's report. `variations` has the arguments that made each model, if known."""
     summaries = [run.summary() for run in runs]
     if as_json:
         each = zip(runs, summaries, variations, strict=True)

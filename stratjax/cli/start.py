@@ -19,7 +19,7 @@ from stratjax.model.coordinates import entry_names, pack
 def read_position(
     path: Path, template: PyTree, frame: int, names: Sequence[str] | None = None
 ) -> PyTree:
-    """A position like `template`, or the file's own array if that is None.
+    """Read a position shaped like `template`, or the file's own array if that is None.
 
     `names` are those that a polytope gives to its variables.
     """
@@ -50,7 +50,7 @@ def read_position(
 
 
 def _by_name(tree: PyTree) -> dict[str, np.ndarray]:
-    """Its leaves in JAX's order, under names such as `a` and `layer.weights`."""
+    """The tree's leaves in JAX's order, under names such as `a` and `layer.weights`."""
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(keys, simple=True, separator="."): leaf for keys, leaf in leaves}
 
@@ -87,7 +87,7 @@ def _read_in_order(
         return {name: read_start(path, shape, frame=frame) for name, shape in shapes.items()}
     names = _order_in(path, list(shapes))
     ends = np.cumsum([np.prod(shapes[name], dtype=int) for name in names])
-    # One row, since a table could hold its leaves side by side or one above another.
+    # Only one row is accepted, since the order of the leaves in a larger table is ambiguous.
     parts = np.split(read_start(path, (1, ends[-1]), frame=frame)[0], ends[:-1])
     return {name: part.reshape(shapes[name]) for name, part in zip(names, parts, strict=True)}
 

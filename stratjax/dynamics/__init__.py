@@ -1,4 +1,4 @@
-"""What to compute from the paths of `StickyBrownian`, and dynamics in real wells to compare."""
+"""Analyses of the paths of `StickyBrownian`, and dynamics in real potentials to compare with."""
 
 from stratjax.dynamics.passage import first_passage
 from stratjax.dynamics.path_means import expectation

@@ -23,7 +23,7 @@ def check_has_clock(kernel: object) -> None:
 
 
 def check_one_boolean(role: str, verdict: PyTree) -> None:
-    """`verdict` is the shape of what the test that ends a path returns."""
+    """Raise unless `verdict`, the traced result of a path's stopping test, is one boolean."""
     if getattr(verdict, "size", None) != 1 or verdict.dtype != bool:
         raise ValueError(f"{role} returns {verdict}. Return one boolean, such as x[0] > 1.")
 
@@ -38,19 +38,19 @@ def times_of(run: Draws) -> np.ndarray:
 
 
 def clock_warning(run: Draws) -> str | None:
-    """That the time step is too short or too long."""
+    """The warning that the run's time step is too short or too long, or None."""
     return run._rounding or next(run.kernel.cautions(run.counts.sum(axis=0)), None)
 
 
 def in_stretches(draws: np.ndarray) -> np.ndarray:
-    """Few chains are cut into stretches, which stand in for independent paths."""
+    """The draws with each chain cut into stretches, if chains are few, to serve as more paths."""
     cuts = max(min(stretches_per_chain(len(draws)), draws.shape[1] // 2), 1)
     length = draws.shape[1] // cuts
     return draws[:, -cuts * length :].reshape(cuts * len(draws), length, *draws.shape[2:])
 
 
 def draws_in(name: str, lag: float, spacing: float, length: int) -> int:
-    """The nearest whole number of draws, which must fit in a stretch of `length`."""
+    """The time `lag` as a whole number of draws, which must fit in a stretch of `length`."""
     check_positive(**{name: lag})
     count = round(float(lag) / spacing)
     if not 0 < count < length:

@@ -1,4 +1,7 @@
-"""Follows paths to their ends inside one traced program, and adds up each path's score."""
+"""Follows paths to their ends inside one traced program, and adds up each path's score.
+
+A *tick* is one substep of `StickyBrownian`. `score.py` explains scores and probes.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +22,8 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
 from stratjax.running.devices import default_device
 
-# Paths that have ended are set aside after this many ticks, or one in this many of those so far.
+# Ended paths are set aside between rounds. A round lasts the first number of ticks, or the ticks so
+# far over the second number, whichever is more.
 _SHORTEST_ROUND, _ROUND_DIVISOR = 28, 16
 # A probe is made in the middle of each group of this many ticks. Larger groups would add
 # variance, and smaller ones work.
@@ -41,8 +45,8 @@ class Course(eqx.Module):
     key: Array
     kernel: StickyBrownian
     until: Callable[[Array, Array], Array] | None  # of the sampler's coordinates
-    marks: tuple[bool, ...] = eqx.field(static=True)  # the density's differentiated leaves
-    block: int = eqx.field(static=True)  # the paths that advance together
+    marks: tuple[bool, ...] = eqx.field(static=True)  # which density leaves are differentiated
+    block: int = eqx.field(static=True)  # how many paths advance together
     devices: tuple[jax.Device, ...] = eqx.field(static=True)  # type: ignore[name-defined]
 
     def has_arrived(self, state: State) -> Array:
@@ -50,7 +54,7 @@ class Course(eqx.Module):
 
 
 def follow(course: Course, num_steps: Array, start: State) -> Paths:
-    """The end of every path. Memory does not grow with the number of steps."""
+    """Follow every path to its end. Memory does not grow with the number of steps."""
     count, devices = len(start.position), course.devices
     if devices == (default_device(),):
         return _follow_share(course, num_steps, jnp.arange(count, dtype=jnp.int32), start)
@@ -109,13 +113,13 @@ def _follow_share(course: Course, num_steps: Array, numbers: Array, start: State
 def _advance(
     course: Course, kernel: StickyBrownian, first: Array, end: Array, chain: Array, path: Paths
 ) -> Paths:
-    """One path, after the ticks from `first` up to `end`."""
+    """Advance one path through the ticks from `first` up to `end`."""
     key, num_ticks, ticking = (
         jax.random.fold_in(course.key, chain),
         kernel.num_ticks,
         kernel.for_one_tick(),
     )
-    # The noise is that of `sample`, whose count of steps has a high word.
+    # Use the same noise as `sample`, which folds in the high word of its step count first.
     key = jax.random.fold_in(key, 0)
     is_scored = any(course.marks)
 
@@ -150,7 +154,10 @@ def _advance(
 
 
 def _schedule(turn: Array, num_ticks: Array) -> tuple[Array, Array]:
-    """The tick that is due at this turn, and the size of its group if a probe comes before it."""
+    """The tick due at this turn of the loop, and the size of its group if the turn is a probe.
+
+    The size is 0 for a turn that takes the tick itself.
+    """
     group, place = jnp.divmod(turn, _TICKS_PER_PROBE + 1)
     size = jnp.minimum(num_ticks - group * _TICKS_PER_PROBE, _TICKS_PER_PROBE)
     tick = group * _TICKS_PER_PROBE + jnp.where(place > size // 2, place - 1, place)

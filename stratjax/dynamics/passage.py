@@ -28,7 +28,7 @@ from stratjax.running.cursor import Cursor, first_cursor
 from stratjax.running.devices import advance_all, block_size
 from stratjax.running.plan import Options, Plan, make_plan
 
-# Paths that have arrived are set aside after this many steps, or this share of those so far.
+# Arrived paths are set aside after this many steps, or this share of the steps so far if more.
 _SHORTEST_CHUNK, _CHUNK_SHARE = 16, 1 / 16
 
 
@@ -67,8 +67,19 @@ def first_passage(
 ) -> Passages:
     """Follow each chain from `position` until `target(x, labels)` is first true.
 
-    The target is tested after every step, and a path that has not arrived by `max_time` is
-    censored. The other arguments are as for `sample`. There is no warm-up.
+    The target is tested after every step. There is no warm-up. The arguments that are not listed
+    are as for `sample`.
+
+    Args:
+        kernel: A `StickyBrownian`.
+        target: `(x, labels) -> bool`.
+        max_time: When a path that has not arrived is stopped, and counted as censored.
+
+    Returns:
+        The paths' `.times`, `.arrived` and last `.state`, and the `Estimate` `.mean` of the time.
+
+    Example:
+        `first_passage(key, kernel, [0.0], lambda x, labels: x[0] > 1, max_time=10.0).mean`
     """
     check_has_clock(kernel)
     if not callable(target):
@@ -92,7 +103,7 @@ def first_passage(
 def mean_passage(
     times: np.ndarray, arrived: np.ndarray, warnings: Sequence[str | None] = ()
 ) -> Estimate:
-    """Paths that were stopped are taken to go on arriving at the rate of the second half."""
+    """The mean passage time, if censored paths go on arriving at the rate of the second half."""
     by_path, censoring = times, None
     if not arrived.all():
         horizon = times.max()
@@ -111,7 +122,7 @@ def mean_passage(
 
 
 class _Stopping(BuiltinKernel):
-    """`inner`, until the target is reached. From then on nothing moves or is counted."""
+    """A kernel that runs `inner` until the target is reached, and then moves and counts nothing."""
 
     inner: StickyBrownian
     target: Quantity

@@ -27,7 +27,7 @@ class PathDiagnostics(NamedTuple):
         is_finite: Whether `fn` was finite at the end of every path.
         is_resolved: Whether the floats were fine enough for the time step.
         is_refused: Whether an error applies. With `callbacks=False` the result is then NaN.
-        time_step: The one that was used, which divides the duration.
+        time_step: The time step that was used, which divides the duration.
         counts: The ticks of all paths, by move and cause.
     """
 
@@ -48,7 +48,7 @@ class PathDiagnostics(NamedTuple):
 
     @property
     def warning(self) -> str | None:
-        """None, or what is wrong and its cure. For a batch, that of the first that failed."""
+        """What is wrong and its cure, or None. A batch reports its first member that failed."""
         for index in np.ndindex(np.shape(self.is_refused)):
             one = PathDiagnostics(*(np.asarray(field)[index] for field in self))  # type: ignore[arg-type]
             if texts := _faults(one):
@@ -87,8 +87,8 @@ def is_censored(values: Float[Array, "paths entries"], later: Array) -> Array:
 def is_swamped(slopes: Float[Array, "paths entries"]) -> Array:
     """Whether the mean of `slopes`, taken as one vector, cannot be told from zero.
 
-    Each path is projected on the mean of the others, so that many noisy entries do not pass for
-    a signal. For one entry that lies z errors from zero, the projections lie z − 1/z from it.
+    The test projects each path on the mean of the others, so that many noisy entries do not pass
+    for a signal. If a lone entry lies z errors from zero, the projections lie z − 1/z from it.
     """
     count, spread = len(slopes), slopes.std(axis=0, keepdims=True)
     varies = spread > 30 * jnp.finfo(slopes.dtype).eps * jnp.abs(slopes).max(axis=0, keepdims=True)

@@ -40,7 +40,7 @@ def refuse_jumps(
     fn_marks: tuple[bool, ...],
     arguments: tuple[PyTree, Array, PyTree],
 ) -> None:
-    """Raise if a parameter moves a discontinuity in x or in t, whose term no tick would see."""
+    """Raise if a parameter moves a discontinuity in x or t, since the score misses that term."""
 
     def density(function: PyTree, x: PyTree, labels: Array, t: Array) -> PyTree:
         return at_time(model.replace(log_density=function), t).log_density(x, labels)  # type: ignore[misc]

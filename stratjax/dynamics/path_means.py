@@ -46,10 +46,10 @@ from stratjax.model.state import State
 from stratjax.running.devices import Devices, block_size, default_device
 from stratjax.running.plan import Options, make_plan
 
-# Of a path's last position, its labels and the time at which it ended.
+# A function of a path's last position, its labels and the time at which it ended.
 PathQuantity = Callable[[PyTree, Array, Array], PyTree]
 
-# A path gives one value, where a chain gives many, so there are more of them than `sample` runs.
+# A path gives one value and a chain many, so the default is above the 128 chains of `sample`.
 _DEFAULT_PATHS = 1024
 _SETTINGS = "time_step", "diffusivity", "newton_iterations"
 _MOST_STEPS = 10**8
@@ -77,8 +77,9 @@ def expectation(
     time step is too long or too short.
 
     Args:
+        key: A JAX random key.
         kernel: A `StickyBrownian`. Its time step is shortened, if need be, to divide `duration`.
-        fn: It may return any pytree. `t` is the time at which the path ended.
+        fn: `(x, labels, t) -> pytree`, where `t` is the time at which the path ended.
         position: A start, or a batch of states. The derivative holds them fixed.
         duration: The time at which a path ends, at the latest.
         until: `(x, labels) -> bool`. A path ends at the first step after which this holds.
@@ -198,7 +199,7 @@ class _Marks(NamedTuple):
 def _path_values(
     kernel: StickyBrownian, fn: PathQuantity, request: _Request
 ) -> tuple[list[Array], PathDiagnostics]:
-    """For each leaf of `fn`'s result, a matrix with one row for each path."""
+    """The values of `fn`: a matrix for each leaf of its result, with one row for each path."""
     unmarked = (jax.tree.leaves(each) for each in (kernel.model.log_density, fn))
     values, _, diagnostics = _simulate(
         kernel, fn, request, _Marks(*((False,) * len(each) for each in unmarked))
@@ -223,7 +224,7 @@ def _path_values_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]
 def _simulate(
     kernel: StickyBrownian, fn: PathQuantity, request: _Request, marks: _Marks
 ) -> tuple[list[Array], list[Array], PathDiagnostics]:
-    """Each path's values, its share of their derivatives, and the diagnostics."""
+    """Simulate the paths, and return their values, their derivative terms and the diagnostics."""
     plan = make_plan(request.key, kernel, request.start, request.options, request.until)
     assert isinstance(plan.kernel, StickyBrownian)
     model, (point, labels) = plan.kernel.model, plan.first_state
@@ -243,7 +244,7 @@ def _simulate(
         course, fingerprint(fn, *arguments), plan.start, duration, marks.fn
     )
 
-    # Under a protocol, paths end at different times and so under different densities.
+    # Under a protocol, paths end under different densities, so the check of the ends uses none.
     is_scheduled = isinstance(model.log_density, Scheduled)
     judge = (
         plan.kernel.replace(model=model.replace(log_density=None)) if is_scheduled else plan.kernel
@@ -265,7 +266,7 @@ def _run(
 ) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
     arrays, rest = eqx.partition((course, fn, start, duration), eqx.is_array)
 
-    # Under `vmap` each member runs in turn, and keeps its blocks the size of the cache.
+    # Under `vmap` the members run in turn, so that a block of paths still fits the CPU's cache.
     @jax.custom_batching.sequential_vmap
     def run(arrays: PyTree) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
         course, fn, start, duration = eqx.combine(arrays, rest)
@@ -329,8 +330,8 @@ def _estimate(
 def _by_score(values: Array, scores: Array) -> Array:
     """Terms whose mean is the covariance of each value with each score, on axes 1 and 2.
 
-    A baseline is taken from the values. The one of least variance weights each path by its
-    squared score. Only the other paths enter it, so that it adds no bias.
+    A baseline is subtracted from the values. The baseline of least variance weights each path by
+    its squared score. A path's baseline uses only the other paths, so that it adds no bias.
     """
     squares = scores**2 / (scores**2).mean(axis=0, keepdims=True)
     weights = 1e-3 + jnp.where(jnp.isfinite(squares), squares, 0).sum(axis=1, keepdims=True)

@@ -23,7 +23,15 @@ class Curve(Estimate):
 def time_course(run: Draws, fn: Quantity | None = None) -> Curve:
     """The mean of `fn(x, labels)` over chains, at each of `run.times`.
 
-    With `num_warmup=0` it shows the relaxation from the start. With no `fn`, the mean of x.
+    Args:
+        run: A run of `StickyBrownian`. With `num_warmup=0` it shows the relaxation from the start.
+        fn: A JAX function that returns any pytree. By default, x.
+
+    Returns:
+        An `Estimate` whose leading axis runs over its `.times`.
+
+    Example:
+        `sj.dynamics.time_course(run, lambda x, labels: x[0]).value`
     """
     times, warning = times_of(run), clock_warning(run)
 
@@ -46,9 +54,16 @@ def correlation(
     """The covariance at equilibrium of `fn(x, labels)` with its own value a time later.
 
     Args:
-        fn: It may return any pytree, and each entry is correlated with itself. By default, x.
+        run: A run of `StickyBrownian`, at equilibrium.
+        fn: Returns any pytree, each entry of which is correlated with itself. By default, x.
         other: The later quantity, if it is not `fn`. It returns the same shapes.
         max_lag: The longest time. By default, a quarter of a path.
+
+    Returns:
+        An `Estimate` whose leading axis runs over the lags in its `.times`.
+
+    Example:
+        `sj.dynamics.correlation(run, lambda x, labels: x[0], max_lag=1.0)`
     """
     spacing = times_of(run)[0]
     early = _values(run, fn)
@@ -67,7 +82,7 @@ def correlation(
 
 
 def _covariances(early: np.ndarray, late: np.ndarray, last: int) -> np.ndarray:
-    """For each path and lag, about the means of all paths."""
+    """The covariance for each path and each lag up to `last`, about the means of all paths."""
     length, means = early.shape[1], [each.mean(axis=(0, 1), dtype=float) for each in (early, late)]
     pairs = (length - np.arange(last + 1)).reshape(-1, *[1] * (early.ndim - 2))
 

@@ -54,7 +54,7 @@ def first_model(protocol: Protocol, dtype: DTypeLike) -> Model:
 
 
 def scheduled_density(protocol: Protocol, model: Model, point: Array) -> Scheduled:
-    """The density to put in `model`, which is the protocol's first. Nothing else may change."""
+    """The protocol's density, for its first `model`. Raises if a constraint changes with time."""
 
     def constraints_at(t: Array, point: Array) -> Array:
         return values(model_of(protocol(t)).replace(coordinates=model.coordinates), point)

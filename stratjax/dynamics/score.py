@@ -27,10 +27,10 @@ def tick_score(
     result: tuple[Info, Leg, Leg],
     probed_ticks: Array,
 ) -> Array:
-    """One entry for each number in the marked leaves of the density.
+    """The score of one tick or probe, with an entry for each number in the marked leaves.
 
     Args:
-        result: Of `kernel.transition_with_legs` in `space`.
+        result: The info and the two legs from `kernel.transition_with_legs` in `space`.
         probed_ticks: For a probe, the number of ticks that it stands for. For a tick, 0.
     """
     (info, leg, leg_back), dtype = result, space.start.dtype
@@ -45,7 +45,7 @@ def tick_score(
     of_proposal = (~is_probe).astype(dtype)
 
     def terms(each: Leg) -> tuple[Array, Array, Array, Array]:
-        """Where the leg sets out, and the slopes of its log q in the force and in each log κ."""
+        """A leg's start, its labels, and the slopes of its log q in the force and each log κ."""
         by_kappas = each.site.contacts.log_density_slopes(each.aims, each.outcome)
         return each.site.frame.gradients.point, each.labels, kernel.noise_of(each) / 2, by_kappas
 

@@ -24,9 +24,9 @@ from stratjax.dynamics.clocked import (
 )
 from stratjax.model.model import Quantity
 
-# A rate is unresolved if it falls by this share when every other draw is dropped,
+# A rate is unresolved if it falls by this share when every other draw is dropped.
 _LARGEST_FALL = 0.05
-# or if this share of its transitions has no draw on the way.
+# A rate is also unresolved if this share of its transitions has no draw between the two classes.
 _MOST_DIRECT = 0.25
 
 _UNRESOLVED = (
@@ -43,17 +43,23 @@ def rates(
     core: Quantity | None = None,
     lag: float | None = None,
 ) -> dict[tuple[Hashable, Hashable], Estimate]:
-    """Transitions from one class to another, for each unit of time spent in the first.
+    """Estimate the transitions from one class to another, per unit of time spent in the first.
 
-    The keys are the pairs (from, to) that were seen. A path belongs to the class that it
-    was last in, until it enters another.
+    A path belongs to the class that it was last in, until it enters another.
 
     Args:
+        run: A run of `StickyBrownian`.
         classify: `labels -> class` in plain Python, or None for a stratum that lies between
             classes. By default each stratum is a class.
         core: `(x, labels) -> bool`. Where it is false, a path is between classes too.
         lag: Gives instead the probability of being in the second class this long after being
             in the first, over the lag. That has a limit for classes that touch.
+
+    Returns:
+        A dict of estimates, keyed by the pairs (from, to) that were seen.
+
+    Example:
+        `sj.dynamics.rates(run, system.count, lag=0.1)`
     """
     spacing = times_of(run)[0]
     name_of, index = classes_of(run._require_labels(), classify)
@@ -107,7 +113,7 @@ def _last_visited(index: np.ndarray) -> np.ndarray:
 
 
 def _counter(first: np.ndarray, second: np.ndarray, lag: float) -> Callable[[int, int], np.ndarray]:
-    """From a pair of classes to its rate by path. There may be thousands of pairs."""
+    """A function from a pair of classes to its rate by path, quick for thousands of pairs."""
     size, paths = int(max(first.max(initial=0), second.max(initial=0))) + 1, len(first)
     path, draw = np.nonzero(first >= 0)
     origins, goals = first[path, draw].astype(np.int64), second[path, draw]

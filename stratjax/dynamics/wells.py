@@ -23,26 +23,39 @@ from stratjax.tracing.lanes import map_lanes
 def morse(
     distance: ArrayLike, depth: ArrayLike, rho: ArrayLike = 60.0, contact: ArrayLike = 1.0
 ) -> Array:
-    """A well of the given depth at `contact`, with a range of about 1/ρ."""
+    """The Morse potential at `distance`: a well of `depth` at `contact`, about 1/`rho` wide.
+
+    Example:
+        `sj.dynamics.morse(1.0, depth=5.0)` is −5.
+    """
     return ((1 - jnp.exp(rho * (contact - jnp.asarray(distance)))) ** 2 - 1) * depth
 
 
 def spring(distance: ArrayLike, stiffness: ArrayLike, contact: ArrayLike = 1.0) -> Array:
-    """A harmonic well at `contact`."""
+    """The harmonic potential `stiffness` × (`distance` − `contact`)² / 2.
+
+    Example:
+        `sj.dynamics.spring(1.5, stiffness=8.0)` is 1.
+    """
     return (jnp.asarray(distance) - contact) ** 2 * stiffness / 2
 
 
 def stickiness(potential: Callable[[Array], Array], cutoff: ArrayLike) -> Array:
-    """κ = ∫ exp(−potential(r)) dr, from 0 to the distance where a bond counts as broken.
+    """The stickiness of a pair potential: κ = ∫ exp(−potential(r)) dr, from 0 to `cutoff`.
 
-    The paper's κ(E) is `stickiness(lambda r: morse(r, E), 1 + 2.5 / 60)`.
+    Args:
+        potential: `distance -> energy`, in JAX.
+        cutoff: The distance at which a bond counts as broken.
+
+    Example:
+        The paper's κ(E) is `stickiness(lambda r: morse(r, E), 1 + 2.5 / 60)`.
     """
     check_positive(cutoff=cutoff)
     # The well lies just below the cutoff, so the nodes crowd there.
     nodes = (np.arange(20_000) + 0.5) / 20_000
     distances = jnp.asarray(1 - nodes**2, float) * cutoff
     with jax.default_matmul_precision("highest"):
-        # Deep in a core the potential may overflow, which would make a derivative NaN.
+        # At short distances the potential may overflow, which would make a derivative NaN.
         has_weight = jnp.exp(-jax.vmap(potential)(distances)) != 0
         weights = jnp.exp(-jax.vmap(potential)(jnp.where(has_weight, distances, cutoff)))
         return jnp.mean(2 * nodes * jnp.where(has_weight, weights, 0)) * cutoff
@@ -58,7 +71,14 @@ def _chain_energy(depth: Array, rho: Array, x: Array) -> Array:
 
 
 def chain_energy(depth: ArrayLike, rho: ArrayLike = 60.0) -> Callable[[Array], Array]:
-    """The paper's polymer: springs of stiffness 6ρ² along it, and Morse wells across."""
+    """The energy function `x -> U` of the paper's polymer, where x has a row for each sphere.
+
+    Springs of stiffness 6 `rho`² join neighbours, and all other pairs have a `morse` well of this
+    `depth` and `rho`.
+
+    Example:
+        `sj.dynamics.chain_energy(5.0)(system.position)`
+    """
     return Partial(_chain_energy, jnp.asarray(depth, float), jnp.asarray(rho, float))
 
 
@@ -71,13 +91,21 @@ def simulate(
     num_draws: int,
     thin: int,
 ) -> np.ndarray:
-    """Euler-Maruyama steps of dx = −∇U dt + √2 dW, for many chains side by side.
+    """Take Euler-Maruyama steps of dx = −∇U dt + √2 dW, for many chains side by side.
 
     Args:
+        key: A JAX random key.
+        energy: `x -> U`, for one chain.
+        time_step: The length dt of a step.
+        num_draws: The positions kept from each chain.
+        thin: The steps from one draw to the next.
         positions: A start for each chain, along the first axis.
 
     Returns:
         Positions `thin` steps apart, with leading axes (chain, draw).
+
+    Example:
+        `simulate(key, lambda x: x @ x, jnp.zeros((8, 2)), time_step=0.01, num_draws=50, thin=5)`
     """
     check_positive(time_step=time_step)
     key, positions = as_key(key), as_position(positions)
@@ -111,5 +139,10 @@ def _advance(
 
 
 def estimate_mean(draws: PyTree) -> Estimate:
-    """The mean of an array, or a pytree of them, whose leading axes are (chain, draw)."""
+    """The `Estimate` of the mean of `draws`, an array or a pytree with leading axes (chain, draw).
+
+
+    Example:
+        `sj.dynamics.estimate_mean(positions[..., 0] ** 2)`, for the result of `simulate`
+    """
     return announce(checked_mean(jax.tree.map(np.asarray, draws), Background()))

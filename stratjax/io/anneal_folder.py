@@ -39,7 +39,7 @@ PRIOR, STAGES, POPULATION = "prior", "stages.npz", "population.npz"
 
 
 class InMemory:
-    """Where a call begins if it has no checkpoint. Nothing is stored."""
+    """The store of a call with no checkpoint. It holds the starting point, and writes nothing."""
 
     def __init__(self, plan: Plan, cursor: Cursor, course: Course | None = None):
         self.plan, self.cursor, self.course = plan, cursor, course
@@ -50,7 +50,7 @@ class InMemory:
 
 
 class OnDisk(InMemory):
-    """A folder that this job has locked, and the point from which its call goes on."""
+    """The store of a call with a checkpoint: a locked folder, and the point to resume from."""
 
     def __init__(
         self, claim: Claim, prior: Checkpoint, plan: Plan, cursor: Cursor, course: Course | None
@@ -62,7 +62,7 @@ class OnDisk(InMemory):
         self._claim.commit(lambda: self._prior.write(cursor, draws), "in warm-up")
 
     def commit(self, course: Course | None) -> None:
-        """Store the course. The pilot passes None: it stores nothing, but SIGTERM may end it."""
+        """Store the progress. The pilot passes None, which stores nothing but lets SIGTERM exit."""
         if course is None:
             return self._claim.commit(lambda: None, "while placing the powers")
         done = f"after {course.population.stages_done} of {len(course.stages)} powers"
@@ -83,7 +83,7 @@ class OnDisk(InMemory):
 def open_annealing(
     path: PathLike | None, plan: Plan, settings: dict[str, Json]
 ) -> Iterator[InMemory]:
-    """The folder, locked, if it is new or is this call's. `plan` is that of the prior's chains."""
+    """Lock and open the folder, if it is new or is this call's. `plan` is that of the prior."""
     first = first_cursor(plan)
     if path is None:
         yield InMemory(plan, first)
@@ -106,7 +106,7 @@ def open_annealing(
             with files.replacing(folder / files.ANNEALING) as file:
                 file.write(json.dumps(header, indent=1).encode())
         check(folder)
-        # Only the prior's folder identifies the call, so later work needs it to be there.
+        # Never remake the prior's folder once a population exists, since it identifies the call.
         if not (folder / POPULATION).exists():
             set_up(folder / PRIOR, plan, first)
 
@@ -139,7 +139,7 @@ def _write(folder: Path, course: Course) -> None:
 
 
 def _read(folder: Path) -> Course:
-    """The last commit. Its kernels have no model yet."""
+    """Read the last commit, whose kernels have no model yet."""
     with files.blaming_damage(folder):
         with (folder / STAGES).open("rb") as file:
             stored = json.loads(str(np.load(file)["stages"]))

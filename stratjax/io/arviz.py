@@ -23,9 +23,9 @@ def _named_leaves(tree: PyTree, default: str) -> dict[str, PyTree]:
     A name that is taken, or that xarray keeps for an axis, gains underscores.
     """
     named: dict[str, PyTree] = {}
-    # A key that the user wrote has first call on its name.
+    # Shallow keys are named first, so that a joined path never takes a name that the user wrote.
     for path, leaf in sorted(jax.tree.leaves_with_path(tree), key=lambda pair: len(pair[0])):
-        # To xarray a slash is a path.
+        # xarray reads a slash as a path separator.
         name = jax.tree_util.keystr(path, simple=True, separator="_").replace("/", "_")
         name = name if name[:1].isalpha() else f"{default}_{name}".rstrip("_")
         while name in named or re.fullmatch(r"chain|draw|.*_dim_\d+", name):
@@ -61,7 +61,7 @@ def to_arviz(run: Draws, log_likelihood: Quantity | None = None) -> object:
     named = {k: v.astype(np.int8) if v.dtype == bool else v for k, v in named.items()}
     stats: dict[str, PyTree] = {}
     functions = {}
-    # Lists of labels are spelt out while they are no larger than an array that a user could hold.
+    # Labels that are stored as lists are expanded only if the result is small enough to hold.
     if run._outline.kinds is None or len(run.names) * labels[..., 0].size <= _MOST_LABELS:
         stats["labels"] = ((*lead, "function"), np.asarray(run._require_labels()))
         functions["function"] = list(run.names)

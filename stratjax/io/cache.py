@@ -1,8 +1,8 @@
 """Keeps compiled programs from one process to the next.
 
-JAX's own cache finds a program by its lowered text, so it saves compiling but not tracing.
-That is enough for the small programs. A program of `parameters.jit` has a key before it is
-traced, so it is also stored under that key, with all else that could change it. If no such
+JAX's own cache finds a program by its lowered text, so it saves compiling but not tracing. That is
+enough for the small programs. A program of `parameters.jit` has a key before it is traced, so it is
+also stored under that key, joined with the versions and settings that could change it. If no such
 entry exists, the program is traced, and may still be found by its text.
 """
 
@@ -84,7 +84,7 @@ def keeping_programs(store: Store | None) -> Iterator[None]:
 
 
 class _JaxCache:
-    """The store as JAX sees it. A thread can turn it off for one compilation."""
+    """The store, with the interface of JAX's cache. A thread can bypass it for one compilation."""
 
     def __init__(self, store: Store):
         self.store, self._path = store, store.folder
@@ -98,7 +98,7 @@ class _JaxCache:
             self.store.put(key, value)
 
     def compile_afresh(self, lowered: Lowered) -> Compiled:
-        """Bypasses the store, since a program that XLA has loaded cannot be stored again."""
+        """Compile without the store, since a program that XLA has loaded cannot be stored again."""
         self._thread.is_off = True
         try:
             return lowered.compile()
@@ -121,7 +121,7 @@ class _Programs:
     ) -> Program | None:
         if [each.platform for each in jax.devices()] != ["cpu"] or compat.is_tracing():
             return None
-        # What `jax.jit` itself would tell apart, such as weak types and float64.
+        # The key must tell apart all that `jax.jit` does, such as weak types and float64.
         kinds = [None if array is None else jax.typeof(array) for array in arrays]
         context = repr((options, kinds, sorted(jax.config.values.items())))
         with self._lock:
@@ -197,7 +197,7 @@ def _name(*parts: object) -> str | None:
     """A hash that every process agrees on, or None if a part is specific to this one."""
     written = io.BytesIO()
     writer = _KeyWriter(written)
-    writer.fast = True  # or equal objects would differ by which of them are identical
+    writer.fast = True  # no memo, or the bytes would depend on which equal objects are shared
     try:
         writer.dump(parts)
     except Exception:
@@ -213,7 +213,7 @@ class _KeyWriter(pickle.Pickler):
         package = owner.__module__.partition(".")[0]
         if package not in ("builtins", "copyreg", "stratjax", *_KNOWN_BY_VERSION):
             raise pickle.PicklingError("A user's code may have changed, and may read anything.")
-        # Pickle would look a decorated function up, and find its wrapper.
+        # Write our functions by name. Pickle would look a decorated one up, and find its wrapper.
         is_ours = owner is value and package == "stratjax" and "<" not in owner.__qualname__
         if is_ours or isinstance(value, type):
             return f"{owner.__module__} {owner.__qualname__}"

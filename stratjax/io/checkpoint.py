@@ -1,4 +1,4 @@
-"""Streams a run to a folder, and takes it up again.
+"""Streams a run to a folder, and resumes it.
 
 A chunk's draws are appended first, and count only once the state file has been
 replaced. So a kill or a full disk at any moment leaves the last commit whole.
@@ -47,7 +47,7 @@ class Checkpoint:
         self._structure = jax.tree.structure(plan.draw_shapes)
 
     def write(self, cursor: Cursor, draws: PyTree, name: str = files.STATE) -> None:
-        """Append the draws, and store the state that makes them count as the file `name`."""
+        """Append the draws, and write to the file `name` the state that commits them."""
         checksums = list(self._checksums)
         for index, new in enumerate(jax.tree.leaves(draws)):
             before, array = cursor.num_draws - new.shape[1], self._arrays[index]
@@ -68,7 +68,7 @@ class Checkpoint:
 
 
 def _entries(cursor: Cursor) -> np.ndarray | None:
-    """What `load` needs for `run.state`, where it cannot undo the model's coordinates."""
+    """The states in the user's variables, flattened, if `load` cannot work them out; else None."""
     coordinates = cursor.kernel.model.coordinates
     if coordinates.keeps_entries:
         return None
@@ -117,7 +117,7 @@ class DrawsOnDisk(NamedTuple):
 def open_checkpoint(
     path: PathLike, plans: Sequence[Plan], ladder: Ladder
 ) -> Iterator[tuple[DrawsOnDisk, Sequence[Plan], Ladder]]:
-    """The folder of one run, locked, and the plan and ladder to go on with."""
+    """Lock and open one run's folder, and yield its store, and the plan and progress to resume."""
     (plan,), (first,) = plans, ladder.cursors
     with claiming(path, files.read_header, lambda folder: set_up(folder, plan, first)) as claim:
         checkpoint, going_on, cursor = take_up(claim.folder, plan, first)
@@ -128,7 +128,7 @@ def open_checkpoint(
 def claiming(
     path: PathLike, check: Callable[[Path], object], prepare: Callable[[Path], None]
 ) -> Iterator[Claim]:
-    """The first host locks the folder and prepares it, unless it is in use and fails `check`."""
+    """Lock and `prepare` the folder, on the first host. One that is not new must pass `check`."""
     folder = _as_folder(path)
     with contextlib.ExitStack() as stack:
         is_ending, is_claimed = stack.enter_context(catching_sigterm()), False
@@ -155,7 +155,7 @@ def stored_options(path: PathLike, options: Options, run: str = "") -> Options:
         return options
     header = files.read_header(folder)
     with files.blaming_damage(folder):
-        # A system that has local moves today may have begun with the 128 chains of any other model.
+        # The default was once 128 chains for every model, even those that now get fewer.
         is_usual = header["settings"]["num_chains"] == 128
         options = options._replace(stored_chains=128 if is_usual else None)
         if header["version"] <= 2:  # these had dense labels
@@ -165,7 +165,7 @@ def stored_options(path: PathLike, options: Options, run: str = "") -> Options:
 
 
 def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, Cursor]:
-    """The run in a claimed folder, if it is this plan's, and where it has come to."""
+    """Open the run in a locked folder, if it is this plan's, with the plan and cursor to resume."""
     header = files.read_header(folder)
     if "key" not in header["settings"] and not (folder / files.PROBES).exists():
         raise ValueError(
@@ -198,7 +198,7 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
     _wait_for_hosts()
     checkpoint = Checkpoint(folder, header, checksums, plan)
     if jax.process_index() == 0:
-        # A kill can fall between a commit and its declaration.
+        # A kill can fall between a commit and the update of the lengths in the .npy headers.
         checkpoint.declare(cursor.num_draws)
     return checkpoint, plan, cursor
 
@@ -280,7 +280,7 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
 
 
 def save_run(path: PathLike, run: Draws) -> None:
-    """In a checkpoint's format, but with nothing that could identify the call."""
+    """Write a run to a new folder. It records no call, so it can be loaded but not resumed."""
     folder = _as_folder(path)
     if not files.is_new(folder):
         raise ValueError(f"{folder} is not empty. Save the run to a new folder.")
@@ -323,6 +323,7 @@ def write_run(folder: Path, run: Draws) -> None:
 
 
 def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cursor) -> None:
+    """Raise unless the checkpoint was written with this plan's settings, model and start."""
     with files.blaming_damage(folder), (folder / files.PROBES).open("rb") as file:
         probes = dict(np.load(file))
         wanted = identity.settings_of(plan, first.moments is None)
@@ -336,11 +337,11 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
     check_settings(folder, stored, wanted)
     responses = identity.responses(plan, *points, outline.sweeps)
-    # Version 1 drew a start onto any boundary within this distance, whatever the units.
+    # Version 1 moved a start onto any boundary within this distance, whatever the units.
     if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
         del responses["start"]
     elif plan.layout.pace.is_sweep and (header["version"] <= 2 or not outline.sweeps):
-        # A large system's own start was found in another way, and any start goes on alike.
+        # Older releases built a large system's start in another way, and resuming does not read it.
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {_CURE}")
@@ -356,7 +357,7 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
     for name, found in responses.items():
         if not identity.agree(probes[name], found):
             raise _other_model(folder, name)
-    # Earlier releases are not held to the names that today's blocks give.
+    # Older releases named the functions in other ways, so their names are not compared.
     if header["version"] > 2 and identity.has_other_names(outline, plan.kernel.model):
         raise _other_model(folder, "names")
     if constants.has_other_constants(probes, plan):

@@ -1,8 +1,8 @@
 """The numbers that a model's functions hold, in a form that tells one model's from another's.
 
-Probes cannot see a small change in one of many observations, and these can. But a new release
-may trace the same model into another program. So all numbers are compared only if the
-operations are the same, and otherwise only the density's arrays of data are.
+The probes of `identity.py` miss a small change in one of many observations, and these numbers show
+it. But a new release may trace the same model into another program. All numbers are therefore
+compared only if the operations are the same, and otherwise only the density's arrays of data are.
 """
 
 import hashlib
@@ -21,12 +21,14 @@ from stratjax.tracing.walk import needed
 
 # A longer array is kept as this many weighted sums. Unlike a hash, they allow for rounding.
 _MOST_SUMS = 256
-# A shorter array may be a table of the library's own.
+# A shorter array is not taken for the user's data, since it may be one of the library's tables.
 _FEWEST_DATA = 8
 _ROUNDINGS = 64
 
 
 class _Sketch(NamedTuple):
+    """A short summary of an array, which can be compared up to rounding."""
+
     size: int
     is_data: bool
     sums: np.ndarray

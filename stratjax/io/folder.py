@@ -45,7 +45,7 @@ _SNAPSHOTS = ("recent_positions", "recent_labels")
 class Commit(NamedTuple):
     cursor: Cursor
     checksums: list[int]
-    # Each chain's position in one array, if its entries are not those of the state.
+    # The chains' positions in the user's variables, flattened, if the state does not give them.
     entries: np.ndarray | None = None
     densities: np.ndarray | None = None  # from `identity.densities`
 
@@ -95,7 +95,7 @@ def rebuild_tree(header: dict[str, Json], leaves: list[np.ndarray]) -> PyTree:
 
 
 def arrays_of(folder: Path, header: dict[str, Json]) -> list[GrowingArray]:
-    """The files of draws; the last holds the labels."""
+    """The files of draws, of which the last holds the labels."""
     for array in header["arrays"]:
         if not re.fullmatch(r"\w+\.npy", array["file"]):
             raise ValueError(f"{HEADER} names the file {array['file']!r}")
@@ -175,7 +175,7 @@ def begin(
 
 
 def finish(folder: Path) -> None:
-    """Make a folder that was set up a checkpoint."""
+    """Give the header its final name, which makes the folder a checkpoint."""
     (folder / (HEADER + PARTIAL)).replace(folder / HEADER)
 
 
@@ -206,7 +206,7 @@ def read_header(folder: Path) -> dict[str, Json]:
 
 
 def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str, Json]:
-    """A JSON file of the format `kind`, unless it is newer than `version`."""
+    """Read a JSON file of the format `kind`, and raise if it is newer than `version`."""
     with blaming_damage(folder):
         header = json.loads((folder / name).read_text(encoding="utf-8"))
         if header["format"] != kind:
@@ -250,7 +250,7 @@ def write_state(folder: Path, commit: Commit, name: str = STATE) -> None:
 
 
 def read_state(folder: Path, header: dict[str, Json]) -> Commit:
-    """The last commit, once every draw in it has been checked. Moments are lists."""
+    """Read the last commit, and verify its draws. Its moments are flat lists of leaves."""
     with blaming_damage(folder), (folder / STATE).open("rb") as file, np.load(file) as stored:
         count = sum(name.startswith("moment_") for name in stored)
         leaves = [stored[f"moment_{i}"] for i in range(count)]

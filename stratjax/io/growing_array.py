@@ -18,7 +18,7 @@ class GrowingArray(NamedTuple):
     dtype: np.dtype
 
     def _header(self, length: int) -> bytes:
-        """NumPy pads it to a size that does not depend on `length`."""
+        """The .npy header for `length` rows. NumPy pads it to one size for any `length`."""
         fields: Any = {
             "descr": np.lib.format.dtype_to_descr(self.dtype),
             "fortran_order": False,
@@ -29,7 +29,7 @@ class GrowingArray(NamedTuple):
         return buffer.getvalue()
 
     def _start(self) -> int:
-        """Where the rows begin, as the file itself says."""
+        """The offset in bytes of the first row, from the file's own header."""
         with self.path.open("rb") as file:
             file.seek(8)
             return 10 + int.from_bytes(file.read(2), "little")
@@ -52,7 +52,7 @@ class GrowingArray(NamedTuple):
         return zlib.crc32(data, checksum)
 
     def declare(self, length: int) -> None:
-        """Tell other readers how many rows are valid."""
+        """Write the number of valid rows into the header, for readers such as `np.load`."""
         header = self._header(length)
         size = self._start()
         text = header[10:].rstrip().ljust(size - 11) + b"\n"
@@ -61,7 +61,7 @@ class GrowingArray(NamedTuple):
             file.write(text)
 
     def checksum(self, length: int) -> int | None:
-        """Of the first `length` rows, or None if they are not all there."""
+        """The CRC-32 of the first `length` rows, or None if they are not all there."""
         with self.path.open("rb") as file:
             np.lib.format.read_magic(file)
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)

@@ -22,7 +22,7 @@ def write_gsd(
     (_, count, dimension), orientations = positions.shape, frames.orientations(chain)
     sizes = frames.radii_or(radii, count)
     diameters = np.ones(count) if sizes is None else 2 * sizes
-    # The format wants every sphere inside a box, so an open axis gets one.
+    # The format needs every sphere inside a box, so a system with no box gets one that holds all.
     low, high = positions.min(axis=(0, 1)), positions.max(axis=(0, 1))
     centre, lengths = (low + high) / 2, high - low + 2 * diameters.max()
     is_periodic = np.zeros(dimension, bool)

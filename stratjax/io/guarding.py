@@ -12,7 +12,7 @@ from typing import IO
 
 
 def lock(file: IO[str], folder: Path) -> None:
-    """The system frees the lock when its process dies, however that happens."""
+    """Lock `file` against other jobs. The system frees the lock however the process dies."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -41,7 +41,7 @@ def lock(file: IO[str], folder: Path) -> None:
 
 @contextlib.contextmanager
 def catching_sigterm() -> Iterator[threading.Event]:
-    """An event that SIGTERM sets. The handler from before is called on the way out."""
+    """Yield an event that SIGTERM sets. A caught signal goes to the earlier handler on exit."""
     event, before = threading.Event(), signal.getsignal(signal.SIGTERM)
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or before in (None, signal.SIG_IGN):

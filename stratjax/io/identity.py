@@ -62,7 +62,7 @@ def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Json]:
 
 
 def probe_points(plan: Plan) -> dict[str, np.ndarray]:
-    """Fixed points around the start, at which a model is told from another."""
+    """Fixed points around the start, the *probes*, at which one model is told from another."""
     position, labels = jax.device_get(plan.first_state)
     rng, count = np.random.default_rng(0), len(_PROBE_SPREADS)
     spreads = np.reshape(_PROBE_SPREADS, (count, *[1] * position.ndim))
@@ -93,7 +93,7 @@ def responses(
     """
     model = plan.kernel.model
     if is_listed(model.strata, labels):
-        # Too many functions to evaluate. Their parameters stand for them.
+        # There are too many functions to evaluate, so their parameters are compared instead.
         found = _respond_to_lists(model, plan.observe, positions, labels)
         leaves = jax.tree.leaves(model.constraints, lambda node: isinstance(node, Structure))
         entries = [np.ravel(leaf) for leaf in leaves if not isinstance(leaf, Structure)]
@@ -119,7 +119,7 @@ def _densities(model: Model, states: State) -> Array:
 
 
 def has_other_densities(stored: np.ndarray, model: Model, states: State) -> bool:
-    """Whether `densities` differs by more than a narrow well can magnify rounding."""
+    """Whether the log densities differ from `stored` by more than rounding in a narrow well."""
     slack = np.finfo(stored.dtype).eps ** 0.5
     return not np.allclose(stored, densities(model, states), slack, 100 * slack, equal_nan=True)
 
@@ -162,7 +162,7 @@ def _respond(
             "observe": _observed(observe, x, labels),
         }
 
-    # Every row of a Table, or every single switch, so that each weight shows by itself.
+    # Try every row of a Table, or every single switch, so that a change in any one weight shows.
     choices, numbers = model.strata.choices(labels.shape[1]), np.arange(labels.shape[1])
 
     def other(number: Array) -> Array:
@@ -171,7 +171,7 @@ def _respond(
         return jnp.where(numbers == number, choices.sum(axis=0) - labels[0], labels[0])
 
     tried = np.arange(len(choices)) if model.strata.num_rows > 1 else numbers
-    # A large system has too many. There the probes' random labels must show a changed weight.
+    # A large system has too many switches, so about 64 are tried, beside the probes' random labels.
     tried = tried[:: len(tried) // 64 if is_vast else 1]
     weights = jax.lax.map(
         lambda number: log_weight(model, positions[0], other(number).astype(jnp.int32)), tried
@@ -182,14 +182,14 @@ def _respond(
 def without_noise(values: np.ndarray) -> np.ndarray:
     """The values, with 0 for each function that is only rounding at every probe.
 
-    Coordinates that keep an equality by design, as a polytope's do, leave nothing else of it.
+    An equality that the coordinates keep by design, as a polytope's do, is such a function.
     """
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0, initial=0)
     return np.where(sizes > 64 * np.finfo(values.dtype).eps * sizes.max(initial=0), values, 0)
 
 
 def agree(stored: np.ndarray, found: np.ndarray) -> bool:
-    """Equal but for the rounding of another machine."""
+    """Whether two arrays are equal but for the rounding of another machine."""
     if stored.shape != found.shape:
         return False
     finite = np.abs(np.where(np.isfinite(stored), stored, 0))

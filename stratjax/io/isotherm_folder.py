@@ -28,7 +28,7 @@ START, COURSE = "start", "course.npz"
 
 
 class Course(NamedTuple):
-    """How far a call has come: all that is needed to go on, bit for bit."""
+    """The progress of `isotherm`: all that is needed to resume, bit for bit."""
 
     kernel: Kernel  # without its bias
     state: State
@@ -40,7 +40,7 @@ class Course(NamedTuple):
 def open_isotherm(
     path: PathLike | None, plan: Plan, first: Course
 ) -> Iterator[tuple[Course, Callable[[Course], None]]]:
-    """The course to go on from, and the function that stores a later one in the locked folder."""
+    """Lock the folder, and yield the progress to resume from and a function that stores more."""
     if path is None:
         yield first, lambda course: None
         return
@@ -80,7 +80,7 @@ def _write(folder: Path, course: Course) -> None:
 
 
 def _read(folder: Path) -> Course:
-    """The last commit. Its kernel has no model yet."""
+    """Read the last commit, whose kernel has no model yet."""
     with files.blaming_damage(folder), (folder / COURSE).open("rb") as file:
         found = {name: a if a.ndim else a.item() for name, a in np.load(file).items()}
         kernel, counts = restore(json.loads(found.pop("kernel"))), found.pop("counts")

@@ -17,10 +17,10 @@ from stratjax.tuning.symmetry import planes, shift_masks
 def update_header(
     header: dict[str, Json], read_kernel: Callable[[], dict[str, Json]]
 ) -> dict[str, Json]:
-    """The version keeps its number, since it also says what a call must match to go on."""
+    """The header in today's form, but with its old version, which decides how it is resumed."""
     outline, settings = header["outline"], header["settings"]
     if header["version"] == 1:
-        # It knew only whether a model may drift, and not along which axes.
+        # Version 1 stored only whether a model may drift, and not along which axes.
         shape, may_drift = tuple(settings["position shape"]), bool(outline.pop("may_drift"))
         outline["symmetry"] = [
             [may_drift] * len(each) for each in (shift_masks(shape), planes(shape))
@@ -38,7 +38,7 @@ def update_header(
 
 
 def split_counts(kernel: Kernel, counts: np.ndarray) -> np.ndarray:
-    """Version 2 had one table for all kernels. Each move goes to one that can make it."""
+    """Split version 2's one table of counts by kernel, giving each move to one that makes it."""
     kernels = kernel.simple_kernels()
     split = np.zeros((len(kernels), *counts.shape), counts.dtype)
     is_walk = [hasattr(each, "sigma_bdy") for each in kernels]

@@ -1,4 +1,4 @@
-"""Whether what a checkpoint's files hold fits together. Each check raises a `ValueError`."""
+"""Checks that the contents of a checkpoint's files fit together."""
 
 import math
 
@@ -16,7 +16,7 @@ from stratjax.tuning.symmetry import planes, shift_masks
 
 
 def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | None) -> None:
-    """`entries` are those of a `Commit`."""
+    """Raise unless the header, the cursor and the `entries` of a `Commit` fit together."""
     (points, labels), warmup = cursor.state, cursor.warmup
     outline, position = Outline.restore(header["outline"]), points if entries is None else entries
     chains, rows, groups, kinds = len(labels), outline.rows, outline.groups, outline.kinds
@@ -66,7 +66,7 @@ def _is_list(value: Json, kind: type, length: int) -> bool:
 
 
 def _is_system(record: Json, shape: tuple[int, ...]) -> bool:
-    """Its box, if it has one, gives each axis a length and a flag."""
+    """Whether the record's box, if it has one, gives each axis a length and a periodic flag."""
     box = (record or {}).get("box")
     return box is None or (
         (len(shape) != 2 or len(box) == shape[1])

@@ -9,13 +9,13 @@ import tempfile
 from pathlib import Path
 
 MOST_BYTES = 2**29
-# Each file counts for this much at least, which bounds their number too.
+# A file counts for at least this size, so that the limit also bounds the number of files.
 _LEAST_BYTES = 2**16
 _SUFFIX = ".program"
 
 
 class Store:
-    """No failure is raised: what cannot be read or written is compiled again."""
+    """Bytes by name in a folder. No failure is raised, since a lost program is compiled again."""
 
     def __init__(self, folder: Path):
         self.folder = folder
@@ -57,7 +57,7 @@ class Store:
         )
 
     def _trim(self, allowed: int) -> None:
-        """Keeps the files that were used last."""
+        """Delete all but the most recently used files that fit in `allowed` bytes."""
         files = []
         for path in self.folder.glob(f"*{_SUFFIX}"):
             with contextlib.suppress(OSError):  # another process may be trimming
@@ -71,7 +71,7 @@ class Store:
 
 
 def open_store(chosen: str | os.PathLike[str] | None = None) -> Store | None:
-    """None unless the folder is the user's alone, since what it holds will be run."""
+    """The store in this folder, or None if others can write to it, since its programs are run."""
     try:
         folder = Path(_user_caches() / "stratjax" if chosen is None else chosen)
         folder = folder.expanduser().absolute()
@@ -97,7 +97,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def _describe_processor() -> str:
-    """Its model and its instructions, or else the machine's name."""
+    """The processor's model and instruction sets, or else the machine's name."""
     try:
         with open("/proc/cpuinfo", encoding="utf-8") as file:
             lines = file.read(2**14).partition("\n\n")[0].splitlines()

@@ -1,8 +1,8 @@
 """A sweep's folder: an ordinary checkpoint for each model, and a file that ties them together.
 
-A chunk's states are first stored beside the old ones, under the number of the commit. They
-count once `sweep.json` has that number, and are then renamed. So a kill at any moment leaves
-a commit of all runs, which the next call completes, or of none.
+A chunk's states are first stored beside the old ones, under the number of the commit. They count
+once `sweep.json` has that number, and are then renamed. A kill at any moment therefore commits
+either no run or all of them, and the next call finishes the renaming.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ class Record(NamedTuple):
 
     num_models: int
     commit: int
-    steps: int | None  # of every run, if they go in step
+    steps: int | None  # the steps of every run, if they advance together
     swaps: Swaps | None
 
 
@@ -65,7 +65,7 @@ class SweepOnDisk:
 def open_sweep(
     path: str | os.PathLike[str], plans: Sequence[Plan], first: Ladder
 ) -> Iterator[tuple[SweepOnDisk, Sequence[Plan], Ladder]]:
-    """The folder, locked, and the plans and ladder to go on with."""
+    """Lock and open the folder, and yield its store, and the plans and progress to resume."""
 
     def prepare(folder: Path) -> None:
         if files.is_new(folder):
@@ -86,7 +86,7 @@ def open_sweep(
                 raise ValueError("its runs are not all at the same step")
             if record.swaps and len(record.swaps.trips) != plans[0].num_chains:
                 raise ValueError("the swaps and the runs do not fit together")
-        # Whether the runs go in step is kept, so that another kind of machine can go on.
+        # Whether the runs advance together is stored, since another machine might choose otherwise.
         ladder = Ladder(list(cursors), record.steps is not None, record.swaps)
         yield SweepOnDisk(claim, runs, ladder, record.commit), going_on, ladder
 
@@ -100,7 +100,7 @@ def run_folders(folder: Path) -> list[Path]:
 
 
 def count_draws(folder: Path) -> int:
-    """Of the run that has most, in the last commit, whether or not that was completed."""
+    """The most draws of any run in the last commit, even if its files are not yet renamed."""
     commit = read_record(folder).commit
     if not commit:
         return 0

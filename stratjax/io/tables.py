@@ -47,6 +47,6 @@ def write_csv(run: Draws, path: str | os.PathLike[str]) -> None:
 
 
 def _as_text(name: str) -> str:
-    """With an apostrophe before a name that a spreadsheet would run, or read as a number."""
+    """The name, after an apostrophe if a spreadsheet would read it as a formula or a number."""
     is_number = re.fullmatch(r"[\W\d]*([eE][-+]?\d+)?\s*", name)
     return name if re.match(r"\w", name) and not is_number else f"'{name}"

@@ -1,7 +1,7 @@
 """Bounds on a sum of many maxima, such as on the total absolute flux or on a pool of enzymes.
 
-Such a budget is convex, but has a face for each choice of the maxima, which is too many to list.
-So the polytope gets only the faces that matter most, and the density is 0 beyond all of them.
+Such a *budget* is convex, but has a face for each choice of the maxima, which is too many to list.
+The polytope gets only the faces that matter most, and the density is 0 wherever a budget is broken.
 The draws are therefore exact, and a face that is left out costs only rejected moves.
 """
 
@@ -19,19 +19,19 @@ from stratjax.polytopes.programs import Linear, linear_functions
 from stratjax.polytopes.reduction import reduce
 
 _TRIAL_POINTS = 64
-# Faces are added until fewer trial points than this break a budget, and no face says so.
+# Faces are added until fewer trial points than this break a budget with no known face in the way.
 _FEW_MISSED = 6
 _USUAL_ROUNDS, _MOST_ROUNDS = 12, 100
-_ROUNDING = 16  # floats
+_ROUNDING = 16  # in float spacings
 
 
 class Budgets(NamedTuple):
-    """The functions `sums` of x and then of the maxima, which have no positive coefficient."""
+    """Budgets `sums` ≥ 0, linear in x and in the maxima, whose coefficients are never positive."""
 
     sums: Linear
     names: list[str]
-    pieces: Linear  # functions of x
-    owners: np.ndarray  # in order, the number of the maximum that each piece takes part in
+    pieces: Linear  # the linear functions of x over which the maxima are taken
+    owners: np.ndarray  # for each piece, the number of its maximum; sorted
 
     def faces_at(self, point: np.ndarray) -> Linear:
         """For each budget, the linear function that equals it here and is nowhere below it."""
@@ -43,7 +43,7 @@ class Budgets(NamedTuple):
 
 
 def with_faces(linear: Linear, names: list[str], budgets: Budgets) -> tuple[Linear, list[str]]:
-    """The polytope with enough faces of the budgets that its centre and most of it keep them."""
+    """Add faces of the budgets until the polytope's centre and most of its bulk satisfy them."""
     rng, count, names = np.random.default_rng(0), len(names), list(names)
     for round_ in range(_MOST_ROUNDS):
         found, known, missed = reduce(linear, names), linear.take(np.arange(count, len(names))), []

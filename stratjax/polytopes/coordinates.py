@@ -16,8 +16,8 @@ from stratjax.model.coordinates import Coordinates, Packing
 from stratjax.polytopes.reduction import COARSEST, Reduction
 from stratjax.polytopes.rounding import Slabs
 
-ROW_LENGTH = 16  # which divides the number of slabs
-# A start of the user's own is replaced if it is nearer to a wall than this share of the way.
+ROW_LENGTH = 16  # slabs are padded to a multiple of this, for the search for the next collision
+# A user's start is replaced if its gap to a wall is below this share of the centre's gap.
 _NEAREST = 1e-3
 
 
@@ -56,7 +56,7 @@ class RoundCoordinates(Coordinates):
         return replaced(self, slabs=_padded(self.slabs, count))
 
     def enter(self, starts: EitherArray, *, are_states: bool) -> tuple[EitherArray, EitherArray]:
-        """Rows of entries, with the centre for each that is not inside, and the share there."""
+        """The starts, with any outside replaced by the centre, and the share at the centre."""
         xp, origin = jnp if is_traced((starts, self)) else np, self.origin[None]
         if starts.shape[1] != origin.size:
             raise ValueError(
@@ -66,7 +66,7 @@ class RoundCoordinates(Coordinates):
         starts, (normals, lower, upper) = starts.astype(origin.dtype), self.slabs
         with jax.default_matmul_precision("highest"):
             heights = (starts - origin) @ self.inverse.T @ normals.T
-        # How far each is on its way from the centre to a wall.
+        # The fraction of the way from the centre to a wall at which each start lies.
         shares = xp.maximum(heights / lower[None], heights / upper[None]).max(1, keepdims=True)
         # A chain's state may lie so near a wall that rounding would put it outside.
         margin = 16 * self.error
@@ -78,7 +78,7 @@ class RoundCoordinates(Coordinates):
 
 
 def _padded(slabs: Slabs, count: int) -> Slabs:
-    """With slabs that nothing meets, so that there are at least `count`, in whole rows."""
+    """Pad with slabs that have no walls, to a multiple of `ROW_LENGTH` that is at least `count`."""
     total = ROW_LENGTH * math.ceil(max(count, len(slabs.lower)) / ROW_LENGTH)
     far = np.full(total - len(slabs.lower), np.inf, slabs.normals.dtype)
     return slabs.joined(Slabs(np.ones((len(far), slabs.normals.shape[1]), far.dtype), -far, far))

@@ -1,7 +1,7 @@
 """Billiards in the round coordinates of a polytope, whose walls never change.
 
-A collision needs no geometry but the cosines between the walls. So it costs one pass over the
-walls, and the position is put together only at the end of a straight run.
+A collision needs only the cosines between the walls, so it costs one pass over the walls. The
+position is worked out only at the end of a flight, which is the drift of one leapfrog step.
 """
 
 import functools
@@ -35,17 +35,17 @@ from stratjax.tracing.primitives import at, put
 from stratjax.tuning.rules import adapt, adapt_trajectory
 from stratjax.tuning.window import Window
 
-# A table of cosines repays its making if there are at most so many walls, and so many a variable.
+# The cosines are tabulated only for up to this many slabs in all, and this many per variable.
 _MOST_TABULATED, _MOST_PER_VARIABLE = 5000, 32
 _COARSE = 2e-4
 _WALKS_ACCEPTANCE = 0.4
 _MOST_RAYS = 256
-_SPARE_COLLISIONS = 8  # on a GPU, beyond the share of each straight run
-_LEAST_POWER = -0.05  # of the distance to a wall, that trajectories can still follow
+_SPARE_COLLISIONS = 8  # on a GPU, allowed in each flight beyond its even share of the limit
+_LEAST_POWER = -0.05  # a density has a pole if it goes as a lower power of the gap to a wall
 
 
 class _Walls(NamedTuple):
-    """Under the metric, and measured from where the trajectory sets out."""
+    """The slabs in the metric's coordinates, measured from the trajectory's start."""
 
     normals: Array
     lower: Array
@@ -176,7 +176,7 @@ def _adapt(kernel: PolytopeBilliards, window: Window) -> Trajectory:
     found, limit = window.tally.statistics, _most_collisions(kernel.geometry)
     share = (found.turns + 1) / (limit * found.started + 1)
     tuned = adapt_trajectory(kernel, window, kernel.step_size * kernel.num_steps / (4 * share))
-    # Past a pole a trajectory is a step of a random walk, whose acceptance sets its length.
+    # With a pole the force is off, so a trajectory is a random-walk step, tuned by its acceptance.
     xp, signal = window.xp, window.excess(found.accepted, found.started, _WALKS_ACCEPTANCE)
     length = xp.minimum(window.resize(kernel.step_size, signal), 2 * window.extent())
     return tuned.replace(
@@ -206,9 +206,9 @@ def has_pole(model: Model, labels: Array) -> Array:
 
 
 def _most_collisions(layout: Layout) -> int:
-    """A trajectory across a round polytope has about as many as there are dimensions.
+    """The limit on a trajectory's collisions, of which it needs about one for each dimension.
 
-    A GPU pays for all that are allowed.
+    The limit is lower on a GPU, which runs the loop to its end whatever is needed.
     """
     dimension = layout.traits.num_variables
     return 1000 + 20 * dimension if layout.backend.is_cpu else 64 + 6 * dimension
@@ -224,16 +224,17 @@ def _collide(
     limit: Array,
     passes: int | None = None,
 ) -> tuple[Array, Array]:
-    """For each slab, the sum of its impulses and of each times the time left; and their number.
+    """Follow one flight, and return two sums for each slab and the number of collisions.
 
-    `rates` are the components of the velocity along the normals. With `passes` the loop has that
-    fixed length, and a run that needs more counts as having reached `limit`.
+    The sums are of the slab's impulses, and of each impulse times the time left after it. `rates`
+    are the components of the velocity along the normals. With `passes` the loop has that fixed
+    length, and a flight that needs more counts as having reached `limit`.
     """
 
     def soonest(heights: Array, rates: Array) -> tuple[Array, Array]:
         gaps = jnp.where(rates > 0, upper - heights, heights - lower)
         times = jnp.maximum(gaps, 0) / abs(rates)
-        # In two stages, since a CPU vectorises a minimum over rows and not a search.
+        # Search in two stages, since a CPU vectorises a minimum over rows but not an argmin.
         table = times.reshape(-1, ROW_LENGTH)
         column = lax.argmin(table.min(axis=0), 0, jnp.int32)
         wall = ROW_LENGTH * lax.argmin(at(table, column, axis=1), 0, jnp.int32) + column

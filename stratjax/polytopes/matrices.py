@@ -19,7 +19,7 @@ Bounds = ArrayLike | Sequence[float | None] | Sequence[Sequence[float | None]]
 
 
 class SparseFunctions(eqx.Module):
-    """`matrix @ x + offset`. The numbers stay in float64 until they are used."""
+    """The functions `matrix @ x + offset`, whose numbers stay in float64 until they are used."""
 
     entries: np.ndarray
     rows: np.ndarray

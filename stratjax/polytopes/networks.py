@@ -1,8 +1,8 @@
 """The linear constraints that a COBRApy model's solver puts on its fluxes.
 
-The solver splits each flux into a forward and a reverse variable, and a user may have added
-more. All variables but the fluxes are eliminated, by the method of Fourier and Motzkin. Where
-that would make too many inequalities, a long sum of such variables is kept as a budget.
+The solver splits each flux into a forward and a reverse variable, and a user may have added more.
+All variables but the fluxes are eliminated, by the method of Fourier and Motzkin. Where that would
+make too many inequalities, a long sum of such variables is kept; see `budgets.py`.
 """
 
 import itertools
@@ -40,7 +40,7 @@ _MOST_DERIVED = 2000
 
 class _Row(NamedTuple):
     name: str
-    terms: dict[int, float]  # by variable
+    terms: dict[int, float]  # coefficients, by the variable's number
     offset: float
     is_equality: bool
 
@@ -135,9 +135,9 @@ def _as_linear(rows: list[_Row], size: int) -> Linear:
 def _with_budgets(
     rows: list[_Row], extras: dict[int, str], count: int
 ) -> tuple[Linear, list[str], Budgets | None]:
-    """Eliminate the `extras`, but from long sums, where each stands for its most favourable value.
+    """Eliminate the `extras`, except from long sums, where each takes its most favourable value.
 
-    That value is the largest of its floors, or the smallest of its ceilings.
+    The value is the largest of the variable's lower bounds, or the smallest of its upper bounds.
     """
     most = len(rows) + _MOST_DERIVED
     maxima: dict[int, list[_Row]] = {}
@@ -175,7 +175,7 @@ def _with_budgets(
 
 
 def _budgets(sums: list[_Row], maxima: dict[int, list[_Row]], count: int) -> Budgets:
-    """`maxima` has the rows that limit each variable on the side on which the sums want it."""
+    """The sums as `Budgets`. `maxima` has each variable's bounds on its favourable side."""
     columns = {number: count + k for k, number in enumerate(maxima)}
     pieces, owners = [], []
     for owner, (number, limits) in enumerate(maxima.items()):
@@ -212,7 +212,7 @@ def _between(
 
 
 def _bounds(name: str, terms: dict[int, float], lower: float, upper: float) -> list[_Row]:
-    """Two inequalities even if they meet, so that a knock-out keeps the model's functions."""
+    """The finite bounds as inequalities, even if equal, so that a knock-out keeps the same rows."""
     rows = [
         _Row(f"the lower bound of {name}", terms, -lower, False),
         _Row(f"the upper bound of {name}", {k: -v for k, v in terms.items()}, upper, False),

@@ -1,4 +1,4 @@
-"""What linear programs tell about a polytope: a point inside, a conflict, or a way out."""
+"""Linear programs that find a polytope's interior, a conflict in it, or an unbounded ray."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse.linalg import lsqr
 
-# HiGHS's tolerance, and the least slack that is told from it, in units that make the data about 1.
+# HiGHS's tolerance, and the least slack that counts as real, for data scaled to about 1.
 _TOLERANCE, _LEAST_SLACK = 1e-9, 1e-7
-# The lower the cap on each slack, the more inequalities one program loosens, and the less.
+# With a lower cap on each slack, one program loosens more inequalities, but each by less.
 _FIRST_CAP = 1e-3
 # Bounds that agree to this share of their size are taken as equal.
 _THINNEST = 1e-12
@@ -23,7 +23,7 @@ _FAR = 1e10
 
 
 class Linear(NamedTuple):
-    """The functions `matrix @ x + offset`. Each is 0 if it is an equality, and else above 0."""
+    """The functions `matrix @ x + offset`, each of which is held at 0 or else above 0."""
 
     matrix: sparse.csr_array
     offset: np.ndarray
@@ -52,7 +52,7 @@ def linear_functions(
     is_equality: np.ndarray | bool = False,
     is_single: np.ndarray | bool = False,
 ) -> Linear:
-    """A `Linear` in one form for equal functions. An infinite bound becomes 1 > 0."""
+    """A `Linear` in canonical form, so that equal inputs hash alike. An infinite bound is 1 > 0."""
     is_equality, is_single = (np.full(len(offset), flag) for flag in (is_equality, is_single))
     is_idle = ~is_equality & (np.isclose(offset, _INFINITY, rtol=1e-6) | (offset > _LARGEST))
     matrix = sparse.csr_array(sparse.diags_array(1.0 - is_idle, shape=(len(offset),) * 2) @ matrix)
@@ -68,9 +68,9 @@ def linear_functions(
 def balance(linear: Linear, noise: float = 0.0) -> tuple[Linear, np.ndarray]:
     """The same functions with entries near 1, and the unit of each variable in them.
 
-    This is the scaling of Curtis and Reid (1972), by powers of two. The offsets count as a
-    column whose unit is fixed, so the result does not depend on the user's units. An offset
-    below the share `noise` of the largest has little say.
+    The scaling is that of Curtis and Reid (1972), by powers of two. The offsets count as a column
+    whose unit is fixed, so the result does not depend on the user's units. An offset below the
+    share `noise` of the largest gets little weight.
     """
     count, size = linear.matrix.shape
     entries = sparse.hstack([linear.matrix, linear.offset[:, None]]).tocoo()
@@ -96,9 +96,9 @@ def balance(linear: Linear, noise: float = 0.0) -> tuple[Linear, np.ndarray]:
 def find_interior(linear: Linear, zooms: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """A point, and which functions are 0 all over the polytope. The others are positive there.
 
-    None if the polytope is empty. Each program proves some more inequalities loose, and the
-    mean of their solutions has room in all of those. Unless it `zooms`, a gap below the solver's
-    tolerance counts as none.
+    The result is None if the polytope is empty. Each program shows that some more inequalities can
+    be positive, and all of those are at the mean of the solutions. With `zooms`, the problem is
+    magnified to resolve a gap below the solver's tolerance, which otherwise counts as none.
     """
     is_tight, zoom = np.ones(len(linear.offset), bool), 1.0
     points: list[np.ndarray] = []
@@ -147,7 +147,7 @@ def _loosen(linear: Linear, chosen: np.ndarray, cap: float) -> tuple[np.ndarray,
 def find_conflict(linear: Linear) -> np.ndarray:
     """Functions of an empty polytope that cannot all hold, though all but any one of them can.
 
-    They are the support of a vertex of Farkas's alternative (Gleeson and Ryan, 1990).
+    The set is the support of a vertex of Farkas's alternative (Gleeson and Ryan, 1990).
     """
     numbers = np.concatenate([np.arange(len(linear.offset)), np.flatnonzero(linear.is_equality)])
     signs = np.where(np.arange(len(numbers)) < len(linear.offset), 1.0, -1.0)

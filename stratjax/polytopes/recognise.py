@@ -40,11 +40,11 @@ Target = Model | Kernel
 def as_polytope(
     target: Target, position: PyTree, batched: bool | None, *, always: bool = False
 ) -> tuple[Target, PyTree]:
-    """The target with its model reduced and a start inside it, or else what was given.
+    """The target with its model reduced and a start inside it, or else the arguments unchanged.
 
-    A model is reduced if its functions are linear and none switches. Unless `always`, one whose
-    start is inside and whose equalities are independent needs none of this, and is left alone.
-    So is the model of any kernel but a polytope's own.
+    A model is reduced (see `reduction.py`) if its functions are linear and none switches. Unless
+    `always`, one whose start is inside and whose equalities are independent is left alone. The
+    model of any kernel but `PolytopeBilliards` is left alone too.
     """
     if isinstance(target, PolytopeBilliards) and target.model is not None:
         model, position = _recognise(target.model, position, batched, True)
@@ -55,7 +55,10 @@ def as_polytope(
 
 
 def as_polytopes(tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
-    """`as_polytope` for each. A sweep's one program needs all reduced or none, with equal walls."""
+    """Apply `as_polytope` to each task of a sweep.
+
+    The tasks share one program, so all are reduced or none, and padded to equally many slabs.
+    """
     if len(tasks) == 1:
         return [as_polytope(*tasks[0], batched)]
 
@@ -111,7 +114,7 @@ def _recognise(
     starts = (entries if is_traced(entries) else np.asarray(entries)).reshape(-1, point.size)
     if not is_traced(starts) and not np.isfinite(starts).all():
         return model, position
-    # One that was reduced before is read again, in case its parameters have been replaced.
+    # A model that was reduced before is read again, in case its parameters have been replaced.
     is_optional = not (always or is_traced(starts) or isinstance(model.structure, Variables))
     # A model that does not fit the start gets its error here, and not as a failed reduction.
     count = count_functions(model.replace(coordinates=packing), point)
@@ -136,7 +139,7 @@ def _recognise(
 def _reduced(
     model: Model, count: int, packing: Packing, point: Array, starts: np.ndarray | None
 ) -> Model:
-    """The model itself if it is no polytope, or if it can do with these `starts` as it is."""
+    """The reduced model, or the given one if it is no polytope or `starts` suit it as it is."""
     packed = model.replace(coordinates=packing)
     known = model.structure if isinstance(model.structure, Variables) else Variables()
     labels = model.strata.choices(count)[0].copy()
@@ -176,7 +179,7 @@ def _ray_if_found(linear: Linear) -> np.ndarray:
 
 
 def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | None:
-    """None unless the functions are linear, and their parameters are known and finite."""
+    """The model's functions as a `Linear`, or None if they are nonlinear, traced or not finite."""
     if isinstance(model.constraints, SparseFunctions):
         found = None if is_traced(model.constraints) else model.constraints.as_matrix()
         is_single = model.constraints.is_single
@@ -193,7 +196,10 @@ def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | Non
 
 
 def _expand_at_zero(model: Model, point: Array) -> tuple[sparse.csr_array, np.ndarray] | None:
-    """In the start's own type: JAX mixes up a closure's arrays if it is traced in two."""
+    """The functions' Jacobian and values at 0, or None if they cannot be worked out.
+
+    The start's own dtype is used, since JAX mixes up the arrays of a closure traced in two dtypes.
+    """
     if (expand := expansion_of(model, point)) is None:
         return None
     offset, matrix = expand(np.zeros(point.size))

@@ -1,4 +1,4 @@
-"""From linear functions as they were written to a round polytope with no equalities."""
+"""Reduces linear constraints to a polytope with no equalities and about unit covariance."""
 
 import contextlib
 import hashlib
@@ -19,7 +19,7 @@ _MOST_LISTED = 40
 _MOST_REMEMBERED = 4
 # A polytope is refused if rounding can move a variable by this share of its spread.
 COARSEST = 0.01
-# The share of the largest bound below which a bound that a solver worked out may be its error.
+# A bound below this share of the largest may be only the error of a solver that computed it.
 _SOLVERS_NOISE = 1e-11
 
 
@@ -40,16 +40,17 @@ class Reduction(NamedTuple):
     is_tight: np.ndarray  # the equalities, and the inequalities that can only be 0
     num_redundant: int  # of the equalities as they were written
     ray: np.ndarray  # a direction in which it is unbounded, or zeros
-    # The largest ratio of the terms that make up a variable or a function to its spread.
+    # The largest ratio of the size of a variable, or of a function's terms, to its spread. Rounding
+    # errors are magnified by this factor.
     coarseness: np.ndarray
-    gaps: np.ndarray  # how far from 0 each function is that was taken as 0, if beyond rounding
+    gaps: np.ndarray  # the value of each function that was taken as 0, if beyond rounding
 
 
 _reductions: dict[bytes, Reduction] = {}
 
 
 def reduce(linear: Linear, names: Sequence[str]) -> Reduction:
-    """`names` are the functions', for errors. The latest results are remembered."""
+    """Reduce the polytope, or recall a recent result. `names` are the functions', for errors."""
     matrix, *rest = linear
     parts = (matrix.shape, matrix.data, *np.array(matrix.nonzero(), int), *rest)
     key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).digest()
@@ -71,9 +72,10 @@ def warn_of_gaps(found: Reduction, names: Sequence[str]) -> None:
 
 
 def _reduce_in_spite_of_noise(linear: Linear, names: Sequence[str]) -> Reduction:
-    """Bounds that a solver derived from equalities, as flux ranges are, carry its errors.
+    """Reduce the polytope exactly, or failing that with a tolerance for a solver's errors.
 
-    They leave slivers and overlaps that float64 cannot resolve, and a second attempt closes those.
+    Bounds that a solver derived from the equalities, such as flux ranges, leave slivers and
+    overlaps that float64 cannot resolve. The second attempt closes those.
     """
     if not linear.is_equality.any():
         return _reduce(linear, names, 0.0)
@@ -123,7 +125,7 @@ def _reduce(given: Linear, names: Sequence[str], noise: float) -> Reduction:
     reach = np.full(len(axes), max(abs(point).max(), 1))
     box = Slabs(axes, -reach, reach)
     centre, root = analytic_centre(walls_about(point).joined(box))
-    # Only now is there room to mend what the solver's tolerance left of the equalities.
+    # Project onto the equalities only here at the centre, where the move cannot cross a wall.
     point = project(point + basis @ centre)
     walls = _merge_parallel(walls_about(point).moved(0 * centre, root))
     mean, spread = find_shape(walls.joined(box.moved(centre, root)))
@@ -159,7 +161,7 @@ def _resolution(
 
 
 def _negligible(linear: Linear) -> float:
-    """Beside entries of about 1, what the rounding of the data and of a factorisation leave."""
+    """The size of the errors that rounding and factorisation leave, for entries of about 1."""
     return max(1e-12, 30 * linear.precisions.max())
 
 
@@ -175,7 +177,7 @@ def _interior(
         if (abs(linear.values(point)) <= 100 * _negligible(linear) * sizes)[~is_kept].all():
             return point, is_tight
     conflict = find_conflict(linear)
-    # In a network the few bounds are the news, and the many balances that link them are not.
+    # List the bounds first and more fully, since they tell more than a network's many balances.
     is_equality = linear.is_equality[conflict]
     parts = listing(names, conflict[~is_equality]), listing(names, conflict[is_equality], 8)
     raise NoDistribution(
@@ -187,11 +189,11 @@ def _interior(
 class NullSpace(NamedTuple):
     basis: np.ndarray  # orthonormal, with a row of exact zeros for a variable that cannot move
     is_redundant: np.ndarray
-    project: Callable[[np.ndarray], np.ndarray]  # a point, to where the functions are 0
+    project: Callable[[np.ndarray], np.ndarray]  # moves a point to where the functions are 0
 
 
 def null_space(linear: Linear, held: np.ndarray) -> NullSpace:
-    """Of the functions that the mask `held` marks."""
+    """The null space of the functions that the mask `held` marks."""
     numbers, rows = np.flatnonzero(held), linear.matrix[held]
     # A function of one variable needs no factorisation.
     singles = np.flatnonzero(np.diff(rows.indptr) == 1)
@@ -241,7 +243,7 @@ def way_out(linear: Linear) -> np.ndarray:
 
 
 def _merge_parallel(slabs: Slabs) -> Slabs:
-    """One slab for each direction. Reactions in a row, and the two bounds of each, share one."""
+    """Merge parallel slabs, such as a flux's two bounds, or those of reactions in series."""
     if not len(slabs.normals):
         return slabs
     heights = slabs.normals @ np.random.default_rng(0).normal(size=slabs.normals.shape[1])

@@ -1,9 +1,9 @@
 """Coordinates in which a bounded polytope is round.
 
-Newton's method finds the analytic centre, whose ellipsoid is right to a power of the number of
-walls. From there expectation propagation fits a Gaussian to the uniform density, as Braunstein,
-Muntoni and Pagnani (2017) did for metabolic networks. Any coordinates give an exact sampler, so
-an error here costs only speed.
+Newton's method finds the analytic centre, whose ellipsoid fits the polytope to within a power of
+the number of walls. From there expectation propagation fits a Gaussian to the uniform density, as
+Braunstein, Muntoni and Pagnani (2017) did for metabolic networks. Any coordinates give an exact
+sampler, so an error here costs only speed.
 """
 
 from typing import NamedTuple
@@ -15,19 +15,19 @@ from stratjax.model.arguments import EitherArray
 
 _MOST_NEWTON_STEPS, _MOST_SWEEPS = 400, 200
 _DAMPING = 0.5
-# In standard deviations, the change of an undamped sweep that ends expectation propagation.
+# Expectation propagation ends once an undamped pass would move less than this, in deviations.
 _SETTLED = 0.05
 
 
 class Slabs(NamedTuple):
-    """`lower < normals @ y < upper`. A side with no wall is infinite."""
+    """Pairs of parallel walls, `lower < normals @ y < upper`. A side with no wall is infinite."""
 
     normals: EitherArray
     lower: EitherArray
     upper: EitherArray
 
     def moved(self, centre: np.ndarray, root: np.ndarray) -> "Slabs":
-        """In the coordinates z of `y = centre + root @ z`, with unit normals."""
+        """The slabs in the coordinates z of `y = centre + root @ z`, with unit normals."""
         normals, heights = self.normals @ root, self.normals @ centre
         norms = np.linalg.norm(normals, axis=1)
         lower, upper = (self.lower - heights) / norms, (self.upper - heights) / norms
@@ -38,7 +38,7 @@ class Slabs(NamedTuple):
 
 
 def find_shape(slabs: Slabs) -> tuple[np.ndarray, np.ndarray]:
-    """About the mean and a root of the covariance, for slabs that hold the origin."""
+    """Estimate the mean and a root of the covariance, for slabs that hold the origin."""
     centre, root = analytic_centre(slabs)
     mean, spread = _propagate(slabs.moved(centre, root))
     return centre + root @ mean, root @ spread
@@ -63,15 +63,15 @@ def analytic_centre(slabs: Slabs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _best_length(growths: np.ndarray) -> float:
-    """About the t that maximises Σ log(1 + t × growths)."""
+    """The t that maximises Σ log(1 + t × growths), to the nearest point of a grid."""
     lengths = np.geomspace(1e-4, 0.9, 48) / max(-growths.min(), 1e-30)
     return lengths[np.log1p(np.outer(lengths, growths)).sum(axis=1).argmax()]
 
 
 def _propagate(slabs: Slabs) -> tuple[np.ndarray, np.ndarray]:
-    """`find_shape`, for slabs about their analytic centre."""
+    """`find_shape` by expectation propagation, for slabs whose analytic centre is the origin."""
     normals, lower, upper = slabs
-    # Each slab is replaced by exp(shift × h − precision × h² / 2) of its height h.
+    # A slab is replaced by the factor exp(shift × h − precision × h² / 2), where h = normal @ y.
     precisions, shifts = lower**-2 + upper**-2, np.zeros(len(normals))
     damping, before, last_change = _DAMPING, (shifts, precisions), np.zeros(len(normals))
     for sweep in range(_MOST_SWEEPS):
@@ -83,11 +83,12 @@ def _propagate(slabs: Slabs) -> tuple[np.ndarray, np.ndarray]:
             moved, change = (means - before[0]) / variances**0.5, np.log(variances / before[1])
             if max(abs(moved).max(), abs(change).max()) < _SETTLED * damping:
                 break
-            # Many nearly parallel walls all answer the same error, and overshoot it.
+            # Nearly parallel walls all correct the same error and overshoot, so damp oscillations.
             damping *= 0.7 if change @ last_change < 0 else 1
             last_change = change
         before = means, variances
-        # What the other slabs say of each height. One that alone bounds it finds nearly nothing.
+        # The cavity is the precision that the other slabs give a height. The floor is for one that
+        # only its own slab bounds.
         cavity = np.maximum(1 / variances - precisions, 1e-6 / variances)
         cavity_means = means + (precisions * means - shifts) / cavity
         scales = np.sqrt(cavity)

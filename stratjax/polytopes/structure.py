@@ -1,4 +1,4 @@
-"""What the core is told of a polytope: its coordinates, its kernel, and what was found in it."""
+"""A polytope's `Structure`: its coordinates, its kernel, and its notes for the summary."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ from stratjax.tracing.lanes import LAPACK
 from stratjax.tracing.walk import all_equations
 from stratjax.tuning.choice import read_density
 
-# In more dimensions, warm-up has too few draws to improve on the rounding of a flat density.
+# Above this dimension, warm-up has too few draws to learn a better metric for a flat density.
 _MOST_LEARNED_IF_FLAT = 64
 
 
@@ -60,14 +60,14 @@ class _RoundLayout(DenseLayout):
     def map_chains(
         self, function: Callable[[Self, PyTree], PyTree], chains: PyTree, metric: Metric | None
     ) -> PyTree:
-        """With the chains first, as products with matrices want them."""
-        if self.calls_lapack and self.backend.is_cpu:  # whose batches can deadlock
+        """Batch with the chain axis first, which suits products with matrices."""
+        if self.calls_lapack and self.backend.is_cpu:  # batched LAPACK calls can deadlock
             return lax.map(lambda one: function(self, one), chains)
         return jax.vmap(lambda one: function(self, one))(chains)
 
 
 class Reduced(Variables):
-    """Its arrays were found for the model's constraints, and hold for no others."""
+    """A polytope after reduction. Its arrays hold only for the constraints that they came from."""
 
     rounded: RoundCoordinates = eqx.field(kw_only=True)
     num_redundant: EitherArray = eqx.field(kw_only=True)  # of the equalities as they were written

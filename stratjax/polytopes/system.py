@@ -32,16 +32,21 @@ def polytope(
     log_density: Quantity | None = None,
     names: Iterable[str] | None = None,
 ) -> System:
-    """The points with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, within `bounds`.
+    """The system of points with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, within `bounds`.
 
-    The matrices may be dense or sparse, and their rows may be redundant. The system's
-    `position` is near the polytope's centre of mass.
+    The matrices may be dense or sparse, and their rows may be redundant.
 
     Args:
         bounds: One pair (lower, upper) for all variables, or one for each. None is no bound.
             Unlike `scipy.optimize.linprog`, the default is no bounds at all.
         log_density: `(x, labels) -> log f`. The default is uniform.
         names: A name for each variable, for errors and for `run.to_pandas()`.
+
+    Returns:
+        A `System`, whose `position` is near the polytope's centre of mass.
+
+    Example:
+        `sj.systems.polytope(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None))`
     """
     names = None if names is None else tuple(map(str, names))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -57,7 +62,14 @@ def from_cobra(model: "cobra.Model", *, log_density: Quantity | None = None) -> 
     objective plays no part.
 
     Args:
+        model: A `cobra.Model`.
         log_density: `(fluxes, labels) -> log f`. The default is uniform.
+
+    Returns:
+        A `System`, whose variables are named after the reactions.
+
+    Example:
+        `sj.systems.from_cobra(cobra.io.load_model("textbook"))`
     """
     if not isinstance(model, import_extra("cobra", "cobra", "from_cobra").Model):
         raise ValueError(

@@ -22,7 +22,7 @@ class Factor(NamedTuple):
 
 
 def factorise(band: Array, unroll: int = 1) -> Factor:
-    """`unroll` rows make one pass of the loop."""
+    """The LU factors of `band`, with no pivoting. Each pass of the loop handles `unroll` rows."""
     width = band.shape[1] // 2
     if width == 0:
         return Factor(band[:, :0], 1 / band[:, 0], band[:, :0])

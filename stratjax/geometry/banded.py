@@ -30,7 +30,7 @@ from stratjax.geometry.layout import CPU_BLOCK, Layout
 from stratjax.geometry.rows import Rows
 from stratjax.geometry.traits import Traits
 
-# The half-width of a move's focus, in half-widths of the band.
+# A move is confined to about this many half-widths of the band on each side. See `focus`.
 _FOCUS = 3
 # A long band needs narrower blocks of chains to stay in a CPU's cache.
 _NARROWEST_BLOCK, _MOST_VARIABLES_IN_A_BLOCK = 16, 40_000
@@ -54,7 +54,7 @@ class BandedLayout(Layout):
 
     @property
     def unroll(self) -> int:
-        """The rows in a pass of a solve's loop. On a GPU each pass is several launches."""
+        """The rows in one pass of a solve's loop: many on a GPU, where a pass costs launches."""
         return 1 if self.backend.is_cpu else max(_ENTRIES_IN_A_PASS // max(self.width, 2), 1)
 
     @property
@@ -65,7 +65,7 @@ class BandedLayout(Layout):
         return block
 
     def focus(self, switched: Array, uniform: Array) -> Array:
-        """Centred on the switched function, or on a random one if none is switched.
+        """A step's scale for each variable, which peaks at the switched function or a random one.
 
         A step in all N variables must shrink like 1/N, or one of the N inequalities breaks.
         A step in the variables x / scales moves a few neighbours fully and the rest barely.
@@ -92,11 +92,11 @@ class BandedLayout(Layout):
         return BandedGradients(point, function(point), self.rows.spread(norms), units, self)
 
     def times(self, jacobian: Array, vector: Array) -> Array:
-        """J v. Entries with no variable are zero, so they may read any."""
+        """The product J v. An entry with no variable is zero, so it may read any entry of v."""
         return jnp.sum(jacobian * vector[np.maximum(self.variables, 0)], axis=1)
 
     def transposed_times(self, jacobian: Array, weights: Array) -> Array:
-        """Jᵀ a, by gathers, which are faster than a scatter."""
+        """The product Jᵀ a, by gathers, which are faster than a scatter."""
         entries = np.maximum(self.entries, 0)
         terms = jacobian.ravel()[entries] * weights[entries // self.variables.shape[1]]
         return jnp.sum(jnp.where(self.entries >= 0, terms, 0), axis=0)
@@ -122,7 +122,7 @@ class BandedLayout(Layout):
 def banded_layout(
     pattern: sparse.csr_array, rows: Rows, width: int, traits: Traits
 ) -> BandedLayout:
-    """`pattern` marks the variables of each row."""
+    """Colour the variables and build the layout. `pattern` marks the variables of each row."""
     conflicts = (pattern.T @ pattern).tocsr()
     colours = np.full(pattern.shape[1], -1, np.int32)
     # In order of first use, a band needs no more colours than fit in one window.
@@ -237,7 +237,8 @@ class BandedChart(Chart):
 
         if self.swap is None:
             return lambda change: normal_step(layout.rows.take(change))
-        # The swapped-in direction is dense, so it borders the band and is solved last.
+        # The direction that replaces one gradient is dense and does not fit in the band. So the
+        # band is solved first, and this direction is then eliminated as one bordering column.
         swapped, direction = self.swap
         glide = direction - normal_step(layout.times(jacobian, direction))
         rate = pick(swapped, layout.times(jacobian, glide))

@@ -33,7 +33,7 @@ _ANYWHERE = Backend()
 
 
 def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -> Layout:
-    """Banded if some order of the functions makes a narrow band, and dense if not."""
+    """A banded layout if some order of the functions makes a narrow band, or else a dense one."""
 
     def function(point: Array) -> Array:
         return values(model, point.reshape(position.shape))
@@ -58,14 +58,17 @@ def choose_layout(model: Model, position: Array, backend: Backend = _ANYWHERE) -
     if banded is not None and 3 * banded.width <= _most_equalities(model, rows, point.size):
         return banded
     is_sparse = 0 < 2 * pattern.sum(axis=1).max(initial=0) <= point.size
-    # Moves of wells add variables, and build a layout of their own.
+    # The moves of potential wells add variables, and so build a layout of their own.
     if is_sparse and backend.has_lanes and not wells(model.strata).any():
         traits = traits._replace(indices=_indices_for_singles(model, position, rows))
     return dense_layout(model, rows, traits)
 
 
 def _indices_for_singles(model: Model, position: Array, rows: Rows) -> Indices | None:
-    """Integer parameters become part of the program only if they pick the variables."""
+    """The integer parameters that must be constants for each function to get its own formula.
+
+    The result is empty if none must be, and None if the functions have no such formulas.
+    """
     arrays, rest = eqx.partition(model, eqx.is_array)
 
     def function(arrays: Model, point: Array) -> Array:
@@ -87,7 +90,7 @@ def dense_layout(model: Model, rows: Rows, traits: Traits) -> DenseLayout:
     if is_small and not traits.backend.is_cpu and not rows.redundancy.pool:
         return UnrolledLayout(rows, traits, len(rows))
     kind = PivotedLayout if rows.redundancy.pool else DenseLayout
-    # Packing costs gathers, which a few slots fewer do not repay.
+    # Packing the active rows into slots costs gathers, so it pays only if it saves many rows.
     return kind(rows, traits, num_slots if num_slots < 0.8 * len(rows) else len(rows))
 
 

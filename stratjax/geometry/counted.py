@@ -57,7 +57,7 @@ def add_at(total: Array, places: Array, terms: Array, count: Array) -> Array:
 
 
 def add_rows(rows: Array, weights: Array, count: Array) -> Array:
-    """`weights @ rows`. Those after the first `count` have no weight."""
+    """The product `weights @ rows`, where the weights after the first `count` are zero."""
 
     def add_four(number: Array, total: Array) -> Array:
         return total + add_up(
@@ -98,7 +98,10 @@ class Factor(NamedTuple):
 
 
 def factorise(row_of: Callable[[Array], Array], size: Array, most: int, dtype: DTypeLike) -> Factor:
-    """Of a matrix of up to `most` rows, which are zero from column `size` to `row_length(most)`."""
+    """Factorise the first `size` of up to `most` rows, which are given one at a time.
+
+    Each has the length `row_length(most)`, and is zero from column `size` on.
+    """
     columns = np.arange(row_length(most), dtype=np.int32)
 
     def add_row(i: Array, factor: Factor) -> Factor:

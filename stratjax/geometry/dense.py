@@ -32,7 +32,7 @@ from stratjax.geometry.rows import Rows
 @dataclass(frozen=True)
 class DenseLayout(Layout):
     def working_bytes(self, itemsize: int) -> int:
-        """A few Jacobians, and many vectors."""
+        """The bytes of a few Jacobians and of many vectors."""
         functions, variables = self.rows.num_functions, self.traits.num_variables
         return itemsize * (6 * functions * variables + 64 * (functions + variables))
 
@@ -69,7 +69,7 @@ class DenseLayout(Layout):
 
 
 class Slots(eqx.Module):
-    """Where each active function sits. The maps are None if each row is a slot."""
+    """The slot of each active function. The maps are None if every row has its own slot."""
 
     is_used: Array
     row_of_slot: Array | None
@@ -81,7 +81,7 @@ class Slots(eqx.Module):
         return self.layout.rows
 
     def select(self, per_row: Array) -> Array:
-        """From rows to slots. Unused slots hold anything."""
+        """The entries of `per_row`, by slot. Unused slots hold arbitrary values."""
         if self.row_of_slot is None:
             return per_row
         take = functools.partial(jnp.take, per_row, axis=0, mode="clip")
@@ -118,7 +118,7 @@ class DenseGradients(Gradients):
 
     def frame(self, function: Function, active: Array) -> "DenseFrame":
         slots, rows = self.layout.slots(active), self.layout.rows
-        # Pushing costs what the functions' sparsity needs; a matrix product would not.
+        # Directional derivatives exploit the functions' sparsity, which a matrix product would not.
         slopes = self.layout.push(function, self.point, slots.select(self.units).T)
         scales = reciprocal(rows.take(self.norms))[:, None]
         return whitened_frame(self, active, slots, jnp.where(scales > 0, slopes * scales, 0))

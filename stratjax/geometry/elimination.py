@@ -26,7 +26,7 @@ class Factor(NamedTuple):
             return right
         inverse, numbers = 1 / self.pivots, jnp.arange(size)
 
-        # Each loop carries its next multiplier, so that XLA can update in place.
+        # Both loops carry their next multiplier, so that XLA can update in place.
         def down(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             column = jnp.where(numbers > k, at(self.lower, k, axis=1), 0)
             vector = carry[0] - carry[1] * column
@@ -41,8 +41,10 @@ class Factor(NamedTuple):
 
 
 def factorise(matrix: Array, *, by_rows: bool) -> Factor:
-    """`by_rows` is three times faster inside a merged CPU loop, where a short step costs
-    nothing and the row stays in cache. Elsewhere a few long steps are better.
+    """The LU factors of `matrix`.
+
+    `by_rows` finishes one row at a time, which is three times faster inside a merged CPU loop (see
+    `tracing/merging.py`). Elsewhere a few large updates of the whole matrix are better.
     """
     columns = jnp.arange(len(matrix))
     return _eliminate(
@@ -82,7 +84,7 @@ def reduced(row: Array, upper: Array, i: Array) -> Array:
 def _eliminate(
     matrix: Array, finish: Callable[[Array, Array, Array], Array], by_rows: bool
 ) -> Factor:
-    """`finish(row, k, 1 / pivot)` gives what is subtracted from the rows below row k."""
+    """Gaussian elimination. Rows below k subtract multiples of `finish(row, k, 1 / pivot)`."""
     numbers = jnp.arange(len(matrix))
     if not len(matrix):
         return Factor(matrix, jnp.zeros(0, matrix.dtype), matrix)

@@ -23,7 +23,7 @@ _MOST_ENTRIES = 5 * 10**7  # of a Jacobian
 
 
 def expansion_of(model: Model, like: Array | jax.ShapeDtypeStruct) -> Expansion | None:
-    """For points of this shape and type. None if they are too large, or a parameter is traced."""
+    """The `Expansion` for points like `like`, or None if it is too large or cannot run now."""
     model = model.replace(log_density=None, recentre=None, structure=Structure())
     zeros = cast(Array, np.zeros(like.shape, like.dtype))
     count = count_functions(model, zeros)
@@ -44,7 +44,7 @@ def expansion_of(model: Model, like: Array | jax.ShapeDtypeStruct) -> Expansion 
 
 @jit_once
 def _expand(function: Callable[[Array], Array], point: Array, axes: Array) -> tuple[Array, Array]:
-    """Were `axes` a constant, XLA would work out a linear Jacobian as it compiles, and slowly."""
+    """The values and the Jacobian. A constant `axes` would make XLA slowly fold a linear one."""
 
     def flat(entries: Array) -> Array:
         return function(entries.reshape(point.shape))

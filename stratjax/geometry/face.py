@@ -13,11 +13,11 @@ from stratjax.geometry.interface import Frame, dot, norm, pick
 
 
 class Face(NamedTuple):
-    """With no function switched, L = H and `normal` is zero."""
+    """The boundary L of H, at one point. With no function switched, L = H and `normal` is zero."""
 
     frame: Frame
     switched: Array  # a mask of at most one function
-    normal: Array  # the unit vector along P_H g
+    normal: Array  # the unit vector along P_H g, where P_H projects onto H's tangent space
     slope: Array  # |P_H g|
 
     @property

@@ -49,8 +49,8 @@ def are_dependent(pivots: Array) -> Array:
 class Chart(eqx.Module):
     """The directions along which a projection moves, one for each equation."""
 
-    # A factorisation costs several solves, so each is frozen for this many corrections. With
-    # fewer, three iterations reject 1% more moves than the paper's solver does.
+    # A factorisation costs several solves, so each Newton iteration reuses one for this many
+    # corrections. With fewer, three iterations reject 1% more moves than the paper's solver.
     corrections: ClassVar[int] = 4
 
     @abc.abstractmethod
@@ -63,7 +63,10 @@ class Chart(eqx.Module):
     def improver(
         self, function: Function, point: Array, levels: Array | None, scales: Array | float
     ) -> Function:
-        """From x to about the step by which it misses `levels`, for a chart of x / scales."""
+        """A function that gives the Newton correction to subtract from x, to reach `levels`.
+
+        It is linearised at `point`, and the chart is in the variables x / scales.
+        """
         correct = self.corrector(lambda z: function(z * scales), point / scales, rough=True)
         return lambda x: scales * correct(function(x) if levels is None else function(x) - levels)
 
@@ -82,16 +85,16 @@ class Gradients(eqx.Module):
         return self.values / self.norms
 
     def absolute(self) -> "Gradients":
-        """With the signs dropped, so that `slopes` and `combine` add up magnitudes."""
+        """A copy without signs, so that `slopes` and `combine` add up magnitudes."""
         return jax.tree.map(jnp.abs, self)
 
     def gauss_newton(self, function: Function, active: Array) -> tuple[Array, Array]:
-        """The shortest step by which the active functions have missed zero, and their pivots."""
+        """The Gauss-Newton step to subtract to zero the active functions, and their pivots."""
         frame = self.frame(function, active)
         return frame.normal_step(self.distances), frame.pivots
 
     def stretch(self, scales: Array) -> "Gradients":
-        """In the variables x / scales, for a layout that has a band."""
+        """The gradients in the variables x / scales. Only a banded layout has them."""
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -108,9 +111,9 @@ class Gradients(eqx.Module):
 
     @abc.abstractmethod
     def chart(self, equations: Array, swap: tuple[Array, Array] | None = None) -> Chart:
-        """The gradients of `equations`.
+        """The chart that projects along the gradients of the functions marked in `equations`.
 
-        `swap` is a mask of at most one of them, and a unit vector to take its place.
+        `swap` holds a mask of at most one of them, and a unit vector to replace its gradient.
         """
 
 

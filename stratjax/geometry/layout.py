@@ -20,7 +20,8 @@ from stratjax.tracing.lanes import alone, map_lanes
 CPU_BLOCK = 64
 # With more rows a block's matrices leave the cache, and chains are faster one at a time.
 MOST_ROWS_IN_LANES = 24
-# In an emptier block, the unused lanes would cost more than whole vectors save.
+# A lane is one chain's place in a CPU's vectors. In a block that is less full than this, the unused
+# lanes would cost more than whole vectors save.
 _LEAST_FILL = 0.43
 # Up to this many chains, skipping work gains more than vectorising does.
 _FEW_CHAINS = 2
@@ -42,15 +43,15 @@ class Layout(abc.ABC):
         return self.traits.backend
 
     def gradients(self, function: Function, point: Array) -> Gradients:
-        """For the kernels that move all variables at once."""
+        """The values and gradients at `point`, for kernels that move all variables at once."""
         raise NotImplementedError
 
     @abc.abstractmethod
     def working_bytes(self, itemsize: int) -> int:
-        """What a step of one chain holds at once."""
+        """The memory that a step of one chain needs at its peak."""
 
     def focus(self, switched: Array, uniform: Array) -> Array:
-        """With a band: a scale for each variable, which is 1 near the switched function."""
+        """A step's scale for each variable, 1 near the switched function. Only a band has one."""
         raise NotImplementedError
 
     @property
@@ -122,5 +123,5 @@ class Layout(abc.ABC):
 
 
 def equal_blocks(num_chains: int, most: int) -> int:
-    """The size of at least two blocks, so that two cores have work."""
+    """The size that splits the chains evenly into two or more blocks, so two cores have work."""
     return -(-num_chains // max(-(-num_chains // most), 2))

@@ -6,14 +6,14 @@ SHORTEST_WINDOW = 4
 
 
 class Pace(NamedTuple):
-    """Lengths are in steps.
+    """A run's default lengths, in steps. A warm-up is *open* if it lasts until the chains settle.
 
     Attributes:
         default_warmup: The warm-up of a kernel that is not tuned, or of a traced run.
         shortest_warmup: When an open warm-up of costly moves may first end.
-        shortest_window: Of an open warm-up.
+        shortest_window: The shortest tuning window of an open warm-up.
         default_chains: The number of chains, if the user names none.
-        is_sweep: Whether a step updates each of many alike parts about once.
+        is_sweep: Whether a step updates each of many like parts, such as spheres, about once.
     """
 
     default_warmup: int

@@ -1,7 +1,7 @@
-"""Geometry for a few functions of a few variables each, with many chains in a CPU's lanes.
+"""Geometry for a few functions of a few variables each, with chains vectorised on a CPU.
 
-Every row is a slot, as in a small dense model, but no Jacobian holds its zeros. That keeps
-a block of chains in the cache.
+Matrices have a row for every function, as in a small dense model, but Jacobians store only their
+nonzero entries. That keeps a block of chains in the cache.
 """
 
 import itertools
@@ -36,7 +36,8 @@ def _product(
 ) -> Array:
     """`left @ right.T`, for two Jacobians, with `finish(row, i)` in the place of each row."""
     variables = np.where(singles.is_used, singles.variables, -1)
-    # Places that meet in the same pairs of functions, as a sphere's three do, share one mask.
+    # Pairs of entries that share a variable in the same pairs of functions, as a sphere's three
+    # coordinates do, are summed under one mask.
     meetings: dict[bytes, list[tuple[int, int]]] = {}
     for one, other in itertools.product(range(len(variables)), repeat=2):
         is_shared = (variables[one, :, None] == variables[other]) & singles.is_used[other]
@@ -56,7 +57,7 @@ def _product(
 
 
 def _combine(singles: Singles, weights: Array, entries: Array, size: int) -> Array:
-    """Jᵀ a, by a gather, which is faster than a scatter."""
+    """The product Jᵀ a, by a gather, which is faster than a scatter."""
     places = np.flatnonzero(singles.is_used)
     uses = [places[singles.variables.flat[places] == variable] for variable in range(size)]
     table = np.array(list(itertools.zip_longest(*uses, fillvalue=-1)), np.int32)
@@ -76,7 +77,7 @@ class PatternGradients(Gradients):
 
     @property
     def units(self) -> Array:
-        """As `DenseGradients` holds them."""
+        """The unit gradients as a full matrix (rows, variables), as `DenseGradients` holds them."""
         is_own = self.singles.variables[..., None] == np.arange(self.point.size)
         return jnp.sum(jnp.where(is_own, self.entries[..., None], 0), axis=0)
 

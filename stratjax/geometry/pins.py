@@ -1,6 +1,6 @@
 """Functions that each pin one variable at a value, as x = 0 does.
 
-Their strata are coordinate subspaces, so no move needs a Jacobian or a projection.
+The strata of such functions are coordinate subspaces, so no move needs a Jacobian or a projection.
 """
 
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class Pins(NamedTuple):
 
 
 def read_pins(model: Model, functions: np.ndarray, point: Array) -> Pins:
-    """Their places are read in the program, since they may depend on the model's parameters."""
+    """The `Pins` of `functions`, computed in the traced program, since parameters can move them."""
     zero = jnp.zeros_like(point)
     offsets, slopes = jax.jvp(lambda x: values(model, x), (zero,), (zero + 1,))
     released, own = model.strata.choices(offsets.size)[1], np.maximum(functions, 0)

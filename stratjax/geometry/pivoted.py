@@ -23,7 +23,7 @@ _LEAST_NORM = 0.05
 class PivotedLayout(DenseLayout):
     @property
     def is_pooled(self) -> np.ndarray:
-        """For each function."""
+        """Whether each function is among the equalities from which a subset is chosen."""
         return np.isin(np.arange(self.rows.num_functions), self.rows.redundancy.pool)
 
     def gradients(self, function: Function, point: Array) -> "PivotedGradients":
@@ -44,7 +44,7 @@ class PivotedLayout(DenseLayout):
 
 
 def _pivots(vectors: Array, rank: int) -> Array:
-    """A mask of so many rows, each the farthest from the span of those before."""
+    """A mask of `rank` rows, each the farthest from the span of those chosen before it."""
     numbers = np.arange(len(vectors), dtype=np.int32)
 
     def choose(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ class PivotedGradients(DenseGradients):
         return super().chart(self._independent(equations), swap)
 
     def _independent(self, active: Array) -> Array:
-        """A mask that is a subset already, chosen under another metric, stays as it is."""
+        """`active` less the spare equalities. A subset chosen under another metric is kept."""
         assert isinstance(self.layout, PivotedLayout)
         return active & ~(self.is_spare & (active | ~self.layout.is_pooled).all())
 

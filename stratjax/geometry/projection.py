@@ -64,7 +64,7 @@ def newton(
 def _until_still(
     improver: Callable[[Array], Function], start: Array, iterations: int, allowed: Array
 ) -> Array:
-    """The same corrections, but for those after one that was within the tolerance, or NaN."""
+    """Newton's method for one chain, which stops once a correction is within `allowed`, or NaN."""
 
     def at_most(
         most: int, body: Callable[[Array], tuple[Array, Array]], x: Array

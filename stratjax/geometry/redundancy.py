@@ -27,9 +27,10 @@ _TRIAL_STEPS = (0.1, 0.01, 0.001)
 def find_redundancy(
     model: Model, position: Array, permanent: np.ndarray, pattern: sparse.csr_array | None
 ) -> Redundancy:
-    """`permanent` numbers the equalities, and `pattern` marks the variables of every function.
+    """Which of the equalities with the numbers `permanent` follow from the others.
 
-    Of a traced position only the shape is known, so only fixed relations are found.
+    `pattern` marks the variables of every function. A traced position has only a shape, so then
+    only fixed linear relations are found.
     """
     if len(permanent) < 2 or (pattern is not None and _is_triangular(pattern[permanent])):
         return Redundancy()
@@ -69,7 +70,7 @@ def find_redundancy(
     if not len(spare):
         return redundancy
     _refuse_delta(model, permanent[rest[is_involved]])
-    # Coarse, so that the models of a sweep agree on them.
+    # The lengths are rounded to powers of 256, so that the models of a sweep agree on them.
     norms = np.linalg.norm(first[1][rest], axis=1)
     lengths = 256.0 ** np.round(np.log2(np.maximum(norms / norms.max(), 1e-30)) / 8)
     return redundancy._replace(
@@ -146,7 +147,7 @@ def _relations(rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _are_dependent(slopes: np.ndarray, eps: float) -> bool:
-    """By the test that a kernel applies, so that nothing is dropped that it could work with."""
+    """Whether the rows are dependent by a kernel's own test, so that no usable one is dropped."""
     units = _unit_rows(slopes)
     try:
         return bool(np.diagonal(np.linalg.cholesky(units @ units.T)).min() ** 2 <= 4 * eps**0.75)
@@ -160,7 +161,7 @@ def _balance(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(4):
         norms = np.linalg.norm(_unit_rows(slopes * units), axis=0)
         units /= np.where(norms > 0, norms / norms.max(initial=1e-300), 1)
-    # Units that are nearly alike stay so, and with them the direction of a projection.
+    # Rounding keeps similar units equal, so that the direction of a projection does not change.
     units = 256.0 ** np.round(np.log2(units / units.min()) / 8)
     norms = np.linalg.norm(slopes * units, axis=1)
     return 1 / np.where(norms > 0, norms, 1), units

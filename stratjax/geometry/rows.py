@@ -11,10 +11,11 @@ from jax import Array
 class Redundancy(NamedTuple):
     """Which permanent equalities follow from the others."""
 
-    implied: tuple[int, ...] = ()  # do so everywhere, and so have no row
-    # Of these, `num_spare` do so at each point of the manifold, but not always the same ones.
+    implied: tuple[int, ...] = ()  # these follow from the others everywhere, and so have no row
+    # At each point of the manifold `num_spare` of these are redundant, but not always the same
+    # ones.
     pool: tuple[int, ...] = ()
-    lengths: tuple[float, ...] = ()  # typical of their gradients
+    lengths: tuple[float, ...] = ()  # the typical length of each gradient in the pool
     num_spare: int = 0
 
     @property
@@ -38,19 +39,19 @@ class Rows:
         return self.functions == tuple(range(self.num_functions))
 
     def without_implied(self, values: Array) -> Array:
-        """With exact zeros for the implied equalities, which no projection needs to solve."""
+        """`values` with exact zeros for the implied equalities, which no projection must solve."""
         if not self.redundancy.implied:
             return values
         return jnp.where(np.isin(np.arange(self.num_functions), self.redundancy.implied), 0, values)
 
     def take(self, per_function: Array) -> Array:
-        """From functions to rows, along the first axis."""
+        """The entries of `per_function` that have rows, in their order, along the first axis."""
         if self._is_everything:
             return per_function
         return per_function[np.array(self.functions, np.int32)]
 
     def spread(self, per_row: Array, fill: float = 0) -> Array:
-        """From rows back to functions."""
+        """The inverse of `take`, with `fill` for the functions that have no row."""
         if self._is_everything:
             return per_row
         source = np.full(self.num_functions, len(self), np.int32)

@@ -26,9 +26,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Space:
-    """Under a metric, a point z stands for the position `origin + root @ (z − start)`.
+    """The model as one step sees it, as functions of a flat point z.
 
-    Measuring from the chain's own position loses no digits, however skewed the metric.
+    Under a metric, z stands for the position `origin + root @ (z − start)`. Measuring from the
+    chain's own position loses no digits, however skewed the metric.
     """
 
     model: Model
@@ -36,7 +37,7 @@ class Space:
     layout: Layout
     metric: Metric | None = None
     start: Array = field(init=False)  # the point that stands for `origin`
-    singles: Singles | None = field(init=False)  # `values`, taken apart
+    singles: Singles | None = field(init=False)  # a formula for each function, if they have one
 
     def __post_init__(self) -> None:
         flat = self.origin.ravel()
@@ -57,7 +58,7 @@ class Space:
         return self.layout.traits.backend.is_serial
 
     def unless(self, is_wasted: Array | None, compute: Callable[[], T]) -> T:
-        """`compute()`, but a chain that runs alone gets zeros if that would be wasted."""
+        """`compute()`, which an unbatched chain skips if `is_wasted`, and gets zeros instead."""
         if not self.is_serial or is_wasted is None:
             return compute()
         traced, shapes = compat.trace(compute)
@@ -83,7 +84,7 @@ class Space:
         return self.layout.rows.without_implied(values(self.model, self._locate(point)))
 
     def position(self, point: Array, labels: Array) -> Array:
-        """Where `point` is. A variable that is held at 0 is exactly 0."""
+        """The position that `point` stands for. A variable that is held at 0 is exactly 0."""
         position, pins = self._locate(point), np.array(self.layout.traits.pins)
         if not len(pins) or (self.metric is None and not self.is_flat):
             return position
@@ -128,7 +129,7 @@ class Space:
         return slope if self.metric is None else self.metric.pull_back(slope)
 
     def volume_force(self, frame: Frame) -> Array:
-        """The gradient of the rest of `log_target`, or zero where that is not finite."""
+        """The gradient of `log_target` less `log_weight`, or zero where that is not finite."""
         force = jnp.zeros_like(frame.gradients.point)
         if not len(self.layout.rows):
             return force

@@ -1,7 +1,7 @@
-"""Geometry that pays for the functions that are active or near, one chain at a time.
+"""Geometry whose cost follows the functions that are active or near, for one chain at a time.
 
-Each function has a few variables and a formula of its own. The active ones are listed in
-slots, and every loop ends at their count. Results are those of `dense.py`, up to rounding.
+The functions have a few variables and a formula each. The active ones are listed in slots, and
+every loop ends at their count. Results are those of `dense.py`, up to rounding.
 """
 
 from collections.abc import Callable
@@ -56,16 +56,16 @@ class Listed(eqx.Module):
         return self.layout.rows.spread(repeat(self.count, place, blank), fill)
 
     def times(self, entries: Array, vector: Array) -> Array:
-        """With `entries` in the place of the units."""
+        """The product of `vector` with the listed rows, whose nonzero values are `entries`."""
         return jnp.where(self.is_used, add_up(entries * take(vector, self.variables)), 0)
 
     def as_rows(self) -> Array:
-        """The units as a matrix (slots, variables), padded for the vector units."""
+        """The unit gradients as a matrix (slots, variables), padded to suit a CPU's vectors."""
         shape = (-(-len(self.rows) // 4) * 4, row_length(self.layout.traits.num_variables))
         return self._spread(self.units, shape, (shape[1], 1))
 
     def as_columns(self, entries: Array) -> Array:
-        """The matrix (variables, slots) that has `entries` in the place of the units."""
+        """The matrix (variables, slots) whose nonzero values are `entries`."""
         shape = (self.layout.traits.num_variables, row_length(len(self.rows)))
         return self._spread(entries, shape, (1, shape[1]))
 
@@ -76,7 +76,7 @@ class Listed(eqx.Module):
         return add_at(blank, places, entries, self.count).reshape(shape)
 
     def combine(self, weights: Array, basis: Array) -> Array:
-        """`basis` is like `as_rows()`."""
+        """The weighted sum of the rows of `basis`, a matrix from `as_rows`."""
         total = add_rows(basis, padded(weights, len(basis)), self.count)
         return total[: self.layout.traits.num_variables]
 
@@ -85,7 +85,7 @@ class Listed(eqx.Module):
 
 
 def _overlaps(columns: Array, variables: Any, entries: Array, number: Array) -> Array:
-    """The products of all `columns` with one sparse vector, of those in the last two."""
+    """The products of all `columns` with sparse vector `number` of `variables` and `entries`."""
     own, weights = at(variables, number, 1), at(entries, number, 1)
     return add_up(at(weights, k) * at(columns, at(own, k)) for k in range(len(own)))
 
@@ -209,7 +209,7 @@ class SparseChart(Chart):
         return lambda x: correct(formula(take(x, self.slots.variables)) - goals)
 
     def _corrector(self, point: Array, rough: bool) -> Function:
-        """From the change of each slot."""
+        """`corrector`, for a change that is given by slot and not by function."""
         slots = self.slots
         dtype = slots.layout.traits.solving_type(point, rough=rough)
         slopes = own_slopes(self.singles.formula(slots.rows), take(point, slots.variables))

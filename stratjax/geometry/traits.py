@@ -23,8 +23,8 @@ class Backend(NamedTuple):
     """How the program will be run."""
 
     is_cpu: bool = True
-    plain_vmap: bool = False  # with none of the rewriting
-    has_lanes: bool = False  # through `map_lanes`
+    plain_vmap: bool = False  # use `jax.vmap`, and none of the rewriting in `tracing/`
+    has_lanes: bool = False  # chains are vectorised by `map_lanes`, with their axis last
     trusts_sparsity: bool = True
     is_serial: bool = False  # one chain at a time, so that work can be skipped
 
@@ -36,27 +36,28 @@ class Traits(NamedTuple):
     backend: Backend
     num_variables: int
     is_flat: bool = False  # every function is linear
-    # For a few rounds, the function of each variable alone that can hold it; -1 for none.
+    # `pins[k][v]` is the k-th function that depends on variable v alone, or -1 if there is none.
     pins: tuple[tuple[int, ...], ...] = ()
-    is_stiff: bool = False  # its gradients can be too nearly dependent for a rough solve
-    # If its functions come apart into `Singles`: the integer parameters, if any pick variables.
+    is_stiff: bool = False  # gradients can be too nearly dependent for a solve in float32
+    # The integer parameters that each function's own formula (`Singles`) needs as constants. None
+    # if the functions have no such formulas.
     indices: Indices | None = None
 
     def solving_type(self, point: Array, *, rough: bool) -> DTypeLike:
-        """Newton's method corrects its own errors, and float32 halves a solve's time."""
+        """The dtype for a solve. float32 is twice as fast, and Newton's method mends its errors."""
         return jnp.float32 if rough and not self.is_stiff else point.dtype
 
 
 def find_traits(
     function: Function, point: Array, pattern: sparse.csr_array, rows: Rows, backend: Backend
 ) -> Traits:
-    """`pattern` marks the variables of each row."""
+    """Read the `Traits` of `function`. `pattern` marks the variables of each row."""
     held: list[list[int]] = [[] for _ in range(point.size)]
     for row, number in enumerate(rows.functions):
         variables = pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]
         if len(variables) == 1:
             held[variables[0]].append(number)
-    # Two rounds serve a lower and an upper bound.
+    # Two functions for each variable are enough for a lower and an upper bound.
     rounds = range(min(max(map(len, held)), 2))
     pins = tuple(tuple(its[k] if k < len(its) else -1 for its in held) for k in rounds)
     return Traits(backend, point.size, is_linear(function, point), pins)

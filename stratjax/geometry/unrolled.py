@@ -1,6 +1,6 @@
 """Geometry for a few functions on a GPU, with each entry of a matrix written out as a scalar.
 
-Every pass of a loop is a launch there, and moves its whole matrix through memory. XLA fuses
+On a GPU every pass of a loop is a launch, and moves its whole matrix through memory. XLA fuses
 straight-line algebra into one launch, which keeps a chain's matrix in registers.
 """
 
@@ -51,7 +51,7 @@ class Jacobian(eqx.Module):
 @register_static
 @dataclass(frozen=True)
 class UnrolledLayout(DenseLayout):
-    """Every row is a slot."""
+    """A dense layout whose solves are straight-line code over all rows, active or not."""
 
     def singles(self, function: Function, point: Array) -> Singles | None:
         return None if self.backend.plain_vmap else take_apart(function, point, self.rows.functions)
@@ -100,7 +100,7 @@ class UnrolledFrame(Frame):
     panels: list[Array]  # from `_reduce_gram`
 
     def _table(self) -> tuple[list[list[Array]], list[Array]]:
-        """Its rows, and the reciprocal of each one's pivot, or 0 if it is not active."""
+        """The rows of the reduced Gram matrix, and 1 / pivot for each, or 0 if it is inactive."""
         table = _rows_of(self.panels, len(self.gradients.layout.rows))
         return table, self.gradients.per_row(jnp.where(self.active, 1 / self.pivots, 0))
 
@@ -155,7 +155,7 @@ class UnrolledChart(Chart):
             return super().improver(function, point, levels, scales)
 
         def by_formula(x: Array) -> Array:
-            """One fusion, where a user's expression would store its arrays."""
+            """The functions' values in one fusion. The user's own code would store its arrays."""
             return layout.rows.spread(singles.formula()(take(x, singles.variables)))
 
         correct = self.corrector(function, point, rough=True)
@@ -193,7 +193,7 @@ class UnrolledChart(Chart):
 
 
 def _stored(scalars: Sequence[Array]) -> Array:
-    """One array, which XLA may not take apart to compute each entry again for every use."""
+    """The scalars as one stored array, so that XLA cannot recompute each for every use."""
     return lax.optimization_barrier(jnp.stack(scalars))
 
 
@@ -210,7 +210,7 @@ def _combine(weights: Sequence[Array], rows: Sequence[Row], size: int) -> Array:
 
 
 def _in_panels(count: int, next_row: Callable[[list[list[Array]]], list[Array]]) -> list[Array]:
-    """A square table, a few rows to an array, of which each row is made from those before it."""
+    """Build a square table row by row, stored in panels: arrays of as many rows as fuse well."""
     panels: list[Array] = []
     while len(rows := _rows_of(panels, count)) < count:
         first = len(rows)

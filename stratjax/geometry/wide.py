@@ -23,10 +23,10 @@ from stratjax.tracing.compat import constants, evaluate, trace, without_constant
 from stratjax.tracing.sparsity import dependencies
 from stratjax.tracing.walk import needed
 
-# With fewer, a blind jump soon tries each function, and a dense metric is affordable.
+# With fewer functions, random jumps soon try each one, and a dense metric is affordable.
 _FEWEST_FUNCTIONS = 40
-# Two-sided functions select variables, of which two may matter only together. Only a wide model's
-# kernel releases two at once, so it serves this few, unless many other variables need a metric.
+# Two-sided functions ("spikes") select variables, of which two may matter only together. Only the
+# wide kernel releases two at once, so this few suffice, unless many other variables need a metric.
 _FEWEST_SPIKES = 2
 # Trajectories do not reflect off a fixed inequality, so few may tie variables together.
 _MOST_WALLS = 4
@@ -38,7 +38,7 @@ _MOST_FOLLOWERS = 32
 class WideLayout(BandedLayout):
     """A band of width 0. Chains run through `jax.vmap`, which has BLAS multiply the matrices."""
 
-    is_narrow: bool = False  # whether it was chosen for its two-sided functions, and not its width
+    is_narrow: bool = False  # chosen for its two-sided functions, though it has few of them
 
     @property
     def functions(self) -> np.ndarray:
@@ -48,13 +48,13 @@ class WideLayout(BandedLayout):
 
     @property
     def followers(self) -> np.ndarray:
-        """The variables that no function pins, if they are few enough to move with the others."""
+        """The variables that no function pins, if few enough to follow the others (see `Basis`)."""
         free = np.flatnonzero(self.entries[0] < 0).astype(np.int32)
         return free if len(free) <= _MOST_FOLLOWERS else free[:0]
 
     @property
     def pace(self) -> Pace:
-        # No move waits for its turn among the pinned variables, so their number hardly matters.
+        # The gradient picks which pinned variable to release, so their number hardly matters.
         steps = 1000 + self.traits.num_variables
         # A narrow model's steps are cheap, and no dense metric hastens its slowest direction.
         return Pace(steps, shortest_warmup=steps) if self.is_narrow else Pace(steps)
@@ -100,14 +100,14 @@ def wide_layout(
 
 
 def _pruned(function: Callable[[Array], Array], point: Array) -> Callable[[Array], Array]:
-    """Without the work that its result does not need, such as a model's likelihood."""
+    """`function` without the work that its result does not need, such as a model's likelihood."""
     program = trace(function, point)[0]
     kept = without_constants(program).replace(eqns=needed(program))  # type: ignore[call-arg]
     return lambda x: evaluate(kept, *constants(program), x)[0]
 
 
 def _is_confirmed(model: Model, layout: WideLayout, point: Array) -> bool:
-    """Whether the functions' values bear out what their program seemed to say."""
+    """Whether the functions' values at a test point confirm that each is linear in one variable."""
     if not model._digest:  # a part of a caller's program, which cannot be run yet
         return True
     ripple = np.sin(1.0 + np.arange(point.size)).reshape(point.shape).astype(point.dtype)

@@ -24,12 +24,12 @@ _RESTORE = (
     "structure back, as in State(Yours(**state.position), state.labels)."
 )
 
-# So many calls take about as long as compiling one small program.
+# This many calls of a compiled function take about as long as compiling one small program.
 _MOST_ONE_BY_ONE = 2048
 
 
 class UnknownOption(TypeError, ValueError):
-    """Python raises the first for an unknown keyword, and released programs catch the second."""
+    """An unknown keyword: a `TypeError` as in Python, and a `ValueError` for older callers."""
 
 
 def replaced(module: T, **fields: object) -> T:
@@ -41,7 +41,7 @@ def replaced(module: T, **fields: object) -> T:
 
 
 def array_module(*arrays: EitherArray) -> ModuleType:
-    """`jax.numpy` if any is JAX's, or else `numpy`."""
+    """`jax.numpy` if any of the arrays is a JAX array, and `numpy` otherwise."""
     # Not `__array_namespace__`, which the scalars of NumPy 2.0 lack.
     return jnp if any(isinstance(array, Array) for array in arrays) else np
 
@@ -70,7 +70,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 
 def check_number(name: str, value: object, is_valid: Callable[[float], bool], wanted: str) -> None:
-    """Traced values pass: they cannot be seen."""
+    """Raise unless `value` is one valid number. A traced value cannot be read, and passes."""
     if is_traced(value):
         return
     array = np.asarray(value)
@@ -84,7 +84,7 @@ def check_positive(**values: object) -> None:
 
 
 def check_rates(name: str, value: ArrayLike) -> Array:
-    """One positive number, or a vector of them."""
+    """`value` as an array, after checking that it is a positive number or a vector of them."""
     if not is_traced(value):
         array = np.asarray(value)
         is_numeric = array.ndim <= 1 and array.dtype.kind in "iuf"

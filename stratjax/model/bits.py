@@ -1,4 +1,4 @@
-"""Finds the marks in long rows of flags, by counting the bits of words."""
+"""Finds the true entries of long boolean rows, by packing them into words and counting bits."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +14,10 @@ def as_words(flags: Array) -> Array:
 
 
 def set_bits(words: Array, capacity: int) -> tuple[Array, Array, Array]:
-    """For each row: the word and the place of its first `capacity` bits, and the number of all.
+    """Locate the first `capacity` set bits in each row of `words`.
 
-    Two binary searches take the place of a scatter, which is many times slower.
+    Returns each bit's word, its place in that word, and each row's total of set bits. Two binary
+    searches take the place of a scatter, which is many times slower.
     """
     ends = jnp.cumsum(lax.population_count(words).astype(jnp.int32), axis=1)
     befores = jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))

@@ -34,7 +34,7 @@ class _Form(NamedTuple):
 
     arguments: jax.tree_util.PyTreeDef
     program: compat.Program
-    constants: tuple[int, ...]  # their places among those of all forms
+    constants: tuple[int, ...]  # indices into `_Hoisted.constants`
     result: jax.tree_util.PyTreeDef
 
 
@@ -69,7 +69,7 @@ def hoist(function: Callable[..., PyTree] | None, *args: PyTree) -> PyTree:
 
 
 def _hoisted(*calls: tuple[Callable[..., PyTree], tuple[PyTree, ...]]) -> _Hoisted:
-    """One function that stands for each of these, when it gets arguments like theirs."""
+    """One function that replays whichever of `calls` was traced with arguments of the same form."""
     constants: dict[int, Array] = {}
     forms = []
     for function, args in calls:
@@ -89,7 +89,7 @@ def captured(model: Model, state: State) -> list[Array]:
 
 
 def stands_alone(model: Model, state: State) -> bool:
-    """Whether its functions need nothing of a caller's program, and do nothing but compute."""
+    """Whether the model's functions close over no traced value, and have no effect or callback."""
     traced = _traced(model, state)
     names = [eqn.primitive.name for eqn in all_equations(traced)]
     calls_out = traced.effects or any("callback" in name for name in names)
@@ -111,7 +111,7 @@ def hoist_closures(
 ) -> tuple[Model, PyTree]:
     """The same model and function, with every traced value that they use as a leaf.
 
-    `list_length` is that of the lists which may stand for the labels, if there are any.
+    `list_length` is the length of a `LabelList` that `fn` may get as its labels, or 0 for none.
     """
     x, strata = position_shape(model, point), cast(Rules, model.strata)
     labels = jax.ShapeDtypeStruct((count_functions(model, point),), "int32")

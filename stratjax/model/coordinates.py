@@ -53,7 +53,7 @@ class Coordinates(eqx.Module):
 
     @property
     def keeps_entries(self) -> bool:
-        """Whether a point holds the very entries of its position, so that one gives the other."""
+        """Whether a point is just its position's entries, with no change of variables."""
         return False
 
 
@@ -66,7 +66,7 @@ def map_leading(function: Callable[[PyTree], PyTree], tree: PyTree, lead: int) -
 class Packing(Coordinates):
     """The entries of a pytree in one vector. With no `structure`, a position is one array.
 
-    It moves no NumPy array to a device, and so needs no setting of JAX to suit the dtype.
+    NumPy arrays stay on the host, so float64 survives even where JAX has x64 turned off.
     """
 
     # Never None, since JAX compares static fields and a PyTreeDef refuses to be compared with that.
@@ -74,7 +74,7 @@ class Packing(Coordinates):
         static=True, default=None, converter=lambda tree: _ONE_ARRAY if tree is None else tree
     )
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
-    # Which of those each leaf is, where a loaded dict stands in for a named tuple.
+    # The index in `shapes` of each leaf, for a loaded dict that stands in for a named tuple.
     order: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @property
@@ -138,12 +138,12 @@ def pack(position: PyTree, *, batched: bool = False) -> tuple[Array, Packing]:
     # A Python number takes the precision of the arrays beside it.
     typed = [a for a, leaf in zip(arrays, leaves, strict=True) if hasattr(leaf, "dtype")]
     dtype = np.result_type(*(array.dtype for array in typed or arrays))
-    arrays = arrays if is_traced(arrays) else jax.device_get(arrays)  # where nothing compiles
+    arrays = arrays if is_traced(arrays) else jax.device_get(arrays)  # NumPy needs no compiling
     return as_position(flatten([array.astype(dtype) for array in arrays], batched)), packing
 
 
 def packing_of(position: PyTree, lead: int = 0) -> Packing:
-    """That of a pytree of arrays or of their shapes, which is taken as it stands."""
+    """The `Packing` of a pytree of arrays or shapes, with none of `pack`'s conversions."""
     if hasattr(position, "shape"):
         return Packing()
     leaves, structure = jax.tree.flatten(position)
@@ -151,7 +151,7 @@ def packing_of(position: PyTree, lead: int = 0) -> Packing:
 
 
 def entry_names(tree: PyTree, default: str) -> list[str]:
-    """Such as `x[0,1]` or `rates[2]`, in the order of `flatten`."""
+    """A name for each entry, such as `x[0,1]` or `rates[2]`, in the order of `flatten`."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -162,7 +162,7 @@ def entry_names(tree: PyTree, default: str) -> list[str]:
 
 
 def _is_array_like(node: object) -> bool:
-    """A list of numbers, nested or not, is one array and not a pytree of scalars."""
+    """Whether `node` is a (nested) list of numbers, which counts as one array, not a pytree."""
     if not isinstance(node, list | tuple) or type(node) not in (list, tuple):
         return False
     return all(isinstance(each, numbers.Real) or _is_array_like(each) for each in node)

@@ -56,7 +56,7 @@ def listed(strata: Strata, labels: Labels, length: int) -> tuple[Array, Array]:
 
 
 def in_form_of(strata: Strata, like: Labels, functions: Array) -> Array:
-    """A list, as labels of the form that `like` has."""
+    """The list `functions` as labels in the form of `like`: a list, or one for each function."""
     if is_listed(strata, like):
         return listed(strata, functions, like.shape[-1])[0]
     off = jnp.asarray(strata.choices(like.shape[-1])[1])
@@ -64,7 +64,7 @@ def in_form_of(strata: Strata, like: Labels, functions: Array) -> Array:
 
 
 def compact(functions: Array, is_kept: Array, length: int) -> tuple[Array, Array]:
-    """The list of those that are kept, and whether `length` entries hold them all."""
+    """The list of the `functions` that are kept, and whether `length` entries hold them all."""
     if not functions.size:
         return jnp.full(length, NONE, jnp.int32), jnp.asarray(True)
     places, count = marked(is_kept.ravel(), length)
@@ -73,7 +73,7 @@ def compact(functions: Array, is_kept: Array, length: int) -> tuple[Array, Array
 
 
 def marked(marks: Array, most: int) -> tuple[Array, Array]:
-    """The places of the first `most` marks, and the number of all. `jnp.nonzero` is far slower."""
+    """The indices of the first `most` true entries, and their total. `jnp.nonzero` is slower."""
     words = as_words(jnp.pad(marks, (0, -marks.size % WORD)).reshape(1, -1, WORD))
     (word,), (bit,), (count,) = set_bits(words, most)
     return jnp.minimum(word * WORD + bit, marks.size - 1), count
@@ -91,7 +91,7 @@ def equalities(strata: Strata | None, labels: np.ndarray) -> np.ndarray:
 
 
 def compactly(strata: Strata, labels: Labels) -> Labels:
-    """In the smallest type that serves, for keeping."""
+    """The labels in the smallest dtype that holds them, for storage."""
     return labels if is_listed(strata, labels) else labels.astype(np.int8)
 
 
@@ -142,7 +142,7 @@ class LabelList:
 
 
 def for_user(strata: Strata | None, labels: Labels) -> Labels:
-    """A plain array if that is small, and else a `LabelList`."""
+    """Labels as a user sees them: a plain array if that is small, and otherwise a `LabelList`."""
     if not is_listed(strata, labels):
         return labels
     assert isinstance(strata, Rules)
@@ -180,7 +180,7 @@ def call_on(
 
 
 def padded(functions: Labels, length: int) -> Labels:
-    """Lists, lengthened on their last axis."""
+    """Lists of functions, padded with `NONE` to `length` entries on their last axis."""
     widths = [(0, 0)] * (functions.ndim - 1) + [(0, length - functions.shape[-1])]
     return array_module(functions).pad(functions, widths, constant_values=NONE)
 

@@ -24,7 +24,7 @@ class LatentLabels(Protocol):
         """`labels` with the latent ones drawn given `x`, and whether a list holds them all."""
 
     def without_seams(self, density: PyTree, do_seams_matter: bool) -> PyTree:
-        """The density without the corners where its parts meet, which cancel from a mean."""
+        """The density without its seams: corners where its parts meet, which cancel in a mean."""
 
     def seams_may_move(self, model: "Model", nudged: PyTree) -> bool:
-        """Whether those corners lie elsewhere under the density `nudged`."""
+        """Whether the seams lie elsewhere under `nudged`, the density with perturbed parameters."""

@@ -19,7 +19,7 @@ from stratjax.model.strata import Rules, Strata, Table
 from stratjax.model.structure import Structure
 
 Labels = Int[Array, " functions"]
-# Of a position and its labels: a density, an observable, or a quantity to estimate.
+# A function of a position and its labels: a density, an observable, or a quantity to estimate.
 Quantity = Callable[[PyTree, Labels], PyTree]
 
 
@@ -39,6 +39,9 @@ class Model(eqx.Module):
             to keep coordinates small, such as `Translations()`.
         max_equalities: The most equalities that hold at once, if that is far below
             the number of variables. Moves beyond it are rejected and reported.
+
+    Example:
+        `sj.Model(lambda x: x @ x - 1, strata=sj.Rules("equality"))` is uniform on a sphere.
     """
 
     constraints: Callable[[PyTree], PyTree] | None
@@ -84,7 +87,7 @@ class Model(eqx.Module):
         self.measure = measure
         self.names = names if names is None or isinstance(names, Names) else tuple(map(str, names))
         self.max_equalities = max_equalities
-        # So that a model which is put together again from a system's functions keeps it.
+        # A model that a user rebuilds from a system's constraints keeps that system's structure.
         known = getattr(constraints, "structure", None)
         self.structure = known if isinstance(known, Structure) else Structure()
         self.coordinates, self._digest = Packing(), ""
@@ -115,7 +118,7 @@ class _OfPoints(eqx.Module):
 
 
 def of_points(model: Model, role: str, function: Quantity, point: Array) -> Quantity:
-    """A user's function of (x, labels), checked, as one of the sampler's coordinates."""
+    """Check a user's function of (x, labels), and wrap it to take the sampler's coordinates."""
     if not callable(function):
         raise ValueError(f"{role} is {function!r}. Pass a function of (x, labels).")
     labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
@@ -151,7 +154,7 @@ def index_arrays(model: Model) -> list[Array]:
 
 
 def with_indices(model: Model, entries: Iterable[Iterable[int]]) -> Model:
-    """With constants in the place of its `index_arrays`, which `jit` cannot hide."""
+    """The model with `entries` as its `index_arrays`, as constants that stay concrete in `jit`."""
     supply = iter(entries)
 
     def fill(leaf: PyTree) -> PyTree:
@@ -184,7 +187,7 @@ def function_name(model: Model, index: int) -> str:
 
 
 def count_functions(model: Model, point: Array) -> int:
-    """The number of functions, once the model is known to fit such a point."""
+    """The number of functions. Raises if any part of the model does not fit such a point."""
     count, position = 0, position_shape(model, point)
     if model.constraints is not None:
         result = trace_user_function("constraints", model.constraints, position)

@@ -45,6 +45,8 @@ Block = tuple[str, ...] | PairNames
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Names(Sequence[str]):
+    """A sequence of names in blocks, of which those for pairs are generated on demand."""
+
     blocks: tuple[Block, ...]
 
     @classmethod
@@ -99,7 +101,7 @@ class Names(Sequence[str]):
         return found
 
     def pairs(self, word: str, numbers: np.ndarray) -> Int[np.ndarray, "*batch 2"]:
-        """The two numbers in each of these names that is like "word 2-5", and else -1."""
+        """The pair in the name of each of `numbers`: (2, 5) for "word 2-5", or else (-1, -1)."""
         found = np.full((*numbers.shape, 2), -1, np.int32)
         for first, block in self._placed():
             is_here = (first <= numbers) & (numbers < first + len(block))

@@ -14,7 +14,7 @@ from stratjax.model.arguments import array_module
 Pair = tuple[int, int]
 Indices = TypeVar("Indices", Array, np.ndarray)
 
-# The numbers are int32.
+# With more members, the numbers of the pairs would overflow int32.
 MOST_MEMBERS = 2**16 - 1
 
 
@@ -40,7 +40,7 @@ class PairIndex:
         return np.sort(self._row_starts[low] + high - low - 1)
 
     def number(self, one: Indices, other: Indices) -> Indices:
-        """Of two different members, in either order. It means nothing if they are excluded."""
+        """The number of a pair, given in either order. It means nothing for an excluded pair."""
         xp = array_module(one, other)
         low, high = xp.minimum(one, other), xp.maximum(one, other)
         place = xp.asarray(self._row_starts)[low] + (high - low - 1)
@@ -50,7 +50,8 @@ class PairIndex:
         """The inverse of `number`."""
         xp, skipped = array_module(numbers), self._skipped
         place = numbers + _count_up_to(skipped - np.arange(len(skipped), dtype=np.int32), numbers)
-        # Counted from the end, the rows have 1, 2, 3, ... pairs. The root is right to one row.
+        # Counted from the end, the rows have 1, 2, 3, ... pairs, so a square root gives the row. It
+        # can be off by one, which the lines after it correct.
         from_end = (self.count * (self.count - 1) // 2 - 1 - place).astype(np.float32)
         guess = self.count - 2 - xp.sqrt(xp.maximum(2 * from_end, 0)).astype(np.int32)
         starts, low = xp.asarray(self._row_starts), xp.clip(guess, 0, self.count - 2)

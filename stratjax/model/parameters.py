@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 
 class Cache(Protocol):
-    """What outlives a process."""
+    """A store of compiled programs and computed results that outlives the process."""
 
     def find(
         self,
@@ -56,7 +56,7 @@ class _Fingerprinted(eqx.Module):
 
 
 def fingerprint(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
-    """`function`, which `jit` will take for another once it computes something else."""
+    """`function` with a hash of its traced program, so that `jit` recompiles if that changes."""
     return _Fingerprinted(function, _digest(function, *args))
 
 
@@ -66,7 +66,7 @@ def _digest(function: Callable[..., PyTree], *args: PyTree) -> str:
 
 
 def prepare(model: Model, position: Array) -> Model:
-    """`model`, fingerprinted, with parameters made of its Python floats if it allows that."""
+    """`model` with a hash of its functions, and with its Python floats as arrays if it allows."""
     x = jax.ShapeDtypeStruct(position.shape, position.dtype)
     if any(isinstance(leaf, float) for leaf in jax.tree.leaves(model)):
         converted = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, float) else v, model)
@@ -109,7 +109,7 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
 
     @functools.lru_cache(maxsize=keep)
     def programs(key: Hashable) -> tuple[jax.stages.Wrapped, dict[str, Callable[..., T]]]:
-        """The one that JAX compiles, and those that come from a cache on disk."""
+        """The program that JAX compiles for `key`, and a dict for those loaded from disk."""
         return new_program(), {}
 
     def call(*args: PyTree) -> T:
@@ -171,7 +171,7 @@ def jit_once(function: Callable[..., T]) -> Callable[..., T]:
 
 @dataclasses.dataclass(frozen=True)
 class _Static:
-    """All are equal, since the key has chosen the program.
+    """A call's non-array arguments. All instances compare equal, since `_key` picks the program.
 
     If JAX must trace again, it still traces the functions of this call and not of the first.
     """
@@ -198,7 +198,7 @@ def _key(tree: PyTree) -> Hashable:
         if isinstance(leaf, _Fingerprinted):
             return leaf.digest, places
         fields = [getattr(leaf, field.name) for field in dataclasses.fields(leaf)]
-        # As one leaf, since there may be very many names.
+        # A tuple is wrapped as one leaf, since there may be very many names.
         plain = [_Whole(f) if isinstance(f, tuple) else f for f in fields]
         return places, _key([str(type(f)) if callable(f) else f for f in plain])
 

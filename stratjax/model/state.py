@@ -6,7 +6,15 @@ from jax import Array
 
 
 class State(NamedTuple):
-    """One chain. Nothing is cached, so a state stays valid when a density changes."""
+    """The state of one chain. Nothing is cached, so it stays valid when a density changes.
+
+    Attributes:
+        position: The variables, as an array or a pytree.
+        labels: `FREE`, `EQUALITY` or `INEQUALITY`, for each function.
+
+    Example:
+        `sj.State(jnp.zeros(1), jnp.array([sj.EQUALITY]))`
+    """
 
     position: Array
     labels: Array

@@ -46,6 +46,9 @@ class Rules(eqx.Module):
         kinds: For each function, `"one-sided"` (an equality or an inequality),
             `"two-sided"` (an equality or free), or a fixed `"equality"` or
             `"inequality"`. A single string applies to every function.
+
+    Example:
+        `sj.Rules(["equality", "one-sided"])` has two strata.
     """
 
     # One kind for all, or each kind with the number of functions in a row that have it.
@@ -61,7 +64,7 @@ class Rules(eqx.Module):
 
     @classmethod
     def of_runs(cls, runs: Iterable[tuple[str, int]]) -> "Rules":
-        """For more functions than could be listed."""
+        """Rules from pairs (kind, count), for more functions than could be listed one by one."""
         merged = _merged(runs)
         return replaced(cls(kind for kind, _ in merged), runs=merged)
 
@@ -75,7 +78,7 @@ class Rules(eqx.Module):
         return None if isinstance(self.runs, str) else sum(count for _, count in self.runs)
 
     def label_runs(self, num_functions: int = 1) -> list[tuple[tuple[int, int], int]]:
-        """For each run: its labels where a function is zero and where not, and its length."""
+        """For each run of one kind: the labels at zero and away from zero, and the run's length."""
         runs = [(self.runs, num_functions)] if isinstance(self.runs, str) else self.runs
         return [(_LABELS[kind], count) for kind, count in runs]
 
@@ -130,6 +133,12 @@ class Table(eqx.Module):
     """Strata listed as rows of labels, one column for each function.
 
     Two rows are neighbours when their sets of equalities differ by one function.
+
+    Args:
+        rows: One row for each stratum, of `FREE`, `EQUALITY` and `INEQUALITY`.
+
+    Example:
+        `sj.Table([[sj.EQUALITY, sj.INEQUALITY], [sj.EQUALITY, sj.EQUALITY]])`
     """
 
     rows: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -186,7 +195,7 @@ class Table(eqx.Module):
         return jnp.where(chosen.any(), rows.sum(axis=0, dtype=jnp.int32), labels)
 
     def read(self, touches: Array, distances: Array) -> Array:
-        """The closest row; of several that fit, the one with most equalities."""
+        """The row that a point fits best. Of several that fit, the one with most equalities."""
         rows = jnp.asarray(self.choices(touches.size))
         touches, distances = touches[None], distances[None]
         gaps = jnp.nan_to_num(jnp.abs(distances), nan=1e30, posinf=1e30)

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
     from stratjax.start.backend import Platform
     from stratjax.start.problem import Problem
 
-# What a verb is asked to sample, and from where.
+# What an entry point such as `sample` is asked to sample, and from where.
 Task: TypeAlias = tuple["Model | Kernel", PyTree]
 
 
 class Structure(eqx.Module):
-    """The one interface through which the core learns of a system. The defaults know nothing.
+    """The hooks through which the sampler learns of a system. The defaults suit a plain model.
 
     A structure holds none of the model's parameters. It reads them from the model that it is
     handed, so it cannot go stale when an optimiser replaces them.
@@ -46,26 +46,26 @@ class Structure(eqx.Module):
         return None
 
     def layout(self, model: "Model", point: Array, platform: "Platform") -> "Layout | None":
-        """That of the default kernel, if it is none of the general ones."""
+        """The default kernel's layout, or None to use one of the general layouts."""
         return None
 
     def kernel(self, problem: "Problem", state: State) -> "Kernel | None":
-        """The default kernel before tuning, if it is none of the general ones."""
+        """The default kernel before tuning, or None to use one of the general kernels."""
         return None
 
     def check_kernel(self, kernel: "Kernel") -> None:
         """Raise if a kernel of the library cannot move this system."""
 
     def add_moves(self, kernel: "Walk", state: State) -> "Kernel":
-        """The general kernel that has trajectories, with any moves of the system's own."""
+        """`kernel`, a general walk with trajectories, with the system's own moves added."""
         return kernel
 
     def list_length(self, model: "Model") -> int:
-        """The entries in a list of equalities, or 0 if the density cannot be read from a list."""
+        """The length of a list of equalities, or 0 if the density cannot be read from a list."""
         return 0
 
     def log_density_of_list(self, model: "Model", position: PyTree, equalities: Array) -> Array:
-        """For a system whose layout keeps labels as a list. See `label_lists.py`."""
+        """The log density from labels that are kept as a list. See `label_lists.py`."""
         raise NotImplementedError
 
     def latent_labels(
@@ -75,17 +75,19 @@ class Structure(eqx.Module):
         return None
 
     def compare(self, first: "Model", model: "Model") -> tuple[Sequence["Model"], dict[str, Array]]:
-        """For reweighting: two models whose functions agree just if those of these two do, and
-        the errors for any other way in which their spaces differ.
+        """Stand-ins for two models that reweighting must compare, and other ways that they differ.
+
+        The stand-ins' functions agree just if the models' do. The dict maps each error message to
+        whether it applies.
         """
         return (first, model), {}
 
     def uncovered(self, model: "Model", runs: "Sampled") -> dict[str, Array]:
-        """For reweighting: the errors for parts of `model` that the runs are known to miss."""
+        """Error messages for parts of `model` that `runs` miss, each with whether it applies."""
         return {}
 
     def can_switch(self, model: "Model") -> bool:
-        """False if its weights rule out every change of stratum."""
+        """Whether the model's weights allow any change of stratum."""
         return True
 
     def read_labels(self, model: "Model", point: Array, labels: Array) -> Array:
@@ -97,7 +99,7 @@ class Structure(eqx.Module):
         return None
 
     def record(self, model: "Model") -> dict[str, Json]:
-        """Stored with a run, for the analyses and exports of this kind of system."""
+        """The data to store with a run, for the analyses and exports of this kind of system."""
         return {}
 
     def notes(self, model: "Model") -> Sequence[str]:

@@ -17,6 +17,9 @@ class Translations(eqx.Module):
     Args:
         axes: The directions in which the model is invariant; all by default.
             Positions have shape (particles, directions).
+
+    Example:
+        `sj.Model(gaps, recentre=sj.Translations(axes=[0, 1]))`, for particles above a floor.
     """
 
     axes: tuple[int, ...] | None = eqx.field(static=True)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 class Jittable:
     """A method that `jax.jit` can hash, and that takes BlackJAX's `rng_key` for its key.
 
-    Equinox's own methods would hash the kernel's arrays.
+    Equinox's own bound methods would hash the kernel's arrays.
     """
 
     def __init__(self, function: Callable[..., PyTree]):
@@ -55,6 +55,17 @@ class Kernel(eqx.Module):
     Nothing more is needed for `sample`, `Cycle` and checkpoints. A kernel runs as it is
     given, and it is yours to make sure that it leaves `model`'s distribution unchanged.
     `metropolis` does that for any proposal.
+
+    Attributes:
+        model: The target, which is the constructor's first argument.
+
+    Example:
+        ```python
+        class Flip(sj.Kernel):
+            def step(self, key, state):
+                flipped = sj.State(-state.position, state.labels)
+                return sj.metropolis(key, self.model, state, flipped)
+        ```
     """
 
     model: Model
@@ -84,15 +95,37 @@ class Kernel(eqx.Module):
     ) -> State:
         """One chain's state, projected onto its stratum.
 
-        Labels that are left out are read off the position. No key is used.
+        Args:
+            position: The start, as an array or a pytree.
+            key: Unused. It is there for BlackJAX's protocol.
+            labels: One for each function. By default they are read off the position.
+            rng_key: BlackJAX's name for `key`.
+
+        Returns:
+            A `State`. A bad start raises an error, or under `jit` or `vmap` becomes NaN.
+
+        Example:
+            `state = kernel.init(jnp.array([1.0, 0.0]))`
         """
         return make_start(self.model_for_starts(), position, labels)
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        """One step of one chain: a pure function, for `jit`, `vmap` and `scan`."""
+        """One step of one chain: a pure function, for `jit`, `vmap` and `scan`.
+
+        Args:
+            key: A JAX random key.
+            state: From `init` or from the last step.
+
+        Returns:
+            The new state, and an `info` with the fields `is_accepted`, `move`, `cause`,
+            `log_ratio` and `proposal`. A kernel of your own may give None for the `info`.
+
+        Example:
+            `state, info = kernel.step(jax.random.key(0), state)`
+        """
         raise ValueError(f"{type(self).__name__} has no step. Write step(self, key, state).")
 
-    # What follows is the runner's side. States there are in the sampler's coordinates.
+    # The methods below are called by `running/`. Their states are in the sampler's coordinates.
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         """`step`, in the sampler's coordinates."""
@@ -116,7 +149,7 @@ class Kernel(eqx.Module):
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: PyTree[Tally]
     ) -> tuple[State, PyTree[Tally]]:
-        """A step of a run, added to `tally`. With no `count`, nothing waits for its turn."""
+        """Take a step of a run, and add it to `tally`. With no `count`, periodic moves all run."""
         state, info = self.move(key, state)
         return state, tally.add(self.model.strata, info)
 
@@ -125,11 +158,11 @@ class Kernel(eqx.Module):
         return Tally.empty(self.model.strata)
 
     def simple_kernels(self) -> Sequence["Kernel"]:
-        """Those that it is composed of, at any depth, or else itself."""
+        """The kernels that this one is composed of, at any depth, or else just itself."""
         return [self]
 
     def laid_out(self, point: Array, platform: Platform) -> Self:
-        """With the layout that it needs for points like this one."""
+        """A copy with the layout that the kernel needs for points like this one."""
         return self.replace(layout=general_layout(self.model, point, platform))
 
     def map_chains(self, function: Callable[[Self, PyTree], PyTree], chains: PyTree) -> PyTree:
@@ -149,19 +182,19 @@ class Kernel(eqx.Module):
         return None
 
     def longest_period(self) -> int:
-        """The steps from one of its rare, costly moves to the next."""
+        """The steps from one of the kernel's rare, costly moves to the next."""
         return 1
 
     def is_basic_walk(self) -> bool:
-        """Whether its steps are cheap and local, so that warm-up may trade it for more."""
+        """Whether this is the cheap, local walk that warm-up may replace by a stronger kernel."""
         return False
 
     def move_name(self, move: Move) -> str:
-        """For the summary."""
+        """The name of one of this kernel's moves in a run's summary."""
         return type(self).__name__ + ("" if move == Move.SAME else f" {move.name.title()}")
 
     def proposals(self, counts: Counts) -> Counts:
-        """Its `counts`, without any that stand for a move that was skipped."""
+        """The kernel's `counts`, without any that stand for a move that was skipped."""
         return counts
 
     def cautions(self, counts: np.ndarray) -> Iterator[str]:
@@ -177,14 +210,24 @@ class Kernel(eqx.Module):
         return self
 
     def with_dtype(self, dtype: DTypeLike) -> Self:
-        """A copy whose own arrays of floats, but not the model's, have this type."""
+        """A copy in which the kernel's float arrays, but not the model's, have this dtype."""
         return self.map_settings(lambda a: as_array(a, dtype) if eqx.is_inexact_array(a) else a)
 
     def map_settings(self, function: Callable[[PyTree], PyTree]) -> Self:
         return jax.tree.map(function, self.replace(model=None)).replace(model=self.model)
 
     def replace(self, **fields: object) -> Self:
-        """A copy with other values in some fields, which are not checked."""
+        """A copy with other values in some fields, which are not checked.
+
+        Args:
+            **fields: New values by name, such as `model=other`.
+
+        Returns:
+            A kernel of the same class.
+
+        Example:
+            `run.kernel.replace(model=other)` keeps the tuned settings.
+        """
         return replaced(self, **fields)
 
     def __repr__(self) -> str:
@@ -198,7 +241,7 @@ def settings_of(kernel: Kernel) -> dict[str, PyTree]:
 
 
 def info_of_change(old: State, new: State) -> Info:
-    """For a step that is not one proposal. It counts as accepted if the state has changed."""
+    """The `Info` of a step that is not one proposal, which counts as accepted if it has moved."""
     has_moved = (old.position != new.position).any() | (old.labels != new.labels).any()
     cause = jnp.where(has_moved, Cause.ACCEPTED.value, Cause.METROPOLIS.value).astype(jnp.int32)
     move, log_ratio = describe_move(old.labels, new.labels)[0], jnp.zeros((), new.position.dtype)

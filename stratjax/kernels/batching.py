@@ -22,11 +22,13 @@ if TYPE_CHECKING:
 def move_on_cpu(kernel: "BuiltinKernel", key: Array, state: State) -> tuple[State, Info]:
     """`kernel.move`, which under a caller's `vmap` runs as the blocks of `sample` do.
 
-    The model is prepared, and all traced values are leaves of the arguments.
+    The model must have been through `prepare`, and all traced values must be leaves of the
+    arguments.
     """
     arrays, rest = eqx.partition((kernel, key, state), eqx.is_array)
 
-    # No program is reused at this level: its rule would trace an earlier caller's functions.
+    # This wrapper is made anew at each call: a cached one would trace an earlier caller's
+    # functions.
     @jax.custom_batching.custom_vmap
     def move(arrays: PyTree) -> tuple[State, Info]:
         return _move_one(*eqx.combine(arrays, rest))
@@ -34,7 +36,7 @@ def move_on_cpu(kernel: "BuiltinKernel", key: Array, state: State) -> tuple[Stat
     @move.def_vmap
     def move_all(size: int, flags: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
         is_mapped = tuple(jax.tree.leaves(flags))
-        # A further `vmap` would spoil the lanes, so it becomes a loop.
+        # An outer `vmap` would undo the vectorisation of `map_lanes`, so it becomes a loop.
         results = jax.custom_batching.sequential_vmap(
             lambda arrays: _move_many(size, is_mapped, eqx.combine(arrays, rest))
         )(arrays)
@@ -52,7 +54,7 @@ def _move_one(kernel: "BuiltinKernel", key: Array, state: State) -> tuple[State,
 
 @jit
 def _move_many(size: int, is_mapped: tuple[bool, ...], arguments: PyTree) -> tuple[State, Info]:
-    """`is_mapped` marks the arrays, among those of the kernel, key and state, that have chains."""
+    """Move `size` chains. `is_mapped` marks the arrays of `arguments` that have a chain axis."""
     leaves, structure = jax.tree.flatten(arguments)
     marks = iter(is_mapped)
     flags = [eqx.is_array(leaf) and next(marks) for leaf in leaves]
@@ -74,7 +76,7 @@ def _move_many(size: int, is_mapped: tuple[bool, ...], arguments: PyTree) -> tup
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], chains: PyTree, width: int) -> PyTree:
-    """`function` on blocks of `width` chains, one after another. The last is filled up."""
+    """`function` on blocks of `width` chains, one after another. The last is padded."""
     size = len(jax.tree.leaves(chains)[0])
     if width == size:
         return function(chains)

@@ -30,7 +30,7 @@ from stratjax.model.strata import switchable
 
 _SHORT_EVENTS = 8
 _LARGEST_TABLE = 4_000_000
-# A chain in a corner collides too often to finish, so this share of trajectories is brief.
+# A chain in a corner collides too often to finish a trajectory, so this share of them is short.
 _BRIEF = 0.1
 # An event's cost in steps of a walk: one that projects, and one that looks up a table.
 _EVENT_WORK, _LOOKUP_WORK = 0.12, 0.02
@@ -91,7 +91,7 @@ class Billiards(Trajectory):
         size = self.step_size * share * jnp.where(is_full, 1, shortening)
         num_kicks = jnp.where(is_full, self.num_steps, 1).astype(start.dtype)
 
-        # Labels that are constants let all chains share one frame, and one table.
+        # If the labels never change, constant ones let all chains share one frame and one table.
         fixed = self.model.strata.choices(labels.size)[0]
         active = jnp.asarray(fixed if self._is_fixed else labels) == EQUALITY
         frame = space.frame(start, active)

@@ -34,12 +34,12 @@ from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
 
-# A step is divided into one tick for every this many boundaries.
+# A step is divided into ticks, one for every so many boundaries.
 _BOUNDARIES_PER_TICK = 32
 
 
 class _Site(NamedTuple):
-    """One end of a tick."""
+    """The geometry, density and force at one end of a tick."""
 
     frame: Frame
     log_target: Array
@@ -48,6 +48,7 @@ class _Site(NamedTuple):
     is_hard: Array  # the inequalities that cannot become equalities from here
 
     def aims(self, step: Array) -> Array:
+        """The value of each function after `step`, to first order."""
         gradients = self.frame.gradients
         return gradients.values + gradients.slopes(step) * gradients.norms
 
@@ -78,6 +79,9 @@ class StickyBrownian(BuiltinKernel):
             should be small beside the radii of curvature and the gaps between walls.
         diffusivity: D. A free variable's variance grows as 2 D t.
         newton_iterations: As for `RandomWalk`.
+
+    Example:
+        `sj.sample(key, sj.StickyBrownian(model, time_step=1e-3), x, num_warmup=0)`
     """
 
     time_step: Array | float
@@ -115,7 +119,7 @@ class StickyBrownian(BuiltinKernel):
 
     @property
     def num_ticks(self) -> int:
-        """In one step. At most one boundary for each variable is counted, since no more meet."""
+        """The ticks in one step. At most one boundary for each variable counts: no more meet."""
         assert self.layout is not None
         choices = self.model.strata.choices(self.layout.rows.num_functions)
         count = min(
@@ -124,7 +128,7 @@ class StickyBrownian(BuiltinKernel):
         return max(-(-count // _BOUNDARIES_PER_TICK), 1)
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
-        """The info is that of the last tick."""
+        """Take all the ticks of one step, and return the info of the last."""
         keys = jax.random.split(key, self.num_ticks)
         state, infos = lax.scan(lambda state, key: self._tick(key, state), state, keys)
         return state, jax.tree.map(lambda leaf: leaf[-1], infos)
@@ -157,7 +161,7 @@ class StickyBrownian(BuiltinKernel):
     def transition_with_legs(
         self, key: Array, space: Space, point: Array, labels: Array
     ) -> tuple[State, Info, Leg, Leg]:
-        """`transition`, and the forward and reverse proposals that its verdict compared."""
+        """`transition`, and the forward and reverse proposals that the Metropolis test compared."""
         rows, strata = space.layout.rows, self.model.strata
         noise, uniforms = draw_noise(key, point, 3 * len(rows) + 1)
         for_contacts = jnp.stack([rows.spread(u, 0.5) for u in jnp.split(uniforms[1:], 3)])
@@ -207,7 +211,7 @@ class StickyBrownian(BuiltinKernel):
     def _site(self, space: Space, point: Array, labels: Array) -> _Site:
         frame = space.frame(point, labels == EQUALITY)
         can_switch, log_kappas = weigh_switches(self.model, space.position(point, labels), labels)
-        # Each function's slope within the stratum on which it is free.
+        # The slope of each function within the stratum on which it is free.
         shares = jnp.where(frame.active, 1 / frame.inverse_diagonal(), frame.tangent_shares())
         slopes = frame.gradients.norms * jnp.sqrt(jnp.maximum(shares, jnp.finfo(point.dtype).eps))
         slopes = jnp.where(slopes > 0, slopes, 1)
@@ -250,7 +254,7 @@ class StickyBrownian(BuiltinKernel):
         return leg.kick - leg.site.frame.tangent(self._drift(leg.site))
 
     def _log_flux(self, leg: Leg, level_set: Frame) -> Array:
-        """The target's density at one end, times that of the tick from it."""
+        """The log of the target's density at the leg's start, times that of the leg's proposal."""
         (site, _, kick, aims, outcome), noise = leg, self.noise_of(leg)
         log_width = jnp.log(float(np.sqrt(2 * np.pi)) * self.length)
         log_kick = same.log_density(noise, self.length)
@@ -268,6 +272,6 @@ def _aimed(level_set: Frame, step: Array, levels: Array) -> Array:
 
 
 def _move(switches: Array, active: Array) -> Array:
-    """A tick in which some functions stick and others leave counts as a Lose."""
+    """The `Move` of a tick. One in which some functions stick and others leave is a Lose."""
     jump = jnp.where((switches & ~active).any(), Move.LOSE.value, Move.GAIN.value)
     return jnp.where(switches.any(), jump, Move.SAME.value).astype(jnp.int32)

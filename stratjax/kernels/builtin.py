@@ -28,11 +28,12 @@ from stratjax.start.backend import Platform
 
 
 class BuiltinKernel(Kernel):
-    """A subclass writes `transition`, or else `move`, in the sampler's coordinates."""
+    """The base of the library's kernels. A subclass writes `transition`, or else `move`."""
 
     metric: Metric | None = eqx.field(default=None, kw_only=True)
 
-    # Whether it tells the label of a well, which binds nothing, from a constraint.
+    # Whether the kernel knows that a potential well's label (`WELL`) does not constrain the
+    # position.
     takes_wells: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
@@ -47,7 +48,8 @@ class BuiltinKernel(Kernel):
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One step of one chain: a pure function, for `jit`, `vmap` and `scan`.
 
-        `rng_key` is BlackJAX's name for `key`.
+        The arguments and results are those of `Kernel.step`. `rng_key` is BlackJAX's name for
+        `key`.
         """
         if not isinstance(state, State):
             raise ValueError(f"state is {state!r}. Pass kernel.init(position).")
@@ -65,14 +67,15 @@ class BuiltinKernel(Kernel):
         return refuse_gradient((state, info), MESSAGE)
 
     def _move_anywhere(self, key: Array, state: State) -> tuple[State, Info]:
-        """By the rewriting for CPUs, where the caller's program allows that."""
+        """`move`, through the fast rewriting for CPUs where the caller's program allows that."""
         kernel, point = self, state.position
         has_lanes = _runs_on_one_cpu() if self.layout is None else self.layout.backend.has_lanes
         if has_lanes and stands_alone(self.model, state):
             kernel = self.replace(model=prepare(self.model, point))
             kernel = kernel if self.layout else kernel.laid_out(point, Platform("cpu"))
             if kernel.geometry.backend.has_lanes:
-                # Refused on the way in, before JAX tries to differentiate the rewritten step.
+                # Gradients are refused on the inputs, before JAX tries to differentiate the
+                # rewritten step.
                 arrays, rest = eqx.partition((kernel, state), eqx.is_array)
                 kernel, state = eqx.combine(refuse_gradient(arrays, MESSAGE), rest)
                 return move_on_cpu(kernel, key, state)
@@ -115,12 +118,12 @@ class BuiltinKernel(Kernel):
         return move.name.title()
 
     def with_dtype(self, dtype: DTypeLike) -> Self:
-        """Counts become floats too, so that tuning can change them with no new program."""
+        """A copy with all settings in `dtype`, counts too, so that tuning never recompiles."""
         return self.map_settings(lambda leaf: as_array(leaf, dtype))
 
 
 def _runs_on_one_cpu() -> bool:
-    """As far as a program that is being traced can tell."""
+    """Whether the program will run on one CPU device, as far as can be told while tracing."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = getattr(device, "platform", device) or jax.default_backend()
     return platform == "cpu" and jax.sharding.get_abstract_mesh().empty

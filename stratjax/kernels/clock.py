@@ -10,8 +10,9 @@ import numpy as np
 from stratjax.kernels.info import Cause, Move
 from stratjax.model.arguments import EitherArray
 
-# Which ticks, the share of them that may be rejected, and the power of the time step with which
-# that share falls. Jumps have their own limit, since they can be too rare to show in the total.
+# For each class of ticks: its name, its moves, the share that may be rejected, and the power of the
+# time step with which that share falls. Jumps have their own limit, since they can be too rare to
+# show in the total.
 _LIMITS = [
     ("steps", list(Move), 0.05, 1.0),
     ("steps that change stratum", [Move.GAIN, Move.LOSE], 0.25, 0.5),

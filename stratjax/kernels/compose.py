@@ -47,7 +47,7 @@ class Composite(BuiltinKernel):
         self.parts = tuple(kernel.replace(model=None, layout=None) for kernel in kernels)
 
     def members(self) -> list[Kernel]:
-        """The parts, ready to run."""
+        """The parts, each given the model, layout and metric that it needs to run."""
         return list(map(self._ready, self.parts))
 
     def _ready(self, part: Kernel) -> Kernel:
@@ -92,7 +92,7 @@ class Composite(BuiltinKernel):
         return [simple for member in self.members() for simple in member.simple_kernels()]
 
     def laid_out(self, point: Array, platform: Platform) -> Self:
-        """Chains are batched as suits the part that needs the most memory."""
+        """A copy with each part laid out. The part that needs most memory decides the batching."""
         members = [member.laid_out(point, platform) for member in self.members()]
         layouts = [member.layout for member in members if member.layout]
         largest = max(
@@ -118,10 +118,16 @@ class Composite(BuiltinKernel):
 
 @register("Cycle")
 class Cycle(Composite):
-    """One step of each kernel in turn, such as `Cycle(Hamiltonian(m), LevelSetWalk(m))`.
+    """A kernel that takes one step of each of its kernels in turn.
 
-    Each field of a step's `info` gains a leading axis, with one entry for each kernel. A
-    `Cycle` within a `Cycle` counts as its kernels.
+    Every field of a step's `info` gains a leading axis, with one entry for each kernel. A `Cycle`
+    within a `Cycle` counts as its kernels.
+
+    Args:
+        *kernels: One or more kernels of the same model.
+
+    Example:
+        `sj.Cycle(sj.Hamiltonian(model), sj.LevelSetWalk(model))`
     """
 
     def __init__(self, *kernels: Kernel):
@@ -190,7 +196,7 @@ class Walk(Composite):
         return super().replace(**{"parts": tuple(parts)} | fields)
 
     def keys(self, key: Array) -> Sequence[Array]:
-        """The walk has the key that it would have alone."""
+        """A key for each part. The last gets `key` itself, as the walk would if it ran alone."""
         return [*(jax.random.fold_in(key, n) for n in range(len(self.parts) - 1, 0, -1)), key]
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
@@ -210,7 +216,7 @@ def _own_fields(kernel: Kernel) -> set[str]:
 
 
 def mixed_from_version_2(stored: dict[str, Json]) -> dict[str, Json]:
-    """That version held the walk's settings itself, beside the trajectory."""
+    """Migrate a `MixedWalk` from version 2, which held the walk's settings at the top level."""
     walk = {name: value for name, value in stored.items() if name not in ("metric", "period")}
     every = {"type": "Every", "parts": [walk.pop("trajectory")], "period": stored["period"]}
     own = {name: stored[name] for name in ("type", "metric") if name in stored}
@@ -226,7 +232,7 @@ class MixedWalk(Walk):
 
 
 def _are_alike(first: Model, second: Model) -> bool:
-    """A run's kernel holds a copy of the user's model, with the same functions inside."""
+    """Whether two models have the same functions and parameters, though one may be a copy."""
 
     def is_same(a: PyTree, b: PyTree) -> bool:
         are_numbers = eqx.is_array_like(a) and eqx.is_array_like(b) and not is_traced((a, b))

@@ -1,10 +1,10 @@
 """What one tick of sticky Brownian motion does to the level of each function.
 
-A free level a takes a Gaussian step of width σ, and *aims* at ℓ. Its Brownian bridge has
-met zero with probability exp(−2aℓ/σ²), or for certain if ℓ < 0. It then sticks with
-probability 1 / (1 + r), where r = √(2/π) σ/κ. If it does not stick, it ends at |ℓ|.
-A stuck level leaves with probability r / (1 + r), by the reverse of such a path. On a
-half-line these moves are in detailed balance, so no tick is rejected.
+A function's *level* is its value. A free level a takes a Gaussian step of width σ, and *aims* at ℓ.
+Its Brownian bridge has met zero with probability exp(−2aℓ/σ²), or for certain if ℓ < 0. It then
+sticks with probability 1 / (1 + r), where r = √(2/π) σ/κ. If it does not stick, it ends at |ℓ|. A
+stuck level leaves with probability r / (1 + r), by the reverse of such a path. On a half-line these
+moves are in detailed balance, so no tick is rejected.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ Mask = Bool[Array, " functions"]
 
 
 class Outcome(NamedTuple):
-    """Of a tick, for each function."""
+    """What one tick does to each function."""
 
     switches: Mask  # it sticks or leaves
     touches: Mask  # it switches, or bounces off its boundary
@@ -56,7 +56,7 @@ class StickyLevels(NamedTuple):
         return outcome._replace(levels=levels, aims_back=aims)
 
     def log_density(self, aims: Levels, outcome: Outcome) -> Float[Array, ""]:
-        """Of `draw` giving `outcome`."""
+        """The log density with which `draw` gives `outcome`."""
         log_switch = self._log_switch(aims)
         length = (outcome.levels + jnp.abs(outcome.aims_back)) / self.widths
         log_path = jnp.where(self.can_leave, -(length**2) / 2 - jnp.log(2 * self.widths**2), 0)

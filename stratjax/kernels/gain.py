@@ -15,7 +15,7 @@ from stratjax.model.arguments import Scalar
 def propose(
     face: Face, sideways: Array, uniform: Array, sigma_bdy: Scalar, is_two_sided: Array
 ) -> Array:
-    """`sideways` is σ_tan times standard noise along the boundary."""
+    """The tangent step of a Gain. `sideways` is σ_tan times standard noise along the boundary."""
     height = sigma_bdy * jnp.where(is_two_sided, 2 * uniform - 1, uniform)
     return height * (face.normal + sideways)
 
@@ -23,7 +23,7 @@ def propose(
 def log_density(
     face: Face, step: Array, sigma_bdy: Scalar, sigma_tan: Scalar, is_two_sided: Array
 ) -> Array:
-    """Up to the Gaussian's constant, which the reverse Lose shares."""
+    """The log density of a Gain's step, less the Gaussian's constant, which the Lose shares."""
     height = dot(face.normal, step)
     ratio = step / height - face.normal
     log_p = (

@@ -1,7 +1,7 @@
 """Constrained Hamiltonian moves inside a stratum, by RATTLE.
 
-Each leapfrog step is a Same move whose tangent step is set by the momentum, and each
-gets the same reverse check (Lelièvre, Rousset and Stoltz, 2019).
+A leapfrog step is a Same move whose tangent step is set by the momentum, and each gets the same
+reverse check (Lelièvre, Rousset and Stoltz, 2019).
 """
 
 from typing import NamedTuple
@@ -35,8 +35,7 @@ class _Phase(NamedTuple):
 class Hamiltonian(BuiltinKernel):
     """A fixed number of RATTLE steps, rejected if they end beyond an inequality.
 
-    It never changes stratum. To do that too, put it in a `Cycle` with a kernel that
-    jumps.
+    This kernel never changes stratum. To do that too, put it in a `Cycle` with one that jumps.
 
     Args:
         model: The target.
@@ -44,6 +43,9 @@ class Hamiltonian(BuiltinKernel):
             trajectory draws its own, so that none is caught in a periodic orbit.
         num_steps: Leapfrog steps in a trajectory.
         newton_iterations: As for `RandomWalk`.
+
+    Example:
+        `sj.sample(key, sj.Hamiltonian(model, step_size=0.1), x)`
     """
 
     step_size: Scalar
@@ -74,7 +76,7 @@ class Hamiltonian(BuiltinKernel):
         size = self.step_size * (0.5 + for_size)
 
         def force(frame: Frame) -> Array:
-            # Any force is exact, so det G's costly second derivatives are left out.
+            # The Metropolis test corrects any force, so det G's costly gradient is left out.
             return frame.tangent(space.weight_slope(frame.gradients.point, labels))
 
         def leapfrog(old: _Phase, _: None) -> tuple[_Phase, None]:

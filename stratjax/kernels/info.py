@@ -48,8 +48,8 @@ class Info(NamedTuple):
 class StepCount(NamedTuple):
     """Counts the steps of a run, for moves that do not come at every step."""
 
-    shared: Array  # alike in all chains, for rare costly moves; 0 as each window begins
-    own: Array  # from a random number, so that short runs do not all begin at one turn
+    shared: Array  # the same in all chains, for rare costly moves; 0 as a window begins
+    own: Array  # starts at random in each chain, so that chains take different turns
 
     def is_due(self, period: Scalar) -> Array:
         return self.shared % jnp.asarray(period).astype(self.shared.dtype) == 0

@@ -1,6 +1,6 @@
 """Gain and Lose moves that ignore where the boundary lies.
 
-They are exact, and the paper uses them to show how badly such moves mix.
+These moves are exact, and the paper uses them to show how badly they mix.
 """
 
 import jax.numpy as jnp
@@ -28,6 +28,6 @@ def log_gain_density(face: Face, step: Array, sigma: Scalar) -> Array:
 
 
 def log_direction_density(face: Face) -> Array:
-    """One over the area of the unit sphere."""
+    """The log density of a uniform direction: one over the area of the unit sphere."""
     half = _larger_dimension(face) / 2
     return gammaln(half) - jnp.log(2.0) - half * jnp.log(jnp.pi)

@@ -33,7 +33,7 @@ from stratjax.model.state import State
 
 # Log ratios are clipped to this, so that a few extreme ones do not drive the tuning.
 _LARGEST_LOG_RATIO = 3.0
-# The rate of a Same move in a turn, beside 1 for each jump on offer.
+# The rate of a Same move when functions take turns (see `turns.py`), where each jump's rate is 1.
 _SAME_IN_A_TURN = 0.02
 
 
@@ -63,7 +63,7 @@ class _Site(NamedTuple):
 
 
 class _End(NamedTuple):
-    """One end of a move. Its face is in the variables x / scales."""
+    """One end of a move, whose face is in the variables x / scales."""
 
     site: _Site
     face: Face
@@ -75,7 +75,7 @@ class _End(NamedTuple):
 
     @property
     def slope(self) -> Array:
-        """The change of level for each unit of distance, as the menu reckons it."""
+        """The switched function's change for each unit of distance, as `_site` measures it."""
         if self.site.frame is None:
             return pick(self.face.switched, self.site.gradients.norms)
         return self.face.slope
@@ -84,7 +84,7 @@ class _End(NamedTuple):
 class JumpStatistics(NamedTuple):
     """For each function: the jumps that reached the Metropolis test, and their log ratios.
 
-    Each ratio is taken in the direction of a Gain.
+    `balance` sums the log ratios, each taken in the direction of a Gain.
     """
 
     jumps: Array
@@ -115,6 +115,9 @@ class LevelSetWalk(BuiltinKernel):
             `sigma_bdy / κ`.
         same_rate: The rate of Same moves, where each jump's rate is at most 1.
         newton_iterations: As for `RandomWalk`.
+
+    Example:
+        `sj.sample(key, sj.LevelSetWalk(model, sigma=0.1), x)`
     """
 
     sigma: Scalar
@@ -165,7 +168,7 @@ class LevelSetWalk(BuiltinKernel):
     def transition(
         self, key: Array, space: Space, point: Array, labels: Array, is_due: Array | None = None
     ) -> tuple[State, Info]:
-        """`is_due` marks the only functions that may switch, if they take turns."""
+        """Make one move. If functions take turns, `is_due` marks the only ones that may switch."""
         noise, (for_move, for_level, for_verdict) = draw_noise(key, point, 3)
 
         def destination(site: _Site) -> Array:
@@ -179,7 +182,7 @@ class LevelSetWalk(BuiltinKernel):
     def propose(
         self, space: Space, labels: Array, new_labels: Array, noise: Array, uniform: Array
     ) -> tuple[Proposal, Array]:
-        """A move that the caller has chosen, and whether it set out from a regular point."""
+        """The proposal of a move to `new_labels`, and whether it set out from a regular point."""
         return self._propose(
             space, labels, _site_without_menu, lambda _: new_labels, noise, uniform
         )
@@ -205,7 +208,8 @@ class LevelSetWalk(BuiltinKernel):
             share = jnp.where(is_two_sided, 2 * for_level - 1, for_level)
             level = by_direction(is_back, before.level, share * self.sigma_bdy * here.slope)
             level = jnp.where(here.is_larger, 0, level)
-            # Only the level on the way back can be out of reach, but for rounding.
+            # A level drawn on the way out is in range but for rounding, so only the way back checks
+            # it.
             log_proposal = (
                 site.menu.log_probability(switched)
                 + same.log_density(step, sigma)
@@ -221,7 +225,7 @@ class LevelSetWalk(BuiltinKernel):
             end = space.unless(is_lost, lambda: self._travel(space, here, step, level))
             return transit._replace(end=end), None
 
-        # A caller that brings its own move takes very many, so speed counts above compiling.
+        # A loop compiles faster but runs slower, and callers of `propose` make very many moves.
         out, back, landing, *_ = forward_and_reverse(
             space, labels, go, as_loop=for_verdict is not None
         )
@@ -281,7 +285,7 @@ class LevelSetWalk(BuiltinKernel):
         return judge(end, residual(end), gradients, held, self.length)
 
     def _log_level_proposal(self, origin: _End, level: Array, is_two_sided: Array) -> Array:
-        """The density of the level that a Gain draws; a Lose or Same draws none."""
+        """The log density of the level that a Gain draws; a Lose or Same draws none."""
         reach = self.sigma_bdy * origin.slope
         log_uniform = -jnp.log(jnp.where(is_two_sided, 2 * reach, reach))
         # A well's Lose can set out from below its level, where no Gain goes.
@@ -304,7 +308,7 @@ def _end(space: Space, site: _Site, switched: Array, uniform: Array) -> _End:
 
 
 def _rounding(origin: Face, residual: Array) -> Array:
-    """By how much a step between flat level sets has missed."""
+    """The correction for the rounding error of a step between flat level sets."""
     gradients = origin.frame.gradients
     distances = residual * reciprocal(gradients.norms)
     error = origin.frame.normal_step(distances)
@@ -314,7 +318,7 @@ def _rounding(origin: Face, residual: Array) -> Array:
 
 
 def _log_level_density(space: Space, end: _End) -> Array:
-    """The target's density on the level set, for each unit of level."""
+    """The target's log density on the level set, for each unit of level."""
     site = end.site
     log_density = space.log_target(end.face.frame, site.labels, is_stretched=site.frame is None)
     return log_density - jnp.where(end.is_larger, jnp.log(end.face.slope), 0)

@@ -17,7 +17,7 @@ def towards(face: Face) -> Array:
 
 
 def propose(face: Face, sideways: Array) -> Array:
-    """A direction of any length. `sideways` is as for a Gain."""
+    """The direction of a Lose, not normalised. `sideways` is as for a Gain."""
     return towards(face) + sideways
 
 
@@ -27,7 +27,7 @@ def first_guess(face: Face, direction: Array) -> Array:
 
 
 def log_direction_density(face: Face, step: Array, sigma_tan: Scalar) -> Array:
-    """On the unit sphere, up to the Gaussian's constant, which the Gain shares."""
+    """The log density of a Lose's direction, less the Gaussian's constant, which a Gain shares."""
     depth = dot(towards(face), step)
     ratio = step / depth - towards(face)
     dimension = face.smaller_dimension.astype(step.dtype)
@@ -37,5 +37,5 @@ def log_direction_density(face: Face, step: Array, sigma_tan: Scalar) -> Array:
 
 
 def log_spread(face: Face, alpha: Array) -> Array:
-    """Directions fan out as α^d. α is the tangent step's length, not |y − x|."""
+    """The log of α^−d, as directions fan out. α is the tangent step's length, not |y − x|."""
     return -face.smaller_dimension.astype(alpha.dtype) * jnp.log(alpha)

@@ -31,8 +31,18 @@ def metropolis(
     equality by more than rounding.
 
     Args:
+        key: A JAX random key. The one that made the proposal will do.
+        model: The target.
+        state: One chain's state.
+        proposal: The proposed state, already on its stratum.
         log_correction: The log of the reverse proposal's density over the forward one's. Each
             is a density in the surface measure of the stratum that it lands on.
+
+    Returns:
+        The new state and an `info`, as `Kernel.step` returns them.
+
+    Example:
+        `sj.metropolis(key, model, state, sj.State(-state.position, state.labels))`
     """
     for name, each in {"state": state, "proposal": proposal}.items():
         if not isinstance(each, State):
@@ -53,7 +63,7 @@ def metropolis(
     here, before, _ = _weigh(space, origin.ravel(), old, length)
     there, after, failures = _weigh(space, end.ravel(), new, length)
 
-    # The proposal's densities are in the user's variables, which the map's Jacobian is not.
+    # The proposal's densities are in the user's variables, so the coordinates' Jacobian is removed.
     stretch = [model.coordinates.log_jacobian(point) for point in (origin, end)]
     log_ratio = (after - before) + jnp.asarray(log_correction, origin.dtype)
     if stretch[0] is not None and stretch[1] is not None:

@@ -1,7 +1,8 @@
 """Folds a tangent step back from the hard walls that it would cross.
 
-Hard walls are in no matrix, so they are taken one at a time. Each mirror is an isometry
-of the tangent space and its own inverse, so the same mirrors in the other order unfold.
+A hard wall is an inequality that cannot stick. It has no row in any matrix, so walls are taken one
+at a time. Each mirror is an isometry of the tangent space and its own inverse, so the same mirrors
+in the other order unfold.
 """
 
 import jax

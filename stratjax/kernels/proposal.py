@@ -1,4 +1,4 @@
-"""What all moves share: the noise, and the verdict on a proposal."""
+"""What all moves share: the noise, and the test that accepts or rejects a proposal."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -42,7 +42,7 @@ class _Menu(NamedTuple):
 
 
 class _Course(NamedTuple):
-    """How one transit travelled."""
+    """How one pass, forward or reverse, reached its end."""
 
     chart: Chart
     aim: Array
@@ -67,6 +67,9 @@ class RandomWalk(BuiltinKernel):
         newton_iterations: The fixed length of each projection. An iteration factorises
             the Jacobian once and makes four corrections with it.
         isotropic: Use the isotropic jumps that the paper warns against.
+
+    Example:
+        `sj.sample(key, sj.RandomWalk(model, sigma=0.1), x)`
     """
 
     sigma: Scalar
@@ -139,13 +142,13 @@ class RandomWalk(BuiltinKernel):
             transit = Transit(end, new_labels, here.value, *weights, ~frame.is_regular)
             return transit, _Course(chart, aim, stretch, here.slope)
 
-        # Only where a sparse geometry has gained more than the loop costs.
+        # A loop compiles faster but runs slower, which only the fast sparse geometries can afford.
         trip = forward_and_reverse(space, labels, go, as_loop=space.singles is not None)
         out, back, landing, is_hopeless, (course, course_back) = trip
         move, switched, _ = describe_move(labels, out.labels)
 
         def find_tilt() -> Array:
-            """Of the Lose half of a jump, whichever way it runs."""
+            """`_log_tilt` of whichever pass is the Lose, the forward one or the reverse."""
             chart, aim, end, slope = jax.tree.map(
                 lambda a, b: jnp.where(move == Move.LOSE.value, a, b),
                 (course.chart, course.aim, landing.point, course_back.slope),
@@ -215,7 +218,7 @@ class RandomWalk(BuiltinKernel):
         return chart, judge(end, space.values(end), gradients, equations, self.length)
 
     def _log_proposal(self, origin: Face, move: Array, step: Array, is_two_sided: Array) -> Array:
-        """Without a Lose's tilt, which needs both ends."""
+        """The log density of a step, without a Lose's `_log_tilt`, which needs both ends."""
         if self.isotropic:
             log_gain = isotropic.log_gain_density(origin, step, self.sigma)
             log_direction = isotropic.log_direction_density(origin)

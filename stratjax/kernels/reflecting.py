@@ -112,7 +112,8 @@ class Reflecting(Trajectory):
 
 def _force(space: Space, frame: Frame, labels: Array) -> Array:
     force = space.weight_slope(frame.gradients.point, labels)
-    # Any force is exact, so functions with no second derivative do without this one.
+    # The Metropolis test corrects any force, so this term is skipped if it cannot be
+    # differentiated.
     with contextlib.suppress(TypeError, ValueError, NotImplementedError):
         force += space.volume_force(frame)
     return frame.tangent(force)

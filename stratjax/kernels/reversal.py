@@ -33,12 +33,12 @@ class Trip(NamedTuple):
     out: Transit
     back: Transit
     landing: Landing
-    is_hopeless: Array  # the landing is rejected whatever its weight, and the way back may be zeros
+    is_hopeless: Array  # the proposal fails whatever its weight, so `back` may be all zeros
     rest: tuple[PyTree, PyTree]  # all else that each pass returns
 
 
 Flag = Array | bool
-# From the gradients at its start, the pass before it and whether it is the way back.
+# A pass takes the gradients at its start, the pass before it, and whether it is the way back.
 Pass = Callable[[Gradients, Transit, Flag], tuple[Transit, PyTree]]
 
 
@@ -64,14 +64,14 @@ def forward_and_reverse(space: Space, labels: Array, go: Pass, *, as_loop: bool)
 
 
 def by_direction(is_back: Flag, on_way_back: PyTree, on_way_out: PyTree) -> PyTree:
-    """Outside a loop the choice is made at once, so that the other is never computed."""
+    """Choose by direction. Outside a loop that happens in Python, so XLA drops the other value."""
     if isinstance(is_back, bool):
         return on_way_back if is_back else on_way_out
     return jnp.where(is_back, on_way_back, on_way_out)
 
 
 def log_ratio(out: Transit, back: Transit) -> Array:
-    """Of Metropolis and Hastings. The targets are subtracted first, since they may be large."""
+    """The Metropolis-Hastings log ratio. The targets may be large, so they are subtracted first."""
     # Rounding can put a step just outside the range it was drawn from.
     proposals = jnp.where(
         jnp.isfinite(out.log_proposal), back.log_proposal - out.log_proposal, -jnp.inf

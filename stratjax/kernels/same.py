@@ -11,5 +11,5 @@ def propose(tangent_noise: Array, sigma: Scalar) -> Array:
 
 
 def log_density(step: Array, sigma: Scalar) -> Array:
-    """Up to factors that the reverse move shares."""
+    """The log density of a Same step, up to terms that the reverse move shares."""
     return -dot(step, step) / (2 * sigma**2)

@@ -24,7 +24,7 @@ from stratjax.model.state import State
 K = TypeVar("K", bound=type[Kernel])
 Migration = Callable[[dict[str, Json]], dict[str, Json]]
 
-_MOST_ENTRIES = 1000  # of an array of a user's; a larger one is known by its hash
+_MOST_ENTRIES = 1000  # a larger array in a user's kernel is described by its hash
 _classes: dict[str, type[Kernel]] = {}
 _names: dict[type[Kernel], str] = {}
 _migrations: dict[str, Migration] = {}

@@ -9,7 +9,7 @@ from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, function_name, log_weight
 from stratjax.model.strata import Rules, Strata, switchable
 
-# Each switch has its own copy of the labels, so only this many are weighed at once.
+# Every switch needs its own copy of the labels, so only this many are evaluated at once.
 _BATCH = 32
 
 
@@ -55,7 +55,7 @@ def switch(strata: Strata, labels: Array, switches: Array) -> tuple[Array, Array
 
 
 def weigh_switches(model: Model, position: Array, labels: Array) -> tuple[Array, Array]:
-    """Which functions can switch alone, and log f with each as an equality less that without."""
+    """Which functions can switch alone, and by how much log f is higher with each an equality."""
     rows = Rows(tuple(np.flatnonzero(switchable(model.strata, labels.size)).tolist()), labels.size)
     if not len(rows):
         return jnp.zeros(labels.size, bool), jnp.zeros(labels.size, position.dtype)

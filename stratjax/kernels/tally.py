@@ -1,4 +1,4 @@
-"""What a kernel's proposals came to, for the summary and for tuning."""
+"""Counts of a kernel's proposals and their outcomes, for the summary and for tuning."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class Tally(NamedTuple):
 
 
 def tallies_in(tree: PyTree[Tally]) -> list[Tally]:
-    """One for each simple kernel, in their order."""
+    """The tallies in `tree`, one for each of `Kernel.simple_kernels`, in that order."""
     return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Tally))
 
 

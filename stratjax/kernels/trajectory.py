@@ -92,7 +92,7 @@ class Trajectory(Hamiltonian):
             return go(count.is_due(self.period))
         if isinstance(self.period, int) and self.period == 1:
             return go(True)
-        # Two loops with static bounds.
+        # A GPU needs static loop bounds, so the full and the short trajectory are two branches.
         return lax.cond(count.is_due(self.period), lambda: go(True), lambda: go(False))
 
     def longest_period(self) -> int:
@@ -104,7 +104,7 @@ class Trajectory(Hamiltonian):
 
 
 def loop_bound(is_full: Array | bool, full: Scalar, short: int) -> Array | int:
-    """A Python integer if both choices are known, so that the loop is static."""
+    """The count `full` or `short`: a Python integer where possible, so that the loop is static."""
     if isinstance(is_full, bool) and isinstance(full, int):
         return full if is_full else short
     return jnp.where(is_full, full, short).astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""What the moves of a wide model share: their layout, their basis and their verdict."""
+"""What the moves of a wide model share: their layout, their basis and their Metropolis test."""
 
 from typing import Self, cast
 
@@ -19,7 +19,7 @@ from stratjax.start.backend import Platform
 
 
 class WideKernel(BuiltinKernel):
-    """It has a `Basis` in the place of a metric."""
+    """The base of a wide model's moves, which have a `Basis` in the place of a metric."""
 
     scales: Vector
     shear: Float[Array, "followers variables"]
@@ -48,7 +48,7 @@ class WideKernel(BuiltinKernel):
     def settle(
         self, key: Array, state: State, proposal: State, correction: Array, move: Array
     ) -> tuple[State, Info]:
-        """By Metropolis and Hastings. A `correction` of -inf marks a move that was impossible."""
+        """Accept or reject `proposal`. A `correction` of -inf marks a move that was impossible."""
         model = self.model
         pins, found = self.pins(state.position), values(model, proposal.position)
         log_target = log_weight(model, *proposal)

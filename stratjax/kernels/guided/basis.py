@@ -11,10 +11,10 @@ from stratjax.geometry.pins import Vector
 
 
 class Basis(NamedTuple):
-    """A step in one variable carries along a few others that no function pins.
+    """The scale of each variable, and how the *followers* move when it does.
 
-    An intercept, say, follows a coefficient whose covariate is not centred. That is a shear,
-    and keeps volumes.
+    Followers are a few variables that no function pins. An intercept, say, follows a coefficient
+    whose covariate is not centred. That is a shear, and keeps volumes.
     """
 
     scales: Vector

@@ -10,7 +10,7 @@ from stratjax.geometry.pins import Mask, Vector
 
 # This share of the choices ignores the guess, so that a poor one shuts nothing out.
 _BLIND = 0.05
-# Of a logistic distribution that resembles the standard normal.
+# The scale of a logistic distribution that resembles the standard normal.
 _LOGISTIC_SCALE = 0.6
 _LARGEST_SCORE = 1e4
 
@@ -23,14 +23,16 @@ class Guide(NamedTuple):
 
     offsets: Vector
     tilts: Vector
-    # 1 if the labels hide pinned variables from the gradient, which then sees all as released.
+    # 1 if the density's slope in a pinned variable is always 0, so that g is taken with all
+    # released.
     unmasks: Array
 
 
 class Logistic(NamedTuple):
-    """The distance from the pin, in a variable's scale. It is cut at 0 if that is one-sided.
+    """The proposal for a distance from the pin, in scales. It is cut at 0 for a one-sided pin.
 
-    Its tails are heavier than the guess's, which forgives a scale that is too small.
+    The logistic's tails are heavier than the Gaussian guess's, which forgives a scale that is too
+    small.
     """
 
     centre: Array
@@ -57,13 +59,13 @@ class Logistic(NamedTuple):
 
 
 def scores(guide: Guide, slopes: Vector, scales: Vector, sides: Vector) -> Vector:
-    """Each guess's peak, in scales from the pin, and inwards if there is a wall."""
+    """The peak of each guess, in scales from the pin, and inwards if there is a wall."""
     peaks = (slopes + guide.tilts) * scales
     return jnp.clip(jnp.where(sides < 0, -peaks, peaks), -_LARGEST_SCORE, _LARGEST_SCORE)
 
 
 def log_masses(guide: Guide, scores: Vector, scales: Vector, sides: Vector) -> Vector:
-    """The integral of each guess, up to a common factor."""
+    """The log of the integral of each guess, up to a common constant."""
     # Within 15% of Φ(z) exp(min(z, 0)² / 2), and far cheaper.
     inside = 1 / (1 + 1.25 * (jnp.sqrt(scores**2 + 0.64) - scores))
     peaks = jnp.where(sides == 0, scores, jnp.maximum(scores, 0))

@@ -1,7 +1,7 @@
 """Releases the variable that the gradient chooses, pins one, or swaps one for another.
 
-Each move and its reverse pass through one middle state, in which both variables are pinned,
-and take all their guesses from the one gradient there.
+A move and its reverse pass through one middle state, in which both variables are pinned, and take
+all their guesses from the one gradient there.
 """
 
 import jax
@@ -28,7 +28,7 @@ _DOUBTING = 0.25
 
 @register("GuidedJump")
 class GuidedJump(WideKernel):
-    """A swap is counted as a Same move, since it keeps the number of equalities."""
+    """Gains, Loses and swaps. A swap is counted as a Same move: the equalities stay as many."""
 
     offsets: Vector  # these three make its `Guide`
     tilts: Vector
@@ -66,7 +66,7 @@ def guiding_slopes(model: Model, pins: Pins, basis: Basis, guide: Guide, state: 
 
 
 def pinned(pins: Pins, basis: Basis, state: State, variable: Array) -> State:
-    """With that variable exactly at its pin. A variable of -1 changes nothing."""
+    """`state` with that variable exactly at its pin. A variable of -1 changes nothing."""
     x = state.position.ravel()
     is_it = np.arange(x.size, dtype=np.int32) == variable
     labels = pins.pin(state.labels, variable)
@@ -125,7 +125,10 @@ def _propose(
 
 
 def _carry_over(distance: Array, source: Logistic, target: Logistic) -> Array:
-    """A swap keeps the guess's error, since variables that can replace each other share it."""
+    """The new variable's distance in a swap: as far from its guess as the old one was.
+
+    Variables that can replace each other share the error of the guess.
+    """
     is_opposite = (source.centre * target.centre < 0) & ~source.is_cut & ~target.is_cut
     error = (distance - source.centre) / source.width
     return target.centre + target.width * jnp.where(is_opposite, -error, error)

@@ -20,9 +20,9 @@ from stratjax.kernels.storage import register
 from stratjax.model.model import Model
 from stratjax.model.state import State
 
-# Of the correlation of two variables: as fitted scales give it, and as measured for one pair.
+# Caps on the correlation of two variables: as guessed from fitted scales, and as measured.
 _MOST_GUESSED, _MOST_MEASURED = 0.99, 0.9999
-# In fitted scales. A curvature below this is not believed.
+# A curvature below this, in fitted scales, is not believed.
 _LEAST_CURVATURE = 0.01
 # Where a pair's gradient is measured, in scales from the pins. A slab may have a corner at 0.
 _NODES = np.array([[1, 1], [2, 1], [1, 2]])
@@ -30,7 +30,7 @@ _NODES = np.array([[1, 1], [2, 1], [1, 2]])
 
 @register("PairJump")
 class PairJump(GuidedJump):
-    """The first variable is chosen blindly, and the second by what it would add to that one."""
+    """A jump of two variables: one chosen uniformly, and one by what it would add to the first."""
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         state, info = super().move(key, state)

@@ -33,14 +33,14 @@ class Ends(NamedTuple):
 
 @register("FreeTrajectory")
 class FreeTrajectory(WideKernel):
-    """It reflects off the pins of one-sided functions."""
+    """Leapfrog steps of the released variables, which reflect off one-sided functions' pins."""
 
     step_size: Scalar
     num_steps: Scalar  # rounded up
 
     @property
     def work(self) -> Scalar:
-        """In jumps, each of which costs about two gradients."""
+        """A trajectory's cost in jumps, each of which costs about two gradients."""
         return 1 + self.num_steps / 2
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
@@ -59,7 +59,7 @@ class FreeTrajectory(WideKernel):
         return Tally.empty(self.model.strata, Ends(*jnp.zeros(3, jnp.int32)))
 
     def with_static_counts(self) -> Self:
-        """A GPU compiles each count anew, so there it is a power of two."""
+        """A copy with a whole `num_steps`: a power of two on a GPU, which compiles each anew."""
         count, is_cpu = math.ceil(self.num_steps), not self.layout or self.layout.backend.is_cpu
         return self.replace(num_steps=count if is_cpu else 1 << (count - 1).bit_length())
 

@@ -67,7 +67,7 @@ class Job(eqx.Module):
 
 
 def with_static_bounds(job: Job, chunk: Chunk) -> tuple[Job, Chunk]:
-    """For a GPU, which would return to the host at every step to test a traced bound."""
+    """The job and chunk with static loop bounds. A GPU would test a traced one on the host."""
     job = dataclasses.replace(job, kernel=job.kernel.with_static_counts())
     return job, chunk._replace(num_draws=int(chunk.num_draws), thin=int(chunk.thin))
 

@@ -52,7 +52,7 @@ def no_counts(kernel: Kernel) -> np.ndarray:
 def after_chunk(
     cursor: Cursor, count: int, state: State, tally: PyTree[Tally], draws: PyTree
 ) -> tuple[Cursor, PyTree]:
-    """The cursor once `count` more draws are made, and those to keep, or None."""
+    """The cursor after `count` more draws, and the draws to keep, or None if none are kept."""
     moments, counts = cursor.moments, np.asarray(counts_by_kernel(tally), np.int64)
     if moments is not None:
         moments, draws = add_draws(moments, cursor.num_draws, draws[0]), None

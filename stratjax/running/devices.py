@@ -23,7 +23,7 @@ from stratjax.tracing.options import if_known
 T = TypeVar("T")
 Devices = Sequence[jax.Device]  # type: ignore[name-defined]
 
-# Of an NVIDIA GPU, whose cores are its multiprocessors.
+# These figures are for an NVIDIA GPU, where "core" means a streaming multiprocessor.
 _THREADS_IN_A_CORE, _USUAL_CORES = 2048, 100
 
 
@@ -112,7 +112,7 @@ def advance_on(
 def map_in_threads(function: Callable[[int], T], items: Sequence[int], workers: int) -> list[T]:
     if workers == 1 or len(items) == 1:
         return [function(item) for item in items]
-    # This setting belongs to one thread when a `with` statement has set it.
+    # `with jax.enable_x64()` affects only the caller's thread, so pass it on to the workers.
     has_x64 = jax.enable_x64.value
 
     def call(item: int) -> T:

@@ -1,7 +1,7 @@
 """Swaps of states between neighbouring models, and the record of how far states travel.
 
-Chain c of every rung forms one ladder, which is independent of the others. Even and odd
-pairs take turns, so a state that has begun to climb goes on until a swap fails.
+A model is a *rung*. Chain c of every rung forms one ladder, which is independent of the others.
+Even and odd pairs take turns, so a state that has begun to climb goes on until a swap fails.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ _LEAST_RATE, _FEWEST_PROPOSALS = 0.05, 100
 
 
 class Swaps(NamedTuple):
-    """The counts begin again with the first draw."""
+    """The record of a sweep's swaps. Its counts begin again with the first draw."""
 
     rounds: int
     headings: Int[np.ndarray, "rung chain"]  # of the state that is there now
@@ -40,7 +40,7 @@ class Swaps(NamedTuple):
 
     @property
     def rates(self) -> Float[np.ndarray, " pair"]:
-        """NaN for a pair that has not had its turn."""
+        """The share of swaps that each pair accepted, or NaN if it has not had its turn."""
         return self.accepted / np.where(self.proposed, self.proposed, np.nan)
 
     @property
@@ -72,7 +72,7 @@ class Exchange:
     def __init__(self, plans: Sequence[Plan]):
         first = plans[0]
         self._models = stack([plan.kernel.model for plan in plans])
-        # No chain has this number.
+        # No chain has this number, so the swaps get a random stream of their own.
         self._key = jax.random.fold_in(first.key, 2**32 - 1)
         # Every host weighs all swaps, and comes to the same verdicts.
         local = (each for each in first.devices if each.process_index == jax.process_index())
@@ -113,7 +113,7 @@ class Exchange:
 def _judge(
     models: Model, ladders: State, partners: Array, key: Array, number: Array, batch: int | None
 ) -> Bool[Array, "rung chain"]:
-    """Whether each rung swaps with its partner. Their measures are equal, and cancel."""
+    """Whether each rung swaps with its partner. The models share a measure, which cancels."""
 
     def weigh(rung: Array) -> Array:
         model = jax.tree.map(lambda a: a[rung] if isinstance(a, Array) else a, models)

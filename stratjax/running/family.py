@@ -43,7 +43,7 @@ def as_family(targets: Sequence[Target]) -> list[Target]:
 
 
 def check_program(number: int, first: Plan, other: Plan) -> None:
-    """What shows only once the models have been traced at their starts."""
+    """Raise if two models differ in their starts' shapes or in their traced programs."""
     starts = [f"{each.start.position.dtype}{each.start.position.shape}" for each in (first, other)]
     forms = [jax.tree.structure(each.kernel.model.coordinates) for each in (first, other)]
     if starts[0] != starts[1] or len(set(forms)) > 1:
@@ -60,7 +60,7 @@ def check_program(number: int, first: Plan, other: Plan) -> None:
 
 
 def check_exchange(plans: Sequence[Plan]) -> None:
-    """A state must be a state of every model."""
+    """Raise unless the models can swap states: a state of one must be a state of all."""
     if len(plans) < 2:
         raise ValueError("exchange=True needs at least two models. Add one, or call sample.")
     if plans[0].kernel.step_duration() is not None:

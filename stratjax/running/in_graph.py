@@ -54,10 +54,10 @@ class Loop(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    kernel: Kernel  # without its model
+    kernel: Kernel  # the tuned kernel, without its model
     states: State
     counts: Array  # each chain's proposals after warm-up, by kernel
-    means: PyTree  # each chain's, over all draws; flags are joined by "or"
+    means: PyTree  # each chain's means over all draws; booleans are joined by "or"
     draws: PyTree  # with leading axes (chain, draw)
 
 
@@ -85,7 +85,7 @@ def make_schedule(plan: Plan, num_blocks: int, highest_rate: float | None) -> St
     ]
     rates = np.append(0, rates).clip(0, highest_rate).astype(dtype)
     tuning = [np.pad(a, (0, num_blocks - 1)) for a in (np.ones(len(firsts), bool), rates, relearns)]
-    # Watched are all blocks, and the windows that end an eighth of warm-up, from the second on.
+    # Every block is watched, and so is the window that ends each eighth of warm-up but the first.
     eighths = 8 * np.array(firsts) // max(num_warmup, 1)
     return Stage(
         jax.tree.map(lambda *a: np.stack(a), *chunks),

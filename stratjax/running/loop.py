@@ -1,8 +1,8 @@
 """The host's loop over compiled chunks, for one run or for those of a sweep.
 
-Runs that swap states, or that form a batch axis, go in step: each tunes its own kernel and
-judges its own warm-up, but all take the longest window, warm-up and spacing that any needs.
-Any other run is a group of its own.
+Runs that swap states, or that form a batch axis, go in step: each tunes its own kernel and judges
+its own warm-up, but all take the longest window, warm-up and spacing that any needs. Other runs
+advance independently. A `Ladder` holds the progress of all, even of a single run.
 """
 
 import dataclasses
@@ -33,7 +33,8 @@ from stratjax.series.autocorrelation import stretches_per_chain
 
 # The steps between rounds of swaps. Each round returns to the host, which costs several steps.
 _INTERVAL = 16
-# The pilot of a ladder lasts this many round trips of a state, and takes this many snapshots.
+# The pilot, which measures autocorrelation under swaps, lasts this many round trips of a state, and
+# takes this many snapshots.
 _PILOT_TRIPS, _PILOT_SNAPSHOTS = 4, 64
 # A chunk updates about this many coordinates, which takes on the order of a second.
 _CHUNK_WORK = 2_000_000
@@ -67,14 +68,15 @@ def first_ladder(plans: Sequence[Plan], *, exchange: bool, keep_draws: bool) -> 
 
 
 def run_ladder(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
-    """After each chunk, the ladder and each run's draws to keep, or None."""
+    """Advance the runs. After each chunk, yield the ladder and each run's new draws, or None."""
     return (_in_step if ladder.is_in_step else _in_turn)(plans, ladder)
 
 
 def awaits_trips(plan: Plan, ladder: Ladder) -> bool:
-    """Whether an open warm-up goes on until each state has made a round trip, on average.
+    """Whether a warm-up of no fixed length must go on, until states average one round trip each.
 
-    Swaps make a rung look mixed long before its states have been renewed at the easy end.
+    Swaps make a model's chains look mixed long before their states have been renewed at the model
+    that mixes fastest.
     """
     swaps, cursor = ladder.swaps, ladder.cursors[0]
     if swaps is None or plan.num_warmup is not None or cursor.num_draws or swaps.gaps:
@@ -97,7 +99,7 @@ def _in_turn(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
 
 
 def _lagging(cursors: Sequence[Cursor], num_draws: int) -> list[int]:
-    """The unfinished runs, by their draws, so that an interruption leaves some of each."""
+    """The unfinished runs, fewest draws first, so that an interruption leaves some of each."""
     order = sorted((cursor.num_draws, k) for k, cursor in enumerate(cursors))
     return [k for done, k in order if done < num_draws]
 
@@ -134,7 +136,7 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
             swaps=ladder.swaps and ladder.swaps.recounted(),
         )
     most = min(jobs[0].capacity, _draws_per_chunk(plan, thin, len(plans)))
-    # Whole calls where they fit, since with static bounds each length is a program.
+    # Round to whole intervals between swaps, since on a GPU each length is compiled anew.
     most = (exchange and most - most % max(_INTERVAL // thin, 1)) or most
     if len(plans) == 1 and can_stay(jobs[0], plan.devices):
         # Tuning read the states on the host. From here on only a checkpoint does.
@@ -212,7 +214,7 @@ def _after_window(plan: Plan, cursor: Cursor, result: Result, length: int) -> Cu
 def _window_calls(plan: Plan, length: int, has_swaps: bool) -> list[_Call]:
     calls = []
     for span in _spans(length) if has_swaps else [length]:
-        # With static bounds each length is a program, so there windows are made of two lengths.
+        # A GPU compiles each length anew, so there windows are made of calls of just two lengths.
         whole, rest = divmod(span, _INTERVAL)
         *first, last = [span] if plan.layout.backend.is_cpu else [_INTERVAL] * whole + [1] * rest
         calls += [
@@ -223,7 +225,7 @@ def _window_calls(plan: Plan, length: int, has_swaps: bool) -> list[_Call]:
 
 
 def _draw_calls(done: int, count: int, thin: int) -> list[_Call]:
-    """The places of swaps depend on the numbers of the draws, and not on the chunks."""
+    """The calls for `count` more draws, with swaps at steps that do not depend on the chunks."""
     if thin > _INTERVAL:
         *first, last = _spans(thin)
         return [

@@ -9,12 +9,12 @@ import jax
 
 from stratjax.geometry.layout import Layout
 
-# For an accelerator that does not tell its size.
+# The memory assumed for an accelerator that does not report its own.
 _ASSUMED_DEVICE_BYTES = 8e9
 
 
 def chains_that_fit(devices: Sequence[jax.Device], layout: Layout) -> int:  # type: ignore[name-defined]
-    """On the smallest of these accelerators, with half of it left for XLA's copies."""
+    """How many chains fit on the smallest accelerator, with half of it left for XLA's copies."""
     local = [
         device for device in devices if getattr(device, "process_index", 0) == jax.process_index()
     ]
@@ -46,7 +46,7 @@ def _installed() -> float:
 
 
 def _process_limit() -> float:
-    """That of `ulimit -v` or `ulimit -d`."""
+    """The memory limit that `ulimit -v` or `ulimit -d` has set."""
     if sys.platform == "win32":
         return float("inf")
     import resource
@@ -56,7 +56,7 @@ def _process_limit() -> float:
 
 
 def _job_limits() -> list[int]:
-    """Those that a scheduler or a container has set, through Linux's control groups."""
+    """The memory limits that a scheduler or a container has set, through Linux's control groups."""
     files = []
     try:
         for line in Path("/proc/self/cgroup").read_text().splitlines():

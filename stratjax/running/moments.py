@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 
 class Moments(NamedTuple):
-    """For each chain, in float64. Both fields have the structure of one draw."""
+    """The running moments of each chain, in float64. Both have the structure of one draw."""
 
     mean: PyTree
     squares: PyTree  # summed squared deviations from the mean

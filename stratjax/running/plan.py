@@ -50,7 +50,8 @@ class Options(NamedTuple):
     batched: bool | None = None
     plain_vmap: bool = False
     # No user passes these two.
-    stored_chains: int | None = None  # the default, where a checkpoint began with another
+    # the default number of chains, if a checkpoint began with another
+    stored_chains: int | None = None
     num_labels: int | None = None  # in place of the layout's own choice; see `Layout.with_labels`
 
 
@@ -118,7 +119,7 @@ def model_of(target: Model | Kernel) -> Model:
 
 
 def prepared(tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
-    """What every verb does first with its models and starts. See `Structure.prepare`."""
+    """The models and starts in the sampler's form. Every entry point calls this first."""
     return model_of(tasks[0][0]).structure.prepare(tasks, batched)
 
 

@@ -22,7 +22,7 @@ Advance = Callable[[Chunk, Sequence[State]], list[Result]]
 
 
 class _Stack(Job):
-    """The jobs of several models. Their axis follows that of chains, and that of draws."""
+    """The jobs of several models as one. The model axis comes after those of chain and draw."""
 
     is_shared: tuple[bool, ...] = eqx.field(static=True, kw_only=True)  # for the kernel's leaves
 
@@ -39,12 +39,12 @@ class _Stack(Job):
 
 
 def is_stacked(plans: Sequence[Plan]) -> bool:
-    """With the rewriting for CPUs one block fills the vectors, and a batch would gain nothing."""
+    """Whether the models form a batch axis. Under `map_lanes`, one already fills the vectors."""
     return len(plans) > 1 and not plans[0].layout.backend.has_lanes
 
 
 def stack(trees: Sequence[T]) -> T:
-    """With a new leading axis on each array. All else is taken from the first."""
+    """The trees as one, with a new leading axis on each array. Other leaves come from the first."""
     columns = zip(*map(jax.tree.leaves, trees), strict=True)
     leaves = [jnp.stack(each) if eqx.is_array(each[0]) else each[0] for each in columns]
     return jax.tree.unflatten(jax.tree.structure(trees[0]), leaves)
@@ -59,7 +59,7 @@ def jobs_of(plans: Sequence[Plan]) -> list[Job]:
 
 
 def share_counts(kernels: Sequence[Kernel]) -> list[Kernel]:
-    """Kernels of one kind all take their longest loops and periods, and so one program."""
+    """Give kernels of one kind their longest loops and periods, so that they share one program."""
     shared = list(kernels)
     for group in _group([_outline(kernel) for kernel in kernels]):
         longest = np.max([_counts(kernels[k]) for k in group], axis=0)
@@ -114,7 +114,7 @@ def _most_in_a_stack(plan: Plan) -> int:
 def _stack_jobs(jobs: Sequence[Job]) -> _Stack:
     first = jobs[0]
     leaves, structure = jax.tree.flatten(first.kernel)
-    # A batch of counts would make every chain take both branches, and the longest loop.
+    # Loop counts and periods stay unbatched, or every chain would take both sides of each branch.
     is_shared = tuple(
         is_count or not eqx.is_array(leaf)
         for leaf, is_count in zip(leaves, _are_counts(first.kernel), strict=True)

@@ -35,7 +35,7 @@ class Starts(NamedTuple):
     def states(
         self, problem: Problem, num_chains: int, adopt: Callable[[Problem, State], State]
     ) -> State:
-        """One for each chain, checked and projected."""
+        """A state for each chain, checked and projected."""
         labels: EitherArray = self.labels
         if self.are_states:
             return adopt(problem, State(self.points, labels))

@@ -25,8 +25,8 @@ from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.model.strata import Table, binding, is_stratum
 
-# Each function's slope is taken as the largest along this many random directions. With fewer,
-# one of them might by chance have hardly any, and a sound run would be stopped.
+# A function's slope is taken as the largest along this many random directions. With fewer, all
+# might by chance show hardly any, and a sound run would be stopped.
 _PROBES = 4
 # Rounding may leave a state this many of its kernel's tolerances from where it should be.
 _TOLERANCES = 100
@@ -57,7 +57,7 @@ class Validity(NamedTuple):
 
 
 def first_violation(functions: Array, labels: Array, found: Array, slack: Array) -> Violation:
-    """Among functions with these numbers, labels and values, each of which may miss by `slack`."""
+    """The first of `functions` whose value in `found` breaks its label by more than `slack`."""
     is_broken = ((labels == EQUALITY) & ~(jnp.abs(found) <= slack)) | (
         (labels == INEQUALITY) & ~(found >= -slack)
     )

@@ -29,7 +29,8 @@ from stratjax.tuning.watch import Watcher, apply, can_wander, chain_stride, log_
 _SNAPSHOTS = 16
 # The windows in which tuning slows down: for the basic walk, and for costlier kernels.
 _BASIC_WINDOWS, _WINDOWS = 50, 24
-# A basic walk gets this many default warm-ups, which cost less than compiling another kernel.
+# The basic walk is replaced by a stronger kernel after this many default warm-ups, which cost less
+# than compiling that kernel.
 _PATIENCE = 4
 # A correction of the metric by more than this makes the past windows worthless.
 _UPHEAVAL = 12
@@ -71,7 +72,7 @@ def most_steps(plan: Plan) -> int:
 
 
 def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]:
-    """Its steps, and the rate of adaptation after it."""
+    """The steps in the next window, and the rate of adaptation after it."""
     if plan.num_warmup is not None:
         lengths, rates = adapt.windows(plan.num_warmup)
         ends = np.cumsum(lengths)
@@ -83,7 +84,7 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
     shortest = plan.layout.pace.shortest_window
     length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), shortest)
     if kernel.is_basic_walk() and cuts == 1:
-        # Its steps are so cheap that the host's work after each window shows.
+        # The basic walk's steps are so cheap that the host's work after each window would show.
         length = max(length, 2 * shortest)
         left = plan.layout.pace.default_warmup - warmup.steps
         length = left if 0 < left < 1.5 * length else length
@@ -100,7 +101,10 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
 def after_window(
     plan: Plan, warmup: Warmup, kernel: Kernel, states: State, tally: PyTree[Tally], length: int
 ) -> tuple[Warmup, Kernel]:
-    """`length` exceeds what `next_window` asked for if another run needed a longer window."""
+    """Record a window, tune the kernel, and decide whether warm-up is over.
+
+    `length` exceeds what `next_window` asked for if another run needed a longer window.
+    """
     rate = next_window(plan, warmup, kernel)[1]
     cuts = 1 if plan.num_warmup is not None else stretches_per_chain(plan.num_chains)
     warmup = _record(
@@ -211,7 +215,7 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     time = mixing.time * spacing
 
     if not warmup.pilot:
-        # More chains have a smaller error, beside which less of the start may be left.
+        # More chains give a smaller error, so less bias from the start can be tolerated.
         margin = max(1.3, math.log(plan.num_chains) / 3.7)
         stretches = warmup.snapshots.labels.shape[1] * (len(warmup.times) // mixing.length)
         if mixing.drifting:

@@ -11,7 +11,7 @@ import numpy as np
 
 from stratjax.series.rhat import MANY_CHAINS, drifts, normal_scores, persists
 
-# Fewer chains are cut into stretches, until there are this many.
+# With fewer chains than this, each is cut into stretches that are treated as chains.
 _FEWEST_STRETCHES = 32
 # An entry that varies in fewer stretches than this gives no autocorrelation time.
 _FEWEST_THAT_VARY = 3
@@ -73,7 +73,7 @@ def measure_mixing(series: Series) -> Mixing:
 
 
 def with_sides(series: Series) -> Series:
-    """And whether each real entry is above its mean.
+    """`series`, and for each real entry a series of whether it is above its mean.
 
     Ranks blur the gap between two modes, so a slow passage between them shows better in this.
     """
@@ -98,7 +98,7 @@ def usual_value(draws: np.ndarray) -> np.ndarray:
 def slowest_direction(scores: np.ndarray) -> np.ndarray:
     """The combination of entries that changes least within chains, as one more entry.
 
-    It is found from half of the chains and applied to the others, or chance would
+    The combination is found from half of the chains and applied to the others, or chance would
     always supply a direction that looks frozen.
     """
     scores = scores - scores.mean(axis=(0, 1))
@@ -114,7 +114,7 @@ def slowest_direction(scores: np.ndarray) -> np.ndarray:
 
 
 def group_starts(starts: np.ndarray) -> np.ndarray | None:
-    """For nested R-hat: chains that start at one point, or else near each other."""
+    """A group for each chain, for nested R-hat: those that start at one point, or close by."""
     starts = starts.reshape(len(starts), -1).astype(float)
     distinct, groups = np.unique(starts, axis=0, return_inverse=True)
     if len(distinct) == 1 or len(starts) < MANY_CHAINS:

@@ -15,7 +15,7 @@ AnyArray: TypeAlias = Any  # NumPy's, or JAX's in a traced program
 
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Each entry's ranks over all chains and draws, as quantiles of a normal."""
+    """The ranks of each entry over all chains and draws, as quantiles of a normal."""
     if draws.dtype == bool:  # two values: ranks would only shift and scale them
         return draws.astype(float)
     count = draws.shape[0] * draws.shape[1]
@@ -52,7 +52,7 @@ def _rhat(draws: np.ndarray) -> np.ndarray:
 
 
 def nested_rhat(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Margossian et al. (2024). It nears 1 once groups of chains forget their starts.
+    """Nested R-hat (Margossian et al., 2024), which nears 1 as groups forget their starts.
 
     Unlike R-hat it does not ask that each chain has mixed, so short chains can pass.
     """
@@ -77,7 +77,7 @@ def remembers_start(means: np.ndarray, groups: np.ndarray, num_tests: int) -> np
 
 
 def drifts(draws: np.ndarray, num_tests: int) -> np.ndarray:
-    """Whether the mean over chains is another in the first quarter than in the last half.
+    """Whether the mean over chains differs between the first quarter and the last half.
 
     Chains from one start drift together, so no R-hat sets them apart.
     """

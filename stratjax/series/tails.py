@@ -43,7 +43,7 @@ def heavy_tail(draws: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> fl
 
 
 def _significant_k(values: np.ndarray, repeats: np.ndarray) -> float | None:
-    """Of the upper tail of distinct values in ascending order."""
+    """The Pareto k of the upper tail of sorted, distinct `values`, if significantly above 1/2."""
     count = min(len(values) // 5, int(3 * math.sqrt(len(values))))
     if count < _FEWEST_IN_A_TAIL:
         return None
@@ -55,7 +55,7 @@ def _significant_k(values: np.ndarray, repeats: np.ndarray) -> float | None:
 
 
 def _pareto_k(excesses: np.ndarray, weights: np.ndarray) -> float:
-    """By Zhang and Stephens (2009): the likelihood is averaged over a grid of θ = −k/σ."""
+    """The Pareto k by Zhang and Stephens (2009), who average θ = −k/σ over a grid by likelihood."""
     size, quartile = 30 + int(math.sqrt(len(excesses))), excesses[len(excesses) // 4]
     grid = 1 / excesses[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-grid[:, None] * excesses) @ weights
@@ -65,9 +65,10 @@ def _pareto_k(excesses: np.ndarray, weights: np.ndarray) -> float:
 
 
 def heavy_tail_of_chains(squares: np.ndarray, ess: np.ndarray) -> float | None:
-    """The same from each chain's summed squared deviations, whose own k is twice as large.
+    """Like `heavy_tail`, from each chain's summed squared deviations, whose k is twice as large.
 
-    It is Hill's estimate from the top quarter of the chains, which only notices a k well above 1/2.
+    Hill's estimate from the top quarter of the chains is used, which only notices a k well above
+    1/2.
     """
     if len(squares) < _FEWEST_CHAINS:
         return None

@@ -17,7 +17,7 @@ from stratjax.tracing.check import find_disagreement
 
 _SPREADS = (0.0, 0.01, 0.3, 1.0)
 _MOST_REMEMBERED = 256
-# By digest, so that a program is checked once.
+# The result of `_check` for each model's digest, so that a program is checked once.
 _verdicts: dict[str, str | None] = {}
 
 
@@ -29,7 +29,10 @@ class Platform(NamedTuple):
 
 
 def choose_backend(model: Model, position: Array, platform: Platform) -> Backend:
-    """`model` has been prepared, unless the platform has no name."""
+    """Choose how the model runs, after checking the rewriting for CPUs against plain JAX.
+
+    `model` must have been through `prepare`, unless the platform has no name.
+    """
     is_cpu, plain_vmap = platform.name == "cpu", platform.plain_vmap
     if platform.name is None:
         return Backend(plain_vmap=plain_vmap)
@@ -51,7 +54,7 @@ def choose_backend(model: Model, position: Array, platform: Platform) -> Backend
 
 
 def _stand_in(leaf: PyTree) -> PyTree:
-    """The program is the same whatever a traced parameter holds."""
+    """Arbitrary concrete values for a traced leaf. The program is the same whatever it holds."""
     if not is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf
     return (0.6 + 0.3 * np.sin(np.arange(leaf.size))).reshape(leaf.shape).astype(leaf.dtype)

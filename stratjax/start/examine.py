@@ -19,7 +19,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import binding
 from stratjax.start.touching import read_labels
 
-UNKNOWN = -1  # a label
+UNKNOWN = -1  # a label that is to be read off the position
 
 _MOST_ITERATIONS = 50
 _BALANCINGS = 8
@@ -39,7 +39,8 @@ class Findings(NamedTuple):
     is_symmetric: Array
     is_far_out: Array  # outside by more than rounding explains, and moved onto the boundary
     scales: Array  # the units in which it was projected
-    # The function of each entry above, if those cover only a few. Its values are of the start.
+    # The function that each entry above belongs to, if they cover only a few. `values` is then
+    # taken before the projection.
     functions: Array | None = None
 
     @property
@@ -50,7 +51,10 @@ class Findings(NamedTuple):
 
 @functools.singledispatch
 def examine(layout: Layout, model: Model, position: Array, labels: Array) -> Findings:
-    """Labels that are `UNKNOWN` are read off the position. A layout may register its own way."""
+    """Project a start and find its faults. Labels that are `UNKNOWN` are read off the position.
+
+    A layout may register its own way.
+    """
 
     def attempt(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
         # The second attempt reads labels strictly, as a thin region needs, and the third
@@ -87,9 +91,9 @@ def _blank(position: Array, labels: Array, scales: Array, is_symmetric: Array) -
 
 
 def _balance(space: Space, active: Array, rounds: Array) -> Array:
-    """Powers of two, in whose units each variable weighs alike in the active gradients."""
+    """A power of two for each variable: units in which all weigh alike in the active gradients."""
     point, layout = space.start, space.layout
-    # Any further, and rounding errors would pass for independence.
+    # With units further apart than this, rounding errors would pass for independence.
     limit = -0.45 * float(np.log2(np.finfo(point.dtype).eps))
 
     def improve(_: Array, scales: Array) -> Array:
@@ -110,8 +114,8 @@ def _project(space: Space, labels: Array, scales: Array) -> Findings:
         return space.values(point * scales)
 
     if model.recentre is not None:
-        # A first move made far away would be recentred with errors that no later reverse
-        # check forgives, and its chain would never move again.
+        # Recentring after a first move far from the origin would leave rounding errors that fail
+        # every later reverse check, and the chain would never move again.
         centred = recentred(model, position)
         is_far = is_symmetric & (largest(start) > FAR * largest(centred))
         position = jnp.where(is_far, centred, position)

@@ -37,7 +37,7 @@ class Problem(NamedTuple):
     layout: Layout
 
     def start(self, position: Array, labels: ArrayLike | None) -> State:
-        """Under `jit` or `vmap` nothing can be raised, and a bad start becomes NaN."""
+        """One checked and projected start. A bad one raises, or under `jit` or `vmap` is NaN."""
         if labels is not None:
             labels = self._as_ours(labels, ())
         findings = self._examine_one(position, labels)
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
         return found
 
     def scales(self, state: State) -> Array:
-        """Ones, or units in which gradients that look dependent here are not."""
+        """The units for projecting `state`: 1, unless only others make gradients independent."""
         return self._examine_one(*state).scales
 
     def _examine_one(self, position: Array, labels: ArrayLike | None) -> Findings:
@@ -81,7 +81,7 @@ class Problem(NamedTuple):
         return findings.state
 
     def mend(self, states: State) -> State:
-        """The same, but a chain that no longer fits becomes a copy of one that does."""
+        """Like `adopt`, but a chain that no longer fits becomes a copy of one that does."""
         findings = examine_each(self.model, self.layout, *self._as_batch(states))
         is_valid, numbers = findings.is_valid, jnp.arange(len(states.position))
         valid_first = jnp.argsort(~is_valid)
@@ -133,14 +133,14 @@ class Problem(NamedTuple):
 
 
 def general_layout(model: Model, point: Array, platform: Platform) -> Layout:
-    """The one for kernels that move all variables at once."""
+    """The layout for kernels that move all variables at once."""
     backend = choose_backend(model, point, platform)
     find = _remembered_layout if model._digest else choose_layout
     return find(model, point, backend)
 
 
 def default_layout(model: Model, point: Array, platform: Platform) -> Layout:
-    """The one for the kernel that `sample` picks."""
+    """The layout for the kernel that `sample` picks."""
     return (
         model.structure.layout(model, point, platform)
         or wide_layout(model, point, platform.name)
@@ -149,14 +149,14 @@ def default_layout(model: Model, point: Array, platform: Platform) -> Layout:
 
 
 def _remembered_layout(model: Model, position: Array, backend: Backend) -> Layout:
-    """Reading a layout takes as long as hundreds of steps. It depends on parameters' values too."""
+    """`choose_layout`, cached by program and parameters, since it costs hundreds of steps."""
     leaves = list(filter(eqx.is_array, jax.tree.leaves((model.constraints, model.coordinates))))
     if is_traced(leaves) or any(jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in leaves):
         return choose_layout(model, position, backend)
     numbers = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
     form = (model.strata, model.measure, model.max_equalities, position.shape, is_traced(position))
     key = (model._digest, numbers, form, backend)
-    if key not in _layouts or _layouts[key].rows.redundancy.pool:  # which depends on the start
+    if key not in _layouts or _layouts[key].rows.redundancy.pool:  # a pool depends on the start
         if len(_layouts) >= _MOST_LAYOUTS:
             _layouts.clear()
         _layouts[key] = choose_layout(model, position, backend)

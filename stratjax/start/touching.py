@@ -16,7 +16,7 @@ OVERLAP = 0.02
 
 
 def read_labels(space: Space, is_strict: Array) -> tuple[Array, Array]:
-    """The labels, and the functions that are touched only by the benefit of a doubt.
+    """The labels, and the functions that were taken for zero although they are well below it.
 
     A strict reading forgives no gap and no overlap.
     """
@@ -30,7 +30,8 @@ def read_labels(space: Space, is_strict: Array) -> tuple[Array, Array]:
     else:
         lengths = gradients.absolute().slopes(jnp.abs(point))
         gap = RELATIVE_GAP * lengths
-        # A function such as x > 0 has no length of its own, so the others' must serve.
+        # A function such as x > 0 has no constant to set its length, so the point's size must
+        # serve.
         has_length = jnp.abs(distances - gradients.slopes(point)) > tolerance(point * 0, lengths)
         overlap = jnp.maximum(OVERLAP * lengths, jnp.where(has_length, 0, rounded))
         doubtful = jnp.maximum(overlap, jnp.where(has_length, 0, OVERLAP * size))

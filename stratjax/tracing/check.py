@@ -83,7 +83,8 @@ def find_disagreement(
         expected = _compile(reference, *args)(*args)
     except Exception:
         return None  # the model's own fault, which running it will report
-    # The pattern is checked first, since only this message makes the caller stop using it.
+    # The pattern is checked first, since the caller distrusts it only if the message says
+    # "sparsity".
     may_move = pattern.astype(np.int32) @ (directions != 0).astype(np.int32) > 0
     moves = np.isfinite(expected[_SLOPES]) & (expected[_SLOPES] != 0)
     if (moves & ~may_move).any():
@@ -106,7 +107,7 @@ def find_disagreement(
 def _by_singles(values: Callable[[Array], Array], point: Array, directions: Array) -> Array:
     """The slopes from each function's own formula.
 
-    Its values need no check: with wrong ones, projections fail and moves are rejected.
+    The formulas' values need no check: with wrong ones, projections fail and moves are rejected.
     """
     singles = take_apart(values, point, range(jax.eval_shape(values, point).size))
     assert singles is not None
@@ -117,7 +118,7 @@ def _by_singles(values: Callable[[Array], Array], point: Array, directions: Arra
 def _directions(points: np.ndarray, row_lengths: np.ndarray) -> np.ndarray:
     """Directions to take slopes along, scaled to each variable's spread.
 
-    They are sparse, so that most slopes must be zero if the pattern is right.
+    The directions are sparse, so that most slopes must be zero if the pattern is right.
     """
     size, rng = points.shape[1], np.random.default_rng(0)
     if size <= _MOST_DIRECTIONS:
@@ -141,7 +142,7 @@ def _can_trace(function: Callable[..., Array], *args: ArrayLike) -> bool:
 def _compile(
     function: Callable[..., Quantities], *args: ArrayLike
 ) -> Callable[..., dict[str, np.ndarray]]:
-    """For a few calls, so with no time spent on optimising. It runs inside a trace too."""
+    """Compile `function` for a few calls, without optimising. It can be called in a trace."""
     compiled = jax.jit(function).lower(*args).compile(quick_to_compile())
 
     def call(*args: ArrayLike) -> dict[str, np.ndarray]:
@@ -153,7 +154,7 @@ def _compile(
 
 
 def _differs(found: np.ndarray, expected: np.ndarray, noise: ArrayLike) -> bool:
-    """Each entry is judged by its own size over the points, so units do not matter."""
+    """Whether the arrays differ beyond rounding, with each entry judged by its own size."""
     if found.shape != expected.shape or found.dtype != expected.dtype:
         return True
     sizes = np.abs(np.where(np.isfinite(expected), expected, 0)).max(axis=0)

@@ -39,7 +39,7 @@ else:
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Program, PyTree]:
     """The program of `function`, and the shapes of its result.
 
-    It is traced afresh. JAX would reuse an earlier trace, with the globals of that time.
+    The function is traced afresh. JAX would reuse an earlier trace, with the globals of that time.
     """
     return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
 
@@ -63,7 +63,7 @@ def _jaxpr(program: Program) -> core.Jaxpr:
 
 
 def aval(atom: Atom) -> jax.core.ShapedArray:
-    """Its shape and dtype. JAX's own annotation promises neither."""
+    """The shape and dtype of `atom`. JAX's own annotation promises neither."""
     return atom.aval  # type: ignore[return-value]
 
 
@@ -106,7 +106,7 @@ _SMOOTH_BY_NAME = re.compile(r"(sinc|squareplus|log1mexp|_?i[01]) at .*\bjax._sr
 
 
 def name_of(eqn: Equation) -> str:
-    """The name of its operation, which is the same in every release."""
+    """The name of `eqn`'s operation, which is the same in every release."""
     if eqn.primitive.name == HIGH_LEVEL:
         return _HIGH_LEVEL_NAMES.get(type(_high_level_operation(eqn)).__name__, HIGH_LEVEL)
     return _ALIASES.get(eqn.primitive.name, eqn.primitive.name)
@@ -150,7 +150,7 @@ def is_special_function(eqn: Equation) -> bool:
 
 
 def touches_reference(eqn: Equation) -> bool:
-    """Whether it makes, reads or writes a mutable array, as `jax.new_ref` gives."""
+    """Whether `eqn` makes, reads or writes a mutable array, as `jax.new_ref` gives."""
     return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in (*eqn.invars, *eqn.outvars))
 
 

@@ -74,7 +74,7 @@ def _is_in_lax(eqn: Equation) -> bool:
 def _trace_derivatives(
     flat: Flat, shapes: list[jax.ShapeDtypeStruct], moves: list[bool]
 ) -> tuple[Program, ...]:
-    """The derivatives that exist. A custom rule shows only once a derivative has traced it."""
+    """Trace as many derivatives as exist. A custom rule shows only once a derivative uses it."""
     programs = []
     for _ in range(_HIGHEST_ORDER):
         rates = list(itertools.compress(shapes, moves))
@@ -101,7 +101,7 @@ class _Hasher:
         if isinstance(value, Program):
             self.add_program(value)
         elif isinstance(value, Tracer):
-            # It will be gone by the next call, so no program that holds it is of use again.
+            # A tracer is gone by the next call, so a program that holds one must never be reused.
             self.write(uuid.uuid4())
         elif isinstance(value, jax.Ref):
             self.write(_identity(value))
@@ -155,14 +155,15 @@ class _Hasher:
         self.write(walk(program, inputs, name, apply))
 
     def add_function(self, function: types.FunctionType) -> None:
-        """A callback: its code and its closure. It reads its globals anew each time it runs."""
+        """Hash a callback's code and closure. Its globals are read anew each time that it runs."""
         if function in self.open_functions:
             self.write(self.open_functions.index(function))
             return
         self.open_functions.append(function)
         cells = [_contents(cell) for cell in function.__closure__ or ()]
         if _is_from_library(function):
-            # Their wrappers hold a new dictionary of arguments, or a new list of stack frames.
+            # A library's wrapper holds a dict of arguments or a list of stack frames, new each
+            # time.
             cells = [
                 tuple(c.items()) if isinstance(c, dict) else c
                 for c in cells

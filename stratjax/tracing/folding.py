@@ -44,7 +44,7 @@ def _reshape(params: Parameters, array: np.ndarray) -> np.ndarray | None:
 
 
 def _gather(params: Parameters, array: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
-    """Only where every window is in bounds, so that the mode does not matter."""
+    """`gather` in NumPy, or None if a window is out of bounds, where the mode would matter."""
     axes, sizes = params["dimension_numbers"], params["slice_sizes"]
     last = np.subtract(array.shape, sizes)[list(axes.start_index_map)]
     if axes.operand_batching_dims or 0 in sizes or ((indices < 0) | (indices > last)).any():
@@ -70,7 +70,7 @@ _MOVES: dict[str, Callable[..., np.ndarray | None]] = {
     "slice": _slice,
     "squeeze": lambda params, array: np.squeeze(array, params["dimensions"]),
 }
-# The other three are how JAX wraps a negative index.
+# JAX wraps a negative index with `add`, `lt` and `select_n`.
 _RULES: dict[str, Callable[..., np.ndarray | None]] = _MOVES | {
     "add": functools.partial(_plain, np.add),
     "lt": functools.partial(_plain, np.less),

@@ -58,7 +58,7 @@ class _Mark(NamedTuple):
 
 
 def find_jumps(function: Callable[..., PyTree], *args: PyTree) -> list[Jump]:
-    """Each such operation's name, and the numbers of the arguments that its input depends on."""
+    """Where `function` or its slope may jump, as (operation's name, arguments that feed it)."""
     inputs = [_Mark(frozenset([n])) for n, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
     outputs = _Finder().call(trace(function, *args)[0], inputs)
     return sorted(_unite(outputs).jumps, key=lambda jump: (jump[0], sorted(jump[1])))
@@ -80,7 +80,7 @@ class _Finder:
             if self.derivative_of is None:
                 jumps = union.jumps | self.behind_derivative(eqn, called, inputs)
                 return [_Mark(union.sources, jumps)] * len(eqn.outvars)
-            # A derivative rule often calls its own function, whose jumps are judged apart.
+            # A derivative rule often calls its own function, whose jumps are found separately.
             if str(called) == self.derivative_of:
                 return [union] * len(eqn.outvars)
         if called is not None:
@@ -123,8 +123,8 @@ class _Finder:
         steps = frozenset(j for j in in_slope if j[1] and j[0] not in CORNERS | {"lu"})
         if steps:
             return frozenset(j for j in in_value if j[1]) or steps
-        # A smooth rule is taken as the author's word that the function's branches join up.
-        # It does not excuse a rounding, or an operation that may hide one.
+        # A smooth rule is taken as the author's word that the function's branches join up. That
+        # does not excuse a rounding, or an operation that may hide one.
         return frozenset(j for j in in_value if j[0] in ROUNDINGS or _is_unknown(j[0]))
 
 
@@ -133,7 +133,7 @@ def _is_unknown(jump: str) -> bool:
 
 
 def _only_adds_forward_mode(eqn: Equation) -> bool:
-    """Whether `forward_differentiable` made it, so that its rule says nothing of smoothness."""
+    """Whether `eqn` comes from `forward_differentiable`, whose rule says nothing of smoothness."""
     called = called_program(eqn)
     return not is_reverse_only(eqn) and called is not None and has_reverse_only(called)
 

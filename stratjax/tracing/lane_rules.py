@@ -37,7 +37,7 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
 class Value(NamedTuple):
     array: Array  # a constant may be NumPy's
     is_batched: bool  # whether the last axis runs over chains
-    # Set on a product. Summing it term by term spares XLA from storing it whole.
+    # The operands, if this is a product. Summing it term by term spares XLA from storing it whole.
     factors: tuple[Array, ...] = ()
 
 
@@ -157,7 +157,7 @@ def _term(factors: tuple[Array, ...], axis: int, index: Array | int) -> Array:
 
 
 def _is_half(dtype: np.dtype) -> bool:
-    """XLA sums such numbers in a wider type."""
+    """Whether this is a float of under 32 bits, which XLA sums in a wider type."""
     return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
 
 
@@ -166,7 +166,7 @@ def _is_long(length: int, dtype: np.dtype) -> bool:
 
 
 def _fold_in_blocks(combine: Combine, term: Term, length: int, dtype: np.dtype) -> Array:
-    """Blocks of blocks, so that the error grows as the logarithm of the length."""
+    """Combine the terms in nested blocks, so that rounding grows as the log of the length."""
     if not _is_long(length, dtype):
         return _fold(combine, term, length)
     block = _BLOCK
@@ -250,7 +250,7 @@ def _product(eqn: Equation, inputs: list[Value], size: int) -> Result:
 
 Rules = dict[str, Callable[[Equation, list[Value], int], Result]]
 
-# These only keep the axis last, and suit any device.
+# These rules only keep the batch axis last, and suit any device.
 LAYOUT_RULES: Rules = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(["reshape", "squeeze"], _reshape),

@@ -1,4 +1,4 @@
-"""`vmap` with the batch axis last in every intermediate array, for CPUs.
+"""`vmap` with the batch axis last in every intermediate array, so that each chain has a SIMD lane.
 
 A step works on small matrices. `jax.vmap` moves the axis of chains to the front, which
 leaves the CPU's vector units short rows of awkward lengths. With that axis last, each
@@ -127,7 +127,7 @@ class _Rewriter(NamedTuple):
     may_merge: bool  # False inside a piece that is being merged
 
     def fill(self, value: Value) -> Array:
-        """Its array, broadcast along the batch axis if it is shared."""
+        """The value's array, broadcast along the batch axis if all chains share it."""
         return value.array if self.size is None else with_batch_axis(value, self.size)
 
     def wrap(self, arrays: Sequence[Array]) -> list[Value]:
@@ -239,7 +239,7 @@ class _Rewriter(NamedTuple):
         return [Value(self.fill(value), True) if flag else value for value, flag in pairs]
 
     def branch(self, eqn: Equation, inputs: list[Value]) -> list[Value]:
-        """All chains take the same branch, so the others do not run."""
+        """Rewrite a `cond` in which all chains take the same branch, so that no other runs."""
         index, *operands = inputs
         flags = reach.of_branches(eqn, _flags(inputs))
 
@@ -266,7 +266,7 @@ class _Rewriter(NamedTuple):
         return _like(carry, final) + self.wrap(stacked)
 
     def while_loop(self, eqn: Equation, inputs: list[Value]) -> list[Value] | None:
-        """None if chains may stop at different iterations."""
+        """Rewrite a `while`, or return None if chains may stop at different iterations."""
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         count, first = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         for_test, for_body = inputs[:count], inputs[count:]

@@ -56,7 +56,7 @@ class Piece(NamedTuple):
     outvars: list[Var]
 
     def may_merge(self, *, is_alone: bool) -> bool:
-        """False if merging is sure to fail, which saves tracing the piece to find out."""
+        """Whether merging can succeed. A no saves tracing the piece to find out."""
         if any(eqn.effects or (is_alone and not _can_merge(eqn, _LOOPS)) for eqn in self.eqns):
             return False
         return sum(map(_size, self.eqns)) <= 2 * _piece_size(is_alone)
@@ -146,7 +146,7 @@ def is_available() -> bool:
         return probe.lower(jax.ShapeDtypeStruct((2, 8), jnp.float32)).compile().as_text() or ""
 
     try:
-        # Try the guards on a call that is not merged, where their failure is harmless.
+        # Test `_guarded_call` without merging first: then a failure cannot abort the process.
         text = compile_with(_guarded_call)
         names = re.findall(r"(%\S+) = \S+ parameter\(", text)
         is_guarded = all(len(re.findall(rf"{re.escape(n)}[\s,)]", text)) > 1 for n in names)

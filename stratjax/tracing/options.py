@@ -10,7 +10,7 @@ from stratjax.tracing.compat import QUICK_OPTIONS
 
 
 def quick_to_compile() -> CompilerOptions:
-    """For a program that runs about once, so that compiling is most of its cost."""
+    """XLA's options for a program that runs about once, so that compiling is most of its cost."""
     return if_known(**QUICK_OPTIONS)
 
 

@@ -44,7 +44,7 @@ def _apply(eqn: Equation, inputs: list[Operand]) -> list[Operand]:
         return _run(called, *inputs)
 
     def ordered(value: object) -> object:
-        """A loop's body or a branch keeps its inputs and outputs, and so its place."""
+        """Rewrite a parameter that holds a loop's body or a branch, keeping its signature."""
         if not isinstance(value, Program):
             return tuple(map(ordered, value)) if type(value) is tuple else value
         return compat.trace(functools.partial(_run, value), *map(compat.aval, value.invars))[0]
@@ -58,7 +58,7 @@ def _needs_order(program: Program) -> bool:
 
 
 def _add_digits(eqn: Equation, totals: Array, indices: Array, terms: Array) -> Array:
-    """Each term keeps as many digits as the largest of those that go to its place."""
+    """A scatter-add in fixed point, relative to the largest term that goes to each place."""
 
     def scatter(how: Callable[..., Array], blank: Array, updates: Array) -> Array:
         return how(

@@ -115,7 +115,7 @@ def merely_called(eqn: Equation) -> Program | None:
 
 
 def is_branch(eqn: Equation) -> bool:
-    """Whether it is a `cond` or `switch` on a value, and not on the kind of device."""
+    """Whether `eqn` is a `cond` or `switch` on a value, and not on the kind of device."""
     is_cond = eqn.primitive.name == "cond" and is_understood(eqn)
     return is_cond and eqn.params.get("branches_platforms") is None
 

@@ -18,7 +18,7 @@ def reached(program: Program, flags: Sequence[bool]) -> Flags:
 
 
 def of_branches(eqn: Equation, flags: Flags) -> Flags:
-    """For a `cond` whose index is shared: the outputs that vary in any branch."""
+    """The outputs that vary in any branch of a `cond` whose index all chains share."""
     each = [reached(branch, flags[1:]) for branch in eqn.params["branches"]]
     return list(map(any, zip(*each, strict=True)))
 
@@ -29,7 +29,7 @@ def of_scan_carry(eqn: Equation, flags: Flags) -> Flags:
 
 
 def of_while_carry(eqn: Equation, flags: Flags) -> Flags | None:
-    """None if chains may stop at different iterations."""
+    """The loop variables that vary, or None if chains may stop at different iterations."""
     count, first = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
     carry = _fixed_point(eqn.params["body_jaxpr"], flags[count:], first, len(flags) - count)
     return None if reached(eqn.params["cond_jaxpr"], flags[:count] + carry)[0] else carry
@@ -48,7 +48,7 @@ def _fixed_point(body: Program, flags: Flags, first: int, last: int) -> Flags:
 
 
 def _through(eqn: Equation, flags: Flags) -> Flags:
-    """As in lanes.py, every output of an equation that is left to `jax.vmap` varies."""
+    """Which outputs of `eqn` vary. As in lanes.py, all do if it is left to `jax.vmap`."""
     name, count = eqn.primitive.name, len(eqn.outvars)
     if not any(flags):
         return [False] * count

@@ -90,7 +90,10 @@ class Singles:
 
 
 def own_slopes(formula: Formula, own: Array) -> Array:
-    """Shaped like `own`. Forward mode keeps out the NaNs of another function's formula."""
+    """The slope of each function in each of its own variables, shaped like `own`.
+
+    Forward mode keeps out the NaNs of another function's formula.
+    """
     axes = lax.broadcast_in_dim(np.eye(len(own), dtype=own.dtype), (len(own), *own.shape), (0, 1))
     return jax.vmap(lambda axis: jax.jvp(formula, (own,), (axis,))[1])(axes)
 
@@ -133,7 +136,8 @@ def take_apart(
 
 class _Node(NamedTuple):
     step: Callable[[Entries], int]  # adds the steps that give these entries
-    # For an array that uses no variable: its value, concrete if passed True, or else traced.
+    # For an array that uses no variable: `value(True)` is its concrete value, `value(False)` its
+    # traced one.
     value: Callable[[bool], Operand] | None = None
 
 
@@ -252,7 +256,7 @@ def _evaluate(eqn: Equation, inputs: list[_Node], now: bool) -> Sequence[Operand
 
 
 def _known_now(node: _Node) -> Constant:
-    """An index that is traced fails here, when NumPy asks for it."""
+    """A getter for a constant node's value. It raises if that value is traced."""
     value = node.value
     return None if value is None else lambda: np.asarray(value(True))
 
@@ -266,7 +270,7 @@ def _look_up(table: np.ndarray, entries: Entries) -> Entries:
 
 
 def _factors(eqn: Equation, tables: list[np.ndarray]) -> list[np.ndarray]:
-    """Both as (batch, left free, right free, contracted)."""
+    """Both factors of a product, with the axes (batch, left free, right free, contracted)."""
     if len({aval(atom).dtype for atom in (*eqn.invars, *eqn.outvars)}) > 1:
         raise _UnreadError
     return list(np.broadcast_arrays(*(arrange(eqn, tables[side], side) for side in (0, 1))))

@@ -23,7 +23,7 @@ Flat = Callable[..., list[Array]]  # a function from arrays to a list of arrays
 def push(
     function: Callable[[Array], Array], point: Array, directions: Array, *, plain: bool = False
 ) -> Array:
-    """Each function's slope along each column of `directions`: (functions, columns).
+    """The slope of each function along each column of `directions`: (functions, columns).
 
     Forward mode keeps a NaN in one function's gradient out of the others. With `plain`,
     the columns go through `jax.vmap` alone.
@@ -37,10 +37,10 @@ def push(
 
 
 def forward_differentiable(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
-    """`function` itself, unless it calls a `custom_vjp` function, which has no forward mode.
+    """`function`, given forward mode if it lacks that because it calls a `custom_vjp` function.
 
-    The result then has one, of any order, made from reverse mode. It holds for the values
-    that `function` closes over too. It takes arguments of the shapes of `args`.
+    The forward mode is made from reverse mode, to any order, and covers the values that `function`
+    closes over too. The result takes arguments of the shapes of `args`.
     """
     traced, result = trace(function, *args)
     if not has_reverse_only(traced):
@@ -85,7 +85,7 @@ def _jvp_by_reverse_mode(
 
 
 def _slopes_by_rows(reals: Flat, moving: list[Array], along: list[Array]) -> list[Array]:
-    """One reverse pass for each output entry gives the whole Jacobian."""
+    """The slopes along `along`, from a Jacobian built by one reverse pass for each output entry."""
     outputs, pull = jax.vjp(reals, moving)
     vector, unravel = ravel_pytree(outputs)
     seeds = jnp.eye(vector.size, dtype=vector.dtype)

@@ -46,7 +46,7 @@ class _Node(NamedTuple):
 
 
 def dependencies(function: Callable[[Array], Array], point: Array) -> sparse.csr_array:
-    """A boolean matrix of shape (functions, variables), for a flat `point`."""
+    """Which variables of a flat `point` each function uses: booleans (functions, variables)."""
     return _read(function, point)[0]
 
 
@@ -134,7 +134,7 @@ class _Reader(NamedTuple):
         return _Node(uses, None, _widest_unread(nodes))
 
     def custom_call(self, eqn: Equation, called: Program, inputs: list[_Node]) -> list[_Node]:
-        """A custom derivative may use variables that the value does not."""
+        """Read a call with a custom derivative, which may use variables that its value does not."""
         outputs = self.call(called, inputs)
         # The derivative of a linear function may call that function, without end.
         if self.is_in_derivative:

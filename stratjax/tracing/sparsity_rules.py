@@ -56,7 +56,7 @@ def entry_numbers(eqn: Equation) -> Numbers:
 
 
 def _links(table: np.ndarray, eqn: Equation, output: int = 0) -> Links:
-    """The leading axes of `table` run over the output, and -1 in it stands for no entry."""
+    """The links in `table`, whose leading axes run over the output. -1 stands for no entry."""
     size = aval(eqn.outvars[output]).size
     table = np.reshape(table, (size, table.size // max(size, 1)))
     targets, columns = np.nonzero(table >= 0)
@@ -93,7 +93,7 @@ def _move(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Result:
 
 
 def _scatter(eqn: Equation, numbers: Numbers, constants: list[Constant]) -> Result:
-    """The gather with the same indices says where each update goes."""
+    """The links of a scatter. The gather with the same indices says where each update goes."""
     (operand, _, updates), indices = numbers, constants[1]
     if indices is None:
         return None

@@ -1,9 +1,9 @@
 """The one walker over traced programs.
 
-Each analysis is an abstract interpretation. It chooses what represents an array: its
-values in all chains, the variables that it depends on, or the discontinuities on the way
-to it. It supplies `constant`, which represents a constant, and `apply`, which maps the
-inputs of one equation to its outputs.
+An analysis is an abstract interpretation. It chooses what represents an array: its values in all
+chains, the variables that it depends on, or the discontinuities on the way to it. It supplies
+`constant`, which represents a constant, and `apply`, which maps the inputs of one equation to its
+outputs.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence

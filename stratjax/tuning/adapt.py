@@ -25,7 +25,7 @@ _POWER_ITERATIONS = 8
 
 
 def windows(num_warmup: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a warm-up of fixed length: the steps in each window, and the rate of adaptation."""
+    """The steps in each window of a warm-up of fixed length, and each one's rate of adaptation."""
     count = min(_NUM_WINDOWS, -(-num_warmup // SHORTEST_WINDOW))
     fractions = np.arange(count + 1) / max(count, 1)
     # Short windows at a high rate find the scale, whatever the units. Long, slow ones refine it.
@@ -54,9 +54,10 @@ def retune(
     rate: EitherArray,
     earlier: State | None = None,
 ) -> BuiltinKernel:
-    """`tally` has an axis over chains, and `recent` has (window, chain), oldest first.
+    """The kernel with its settings adapted to the last window.
 
-    With `earlier` states of the same chains, the spread is that within each chain's own mode.
+    `tally` has an axis over chains, and `recent` has (window, chain), oldest first. With `earlier`
+    states of the same chains, the spread is measured within each chain's own mode.
     """
     dtype, xp = recent.position.dtype, array_module(recent.position)
     count = -(-64 // recent.position.shape[1])
@@ -76,7 +77,7 @@ def retune(
     )
 
     def cast(leaf: Array) -> Array:
-        """Unlike `with_dtype`, this leaves the settings on the host if the window is there."""
+        """Cast a setting. Unlike `with_dtype`, this keeps it on the host if the window is there."""
         return xp.asarray(leaf, dtype)
 
     return adapt(kernel.map_settings(cast), window).map_settings(cast)  # type: ignore[return-value]
@@ -85,7 +86,7 @@ def retune(
 def relearn(
     kernel: BuiltinKernel, recent: State, symmetry: Symmetry, earlier: State | None = None
 ) -> tuple[BuiltinKernel, Array]:
-    """The kernel with a better metric, and by what factor the correction spans."""
+    """The kernel with a better metric, and the correction's largest stretch over its smallest."""
     states = _pool(recent)
     spread = _spread(kernel.metric, _pool(_scatter(recent, earlier)), symmetry)
     metric, change = learn_metric(kernel, states, spread, symmetry)
@@ -93,14 +94,14 @@ def relearn(
 
 
 def _scatter(recent: State, earlier: State | None) -> State:
-    """The difference of two draws of one mode has twice its variance, wherever that mode is."""
+    """States with the spread of a single mode: differences of two draws of a chain, over √2."""
     if earlier is None:
         return recent
     return recent._replace(position=(recent.position - earlier.position) / 2**0.5)
 
 
 def _pool(recent: State) -> State:
-    """One axis of draws, chain after chain, so that its halves are independent."""
+    """The states along one axis, chain after chain, so that its halves are independent."""
     count = recent.position.shape[0] * recent.position.shape[1]
     return State(*(leaf.swapaxes(0, 1).reshape(count, *leaf.shape[2:]) for leaf in recent))
 

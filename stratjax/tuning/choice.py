@@ -29,19 +29,19 @@ from stratjax.tracing.sparsity import dependencies
 from stratjax.tuning.guided import guided_walk
 from stratjax.tuning.probe import first_scales
 
-# From this many variables, a band's shape diffuses too slowly for a walk alone.
+# From this many variables, a banded model such as a polymer changes shape too slowly by a walk.
 _LONG_BAND = 48
 # A dense metric costs the square of the variables, and the cube of the rows that switch.
 _MOST_DENSE_VARIABLES = 1000
 _MOST_DENSE_ROWS = 80
-# No force sees a step in the density, and the longer a trajectory, the more it crosses.
+# A force cannot see a discontinuity of the density, and longer trajectories cross more of them.
 _MOST_STEPS_PAST_JUMPS = 16
 _FIRST_PERIOD = 4
 _SETTINGS = ("sigma", "sigma_bdy", "sigma_jump", "gain_odds", "same_rate")
 
 
 def default_kernel(problem: Problem, state: State) -> Kernel:
-    """Untuned: the system's own, or else one that suits the model's functions."""
+    """The kernel that `sample` tunes: the system's own, or one that suits the model's functions."""
     own = problem.model.structure.kernel(problem, state)
     kernel = own or _general_kernel(problem.layout, problem, state)
     return kernel.replace(layout=problem.layout).with_dtype(state.position.dtype)
@@ -49,7 +49,10 @@ def default_kernel(problem: Problem, state: State) -> Kernel:
 
 @functools.singledispatch
 def _general_kernel(layout: Layout, problem: Problem, state: State) -> Kernel:
-    """Small curved models that switch get the basic walk, which compiles fastest."""
+    """The default kernel for a layout. Small curved models that switch get the basic walk.
+
+    That is a walk with no metric and no trajectories, which compiles fastest.
+    """
     model = problem.model
     # Variables that can be recentred share one unit.
     probes = model.recentre is None and state.position.size > 1

@@ -26,7 +26,8 @@ _ACCEPTANCE = 0.8
 _TURNED = 0.1  # the share of accepted trajectories that should end on their way back
 _MOST_BLOCKED = 0.25
 _MOST_STEPS = 256
-# A fit costs four densities for each variable, so each waits this many times as long.
+# Fitting the guide costs four evaluations of the density for each variable. So the next fit waits
+# until warm-up has made this many times as many proposals as it had at the last one.
 _PATIENCE = 5
 _FITTED = ("scales", "shear", "offsets", "tilts", "unmasks")
 _FITTED_STATES = 8
@@ -37,7 +38,7 @@ _MOST_ROUNDS = 16, 4  # of the first fit, and of each later one
 
 
 def guided_walk(model: Model, layout: WideLayout) -> GuidedWalk:
-    """Untuned."""
+    """The default kernel of a wide model, before any tuning."""
     size = layout.traits.num_variables
     scales, zeros = as_array(np.ones(size)), as_array(np.zeros(size))
     shear = as_array(np.zeros((len(layout.followers), size)))
@@ -63,7 +64,7 @@ def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
         fitted = lax.cond(is_due, lambda: _fit(jump, states), keep)
     else:
         fitted = jax.device_get(_fit(jump, states)) if is_due else keep()
-    # While the scales still change, the chains are on their way, and the next fit comes sooner.
+    # While the scales still change, the chains have not settled, so the next fit comes sooner.
     wait = window.xp.where(_differ(fitted["scales"], jump.scales, window), 1.5 / _PATIENCE, 1)
     fitted_at = window.xp.where(is_due, wait * seen, jump.fitted_at)
     jump = jump.replace(**fitted, seen=seen, fitted_at=fitted_at)
@@ -78,7 +79,7 @@ def _differ(new: Array, old: Array, window: Window) -> Array:
 def _fit_again(kernel: GuidedWalk) -> Composite:
     *others, jump = kernel.members()
     assert isinstance(jump, GuidedJump)
-    # Due at the next window. At 0 it would be a first fit, which takes more rounds.
+    # This makes a fit due at the next window. 0 would ask for a first fit, which takes more rounds.
     return kernel.with_members([*others, jump.replace(fitted_at=np.minimum(jump.fitted_at, 1))])
 
 

@@ -1,8 +1,8 @@
 """Learns a metric from where the chains are.
 
-Each round measures the draws under the metric so far, and corrects it. Repeated, that
-rounds a target far thinner than any one round could explore. The arithmetic serves
-NumPy on the host and JAX inside `expectation`.
+A round measures the draws under the metric so far, and corrects it. Repeated, that makes isotropic
+a target far thinner than any one round could explore. The arithmetic serves NumPy on the host and
+JAX inside `expectation`.
 """
 
 import math
@@ -21,16 +21,17 @@ from stratjax.model.state import State
 from stratjax.model.strata import switchable
 from stratjax.tuning.symmetry import Symmetry, shift_masks
 
-# A direction needs about this many draws in which it is free, to say as much as the past.
+# The old metric counts for as much as this many draws in which a direction is free to move.
 _PRIOR_DRAWS = 8
-# In a curved band, constraints limit the step whatever the spread, and only other units help.
+# Curved constraints limit the step whatever the spread, so there a diagonal metric keeps equal all
+# scales that are within this factor of the median.
 _DEAD_ZONE = 6.0
 
 
 def learn_metric(
     kernel: BuiltinKernel, states: State, spread: Array, symmetry: Symmetry
 ) -> tuple[Metric, Array]:
-    """A better metric, and by what factor its correction spans.
+    """A better metric, and its correction's largest stretch over its smallest.
 
     `spread` holds the deviations of `states` from their mean, under the old metric.
     """
@@ -59,7 +60,7 @@ def learn_metric(
 
 @jit
 def _mean_projector(kernel: BuiltinKernel, states: State) -> Array:
-    """Onto the tangent space, under the metric: how often each direction is free."""
+    """The mean tangent projector, under the metric: how often each direction is free."""
     axes = jnp.eye(states.position[0].size, dtype=states.position.dtype)
 
     def add(total: Array, state: State) -> tuple[Array, None]:
@@ -75,7 +76,7 @@ def _dense_correction(freedom: Array, spread: Array) -> Array:
     xp, prior = array_module(spread), _PRIOR_DRAWS / len(spread)
     shares, axes = xp.linalg.eigh(freedom)
     shares = xp.maximum(shares, 0) + prior
-    # A variable that is mostly stuck has a small variance, but not for each draw that is free.
+    # A variable that is mostly stuck has a small variance, so divide by how often it is free.
     scaled = spread @ (axes / xp.sqrt(shares)[None]) @ axes.T
     ignorance = (axes * (prior / shares)[None]) @ axes.T
     typical = _typical((spread**2).mean(axis=0), xp.diagonal(freedom))
@@ -111,7 +112,7 @@ def _diagonal_correction(kernel: BuiltinKernel, states: State, spread: Array, ro
 
 
 def _typical(squares: Array, freedom: Array) -> Array:
-    """The geometric mean of the variances, each for a unit of freedom."""
+    """The geometric mean of the variances, each divided by the share of draws that are free."""
     xp = array_module(squares)
     weights = xp.where((squares > 0) & (freedom > 0), freedom, 0)
     logs = xp.log(xp.where(weights > 0, squares, 1) / xp.where(weights > 0, freedom, 1))

@@ -25,7 +25,7 @@ _DISPARITY = 30
 def first_scales(
     model: Model, state: State, balanced: Array | None, is_flat: bool
 ) -> tuple[Array, Array, Array]:
-    """Each variable's scale, whether those are far apart, and a step's length in them.
+    """A scale for each variable, whether those are far apart, and a step's length in them.
 
     Scales that are not far apart are all 1. So are those of a model that is not probed,
     for which `balanced`, the units that the start was projected in, is None.

@@ -15,29 +15,30 @@ from stratjax.kernels.guided.jump import gradient, guiding_slopes
 from stratjax.model.model import Model, log_weight
 from stratjax.model.state import State
 
-# In scales from a centre. None is at the pin, where a density may vanish or have a corner.
+# Where the density is evaluated, in scales from a centre. None is at the pin, where a density may
+# vanish or have a corner.
 _NODES = np.array([-1.5, -0.5, 0.5, 1.5])
 _FIT = np.linalg.pinv(np.vander(_NODES, 3, increasing=True))
-_CLEARANCE = 1.6  # of the centre from a wall
+_CLEARANCE = 1.6  # the least distance of the centre from a wall, in scales
 _FARTHEST_PEAK = 6.0  # behind a wall, in scales
 _MOST_CHANGE = 30.0  # of a scale, in one round
 _SETTLED = 0.4  # a change in the log of a scale that calls for no further round
 _RATE = 0.7  # the weight of a later fit's scales, against the earlier ones
-_BATCH = 32  # variables
+_BATCH = 32  # variables that are evaluated at once
 
 
 class Fit(NamedTuple):
     basis: Basis
     guide: Guide
-    ceilings: Vector  # of the scales, where larger ones have left the density's support
+    ceilings: Vector  # caps on the scales, where larger ones have left the density's support
     change: Array  # in the last round; above 1 calls for another
 
 
 def fit_profiles(model: Model, pins: Pins, fit: Fit, state: State, is_first: Array) -> Fit:
     """One round, which fits a parabola to four points in each variable's direction.
 
-    All are fitted at one state, so that variables which can replace each other get the same
-    errors. One that is released there shows its scale, but not what its release adds.
+    All are fitted at one state, so that variables which can replace each other get the same errors.
+    A variable that is released in that state gets a new scale, but keeps its offset and tilt.
     """
     basis, guide, x = fit.basis, fit.guide, state.position.ravel()
     old, is_pinned = basis.scales, pins.is_pinned(state.labels)
@@ -97,7 +98,10 @@ def _rises(model: Model, pins: Pins, basis: Basis, state: State, shifts: Vector)
 
 
 def fit_shear(model: Model, basis: Basis, states: State) -> Basis:
-    """The followers' Newton step after a step in each variable, from the mean Hessian."""
+    """`basis` with a new shear: the followers' Newton step after a step in each variable.
+
+    The Hessian is a finite difference of gradients, averaged over `states`.
+    """
     followers, size = basis.followers, basis.scales.size
     if not len(followers):
         return basis
@@ -116,7 +120,8 @@ def fit_shear(model: Model, basis: Basis, states: State) -> Basis:
     floor = jnp.finfo(block.dtype).eps ** 0.5
     root = jnp.linalg.cholesky((axes * jnp.maximum(abs(strengths), floor)[None]) @ axes.T)
     inverse = jnp.linalg.inv(root) * units[None]
-    # Among themselves, each follows only the later ones.
+    # A follower follows only the later followers, so that the shear is triangular and keeps
+    # volumes.
     own = jnp.triu(inverse.T / inverse.diagonal()[None], 1)
     shear = (-inverse.T @ (inverse @ rows)).at[:, followers].set(own)
     return basis._replace(shear=jnp.where(jnp.isfinite(shear).all(), shear, basis.shear))

@@ -46,7 +46,7 @@ def adapt(kernel: Kernel, window: Window) -> Kernel:
 
 @functools.singledispatch
 def retarget(kernel: Kernel) -> Kernel:
-    """For a density that has changed: the kernel, set to learn again what `adapt` learns seldom."""
+    """The kernel, set to refit for a changed density the settings that `adapt` seldom fits."""
     return kernel
 
 
@@ -69,7 +69,7 @@ def _adapt_parts(kernel: Composite, window: Window) -> Composite:
 
 @adapt.register
 def adapt_walk(kernel: Walk, window: Window) -> Composite:
-    """The moves that help a walk are tuned in the light of what it has done."""
+    """Tune the walk, and then the other parts, whose rules may read its settings and counts."""
     own = window._replace(tally=window.tally[kernel.lead])
     walk = adapt(kernel.members()[kernel.lead], own)
     counts = tallies_in(own.tally)[0].counts.sum(axis=0)
@@ -94,12 +94,12 @@ def _adapt_period(kernel: Every, window: Window) -> Composite:
 def adapt_level_set(
     kernel: LevelSetWalk, window: Window, jumps: tuple[Move, ...] = (Move.GAIN, Move.LOSE)
 ) -> LevelSetWalk:
-    """`sigma_bdy` follows the acceptance of the moves `jumps`."""
+    """The walk with new step sizes and rates. `sigma_bdy` follows the acceptance of `jumps`."""
     xp, accepted, found = window.xp, [Cause.ACCEPTED], window.tally.statistics
     sigma = window.resize(kernel.sigma, window.surplus([Move.SAME], accepted, _SAME_ACCEPTANCE))
 
-    # The density can reject jumps of any length, so that alone never takes them below
-    # a Same step. Gains that overshoot the geometry do.
+    # The density can reject jumps of any length, so low acceptance alone never shrinks them below a
+    # Same step. Only Gains that fail a geometric check do.
     signal = window.surplus(jumps, accepted, _JUMP_ACCEPTANCE)
     signal = xp.where(kernel.sigma_bdy < sigma, xp.maximum(signal, 0.3), signal)
     overshoots = [Cause.PROJECTION, Cause.INEQUALITY, Cause.REVERSE]
@@ -107,9 +107,8 @@ def adapt_level_set(
     signal = xp.where(overshoot > 0, -overshoot, signal)
     sigma_bdy = xp.clip(window.resize(kernel.sigma_bdy, signal), 1e-3 * sigma, 30 * sigma)
 
-    # Each function learns the odds at which its Gain and Lose are accepted equally
-    # often. Without evidence it drifts back to even odds, or a jump that has become
-    # rare by mistake would never be tried again.
+    # A function's odds move to where its Gain and Lose are accepted equally often. Without evidence
+    # they drift back to even, or a jump that has become rare by mistake would never be tried again.
     log_odds = xp.log(kernel.gain_odds)
     change = (found.balance - log_odds) / (found.jumps + 2)
     odds = xp.exp(log_odds + window.rate * change) * sigma_bdy / kernel.sigma_bdy
@@ -136,7 +135,8 @@ def _adapt_turns(kernel: TurnWalk, window: Window) -> LevelSetWalk:
     # More Same moves are a fair price for giving each function a turn of its own.
     share = _SAME_SHARE + xp.where(kernel.turns < enough, 1 / kernel.turns, 0)
     turns = xp.clip(kernel.turns / _excess_of_same(window, share), 2, 2 * enough)
-    # In a run these jumps are proposed with no odds. The odds are learnt for `step` alone.
+    # Turns ignore `gain_odds`, which are learnt for `step` alone. So shift the log ratios to what
+    # they would be with those odds.
     found = JumpStatistics(jumps, balance - jumps * xp.log(kernel.gain_odds))
     window = window._replace(tally=window.tally._replace(statistics=found))
     # With no odds, a sticky function's Gains are rarely accepted however short they are.
@@ -195,7 +195,7 @@ def _adapt_billiards(kernel: Billiards, window: Window) -> Trajectory:
 
 
 def adapt_trajectory(kernel: Trajectory, window: Window, longest: Array) -> Trajectory:
-    """For one whose step size is limited by its acceptance alone, and its duration by `longest`."""
+    """Tune a trajectory whose step only acceptance limits, and that lasts at most `longest`."""
     xp, found = window.xp, window.tally.statistics
     duration = xp.minimum(_duration(kernel, window), longest)
     signal = window.excess(found.accepted, found.started, _TRAJECTORY_ACCEPTANCE)
@@ -219,7 +219,7 @@ def _steps_for(kernel: Trajectory, xp: ModuleType, duration: Array, step_size: A
 
 
 def _round_up(kernel: Trajectory, xp: ModuleType, count: Array) -> Array:
-    """To a whole number. A GPU compiles each count anew, so there it is a power of two."""
+    """`count`, rounded up: to a power of two on a GPU, which compiles each count anew."""
     count = xp.maximum(count, 1)
     return xp.ceil(count) if kernel.geometry.backend.is_cpu else 2 ** xp.ceil(xp.log2(count))
 

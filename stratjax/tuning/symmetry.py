@@ -31,9 +31,10 @@ class Symmetry(NamedTuple):
 
 
 def shift_masks(shape: tuple[int, ...]) -> np.ndarray:
-    """Each row marks the variables of one axis. A vector may hold points of 1 to 3 axes.
+    """Masks of the variables that a shift along one axis might move together, one to a row.
 
-    In a short vector each variable is an axis too, as that of a cylinder is.
+    A flat vector may hold points of 1 to 3 axes. In a short one, each variable is tried alone too,
+    which finds the axis of a cylinder.
     """
     numbers = np.arange(math.prod(shape))
     widths = [w for w in {1, 2, 3} if numbers.size % w == 0 and numbers.size > w]
@@ -81,7 +82,7 @@ def _find_symmetry(model: Model, state: State) -> Symmetry:
     slack = 10 * eps**0.5 * (scale + 0.01 * jnp.median(scale)) + 64 * eps * jnp.abs(before)
     is_same = ((jnp.abs(after - before) <= slack) | ~jnp.isfinite(before)).all(axis=(0, 2))
     shifts, turns = jnp.split(is_same, [2 * len(masks)])
-    # Nothing drifts away around a circle.
+    # An angle wraps around, so a shift of it is no drift.
     far = x[None] + 100 * masks
     is_straight = (jax.vmap(lambda point: model.coordinates.wrapped(point))(far) == far).all(
         axis=tuple(range(1, far.ndim))

@@ -32,7 +32,7 @@ _MOST_LABELS = 2**22  # in a batch
 
 
 def chain_stride(num_chains: int) -> int:
-    """Every so many chains are watched."""
+    """The stride between the chains that are watched, which limits their number."""
     return -(-num_chains // _MOST_CHAINS)
 
 
@@ -73,7 +73,7 @@ class Watcher(NamedTuple):
     def series(
         self, labels: np.ndarray, positions: PyTree, observed: PyTree, log_density: PyTree
     ) -> Series:
-        """On the host: some entries of the quantities and of `observed`, among those that vary."""
+        """A sample of the entries of `quantities` and `observed` that vary, on the host."""
         found = self.quantities(labels, positions, log_density)
         if leaves := jax.tree.leaves(observed):
             each = [_varying(_entries(leaf)) for leaf in leaves]
@@ -81,12 +81,13 @@ class Watcher(NamedTuple):
         return {name: _varying(_entries(each)) for name, each in found.items()}
 
     def _coordinates(self, positions: np.ndarray) -> Series:
-        """Entries that are not watched become 0, since a traced program cannot drop them."""
+        """The watched coordinates. The others become 0, since a traced program cannot drop them."""
         xp, shape = array_module(positions), positions.shape[2:]
         if not planes(shape):
             flat = positions.reshape(*positions.shape[:2], -1)
             return {"a coordinate": without_drift(flat, shape, self.symmetry)}
-        # Rows that are points: the axes that nothing shifts or turns, and distances.
+        # For an array of points, watch the axes that no symmetry moves, and distances from the
+        # centre.
         turned = [np.isin(range(shape[1]), plane) for plane in planes(shape)]
         moved = np.concatenate([shift_masks(shape)[:, : shape[1]], turned])
         is_loose = (moved & xp.concatenate(self.symmetry)[:, None]).any(axis=0)
@@ -107,7 +108,7 @@ class Watcher(NamedTuple):
             "the size": spreads[..., is_periodic == 0].sum(axis=2),
             "the size along an axis": spreads[..., is_fixed],
         }
-        # Along a period, a size would only tell where the box happens to cut the system.
+        # Along a periodic axis, a size would only tell where the box happens to cut the system.
         if is_periodic.any():
             series["the evenness of the density"] = _clumping(positions, lengths)
         return series
@@ -154,7 +155,7 @@ def _clumping(positions: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def _varying(draws: np.ndarray) -> np.ndarray:
-    """Without the entries that change by rounding alone, which ranks would magnify."""
+    """`draws` without the entries that change by rounding alone, which ranks would magnify."""
     if draws.dtype.kind != "f":
         return draws
     eps = np.finfo(draws.dtype).eps

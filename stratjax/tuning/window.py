@@ -26,7 +26,7 @@ class Window(NamedTuple):
     # Under the metric: the largest coordinate, and the spread in the widest direction.
     size: Array
     extent: Callable[[], Array]  # costly, and only trajectories ask
-    unsettled: Array  # the number of labels that differ between two chains
+    unsettled: Array  # the expected number of labels that differ between two chains
     rate: Array  # of adaptation: from 0, for no change, to 1
     states: State  # the latest, along one leading axis
     # For a move that helps a walk: that walk once tuned, and its counts.
@@ -40,11 +40,11 @@ class Window(NamedTuple):
 
     @property
     def counts(self) -> Array:
-        """By move and cause."""
+        """The kernel's proposals in this window, by move and cause."""
         return self.tally.counts.sum(axis=0)
 
     def surplus(self, moves: Sequence[Move], causes: Sequence[Cause], target: float) -> Array:
-        """From -1 to 1: how far the share of `causes` exceeds `target`; 0 if unseen."""
+        """How far the share of `causes` in `moves` exceeds `target`, from -1 to 1; 0 if unseen."""
         theirs = self.counts[np.array(moves)]
         return self.excess(theirs[:, np.array(causes)].sum(), theirs.sum(), target)
 
@@ -53,6 +53,6 @@ class Window(NamedTuple):
         return self.xp.where(excess > 0, excess / (1 - target), excess / target)
 
     def resize(self, length: Scalar, signal: Array) -> Array:
-        # Gentle near the target. If moves never fail, the system's size is the limit.
+        # The change is gentle near the target. If moves never fail, the system's size is the limit.
         factor = self.xp.exp(self.rate * signal * (0.5 + abs(signal)))
         return self.xp.minimum(length * factor, self.xp.maximum(length, 2 * self.size))

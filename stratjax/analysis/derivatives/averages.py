@@ -1,7 +1,8 @@
 """A function's mean in every chain, with the derivatives of the true expectation.
 
-The derivative of a mean is made of the means of further terms. So the rule for it asks for one
-more order of terms, and is itself differentiable. However high the order, the chains run once.
+The derivative of a mean is made of the means of further terms; see `sensitivity.py`. The custom JVP
+asks for one more order of terms, and is itself differentiable. However high the order, the chains
+run once.
 """
 
 import dataclasses
@@ -52,7 +53,7 @@ from stratjax.tuning.rules import with_all_moves
 
 _PERSISTENT_WARMUP = 200
 _PERSISTENT_ADAPTATION_RATE = 0.3
-# A run that updates fewer coordinates gains less from threads than the host's loop costs.
+# Threads repay the cost of a loop on the host only above this many updates of a coordinate.
 _WORTH_THREADS = 8_000_000
 _ONCE_ONLY = (
     "In the parameters of the constraints, expectation has first derivatives only. Take finite "
@@ -61,7 +62,7 @@ _ONCE_ONLY = (
 
 
 class Means(NamedTuple):
-    """What each chain has found."""
+    """The means in each chain, along the leading axis."""
 
     values: Array  # the means of `Sensitivity`'s fields of these names
     slopes: Array
@@ -69,7 +70,7 @@ class Means(NamedTuple):
 
 
 class _Summing(Job):
-    """Adds up φ and the terms of its derivatives. With a `capacity`, it keeps the draws too."""
+    """A job that averages `fn` and its derivative terms. With a `capacity`, it keeps draws too."""
 
     orders: tuple[Varied, ...] = eqx.field(static=True)
 
@@ -119,12 +120,12 @@ def _chain_means_jvp(
     higher = chain_means if is_traced(primals) else _means
     (values, slopes, log_z), *extras = higher(model, fn, request, orders=(*orders, varied))
 
-    # A term of this order is followed by its slope in each parameter.
+    # `both` holds the terms of the lower orders, and then each one's slope in each parameter.
     direction = ravel_pytree(rates)[0].astype(values.dtype)
     both, width = jnp.hstack([values, slopes]), values.shape[1]
     count = both.shape[1] // (1 + len(direction))
     terms, columns = both[:, :count, None], both[:, count:].reshape(len(both), count, -1)
-    # Linear in each chain's means, so that the spread between chains gives the error.
+    # E[Dφ] − E[φ] E[D1], linearised in each chain's means so that their spread gives the error.
     d_one, pooled = columns[:, width - 1 : width], terms.mean(axis=0, keepdims=True)
     columns = columns - pooled * d_one - (terms - pooled) * d_one.mean(axis=0, keepdims=True)
     rate = dot(jnp.concatenate([columns, d_one], axis=1), direction)
@@ -182,13 +183,13 @@ def simulate(
 
 
 def _needs_rescue(found: Diagnostics) -> bool:
-    """Whether the fixed warm-up fell short, and not merely the draws that could judge it."""
+    """Whether the diagnostics show that the fixed warm-up was too short, so a second try is due."""
     is_judged = not (np.isnan(found.correlation) and np.isnan(found.rhat))
     return is_judged and not (found.is_mixed and found.is_stationary) and not found.is_refused
 
 
 def _rescued(plan: Plan, states: State) -> tuple[Plan, bool]:
-    """The plan that goes on after `sample`'s own warm-up, and whether that ended in time."""
+    """Run `sample`'s warm-up, and return the plan that follows it and whether it settled."""
     with outside_any_trace():
         # No chain has this number, so the two new streams repeat none of the first run's.
         first, second = jax.random.split(jax.random.fold_in(plan.key, 2**31))
@@ -231,8 +232,8 @@ def _unsampled(kernel: Kernel, marks: tuple[bool, ...], state: State) -> Array:
 def _attempt(
     plan: Plan, orders: tuple[Varied, ...], keeps_draws: bool, is_tuned: bool
 ) -> tuple[Outcome, Diagnostics, Faults]:
-    """One run with a warm-up of fixed length, and all that it shows to be wrong."""
-    # The plan's `observe` holds the map of coordinates after `fn`.
+    """Run once with a warm-up of fixed length, and return the outcome, diagnostics and errors."""
+    # The plan's `observe` has the coordinates' leaves after those of `fn`. None is differentiated.
     spare = (False,) * len(jax.tree.leaves(plan.kernel.model.coordinates))
     orders = tuple(each._replace(fn=each.fn + spare) for each in orders)
     num_blocks = min(plan.num_draws, convergence.NUM_BLOCKS)
@@ -288,7 +289,7 @@ def _run_traced(
 ) -> tuple[Outcome, Diagnostics]:
     arrays, rest = eqx.partition((loop, start, schedule), eqx.is_array)
 
-    # Under `vmap` each member runs in turn, and keeps its blocks the size of the cache.
+    # Under `vmap` the members run in turn, so that a block of chains still fits the CPU's cache.
     @jax.custom_batching.sequential_vmap
     def run(arrays: PyTree) -> tuple[Outcome, Diagnostics]:
         loop, start, schedule = eqx.combine(arrays, rest)

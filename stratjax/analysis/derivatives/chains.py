@@ -53,7 +53,7 @@ def nothing(x: PyTree, labels: Array) -> tuple[()]:
 def read_request(
     key: Array, target: Model | Kernel, fn: Quantity, position: PyTree, options: dict[str, Any]
 ) -> tuple[Model, Quantity, Request]:
-    """The model and `fn`, with every traced value that they use as a leaf, and all the rest."""
+    """The model and `fn`, with the traced values in their closures as leaves, and a `Request`."""
     if unknown := set(options) - {*_SHARED, *_OWN}:
         raise UnknownOption(
             f"This call has no option {min(unknown)}. Remove it: the options are "
@@ -89,7 +89,7 @@ def plan_of(
     request: Request,
     adopt: Callable[[Problem, State], State] = Problem.mend,
 ) -> Plan:
-    """The plan that `sample` would make, but which goes on tuning chains that are passed in."""
+    """The plan that `sample` would make, except that tuned chains go on being tuned."""
     start, tuned = request.start if isinstance(request.start, Chains) else (request.start, None)
     kernel = request.kernel or tuned
     target = model if kernel is None else kernel.replace(model=model)
@@ -100,7 +100,7 @@ def plan_of(
 
 
 def settle(plan: Plan) -> Cursor:
-    """The end of `sample`'s own warm-up, which may strengthen the kernel. Nothing is traced."""
+    """Run `sample`'s warm-up, which may strengthen the kernel, and return its last cursor."""
     plan = dataclasses.replace(plan, num_draws=1, thin=1)
     first = first_ladder([plan], exchange=False, keep_draws=True)
     ladder, _ = collections.deque(run_ladder([plan], first), maxlen=1).pop()
@@ -108,15 +108,15 @@ def settle(plan: Plan) -> Cursor:
 
 
 def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
-    """The chains for a user, in one form whoever tuned them, so that `jit` sees no difference."""
+    """The chains to return, in one form however they were tuned, so that `jit` compiles once."""
     model, labels = plan.kernel.model, states.labels
-    if is_listed(model.strata, labels):  # in the order that a start gets, traced or not
+    if is_listed(model.strata, labels):  # sorted, as the labels of any start are
         labels = array_module(labels).sort(labels)
     state = State(model.coordinates.each_to_user(states.position), for_user(model.strata, labels))
     if not plan.tunes:
         return Chains(jax.tree.map(as_array, state), None)
 
-    # The next call lays the kernel out for its own model.
+    # Drop the layouts, since the next call chooses them for its own model.
     def is_layout(node: object) -> bool:
         return isinstance(node, Layout)
 

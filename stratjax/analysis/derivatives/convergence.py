@@ -1,11 +1,11 @@
 """Convergence diagnostics that run inside a traced program, for `expectation` and `draws`.
 
-They need no stored draws. The run is cut into chunks, and each leaves one row for each chain: the
-means of `fn` and of the gradient's terms over the chunk, and the state at its end. So the cost
-does not grow with the number of steps.
+The tests need no stored draws. The run is cut into chunks, and each leaves a row of the *trace* for
+each chain: the means of `fn` and of the gradient's terms over the chunk, and the state at its end.
+The cost therefore does not grow with the number of steps.
 
 Chains pass if each has mixed, which R-hat tests. Many short chains pass too if warm-up outlasted
-their autocorrelation, since their spread then gives a true error. Their mean may not drift.
+their autocorrelation, since their spread then gives a true error. Their mean must not drift.
 """
 
 import itertools
@@ -35,7 +35,7 @@ NUM_BLOCKS = 16  # the chunks into which the draws are cut
 
 # The chance that a healthy call fails a test. An optimiser makes thousands of calls.
 _FALSE_ALARMS = 1e-4
-_MOST_ENTRIES = 16  # of each kind of quantity
+_MOST_ENTRIES = 16  # the entries watched of each kind of quantity
 _HIGH_CORRELATIONS = 0.4, 0.25  # at the shorter lag and at the longer
 _FEWEST_BLOCKS = 8  # for R-hat
 
@@ -66,7 +66,7 @@ class Diagnostics(NamedTuple):
     Attributes:
         correlation: The autocorrelation over a quarter of warm-up, or one block if that is
             longer. It is NaN below 16 chains.
-        drift: From the first to the last quarter of the draws, in standard errors.
+        drift: The change from the first to the last quarter of the draws, in standard errors.
         rhat: The split R-hat of 16 blocks of draws.
         is_mixed: Whether `correlation` or `rhat` passed its test.
         is_stationary: Whether `drift` passed its test.
@@ -93,7 +93,7 @@ class Diagnostics(NamedTuple):
 
     @property
     def warning(self) -> str | None:
-        """None, or what is wrong and its cure. For a batch, that of the first that failed."""
+        """What is wrong and its cure, or None. A batch reports its first member that failed."""
         batch = Diagnostics(*map(np.ravel, self))  # type: ignore[arg-type]
         if batch.is_trusted.all():
             return None
@@ -136,9 +136,9 @@ def watch(
     (x, labels), (phi, slopes) = jax.tree.map(lambda a: a[::stride], (states, means[:2]))
     # One chain at a time: a batch of the density's LAPACK calls can deadlock.
     log_f = lax.map(lambda state: log_weight(kernel.model, *state), (x, labels))
-    # Sums over a fluid's places need its box, which is traced here.
+    # A fluid's positions are not watched: summarising them needs the box, which is traced here.
     sweeps = kernel.layout is None or kernel.layout.pace.is_sweep
-    # Paths are not wrapped into a box, so their spread may grow for ever.
+    # Paths of dynamics are not recentred, so their spread may grow for ever and is not watched.
     can_wander = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not kernel.model)
     points = None if sweeps else jnp.where(can_wander, 0, x)[:, None]
     shared = Watcher(symmetry, kernel.model.strata, sweeps).quantities(
@@ -146,7 +146,7 @@ def watch(
     )
     quantities = [phi[:, :-1], slopes, *shared.values()]
     columns = [each.reshape(len(x), each.size // len(x)).astype(x.dtype) for each in quantities]
-    # The stride is odd and no multiple of 3, or it would meet only one axis of the points.
+    # The stride is coprime to 2 and 3, or it would pick only one axis of 2D or 3D points.
     strides = (max(-(-c.shape[1] // _MOST_ENTRIES), 1) for c in columns)
     return jnp.hstack([c[:, :: _coprime_to_6(k)] for c, k in zip(columns, strides, strict=True)])
 
@@ -173,7 +173,10 @@ def diagnose(
     means: Array,
     counts_events: bool,
 ) -> Diagnostics:
-    """The last `num_blocks` chunks are the draws. `means` has each chain's means of `fn`."""
+    """Run the convergence tests on `trace`, whose last `num_blocks` chunks are the draws.
+
+    `means` has each chain's means of `fn`.
+    """
     num_chains, num_tests = trace.shape[1:]
     # An entry that varies by rounding alone, or is not finite, says nothing about mixing.
     high, low = trace[-num_blocks:].max(axis=(0, 1)), trace[-num_blocks:].min(axis=(0, 1))
@@ -199,8 +202,8 @@ def _correlation(
 ) -> tuple[Array, Array]:
     """The correlation across chains between chunks a lag apart, and whether it is low enough.
 
-    Over a quarter of warm-up it must have fallen to about 1/e. Over half of the run it must be
-    gone, or some chains are stuck apart from the others.
+    The correlation must have fallen to about 1/e over a quarter of warm-up. Over half of the run it
+    must be gone, or some chains are stuck apart from the others.
     """
     ends = jnp.cumsum(steps)
     warmup, block = steps[:-num_blocks].sum(), steps[-1]
@@ -209,7 +212,7 @@ def _correlation(
     scores = _standardise(jnp.clip(_standardise(trace), -2, 2))
 
     def test(lag: Array, highest: Array) -> tuple[Array, Array]:
-        # Windows end only about where an eighth does, so a lag may fall a little short.
+        # Warm-up's chunks end only near eighths of it, so a lag may fall a little short.
         is_earlier = is_watched[None] & (ends[None] <= ends[:, None] - 0.85 * lag)
         earlier = jnp.where(is_earlier, np.arange(len(ends), dtype=np.int32)[None], -1).max(axis=1)
         weights = jnp.where(is_watched & (earlier >= 0), spans, 0)
@@ -227,7 +230,10 @@ def _correlation(
 
 
 def _drift(blocks: Trace, level: float) -> tuple[Array, Array]:
-    """Parts of equal length make the change symmetric, so the test suits skewed quantities."""
+    """The drift from the first quarter to the last in standard errors, and whether it passes.
+
+    Parts of equal length make the change symmetric, so the test suits skewed quantities.
+    """
     quarter = max(len(blocks) // 4, 1)
     ends = blocks[:quarter].mean(axis=0), blocks[-quarter:].mean(axis=0)
     errors, drifts = drift_between(*ends, 1 - level, 1e-6)
@@ -284,7 +290,7 @@ def announce(diagnostics: Diagnostics, subject: str, *, is_loop: bool) -> None:
 
 @jax.custom_batching.custom_vmap
 def _first_failure(report: tuple[Diagnostics, Array]) -> tuple[Diagnostics, Array]:
-    """The identity. Under `vmap`, one report for the batch, with the entry's number put first."""
+    """`report` itself, or under `vmap` the first that fails, with its index in the batch."""
     return report
 
 
@@ -296,6 +302,6 @@ def _first_of_batch(size: int, is_batched: list[PyTree], report: PyTree) -> PyTr
     report = jax.tree.map(spread, report, is_batched[0])
     first = report[0].is_trusted.argmin().astype(jnp.int32)
     found, entry = jax.tree.map(lambda leaf: leaf[first], report)
-    # The call is for a `vmap` that lies further out.
+    # Call again, so that any outer `vmap` is reduced too.
     report = _first_failure((found, jnp.append(first, entry[:-1])))
     return report, jax.tree.map(lambda _: False, report)

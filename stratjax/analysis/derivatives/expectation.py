@@ -37,11 +37,13 @@ def expectation(
     closed over. First derivatives reach those of the constraints too. For these, `fn` and the
     density must be continuous in x, and every boundary that moves must be a sampled stratum.
 
-    If the chains have not mixed, it warns, under `jit`, `grad` and `vmap` too. Outside `jit`
-    and `vmap`, a model with no `num_warmup` first gets a second try, after `sample`'s warm-up.
+    If the chains have not mixed, it warns, under `jit`, `grad` and `vmap` too. Outside `jit` and
+    `vmap`, a model with no `num_warmup` first gets a second try, after `sample`'s warm-up.
 
     Args:
+        key: A JAX random key.
         model: A model, which is tuned, or a kernel.
+        fn: A JAX function that returns any pytree.
         position: A start, a batch of states, or the chains of `warm_up` or of an earlier call.
         per_chain: Keep a leading axis over chains, for `gradient_estimate`.
         return_chains: Return `(mean, chains)`. Passed back as `position`, the chains go
@@ -54,6 +56,12 @@ def expectation(
             `assume_smooth=True` vouches that a function which compares x is continuous.
             `callbacks=False` leaves every host callback out of the program. Nothing then
             warns, and an error that depends on the draws gives NaN.
+
+    Returns:
+        The mean, with the structure of `fn`'s result.
+
+    Example:
+        `jax.grad(lambda kappa: sj.expectation(key, model_for(kappa), fn, position))(2.0)`
     """
     model, fn, request = read_request(key, model, fn, position, options)
     means, chains, diagnostics = chain_means(model, fn, request)
@@ -76,9 +84,12 @@ def relative_log_z(
     return_diagnostics: bool = False,
     **options: Any,
 ) -> PyTree:
-    """log Z(θ) − log Z(θ₀) at θ = θ₀: a zero whose derivatives are those of log Z.
+    """A zero whose derivatives are those of log Z: it is log Z(θ) − log Z(θ₀) at θ = θ₀.
 
-    The arguments are those of `expectation`.
+    Z is the model's normalising constant. The arguments are those of `expectation`, without `fn`.
+
+    Example:
+        `jax.grad(lambda kappa: sj.relative_log_z(key, model_for(kappa), position))(2.0)`
     """
     means, chains, diagnostics = chain_means(*read_request(key, model, nothing, position, options))
     value = means.log_z if per_chain else means.log_z.mean()
@@ -88,8 +99,15 @@ def relative_log_z(
 def gradient_estimate(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Estimate:
     """The derivative of `function` in `parameters`, with its standard error.
 
-    `function` returns an expectation with `per_chain=True`. Fields have the structure
-    of `jax.jacobian`'s result; `ess` counts the chains, and `rhat` is NaN.
+    Args:
+        function: Maps parameters to an expectation with `per_chain=True`.
+        parameters: A pytree, whose floats are differentiated.
+
+    Returns:
+        An `Estimate` shaped like `jax.jacobian`'s result. `ess` counts the chains; `rhat` is NaN.
+
+    Example:
+        `gradient_estimate(lambda p: expectation(key, model_for(p), fn, x, per_chain=True), 2.0)`
     """
     arrays, rest = eqx.partition(
         parameters, lambda p: eqx.is_inexact_array(p) or isinstance(p, float)

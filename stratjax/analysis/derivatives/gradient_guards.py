@@ -1,4 +1,4 @@
-"""Errors for the cases in which the identities would give a wrong gradient."""
+"""Errors for the cases in which the formulas of `sensitivity.py` would give a wrong gradient."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -30,7 +30,7 @@ _THETA, _X = 0, 1
 def varied_leaves(
     model: Model, fn: Quantity, model_rates: Model, fn_rates: PyTree
 ) -> tuple[Varied, list[list[Array | None]]]:
-    """From the tangents of a custom derivative: what they vary, and how fast."""
+    """Which leaves the tangents of a custom JVP vary, and those tangents, listed by function."""
     parts, rates = (
         (each.constraints, each.log_density, its_fn, (each.recentre, each.coordinates))
         for each, its_fn in ((model, fn), (model_rates, fn_rates))
@@ -60,7 +60,7 @@ def refuse_jumps(
     def jumps_in(
         function: PyTree, marks: tuple[bool, ...], *args: PyTree, view: Callable = lambda f: f
     ) -> list[tuple[str, bool]]:
-        """Those that depend on x, and whether each depends on the parameters too."""
+        """The jumps and corners that depend on x, and whether each depends on the parameters."""
         theta, rebuild = vary(function, marks)
         found = find_jumps(lambda t, *a: view(rebuild(t))(*a), theta, *args) if function else []
         return [(name, _THETA in sources) for name, sources in found if _X in sources]
@@ -113,7 +113,7 @@ def refuse_jumps(
 
 def _reads_labels(fn: Quantity, x: PyTree, labels: Array) -> bool:
     def rounded(x: PyTree, labels: Array) -> PyTree:
-        """A jump after each result, for which `find_jumps` names the arguments."""
+        """`fn` with a jump added to each result, so that `find_jumps` shows what each reads."""
         return jax.tree.map(lambda leaf: jnp.floor(jnp.asarray(leaf, float)), fn(x, labels))
 
     return any(1 in sources for _, sources in find_jumps(rounded, x, labels))
@@ -130,7 +130,7 @@ def hard_boundaries(model: Model, moves: Array) -> Faults:
 
 
 def unseen_boundaries(model: Model, found: Boundaries, num_draws: int) -> Faults:
-    """A moving boundary's term comes from the draws on it, so there must be some."""
+    """The errors for moving boundaries with too few draws on them to estimate their terms."""
     near, on = (share.sum(axis=0) * num_draws for share in (found.is_near, found.is_on))
     is_rare = (near > 100) & (on < 10)
     return hard_boundaries(model, found.unsampled.any(axis=0)) | {
@@ -173,7 +173,7 @@ def faults_of_run(kernel: Kernel, state: State, counts: Array, is_differentiated
 
 
 def refuse(faults: Faults, result: T) -> T:
-    """`result`, or the first error that applies. Under `jit` it comes when the program runs."""
+    """Return `result`, or raise the first error that applies (at run time, under `jit`)."""
     for message, applies in faults.items():
         if is_traced(applies):
             result = eqx.error_if(result, applies, message)

@@ -1,8 +1,8 @@
 """What one draw says about the derivative of an expectation.
 
-For any φ, d/dθ E[φ] = E[Dφ] − E[φ] E[D1], and d/dθ log Z = E[D1]. This module gives
-Dφ and D1 at a draw. docs/method.md derives them. For the parameters of the density and of φ,
-Dφ is again a function of the draw, so applying D to it gives the next order.
+For any function φ of a draw, d/dθ E[φ] = E[Dφ] − E[φ] E[D1], and d/dθ log Z = E[D1]. The operator
+D, which docs/method.md derives, is ∂φ/∂θ + φ ∂log f/∂θ for a density f if the constraints are
+fixed. Dφ is then again a function of the draw, so applying D to it gives the next order.
 """
 
 from collections.abc import Callable
@@ -67,7 +67,7 @@ def vary(function: PyTree, marks: tuple[bool, ...]) -> tuple[Array, Callable[[Ar
 
 
 def outputs(fn: Quantity, x: Array, labels: Array) -> Array:
-    """φ's entries, and then 1."""
+    """The entries of `fn(x, labels)` as one vector, with a 1 appended for the term D1."""
     with jax.default_matmul_precision("highest"):
         leaves = [*jax.tree.leaves(fn(x, labels)), 1]
     return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, x.dtype)) for leaf in leaves])
@@ -144,9 +144,9 @@ def _times_score(
     model, terms, score = model_at(theta), terms_of(labels)[:, None], score_of(log_weight)
     if (latent := model.structure.latent_labels(model, x.shape)) is None:
         return terms * score
-    # A shallow well is seldom labelled as bonded, and its score is then huge, so the draws may
-    # miss that term. Given x, the score has the mean `summed`, and the rest of it matters only
-    # to the part of each term that depends on those labels.
+    # A pair in a shallow well is seldom labelled as bonded, and its score is then huge, so the
+    # draws may miss that term. The score's mean given x, `summed`, has no such noise. The rest of
+    # the score matters only to the part of each term that depends on those labels.
     summed = score_of(latent.log_marginal)
     baseline = terms_of(latent.likeliest(model, x, labels))[:, None]
     matters = (terms != baseline) | jnp.isfinite(score - summed)
@@ -156,9 +156,10 @@ def _times_score(
 def _by_shape(
     model: Model, fn: Quantity, marks: tuple[bool, ...], state: State, backend: Backend
 ) -> tuple[Array, Array, Array]:
-    """Dφ, which boundaries move relative to the draw, and how far off each is.
+    """Dφ in the constraints' parameters, which boundaries move past the draw, and their distances.
 
-    The draw is carried along with its stratum, at the velocity u = −Q G⁻¹ ∂q/∂θ.
+    The draw is carried along with its stratum at the velocity u = −Q G⁻¹ ∂q/∂θ, where Q holds the
+    gradients of the equalities and G = QᵀQ.
     """
     shape, point, labels = state.position.shape, state.position.ravel(), state.labels
     theta, constraints = vary(model.constraints, marks)
@@ -225,7 +226,7 @@ def _switch(labels: Array, label: int) -> Array:
 def _boundary_terms(
     model: Model, labels: Array, log_f: Array, weighted: Callable[[Array], tuple[Array, Array]]
 ) -> Array:
-    """For each function, φ f on the stratum that this draw bounds, over f here."""
+    """For each equality, φ f on the stratum that releasing it would give, divided by f here."""
 
     def term(larger: Array, is_active: Array) -> Array:
         phi, its_log_f = weighted(larger)

@@ -29,7 +29,7 @@ def warnings_for(run: Draws) -> list[str]:
 
 
 def counts_by_move(run: Draws, row: int | slice = slice(None)) -> dict[str, np.ndarray]:
-    """By cause, for each move of each kernel. Kernels whose moves share a name are numbered."""
+    """The counts by cause of each move, by name. A name that kernels share gets their numbers."""
     found = [
         (number, kernel.move_name(move), np.reshape(counts[row, move], (-1, len(Cause))).sum(0))
         for number, (kernel, counts) in enumerate(run._by_kernel())
@@ -123,7 +123,7 @@ def _unvisited(run: Draws) -> Iterator[str]:
 
 
 def _jumps(run: Draws) -> Iterator[str]:
-    swaps = counts_by_move(run).get("Swap")  # which are counted as Same moves
+    swaps = counts_by_move(run).get("Swap")  # a swap changes stratum, but counts as a Same move
     has_swapped = swaps is not None and swaps[Cause.ACCEPTED] > 0
     if any(run._outline.switchable) and not (has_swapped or run._accepted[:, _JUMPS].any()):
         yield (
@@ -151,7 +151,7 @@ def short_of_target(run: Draws, target_ess: float | None) -> Iterator[str]:
     if run._labels is None:
         found = min(np.min(ess, initial=np.inf) for ess in jax.tree.leaves(run._streamed().ess))
     else:
-        # So many snapshots are nearly as informative as all the draws.
+        # This many snapshots tell nearly as much as all the draws.
         count = min(max(math.ceil(8 * target_ess / num_chains), 32), run.num_draws)
         time = measure_mixing(with_sides(run._watched(count))).time
         found = num_chains * count * math.tanh(1 / max(time, 1e-9))

@@ -17,7 +17,7 @@ from stratjax.model.labels import EQUALITY
 from stratjax.running.exchange import Rung
 
 _STRATA_SHOWN = 10
-_MOST_DRAWS_READ = 1_000_000  # evenly spaced; nearly each may be a stratum of its own
+_MOST_DRAWS_READ = 1_000_000  # a limit, since nearly every draw may be in a new stratum
 _LONGEST_NAME = 60
 _MOST_NAMED = 1000
 
@@ -36,7 +36,7 @@ class Summary(str):
 
 
 def stratum_name(run: Draws, labels: PyTree) -> str:
-    """By its equalities, less those that always hold, and by its row in a Table."""
+    """A stratum's name: its equalities, except those that always hold, and any row in a Table."""
     outline = run._outline
     switches = outline.switchable_functions()
     is_held = (np.array(labels) == EQUALITY) & switches

@@ -1,9 +1,9 @@
 """Whether the draws of some runs cover another target.
 
-Weights cannot show this: where no draw can land there is no weight to look at. So the models
-themselves are compared, in the places that the runs leave out. Those are each stratum next to a
-visited one, and the far side of each hard edge that bounds the draws. A built system may
-know more, and says so through `Structure.uncovered`.
+Weights cannot show this: where no draw can land there is no weight to look at. The models
+themselves are therefore compared in the places that the runs leave out: each stratum next to a
+visited one, and the far side of each hard edge that bounds the draws. A built system may know more,
+and says so through `Structure.uncovered`.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,12 +29,12 @@ from stratjax.model.strata import Strata, binding, wells
 LogDensity = Callable[[Model, Array, Array], Array]
 
 _MOST_STATES, _MOST_LISTS, _MOST_LABELS = 1024, 128, 2**23  # in a batch
-# Logs of densities, relative to a draw: no chain goes below the first, and a target has weight
-# worth counting above the second.
+# Log densities relative to a draw's. No chain goes below the first, and a target's weight counts
+# above the second.
 _UNREACHED, _APPRECIABLE = -20, -10
-# The log of a weight, over the largest that the draws have, at which they have missed something.
+# A state was missed if its log weight exceeds the draws' largest by this much.
 _OUTWEIGHS = 7
-# Along a line from a draw, in units of the spread of the draws.
+# The distances tried along a line from a draw, in units of the spread of the draws.
 _DISTANCES = np.geomspace(2**-6, 2**3, 16)
 _BISECTIONS = 10
 _CLIFF = 5  # a fall in the log density, within the last bisection, that counts as a hard edge
@@ -58,33 +58,33 @@ _NOT_INVARIANT = (
 
 
 class Sampled(NamedTuple):
-    """What a built system is told of the runs."""
+    """The facts about the runs that `Structure.uncovered` is given."""
 
     models: Sequence[Model]
     shape: tuple[int, ...]  # of a point
-    sizes: Sequence[int]  # the draws in each
-    # For each run, the sum of a count over some typical draws; and the number of those draws.
+    sizes: Sequence[int]  # the number of draws in each run
+    # Sums a count over some typical draws of each run, and also returns the number of those draws.
     total_of: Callable[[Callable[[Array, Array], Array]], tuple[Array, int]]
     sums_wells: bool
 
 
 class _Probes(NamedTuple):
-    """States that the runs hardly reach. Each was found from one of the origins."""
+    """States that the runs hardly reach, each found from a draw that is called its origin."""
 
     states: State
     origins: np.ndarray
     log_mixture: np.ndarray
-    floors: np.ndarray  # the target's log density, over the origin's, below which each is ignored
+    floors: np.ndarray  # a state is ignored if its log density, less its origin's, is below this
 
 
 class Coverage:
     """What is known of the support of some runs.
 
     Args:
-        models: Those of the runs.
+        models: The model of each run.
         log_f: The density that is reweighted, which may sum over the labels of wells.
         offsets: Added to each model's `log_f`, they give its term of the runs' mixture.
-        draws: Each run's, with one leading axis.
+        draws: The draws of each run, with one leading axis.
         has_positions: False if the densities ignore the position, and `draws` hold a stand-in.
     """
 
@@ -165,7 +165,7 @@ class Coverage:
         )
 
     def _neighbours(self, rng: np.random.Generator) -> _Probes:
-        """One jump from the visited strata. All are taken, unless there are thousands."""
+        """Probes one jump from the visited strata: all, or a sample if there are thousands."""
         strata, (x, labels) = self._models[0].strata, self._origins
         firsts = _first_of_each(labels)
         num_jumps = jax.eval_shape(
@@ -179,13 +179,13 @@ class Coverage:
         jump = _jump_in_lists if self._has_lists else _jump
         states = State(x[origins], jax.device_get(jump(strata, labels[origins], jumps)))
         log_mixture = self._log_mixture(states)
-        # A stickiness has units, so none is too small to matter beside a weight of 0.
+        # Where the runs have weight 0, any weight counts: a stickiness has units, so none is small.
         return _Probes(
             states, origins, log_mixture, np.where(log_mixture > -np.inf, _APPRECIABLE, -np.inf)
         )
 
     def _past_edges(self, rng: np.random.Generator) -> _Probes:
-        """Follow lines from the draws, to where the sampled densities fall off a cliff."""
+        """Probes past hard edges, found along lines from the draws where the density drops."""
         x, labels = _choose(self._origins, np.arange(self._batch))
         flat, lines = x.reshape(len(x), -1), np.arange(len(x))
         directions = flat[rng.permutation(lines)] - flat
@@ -244,7 +244,10 @@ class Coverage:
 
 
 def different_space(first: Model, model: Model, positions: Float[Array, "states ..."]) -> Faults:
-    """Functions are compared off their strata, where they are not all zero."""
+    """The errors for models that differ in more than their density.
+
+    Functions are compared away from the draws, where the equalities are not all zero.
+    """
     stand_ins, faults = first.structure.compare(first, model)
     ours, theirs = (
         _values_off(fingerprint(Partial(values, m), positions[0]), positions) for m in stand_ins
@@ -295,7 +298,7 @@ def _jump(strata: Strata, labels: Array, jumps: Array) -> Array:
 
 
 def _jump_in_lists(strata: Strata, lists: EitherArray, jumps: np.ndarray) -> np.ndarray:
-    """Each list without its function of `jumps`, or else with it in the place of a blank."""
+    """The lists of equalities, each with its function in `jumps` removed, or added if absent."""
     on, off = strata.choices(strata.num_functions or 0)[:, jumps]
     rows, lists = np.arange(len(lists)), np.sort(lists)
     is_there = lists == jumps[:, None]
@@ -306,7 +309,7 @@ def _jump_in_lists(strata: Strata, lists: EitherArray, jumps: np.ndarray) -> np.
 
 
 def _namespace(arrays: PyTree) -> ModuleType:
-    """NumPy where it will do, since JAX compiles each operation for each shape."""
+    """NumPy unless `arrays` are traced, since JAX compiles each operation for each shape."""
     return jnp if is_traced(arrays) else np
 
 

@@ -25,7 +25,7 @@ class Mixture(NamedTuple):
 
     @property
     def least_overlap(self) -> float:
-        """Roughly, the draws shared between the two halves that share fewest."""
+        """Roughly, the draws that two groups of runs share, for the split that shares fewest."""
         return np.linalg.eigvalsh(self.curvature)[1] if len(self.sizes) > 1 else np.inf
 
     def weights(self, log_f: np.ndarray) -> tuple[np.ndarray, float]:
@@ -40,14 +40,14 @@ class Mixture(NamedTuple):
         return np.exp(log_weights - log_z), log_z
 
     def influence(self, terms: np.ndarray) -> np.ndarray:
-        """Each draw's effect on a weighted sum: directly, and through MBAR's constants."""
+        """The effect of each draw on a weighted sum: directly, and through MBAR's constants."""
         shares, flat = self.shares[:, 1:], terms.reshape(len(terms), -1)
         response = np.linalg.pinv(self.curvature[1:, 1:]) @ (shares.T @ flat)
         return terms + (shares @ response).reshape(terms.shape)
 
 
 def solve(log_f: np.ndarray, sizes: np.ndarray) -> Mixture:
-    """`log_f[n, k]` is run k's unnormalised log density at draw n of all the runs."""
+    """Solve MBAR's equations. `log_f[n, k]` is run k's unnormalised log density at draw n."""
 
     def mixture(log_z: np.ndarray) -> tuple[Mixture, float]:
         offsets = np.log(sizes) - (log_z - log_z[0])
@@ -83,7 +83,7 @@ def error_of_sum(terms: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndar
 
 
 def effective_draws(weights: np.ndarray, shapes: Shapes) -> float:
-    """Kish's count, discounted for the correlation along chains and between runs."""
+    """Kish's effective sample size, lowered for the correlation along chains and between runs."""
     runs = _per_run(weights, shapes)
     squares = [run**2 for run in runs]
     deviations = [(run - run.mean()) ** 2 for run in runs]
@@ -104,7 +104,7 @@ def _per_run(pooled: np.ndarray, shapes: Shapes) -> list[np.ndarray]:
 
 
 def _independent_parts(runs: list[np.ndarray]) -> list[np.ndarray]:
-    """Runs of one shape, added chain by chain.
+    """The sums, chain by chain, of the runs that have the same shape.
 
     Runs that swapped states, or that shared a key, are not independent of each other, but
     their chains of different numbers are. The sum is as valid for runs that are independent.

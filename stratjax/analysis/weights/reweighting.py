@@ -61,6 +61,12 @@ class Reweighter:
 
     With several runs the weights are those of MBAR (Shirts and Chodera, 2008). A model
     that has weight where the runs could not go is refused.
+
+    Args:
+        runs: A `Run`, or a list of them, with their models and their draws.
+
+    Example:
+        `reweighter = sj.Reweighter(sj.sweep(key, models, position))`
     """
 
     def __init__(self, runs: Draws | Sequence[Draws]):
@@ -87,7 +93,15 @@ class Reweighter:
     def estimate(self, model: Model, fn: Quantity) -> Estimate:
         """The mean of `fn(x, labels)` under `model`, with its error.
 
-        Warns if the weights leave too few effective draws to trust.
+        Args:
+            model: Differs from those of the runs only in `log_density`.
+            fn: A JAX function that returns any pytree.
+
+        Returns:
+            An `Estimate`, which warns if the weights leave too few effective draws to trust.
+
+        Example:
+            `reweighter.estimate(other_model, lambda x, labels: x[0])`
         """
         model = self._adopt(model)
         pool, weights, _, warning = self._weights(model)
@@ -118,11 +132,17 @@ class Reweighter:
         return announce(dataclasses.replace(found, warning=warning or found.warning))
 
     def log_z(self, model: Model) -> Estimate:
-        """The log of `model`'s normalising constant over that of the first run."""
+        """The `Estimate` of the log of `model`'s normalising constant over that of the first run.
+
+
+        Example:
+            `reweighter.log_z(other_model).value`
+        """
         pool, weights, log_z, warning = self._weights(self._adopt(model))
         stderr, rhat = self._error(pool, weights)
         effective = mbar.effective_draws(weights, self._shapes)
-        # The formula for the error assumes the overlap, so it cannot show a lack of it.
+        # The formula for the error assumes that the runs overlap, so it cannot show that they do
+        # not.
         if min(effective, pool.mixture.least_overlap) < _FEWEST_FOR_AN_ERROR:
             stderr = np.asarray(np.inf)
         return announce(Estimate(log_z, stderr[()], effective, rhat, warning))
@@ -130,8 +150,12 @@ class Reweighter:
     def mean(self, model: Model, fn: Quantity, *, assume_smooth: bool = False) -> PyTree:
         """The value of `estimate`, for `jit`, `vmap` and `grad`.
 
-        Derivatives reach the parameters of `log_density` and of `fn`, on the terms of
-        `expectation`. This never warns, so call `estimate` where an optimiser ends.
+        Derivatives reach the parameters of `log_density` and of `fn`, under the same conditions as
+        in `expectation`. This never warns, so call `estimate` where an optimiser ends. The
+        arguments are those of `estimate` and `log_weights`.
+
+        Example:
+            `jax.grad(lambda kappa: reweighter.mean(model_for(kappa), fn))(2.0)`
         """
         model, fn, pool, log_weights = self._traced_weights(model, fn, assume_smooth)
         weights, results = jax.nn.softmax(log_weights), []
@@ -192,7 +216,10 @@ class Reweighter:
         return model, fn, pool, pooled - pool.mixture.log_density.astype(pooled.dtype)
 
     def _pool(self, model: Model) -> _Pool:
-        """A well's labels have no support outside it, so they are summed out where possible."""
+        """The runs' pool for `model`, with the labels of wells summed out where possible.
+
+        A pair can be labelled as bonded only inside its well, so labels would pin the well's range.
+        """
         shape = self._runs[0]._flat_state.position.shape[1:]
         sums_wells = all(m.structure.latent_labels(m, shape) for m in (model, *self._models))
         if sums_wells not in self._pools:
@@ -257,15 +284,15 @@ class Reweighter:
         return evaluate_kept(function, kept, labels, is_listed(self._strata, labels))
 
     def _map_draws(self, function: Quantity, kept: PyTree, labels: Array) -> PyTree:
-        """If the labels are many: in batches, each recomputed for a derivative to save memory."""
+        """Map `function` over the draws. Large ones go in batches, recomputed for a derivative."""
 
         def one(draw: tuple[PyTree, Array]) -> PyTree:
             with jax.default_matmul_precision("highest"):
                 return function(draw[0], draw[1].astype(jnp.int32))
 
-        # XLA would otherwise work out at compile time, and slowly, all that the draws decide.
+        # Stop XLA from constant-folding the draws, which is slow.
         kept, labels = jax.lax.optimization_barrier((kept, labels))
-        # A list counts as the labels that a user's function may expand it to.
+        # A list of labels is sized as the full array, to which a user's function may expand it.
         batch = _MOST_LABELS // max(len(self._runs[0].names), 1)
         if batch >= len(labels):
             return jax.vmap(one)((kept, labels))
@@ -307,7 +334,7 @@ def _flatten_chains(draws: PyTree) -> PyTree:
 
 
 def _in_one_form(runs: Sequence[Draws]) -> list[np.ndarray]:
-    """Each run's labels: as lists of one length if all runs keep lists, and else dense."""
+    """The labels of each run: lists of one length if all runs keep lists, and else full arrays."""
     kept = [run._require_draws() for run in runs]
     if not all(is_listed(run._outline.kinds, each) for run, each in zip(runs, kept, strict=True)):
         return [run._require_labels() for run in runs]
@@ -316,7 +343,7 @@ def _in_one_form(runs: Sequence[Draws]) -> list[np.ndarray]:
 
 
 def _log_weight(model: Model, x: Array, labels: Array) -> Array:
-    """`log_weight`, for a target that may not know the lists of the runs."""
+    """`log_weight`, with lists of labels expanded for a model that does not take them."""
     takes_lists = model.structure.list_length(model)
     return log_weight(model, x, labels if takes_lists else dense(model.strata, labels))
 
@@ -328,10 +355,10 @@ def _latent(model: Model) -> LatentLabels:
 
 
 def _redrawn(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
-    """Labels of wells that are drawn under `model`, and `fn`. `draw` is a position and a seed."""
+    """Redraw the labels of wells under `model`, and return them and `fn`. `draw` is (x, seed)."""
     x, seed = draw
     labels, is_whole = _latent(model).redraw(model, x, labels, jax.random.key(seed))
-    # A list that has no room for the new bonds must not pass for the whole.
+    # Give NaN if the list had no room for the new bonds, since the labels are then incomplete.
     values = jax.tree.map(
         lambda value: jnp.where(is_whole, jnp.asarray(value, x.dtype), jnp.nan),
         call_on(fn, model.strata, x, labels),
@@ -348,7 +375,7 @@ def _with_new_labels(
 def _with_score(model: Model, fn: Quantity, draw: tuple[Array, Array], labels: Array) -> PyTree:
     """`_with_new_labels`, with derivatives of every order that allow for the labels' chances.
 
-    The value is weighted by the ratio of their probability to what it was when they were drawn.
+    The value is weighted by the ratio of the labels' probability to what it was when drawn.
     Subtracting the value at the likeliest labels first changes no mean, and lowers the variance.
     """
     x, (labels, values) = draw[0], _redrawn(model, fn, draw, labels)

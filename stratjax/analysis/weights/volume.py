@@ -1,7 +1,8 @@
 """The volume of an implicit manifold, by the paper's ladder of slices.
 
-Planes cut the manifold down, one dimension at a time, to a few points. Time spent on
-the manifold, over time spent at each of those points, is its volume.
+Planes cut the manifold down, one dimension at a time, to a few points. A *rung* is the stratum that
+lies on the first k planes. Time spent on the manifold, over time spent at each of those points, is
+its volume.
 """
 
 import warnings
@@ -83,11 +84,26 @@ def volume(
     num_draws: int = 2000,
     thin: int = 5,
 ) -> Volume:
-    """The Hausdorff volume of the set where `equations` are 0 and `inequalities` > 0.
+    """Estimate the Hausdorff volume of the set where `equations` are 0 and `inequalities` > 0.
 
-    The set must be bounded and connected, and `position` must lie on or near it. The
-    weights of the rungs are found in short runs before the main one, whose size is
-    `num_chains`, `num_draws` and `thin`, as for `sample`.
+    The set must be bounded and connected. Planes slice it down to points, one dimension at a time,
+    and short runs find weights under which the main run visits every slice.
+
+    Args:
+        key: A JAX random key.
+        equations: `x -> values`, or None.
+        position: A start, on or near the set.
+        inequalities: `x -> values`, or None.
+        num_chains: The chains of each run.
+        num_draws: The draws from each chain of the main run.
+        thin: The steps between those draws.
+
+    Returns:
+        A result with `.log_volume`, its `.stderr`, the `.num_points` found on the last slice, and
+        the `.occupancy` of each slice.
+
+    Example:
+        `sj.volume(key, lambda x: x @ x - 1, [1.0, 0.0]).log_volume` is about log 2π.
     """
     key, position = as_key(key), as_position(position)
     equal, above = Model(equations), Model(inequalities)
@@ -128,7 +144,7 @@ def volume(
 def _choose_slices(key: Array, equal: Model, start: Array, dimension: int) -> _Slices:
     """Planes through the start, across the manifold there but tilted at random.
 
-    Untilted, a symmetric manifold can meet them in more than isolated points: SO(3) does.
+    Untilted planes can meet a symmetric manifold, such as SO(3), in more than isolated points.
     """
     jacobian = jax.jacfwd(forward_differentiable(Partial(values, equal), start))(start).reshape(
         -1, start.size
@@ -148,7 +164,7 @@ def _rung(run: Draws, dimension: int) -> np.ndarray:
 
 
 def _corrections(visits: np.ndarray) -> np.ndarray:
-    """To the log weight of each slice. Those of unvisited rungs are interpolated."""
+    """Changes to the slices' log weights that even out the visits, interpolated where unvisited."""
     is_seen = visits[:-1] + visits[1:] > 0
     ratios = np.log((visits[:-1] + 1) / (visits[1:] + 1))
     numbers = np.arange(len(ratios))

@@ -24,17 +24,24 @@ def read_start(
     frame: int = -1,
     orientations: bool = False,
 ) -> PyTree:
-    """The coordinates of one frame, in the file's own units, ordered by id if it has ids.
+    """Read one frame's coordinates, in the file's own units, ordered by id if it has ids.
 
-    It reads .npy, XYZ, text tables, LAMMPS, PDB and GRO; with the `ase` extra, scaled LAMMPS
+    The formats are .npy, XYZ, text tables, LAMMPS, PDB and GRO; with the `ase` extra, scaled LAMMPS
     dumps, CIF, POSCAR and more; and with the `gsd` extra, GSD.
 
     Args:
+        path: The file, which may be compressed.
         shape: The shape that the position must have. A table or .npy file needs it to be
             read as a trajectory.
         frame: Counted from 0, or from the end if negative.
         orientations: Whether to return the dict of centres and orientations that spheres with
             `Patches` start from. Only GSD holds those.
+
+    Returns:
+        A NumPy array, or with `orientations` a dict of two.
+
+    Example:
+        `sj.sample(key, model, sj.read_start("cluster.xyz", (6, 3)))`
     """
     if np.ndim(frame) or np.asarray(frame).dtype.kind not in "iu":
         raise ValueError(f"frame is {frame!r}. Pass a whole number: 0 is the first, -1 the last.")

@@ -21,7 +21,7 @@ GSD_MARK = b"\xdf\x65" * 4
 
 
 def read_npy(path: Path, request: Request) -> np.ndarray:
-    """By seeking: a memory map would hold all the pages that a strided frame touches."""
+    """Read one frame by seeking, since a memory map would hold every page of a strided frame."""
     with open_bytes(path) as file:
         found, is_fortran, dtype = _npy_header(file)
         shape, index = _npy_frame(found, request)
@@ -68,7 +68,7 @@ def _npy_frame(found: tuple[int, ...], request: Request) -> tuple[tuple[int, ...
     """The shape of one frame, and the wanted one's index."""
     shape = request.shape
     if shape is None:
-        # Three axes may be one position, so only a chosen frame says otherwise.
+        # An array of three axes may be one position, so it is split only if a frame was chosen.
         if len(found) == 3 and request.frame != -1:
             return found[1:], request.index(found[0])
     elif len(found) > 2 and found[1:] in (shape, (*shape[:-1], 3)) and found != shape:
@@ -84,7 +84,7 @@ def _npy_frame(found: tuple[int, ...], request: Request) -> tuple[tuple[int, ...
 
 
 def read_gsd(path: Path, request: Request) -> np.ndarray:
-    """Through the file layer, as `gsd.hoomd` fills arrays of whatever size a frame claims."""
+    """Read one frame with `gsd.fl`, since `gsd.hoomd` allocates whatever size a frame claims."""
     layer = import_extra("gsd.fl", "gsd", "Reading a GSD file")
     with _blaming_gsd():
         file = layer.open(str(path), "r")

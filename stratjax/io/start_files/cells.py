@@ -16,7 +16,7 @@ def is_comment(text: str) -> bool:
 
 
 def find_separator(texts: list[str]) -> str:
-    """The one that most lines choose. Titles come first, so a tie goes to the last line."""
+    """The separator that suits most lines. Titles come first, so a tie goes to the last line."""
     starts = (text[:1000].strip() for text in reversed(texts))
     found = (_separator_of(text.partition(" # ")[0]) or _separator_of(text) for text in starts)
     votes = Counter(filter(None, found))
@@ -24,7 +24,7 @@ def find_separator(texts: list[str]) -> str:
 
 
 def _separator_of(text: str) -> str | None:
-    """The one that yields most numbers, as a comma may be in a name or be a decimal mark."""
+    """The separator that yields most numbers, as a comma may be in a name or a decimal mark."""
 
     def score(body: str, separator: str) -> tuple[int, int]:
         cells = split(body, separator)
@@ -37,7 +37,7 @@ def _separator_of(text: str) -> str | None:
 
 
 def split(text: str, separator: str, width: int | None = None) -> list[str]:
-    """Blanks that line up columns are dropped, unless they make up `width` cells."""
+    """A line's cells. Empty ones that only align columns are dropped, unless `width` needs them."""
     body = text.strip().strip("[]")
     if separator == "\t" and text.count("\t") + 1 == width:
         body = text
@@ -68,7 +68,7 @@ def row_cells(text: str, separator: str, width: int | None = None) -> list[str]:
 
 
 def _split_any(text: str, separator: str, width: int | None) -> list[str]:
-    """Rows that were typed by hand may differ in their separators."""
+    """`split`, with another separator if the line lacks this one, as rows typed by hand may."""
     body = text.strip()
     if separator not in body and not (separator == " " and "\t" in body):
         separator = next((mark for mark in SEPARATORS if mark in body), " ")

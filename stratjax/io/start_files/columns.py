@@ -10,7 +10,7 @@ from stratjax.io.start_files.frames import check_size
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
-# Possessive, so that a long run of digits fails at once.
+# The quantifiers are possessive, so that a long run of digits cannot cause slow backtracking.
 NUMBER = re.compile(r"[+-]?(?:\d++[.,]?+\d*+|[.,]\d++)(?:[eEdD][+-]?\d++)?")
 WHOLE = re.compile(r"[0-9]{1,18}")
 AXES = {"x", "y", "z"}
@@ -24,7 +24,7 @@ _PROSE = {"and", "of", "the", "in", "coordinates", "positions"}
 
 
 def column_names(cells: Iterable[str]) -> list[str]:
-    """In lower case, without units or a lead such as "columns:", and with pos_x as x."""
+    """The names in lower case, without units or a lead such as "columns:", and with pos_x as x."""
     names = [_UNIT.split(cell.lower(), maxsplit=1)[0].strip() for cell in cells]
     names = names[max((i + 1 for i, n in enumerate(names[:-2]) if n.endswith(":")), default=0) :]
     if "x" in names:

@@ -14,7 +14,7 @@ MOST_NUMBERS = 6_000_000  # in a frame: far beyond any model, and a bound on a d
 
 @dataclass
 class Request:
-    """What the caller asked for. A reader leaves in `warning` what they should be warned of."""
+    """The shape and frame that the caller asked for, and any warning that a reader leaves."""
 
     shape: tuple[int, ...] | None
     frame: int
@@ -33,14 +33,14 @@ class Request:
         return self.frame % count
 
     def check_single(self) -> None:
-        """For a bare array of numbers that is taken as one frame."""
+        """Raise unless the wanted frame exists in a bare array that is taken as one frame."""
         self.index(1, "" if self.shape else ", or pass shape to have it split into frames")
 
     def rows_of_frame(self, rows: int, width: int) -> range | None:
         """Where the frame is in a bare array, or None if that is not a trajectory.
 
-        Only the sizes mark such a file as a trajectory, and a start of the wrong shape
-        can have the same. So that case is warned of, unless the caller chose a frame.
+        Only the sizes mark such a file as a trajectory, and a start of the wrong shape can have the
+        same sizes. That case gets a warning, unless the caller chose a frame.
         """
         size = math.prod(self.shape or ())
         if self.shape is None or rows * width <= size:
@@ -79,7 +79,7 @@ def pick_lines(
 
 
 def counted_span(lines: Iterator[Line], first: int, count: int, extra: int, kind: str) -> range:
-    """Passes over the rest of a frame: `count` rows, and `extra` other lines."""
+    """Skip a frame's `count` rows and `extra` other lines, and return its line numbers."""
     last = next(itertools.islice(lines, count + extra - 1, None), None)
     if last is None:
         raise ValueError(

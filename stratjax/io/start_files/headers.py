@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(head: list[Line]) -> Layout:
-    """From the first lines of a table, leaving out blank ones."""
+    """The layout of a table, from its first lines that are not blank."""
     separator = find_separator([text for _, text in head if text.lstrip()[0] != "#"][-50:])
     bare = Layout(separator, (0, []), [])
     rows = [(number, cells) for number, text in head if (cells := bare.cells(text))]
@@ -133,7 +133,7 @@ def _holds_units(cells: list[str], names: list[str]) -> bool:
 
 
 def _names_over_blank_ends(names: list[str], rows: list[Row]) -> list[str]:
-    """For rows with one cell too many: a separator at the end, or a row's name at the start."""
+    """The names with a blank added, for rows that end in a separator or begin with a name."""
     if names[-1] in AXES or names[0] in BOOKKEEPING | columns.LABELS or not _is_index(rows):
         return [*names, ""]
     if names[0] in AXES and _is_named(rows[0][1]):
@@ -166,12 +166,12 @@ def _unnamed_layout(above: list[str], rows: list[Row], separator: str) -> Layout
 
 
 def is_count(cells: list[str]) -> bool:
-    """Whether they are 0, 1, 2 and so on, which is how pandas heads columns with no names."""
+    """Whether the cells are 0, 1, 2 and so on, as pandas heads columns that have no names."""
     return bool(cells) and cells == [*map(str, range(len(cells)))]
 
 
 def _heads_an_index(cells: list[str], below: list[str]) -> bool:
-    """Whether it is pandas' header of numbered columns, after a blank or the index's label."""
+    """Whether `cells` is pandas' header of numbered columns, after a blank or an index's label."""
     label, numbers = "".join(cells[: 1 - len(below)]), cells[1 - len(below) :]
     is_label = label[:1].isalpha() and len(numbers) > 1 and WHOLE.fullmatch(below[0])
     return len(numbers) == len(below) - 1 and is_count(numbers) and bool(not label or is_label)
@@ -179,7 +179,7 @@ def _heads_an_index(cells: list[str], below: list[str]) -> bool:
 
 def _is_title(cells: list[str]) -> bool:
     words = [c for c in cells if not (NUMBER.fullmatch(c) or _NOT_FINITE.fullmatch(c))]
-    # One word among numbers is a row with a name, or with a slip.
+    # A line with one word among numbers is a row with a name or a typo, and no title.
     return len(words) > 1 or (len(words) == 1 and len(cells) <= 2 and words == cells[:1])
 
 

@@ -55,7 +55,8 @@ def read_dump(text: Text, request: Request) -> np.ndarray:
             "box. Give the three lines of ITEM: BOX BOUNDS"
         )
     box[0] += " pp pp pp"  # old dumps have no such flags, and ASE needs some
-    # ASE would hold the whole file, and refuses a species that is no element.
+    # Give ASE a minimal frame: it would load a whole file, and refuses species that are no
+    # elements.
     frame = ["ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS", str(len(rows)), *box]
     frame += ["ITEM: ATOMS type xs ys zs", *("1 {} {} {}".format(*row, 0) for row in table)]
     file, kind = io.StringIO("\n".join(frame)), "a LAMMPS dump with scaled positions"
@@ -144,7 +145,7 @@ def read_data(text: Text, request: Request) -> np.ndarray:
 
 
 def _z_column(title: Line, rows: list[Row]) -> int:
-    """Counted from 1. In most styles a row ends with x, y and z, and perhaps three image flags."""
+    """The column of z, from 1. Most styles end a row with x, y, z and perhaps three image flags."""
     style, width = re.split(r"[\s/]", title[1].partition("#")[2].strip())[0], len(rows[0][1])
     has_flags = all(WHOLE.fullmatch(cell.lstrip("+-")) for _, cells in rows for cell in cells[-3:])
     usual = width - 3 if width > 7 and has_flags else width

@@ -75,7 +75,7 @@ def read_gro(text: Text, request: Request) -> np.ndarray:
 
 
 def _gro_spans(text: Text) -> Iterator[range]:
-    """From each frame's count to its box."""
+    """Yield the line numbers of each frame, from its count of atoms to its box."""
     lines = text.lines()
     for _, title in lines:
         line, count = next(lines, (0, ""))

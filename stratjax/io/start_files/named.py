@@ -14,7 +14,7 @@ from stratjax.io.start_files.columns import NUMBER, Row, check_width, coordinate
 from stratjax.io.start_files.frames import Request
 from stratjax.io.start_files.text import Text
 
-# From a cell to the number of the variable that it names.
+# A function from a cell to the number of the variable that it names.
 Finder = Callable[[str], int | None]
 
 
@@ -50,14 +50,14 @@ def read_by_name(
 
 
 def _finder(names: Sequence[str]) -> Finder:
-    """Case and punctuation are ignored where they can be, since R and spreadsheets change them."""
+    """A `Finder` that ignores case and punctuation if it can, as R and spreadsheets change them."""
 
     def loosely(name: str) -> str:
         return re.sub(r"[\W_]+", " ", name).strip().casefold()
 
     spell = loosely if len(set(map(loosely, names))) == len(names) else lambda n: n.strip("'[] ")
     numbers = {spell(name): number for number, name in enumerate(names)}
-    # A number is a name only as it is spelt, and only among names that are words.
+    # A cell that is a number matches only a name spelt the same, and none if all names are numbers.
     numerals = set() if all(map(NUMBER.fullmatch, names)) else set(names)
 
     def find(cell: str) -> int | None:
@@ -68,7 +68,7 @@ def _finder(names: Sequence[str]) -> Finder:
 
 
 def _from_json(text: Text, find: Finder, request: Request) -> tuple[list[int], np.ndarray] | None:
-    """An object of numbers by name, which may be wrapped as pandas does it."""
+    """Read variables' indices and values from a JSON object, which pandas may have wrapped."""
     try:
         stored = json.loads("\n".join(line for _, line in text.lines()))
     except ValueError as error:
@@ -126,7 +126,7 @@ def _from_table(text: Text, find: Finder, request: Request) -> tuple[list[int], 
 def _from_rows(
     pairs: list[tuple[Row, dict[int, int]]], titles: list[list[str]], request: Request
 ) -> tuple[list[int], np.ndarray]:
-    """From rows that each name a variable, as a pandas Series is saved."""
+    """Read variables' indices and values from rows that each name one, as in a pandas Series."""
     request.index(1)
     first, place = pairs[0][0], min(pairs[0][1])
     columns = [k for k, cell in enumerate(first[1]) if k > place and NUMBER.fullmatch(cell)]

@@ -50,7 +50,10 @@ def read_table(text: Text, request: Request) -> np.ndarray:
 
 
 def _past_numbered_header(text: Text, head: list[Line], layout: Layout, request: Request) -> Layout:
-    """A first row of 0, 1, 2 may be pandas' header. The shape decides, or else its spelling."""
+    """The layout without a first row of 0, 1, 2, if that is pandas' header and no data.
+
+    The wanted shape decides, or else whether only that row has whole numbers.
+    """
     (line, cells), shape = layout.first, request.shape or ()
     below = list(_rows((each for each in head if each[0] > line), layout))
     has_decimals = not any(WHOLE.fullmatch(c.lstrip("+-")) for _, row in below for c in row)
@@ -83,7 +86,7 @@ def _frame_column(text: Text, layout: Layout, request: Request) -> int | None:
 def _read_numbered_frame(
     text: Text, start: int, layout: Layout, column: int, request: Request
 ) -> np.ndarray:
-    """A tracker's table, in which a frame's rows need not be together."""
+    """Read one frame of a table with a column of frame numbers, whose rows may be in any order."""
 
     def numbered() -> Iterator[tuple[float, Row]]:
         return ((number(row[1][column], row[0]), row) for row in _rows(text.lines(start), layout))
@@ -116,7 +119,7 @@ def _may_be_named_row(text: str, layout: Layout) -> bool:
 
 
 def _count_rows(text: Text, layout: Layout) -> list[tuple[int, int]]:
-    """The number of rows before each of some lines, and before the end.
+    """Pairs of the rows so far and a line number, at each block of the file and at its end.
 
     Splitting every line of a trajectory would take minutes, so those that are plainly
     rows are only counted.

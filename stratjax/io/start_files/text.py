@@ -38,12 +38,12 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 
 def ending(path: Path) -> str:
-    """The last part of its name in lower case, passing over that of a compression."""
+    """The last suffix of the file's name, in lower case, not counting .gz, .bz2 or .xz."""
     return re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower()).rpartition(".")[2]
 
 
 class Text:
-    """Can be read many times over, and is never held whole.
+    """A text file that can be read many times over, and is never held whole in memory.
 
     Attributes:
         head: The first lines, from which the format is told.
@@ -58,7 +58,7 @@ class Text:
         self.head = take_some(self.lines())
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:
-        """Runs of whole lines, each with the number of its first."""
+        """Yield blocks of whole lines, each with the number of its first line."""
         number = 1
         # Digits are the same in every code page, so a wrong guess can only spoil a title.
         with io.TextIOWrapper(open_bytes(self._path), self._encoding, errors="replace") as file:
@@ -105,7 +105,7 @@ def _encoding_of(data: bytes) -> str:
 
 def _plain(text: str) -> str:
     if not text.isascii():
-        # Beyond a few, accents take NFKC a time that is quadratic in their number.
+        # NFKC takes quadratic time on a long run of accents, so it gets 32 characters at a time.
         text = re.sub(r"[^\x00-\x7f]{1,32}", lambda m: unicodedata.normalize("NFKC", m[0]), text)
         text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-")
     return text.replace("\x1a", "")

@@ -1,4 +1,4 @@
-"""What ASE reads for us."""
+"""The formats that are read through ASE, the Atomic Simulation Environment."""
 
 from pathlib import Path
 from typing import IO
@@ -12,7 +12,7 @@ NAMES = frozenset(["cfg", "cif", "contcar", "gen", "mol", "poscar", "sdf", "traj
 
 
 def read(source: Path | IO[str], kind: str, frame: int, form: str | None = None) -> np.ndarray:
-    """`kind` is for messages, and `form` is ASE's name for the format."""
+    """Read a frame's positions. `kind` is for messages, and `form` is ASE's name for the format."""
     reader = import_extra("ase.io", "ase", f"Reading {kind}").read
     try:
         atoms = reader(source, frame, form, do_not_split_by_at_sign=True)

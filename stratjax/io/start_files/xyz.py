@@ -1,4 +1,4 @@
-"""XYZ and extended XYZ. They need no extra, as `to_xyz` writes them."""
+"""XYZ and extended XYZ, read without ASE so that what `to_xyz` writes needs no extra."""
 
 import itertools
 import re
@@ -91,7 +91,7 @@ def _declared_columns(declared: str, rows: list[Row], first: int) -> tuple[list[
 def _named_columns(
     comment: str, rows: list[Row], first: int
 ) -> tuple[list[int], int | None] | None:
-    """None if the comment is no header of these rows."""
+    """The columns of the axes and of the id, or None if the comment is no header of these rows."""
     words = re.split(r"[\s,;]+", comment.strip("# \t"))
     names = columns.column_names(word for word in words if word[:1] not in "([")
     cells = rows[0][1]
@@ -125,7 +125,7 @@ def _named_columns(
 
 
 def _usual_columns(rows: list[Row], first: int) -> list[int]:
-    """A name, which may be an atomic number, and then the coordinates."""
+    """The usual columns of x, y and z, after a name or an atomic number. Raises if in doubt."""
     names = [cells[0] for _, cells in rows if cells]
     if all(map(NUMBER.fullmatch, names)) and min(len(cells) for _, cells in rows) > 3:
         may_be_ids_and_types = len(set(names)) == len(names) and all(

@@ -92,7 +92,6 @@ class Run(Draws):
     def summary(self) -> Summary:
         """A report of the most visited strata, the rejections by move and cause, and any warnings.
 
-
         Returns:
             A string, with its warnings listed in `.warnings` and its content as JSON in `.data`.
 

@@ -141,7 +141,6 @@ def _advance(
 def estimate_mean(draws: PyTree) -> Estimate:
     """The `Estimate` of the mean of `draws`, an array or a pytree with leading axes (chain, draw).
 
-
     Example:
         `sj.dynamics.estimate_mean(positions[..., 0] ** 2)`, for the result of `simulate`
     """

@@ -173,7 +173,7 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
             "folder, with load(folder).state as the start."
         )
     if header["version"] == 1 and plan.num_warmup is None:
-        # That version's default warm-up had a fixed length.
+        # Version 1's default warm-up had a fixed length.
         plan = dataclasses.replace(plan, num_warmup=1000 + 20 * plan.first_state.position.size)
     _check_identity(folder, header, plan, first)
     cursor, checksums, _, densities = files.read_state(folder, header)
@@ -333,7 +333,7 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
             Outline.restore(header["outline"]),
         )
         if header["version"] <= 2 and stored["position tree"] and wanted["position tree"]:
-            # Those versions described some containers in another way.
+            # Versions 1 and 2 described some containers in another way.
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
     check_settings(folder, stored, wanted)
     responses = identity.responses(plan, *points, outline.sweeps)

@@ -118,7 +118,7 @@ def find_interior(linear: Linear, zooms: bool) -> tuple[np.ndarray, np.ndarray] 
                 break
         result = np.mean(points, axis=0), is_tight.copy()
         # The weighted sum of the functions is a constant, which bounds the slack that is left.
-        # It reveals a gap, or an overlap, that the solver's tolerance hides.
+        # The constant reveals a gap, or an overlap, that the solver's tolerance hides.
         room = abs(weights @ linear.offset)
         rounding = np.maximum(4 * linear.precisions, _THINNEST) @ abs(weights * linear.offset)
         if not zooms or is_loose.all() or room <= rounding:

@@ -188,7 +188,7 @@ def _by_shape(
 
         return jax.jvp(slope, (point,), (along,))[1]
 
-    # Each function's Laplacian within the stratum gives the mean curvature.
+    # The functions' Laplacians within the stratum give the mean curvature.
     laplacians = jax.vmap(bend)(axes - dot(normals.T, duals)).sum(axis=0)
     curvatures = jnp.where(active, laplacians * scales, 0)
     phi, log_f = weighted(point, labels)

@@ -134,7 +134,6 @@ class Reweighter:
     def log_z(self, model: Model) -> Estimate:
         """The `Estimate` of the log of `model`'s normalising constant over that of the first run.
 
-
         Example:
             `reweighter.log_z(other_model).value`
         """

@@ -102,6 +102,7 @@ def test_a_shape_has_independent_equalities_that_any_rigid_motion_keeps(shape, f
         (lambda: [Valence({"A": 1.5})], "whole numbers"),
         (lambda: [Valence({"B": 1}), StickyPairs(1.0)], "no sphere has"),
         (lambda: [Valence(1), StickyPairs(None)], "no block lets it"),
+        (lambda: [Valence(1), StickyPairs(None), PairPotential(jnp.negative, 2.0)], "return inf"),
         (lambda: [Rigid([[0, 1, 2]], ROD), Box(9.0), Reservoir(0.1)], "one sphere at a time"),
         (
             lambda: [Rigid([[0, 1, 2]], ROD), StickyPairs(1.0), Box(9.0), Patches([0, 0, 1], 0.5)],
@@ -145,9 +146,9 @@ def test_two_rods(tmp_path):
         assert file[-1].particles.body.tolist() == [0, 0, 0, 3, 3, 3]
 
 
-def ligands(depth=7.0):
+def ligands(depth=7.0, valence=1):
     well = PairPotential({"LR": jax.tree_util.Partial(lambda depth, r: 0 * r - depth, depth)}, 0.1)
-    blocks = Rigid([range(4)], STAR), well, Valence(1), Box(4.0, periodic=True)
+    blocks = Rigid([range(4)], STAR), well, Valence(valence), Box(4.0, periodic=True)
     return build(Spheres(12, radius=[0.5] + [0] * 11, types=TYPES), *blocks)
 
 
@@ -161,8 +162,11 @@ def test_independent_receptors_and_their_reweighting():
     system = ligands()
     run = sj.sample(KEY, system.model, system.position, num_draws=600)
     assert_matches(run.estimate(bond_counts(system, 3)), ligand_counts(7.0), 0.006)
-    found = sj.Reweighter(run).estimate(ligands(7.4).model, bond_counts(system, 3))
+    reweighter = sj.Reweighter(run)
+    found = reweighter.estimate(ligands(7.4).model, bond_counts(system, 3))
     assert_matches(found, ligand_counts(7.4), 0.008)
+    with pytest.raises(ValueError, match="next to none in any run"):
+        reweighter.log_z(ligands(valence=2).model)
 
 
 @pytest.mark.long
@@ -298,3 +302,14 @@ def test_connected_dumbbells_in_wells_need_no_box():
     run = sj.sample(KEY, system.model, system.position, num_chains=4, num_warmup=30, num_draws=100)
     assert not run.evaluate(system.clusters).any()
     assert set(np.unique(system.count(run.labels))) >= {2, 3}
+
+
+@pytest.mark.long
+def test_a_ring_beside_a_body_changes_its_shape():
+    """No sphere of a flat ring can move by itself. Its cores keep a rhombus within 60° and 120°."""
+    x = np.array([[1, 1], [2, 1], [2, 2], [1, 2], [4, 4], [5, 4]], float)
+    blocks = Bonds([(0, 1), (1, 2), (2, 3), (0, 3)]), Rigid([[4, 5]], x[4:]), StickyPairs(None)
+    system = build(Spheres(6, 2), *blocks, Box(7.0, periodic=True), position=x)
+    run = sj.sample(KEY, system.model, x, num_chains=8, num_warmup=30, num_draws=100)
+    diagonals = distances(run.positions, 7.0)[..., 0, 2]
+    assert 1 < diagonals.min() < 1.1 and 1.65 < diagonals.max() < 3**0.5

@@ -156,7 +156,8 @@ def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
         periods = (
             np.inf if scene.periods is None else jnp.where(scene.is_periodic, scene.periods, np.inf)
         )
-        cutoff = held_fixed(jnp.minimum(8 * scene.spheres.radii.min(), jnp.min(periods) / 2))
+        radius = jnp.where(scene.spheres.radii.max() > 0, scene.spheres.radii.max(), 0.5)
+        cutoff = held_fixed(jnp.minimum(8 * radius, jnp.min(periods) / 2))
         return _terms(scene, [*blocks, PairPotential(jnp.zeros_like, cutoff)])
     if of_pairs := {n: block for n, block in enumerate(blocks) if isinstance(block, PairBlock)}:
         terms[min(of_pairs)] = pair_term(scene, list(of_pairs.values()))
@@ -165,8 +166,9 @@ def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     return terms
 
 
-def _is_none(tethers: Array) -> bool:
-    return not is_traced(tethers) and not np.any(np.asarray(tethers))
+def _is_none(entries: Array | None) -> bool:
+    """Whether all entries are known to be 0."""
+    return not is_traced(entries) and not np.any(np.asarray(entries))
 
 
 def _patch_factor(
@@ -197,6 +199,14 @@ def _patch_factor(
 def _valence_factor(
     valence: Valence, scene: Scene, terms: Sequence[Term], blueprint: Blueprint
 ) -> ValenceFactor:
+    for term in terms:
+        interaction = getattr(term.log_weight, "interaction", None)
+        if interaction is not None and interaction.tails and _is_none(interaction.kappa):
+            raise ValueError(
+                "Beside StickyPairs, a bond is one of its contacts, and here none can form. To cap "
+                "the bonds in a PairPotential, leave StickyPairs out, and let the potentials "
+                "return inf inside the cores."
+            )
     pairs = _bonding_pairs("Valence says how often a sphere can bond", terms, blueprint)
     return ValenceFactor(valence.limits(scene.spheres), *pairs)
 

@@ -56,6 +56,11 @@ class Bodies:
         """Whether each sphere is in no body."""
         return np.bincount(self.firsts)[self.firsts] == 1
 
+    @property
+    def is_free(self) -> Bool[np.ndarray, " spheres"]:
+        """Whether each sphere can move by itself."""
+        return self.is_alone & ~self.is_fixed
+
     @functools.cached_property
     def owners(self) -> Int[np.ndarray, " spheres"]:
         """`firsts`, with all fixed spheres as one body. Spheres of one owner do not interact."""

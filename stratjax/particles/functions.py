@@ -27,6 +27,8 @@ from stratjax.particles.spheres import Role
 from stratjax.particles.terms import Heights, Pairs, Terms, Ties, Walls
 from stratjax.particles.valence import ValenceFactor
 
+_FAR = 1e9
+
 
 @dataclass(frozen=True)
 class Blueprint:
@@ -130,6 +132,8 @@ class Blueprint:
         tethered = np.array([np.isin(range(count), b.tethered) for b, _ in each], bool)
         kappa = [_kappa_of(factor, len(functions)) for _, factor, functions in blocks]
         standoffs = [jnp.zeros(count) if b.standoff is None else b.standoff for b, _ in each]
+        if self.bodies.fixed:  # such a sphere lies far inside every wall, wherever it is
+            standoffs = [jnp.where(self.bodies.is_fixed, -_FAR, each) for each in standoffs]
         tethered = tethered.reshape(-1, count)
         return Walls(
             self.heights(model),

@@ -1,6 +1,7 @@
 """Reads, projects and checks the states of a large system, looking only at nearby pairs."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,9 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     escapes = blueprint.is_replaced and escapes_the_terms(model, position)
 
     def attempt(is_strict: Array) -> Findings:
-        read = touching_functions(terms, x, is_strict, length)
+        # A connected cluster needs its bonds, so a valence may not leave its wells loose.
+        reading = replace(terms, valence=None) if blueprint.must_join else terms
+        read = touching_functions(reading, x, is_strict, length)
         if (patches := blueprint.density(model).patches) is not None:
             faces = patches.factors(model.coordinates.to_user(jnp.hstack([x, turns])), read) > 0
             read = compact(read, (read != NONE) & faces, length)[0]

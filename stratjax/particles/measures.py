@@ -220,6 +220,7 @@ def pair_correlation(
         x = np.asarray(positions[index], float)
         spheres = np.flatnonzero(frames.is_present[index])
         near = spheres[pairs_within(x[spheres], periods, most)] if len(spheres) else bonds
+        near = near[np.diff(frames.bodies.firsts[near]).ravel() != 0]  # as for permanent bonds
         every, bonded = (np.linalg.norm(links(x, p, periods)[0], axis=1) for p in (near, bonds))
         return (np.histogram(every, edges)[0] - np.histogram(bonded, edges)[0]) / ideal
 

@@ -56,8 +56,9 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
 
     faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
     ours, theirs = anchors_of(first), anchors_of(model)
-    if ours and [a.spheres for a in ours] == [a.spheres for a in theirs]:
-        model = with_anchors(model, ours)  # their places came from the runs' start
+    # Fixed spheres take their places from a run's start, so only the model of a run has its own.
+    if ours and not model._digest and [a.spheres for a in ours] == [a.spheres for a in theirs]:
+        model = with_anchors(model, ours)
     return _without_pairs(first, model), faults
 
 
@@ -88,7 +89,7 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
     if new is None or is_replaced or not model.strata.num_functions:
         return {}
     faults = {NEW_STRATA: _is_new(new.walls.kappa, [each.walls.kappa for each in sampled])}
-    faults[NEW_STRATA] |= _has_new_kinds(new, sampled)
+    faults[NEW_STRATA] |= _has_new_kinds(new, sampled) | _allows_more_bonds(new, sampled)
     if "equalities" in blueprint_of(model).roles:  # type: ignore[union-attr]
         # A user's functions have stickinesses too, and only a small system has such functions.
         own = jnp.where(wells(model.strata), 0, new.kappa)
@@ -135,6 +136,14 @@ def _has_new_kinds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
     return (
         any(each.shape != ours.shape for each in theirs) or (ours & ~jnp.stack(theirs).any(0)).any()
     )
+
+
+def _allows_more_bonds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
+    """Whether some sphere has a higher valence in `new` than in every other."""
+    limits = [each.valence.limits for each in sampled if each.valence is not None]
+    if len(limits) < len(sampled):
+        return False
+    return new.valence is None or (new.valence.limits > jnp.stack(limits).max(axis=0)).any()
 
 
 def _one_of_each_kind(model: Model) -> np.ndarray:

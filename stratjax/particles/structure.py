@@ -168,10 +168,12 @@ class SphereStructure(Structure):
 
     def read_labels(self, model: Model, point: Array, labels: Array) -> Array:
         """The labels, with each pair in a well given its likelier one."""
-        has_labels = has_wells(model.strata) and blueprint_of(model, point.shape)
-        if has_labels and has_labels.has_valence:  # the likelier labels may be too many
+        blueprint = blueprint_of(model, point.shape) if has_wells(model.strata) else None
+        if blueprint is None:
+            return labels
+        if blueprint.has_valence and not blueprint.must_join:  # those may be too many
             return jnp.where(wells(model.strata), INEQUALITY, labels)
-        return well_labels.likeliest(model, point, labels) if has_labels else labels
+        return well_labels.likeliest(model, point, labels)
 
     def redundancy_cure(self, model: Model) -> str | None:
         return "Bonds with a width may be as many as you like." if blueprint_of(model) else None

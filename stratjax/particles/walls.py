@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from stratjax.geometry.traits import is_linear
@@ -18,16 +18,10 @@ from stratjax.model.arguments import as_array, is_traced, trace_user_function
 from stratjax.particles.spheres import Block, Scene, Spheres, Stickiness, Term, as_numbers
 from stratjax.particles.torus import on_torus
 
-# A standoff is the height at which a wall stops a centre. With this one, a fixed sphere never
-# touches a wall, wherever it lies.
-_UNFELT = -1e6
 
-
-def _standoff(scene: Scene, centres: bool) -> Array | None:
-    radii = scene.spheres.radii
-    if scene.bodies.fixed:
-        return jnp.where(scene.bodies.is_fixed, _UNFELT, 0 * radii if centres else radii)
-    return None if centres else radii
+def _standoff(spheres: Spheres, centres: bool) -> Array | None:
+    """The height at which a wall stops each centre, or None for 0."""
+    return None if centres else spheres.radii
 
 
 class Surfaces(eqx.Module):
@@ -35,6 +29,7 @@ class Surfaces(eqx.Module):
 
     standoff: Array | None
     tethered: tuple[int, ...] = eqx.field(static=True)
+    unfelt: tuple[int, ...] = eqx.field(static=True)  # the fixed spheres, which may lie anywhere
     is_flat: bool = eqx.field(static=True)
 
     @abc.abstractmethod
@@ -46,8 +41,11 @@ class Surfaces(eqx.Module):
         """For each wall, the axes along which its height varies."""
 
     def __call__(self, x: Array) -> Array:
-        heights = self.heights(x)
-        return jnp.concatenate([h if self.standoff is None else h - self.standoff for h in heights])
+        gaps = [h if self.standoff is None else h - self.standoff for h in self.heights(x)]
+        if self.unfelt:  # their functions are 1, and keep a gradient so that they stay regular
+            is_unfelt = np.isin(np.arange(len(x)), self.unfelt)
+            gaps = [jnp.where(is_unfelt, each - lax.stop_gradient(each) + 1, each) for each in gaps]
+        return jnp.concatenate(gaps)
 
     def applies(self, is_present: Array) -> Array:
         """Marks the functions whose sphere is present."""
@@ -112,7 +110,8 @@ class Wall(Block):
             trace_user_function("level", level, point)
             level = on_torus(scene, level, point)
         is_flat = level is None or is_linear(lambda p: jnp.ravel(level(p)), point)
-        surface = _Heights(_standoff(scene, self._centres), tethered, is_flat, level)
+        standoff = _standoff(spheres, self._centres)
+        surface = _Heights(standoff, tethered, scene.bodies.fixed, is_flat, level)
         return Term(
             "walls",
             tuple(f"{self._name} {i}" for i in range(spheres.count)),
@@ -193,7 +192,8 @@ class Box(Block):
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             kind, weight = "one-sided", Stickiness(jnp.tile(kappa, 2 * len(axes)))
-        sides = _Sides(_standoff(scene, self._centres), (), True, self.lengths(spheres), axes)
+        standoff = _standoff(spheres, self._centres)
+        sides = _Sides(standoff, (), scene.bodies.fixed, True, self.lengths(spheres), axes)
         return Term("walls", tuple(names), [(kind, len(names))], sides, weight, fixed_axes=axes)
 
 

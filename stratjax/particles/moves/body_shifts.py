@@ -54,7 +54,7 @@ def bodies_of_size(terms: Terms, size: int) -> Int[np.ndarray, "bodies members"]
     bodies = terms.bodies
     if size > 1:
         return np.array([g for g in bodies.groups if len(g) == size], np.int32).reshape(-1, size)
-    return np.flatnonzero(bodies.is_alone & ~bodies.is_fixed).astype(np.int32)[:, None]
+    return np.flatnonzero(bodies.is_free).astype(np.int32)[:, None]
 
 
 @register("BodyShifts")

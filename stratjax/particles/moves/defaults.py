@@ -119,6 +119,9 @@ def _among_bodies(model: Model, blueprint: Blueprint) -> list[Kernel]:
     if _needs_projections(model, blueprint, terms):
         num_movers = len(BodyWalk.movers(terms))
         moves.append(BodyWalk(model, min(4 * num_movers, _MOST_BODY_WALKS)))
+    is_in_chain = (terms.tie_table[0] >= 0).sum(axis=1) >= 2
+    if (is_in_chain & blueprint.bodies.is_free).any() and reach.has_fixed_cores(model, blueprint):
+        moves.append(region_moves(model, sizes))
     if terms.interaction.kappa is not None or "ties" in blueprint.roles:  # there are clusters
         moves.append(RigidMoves(model, stride=0.3 * width, num_passes=1, hinge_period=3))
     return moves

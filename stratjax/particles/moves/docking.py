@@ -160,7 +160,12 @@ class Docking(SerialKernel):
         apart = _vector(towards(terms.periods, start, lambda axis: columns[None, axis]))
         held = (mover.on_walls.any(axis=1)[:, None] & terms.walls.axes).any(axis=0)
         held = jnp.pad(held, (0, 3 - len(held)), constant_values=True)
-        box = None if terms.box is None else _vector(terms.box.astype(x.dtype))
+        # Spheres that a user's function tethers may lie outside the box, where no jump lands.
+        box = (
+            _vector(terms.box.astype(x.dtype))
+            if terms.box is not None and terms.wraps_each
+            else None
+        )
         shift = _Shift(
             apart,
             lax.optimization_barrier(Vector.of((~held).astype(x.dtype))),
@@ -171,9 +176,10 @@ class Docking(SerialKernel):
         is_turn, num_held = num_kept > 0, held.sum(dtype=jnp.int32)
         can_move = (num_kept == 0) | ((num_kept + num_held <= 2) & (num_held <= 1))
         if len(terms.ties.spheres) and terms.periods is not None:
-            # A longer molecule might be put together from the wrong images.
+            # A longer molecule might be put together from the wrong images, or feel its own.
             shortest = jnp.where(terms.periods > 0, terms.periods, jnp.inf).min()
-            can_move &= 2 * jnp.linalg.norm(mover.arms, axis=1).max() + terms.span < shortest
+            reach = jnp.maximum(terms.reach, terms.span)
+            can_move &= 2 * jnp.linalg.norm(mover.arms, axis=1).max() + reach < shortest
 
         gap = _entry(apart, released).norm() - mover.pair.contact[released]
         lengths, weights = _new_bonds(terms, mover, jnp.where(releases, gap, jnp.nan), normals[3])

@@ -97,8 +97,8 @@ class LocalKernel(BuiltinKernel):
         position = self.model.coordinates.to_user(state.position)
         terms = terms.oriented(orientations_of(position)).among(presence_of(position))
         if terms.bodies and not self.moves_bodies:
-            is_free = ~terms.bodies.is_fixed & terms.bodies.is_alone
-            is_due = jnp.asarray(is_free) if is_due is None else is_due & is_free
+            is_free = jnp.asarray(terms.bodies.is_free)
+            is_due = is_free if is_due is None else is_due & is_free
         if self.layout and not self.layout.backend.is_cpu:
             terms = dataclasses.replace(terms, has_fixed_loops=True)
         x, functions, tally, turns, is_present = self.sweep(

@@ -175,7 +175,7 @@ def move_regions(
     is_open = is_open if is_due is None else is_open & is_due[near[:, 0]]
     is_in_core = listed.is_in_core[entries] & is_near
     if terms.bodies:
-        is_open &= ~(is_in_core & jnp.asarray(terms.bodies.is_fixed)[near]).any(axis=1)
+        is_open &= ~(is_in_core & ~jnp.asarray(terms.bodies.is_free)[near]).any(axis=1)
     in_core = is_in_core.sum(axis=1, dtype=jnp.int32)
     # Some regions free fewer spheres, whose moves are accepted more often in a crowd.
     wanted = jax.random.randint(for_sizes, (num_regions,), fewest, 2 * NUM_FREE - 1, jnp.int32)

@@ -25,7 +25,7 @@ from stratjax.particles import (
     assembly,
     build,
 )
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import topology_of
 from stratjax.particles.moves import reach
 
 long = pytest.mark.long
@@ -66,10 +66,8 @@ class TestBuilding:
     def test_other_strata_get_no_local_moves(self):
         system = rods(20, 1.5, 0.5)
         functions = system.model.constraints, system.model.log_density
-        assert blueprint_of(sj.Model(*functions, measure="delta"))
-        assert not blueprint_of(
-            sj.Model(*functions, measure="delta", strata=sj.Rules("inequality"))
-        )
+        assert topology_of(sj.Model(*functions, measure="delta"))
+        assert not topology_of(sj.Model(*functions, measure="delta", strata=sj.Rules("inequality")))
 
     @pytest.mark.parametrize(
         ("blocks", "message"),
@@ -153,7 +151,7 @@ def test_a_potential_with_no_core_bonds_every_pair(monkeypatch):
     with pytest.warns(UserWarning, match="Raise max_equalities"):
         run = sample(system, labels=np.full(435, sj.INEQUALITY), **options)
         assert "max_equalities" in system.contacts(run).warning
-    assert blueprint_of(system.model.replace(max_equalities=400)).most_equalities == 400
+    assert topology_of(system.model.replace(max_equalities=400)).most_equalities == 400
 
 
 @long

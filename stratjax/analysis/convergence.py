@@ -137,7 +137,7 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
     found = gather(estimate, *moments)
     is_constant = [not each.any() for each in jax.tree.leaves(moments.squares) if each.size]
     if is_constant and all(is_constant) and length > 1:
-        return dataclasses.replace(found, warning=_NEVER_CHANGED)
+        return dataclasses.replace(found, warning=background.warning or _NEVER_CHANGED)
     return found
 
 

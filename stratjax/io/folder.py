@@ -195,6 +195,8 @@ def read_header(folder: Path) -> dict[str, Json]:
             f"{folder} holds a call of anneal that has not finished, and so has no draws. "
             "Make that call again."
         )
+    if (folder / ISOTHERM).is_file():
+        raise ValueError(f"{folder} holds an isotherm. Call particles.isotherm with it again.")
     if not (folder / HEADER).is_file():
         raise ValueError(
             f"{folder} is not a stratjax checkpoint, or is a damaged one: it has no "

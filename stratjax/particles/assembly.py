@@ -24,7 +24,7 @@ from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
 from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
 from stratjax.particles.energies import PairBlock
-from stratjax.particles.functions import Blueprint, Constraints, LogDensity, PatchFactor
+from stratjax.particles.functions import Constraints, LogDensity, PatchFactor, Topology
 from stratjax.particles.held import Fixed, bodies_of
 from stratjax.particles.interaction import Well
 from stratjax.particles.pairs import PairPotential, pair_term
@@ -91,7 +91,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     names = _distinct_names(terms)
     strata = Rules.of_runs(run for term in terms for run in term.kinds)
     fixed = {axis for term in terms for axis in term.fixed_axes}
-    blueprint = Blueprint(
+    topology = Topology(
         (spheres.count, spheres.dimension),
         None if spheres.types is None else tuple(map(str, spheres.types)),
         tuple(term.role for term in terms),
@@ -106,7 +106,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         bodies,
         valence is not None,
     )
-    if not is_placed_locally(blueprint):
+    if not is_placed_locally(topology):
         check_memory(
             f"The {len(names):,} functions of {spheres.count:,} spheres, taken all at once,",
             200 * len(names),
@@ -114,26 +114,26 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         )
     density = LogDensity(
         tuple(term.log_weight for term in terms),
-        AllJoined(names, bodies) if blueprint.must_join else None,
-        patches and _patch_factor(patches, scene, terms, blueprint),
-        valence and _valence_factor(valence, scene, terms, blueprint),
-        tuple(term.reads_orientations for term in terms),
-        blueprint,
+        AllJoined(names, bodies) if topology.must_join else None,
+        patches and _patch_factor(patches, scene, terms, topology),
+        valence and _valence_factor(valence, scene, terms, topology),
+        tuple(term.takes_dict for term in terms),
+        topology,
     )
     structure = SphereStructure(
-        held_fixed(density.local_part()) if needs_its_terms(blueprint) else None
+        held_fixed(density.local_part()) if needs_its_terms(topology) else None
     )
     sizes = held_fixed((spheres.radii, box and box.lengths(spheres)))
     parts = tuple(term.values if len(term.names) else None for term in terms)
     are_all_bonds = all(term.role in ("ties", "pairs") for term in terms if len(term.names))
-    recentre = _recentring(scene, terms, blueprint.free_axes)
+    recentre = _recentring(scene, terms, topology.free_axes)
     model = Model(
-        Constraints(parts, sizes, structure, blueprint),
+        Constraints(parts, sizes, structure, topology),
         density,
         strata=strata,
         measure="delta",
         names=names,
-        recentre=OfCentres(recentre) if recentre and blueprint.has_poses else recentre,
+        recentre=OfCentres(recentre) if recentre and topology.has_poses else recentre,
         max_equalities=_most_bonds(scene) if are_all_bonds and not has_wells(strata) else None,
     )
     if position is None:
@@ -172,10 +172,10 @@ def _is_none(entries: Array | None) -> bool:
 
 
 def _patch_factor(
-    patches: Patches, scene: Scene, terms: Sequence[Term], blueprint: Blueprint
+    patches: Patches, scene: Scene, terms: Sequence[Term], topology: Topology
 ) -> PatchFactor:
-    table, roles = patches.table(scene.spheres), blueprint.roles
-    numbering, functions = _bonding_pairs("Patches say where a pair can bond", terms, blueprint)
+    table, roles = patches.table(scene.spheres), topology.roles
+    numbering, functions = _bonding_pairs("Patches say where a pair can bond", terms, topology)
     if scene.bodies.groups:
         raise ValueError(
             "Patches cannot be combined with Rigid, since a patchy sphere turns by itself. Put "
@@ -187,17 +187,17 @@ def _patch_factor(
             "that turn spheres keep only bonds and walls. Use Bonds or a Wall, pass "
             "kind='inequality', or give the constraint a width as an Energy."
         )
-    is_confined = {"ties", "field", "global"} & {*roles} or not any(blueprint.free_axes)
-    if not (is_confined or blueprint.must_join or blueprint.is_periodic):
+    is_confined = {"ties", "field", "global"} & {*roles} or not any(topology.free_axes)
+    if not (is_confined or topology.must_join or topology.is_periodic):
         raise ValueError(
             "Nothing holds these patchy spheres together, so they would drift apart for good. Add "
             "a Box, Connected, Bonds or a Field."
         )
-    return PatchFactor(table, scene.periods, numbering, functions, blueprint.most_equalities)
+    return PatchFactor(table, scene.periods, numbering, functions, topology.most_equalities)
 
 
 def _valence_factor(
-    valence: Valence, scene: Scene, terms: Sequence[Term], blueprint: Blueprint
+    valence: Valence, scene: Scene, terms: Sequence[Term], topology: Topology
 ) -> ValenceFactor:
     for term in terms:
         interaction = getattr(term.log_weight, "interaction", None)
@@ -207,22 +207,22 @@ def _valence_factor(
                 "the bonds in a PairPotential, leave StickyPairs out, and let the potentials "
                 "return inf inside the cores."
             )
-    pairs = _bonding_pairs("Valence says how often a sphere can bond", terms, blueprint)
+    pairs = _bonding_pairs("Valence says how often a sphere can bond", terms, topology)
     return ValenceFactor(valence.limits(scene.spheres), *pairs)
 
 
 def _bonding_pairs(
-    purpose: str, terms: Sequence[Term], blueprint: Blueprint
+    purpose: str, terms: Sequence[Term], topology: Topology
 ) -> tuple[PairIndex, range]:
     """The numbering of the pairs and their functions, for a block that needs them to bond."""
-    number = blueprint.roles.index("pairs") if "pairs" in blueprint.roles else None
+    number = topology.roles.index("pairs") if "pairs" in topology.roles else None
     weights: PyTree = None if number is None else terms[number].log_weight
     if number is None or weights.interaction.kappa is None:
         raise ValueError(
             f"{purpose}, but no block lets it. Add StickyPairs with a stickiness, or a "
             "PairPotential."
         )
-    return weights.numbering, range(*blueprint.bounds[number : number + 2])
+    return weights.numbering, range(*topology.bounds[number : number + 2])
 
 
 def _only(blocks: Sequence[Block], kind: type[B] | object, complaint: str) -> B | None:

@@ -122,7 +122,7 @@ class Energy(Block):
             log_weight=_Boltzmann(energy),
             fixed_axes=_fixed_axes(scene, self._invariant),
             tethers=getattr(energy, "tethers", None),
-            reads_orientations=isinstance(position, Mapping),
+            takes_dict=isinstance(position, Mapping),
         )
 
 

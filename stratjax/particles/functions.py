@@ -1,4 +1,4 @@
-"""The constraints and density of a built model, and the `Blueprint` that describes them."""
+"""The constraints and density of a built model, and the `Topology` that describes them."""
 
 import itertools
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _FAR = 1e9
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class Topology:
     """The static description of a built model: all that `build` knew, but for the parameters.
 
     Moves and analyses use it to find each block's parameters in the model's own functions.
@@ -166,7 +166,7 @@ class Constraints(eqx.Module):
     # The radii, and the box's lengths. They are parameters, so that all sizes share a program.
     sizes: tuple[Array, Array | None]
     structure: Structure  # `Model` reads its structure from here
-    blueprint: Blueprint = eqx.field(static=True)
+    topology: Topology = eqx.field(static=True)
 
     def __call__(self, position: PyTree) -> Array:
         x, is_present = centres_of(position), presence_of(position)
@@ -216,12 +216,12 @@ class LogDensity(eqx.Module):
     of_all: Callable[[Array, Array], Array] | None  # a factor that takes every label
     patches: PatchFactor | None
     valence: ValenceFactor | None
-    # `Term.reads_orientations` of each factor
-    read_orientations: tuple[bool, ...] = eqx.field(static=True)
-    blueprint: Blueprint = eqx.field(static=True)
+    # `Term.takes_dict` of each factor
+    take_dicts: tuple[bool, ...] = eqx.field(static=True)
+    topology: Topology = eqx.field(static=True)
 
     def __call__(self, position: PyTree, labels: Array) -> Array:
-        x, bounds = centres_of(position), itertools.pairwise(self.blueprint.bounds)
+        x, bounds = centres_of(position), itertools.pairwise(self.topology.bounds)
         total = jnp.zeros((), x.dtype)
         for number, (start, stop) in enumerate(bounds):
             if self.factors[number] is not None:
@@ -231,24 +231,24 @@ class LogDensity(eqx.Module):
         return total if self.patches is None else total + self.patches(position, labels)
 
     def factor(self, number: int, position: PyTree, labels: Array) -> Array:
-        seen = position if self.read_orientations[number] else centres_of(position)
-        if self.blueprint.has_reservoir and self.blueprint.roles[number] in ("pairs", "field"):
+        seen = position if self.take_dicts[number] else centres_of(position)
+        if self.topology.has_reservoir and self.topology.roles[number] in ("pairs", "field"):
             return self.factors[number](seen, labels, presence_of(position))  # type: ignore[misc,call-arg]
         return self.factors[number](seen, labels)  # type: ignore[misc]
 
     def local_part(self) -> "LogDensity":
         """A copy that has no factor but the local terms."""
-        each = zip(self.factors, self.blueprint.roles, strict=True)
+        each = zip(self.factors, self.topology.roles, strict=True)
         factors = tuple(None if role == "global" else factor for factor, role in each)
         return replaced(self, factors=factors, of_all=None)
 
 
-def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprint | None:
-    """The model's blueprint, or None unless `build` made it, for points of this shape."""
+def topology_of(model: Model, shape: tuple[int, ...] | None = None) -> Topology | None:
+    """The model's topology, or None unless `build` made it, for points of this shape."""
     values, density = model.constraints, model.log_density
     if not isinstance(values, Constraints):
         return None
-    ours = values.blueprint
+    ours = values.topology
     if not isinstance(strata := model.strata, Rules) or model.measure != "delta":
         return None
     if isinstance(strata.runs, str):
@@ -256,7 +256,7 @@ def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprin
     if strata != ours.strata or shape not in (None, ours.point_shape):
         return None
     # The density of another system of the same form serves as well as the model's own.
-    both = (ours, density.blueprint) if isinstance(density, LogDensity) else ()
+    both = (ours, density.topology) if isinstance(density, LogDensity) else ()
     forms = {(b.roles, b.bounds, b.must_join, b.has_orientations, b.strata.runs) for b in both}
     forms = forms if len({b.has_valence for b in both}) == 1 else set()
     is_replaced = len(forms) != 1
@@ -267,15 +267,15 @@ def blueprint_of(model: Model, shape: tuple[int, ...] | None = None) -> Blueprin
 
 
 def terms_of(model: Model, shape: tuple[int, ...] | None = None) -> Terms | None:
-    blueprint = blueprint_of(model, shape)
-    return None if blueprint is None else blueprint.terms(model)
+    topology = topology_of(model, shape)
+    return None if topology is None else topology.terms(model)
 
 
 def gaps_of(model: Model, x: Array) -> Array:
     """The values of the functions, with those of wells measured as the density measures them."""
-    blueprint, parts = blueprint_of(model), model.constraints.parts  # type: ignore[union-attr]
-    assert blueprint is not None
-    ((_, weights, _),), number = blueprint.blocks(model, "pairs"), blueprint.roles.index("pairs")
+    topology, parts = topology_of(model), model.constraints.parts  # type: ignore[union-attr]
+    assert topology is not None
+    ((_, weights, _),), number = topology.blocks(model, "pairs"), topology.roles.index("pairs")
     parts = *parts[:number], weights.gaps, *parts[number + 1 :]
     with jax.default_matmul_precision("highest"):
         return replaced(model.constraints, parts=parts)(x).astype(x.dtype)  # type: ignore[misc]

@@ -137,7 +137,7 @@ class Rigid(Block):
         return Term("held", names, [("equality", len(names))], shape) if names else Term()
 
 
-class Anchors(eqx.Module):
+class Places(eqx.Module):
     """The equalities of the spheres that stay in place."""
 
     places: Float[Array, "spheres axes"]
@@ -171,8 +171,8 @@ class Fixed(Block):
     def term(self, scene: Scene) -> Term:
         own, axes = self.spheres(scene.spheres), range(scene.spheres.dimension)
         names = tuple(f"fixed {sphere} axis {axis}" for sphere in own for axis in axes)
-        anchors = Anchors(as_array(np.zeros((len(own), len(axes)))), scene.periods, tuple(own))
-        term = Term("held", names, [("equality", len(names))], anchors, fixed_axes=axes)
+        places = Places(as_array(np.zeros((len(own), len(axes)))), scene.periods, tuple(own))
+        term = Term("held", names, [("equality", len(names))], places, fixed_axes=axes)
         return term if own else Term()
 
 
@@ -197,21 +197,21 @@ def bodies_of(spheres: Spheres, blocks: Sequence[Block], bonded: Sequence[Pair])
     return bodies
 
 
-def anchors_of(model: Model) -> list[Anchors]:
-    return [part for part in getattr(model.constraints, "parts", ()) if isinstance(part, Anchors)]
+def places_of(model: Model) -> list[Places]:
+    return [part for part in getattr(model.constraints, "parts", ()) if isinstance(part, Places)]
 
 
-def with_anchors(model: Model, anchors: Sequence[Anchors]) -> Model:
-    """The model with these `Anchors` in the place of its own."""
-    supply, constraints = iter(anchors), model.constraints
-    parts = (next(supply) if isinstance(p, Anchors) else p for p in constraints.parts)  # type: ignore[union-attr]
+def with_places(model: Model, places: Sequence[Places]) -> Model:
+    """The model with these `Places` in the place of its own."""
+    supply, constraints = iter(places), model.constraints
+    parts = (next(supply) if isinstance(p, Places) else p for p in constraints.parts)  # type: ignore[union-attr]
     return model.replace(constraints=replaced(constraints, parts=tuple(parts)))
 
 
-def anchored(model: Model, centres: EitherArray) -> Model:
+def held_at(model: Model, centres: EitherArray) -> Model:
     """The model with its fixed spheres held at these centres, of one start or of a batch."""
     starts, found = held_fixed(centres).reshape(-1, *centres.shape[-2:]), []
-    for old in anchors_of(model):
+    for old in places_of(model):
         places = starts[:, np.array(old.spheres)]
         if is_traced((places, old)):
             found.append(replaced(old, places=jnp.asarray(places[0], old.places.dtype)))
@@ -228,4 +228,4 @@ def anchored(model: Model, centres: EitherArray) -> Model:
         found.append(
             old if is_there else replaced(old, places=as_array(places[0], old.places.dtype))
         )
-    return with_anchors(model, found) if found else model
+    return with_places(model, found) if found else model

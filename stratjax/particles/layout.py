@@ -21,7 +21,7 @@ from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model
 from stratjax.model.parameters import prepare
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.functions import Topology, topology_of
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.terms import wall_heights
 from stratjax.start.backend import Platform, choose_backend
@@ -85,18 +85,18 @@ class LocalLayout(Layout):
 
 
 def local_layout(model: Model, point: Array, platform: Platform) -> LocalLayout:
-    blueprint = blueprint_of(model, point.shape)
-    if blueprint is None or "equalities" in blueprint.roles:
+    topology = topology_of(model, point.shape)
+    if topology is None or "equalities" in topology.roles:
         raise ValueError("Local moves need spheres from `particles.build`. Pass the Model itself.")
-    count, two = model.strata.num_functions or 0, _two_centres(point, blueprint.shape[1])
+    count, two = model.strata.num_functions or 0, _two_centres(point, topology.shape[1])
     if platform.name is not None:
-        model = prepare(_users_functions(blueprint, model), two)
-    traits = Traits(choose_backend(model, two, platform), len(point) * blueprint.shape[1])
+        model = prepare(_users_functions(topology, model), two)
+    traits = Traits(choose_backend(model, two, platform), len(point) * topology.shape[1])
     # An entry of a list takes as many bytes as four labels.
-    lists = blueprint.most_equalities, 4 * blueprint.most_equalities < count
-    is_costly = bool(blueprint.bodies) or blueprint.has_valence
+    lists = topology.most_equalities, 4 * topology.most_equalities < count
+    is_costly = bool(topology.bodies) or topology.has_valence
     return LocalLayout(
-        Rows((), count), traits, 0, len(point), *lists, is_costly, blueprint.free_axes
+        Rows((), count), traits, 0, len(point), *lists, is_costly, topology.free_axes
     )
 
 
@@ -104,13 +104,13 @@ def _two_centres(point: Array, dimension: int) -> Array:
     return (point if is_traced(point) else jax.device_get(point))[np.array([0, -1]), :dimension]
 
 
-def _users_functions(blueprint: Blueprint, model: Model) -> Model:
+def _users_functions(topology: Topology, model: Model) -> Model:
     """A model of two spheres with the user's walls, fields and potentials, for checking those."""
-    fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
-    interaction, density = blueprint.interaction(model), None
+    fields = tuple(factor for _, factor, _ in topology.blocks(model, "field"))
+    interaction, density = topology.interaction(model), None
     if interaction is not None and (fields or not interaction.is_bare_contact):
-        density = eqx.Partial(_local_weight, interaction, fields, blueprint.shape[0])
-    return Model(eqx.Partial(wall_heights, blueprint.heights(model)), density)
+        density = eqx.Partial(_local_weight, interaction, fields, topology.shape[0])
+    return Model(eqx.Partial(wall_heights, topology.heights(model)), density)
 
 
 def _local_weight(

@@ -15,7 +15,7 @@ from stratjax.model.model import Model
 from stratjax.model.parameters import jit_once
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_all_bodies
-from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.functions import Topology, topology_of
 from stratjax.particles.near_pairs import NearPairs, sum_near_pairs, with_ties_and_walls
 from stratjax.particles.poses import centres_of, presence_of, with_centres
 
@@ -23,23 +23,23 @@ _PROBES = 32
 
 
 def log_density_of_list(
-    blueprint: Blueprint, model: Model, position: PyTree, functions: Array
+    topology: Topology, model: Model, position: PyTree, functions: Array
 ) -> Array:
-    if blueprint.is_replaced:
-        return _log_replaced(blueprint, model, position, functions)
-    local = log_local(blueprint, model, position, functions)
-    return local + log_global(blueprint, model, position, functions)
+    if topology.is_replaced:
+        return _log_replaced(topology, model, position, functions)
+    local = log_local(topology, model, position, functions)
+    return local + log_global(topology, model, position, functions)
 
 
-def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
+def log_local(topology: Topology, model: Model, position: PyTree, functions: Array) -> Array:
     """The log of the product of the local terms. Hard cores are constraints, so are left out."""
-    terms, x = blueprint.terms(model).among(presence_of(position)), centres_of(position)
+    terms, x = topology.terms(model).among(presence_of(position)), centres_of(position)
     total = log_all_bodies(terms.fields, x, terms.is_present)
     if terms.reservoir is not None and terms.is_present is not None:
         bonds, is_bond = terms.bonded_pairs(functions)
         is_stray = (is_bond[:, None] & ~terms.is_present[bonds]).any()
         total += jnp.where(is_stray, -jnp.inf, terms.reservoir(position, None)).astype(x.dtype)
-    for _, factor, _ in blueprint.blocks(model, "bending"):
+    for _, factor, _ in topology.blocks(model, "bending"):
         total += factor(x, None)
     is_stuck = terms.on_walls(functions) & ~terms.walls.is_tethered
     total += jnp.log(jnp.where(is_stuck, terms.walls.kappa, 1)).sum()
@@ -56,7 +56,7 @@ def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: A
     gaps = interaction.gap(squares, pair.contact)
     bonded, loose = interaction.log_parts(pair, gaps)
     total += jnp.where(is_pair, jnp.where(bonded > -jnp.inf, bonded - loose, bonded), 0).sum()
-    if (patches := blueprint.density(model).patches) is not None:
+    if (patches := topology.density(model).patches) is not None:
         total += patches.of_list(position, functions)
     if interaction.is_bare_contact:
         return total
@@ -67,35 +67,35 @@ def log_local(blueprint: Blueprint, model: Model, position: PyTree, functions: A
     return total + sum_near_pairs(terms, x, log_loose)
 
 
-def log_global(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
+def log_global(topology: Topology, model: Model, position: PyTree, functions: Array) -> Array:
     """The log density less `log_local`. It is -inf where one of a user's inequalities fails."""
-    if blueprint.is_replaced:
-        whole = _log_replaced(blueprint, model, position, functions)
-        return whole - log_local(blueprint, model, position, functions)
-    density, total = blueprint.density(model), _log_barriers(blueprint, model, position)
-    for number, size in enumerate(np.diff(blueprint.bounds)):
-        if blueprint.roles[number] == "global":
+    if topology.is_replaced:
+        whole = _log_replaced(topology, model, position, functions)
+        return whole - log_local(topology, model, position, functions)
+    density, total = topology.density(model), _log_barriers(topology, model, position)
+    for number, size in enumerate(np.diff(topology.bounds)):
+        if topology.roles[number] == "global":
             total += density.factor(number, position, jnp.full(size, INEQUALITY, jnp.int32))
     if density.valence is not None:
-        bonds = blueprint.terms(model).bonded_pairs(functions)
+        bonds = topology.terms(model).bonded_pairs(functions)
         total += density.valence.of_bonds(*bonds).astype(total.dtype)
-    if not blueprint.must_join:
+    if not topology.must_join:
         return total
-    bonds = blueprint.bodies.with_links(*blueprint.terms(model).bonds(functions))
-    clusters = find_clusters(*bonds, blueprint.shape[0])
+    bonds = topology.bodies.with_links(*topology.terms(model).bonds(functions))
+    clusters = find_clusters(*bonds, topology.shape[0])
     return jnp.where(clusters.any(), -jnp.inf, total)
 
 
-def _log_replaced(blueprint: Blueprint, model: Model, position: PyTree, functions: Array) -> Array:
-    labels = in_form_of(model.strata, jax.ShapeDtypeStruct(blueprint.bounds[-1:], int), functions)
-    total = _log_barriers(blueprint, model, position)
+def _log_replaced(topology: Topology, model: Model, position: PyTree, functions: Array) -> Array:
+    labels = in_form_of(model.strata, jax.ShapeDtypeStruct(topology.bounds[-1:], int), functions)
+    total = _log_barriers(topology, model, position)
     found = 0 if model.log_density is None else model.log_density(position, labels)
     return total + jnp.asarray(found, total.dtype).reshape(())
 
 
-def _log_barriers(blueprint: Blueprint, model: Model, position: PyTree) -> Array:
+def _log_barriers(topology: Topology, model: Model, position: PyTree) -> Array:
     x = centres_of(position)
-    holds = [(part(x) > 0).all() for part, _, _ in blueprint.blocks(model, "global") if part]
+    holds = [(part(x) > 0).all() for part, _, _ in topology.blocks(model, "global") if part]
     return jnp.where(jnp.array(holds, bool).all(), 0, -jnp.inf).astype(x.dtype)
 
 
@@ -106,13 +106,13 @@ def escapes_the_terms(model: Model, point: Array) -> Array:
     The probes are states with one bond beyond the permanent ones, by preference one of no
     stickiness, and states with one sphere brought into the core of another.
     """
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    terms, position = blueprint.terms(model), model.coordinates.to_user(point)
-    x, (on, off) = centres_of(position), model.strata.choices(blueprint.bounds[-1])
+    topology = topology_of(model)
+    assert topology is not None
+    terms, position = topology.terms(model), model.coordinates.to_user(point)
+    x, (on, off) = centres_of(position), model.strata.choices(topology.bounds[-1])
     keys, none = jax.random.split(jax.random.key(0)), jnp.zeros(1, jnp.int32)
     fixed = with_ties_and_walls(
-        terms, none, none > 0, jnp.asarray(terms.walls.is_tethered), blueprint.most_equalities
+        terms, none, none > 0, jnp.asarray(terms.walls.is_tethered), topology.most_equalities
     )[0]
     ranks = jnp.where(on != off, jax.random.uniform(keys[0], on.shape) + (terms.kappa == 0), -1)
     extras = jnp.resize(jax.lax.top_k(ranks, min(_PROBES, len(on)))[1], (_PROBES,)).astype(
@@ -124,7 +124,7 @@ def escapes_the_terms(model: Model, point: Array) -> Array:
         extra, spheres, share = probe
         shift = (share * terms.diameter / x.shape[1] ** 0.5).astype(x.dtype)
         moved = with_centres(position, x.at[spheres[0]].set(x[spheres[1]] + shift))
-        state = blueprint, model, moved, fixed.at[-1].set(extra)
+        state = topology, model, moved, fixed.at[-1].set(extra)
         return (log_local(*state) == -jnp.inf) & (_log_replaced(*state) > -jnp.inf)
 
     pairs = jax.random.randint(keys[1], (_PROBES, 2), 0, len(x))

@@ -15,7 +15,7 @@ from stratjax.model.label_lists import NONE, compact, in_form_of, is_among, is_l
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
-from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.functions import terms_of, topology_of
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
@@ -34,32 +34,32 @@ _MOST_NAMED = 16  # overlapping pairs, in an error
 @examine.register
 def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) -> Findings:
     """Project and check a start. If labels read from it fail, retry with exact contacts only."""
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    is_present, length = presence_of(model.coordinates.to_user(position)), blueprint.most_equalities
-    terms = blueprint.terms(model).among(is_present)
+    topology = topology_of(model)
+    assert topology is not None
+    is_present, length = presence_of(model.coordinates.to_user(position)), topology.most_equalities
+    terms = topology.terms(model).among(is_present)
     given, is_unknown = listed(model.strata, labels, length)[0], (labels[:1] == UNKNOWN).all()
     centred = recentred(model, position)
     # Patches are read from the wrapped centres, since wrapping them later would round their bonds.
-    is_far = blueprint.has_orientations | (largest(position) > FAR * largest(centred))
-    x, turns = jnp.split(jnp.where(is_far, centred, position), [blueprint.shape[1]], axis=1)
-    turns, flags = jnp.split(turns, [4 * blueprint.has_orientations], axis=1)
+    is_far = topology.has_orientations | (largest(position) > FAR * largest(centred))
+    x, turns = jnp.split(jnp.where(is_far, centred, position), [topology.shape[1]], axis=1)
+    turns, flags = jnp.split(turns, [4 * topology.has_orientations], axis=1)
     sizes = jnp.sqrt(jnp.sum(turns**2, axis=1, keepdims=True))
     turns = jnp.where(jnp.abs(sizes - 1) < 4 * float(jnp.finfo(x.dtype).eps), turns, turns / sizes)
     turns = jnp.hstack([turns, flags])
-    escapes = blueprint.is_replaced and escapes_the_terms(model, position)
+    escapes = topology.is_replaced and escapes_the_terms(model, position)
 
     def attempt(is_strict: Array) -> Findings:
         # A connected cluster needs its bonds, so a valence may not leave its wells loose.
-        reading = replace(terms, valence=None) if blueprint.must_join else terms
+        reading = replace(terms, valence=None) if topology.must_join else terms
         read = touching_functions(reading, x, is_strict, length)
-        if (patches := blueprint.density(model).patches) is not None:
+        if (patches := topology.density(model).patches) is not None:
             faces = patches.factors(model.coordinates.to_user(jnp.hstack([x, turns])), read) > 0
             read = compact(read, (read != NONE) & faces, length)[0]
         functions = jnp.where(is_unknown, read, given)
         found = _project(terms, x, functions)
         point = jnp.hstack([found.state.position, turns])
-        log_f = log_density_of_list(blueprint, model, model.coordinates.to_user(point), functions)
+        log_f = log_density_of_list(topology, model, model.coordinates.to_user(point), functions)
         return found._replace(
             state=State(point, in_form_of(model.strata, np.empty(layout.num_labels), functions)),
             log_weight=jnp.where(jnp.isfinite(position).all() & ~jnp.bool(escapes), log_f, jnp.nan),

@@ -21,8 +21,8 @@ from stratjax.model.label_lists import is_listed
 from stratjax.model.model import Model, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import blueprint_of, terms_of
-from stratjax.particles.held import anchors_of, with_anchors
+from stratjax.particles.functions import terms_of, topology_of
+from stratjax.particles.held import places_of, with_places
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.poses import presence_of
@@ -55,16 +55,16 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
         return np.bool_(found[:1] != found[-1:])  # type: ignore[return-value]
 
     faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
-    ours, theirs = anchors_of(first), anchors_of(model)
+    ours, theirs = places_of(first), places_of(model)
     # Fixed spheres take their places from a run's start, so only the model of a run has its own.
     if ours and not model._digest and [a.spheres for a in ours] == [a.spheres for a in theirs]:
-        model = with_anchors(model, ours)
+        model = with_places(model, ours)
     return _without_pairs(first, model), faults
 
 
 def _without_pairs(*models: Model) -> Sequence[Model]:
     """The models, with radii and periods for their pairs' gaps if all number their pairs alike."""
-    found = [each.blocks(m, "pairs") if (each := blueprint_of(m)) else [] for m in models]
+    found = [each.blocks(m, "pairs") if (each := topology_of(m)) else [] for m in models]
     if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
         return models
 
@@ -85,12 +85,12 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
     """The reasons to refuse `model`, if it and the runs' models were all built from blocks."""
     new, *old = (terms_of(each, runs.shape) for each in (model, *runs.models))
     sampled = [each for each in old if each is not None]
-    is_replaced = any(getattr(blueprint_of(m), "is_replaced", True) for m in (model, *runs.models))
+    is_replaced = any(getattr(topology_of(m), "is_replaced", True) for m in (model, *runs.models))
     if new is None or is_replaced or not model.strata.num_functions:
         return {}
     faults = {NEW_STRATA: _is_new(new.walls.kappa, [each.walls.kappa for each in sampled])}
     faults[NEW_STRATA] |= _has_new_kinds(new, sampled) | _allows_more_bonds(new, sampled)
-    if "equalities" in blueprint_of(model).roles:  # type: ignore[union-attr]
+    if "equalities" in topology_of(model).roles:  # type: ignore[union-attr]
         # A user's functions have stickinesses too, and only a small system has such functions.
         own = jnp.where(wells(model.strata), 0, new.kappa)
         faults[NEW_STRATA] |= _is_new(own, [each.kappa for each in sampled])
@@ -105,7 +105,7 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
     most = functools.reduce(jnp.maximum, others, jnp.finfo(kappa.dtype).tiny ** 0.5)
     chosen = jnp.asarray(pairs)[jnp.stack([kappa.argmax(), (kappa / most).argmax()])]
     pairs = jnp.concatenate([chosen, _one_of_each_kind(model)])
-    contact = blueprint_of(model).blocks(model, "pairs")[0][0].radii[pairs].sum(axis=1)  # type: ignore[union-attr]
+    contact = topology_of(model).blocks(model, "pairs")[0][0].radii[pairs].sum(axis=1)  # type: ignore[union-attr]
     return faults | {_NEW_DISTANCES: _missed_distances([new, *sampled], pairs, contact, runs)}
 
 
@@ -148,7 +148,7 @@ def _allows_more_bonds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
 
 def _one_of_each_kind(model: Model) -> np.ndarray:
     """One pair of spheres for each two types."""
-    firsts = blueprint_of(model).one_of_each_type[:_MOST_TYPES]  # type: ignore[union-attr]
+    firsts = topology_of(model).one_of_each_type[:_MOST_TYPES]  # type: ignore[union-attr]
     return np.array([*itertools.combinations_with_replacement(firsts, 2)], np.int32).reshape(-1, 2)
 
 
@@ -175,9 +175,9 @@ def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
     """The number of pairs in wells whose gap is below `gap`."""
     if not (is_listed(model.strata, labels) and has_wells(model.strata)):
         return ((values(model, x) < gap) & wells(model.strata)).sum()
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    gaps, centres = blueprint.blocks(model, "pairs")[0][0], x[:, : blueprint.shape[1]]
+    topology = topology_of(model)
+    assert topology is not None
+    gaps, centres = topology.blocks(model, "pairs")[0][0], x[:, : topology.shape[1]]
     is_present = presence_of(model.coordinates.to_user(x))
 
     def add(total: Array, found: Candidates) -> Array:

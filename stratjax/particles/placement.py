@@ -18,7 +18,7 @@ from stratjax.model.names import Names
 from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.functions import Blueprint, blueprint_of, gaps_of, terms_of
+from stratjax.particles.functions import Topology, gaps_of, terms_of, topology_of
 from stratjax.particles.held import Shape
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
@@ -67,11 +67,11 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
     return labels
 
 
-def is_placed_locally(blueprint: Blueprint, has_cores: bool = False) -> bool:
+def is_placed_locally(topology: Topology, has_cores: bool = False) -> bool:
     """Whether the search for a start looks only at nearby pairs."""
-    sizes = zip(blueprint.roles, np.diff(blueprint.bounds), strict=True)
+    sizes = zip(topology.roles, np.diff(topology.bounds), strict=True)
     has_functions = any(role in ("global", "equalities") and size for role, size in sizes)
-    return (has_cores or is_large(blueprint)) and not blueprint.must_join and not has_functions
+    return (has_cores or is_large(topology)) and not topology.must_join and not has_functions
 
 
 def find_start(model: Model, spheres: Spheres) -> State:
@@ -80,36 +80,36 @@ def find_start(model: Model, spheres: Spheres) -> State:
     Under `jit` or `vmap` only the chain is tried. A system with a reservoir starts empty.
     """
     model, radii = held_fixed((model, spheres.radii))
-    blueprint, box = blueprint_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
-    assert blueprint is not None
-    must_join, is_hidden = blueprint.must_join, is_traced((model, jnp.zeros(())))
-    if must_join and blueprint.has_orientations:
+    topology, box = topology_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
+    assert topology is not None
+    must_join, is_hidden = topology.must_join, is_traced((model, jnp.zeros(())))
+    if must_join and topology.has_orientations:
         if is_hidden:
             raise ValueError("Under jit, Connected patchy spheres need a start. Pass position=.")
-        return _first_valid(lambda *args: _grow_cluster(model, blueprint, *args))
-    finish = with_orientations if blueprint.has_orientations else lambda x: x
-    if blueprint.has_reservoir:
-        empty = with_presence(finish(as_array(np.zeros(blueprint.shape), radii.dtype)), 0)
-        if is_large(blueprint):
+        return _first_valid(lambda *args: _grow_cluster(model, topology, *args))
+    finish = with_orientations if topology.has_orientations else lambda x: x
+    if topology.has_reservoir:
+        empty = with_presence(finish(as_array(np.zeros(topology.shape), radii.dtype)), 0)
+        if is_large(topology):
             return State(empty, for_user(model.strata, np.array([NONE], np.int32)))
         return State(empty, _loose_labels(model, spheres, must_join))  # type: ignore[arg-type]
-    interaction = blueprint.interaction(model)
-    fields = tuple(factor for _, factor, _ in blueprint.blocks(model, "field"))
+    interaction = topology.interaction(model)
+    fields = tuple(factor for _, factor, _ in topology.blocks(model, "field"))
     # Such energies may have cores that the radii do not show.
     has_cores = bool(
         interaction and (interaction.tails or (interaction.well and interaction.types))
     )
-    has_cores |= bool(interaction and blueprint.bodies.groups)
-    if is_placed_locally(blueprint, has_cores) and not is_hidden:
-        terms = blueprint.terms(model)
+    has_cores |= bool(interaction and topology.bodies.groups)
+    if is_placed_locally(topology, has_cores) and not is_hidden:
+        terms = topology.terms(model)
         size = _size(terms, terms.diameter / 2)
         fixed = np.append(terms.permanent, terms.walls.functions[terms.walls.is_tethered])
-        if is_large(blueprint):
+        if is_large(topology):
             labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
         else:
             labels = _loose_labels(model, spheres, must_join)
         cores = np.asarray(_core_sizes(model)) if has_cores else np.zeros((1, 1))
-        types = np.unique(blueprint.types or (), return_inverse=True)[1] if len(cores) > 1 else None
+        types = np.unique(topology.types or (), return_inverse=True)[1] if len(cores) > 1 else None
         strain, has_equalities = _local_strain(terms, size, cores, types), len(fixed) > 0
         chains = [np.asarray(_chain(radii, spheres.dimension, a)) for a in _angles(len(radii))]
         fitting = (x for x in chains if strain(x / size, 1e-2)[0] < 1e-6)
@@ -120,7 +120,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
         labels = _loose_labels(model, spheres, must_join)
         guess, is_valid = _guess(model, radii, spheres.dimension, labels)
         if not is_traced(is_valid) and (fields or not is_valid):
-            terms = blueprint.terms(model)
+            terms = topology.terms(model)
             size = _size(terms, radii.mean() if terms.well is None else terms.diameter / 2)
             strain, has_equalities = _whole_strain(model, labels, size), (labels == EQUALITY).any()
     if fields and not is_traced(is_valid):
@@ -181,14 +181,14 @@ def _first_valid(try_once: Callable[[np.random.Generator, int], State]) -> State
 
 
 def _grow_cluster(
-    model: Model, blueprint: Blueprint, rng: np.random.Generator, attempt: int
+    model: Model, topology: Topology, rng: np.random.Generator, attempt: int
 ) -> State:
     """One cluster of patchy spheres, by relaxing the centres and the orientations together."""
-    terms, (count, dimension) = blueprint.terms(model), blueprint.shape
+    terms, (count, dimension) = topology.terms(model), topology.shape
     table = terms.patches
     assert terms.pairs is not None and table is not None
     tree, size = grow_tree(terms, rng), float(terms.diameter / 2)
-    labels = model.strata.choices(blueprint.bounds[-1])[1].copy()
+    labels = model.strata.choices(topology.bounds[-1])[1].copy()
     labels[terms.pairs.first + terms.pairs.numbering.number(*tree.spheres.T)] = EQUALITY
     of_centres, periods = _whole_strain(model, labels, size), terms.periods
 
@@ -200,11 +200,11 @@ def _grow_cluster(
         return value + more, np.asarray(total) + np.pad(slope, ((0, 0), (0, 4)))
 
     middle = 0 if terms.box is None else np.asarray(terms.box) / (2 * size)
-    scattered = with_orientations(middle + count**0.5 * rng.normal(size=blueprint.shape), attempt)
+    scattered = with_orientations(middle + count**0.5 * rng.normal(size=topology.shape), attempt)
     point = _relax(strain, np.hstack(list(scattered.values()), dtype=float), attempt)
     point[:, :dimension] *= size
     point[:, -3:-1] *= dimension - 2
-    position = Poses(blueprint.shape).to_user(as_array(point, terms.diameter.dtype))
+    position = Poses(topology.shape).to_user(as_array(point, terms.diameter.dtype))
     return State(make_start(model, position, labels).position, labels)
 
 
@@ -273,9 +273,9 @@ def _other_faults(x: Array, walls: Walls, shapes: list[Shape], size: Array, marg
 @eqx.filter_jit
 def _core_sizes(model: Model) -> Array:
     """For each two types, the distance within which their energy keeps a loose pair out."""
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    terms, spheres = blueprint.terms(model), blueprint.one_of_each_type
+    topology = topology_of(model)
+    assert topology is not None
+    terms, spheres = topology.terms(model), topology.one_of_each_type
     pair = terms.pairs.couple(spheres[:, None, None], spheres[None, :, None])  # type: ignore[union-attr,arg-type]
     nodes = terms.pair_reach * jnp.ones_like(pair.contact) * jnp.linspace(0, 1, 256)[None, None]
     loose = terms.interaction.log_loose(pair, nodes**2, jnp.asarray(-jnp.inf))

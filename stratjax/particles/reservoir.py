@@ -75,7 +75,7 @@ class Reservoir(Block):
             as_numbers("activity", given, (len(numbers),), allow_zero=False),
             tuple(numbers[kind] for kind in spheres.types or [None] * spheres.count),
         )
-        return Term("reservoir", log_weight=factor, reads_orientations=True)
+        return Term("reservoir", log_weight=factor, takes_dict=True)
 
 
 def check_open(scene: Scene, terms: Sequence[Term], *, has_box: bool, must_join: bool) -> None:
@@ -96,7 +96,7 @@ def check_open(scene: Scene, terms: Sequence[Term], *, has_box: bool, must_join:
         "Connected": must_join,
         "tethered spheres": any(getattr(term.values, "tethered", ()) for term in terms),
         "Functions": any(len(term.names) for term in users),
-        "Bending": any(not term.reads_orientations for term in users),
+        "Bending": any(not term.takes_dict for term in users),
     }
     for name in filter(held.get, held):
         raise ValueError(

@@ -154,7 +154,7 @@ class Term:
     log_weight: Callable[[Array, Array], Array] | None = None  # of x and its own labels
     fixed_axes: Sequence[int] = ()  # the axes along which a shift of all spheres changes it
     tethers: Array | None = None  # the coordinates that it must see unwrapped; see `torus.py`
-    reads_orientations: bool = False  # whether `log_weight` takes more than the centres
+    takes_dict: bool = False  # whether `log_weight` takes more than the centres
     most_bonds: float = 0  # a bound on the bonds per sphere, for a well that can hold many
 
 

@@ -22,8 +22,8 @@ from stratjax.model.state import State
 from stratjax.model.strata import has_wells, wells
 from stratjax.model.structure import Structure, Task
 from stratjax.particles import pair_coverage, well_labels
-from stratjax.particles.functions import Blueprint, LogDensity, blueprint_of
-from stratjax.particles.held import anchored, anchors_of
+from stratjax.particles.functions import LogDensity, Topology, topology_of
+from stratjax.particles.held import held_at, places_of
 from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.moves import defaults, reach
@@ -42,29 +42,29 @@ _ESCAPES = (
 )
 
 
-def is_large(blueprint: Blueprint) -> bool:
+def is_large(topology: Topology) -> bool:
     """Whether local moves pay. No parameter is read, so all models of `sj.sweep` get one kernel."""
-    is_fluid = "ties" not in blueprint.roles and not blueprint.has_global_terms
+    is_fluid = "ties" not in topology.roles and not topology.has_global_terms
     fewest = _FEWEST_IN_A_FLUID if is_fluid else _FEWEST_IN_CHAINS
-    return defaults.can_be_local(blueprint) and blueprint.shape[0] >= fewest
+    return defaults.can_be_local(topology) and topology.shape[0] >= fewest
 
 
 def at_start(model: Model, position: PyTree) -> Model:
     """The model with its fixed spheres where this start, or this batch of starts, has them."""
-    if not anchors_of(model):
+    if not places_of(model):
         return model
     centres = as_position(
         centres_of(position.position if isinstance(position, State) else position)
     )
-    fits = centres.shape[-2:] == model.constraints.blueprint.shape  # type: ignore[union-attr]
-    return anchored(model, centres) if fits else model  # a wrong shape is reported later
+    fits = centres.shape[-2:] == model.constraints.topology.shape  # type: ignore[union-attr]
+    return held_at(model, centres) if fits else model  # a wrong shape is reported later
 
 
-def needs_its_terms(blueprint: Blueprint) -> bool:
+def needs_its_terms(topology: Topology) -> bool:
     """Whether the kernel for a replaced density would take its proposals from the built one."""
-    is_many = is_large(replace(blueprint, is_replaced=True))
-    is_many |= defaults.moves_as_bodies(blueprint)
-    return is_many or blueprint.has_poses or has_wells(blueprint.strata)
+    is_many = is_large(replace(topology, is_replaced=True))
+    is_many |= defaults.moves_as_bodies(topology)
+    return is_many or topology.has_poses or has_wells(topology.strata)
 
 
 class SphereStructure(Structure):
@@ -82,35 +82,35 @@ class SphereStructure(Structure):
 
     def coordinates(self, model: Model) -> Coordinates | None:
         density = self.local_density
-        if density is None or not (blueprint := density.blueprint).has_poses:
+        if density is None or not (topology := density.topology).has_poses:
             return None
-        return Poses(blueprint.shape, blueprint.has_orientations, blueprint.has_reservoir)
+        return Poses(topology.shape, topology.has_orientations, topology.has_reservoir)
 
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
-        blueprint = blueprint_of(model, point.shape)
+        topology = topology_of(model, point.shape)
         has_no_other_moves = has_wells(model.strata) or self.coordinates(model) is not None
-        if blueprint is None and has_no_other_moves:
+        if topology is None and has_no_other_moves:
             raise ValueError(
                 "This model has patches, a reservoir or bonds of finite range, but its functions "
                 "or strata are not those that `particles.build` made. Add yours there, as "
                 "blocks."
             )
-        if blueprint is None:
+        if topology is None:
             return None
         # If `escapes` is traced, the check of the start catches it instead.
-        escapes = blueprint.is_replaced and escapes_the_terms(model, point)
+        escapes = topology.is_replaced and escapes_the_terms(model, point)
         if not is_traced(escapes) and escapes:
             if has_no_other_moves:
                 raise ValueError(_ESCAPES)
             warnings.warn(f"{_ESCAPES} Until then, each step moves all spheres.", stacklevel=6)
             return None
-        if {"pairs", "equalities"} <= {*blueprint.roles} and len(point) >= _FEWEST_IN_CHAINS:
+        if {"pairs", "equalities"} <= {*topology.roles} and len(point) >= _FEWEST_IN_CHAINS:
             warnings.warn(
                 f"Functions may tie any spheres together, so each step moves all {len(point)} at "
                 "a cost that grows as their cube. Without them, moves are local.",
                 stacklevel=6,
             )
-        is_local = blueprint.has_poses or is_large(blueprint) or defaults.moves_as_bodies(blueprint)
+        is_local = topology.has_poses or is_large(topology) or defaults.moves_as_bodies(topology)
         return local_layout(model, point, platform) if is_local else None
 
     def kernel(self, problem: Problem, state: State) -> Kernel | None:
@@ -120,9 +120,9 @@ class SphereStructure(Structure):
 
     def check_kernel(self, kernel: Kernel) -> None:
         if self.coordinates(kernel.model) and not isinstance(kernel, LocalKernel | Composite):
-            blueprint = getattr(kernel.model.constraints, "blueprint", None)
+            topology = getattr(kernel.model.constraints, "topology", None)
             task = "turn spheres, and these have Patches"
-            if blueprint is not None and blueprint.has_reservoir:
+            if topology is not None and topology.has_reservoir:
                 task = "insert spheres, and these have a Reservoir"
             raise ValueError(
                 f"{type(kernel).__name__} cannot {task}. Pass the "
@@ -130,14 +130,14 @@ class SphereStructure(Structure):
             )
 
     def add_moves(self, kernel: Walk, state: State) -> Kernel:
-        blueprint = blueprint_of(kernel.model, state.position.shape)
-        if blueprint is None or blueprint.has_global_terms or blueprint.shape[1] < 2:
+        topology = topology_of(kernel.model, state.position.shape)
+        if topology is None or topology.has_global_terms or topology.shape[1] < 2:
             return kernel
-        is_phantom_chain = "ties" in blueprint.roles and "pairs" not in blueprint.roles
+        is_phantom_chain = "ties" in topology.roles and "pairs" not in topology.roles
         return defaults.with_pivots(kernel) if is_phantom_chain else kernel
 
     def list_length(self, model: Model) -> int:
-        return blueprint.most_equalities if (blueprint := blueprint_of(model)) else 0
+        return topology.most_equalities if (topology := topology_of(model)) else 0
 
     def latent_labels(
         self, model: Model, shape: tuple[int, ...] | None = None
@@ -151,45 +151,45 @@ class SphereStructure(Structure):
         return pair_coverage.pair_faults(model, runs)
 
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:
-        blueprint = blueprint_of(model)
-        assert blueprint is not None
-        return log_density_of_list(blueprint, model, position, equalities)
+        topology = topology_of(model)
+        assert topology is not None
+        return log_density_of_list(topology, model, position, equalities)
 
     def can_switch(self, model: Model) -> bool:
         """Whether any label can change. None can if every stickiness is 0."""
-        blueprint = blueprint_of(model)
-        if blueprint is None or blueprint.is_replaced or "equalities" in blueprint.roles:
+        topology = topology_of(model)
+        if topology is None or topology.is_replaced or "equalities" in topology.roles:
             return True
-        kappas = [each.kappa for _, each, _ in blueprint.blocks(model, "walls") if each]
-        patches = blueprint.density(model).patches
+        kappas = [each.kappa for _, each, _ in topology.blocks(model, "walls") if each]
+        patches = topology.density(model).patches
         if patches is None or np.any(patches.table.kappa):
-            kappas.append(getattr(blueprint.interaction(model), "kappa", None))
+            kappas.append(getattr(topology.interaction(model), "kappa", None))
         return any(kappa is not None and np.any(np.asarray(kappa)) for kappa in kappas)
 
     def read_labels(self, model: Model, point: Array, labels: Array) -> Array:
         """The labels, with each pair in a well given its likelier one."""
-        blueprint = blueprint_of(model, point.shape) if has_wells(model.strata) else None
-        if blueprint is None:
+        topology = topology_of(model, point.shape) if has_wells(model.strata) else None
+        if topology is None:
             return labels
-        if blueprint.has_valence and not blueprint.must_join:  # those may be too many
+        if topology.has_valence and not topology.must_join:  # those may be too many
             return jnp.where(wells(model.strata), INEQUALITY, labels)
         return well_labels.likeliest(model, point, labels)
 
     def redundancy_cure(self, model: Model) -> str | None:
-        return "Bonds with a width may be as many as you like." if blueprint_of(model) else None
+        return "Bonds with a width may be as many as you like." if topology_of(model) else None
 
     def record(self, model: Model) -> dict[str, Json]:
         """The spheres' radii, types, patches and contacts, and each axis's length and period."""
-        blueprint, constraints = getattr(model.constraints, "blueprint", None), model.constraints
-        if blueprint is None or is_traced(constraints.sizes):  # type: ignore[union-attr]
+        topology, constraints = getattr(model.constraints, "topology", None), model.constraints
+        if topology is None or is_traced(constraints.sizes):  # type: ignore[union-attr]
             return {}
         radii, box = (None if a is None else np.asarray(a).tolist() for a in constraints.sizes)  # type: ignore[union-attr]
-        sides = box and list(zip(box, blueprint.is_periodic, strict=True))
-        known = {"radii": radii, "types": blueprint.types, "box": sides}
-        known |= blueprint.bodies.record()
-        found = blueprint_of(model)
+        sides = box and list(zip(box, topology.is_periodic, strict=True))
+        known = {"radii": radii, "types": topology.types, "box": sides}
+        known |= topology.bodies.record()
+        found = topology_of(model)
         known["has_sticky_contacts"] = bool(found and reach.has_sticky_contacts(model, found))
-        if blueprint.has_reservoir:
+        if topology.has_reservoir:
             known["has_reservoir"] = True
         if found and (patches := found.density(model).patches):
             names = "directions", "cosines", "kinds", "types"

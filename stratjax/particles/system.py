@@ -22,7 +22,7 @@ from stratjax.model.strata import has_wells
 from stratjax.particles import measures
 from stratjax.particles.bonds import adjacency
 from stratjax.particles.clusters import bonds_of, find_clusters, joins_its_image
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import topology_of
 from stratjax.particles.graphs import Edges, canonical_edges
 from stratjax.particles.measures import Curve
 from stratjax.particles.poses import centres_of, presence_of
@@ -186,7 +186,7 @@ class System(eqx.Module):
         """
         self._require_pairs()
         constraints: PyTree = self.model.constraints
-        is_periodic = getattr(getattr(constraints, "blueprint", None), "is_periodic", None)
+        is_periodic = getattr(getattr(constraints, "topology", None), "is_periodic", None)
         if not any(is_periodic or ()):
             raise ValueError("This needs a period along some axis. Add Box(length, periodic=True).")
         periods = jnp.where(np.array(is_periodic), constraints.sizes[1], 0)
@@ -195,9 +195,9 @@ class System(eqx.Module):
 
     def _joints(self, labels: Array | LabelList) -> tuple[Array, Array]:
         """One draw's bonds, and the links that hold its bodies together."""
-        blueprint = getattr(self.model.constraints, "blueprint", None)
+        topology = getattr(self.model.constraints, "topology", None)
         bonds = bonds_of(self._pair_names, labels)
-        return bonds if blueprint is None else blueprint.bodies.with_links(*bonds)
+        return bonds if topology is None else topology.bodies.with_links(*bonds)
 
     def contact_graph(self, labels: ArrayLike) -> Edges:
         """The bonds as a tuple of pairs, renumbered so that isomorphic graphs are equal.
@@ -270,11 +270,9 @@ class System(eqx.Module):
             `r, g = system.pair_correlation(run)`
         """
         model = self.model
-        blueprint, sharp = blueprint_of(model), None
-        if blueprint is not None and has_wells(self.model.strata):
-            sharp = np.array(
-                [n for *_, numbers in blueprint.blocks(model, "ties") for n in numbers]
-            )
+        topology, sharp = topology_of(model), None
+        if topology is not None and has_wells(self.model.strata):
+            sharp = np.array([n for *_, numbers in topology.blocks(model, "ties") for n in numbers])
         return measures.pair_correlation(self._frames(run, has_pairs=False), sharp, most, bins)
 
     def structure_factor(self, run: Draws, *, most: float = 15.0, bins: int = 40) -> Curve:

@@ -18,7 +18,7 @@ from stratjax.model.label_lists import NONE
 from stratjax.model.pair_index import PairIndex
 from stratjax.particles.bodies import Bodies
 from stratjax.particles.energies import OneBodyEnergy
-from stratjax.particles.held import Anchors, Shape
+from stratjax.particles.held import Places, Shape
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
@@ -88,7 +88,7 @@ class Terms:
     find_kappa: Callable[[], Array]
     bodies: Bodies
     # the equalities of bodies and fixed spheres, and their numbers
-    held: tuple[tuple[Shape | Anchors, range], ...]
+    held: tuple[tuple[Shape | Places, range], ...]
     valence: ValenceFactor | None
     reservoir: Activities | None = None
     # Set on a GPU, where a loop of unknown length would wait for the host at every pass.

@@ -15,7 +15,7 @@ from stratjax.model.label_lists import NONE, compact, is_listed
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.functions import terms_of, topology_of
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.near_pairs import NearPairs, list_near_pairs, sum_near_pairs
 from stratjax.particles.spheres import held_fixed
@@ -27,11 +27,11 @@ _NODES = 2**14  # the distances at which the signs of two potentials are compare
 
 def can_sum(model: Model, shape: tuple[int, ...] | None = None) -> bool:
     """Whether the model has wells whose labels are independent. `shape` is a position's."""
-    blueprint = blueprint_of(model, shape) if has_wells(model.strata) else None
-    if blueprint is None:
+    topology = topology_of(model, shape) if has_wells(model.strata) else None
+    if topology is None:
         return False
-    is_read = blueprint.must_join or blueprint.has_valence
-    return not (is_read or blueprint.is_replaced or blueprint.has_poses)
+    is_read = topology.must_join or topology.has_valence
+    return not (is_read or topology.is_replaced or topology.has_poses)
 
 
 def log_parts(interaction: Interaction, pair: Coupling, gaps: Array) -> tuple[Array, Array]:
@@ -104,11 +104,11 @@ def without_seams(density: PyTree, do_seams_matter: bool) -> PyTree:
 
 def seams_may_move(model: Model, nudged: PyTree) -> bool:
     """Whether some potential changes sign elsewhere under a `nudged` density. True if traced."""
-    blueprint, signs = blueprint_of(model), []
-    assert blueprint is not None
-    spheres = jnp.asarray(blueprint.one_of_each_type)
+    topology, signs = topology_of(model), []
+    assert topology is not None
+    spheres = jnp.asarray(topology.one_of_each_type)
     for each in (model, model.replace(log_density=nudged)):
-        terms = blueprint.terms(held_fixed(each))
+        terms = topology.terms(held_fixed(each))
         pair = terms.pairs.couple(spheres[:, None, None], spheres[None, :, None])  # type: ignore[union-attr]
         gaps = terms.pair_reach * jnp.linspace(0, 1, _NODES)[None, None] - pair.contact
         signs.append(terms.interaction.log_parts(pair, gaps)[0] > -jnp.inf)
@@ -170,10 +170,10 @@ def _all_log_odds(model: Model, x: Array) -> tuple[Array, Array]:
 
     The gaps are the density's and not the constraints', since a score differentiates the former.
     """
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    ((_, factor, functions),) = blueprint.blocks(model, "pairs")
+    topology = topology_of(model)
+    assert topology is not None
+    ((_, factor, functions),) = topology.blocks(model, "pairs")
     pairs = factor.pairs._replace(kappa=factor.kappa.astype(x.dtype))
     log_odds = _log_odds(factor.interaction, pairs, factor.gaps(x))
-    padding = functions.start, blueprint.bounds[-1] - functions.stop
+    padding = functions.start, topology.bounds[-1] - functions.stop
     return jnp.pad(log_odds, padding, constant_values=-np.inf), jnp.pad(pairs.kappa, padding)

@@ -21,7 +21,7 @@ from stratjax.kernels.tally import counts_by_kernel, tallies_in
 from stratjax.model.arguments import check_count, check_positive, is_traced
 from stratjax.model.state import State
 from stratjax.model.strata import has_wells
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import topology_of
 from stratjax.particles.isotherms.ledger import FULL, TRIALS, Ledger
 from stratjax.particles.isotherms.result import MOST_FULL, Isotherm
 from stratjax.particles.moves.insertions import TRIALS_IN_A_ROUND, Insertions
@@ -133,10 +133,10 @@ def _plan(key: Array, system: System, options: Options) -> Plan:
         raise ValueError(f"system is a {type(system).__name__}. Pass the System that build made.")
     if is_traced((key, system)):
         raise ValueError("isotherm cannot run under grad, jit or vmap. Use stratjax.expectation.")
-    blueprint = blueprint_of(system.model)
-    if blueprint is None or not blueprint.has_reservoir:
+    topology = topology_of(system.model)
+    if topology is None or not topology.has_reservoir:
         raise ValueError("This system has a fixed number of spheres. Add Reservoir(1.0) to it.")
-    if blueprint.has_global_terms or blueprint.has_valence:
+    if topology.has_global_terms or topology.has_valence:
         raise ValueError(
             "isotherm weighs one sphere at a time, and this system has an Energy, a Valence or "
             "another density. Write it as a Field or a PairPotential, or use sample."
@@ -190,7 +190,7 @@ def _waiting_for(ledger: Ledger, limits: _Limits) -> str | None:
 def _thermodynamics(plan: Plan) -> tuple[np.ndarray, float, float]:
     """ln Z(n + 1) − ln Z(n) of an ideal gas, the volume, and the reservoir's total activity."""
     model = plan.kernel.model
-    ((_, reservoir, _),) = blueprint_of(model).blocks(model, "reservoir")  # type: ignore[union-attr]
+    ((_, reservoir, _),) = topology_of(model).blocks(model, "reservoir")  # type: ignore[union-attr]
     volume = math.prod(length for length, _ in model.structure.record(model)["box"])
     rises = np.log(volume / np.arange(1, len(reservoir.types) + 1))
     return rises, volume, float(np.asarray(reservoir.activity, float).sum())

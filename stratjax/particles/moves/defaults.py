@@ -16,7 +16,7 @@ from stratjax.model.arguments import Json
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.strata import has_wells
-from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.functions import Topology, topology_of
 from stratjax.particles.moves import reach
 from stratjax.particles.moves.body_shifts import BodyShifts, bodies_of_size
 from stratjax.particles.moves.body_walk import BodyWalk
@@ -55,45 +55,45 @@ _RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has a
 _TRIALS, _MOST_TRIED = (8, 16), 512
 
 
-def can_be_local(blueprint: Blueprint) -> bool:
-    roles = blueprint.roles
-    return "pairs" in roles and "equalities" not in roles and blueprint.shape[1] <= 3
+def can_be_local(topology: Topology) -> bool:
+    roles = topology.roles
+    return "pairs" in roles and "equalities" not in roles and topology.shape[1] <= 3
 
 
-def moves_as_bodies(blueprint: Blueprint) -> bool:
+def moves_as_bodies(topology: Topology) -> bool:
     """Whether the model gets the moves for bodies. A sphere that is in no body counts as one."""
-    if not can_be_local(blueprint) or blueprint.has_poses:
+    if not can_be_local(topology) or topology.has_poses:
         return False
-    is_limited = bool(blueprint.bodies.fixed) or blueprint.has_valence
-    return bool(blueprint.bodies.groups) or (is_limited and "ties" not in blueprint.roles)
+    is_limited = bool(topology.bodies.fixed) or topology.has_valence
+    return bool(topology.bodies.groups) or (is_limited and "ties" not in topology.roles)
 
 
 def for_many_spheres(model: Model) -> Kernel:
     """The local moves, which bodies, patches and reservoirs get however few the spheres are."""
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
+    topology = topology_of(model)
+    assert topology is not None
     moves: list[Kernel] = []
-    if moves_as_bodies(blueprint):
-        moves = _among_bodies(model, blueprint)
-    elif "pairs" in blueprint.roles:
-        moves = _among_pairs(model, blueprint)
-        moves += _docking(model, blueprint) * _has_ligands(blueprint)
-    if blueprint.has_reservoir:
+    if moves_as_bodies(topology):
+        moves = _among_bodies(model, topology)
+    elif "pairs" in topology.roles:
+        moves = _among_pairs(model, topology)
+        moves += _docking(model, topology) * _has_ligands(topology)
+    if topology.has_reservoir:
         each = _TRIALS[has_wells(model.strata)]
-        moves.append(Insertions(model, each * min(blueprint.shape[0], _MOST_TRIED)))
-    return LocalWalk(*(_corrected(move, blueprint) for move in moves))
+        moves.append(Insertions(model, each * min(topology.shape[0], _MOST_TRIED)))
+    return LocalWalk(*(_corrected(move, topology) for move in moves))
 
 
-def _has_ligands(blueprint: Blueprint) -> bool:
+def _has_ligands(topology: Topology) -> bool:
     """Whether a molecule may carry sites of its own type, which must find partners in a box."""
-    is_typed = blueprint.types is not None and blueprint.is_periodic is not None
-    is_limited = bool(blueprint.bodies) or blueprint.has_valence
-    is_apart = not blueprint.must_join and not blueprint.has_poses and can_be_local(blueprint)
-    return "ties" in blueprint.roles and is_apart and (is_typed or is_limited)
+    is_typed = topology.types is not None and topology.is_periodic is not None
+    is_limited = bool(topology.bodies) or topology.has_valence
+    is_apart = not topology.must_join and not topology.has_poses and can_be_local(topology)
+    return "ties" in topology.roles and is_apart and (is_typed or is_limited)
 
 
-def _docking(model: Model, blueprint: Blueprint, most: int = _MOST_DOCKINGS) -> list[Kernel]:
-    terms = blueprint.terms(model)
+def _docking(model: Model, topology: Topology, most: int = _MOST_DOCKINGS) -> list[Kernel]:
+    terms = topology.terms(model)
     movers = Docking.movers(terms)
     is_needed = terms.interaction.kappa is not None and movers.size
     has_partners = (movers >= 0).sum(axis=1).min(initial=terms.num_spheres) < terms.num_spheres
@@ -101,75 +101,75 @@ def _docking(model: Model, blueprint: Blueprint, most: int = _MOST_DOCKINGS) -> 
     return [Docking(model, count)] if is_needed and has_partners else []
 
 
-def _among_bodies(model: Model, blueprint: Blueprint) -> list[Kernel]:
-    terms, sizes, (count, dimension) = blueprint.terms(model), sizes_of(model), blueprint.shape
+def _among_bodies(model: Model, topology: Topology) -> list[Kernel]:
+    terms, sizes, (count, dimension) = topology.terms(model), sizes_of(model), topology.shape
     width, capacity = sizes.width * sizes.diameter, count
     if count > _FEW_SPHERES:
         reach = sizes.pair_reach + 2 * _BODY_RADIUS * sizes.width
         mean = ball_volume(dimension) * reach**dimension * sizes.density or _FEW_SPHERES / 2
-        own = max(map(len, blueprint.bodies.groups), default=1)
+        own = max(map(len, topology.bodies.groups), default=1)
         capacity = min(BodyShifts.rounded(mean + 2 * mean**0.5 + own + dimension), count)
-    kinds = sorted({1, *map(len, blueprint.bodies.groups)}, reverse=True)
+    kinds = sorted({1, *map(len, topology.bodies.groups)}, reverse=True)
     moves: list[Kernel] = [
         BodyShifts(model, size, _BODY_RADIUS * width, capacity)
         for size in kinds
         if len(bodies_of_size(terms, size))
     ]
-    moves += _docking(model, blueprint)
-    if _needs_projections(model, blueprint, terms):
+    moves += _docking(model, topology)
+    if _needs_projections(model, topology, terms):
         num_movers = len(BodyWalk.movers(terms))
         moves.append(BodyWalk(model, min(4 * num_movers, _MOST_BODY_WALKS)))
     is_in_chain = (terms.tie_table[0] >= 0).sum(axis=1) >= 2
-    if (is_in_chain & blueprint.bodies.is_free).any() and reach.has_fixed_cores(model, blueprint):
+    if (is_in_chain & topology.bodies.is_free).any() and reach.has_fixed_cores(model, topology):
         moves.append(region_moves(model, sizes))
-    if terms.interaction.kappa is not None or "ties" in blueprint.roles:  # there are clusters
+    if terms.interaction.kappa is not None or "ties" in topology.roles:  # there are clusters
         moves.append(RigidMoves(model, stride=0.3 * width, num_passes=1, hinge_period=3))
     return moves
 
 
-def _needs_projections(model: Model, blueprint: Blueprint, terms: Terms) -> bool:
+def _needs_projections(model: Model, topology: Topology, terms: Terms) -> bool:
     """Whether some equality can hold a body, other than a flat wall that tethers single spheres."""
     walls = terms.walls
-    is_sticky = any(factor for _, factor, _ in blueprint.blocks(model, "walls"))
+    is_sticky = any(factor for _, factor, _ in topology.blocks(model, "walls"))
     is_slanted = (walls.can_hold & (walls.axes.sum(axis=1) > 1)).any()
     is_held = is_sticky or is_slanted or walls.is_tethered[:, ~terms.bodies.is_alone].any()
-    return bool(is_held) or "ties" in blueprint.roles or reach.has_sticky_contacts(model, blueprint)
+    return bool(is_held) or "ties" in topology.roles or reach.has_sticky_contacts(model, topology)
 
 
-def _among_pairs(model: Model, blueprint: Blueprint) -> list[Kernel]:
+def _among_pairs(model: Model, topology: Topology) -> list[Kernel]:
     sizes = sizes_of(model)
-    terms, dimension, stride = blueprint.terms(model), blueprint.shape[1], 0.3 * sizes.diameter
+    terms, dimension, stride = topology.terms(model), topology.shape[1], 0.3 * sizes.diameter
     moves, period = _single_moves(model, sizes, terms)
-    if blueprint.has_orientations:
+    if topology.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
     elif terms.fields and terms.box is not None and terms.wraps_each and not terms.reservoir:
         # Relocations level the density, so sweeps need only open new holes for them to fill.
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
-        count = min(blueprint.shape[0], _RELOCATIONS[not terms.interaction.is_bare_contact])
+        count = min(topology.shape[0], _RELOCATIONS[not terms.interaction.is_bare_contact])
         moves, period = [sweeps, *moves[1:], Relocations(model, count)], max(2 * period, 2)
-    if reach.has_fixed_cores(model, blueprint):
+    if reach.has_fixed_cores(model, topology):
         # Regions cost as much as a hundred sweeps.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
-    elif reach.has_sticky_contacts(model, blueprint) and dimension > 1 and not terms.patches:
+    elif reach.has_sticky_contacts(model, topology) and dimension > 1 and not terms.patches:
         regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
         moves.append(reach.AsNeeded(regions, sizes.stickiness))
     if terms.reservoir is not None:  # insertions and removals do the work of rigid moves
         return moves
-    if "ties" in blueprint.roles:  # chains change their shape mostly by pivots
+    if "ties" in topology.roles:  # chains change their shape mostly by pivots
         moves.append(RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
     else:
-        hinge_period = 2 if blueprint.has_orientations else 3
+        hinge_period = 2 if topology.has_orientations else 3
         rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=hinge_period)
         moves.append(Every(period, rigid) if period > 1 else rigid)
     return moves
 
 
-def _corrected(move: Kernel, blueprint: Blueprint) -> Kernel:
+def _corrected(move: Kernel, topology: Topology) -> Kernel:
     """The move, inside a `Surrogate` if the model has terms that the move does not weigh."""
     if isinstance(move, LocalKernel):
-        return Surrogate(move) if move.needs_verdict(blueprint) else move
+        return Surrogate(move) if move.needs_verdict(topology) else move
     assert isinstance(move, Composite)
-    return move.with_members([_corrected(each, blueprint) for each in move.members()])
+    return move.with_members([_corrected(each, topology) for each in move.members()])
 
 
 def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel], int]:
@@ -194,15 +194,15 @@ def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel
 
 def for_few_spheres(model: Model, shape: tuple[int, ...]) -> Kernel | None:
     """A walk of all spheres at once, if it needs more than the general kernels have."""
-    blueprint = blueprint_of(model, shape)
+    topology = topology_of(model, shape)
     helpers = (
-        _docking(model, blueprint, _FEW_DOCKINGS) if blueprint and _has_ligands(blueprint) else []
+        _docking(model, topology, _FEW_DOCKINGS) if topology and _has_ligands(topology) else []
     )
-    if not helpers or blueprint is None:
+    if not helpers or topology is None:
         return for_few_wells(model) if has_wells(model.strata) else None
     walk = for_few_wells(model, WellWalk if has_wells(model.strata) else LevelSetWalk)
     helpers.append(RigidMoves(model, stride=walk.sigma, num_passes=1, hinge_period=3))
-    return PivotWalk(*(_corrected(move, blueprint) for move in helpers), walk)
+    return PivotWalk(*(_corrected(move, topology) for move in helpers), walk)
 
 
 def for_few_wells(model: Model, kind: type[LevelSetWalk] = WellWalk) -> LevelSetWalk:

@@ -17,7 +17,7 @@ from stratjax.kernels.tally import Counts, Tally
 from stratjax.model.label_lists import in_form_of, is_listed, listed
 from stratjax.model.model import recentred
 from stratjax.model.state import State
-from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.functions import Topology, topology_of
 from stratjax.particles.layout import local_layout
 from stratjax.particles.poses import centres_of, orientations_of, presence_of
 from stratjax.particles.terms import Terms
@@ -60,35 +60,35 @@ class LocalKernel(BuiltinKernel):
         """The kernel cut down to its shortest step, and how many of those replace a whole step."""
         raise NotImplementedError
 
-    def needs_verdict(self, blueprint: Blueprint) -> bool:
+    def needs_verdict(self, topology: Topology) -> bool:
         """Whether the model has a factor that these moves do not weigh. See `surrogate.py`."""
-        return blueprint.has_global_terms or (blueprint.has_valence and not self.keeps_valence)
+        return topology.has_global_terms or (topology.has_valence and not self.keeps_valence)
 
     def advance(
         self, key: Array, state: State, count: StepCount | None, tally: Tally
     ) -> tuple[State, Tally]:
-        blueprint, start = self.listed(state)
-        if self.needs_verdict(blueprint):
+        topology, start = self.listed(state)
+        if self.needs_verdict(topology):
             raise ValueError(
                 "This kernel was made for a model that has only local terms, and this one has an "
                 "Energy, a Valence or another density. Pass the Model itself, which gets a kernel "
                 "for that."
             )
-        (point, functions), found = self.under(blueprint.terms(self.model), key, start, None)
+        (point, functions), found = self.under(topology.terms(self.model), key, start, None)
         labels = in_form_of(self.model.strata, state.labels, functions)
         return State(point, labels), tally.merge(found)
 
-    def listed(self, state: State) -> tuple[Blueprint, State]:
+    def listed(self, state: State) -> tuple[Topology, State]:
         """What `build` knew of the model, and the state with its labels as a list."""
-        blueprint, strata = blueprint_of(self.model, state.position.shape), self.model.strata
-        if blueprint is None:
+        topology, strata = topology_of(self.model, state.position.shape), self.model.strata
+        if topology is None:
             raise ValueError(
                 "This kernel moves spheres that `particles.build` has made. Pass a Model."
             )
         if is_listed(strata, state.labels):
-            return blueprint, state
-        functions = listed(strata, state.labels, blueprint.most_equalities)[0]
-        return blueprint, state._replace(labels=functions)
+            return topology, state
+        functions = listed(strata, state.labels, topology.most_equalities)[0]
+        return topology, state._replace(labels=functions)
 
     def under(
         self, terms: Terms, key: Array, state: State, is_due: Array | None

@@ -23,7 +23,7 @@ NUM_UNIFORMS = 7  # and one more for each axis
 _SLACK = 100
 
 
-class Setting(NamedTuple):
+class SlideSetting(NamedTuple):
     """What all spheres share. See `Slides`."""
 
     periods: Array | None
@@ -37,7 +37,7 @@ class Setting(NamedTuple):
     holds_pairs: bool
 
 
-class Surroundings(NamedTuple):
+class Neighbourhood(NamedTuple):
     """A sphere's place, neighbours and bonds, which change from one sweep to the next."""
 
     start: Float[Array, " axes"]
@@ -47,7 +47,7 @@ class Surroundings(NamedTuple):
 
 
 def move_sphere(
-    setting: Setting, item: tuple[Site, Surroundings, Array]
+    setting: SlideSetting, item: tuple[Site, Neighbourhood, Array]
 ) -> tuple[Array, Array, Array]:
     """The sphere's new place, the slots of the bonds that it broke and made, and the outcome."""
     site, (start, centres, is_bond, chain), uniforms = item
@@ -176,7 +176,12 @@ def _in_wells(
 
 
 def _log_factors(
-    setting: Setting, site: Site, chain: Array | None, point: Array, arms: Array, is_bond: Array
+    setting: SlideSetting,
+    site: Site,
+    chain: Array | None,
+    point: Array,
+    arms: Array,
+    is_bond: Array,
 ) -> list[Array]:
     """The logs of all of a sphere's factors at a point, but for those that the slide weighs."""
     found, interaction, count = [], setting.interaction, setting.capacity

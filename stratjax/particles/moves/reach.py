@@ -30,7 +30,7 @@ from stratjax.model.names import Names
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.particles.clusters import find_clusters
-from stratjax.particles.functions import Blueprint, blueprint_of
+from stratjax.particles.functions import Topology, topology_of
 from stratjax.tuning.rules import adapt, with_all_moves
 from stratjax.tuning.window import Window
 
@@ -50,25 +50,25 @@ _MOST_MISSING = 0.01  # the share of bonds that the cores may hold while regions
 _SPHERES_EXAMINED = 2**14  # over all chains
 
 
-def has_sticky_contacts(model: Model, blueprint: Blueprint) -> bool:
+def has_sticky_contacts(model: Model, topology: Topology) -> bool:
     """Whether pairs can form bonds of one length."""
-    interaction = blueprint.interaction(model)
+    interaction = topology.interaction(model)
     return interaction is not None and interaction.well is None and interaction.kappa is not None
 
 
-def has_fixed_cores(model: Model, blueprint: Blueprint) -> bool:
+def has_fixed_cores(model: Model, topology: Topology) -> bool:
     """Whether ties or walls make small cores, or hold spheres that no slide can move."""
-    walls = blueprint.blocks(model, "walls")
+    walls = topology.blocks(model, "walls")
     if any(not wall.is_flat and (factor or wall.tethered) for wall, factor, _ in walls):
         return True
     ends = [
-        end for gaps, _, _ in blueprint.blocks(model, "ties") for pair in gaps.pairs for end in pair
+        end for gaps, _, _ in topology.blocks(model, "ties") for pair in gaps.pairs for end in pair
     ]
     ends += [sphere for wall, _, _ in walls for sphere in wall.tethered]
     most = max(collections.Counter(ends).values(), default=0)
     # Patches seldom allow the compact clusters that one tie would bring within a chain's reach.
-    is_compact = has_sticky_contacts(model, blueprint) and not blueprint.has_orientations
-    return most >= (1 if is_compact else blueprint.shape[1])
+    is_compact = has_sticky_contacts(model, topology) and not topology.has_orientations
+    return most >= (1 if is_compact else topology.shape[1])
 
 
 @register("AsNeeded")
@@ -123,16 +123,16 @@ def _wake(kernel: AsNeeded) -> AsNeeded:
 
 @jit_once
 def _share_among(model: Model, labels: Array) -> Array:
-    blueprint = blueprint_of(model)
-    assert blueprint is not None
-    terms = blueprint.terms(model)
+    topology = topology_of(model)
+    assert topology is not None
+    terms = topology.terms(model)
 
     def bonds_of(labels: Array) -> Array:
-        functions = listed(model.strata, labels.astype(jnp.int32), blueprint.most_equalities)[0]
+        functions = listed(model.strata, labels.astype(jnp.int32), topology.most_equalities)[0]
         pairs, is_pair = terms.bonded_pairs(functions)
         return jnp.where(is_pair[:, None], pairs, -1)
 
-    return compact_share(jax.vmap(bonds_of)(labels), *blueprint.shape, BEYOND_SLIDES)
+    return compact_share(jax.vmap(bonds_of)(labels), *topology.shape, BEYOND_SLIDES)
 
 
 @jit_once

@@ -10,7 +10,7 @@ from jax import Array
 from stratjax.model.arguments import Scalar, is_traced
 from stratjax.model.model import Model
 from stratjax.model.parameters import jit_once
-from stratjax.particles.functions import blueprint_of, terms_of
+from stratjax.particles.functions import terms_of, topology_of
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
 
@@ -57,9 +57,9 @@ def sizes_of(model: Model) -> Sizes:
 
 @jit_once
 def _measure(model: Model) -> Sizes:
-    blueprint, box = blueprint_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
-    assert blueprint is not None
-    terms, (count, dimension) = blueprint.terms(model), blueprint.shape
+    topology, box = topology_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
+    assert topology is not None
+    terms, (count, dimension) = topology.terms(model), topology.shape
     assert terms.pairs is not None
     unit, radii = terms.diameter, terms.pairs.radii
     core, pitch = cell_sizes(terms, dimension, True)
@@ -77,7 +77,7 @@ def _measure(model: Model) -> Sizes:
     kappa = jnp.max(
         jnp.asarray(0.0 if terms.interaction.kappa is None else terms.interaction.kappa)
     )
-    spheres = jnp.asarray(blueprint.one_of_each_type)
+    spheres = jnp.asarray(topology.one_of_each_type)
     pair = terms.pairs.couple(spheres[:, None], spheres[None])
     kappa *= jnp.exp(jnp.max(terms.interaction.log_tails(pair, pair.contact**2)))
     return Sizes._make([unit, rounds, kappa / unit, *(each / unit for each in lengths), density])

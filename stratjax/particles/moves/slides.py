@@ -16,13 +16,18 @@ from stratjax.kernels.tally import Tally
 from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import topology_of
 from stratjax.particles.moves.anchors import CHAIN, Site, draw_sites, in_batches
 from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags, switch_bonds
 from stratjax.particles.moves.lanes import map_items
 from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
 from stratjax.particles.moves.noise import uniforms
-from stratjax.particles.moves.one_sphere import NUM_UNIFORMS, Setting, Surroundings, move_sphere
+from stratjax.particles.moves.one_sphere import (
+    NUM_UNIFORMS,
+    Neighbourhood,
+    SlideSetting,
+    move_sphere,
+)
 from stratjax.particles.moves.sizes import Sizes
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
@@ -66,7 +71,7 @@ class Slides(ListingKernel):
         room, mean = sizes.room_in(volume), volume * sizes.density
         # Bonds add a few neighbours to those of an even fluid. Warm-up enlarges lists that fill.
         needed = min(room, mean + 2 * mean**0.5 + 2 * dimension) if mean else room / 2
-        if "field" in blueprint_of(model).roles:  # type: ignore[union-attr]
+        if "field" in topology_of(model).roles:  # type: ignore[union-attr]
             needed = room  # a field may pack the spheres, and a longer list means compiling again
         self.model, self.radius, self.num_sweeps = model, radius * sizes.diameter, num_sweeps
         self.sigma = self.radius / (2 if self.holds_pairs else 8)
@@ -122,7 +127,7 @@ class Slides(ListingKernel):
         return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None]))
 
     def batch_move(self, terms: Terms, sites: Site) -> BatchMove:
-        setting = Setting(
+        setting = SlideSetting(
             terms.periods,
             terms.walls.heights,
             terms.fields,
@@ -138,7 +143,7 @@ class Slides(ListingKernel):
             (x, flags), (batch, noise) = carry, item
             links = batch.sphere[:, None] + CHAIN
             chain = None if batch.stiffness is None else x.at[links].get(mode="clip")
-            around = Surroundings(
+            around = Neighbourhood(
                 x[batch.sphere], coordinates_of(x, batch.others), flags[batch.sphere], chain
             )
             y, changes, outcomes = map_items(

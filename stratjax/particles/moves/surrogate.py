@@ -73,14 +73,14 @@ class Surrogate(Composite):
     ) -> tuple[State, PyTree[Tally]]:
         model, dtype, (kernel,) = self.model, state.position.dtype, self.members()
         assert isinstance(kernel, LocalKernel)
-        blueprint, start = kernel.listed(state)
-        terms, tilt = blueprint.terms(model), jnp.asarray(self.log_tilt, dtype)
+        topology, start = kernel.listed(state)
+        terms, tilt = topology.terms(model), jnp.asarray(self.log_tilt, dtype)
 
         def weigh(state: State) -> Array:
             """The log of the global terms, and the number of bonds."""
             with jax.default_matmul_precision("highest"):
                 position = model.coordinates.to_user(state.position)
-                log_f = log_global(blueprint, model, position, state.labels).astype(dtype)
+                log_f = log_global(topology, model, position, state.labels).astype(dtype)
             return jnp.stack([log_f, terms.bonded_pairs(state.labels)[1].sum(dtype=dtype)])
 
         def block(number: Array, carry: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Int
 
 from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
-from stratjax.particles.patches.surroundings import Felt, Near, Surroundings
+from stratjax.particles.patches.surroundings import Near, PairWeights, Surroundings
 
 Taken = Int[Array, "spheres patches"]  # how many pairs hold each patch
 
@@ -25,7 +25,7 @@ def _pairs_in_range(world: Surroundings, length: int) -> tuple[Array, Array]:
 
 def feel(
     world: Surroundings, functions: Array, *, is_new: bool = False
-) -> tuple[Int[Array, "entries 2"], Near, Felt]:
+) -> tuple[Int[Array, "entries 2"], Near, PairWeights]:
     """The pairs of a list of equalities, with their geometry and weights from the first sphere."""
     pairs, is_pair = world.terms.bonded_pairs(functions)
     pose = world.pose(pairs[:, 0])

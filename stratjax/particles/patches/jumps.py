@@ -23,17 +23,17 @@ from stratjax.particles.periodic import ball_volume
 
 # The turns about the first bond that are weighed. Their number is prime, so no symmetry repeats.
 _SPINS = 7
-_FREE = 64  # the weight in `Appeal` of a patch with no bond
+_FREE = 64  # the weight in `PatchOdds` of a patch with no bond
 
 
-class Appeal(NamedTuple):
+class PatchOdds(NamedTuple):
     """The weights by which a jump picks a patch. They must not depend on the spheres that move."""
 
     weights: Int[Array, "spheres patches"]
     totals: Int[Array, " spheres*patches"]  # their running sum
 
     @classmethod
-    def of(cls, world: Surroundings, taken: Int[Array, "spheres patches"]) -> "Appeal":
+    def of(cls, world: Surroundings, taken: Int[Array, "spheres patches"]) -> "PatchOdds":
         cosines = world.patches.cosines[world.patches.types]
         # Equal spheres can share a patch only if its half-angle is above 30°.
         room = jnp.clip(1 - jnp.maximum(cosines, 0) ** 2 / 0.75, 1 / _FREE, 1)
@@ -98,7 +98,7 @@ def pick(weights: Float[Array, " slots"], uniform: Array) -> Array:
 
 
 def partner_weights(
-    world: Surroundings, appeal: Appeal, sphere: Array, site: Site, others: Array
+    world: Surroundings, appeal: PatchOdds, sphere: Array, site: Site, others: Array
 ) -> Array:
     """The weights of `others` as further anchors: large if a free patch's cap nears the site."""
     theirs, (gap, spread) = world.pose(others), world.bond_gaps
@@ -206,7 +206,7 @@ class End(NamedTuple):
     own_patch: Array
 
 
-def log_weight(world: Surroundings, appeal: Appeal, sphere: Array, end: End) -> Array:
+def log_weight(world: Surroundings, appeal: PatchOdds, sphere: Array, end: End) -> Array:
     """The log of target over proposal, with the target shared evenly among the anchors' orders."""
     (size, spheres, lengths), is_used, near = end.anchors, end.anchors.is_used, end.near
     dimension, dtype, (gap, spread) = world.dimension, world.dtype, world.bond_gaps

@@ -25,14 +25,14 @@ from stratjax.model.arguments import EitherArray, Scalar, is_traced
 from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.functions import blueprint_of
+from stratjax.particles.functions import topology_of
 from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.neighbours import neighbour_list
 from stratjax.particles.patches.bonds import Taken, count_taken, has_rough_bond, list_bonds
-from stratjax.particles.patches.jumps import Appeal
+from stratjax.particles.patches.jumps import PatchOdds
 from stratjax.particles.patches.proposal import Noise, Proposal, propose
-from stratjax.particles.patches.surroundings import Felt, Near, Surroundings
+from stratjax.particles.patches.surroundings import Near, PairWeights, Surroundings
 from stratjax.particles.patches.vectors import select
 from stratjax.particles.periodic import ball_volume, squared, towards
 from stratjax.particles.terms import Terms
@@ -71,9 +71,9 @@ class PatchMoves(ListingKernel):
     grain: ClassVar[int] = 4
 
     def __init__(self, model: Model):
-        blueprint, sizes = blueprint_of(model), sizes_of(model)
-        assert blueprint is not None
-        (count, dimension), terms = blueprint.shape, blueprint.terms(model)
+        topology, sizes = topology_of(model), sizes_of(model)
+        assert topology is not None
+        (count, dimension), terms = topology.shape, topology.terms(model)
         cosines = terms.patches.cosines  # type: ignore[union-attr]
         widest = 0.5 if is_traced(cosines) else float(np.min(cosines))
         in_range, near_site = (
@@ -160,7 +160,7 @@ class PatchMoves(ListingKernel):
         """The new point, the patches that are taken, and each move's two cells in the tally."""
         world = world.without(batch)
 
-        def look(sphere: Array) -> tuple[Near, Felt, Array]:
+        def look(sphere: Array) -> tuple[Near, PairWeights, Array]:
             pose = world.pose(sphere)
             others, is_listed = world.neighbours(sphere, pose.centre, 0.0)
             near = world.near(sphere, pose.centre, others, is_new=False)
@@ -169,7 +169,7 @@ class PatchMoves(ListingKernel):
         near, felt, was_listed = jax.vmap(look)(batch)
         taken = taken.at[near.others, near.their_patches].add(-felt.is_held.astype(jnp.int32))
         settings = (
-            Appeal.of(world, taken),
+            PatchOdds.of(world, taken),
             jnp.asarray(self.jump_share),
             jnp.asarray(self.size_odds),
         )
@@ -253,7 +253,7 @@ def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible
     return (clashes.any(axis=1) | ~is_whole).reshape(2, -1).any(axis=0)
 
 
-def _by_patch(world: Surroundings, felt: Felt) -> Array:
+def _by_patch(world: Surroundings, felt: PairWeights) -> Array:
     held = jnp.where(felt.is_held, felt.own_patches, -1)
     counts = [(held == patch).sum(axis=1, dtype=jnp.int32) for patch in range(world.patches.width)]
     return jnp.stack(counts, axis=1)

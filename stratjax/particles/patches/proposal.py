@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.patches import jumps
-from stratjax.particles.patches.jumps import Anchors, Appeal, End, Site, pick
-from stratjax.particles.patches.surroundings import Felt, Near, Surroundings
+from stratjax.particles.patches.jumps import Anchors, End, PatchOdds, Site, pick
+from stratjax.particles.patches.surroundings import Near, PairWeights, Surroundings
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector, entry, select, stack, take
 from stratjax.particles.periodic import wrap
 from stratjax.particles.terms import wall_heights
@@ -45,7 +45,7 @@ class Noise(NamedTuple):
 class Proposal(NamedTuple):
     pose: Pose
     near: Near
-    felt: Felt
+    felt: PairWeights
     log_ratio: Array  # -inf or NaN if the move is impossible
     is_listed: Array  # whether all of its lists of neighbours were whole
     old_size: Array  # the number of bonds
@@ -55,13 +55,13 @@ class Proposal(NamedTuple):
 
 def propose(
     world: Surroundings,
-    appeal: Appeal,
+    appeal: PatchOdds,
     jump_share: Array,
     size_odds: Float[Array, "old new"],
     sphere: Array,
     is_held: Array,
     old_near: Near,
-    old_felt: Felt,
+    old_felt: PairWeights,
     noise: Noise,
 ) -> Proposal:
     """Propose a jump or a small step. A sphere that `is_held` by a tie or a wall only turns."""
@@ -209,11 +209,11 @@ def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vecto
     return Vector.of(point[0]), (gaps > world.margin).all() & jnp.isfinite(point).all()
 
 
-def _log_factor(felt: Felt) -> Array:
+def _log_factor(felt: PairWeights) -> Array:
     """The log of the pairs' Boltzmann factor, summed over their labels."""
     return jnp.logaddexp(felt.log_bonded, felt.log_loose).sum()
 
 
-def _fingerprint(near: Near, felt: Felt) -> Array:
+def _fingerprint(near: Near, felt: PairWeights) -> Array:
     """A checksum of a sphere's partners, which changes if a bond is made, broken or swapped."""
     return jnp.where(felt.is_held, near.others + 1, 0).sum(dtype=jnp.int32)

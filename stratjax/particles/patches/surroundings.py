@@ -31,7 +31,7 @@ class Near(NamedTuple):
     log_loose: Array
 
 
-class Felt(NamedTuple):
+class PairWeights(NamedTuple):
     """The weights of the pairs of a `Near`, once the sphere's own orientation is known."""
 
     own_patches: Array
@@ -150,7 +150,7 @@ class Surroundings:
         bonded, loose = jnp.where(is_felt, bonded, -jnp.inf), jnp.where(is_felt, loose, 0)
         return Near(others, towards, distances, patches, bonded, loose)
 
-    def felt(self, sphere: Array, turn: Rotation, near: Near, *, is_new: bool) -> Felt:
+    def felt(self, sphere: Array, turn: Rotation, near: Near, *, is_new: bool) -> PairWeights:
         own = self.patches.facing(
             sphere, turn.undo(near.towards), is_lenient=self._is_lenient(is_new)
         )
@@ -158,7 +158,7 @@ class Surroundings:
         bonded, loose = near.log_bonded + jnp.log(factors), near.log_loose
         if self.terms.well is None:
             loose = jnp.where(bonded > -jnp.inf, -jnp.inf, loose)
-        return Felt(own, bonded, loose)
+        return PairWeights(own, bonded, loose)
 
     def _is_lenient(self, is_new: bool) -> bool:
         return not is_new and self.terms.well is None

@@ -355,7 +355,9 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         for each in (probes, responses):
             each["constraints"] = identity.without_noise(each["constraints"])
     for name, found in responses.items():
-        if not identity.agree(probes[name], found):
+        # Recentring is probed far from the origin, and its result keeps the rounding of that place.
+        size = 10 * np.abs(probes["positions"]).max() if name == "recentre" else 0
+        if not identity.agree(probes[name], found, size):
             raise _other_model(folder, name)
     # Older releases named the functions in other ways, so their names are not compared.
     if header["version"] > 2 and identity.has_other_names(outline, plan.kernel.model):

@@ -188,11 +188,14 @@ def without_noise(values: np.ndarray) -> np.ndarray:
     return np.where(sizes > 64 * np.finfo(values.dtype).eps * sizes.max(initial=0), values, 0)
 
 
-def agree(stored: np.ndarray, found: np.ndarray) -> bool:
-    """Whether two arrays are equal but for the rounding of another machine."""
+def agree(stored: np.ndarray, found: np.ndarray, size: float = 0) -> bool:
+    """Whether two arrays are equal but for the rounding of another machine.
+
+    `size` is that of any larger numbers whose differences the entries are.
+    """
     if stored.shape != found.shape:
         return False
     finite = np.abs(np.where(np.isfinite(stored), stored, 0))
     typical = np.quantile(finite, 0.75, axis=0) if len(finite) else 0
-    slack = 64 * np.finfo(stored.dtype).eps * (finite + typical)
+    slack = 64 * np.finfo(stored.dtype).eps * (finite + typical + size)
     return bool(np.isclose(stored, found, rtol=0, atol=slack, equal_nan=True).all())

@@ -105,8 +105,8 @@ def _among_bodies(model: Model, topology: Topology) -> list[Kernel]:
     terms, sizes, (count, dimension) = topology.terms(model), sizes_of(model), topology.shape
     width, capacity = sizes.width * sizes.diameter, count
     if count > _FEW_SPHERES:
-        reach = sizes.pair_reach + 2 * _BODY_RADIUS * sizes.width
-        mean = ball_volume(dimension) * reach**dimension * sizes.density or _FEW_SPHERES / 2
+        radius = sizes.pair_reach + 2 * _BODY_RADIUS * sizes.width
+        mean = ball_volume(dimension) * radius**dimension * sizes.density or _FEW_SPHERES / 2
         own = max(map(len, topology.bodies.groups), default=1)
         capacity = min(BodyShifts.rounded(mean + 2 * mean**0.5 + own + dimension), count)
     kinds = sorted({1, *map(len, topology.bodies.groups)}, reverse=True)

@@ -214,6 +214,12 @@ def test_wall(compare, n, bending):
             )
 
 
+# With the paper's own methods, a chain that mixed by itself would take minutes. These tests have
+# many shorter ones, whose spread still gives the error, and the run rightly says that they differ.
+short_chains = pytest.mark.filterwarnings("ignore:.*the chains have not mixed:UserWarning")
+
+
+@short_chains
 def test_wall_with_the_papers_kernel(compare, compare_rates, float32):
     system, name = systems.wall_polymer(20, 2.0), "wall, N = 20, RandomWalk, float32"
     run = sj.sample(
@@ -293,6 +299,7 @@ def test_volumes(compare, name, equations, start, exact):
     compare(name, f"log volume, from {found.num_points} points", estimate, np.log(exact), 0.015)
 
 
+@short_chains
 def test_brownian_dynamics(compare, float32):
     depth, cutoff = 4.24483, 1 + 2.5 / 60
     kappa = dynamics.stickiness(lambda r: dynamics.morse(r, depth), cutoff)

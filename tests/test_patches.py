@@ -239,9 +239,9 @@ def test_a_branch_that_pivots_stays_on_its_patch(breaking, float32, request):
 def test_a_jump_that_ignores_its_density_is_caught(breaking, unoptimised_once):
     place = jumps.place
 
-    def careless(world, site, anchors, *noise):
-        centre, density, offsets = place(world, site, anchors, *noise)
-        return centre, jnp.where(anchors.size == 3, 2 * density, density), offsets
+    def careless(dimension, site, anchors, *rest):
+        centre, density = place(dimension, site, anchors, *rest)
+        return centre, jnp.where(anchors.size == 3, 2 * density, density)
 
     breaking(jumps, "place", careless)
     system = tetramer()

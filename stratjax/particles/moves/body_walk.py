@@ -185,7 +185,8 @@ class BodyWalk(SerialKernel):
         found = map_items(functools.partial(_solve, backend), shared, items, backend)
         centres, switched, kind, cause = (each[0] for each in found)
         pair, num_pairs = switched - 1, mover.is_bond.size
-        change = jnp.where(kind == Move.LOSE.value, 1, -1) * ((pair >= 0) & (pair < num_pairs))
+        is_pair = (pair >= 0) & (pair < num_pairs)
+        change = jnp.where(is_pair, jnp.where(kind == Move.LOSE.value, 1, -1), 0)
         sphere = mover.spheres.at[pair // len(x)].get(mode="clip")
         contacts = contacts.switched(sphere, pair % len(x), change.astype(jnp.int32))
         wall, member = (pair - num_pairs) // len(centres), (pair - num_pairs) % len(centres)

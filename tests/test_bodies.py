@@ -313,3 +313,25 @@ def test_a_ring_beside_a_body_changes_its_shape():
     run = sj.sample(KEY, system.model, x, num_chains=8, num_warmup=30, num_draws=100)
     diagonals = distances(run.positions, 7.0)[..., 0, 2]
     assert 1 < diagonals.min() < 1.1 and 1.65 < diagonals.max() < 3**0.5
+
+
+@pytest.mark.long
+def test_a_dozen_sticky_dumbbells_run_under_the_general_kernel():
+    blocks = Rigid(np.arange(24).reshape(12, 2), [[0, 0, 0], [0.8, 0, 0]]), StickyPairs(0.3)
+    system = build(Spheres(24), *blocks, Box(5.0, periodic=True))
+    kernel = sj.LevelSetWalk(system.model, sigma=0.04, sigma_bdy=0.1, sigma_jump=0.02)
+    run = sj.sample(KEY, kernel, system.position, num_chains=2, num_warmup=0, num_draws=2000)
+    apart = distances(run.positions[:, -1], 5.0)
+    np.testing.assert_allclose(apart[:, range(0, 24, 2), range(1, 24, 2)], 0.8, atol=1e-8)
+    assert run.counts[0, [sj.Move.GAIN, sj.Move.LOSE], sj.Cause.ACCEPTED].min() > 10
+
+
+@pytest.mark.long
+def test_a_sweep_of_ligands_is_stored_and_drawn(tmp_path):
+    systems = [ligands(depth) for depth in (6.5, 7.5)]
+    kernels = [Docking(each.model, 24) for each in systems]
+    options = {"num_chains": 32, "num_warmup": 30, "num_draws": 400, "checkpoint": tmp_path / "s"}
+    runs = sj.sweep(KEY, kernels, systems[0].position, **options)
+    for depth, run in zip((6.5, 7.5), runs, strict=True):
+        assert_matches(run.estimate(bond_counts(systems[0], 3)), ligand_counts(depth), 0.008)
+    assert sj.plot.configuration(sj.load(tmp_path / "s" / "1")).has_data()

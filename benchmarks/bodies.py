@@ -60,12 +60,12 @@ def molecule() -> None:
     report(lambda: build(spheres, *blocks))
 
 
-def dumbbells(count: int, num_chains: int, steps: int) -> tuple[sj.Run, float, float]:
+def dumbbells(count: int, steps: int, **options) -> tuple[sj.Run, float, float]:
     """At a packing fraction of 0.3: a run, its CPU seconds, and the period."""
     length = (count * np.pi / 3 / 0.3) ** (1 / 3)
     rigid = Rigid(np.arange(2 * count).reshape(-1, 2), [[0, 0, 0], [1, 0, 0]])
     system = build(Spheres(2 * count), rigid, StickyPairs(None), Box(length, periodic=True))
-    run = sj.sample(KEY, system.model, system.position, num_chains=num_chains, num_draws=1)
+    run = sj.sample(KEY, system.model, system.position, num_draws=1, **options)
     for num_draws in (1, steps):
         began = time.process_time()
         run = sj.sample(KEY, run.kernel, run.state, num_warmup=0, num_draws=num_draws)
@@ -73,8 +73,8 @@ def dumbbells(count: int, num_chains: int, steps: int) -> tuple[sj.Run, float, f
 
 
 def sizes() -> None:
-    for count in (250, 2000):
-        run, seconds, _ = dumbbells(count, 2, 200_000 // count)
+    for count in (250, 1000):
+        run, seconds, _ = dumbbells(count, 50_000 // count, num_chains=2, num_warmup=40)
         print(f"{count} dumbbells: {1e6 * seconds / run.counts.sum():.2f} µs a move", flush=True)
 
 
@@ -88,7 +88,7 @@ def decay_rate(axes: np.ndarray) -> float:
 
 
 def beside_hoomd(python: str) -> None:
-    run, seconds, length = dumbbells(216, 8, 200)
+    run, seconds, length = dumbbells(216, 200, num_chains=8)
     axes = np.diff(run.positions.reshape(8, 200, -1, 2, 3), axis=3)[..., 0, :]
     axes -= length * np.round(axes / length)
     ours = decay_rate(axes) * 8 * 200 / seconds

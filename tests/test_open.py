@@ -201,7 +201,8 @@ def test_the_measures_of_open_rods(tmp_path):
     assert sizes[1:] @ (1 / n[1:]) == pytest.approx(1 - system.contacts(run).value / 2)
     clusters = run.evaluate(lambda *draw: jnp.bincount(system.clusters(*draw), length=12).sum())
     np.testing.assert_array_equal(clusters, system.num_spheres(run.positions))
-    assert np.all(system.pair_correlation(run, most=0.99, bins=2).estimate.value == 0)
+    with pytest.warns(UserWarning, match="never changed"):
+        assert np.all(system.pair_correlation(run, most=0.99, bins=2).estimate.value == 0)
 
     reweighter, other = sj.Reweighter(run), rods(kappa=0.9, activity=0.35)
     log_z = [

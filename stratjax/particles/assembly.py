@@ -152,7 +152,7 @@ def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     is_held = any(term.role == "walls" and term.log_weight for term in terms)
     if scene.has_reservoir and is_held and not any(isinstance(b, PairBlock) for b in blocks):
         # Only the moves of pairs bring a sphere onto a wall, so an ideal gas gets a null potential.
-        # Its cutoff sets the length of those moves.
+        # The cutoff of that potential sets the length of the moves.
         periods = (
             np.inf if scene.periods is None else jnp.where(scene.is_periodic, scene.periods, np.inf)
         )

@@ -140,3 +140,7 @@ def gap(squares: Array, contact: Array, *, is_true: bool = False) -> Array:
 def is_drawn_bonded(uniforms: Array, log_bonded: Array, log_loose: Array) -> Array:
     """A label for each pair in a well, from its distribution given the position."""
     return uniforms * (1 + jnp.exp(log_loose - log_bonded)) < 1
+
+
+def log_normal(value: Array, centre: Array, width: Array) -> Array:
+    return -(((value - centre) / width) ** 2) / 2 - jnp.log(float(np.sqrt(2 * np.pi)) * width)

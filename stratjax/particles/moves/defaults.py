@@ -77,7 +77,8 @@ def for_many_spheres(model: Model) -> Kernel:
         moves = _among_bodies(model, topology)
     elif "pairs" in topology.roles:
         moves = _among_pairs(model, topology)
-        moves += _docking(model, topology) * _has_ligands(topology)
+        if _has_ligands(topology):
+            moves += _docking(model, topology)
     if topology.has_reservoir:
         each = _TRIALS[has_wells(model.strata)]
         moves.append(Insertions(model, each * min(topology.shape[0], _MOST_TRIED)))

@@ -25,6 +25,7 @@ from stratjax.kernels.proposal import first_cause, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.model.label_lists import NONE
 from stratjax.particles.energies import log_one_body
+from stratjax.particles.interaction import log_normal
 from stratjax.particles.moves.serial import Chance, Contacts, Mover, SerialKernel, joined_spheres
 from stratjax.particles.patches.vectors import Rotation, Vector, select
 from stratjax.particles.periodic import nearest_image, squared, towards
@@ -196,7 +197,7 @@ class Docking(SerialKernel):
         can_move &= jnp.where(releases, is_offered, free > 0)
 
         # Bonding and staying free are proposed equally often, since cores may block most bonds.
-        # Each is weighted by the chance that the reverse move keeps the same bonds.
+        # Both outcomes are weighted by the chance that the reverse move keeps the same bonds.
         total, choices = bonded.sum(), (num_kept + 1).astype(x.dtype)
         bonds = (total > 0) & ((for_class < 0.5) | (free == 0))
         log_classes = jnp.log(jnp.stack([free / choices, total / (choices + 1)]))
@@ -259,7 +260,7 @@ def _new_bonds(terms: Terms, mover: Mover, gap: Array, normal: Array) -> tuple[A
         return mover.pair.contact, mover.pair.kappa
     centre, width = well.centre.astype(gap.dtype), well.width.astype(gap.dtype)
     gap = jnp.where(jnp.isnan(gap), centre + width * normal, gap)
-    log_density = -(((gap - centre) / width) ** 2) / 2 - jnp.log(float(np.sqrt(2 * np.pi)) * width)
+    log_density = log_normal(gap, centre, width)
     log_bonded = terms.interaction.log_parts(mover.pair, jnp.full_like(mover.pair.contact, gap))[0]
     weights = jnp.exp(jnp.minimum(log_bonded - log_density, 60)).astype(gap.dtype)
     return mover.pair.contact + gap, weights

@@ -12,7 +12,7 @@ from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.proposal import first_cause, loses_draw
 from stratjax.model.label_lists import NONE
 from stratjax.particles.energies import OneBodyEnergy, log_one_body
-from stratjax.particles.interaction import Interaction
+from stratjax.particles.interaction import Interaction, log_normal
 from stratjax.particles.moves.anchors import Site
 from stratjax.particles.moves.slide import Choice, Surfaces, choose_bonds, dot, slide
 from stratjax.particles.periodic import nearest_image, squared
@@ -165,7 +165,7 @@ def _in_wells(
         (distances - contact).at[choice.released].get(mode="clip"),
         centre + width * normal,
     )
-    log_density = -(((gap - centre) / width) ** 2) / 2 - jnp.log(float(np.sqrt(2 * np.pi)) * width)
+    log_density = log_normal(gap, centre, width)
     log_bonded = interaction.log_parts(site.neighbours(count), gap[None])[0]
     weights = jnp.exp(jnp.minimum(log_bonded - log_density, 60)).astype(normal.dtype)
     lengths = jnp.where(is_bond, distances, jnp.maximum(contact + gap, 1e-3 * width))

@@ -28,7 +28,7 @@ from stratjax.kernels.proposal import choose, draw_noise, first_cause, loses_dra
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.interaction import Well, is_drawn_bonded
+from stratjax.particles.interaction import Well, is_drawn_bonded, log_normal
 
 # A Gain rises by up to `sigma_bdy` times a slope, which for a pair is at most √2.
 _SLOPE = 1.25
@@ -137,7 +137,7 @@ def slot_step(
         # While a pair is loose, its s has the density from which a Lose draws it.
         is_gain = move == Move.GAIN.value
         s = lengths[0] + jnp.where(is_gain, unit * end[x.size], 0)
-        log_p = _log_normal(s, stage.well.centre, stage.well.width)
+        log_p = log_normal(s, stage.well.centre, stage.well.width)
         log_drawn = jnp.where(is_well[0], jnp.where(is_gain, log_p, -log_p), 0)
 
     there = spot_at(stage, end[: x.size].reshape(x.shape), new_labels)
@@ -234,7 +234,3 @@ def _pack(stage: Stage, switched: Array, active: Array, count: int) -> tuple[Arr
     numbers = np.arange(1, active.size + 1, dtype=np.int32)[None]
     found = jnp.where(is_in, numbers, 0).sum(axis=1, dtype=jnp.int32)
     return jnp.maximum(found - 1, 0), found > 0, num_firm >= count
-
-
-def _log_normal(value: Array, centre: Array, width: Array) -> Array:
-    return -(((value - centre) / width) ** 2) / 2 - jnp.log(float(np.sqrt(2 * np.pi)) * width)

@@ -40,7 +40,7 @@ def compare(recipe, num_draws, cap):
     if recipe.suits_brute_force:
         exact, error = brute_force(recipe, num_batches=20)
     else:
-        general = means_of(without_patches(recipe), num_warmup=1500, thin=6)[1]
+        general = means_of(without_patches(recipe), num_warmup=1500, thin=10)[1]
         exact, error = general.value, general.stderr
     assert error.max() < cap
     assert_matches(found, exact, cap, exact_error=error + 1e-9)

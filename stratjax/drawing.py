@@ -17,7 +17,7 @@ from stratjax.model.arguments import is_traced
 from stratjax.model.label_lists import for_user
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.running.loop import first_ladder
+from stratjax.running.loop import first_loop_state
 from stratjax.sampling import carry_out, faults
 from stratjax.start.problem import Problem
 
@@ -85,8 +85,8 @@ def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any)
             "chains to expectation or draws as the position."
         )
     plan = dataclasses.replace(plan, num_draws=1, thin=1)
-    first = first_ladder([plan], exchange=False, keep_draws=True)
-    (run,), ladder = carry_out([plan], first, None, options.get("progress"))
+    first = first_loop_state([plan], exchange=False, keep_draws=True)
+    (run,), loop = carry_out([plan], first, None, options.get("progress"))
     for message in faults(run):
         warnings.warn(message, stacklevel=2)
-    return as_chains(plan, ladder.cursors[0].kernel, ladder.cursors[0].state)
+    return as_chains(plan, loop.cursors[0].kernel, loop.cursors[0].state)

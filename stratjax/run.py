@@ -61,7 +61,7 @@ class Run(Draws):
     @property
     def log_evidence(self) -> Estimate | None:
         """The log of the likelihood's mean under the prior, from `anneal`; otherwise None."""
-        if (found := self._outline.annealing) is None:
+        if (found := self._metadata.annealing) is None:
             return None
         value, stderr, ess, rhat = map(np.float64, found[:4])
         return announce(Estimate(value, stderr, ess, rhat, self._background.warning))
@@ -82,7 +82,7 @@ class Run(Draws):
             `run.probabilities(system.count)`
         """
         found = probabilities(self._require_labels(), classify, most, self._background)
-        if not any(self._outline.switchable):  # one stratum, whose probability is 1 for certain
+        if not any(self._metadata.switchable):  # one stratum, whose probability is 1 for certain
             return {name: replace(each, warning=None) for name, each in found.items()}
         # One Python warning is enough.
         for doubtful in [each for each in found.values() if each.warning][:1]:

@@ -27,7 +27,7 @@ from stratjax.run import Run
 from stratjax.running.cursor import DrawsInMemory
 from stratjax.running.devices import Devices, idleness
 from stratjax.running.exchange import Rung
-from stratjax.running.loop import Ladder, awaits_trips, first_ladder, run_ladder
+from stratjax.running.loop import LoopState, awaits_trips, first_loop_state, run_loop
 from stratjax.running.memory import check_memory
 from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan, prepared
 from stratjax.running.warmup import unsettled
@@ -98,7 +98,7 @@ def sample(
     refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
     for message in idleness(plan.devices, plan.layout, plan.num_chains):
         warnings.warn(message, stacklevel=2)
-    first = first_ladder([plan], exchange=False, keep_draws=keep_draws)
+    first = first_loop_state([plan], exchange=False, keep_draws=keep_draws)
     folder = None if checkpoint is None else functools.partial(open_checkpoint, checkpoint)
     (run,), _ = carry_out([plan], first, folder, progress)
     for message in faults(run):
@@ -125,14 +125,14 @@ def load(checkpoint: str | os.PathLike[str]) -> Run:
 class Store(Protocol):
     """Where the draws of one or several runs go."""
 
-    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None: ...
+    def commit(self, loop: LoopState, draws: Sequence[PyTree]) -> None: ...
     def draws(self, number: int, count: int) -> PyTree: ...
 
 
 # Opens a checkpoint, and gives its store, and the plans and progress from which to resume.
 Opener = Callable[
-    [Sequence[Plan], Ladder],
-    contextlib.AbstractContextManager[tuple[Store, Sequence[Plan], Ladder]],
+    [Sequence[Plan], LoopState],
+    contextlib.AbstractContextManager[tuple[Store, Sequence[Plan], LoopState]],
 ]
 
 
@@ -147,8 +147,8 @@ class _InMemory:
         )
         self._runs = [DrawsInMemory(plan) for plan in plans]
 
-    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None:
-        for run, cursor, new in zip(self._runs, ladder.cursors, draws, strict=True):
+    def commit(self, loop: LoopState, draws: Sequence[PyTree]) -> None:
+        for run, cursor, new in zip(self._runs, loop.cursors, draws, strict=True):
             run.commit(cursor, new)
 
     def draws(self, number: int, count: int) -> PyTree:
@@ -156,29 +156,29 @@ class _InMemory:
 
 
 def carry_out(
-    plans: Sequence[Plan], ladder: Ladder, folder: Opener | None, progress: bool | None
-) -> tuple[list[Run], Ladder]:
+    plans: Sequence[Plan], loop: LoopState, folder: Opener | None, progress: bool | None
+) -> tuple[list[Run], LoopState]:
     """Run the plans to their end, or until Ctrl-C."""
-    keeps_draws = ladder.cursors[0].moments is None
+    keeps_draws = loop.cursors[0].moments is None
     with contextlib.ExitStack() as stack:
         store: Store | None = None
         if folder is not None:
-            store, plans, ladder = stack.enter_context(folder(plans, ladder))
+            store, plans, loop = stack.enter_context(folder(plans, loop))
         elif keeps_draws:
             store = _InMemory(plans)
-        with Progress(plans, ladder.cursors, progress) as bar:
-            for reached, draws in run_ladder(plans, ladder):
+        with Progress(plans, loop.cursors, progress) as bar:
+            for reached, draws in run_loop(plans, loop):
                 if store is not None:
                     store.commit(reached, draws)
-                ladder = reached
-                bar.show(ladder.cursors, "round trips" if awaits_trips(plans[0], ladder) else None)
+                loop = reached
+                bar.show(loop.cursors, "round trips" if awaits_trips(plans[0], loop) else None)
         runs = []
-        for k, (plan, cursor) in enumerate(zip(plans, ladder.cursors, strict=True)):
+        for k, (plan, cursor) in enumerate(zip(plans, loop.cursors, strict=True)):
             cursor = cursor._replace(state=jax.device_get(cursor.state))
             kept = store.draws(k, cursor.num_draws) if store and keeps_draws else None
-            rung = ladder.swaps and Rung(k, ladder.swaps)
+            rung = loop.swaps and Rung(k, loop.swaps)
             runs.append(dataclasses.replace(Run._of_plan(plan, cursor, kept), _rung=rung))
-    return runs, ladder
+    return runs, loop
 
 
 def faults(run: Run) -> list[str]:

@@ -22,7 +22,7 @@ from stratjax.model.state import State
 from stratjax.run import Run
 from stratjax.running.exchange import blockages
 from stratjax.running.family import Target, as_family, check_exchange, check_program
-from stratjax.running.loop import first_ladder
+from stratjax.running.loop import first_loop_state
 from stratjax.running.plan import Options, Plan, make_plan, prepared
 from stratjax.sampling import carry_out, faults, refuse_traced
 
@@ -67,9 +67,9 @@ def sweep(
     plans = _make_plans(key, as_family(models), position, chosen, observe)
     if exchange:
         check_exchange(plans)
-    first = first_ladder(plans, exchange=bool(exchange), keep_draws=keep_draws)
+    first = first_loop_state(plans, exchange=bool(exchange), keep_draws=keep_draws)
     folder = None if checkpoint is None else functools.partial(open_sweep, checkpoint)
-    runs, ladder = carry_out(plans, first, folder, progress)
+    runs, loop = carry_out(plans, first, folder, progress)
     messages = [f"Model {k}: {fault}" for k, run in enumerate(runs) for fault in faults(run)]
     if exchange:
         # Swaps hide slow autocorrelation from warm-up, so a run may miss `target_ess`. Warn once.
@@ -77,7 +77,7 @@ def sweep(
             (k, w) for k, run in enumerate(runs) for w in short_of_target(run, chosen.target_ess)
         )
         messages += [f"Model {k}: {warning}" for k, warning in itertools.islice(short, 1)]
-    for message in (*messages, *(blockages(ladder.swaps) if ladder.swaps else ())):
+    for message in (*messages, *(blockages(loop.swaps) if loop.swaps else ())):
         warnings.warn(message, stacklevel=2)
     return runs
 

@@ -163,7 +163,7 @@ def test_a_second_population_goes_on_and_is_the_last(run, tmp_path, monkeypatch)
     whole = sj.anneal(KEY, PRIOR, peaks(), START)
     assert whole.num_draws == 128
     with (
-        before_call(len(whole._outline.annealing.powers) + 1, module, "advance", ctrl_c),
+        before_call(len(whole._metadata.annealing.powers) + 1, module, "advance", ctrl_c),
         pytest.raises(KeyboardInterrupt),
     ):
         sj.anneal(KEY, PRIOR, peaks(), START, checkpoint=tmp_path)

@@ -206,14 +206,14 @@ def test_a_named_function_with_the_papers_kernel(capsys, tmp_path):
 
 def test_ctrl_c_in_an_extension_says_how_to_finish_it(capsys, monkeypatch):
     report(capsys, "run", "trimer", "--out", "a", *SHORT)
-    whole_run = sampling.run_ladder
+    whole_run = sampling.run_loop
 
     def one_chunk(*arguments):
         yield next(whole_run(*arguments))
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(sampling, "run_ladder", one_chunk)
+        patch.setattr(sampling, "run_loop", one_chunk)
         assert main(["resume", "a", "--draws", "600"]) == 130
     advice = capsys.readouterr().err.split("Go on with: stratjax")[1].split()
     assert sj.load("a").num_draws < 600

@@ -83,7 +83,7 @@ def test_each_term_of_the_ratio_is_needed(fault, breaking):
     flux, density = brownian.StickyBrownian._log_flux, contact.StickyLevels.log_density
 
     def one_slope(self, leg, level_set):
-        return flux(self, leg, level_set) + level_set.log_volume - leg.site.frame.log_volume
+        return flux(self, leg, level_set) + level_set.log_volume - leg.endpoint.frame.log_volume
 
     def no_path(self, aims, outcome):
         return density(self, aims, outcome._replace(aims_back=0 * aims))

@@ -91,7 +91,7 @@ def ring(tmp_path_factory):
 class TestRodsOnARing:
     def test_the_default_call_is_local_and_exact(self, ring):
         system, run, _ = ring
-        assert run._outline.sweeps and not run.summary().warnings
+        assert run._metadata.sweeps and not run.summary().warnings
         assert_matches(system.contacts(run), 2 * rod_ring(24)[2] / 24, cap=0.004)
 
     def test_a_resumed_run_is_the_whole_run(self, ring):
@@ -184,7 +184,7 @@ def test_a_run_that_began_with_moves_of_all_spheres_goes_on(
         begun = sj.sample(KEY, system.model, system.position, num_draws=2, **options)
     monkeypatch.setattr(layout, "_LARGE", 10)
     run = sj.sample(KEY, system.model, system.position, num_draws=3, **options)
-    assert run.positions.shape[:2] == (128, 3) and not run._outline.sweeps
+    assert run.positions.shape[:2] == (128, 3) and not run._metadata.sweeps
     np.testing.assert_array_equal(run.positions[:, :2], begun.positions)
 
 
@@ -311,7 +311,7 @@ def compare_with_moves_of_the_whole(system, local, num_chains):
     """Returns the run of local moves."""
     options = {"num_chains": 64, "num_warmup": 1000, "num_draws": 500, "thin": 5}
     whole = sj.sample(KEY, system.model, system.position, labels=system.labels, **options)
-    assert not whole._outline.sweeps
+    assert not whole._metadata.sweeps
     by_parts = sample_locally(system, local, num_chains=num_chains, num_draws=400, num_warmup=100)
     found = classes_of(system, by_parts), classes_of(system, whole)
     is_seen = found[1].stderr > 1e-4

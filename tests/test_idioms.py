@@ -103,7 +103,7 @@ def test_the_summary_names_what_hid_a_band():
     plan = sj.running.plan.make_plan(
         KEY, sj.RandomWalk(model), np.arange(20.0), sj.running.plan.Options()
     )
-    assert sj.analysis.draws.outline_of(plan).hidden_by == "sort"
+    assert sj.analysis.draws.metadata_of(plan).hidden_by == "sort"
 
 
 def test_a_ready_system_is_built_under_a_trace_whichever_argument_is_traced():

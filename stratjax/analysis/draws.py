@@ -20,7 +20,7 @@ from stratjax.analysis.convergence import (
 from stratjax.analysis.diagnostics.health import doubts, omissions
 from stratjax.analysis.estimate import Estimate
 from stratjax.analysis.evaluate import evaluate
-from stratjax.analysis.outline import Outline, outline_of
+from stratjax.analysis.metadata import Metadata, metadata_of
 from stratjax.analysis.rounding import coarse_density, coarse_steps
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import as_array
@@ -29,7 +29,7 @@ from stratjax.model.model import Quantity
 from stratjax.model.state import State
 from stratjax.running.cursor import Cursor, DrawsInMemory
 from stratjax.running.exchange import Rung
-from stratjax.running.loop import first_ladder, run_ladder
+from stratjax.running.loop import first_loop_state, run_loop
 from stratjax.running.memory import check_memory
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Plan
@@ -57,17 +57,17 @@ class Draws:
     _counts: Int[np.ndarray, "kernels rows moves causes"]
     _accepted: np.ndarray
     _moments: Moments | None
-    _outline: Outline
+    _metadata: Metadata
     _warmup: Warmup
     _rung: Rung | None = None  # the run's place in a sweep with replica exchange
 
     @classmethod
     def _assemble(
-        cls, cursor: Cursor, draws: PyTree, *, is_observed: bool, last: PyTree, outline: Outline
+        cls, cursor: Cursor, draws: PyTree, *, is_observed: bool, last: PyTree, metadata: Metadata
     ) -> Self:
         """A run from a cursor. `last` has each chain's last position, in the user's variables."""
         kept, labels = draws or (None, None)
-        state = State(last, for_user(outline.kinds, cursor.state.labels))  # type: ignore[arg-type]
+        state = State(last, for_user(metadata.kinds, cursor.state.labels))  # type: ignore[arg-type]
         kernel = cursor.kernel.replace(layout=None)
         if kernel.model:
             state = jax.tree.map(as_array, state)
@@ -84,22 +84,22 @@ class Draws:
             cursor.counts,
             cursor.accepted,
             cursor.moments,
-            outline,
+            metadata,
             cursor.warmup,
         )
 
     @classmethod
     def _of_plan(cls, plan: Plan, cursor: Cursor, draws: PyTree) -> Self:
         last = plan.kernel.model.coordinates.each_to_user(cursor.state.position)
-        is_observed, outline = plan.observe is not None, outline_of(plan)
-        return cls._assemble(cursor, draws, is_observed=is_observed, last=last, outline=outline)
+        is_observed, metadata = plan.observe is not None, metadata_of(plan)
+        return cls._assemble(cursor, draws, is_observed=is_observed, last=last, metadata=metadata)
 
     @functools.cached_property
     def labels(self) -> np.ndarray | None:
         """The labels of each draw, as int8."""
-        if self._labels is None or self._outline.kinds is None:
+        if self._labels is None or self._metadata.kinds is None:
             return self._labels
-        view = LabelList(self._labels, self._outline.kinds)
+        view = LabelList(self._labels, self._metadata.kinds)
         check_memory(
             f"A label for each of {view.shape[2]:,} functions in every draw",
             2 * np.prod(view.shape, dtype=float),  # since any use of them makes a copy
@@ -117,13 +117,13 @@ class Draws:
     @functools.cached_property
     def _rounding(self) -> str | None:
         """The warning that the floats were too coarse, which every estimate carries."""
-        positions, outline = np.asarray(self._flat_state.position), self._outline
-        found = coarse_steps(self.kernel, positions, outline.sweeps, any(outline.switchable))
-        return found or (None if outline.sweeps else coarse_density(self.kernel, self._flat_state))
+        positions, metadata = np.asarray(self._flat_state.position), self._metadata
+        found = coarse_steps(self.kernel, positions, metadata.sweeps, any(metadata.switchable))
+        return found or (None if metadata.sweeps else coarse_density(self.kernel, self._flat_state))
 
     @functools.cached_property
     def _background(self) -> Background:
-        warmup, groups = self._warmup, self._outline.groups
+        warmup, groups = self._warmup, self._metadata.groups
         background = Background(
             warmup.steps / self.thin,
             None
@@ -132,7 +132,7 @@ class Draws:
             None if groups is None else np.array(groups),
             next(omissions(self), None),
         )
-        if annealing := self._outline.annealing:
+        if annealing := self._metadata.annealing:
             warning = background.warning or annealing.warning
             background = background._replace(warning=warning, cure=MORE_PARTICLES)
         warning = background.warning
@@ -144,7 +144,7 @@ class Draws:
 
     def _watched(self, count: int | None = None) -> Series:
         """The quantities that diagnose mixing, at `count` evenly spaced draws of each chain."""
-        num_chains, outline, model = len(self.state.labels), self._outline, self.kernel.model
+        num_chains, metadata, model = len(self.state.labels), self._metadata, self.kernel.model
         count = count or min(_SNAPSHOTS * stretches_per_chain(num_chains), self.num_draws)
         times = ((np.arange(count) + 0.5) * self.num_draws / count).astype(int)
         labels, positions, observed = jax.tree.map(
@@ -155,16 +155,16 @@ class Draws:
         if model is not None and positions is not None:
             points = np.asarray(model.coordinates.each_from_user(positions, 2))
             densities = log_densities(model, points, labels)
-        symmetry = Symmetry(*(np.array(flags, bool) for flags in outline.symmetry))
+        symmetry = Symmetry(*(np.array(flags, bool) for flags in metadata.symmetry))
         positions = None if can_wander(self.kernel, symmetry) else positions
-        box = (outline.system or {}).get("box")
-        watcher = Watcher(symmetry, outline.kinds, outline.sweeps, box)
+        box = (metadata.system or {}).get("box")
+        watcher = Watcher(symmetry, metadata.kinds, metadata.sweeps, box)
         return watcher.series(labels, positions, observed, densities)  # type: ignore[arg-type]
 
     @property
     def names(self) -> Sequence[str]:
         """The name of each function, in the order of the labels."""
-        return self._outline.names
+        return self._metadata.names
 
     @property
     def times(self) -> np.ndarray | None:
@@ -192,7 +192,7 @@ class Draws:
         return self.labels
 
     def _num_equalities(self) -> Int[np.ndarray, "chains draws"]:
-        return count_equalities(self._outline.kinds, self._require_draws())
+        return count_equalities(self._metadata.kinds, self._require_draws())
 
     def evaluate(self, fn: Quantity) -> PyTree:
         """The value of `fn(x, labels)` at every draw, as arrays with leading axes (chain, draw).
@@ -205,7 +205,7 @@ class Draws:
         """
         # A run that was stored in float64 may be loaded where JAX is set to float32.
         with jax.enable_x64(jax.enable_x64.value or self._flat_state.position.dtype == np.float64):
-            return evaluate(fn, self._kept, self._require_draws(), self._outline.kinds)
+            return evaluate(fn, self._kept, self._require_draws(), self._metadata.kinds)
 
     def estimate(self, fn: Quantity | None = None) -> Estimate:
         """Estimate the mean of `fn(x, labels)` over all draws, with its error.
@@ -250,7 +250,7 @@ class Draws:
 
 def draw_quietly(plan: Plan) -> Draws:
     """Run `plan` in memory with no progress bar, for the analyses that draw their own samples."""
-    store, ladder = DrawsInMemory(plan), first_ladder([plan], exchange=False, keep_draws=True)
-    for ladder, draws in run_ladder([plan], ladder):  # noqa: B020
-        store.commit(ladder.cursors[0], draws[0])
-    return Draws._of_plan(plan, ladder.cursors[0], store.draws(plan.num_draws))
+    store, loop = DrawsInMemory(plan), first_loop_state([plan], exchange=False, keep_draws=True)
+    for loop, draws in run_loop([plan], loop):  # noqa: B020
+        store.commit(loop.cursors[0], draws[0])
+    return Draws._of_plan(plan, loop.cursors[0], store.draws(plan.num_draws))

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from stratjax.analysis.estimate import estimate_mean
-from stratjax.analysis.outline import Annealing
+from stratjax.analysis.metadata import Annealing
 from stratjax.annealing import tempering
 from stratjax.annealing.moving import Mover, take
 from stratjax.annealing.pilot import Stage, place_stages
@@ -37,7 +37,7 @@ from stratjax.progress import bar_for
 from stratjax.run import Run
 from stratjax.running.cursor import Cursor
 from stratjax.running.devices import Devices
-from stratjax.running.loop import Ladder, run_ladder
+from stratjax.running.loop import LoopState, run_loop
 from stratjax.running.memory import check_memory
 from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
 from stratjax.running.warmup import Warmup
@@ -145,7 +145,7 @@ def anneal(
             course = _carry(plan, course._replace(population=population), store, bar)
         run = _as_run(plan, warm, course)
         store.finish(run)
-    for message in filter(None, [*faults(run), run._outline.annealing.warning]):  # type: ignore[union-attr]
+    for message in filter(None, [*faults(run), run._metadata.annealing.warning]):  # type: ignore[union-attr]
         warnings.warn(message, stacklevel=2)
     return run
 
@@ -190,8 +190,8 @@ def _plan_for_prior(
 def _warm_up(store: InMemory, bar: tqdm) -> Cursor:
     plan, cursor = store.plan, store.cursor
     limit = tempering.VERY_FAR * max(np.abs(plan.first_state.position).max(), 1)
-    for ladder, draws in run_ladder([plan], Ladder([cursor], False, None)):
-        (cursor,) = ladder.cursors
+    for loop, draws in run_loop([plan], LoopState([cursor], False, None)):
+        (cursor,) = loop.cursors
         bar.set_description("warm-up on the prior", refresh=False)
         bar.update(cursor.steps - bar.n)
         if not np.abs(cursor.state.position).max() < limit:
@@ -333,7 +333,7 @@ def _as_run(plan: Plan, warm: Cursor, course: Course) -> Run:
         _lost_prior(plan, warm) or _warning(warm, population),
         [stage.power for stage in stages],
     )
-    return dataclasses.replace(run, _outline=run._outline.with_annealing(record))
+    return dataclasses.replace(run, _metadata=run._metadata.with_annealing(record))
 
 
 def _lost_prior(plan: Plan, warm: Cursor) -> str | None:

@@ -39,7 +39,7 @@ def times_of(run: Draws) -> np.ndarray:
 
 def clock_warning(run: Draws) -> str | None:
     """The warning that the run's time step is too short or too long, or None."""
-    return run._rounding or next(run.kernel.cautions(run.counts.sum(axis=0)), None)
+    return run._rounding or next(run.kernel.warnings_from(run.counts.sum(axis=0)), None)
 
 
 def in_stretches(draws: np.ndarray) -> np.ndarray:

@@ -46,8 +46,13 @@ def tick_score(
 
     def terms(each: Leg) -> tuple[Array, Array, Array, Array]:
         """A leg's start, its labels, and the slopes of its log q in the force and each log κ."""
-        by_kappas = each.site.contacts.log_density_slopes(each.aims, each.outcome)
-        return each.site.frame.gradients.point, each.labels, kernel.noise_of(each) / 2, by_kappas
+        by_kappas = each.endpoint.contacts.log_density_slopes(each.aims, each.outcome)
+        return (
+            each.endpoint.frame.gradients.point,
+            each.labels,
+            kernel.noise_of(each) / 2,
+            by_kappas,
+        )
 
     here = terms(leg)
     # A proposal that failed may hold NaN, which a weight of 0 would not remove.

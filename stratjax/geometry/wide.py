@@ -30,7 +30,7 @@ _FEWEST_FUNCTIONS = 40
 _FEWEST_SPIKES = 2
 # Trajectories do not reflect off a fixed inequality, so few may tie variables together.
 _MOST_WALLS = 4
-_MOST_FOLLOWERS = 32
+_MOST_NUISANCE = 32
 
 
 @register_static
@@ -47,10 +47,10 @@ class WideLayout(BandedLayout):
         return np.where(rows >= 0, np.array(self.rows.functions)[rows], -1).astype(np.int32)
 
     @property
-    def followers(self) -> np.ndarray:
+    def nuisance(self) -> np.ndarray:
         """The variables that no function pins, if few enough to follow the others (see `Basis`)."""
         free = np.flatnonzero(self.entries[0] < 0).astype(np.int32)
-        return free if len(free) <= _MOST_FOLLOWERS else free[:0]
+        return free if len(free) <= _MOST_NUISANCE else free[:0]
 
     @property
     def pace(self) -> Pace:
@@ -72,7 +72,7 @@ def wide_layout(
         return None
     spikes = np.sum(strata.choices(count)[1] == FREE)
     is_narrow = count < fewest
-    if spikes >= max(_FEWEST_SPIKES, point.size - _MOST_FOLLOWERS):
+    if spikes >= max(_FEWEST_SPIKES, point.size - _MOST_NUISANCE):
         fewest = min(fewest, _FEWEST_SPIKES)
     switches = switchable(strata, count)
     has_fixed = np.any((strata.choices(count)[0] == EQUALITY) & ~switches)

@@ -55,14 +55,14 @@ def to_arviz(run: Draws, log_likelihood: Quantity | None = None) -> object:
     if run.times is not None:
         coords["time"] = ("draw", run.times)
     named = _named_leaves(run._kept, "position" if run.observed is None else "observed")
-    if any(run._outline.switchable):
+    if any(run._metadata.switchable):
         named.setdefault("num_equalities", run._num_equalities())
     # ArviZ cannot take quantiles of booleans.
     named = {k: v.astype(np.int8) if v.dtype == bool else v for k, v in named.items()}
     stats: dict[str, PyTree] = {}
     functions = {}
     # Labels that are stored as lists are expanded only if the result is small enough to hold.
-    if run._outline.kinds is None or len(run.names) * labels[..., 0].size <= _MOST_LABELS:
+    if run._metadata.kinds is None or len(run.names) * labels[..., 0].size <= _MOST_LABELS:
         stats["labels"] = ((*lead, "function"), np.asarray(run._require_labels()))
         functions["function"] = list(run.names)
     if run.positions is not None and (model := run.kernel.model) is not None:
@@ -79,7 +79,7 @@ def to_arviz(run: Draws, log_likelihood: Quantity | None = None) -> object:
         "posterior": xarray.Dataset(_with_axes(named), coords, attributes),
         "sample_stats": xarray.Dataset(stats, coords | functions, attributes),
     }
-    if run.observed is None and (variables := (run._outline.system or {}).get("variables")):
+    if run.observed is None and (variables := (run._metadata.system or {}).get("variables")):
         groups["posterior"] = groups["posterior"].assign_coords(position_dim_0=variables)
     if log_likelihood is not None:
         terms = _named_leaves(run.evaluate(log_likelihood), "observed")

@@ -20,7 +20,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from stratjax.analysis.draws import Draws
-from stratjax.analysis.outline import Outline, outline_of
+from stratjax.analysis.metadata import Metadata, metadata_of
 from stratjax.io import constants, identity
 from stratjax.io import folder as files
 from stratjax.io.folder import Commit
@@ -29,7 +29,7 @@ from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import Json
 from stratjax.model.coordinates import flatten, packing_of
 from stratjax.running.cursor import Cursor
-from stratjax.running.loop import Ladder
+from stratjax.running.loop import LoopState
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Options, Plan
 
@@ -100,8 +100,8 @@ class DrawsOnDisk(NamedTuple):
     claim: Claim
     checkpoint: Checkpoint
 
-    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None:
-        (cursor,) = ladder.cursors
+    def commit(self, loop: LoopState, draws: Sequence[PyTree]) -> None:
+        (cursor,) = loop.cursors
 
         def write() -> None:
             self.checkpoint.write(cursor, draws[0])
@@ -115,13 +115,13 @@ class DrawsOnDisk(NamedTuple):
 
 @contextlib.contextmanager
 def open_checkpoint(
-    path: PathLike, plans: Sequence[Plan], ladder: Ladder
-) -> Iterator[tuple[DrawsOnDisk, Sequence[Plan], Ladder]]:
+    path: PathLike, plans: Sequence[Plan], loop: LoopState
+) -> Iterator[tuple[DrawsOnDisk, Sequence[Plan], LoopState]]:
     """Lock and open one run's folder, and yield its store, and the plan and progress to resume."""
-    (plan,), (first,) = plans, ladder.cursors
+    (plan,), (first,) = plans, loop.cursors
     with claiming(path, files.read_header, lambda folder: set_up(folder, plan, first)) as claim:
         checkpoint, going_on, cursor = take_up(claim.folder, plan, first)
-        yield DrawsOnDisk(claim, checkpoint), [going_on], ladder._replace(cursors=[cursor])
+        yield DrawsOnDisk(claim, checkpoint), [going_on], loop._replace(cursors=[cursor])
 
 
 @contextlib.contextmanager
@@ -225,7 +225,7 @@ def read_checkpoint(path: PathLike) -> tuple[Cursor, PyTree, dict[str, Json]]:
             "last": files.rebuild_packing(header["settings"]["position tree"]).to_user(
                 cursor.state.position if entries is None else entries
             ),
-            "outline": Outline.restore(header["outline"]),
+            "metadata": Metadata.restore(header["outline"]),
         }
         if cursor.moments is not None:
             moments = Moments(*(files.rebuild_tree(header, part) for part in cursor.moments))
@@ -265,7 +265,7 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
         return
     folder.mkdir(exist_ok=True)
     settings = identity.settings_of(plan, first.moments is None)
-    header = files.begin(folder, settings, plan.draw_shapes, outline_of(plan).stored())
+    header = files.begin(folder, settings, plan.draw_shapes, metadata_of(plan).stored())
     points = identity.probe_points(plan)
     with files.replacing(folder / files.PROBES) as file:
         probes: PyTree = points | identity.responses(
@@ -305,7 +305,7 @@ def write_run(folder: Path, run: Draws) -> None:
     )
     with _explaining_os_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        header = files.begin(folder, settings, shapes, run._outline.stored())
+        header = files.begin(folder, settings, shapes, run._metadata.stored())
         checksums = []
         for array, leaf in zip(
             files.arrays_of(folder, header), jax.tree.leaves(draws), strict=False
@@ -328,24 +328,24 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         probes = dict(np.load(file))
         wanted = identity.settings_of(plan, first.moments is None)
         stored = {name: header["settings"][name] for name in wanted}
-        points, outline = (
+        points, metadata = (
             (probes["positions"], probes["labels"]),
-            Outline.restore(header["outline"]),
+            Metadata.restore(header["outline"]),
         )
         if header["version"] <= 2 and stored["position tree"] and wanted["position tree"]:
             # Versions 1 and 2 described some containers in another way.
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
     check_settings(folder, stored, wanted)
-    responses = identity.responses(plan, *points, outline.sweeps)
+    responses = identity.responses(plan, *points, metadata.sweeps)
     # Version 1 moved a start onto any boundary within this distance, whatever the units.
     if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
         del responses["start"]
-    elif plan.layout.pace.is_sweep and (header["version"] <= 2 or not outline.sweeps):
+    elif plan.layout.pace.is_sweep and (header["version"] <= 2 or not metadata.sweeps):
         # Older releases built a large system's start in another way, and resuming does not read it.
         del responses["start"]
     elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {_CURE}")
-    has_periods = any(is_periodic for _, is_periodic in (outline.system or {}).get("box") or ())
+    has_periods = any(is_periodic for _, is_periodic in (metadata.system or {}).get("box") or ())
     if has_periods and "operations" not in probes:
         # The first releases did not wrap spheres beside a user's function, nor give it the periods.
         responses.pop("recentre", None)
@@ -360,7 +360,7 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         if not identity.agree(probes[name], found, size):
             raise _other_model(folder, name)
     # Older releases named the functions in other ways, so their names are not compared.
-    if header["version"] > 2 and identity.has_other_names(outline, plan.kernel.model):
+    if header["version"] > 2 and identity.has_other_names(metadata, plan.kernel.model):
         raise _other_model(folder, "names")
     if constants.has_other_constants(probes, plan):
         raise _other_model(folder, "the data or the constants that its functions hold")

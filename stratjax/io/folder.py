@@ -145,7 +145,7 @@ def is_new(folder: Path) -> bool:
 
 
 def begin(
-    folder: Path, settings: dict[str, Json], shapes: PyTree, outline: dict[str, Json]
+    folder: Path, settings: dict[str, Json], shapes: PyTree, metadata: dict[str, Json]
 ) -> dict[str, Json]:
     """Write the header under another name. `shapes` are those of a draw and its labels."""
     stem = "observed" if settings["observe"] else "positions"
@@ -165,7 +165,7 @@ def begin(
         "settings": settings,
         "arrays": arrays if settings["keep_draws"] else [],
         "structure": describe_tree(shapes[0]),
-        "outline": outline,
+        "outline": metadata,
     }
     with (folder / (HEADER + PARTIAL)).open("w", encoding="utf-8") as file:
         json.dump(header, file, indent=1)

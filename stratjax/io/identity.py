@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stratjax.analysis.outline import Outline
+from stratjax.analysis.metadata import Metadata
 from stratjax.io.folder import describe_packing
 from stratjax.kernels.storage import store
 from stratjax.model.arguments import Json, as_array
@@ -124,7 +124,7 @@ def has_other_densities(stored: np.ndarray, model: Model, states: State) -> bool
     return not np.allclose(stored, densities(model, states), slack, 100 * slack, equal_nan=True)
 
 
-def has_other_names(stored: Outline, model: Model) -> bool:
+def has_other_names(stored: Metadata, model: Model) -> bool:
     """Whether the functions, or a polytope's variables, are called otherwise."""
     names = model.names or (function_name(model, k) for k in itertools.count())
     pairs = itertools.islice(zip(stored.names, names, strict=False), _MOST_NAMES)

@@ -18,17 +18,17 @@ def update_header(
     header: dict[str, Json], read_kernel: Callable[[], dict[str, Json]]
 ) -> dict[str, Json]:
     """The header in today's form, but with its old version, which decides how it is resumed."""
-    outline, settings = header["outline"], header["settings"]
+    metadata, settings = header["outline"], header["settings"]
     if header["version"] == 1:
         # Version 1 stored only whether a model may drift, and not along which axes.
-        shape, may_drift = tuple(settings["position shape"]), bool(outline.pop("may_drift"))
-        outline["symmetry"] = [
+        shape, may_drift = tuple(settings["position shape"]), bool(metadata.pop("may_drift"))
+        metadata["symmetry"] = [
             [may_drift] * len(each) for each in (shift_masks(shape), planes(shape))
         ]
         settings |= {"target_ess": None, "position tree": None}
     if header["version"] <= 2:
-        cell = outline.pop("cell", None)
-        outline |= {
+        cell = metadata.pop("cell", None)
+        metadata |= {
             "system": cell and {"box": cell},
             "sweeps": read_kernel()["type"] == "LocalWalk",
         }

@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from stratjax.analysis.outline import Outline
+from stratjax.analysis.metadata import Metadata
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.info import Cause, Move
 from stratjax.model.arguments import EitherArray, Json
@@ -18,12 +18,12 @@ from stratjax.tuning.symmetry import planes, shift_masks
 def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | None) -> None:
     """Raise unless the header, the cursor and the `entries` of a `Commit` fit together."""
     (points, labels), warmup = cursor.state, cursor.warmup
-    outline, position = Outline.restore(header["outline"]), points if entries is None else entries
-    chains, rows, groups, kinds = len(labels), outline.rows, outline.groups, outline.kinds
+    metadata, position = Metadata.restore(header["outline"]), points if entries is None else entries
+    chains, rows, groups, kinds = len(labels), metadata.rows, metadata.groups, metadata.kinds
     functions = labels.shape[1] if kinds is None else kinds.num_functions or 0
     symmetry = len(shift_masks(position.shape[1:])), len(planes(position.shape[1:]))
-    if outline.sweeps and position.ndim == 2:  # the flags are then of the sampler's own array
-        symmetry = len(outline.symmetry[0]), len(outline.symmetry[1])
+    if metadata.sweeps and position.ndim == 2:  # the flags are then of the sampler's own array
+        symmetry = len(metadata.symmetry[0]), len(metadata.symmetry[1])
     counts = (warmup.steps, warmup.restart, warmup.windows, warmup.pilot, *warmup.times)
     most = len(LABEL_NAMES) if kinds is None else functions
     parts = {
@@ -38,16 +38,16 @@ def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | N
         "the steps": all(_is_count(n) for n in (cursor.num_draws, warmup.thin - 1, *counts))
         and (warmup.autocorrelation_time is None or 0 <= warmup.autocorrelation_time < np.inf),
         "the names": (
-            len(outline.names) == functions
+            len(metadata.names) == functions
             if isinstance(header["outline"]["names"], dict)
-            else _is_list(outline.names, str, functions)
+            else _is_list(metadata.names, str, functions)
         )
-        and _is_list(outline.switchable, bool, len(kinds.runs) if kinds else functions)
+        and _is_list(metadata.switchable, bool, len(kinds.runs) if kinds else functions)
         and (rows is None or all(_is_list(row, int, functions) for row in rows)),
-        "the outline": all(map(_is_list, outline.symmetry, (bool, bool), symmetry))
-        and _is_system(outline.system, position.shape[1:])
-        and all(type(note) is str for note in outline.notes)
-        and len(outline.symmetry) == 2
+        "the outline": all(map(_is_list, metadata.symmetry, (bool, bool), symmetry))
+        and _is_system(metadata.system, position.shape[1:])
+        and all(type(note) is str for note in metadata.notes)
+        and len(metadata.symmetry) == 2
         and (groups is None or (_is_list(groups, int, chains) and _are_groups(groups))),
         "the arrays": _arrays_fit(header, cursor, position),
         "the kernel": _kernel_fits(cursor.kernel, points[0].size),

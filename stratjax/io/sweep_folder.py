@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from stratjax.io import folder as files
 from stratjax.io.checkpoint import Checkpoint, Claim, check_settings, claiming, set_up, take_up
 from stratjax.running.exchange import HEADINGS, Rung, Swaps, no_swaps
-from stratjax.running.loop import Ladder
+from stratjax.running.loop import LoopState
 from stratjax.running.plan import Plan
 
 FORMAT = "stratjax sweep"
@@ -37,25 +37,25 @@ class Record(NamedTuple):
 
 
 class SweepOnDisk:
-    def __init__(self, claim: Claim, runs: Sequence[Checkpoint], ladder: Ladder, commit: int):
-        self.runs, self._claim, self._ladder, self._commit = runs, claim, ladder, commit
+    def __init__(self, claim: Claim, runs: Sequence[Checkpoint], loop: LoopState, commit: int):
+        self.runs, self._claim, self._loop, self._commit = runs, claim, loop, commit
 
-    def commit(self, ladder: Ladder, draws: Sequence[PyTree]) -> None:
+    def commit(self, loop: LoopState, draws: Sequence[PyTree]) -> None:
         folder, number = self._claim.folder, self._commit + 1
-        pairs = enumerate(zip(ladder.cursors, self._ladder.cursors, strict=True))
+        pairs = enumerate(zip(loop.cursors, self._loop.cursors, strict=True))
         moved = [k for k, (new, old) in pairs if new is not old]
 
         def write() -> None:
             for k in moved:
-                self.runs[k].write(ladder.cursors[k], draws[k], _STAGED.format(number))
-            _write_record(folder, ladder, number)
+                self.runs[k].write(loop.cursors[k], draws[k], _STAGED.format(number))
+            _write_record(folder, loop, number)
             for k in moved:
                 _complete(folder / str(k), number)
-                self.runs[k].declare(ladder.cursors[k].num_draws)
+                self.runs[k].declare(loop.cursors[k].num_draws)
 
-        done = min(cursor.num_draws for cursor in ladder.cursors)
+        done = min(cursor.num_draws for cursor in loop.cursors)
         self._claim.commit(write, f"after {done:,} draws")
-        self._ladder, self._commit = ladder, number
+        self._loop, self._commit = loop, number
 
     def draws(self, number: int, count: int) -> PyTree:
         return self.runs[number].draws(count)
@@ -63,8 +63,8 @@ class SweepOnDisk:
 
 @contextlib.contextmanager
 def open_sweep(
-    path: str | os.PathLike[str], plans: Sequence[Plan], first: Ladder
-) -> Iterator[tuple[SweepOnDisk, Sequence[Plan], Ladder]]:
+    path: str | os.PathLike[str], plans: Sequence[Plan], first: LoopState
+) -> Iterator[tuple[SweepOnDisk, Sequence[Plan], LoopState]]:
     """Lock and open the folder, and yield its store, and the plans and progress to resume."""
 
     def prepare(folder: Path) -> None:
@@ -87,8 +87,8 @@ def open_sweep(
             if record.swaps and len(record.swaps.trips) != plans[0].num_chains:
                 raise ValueError("the swaps and the runs do not fit together")
         # Whether the runs advance together is stored, since another machine might choose otherwise.
-        ladder = Ladder(list(cursors), record.steps is not None, record.swaps)
-        yield SweepOnDisk(claim, runs, ladder, record.commit), going_on, ladder
+        loop = LoopState(list(cursors), record.steps is not None, record.swaps)
+        yield SweepOnDisk(claim, runs, loop, record.commit), going_on, loop
 
 
 def is_sweep(folder: Path) -> bool:
@@ -146,10 +146,10 @@ def _read_swaps(stored: dict[str, PyTree], record: Record) -> Swaps:
     return swaps
 
 
-def _write_record(folder: Path, ladder: Ladder, commit: int) -> None:
-    steps = ladder.cursors[0].steps if ladder.is_in_step else None
-    record = Record(len(ladder.cursors), commit, steps, ladder.swaps)._asdict()
-    record |= {"swaps": ladder.swaps and ladder.swaps._asdict()}
+def _write_record(folder: Path, loop: LoopState, commit: int) -> None:
+    steps = loop.cursors[0].steps if loop.is_in_step else None
+    record = Record(len(loop.cursors), commit, steps, loop.swaps)._asdict()
+    record |= {"swaps": loop.swaps and loop.swaps._asdict()}
     text = json.dumps({"format": FORMAT, "version": VERSION} | record, default=np.ndarray.tolist)
     with files.replacing(folder / files.SWEEP) as file:
         file.write(text.encode())

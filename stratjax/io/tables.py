@@ -22,7 +22,7 @@ def _columns(run: Draws) -> tuple[list[str], list[np.ndarray]]:
     lead = run._require_draws().shape[:2]
     shapes = jax.tree.map(lambda leaf: np.broadcast_to(0, leaf.shape[2:]), run._kept)
     if run.observed is None:
-        names = (run._outline.system or {}).get("variables") or entry_names(shapes, "x")
+        names = (run._metadata.system or {}).get("variables") or entry_names(shapes, "x")
     else:
         names = entry_names(shapes, "observed")
     leaves = jax.tree.leaves(run._kept)

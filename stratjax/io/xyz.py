@@ -39,13 +39,13 @@ def write_xyz(
         extras.append(["_".join(name.split()) or "_" for name in frames.types])
     cell, times = _cell_fields(frames.box), run.times
     # For a large system the bonds say as much as the labels.
-    has_labels = len(run.names) <= _MOST_LABELS or not run._outline.sweeps
+    has_labels = len(run.names) <= _MOST_LABELS or not run._metadata.sweeps
     has_labels &= not frames.is_open  # they would name spheres that the frame leaves out
     with Path(path).open("w", encoding="utf-8") as file:
         for draw, frame in enumerate(positions):
             labels = run._require_draws()[chain, draw]
             lists = (
-                {"labels": np.asarray(for_user(run._outline.kinds, labels))} if has_labels else {}
+                {"labels": np.asarray(for_user(run._metadata.kinds, labels))} if has_labels else {}
             )
             spheres, bonds = frames.shown(chain, draw)
             lists["bonds"], frame = bonds.ravel(), frame[spheres]

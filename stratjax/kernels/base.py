@@ -197,7 +197,7 @@ class Kernel(eqx.Module):
         """The kernel's `counts`, without any that stand for a move that was skipped."""
         return counts
 
-    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+    def warnings_from(self, counts: np.ndarray) -> Iterator[str]:
         """Warnings for the summary, from this kernel's counts by move and cause."""
         yield from ()
 

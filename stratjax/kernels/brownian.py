@@ -38,7 +38,7 @@ from stratjax.model.state import State
 _BOUNDARIES_PER_TICK = 32
 
 
-class _Site(NamedTuple):
+class _Endpoint(NamedTuple):
     """The geometry, density and force at one end of a tick."""
 
     frame: Frame
@@ -56,7 +56,7 @@ class _Site(NamedTuple):
 class Leg(NamedTuple):
     """The proposal of a tick, or its reverse: where it sets out, and what it draws there."""
 
-    site: _Site
+    endpoint: _Endpoint
     labels: Array
     kick: Array  # the tangent step, before any wall mirrors it
     aims: Array
@@ -142,7 +142,7 @@ class StickyBrownian(BuiltinKernel):
 
         return lax.fori_loop(0, self.num_ticks, tick, (state, tally))
 
-    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+    def warnings_from(self, counts: np.ndarray) -> Iterator[str]:
         return slow_clock(self.step_duration(), counts)
 
     def for_one_tick(self) -> "StickyBrownian":
@@ -167,7 +167,7 @@ class StickyBrownian(BuiltinKernel):
         for_contacts = jnp.stack([rows.spread(u, 0.5) for u in jnp.split(uniforms[1:], 3)])
         has_walls = has_hard_walls(strata, labels.size)
 
-        here = self._site(space, point, labels)
+        here = self._endpoint(space, point, labels)
         step = kick = here.frame.tangent(self._drift(here) + self.length * noise)
         if has_walls:
             walls = mirrors.crossed(space, here.frame, here.is_hard, kick)
@@ -179,7 +179,7 @@ class StickyBrownian(BuiltinKernel):
         level_set = here.frame.gradients.frame(space.values, held)
         forward = self._travel(space, level_set, step, outcome.levels)
 
-        there = self._site(space, forward.point, new_labels)
+        there = self._endpoint(space, forward.point, new_labels)
         gradients, reversal = there.frame.gradients, here.contacts.undo(outcome, aims)
         new_level_set = gradients.frame(space.values, held)
         targets = jnp.where(there.frame.active, 0, outcome.aims_back)
@@ -208,7 +208,7 @@ class StickyBrownian(BuiltinKernel):
         proposal = Proposal(move, gradients, new_labels, there.log_target, log_ratio, failures)
         return *settle(space, labels, proposal, uniforms[0], self.length), leg, leg_back
 
-    def _site(self, space: Space, point: Array, labels: Array) -> _Site:
+    def _endpoint(self, space: Space, point: Array, labels: Array) -> _Endpoint:
         frame = space.frame(point, labels == EQUALITY)
         can_switch, log_kappas = weigh_switches(self.model, space.position(point, labels), labels)
         # The slope of each function within the stratum on which it is free.
@@ -229,10 +229,10 @@ class StickyBrownian(BuiltinKernel):
         if not space.is_flat:
             force += space.volume_force(frame)
         log_target = space.log_target(frame, labels)
-        return _Site(frame, log_target, force, contacts, is_bound & ~can_switch)
+        return _Endpoint(frame, log_target, force, contacts, is_bound & ~can_switch)
 
-    def _drift(self, site: _Site) -> Array:
-        return self.diffusivity * self.time_step * site.force
+    def _drift(self, endpoint: _Endpoint) -> Array:
+        return self.diffusivity * self.time_step * endpoint.force
 
     def _travel(self, space: Space, origin: Frame, step: Array, levels: Array) -> Projection:
         """Step and project to `levels`. A tick and its reverse both go through here."""
@@ -251,17 +251,22 @@ class StickyBrownian(BuiltinKernel):
 
     def noise_of(self, leg: Leg) -> Array:
         """The leg's kick without its drift."""
-        return leg.kick - leg.site.frame.tangent(self._drift(leg.site))
+        return leg.kick - leg.endpoint.frame.tangent(self._drift(leg.endpoint))
 
     def _log_flux(self, leg: Leg, level_set: Frame) -> Array:
         """The log of the target's density at the leg's start, times that of the leg's proposal."""
-        (site, _, kick, aims, outcome), noise = leg, self.noise_of(leg)
+        (endpoint, _, kick, aims, outcome), noise = leg, self.noise_of(leg)
         log_width = jnp.log(float(np.sqrt(2 * np.pi)) * self.length)
         log_kick = same.log_density(noise, self.length)
-        log_kick -= site.frame.dimension.astype(kick.dtype) * log_width
+        log_kick -= endpoint.frame.dimension.astype(kick.dtype) * log_width
         # The co-area formula, once for the point's levels and once for the step's aims.
-        log_slopes = 2 * (level_set.log_volume - site.frame.log_volume)
-        return site.log_target + log_kick - log_slopes + site.contacts.log_density(aims, outcome)
+        log_slopes = 2 * (level_set.log_volume - endpoint.frame.log_volume)
+        return (
+            endpoint.log_target
+            + log_kick
+            - log_slopes
+            + endpoint.contacts.log_density(aims, outcome)
+        )
 
 
 def _aimed(level_set: Frame, step: Array, levels: Array) -> Array:

@@ -37,7 +37,7 @@ class Frames:
     """A run's draws as spheres: their positions, their bonds, and what the run knows of them."""
 
     def __init__(self, run: Draws, names: Names | None = None):
-        self.run, self.names, known = run, names or Names.of(run.names), run._outline.system or {}
+        self.run, self.names, known = run, names or Names.of(run.names), run._metadata.system or {}
         self.radii, self.types = known.get("radii"), known.get("types")
         # The box's length along each axis, and whether it is periodic there.
         self.box: list[tuple[float, bool]] | None = known.get("box")
@@ -75,11 +75,11 @@ class Frames:
 
     @functools.cached_property
     def bodies(self) -> Bodies:
-        return Bodies.restore(self.count, self.run._outline.system or {})
+        return Bodies.restore(self.count, self.run._metadata.system or {})
 
     def bonds(self, chain: int, draw: int, among: np.ndarray | None = None) -> np.ndarray:
         """The pairs of the equalities that are named like "bond 2-5", or of those `among` them."""
-        functions = equalities(self.run._outline.kinds, self.run._require_draws()[chain, draw])
+        functions = equalities(self.run._metadata.kinds, self.run._require_draws()[chain, draw])
         pairs = self.names.pairs(
             "bond", functions if among is None else np.intersect1d(functions, among)
         )

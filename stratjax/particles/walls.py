@@ -29,7 +29,7 @@ class Surfaces(eqx.Module):
 
     standoff: Array | None
     tethered: tuple[int, ...] = eqx.field(static=True)
-    unfelt: tuple[int, ...] = eqx.field(static=True)  # the fixed spheres, which may lie anywhere
+    exempt: tuple[int, ...] = eqx.field(static=True)  # the fixed spheres, which may lie anywhere
     is_flat: bool = eqx.field(static=True)
 
     @abc.abstractmethod
@@ -42,9 +42,9 @@ class Surfaces(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         gaps = [h if self.standoff is None else h - self.standoff for h in self.heights(x)]
-        if self.unfelt:  # their functions are 1, and keep a gradient so that they stay regular
-            is_unfelt = np.isin(np.arange(len(x)), self.unfelt)
-            gaps = [jnp.where(is_unfelt, each - lax.stop_gradient(each) + 1, each) for each in gaps]
+        if self.exempt:  # their functions are 1, and keep a gradient so that they stay regular
+            is_exempt = np.isin(np.arange(len(x)), self.exempt)
+            gaps = [jnp.where(is_exempt, each - lax.stop_gradient(each) + 1, each) for each in gaps]
         return jnp.concatenate(gaps)
 
     def applies(self, is_present: Array) -> Array:

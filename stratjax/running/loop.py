@@ -2,7 +2,7 @@
 
 Runs that swap states, or that form a batch axis, go in step: each tunes its own kernel and judges
 its own warm-up, but all take the longest window, warm-up and spacing that any needs. Other runs
-advance independently. A `Ladder` holds the progress of all, even of a single run.
+advance independently. A `LoopState` holds the progress of all, even of a single run.
 """
 
 import dataclasses
@@ -42,7 +42,7 @@ _FEWEST_CHUNK_STEPS = 64
 _CHUNK_BYTES = 2**28
 
 
-class Ladder(NamedTuple):
+class LoopState(NamedTuple):
     """How far one or several runs have come: all that is needed to go on, bit for bit."""
 
     cursors: list[Cursor]
@@ -59,43 +59,43 @@ class _Call(NamedTuple):
     then_swaps: bool
 
 
-def first_ladder(plans: Sequence[Plan], *, exchange: bool, keep_draws: bool) -> Ladder:
-    return Ladder(
+def first_loop_state(plans: Sequence[Plan], *, exchange: bool, keep_draws: bool) -> LoopState:
+    return LoopState(
         [first_cursor(plan, keep_draws=keep_draws) for plan in plans],
         exchange or is_stacked(plans),
         no_swaps(len(plans), plans[0].num_chains) if exchange else None,
     )
 
 
-def run_ladder(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
-    """Advance the runs. After each chunk, yield the ladder and each run's new draws, or None."""
-    return (_in_step if ladder.is_in_step else _in_turn)(plans, ladder)
+def run_loop(plans: Sequence[Plan], loop: LoopState) -> Iterator[tuple[LoopState, list[PyTree]]]:
+    """Advance the runs. After each chunk, yield their state and each run's new draws, or None."""
+    return (_in_step if loop.is_in_step else _in_turn)(plans, loop)
 
 
-def awaits_trips(plan: Plan, ladder: Ladder) -> bool:
+def awaits_trips(plan: Plan, loop: LoopState) -> bool:
     """Whether a warm-up of no fixed length must go on, until states average one round trip each.
 
     Swaps make a model's chains look mixed long before their states have been renewed at the model
     that mixes fastest.
     """
-    swaps, cursor = ladder.swaps, ladder.cursors[0]
+    swaps, cursor = loop.swaps, loop.cursors[0]
     if swaps is None or plan.num_warmup is not None or cursor.num_draws or swaps.gaps:
         return False
     return swaps.trips.sum() < swaps.headings.size and cursor.steps < most_steps(plan)
 
 
-def _in_turn(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+def _in_turn(plans: Sequence[Plan], loop: LoopState) -> Iterator[tuple[LoopState, list[PyTree]]]:
     runs = [
-        _in_step([p], Ladder([c], True, None)) for p, c in zip(plans, ladder.cursors, strict=True)
+        _in_step([p], LoopState([c], True, None)) for p, c in zip(plans, loop.cursors, strict=True)
     ]
     width = runs_at_once(plans[0])
-    while due := _lagging(ladder.cursors, plans[0].num_draws)[:width]:
-        cursors, draws = list(ladder.cursors), [None] * len(plans)
+    while due := _lagging(loop.cursors, plans[0].num_draws)[:width]:
+        cursors, draws = list(loop.cursors), [None] * len(plans)
         found = map_in_threads(lambda k: next(runs[k]), due, width)
         for k, (alone, new) in zip(due, found, strict=True):
             cursors[k], draws[k] = alone.cursors[0], new[0]
-        ladder = ladder._replace(cursors=cursors)
-        yield ladder, draws
+        loop = loop._replace(cursors=cursors)
+        yield loop, draws
 
 
 def _lagging(cursors: Sequence[Cursor], num_draws: int) -> list[int]:
@@ -104,36 +104,35 @@ def _lagging(cursors: Sequence[Cursor], num_draws: int) -> list[int]:
     return [k for done, k in order if done < num_draws]
 
 
-def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, list[PyTree]]]:
+def _in_step(plans: Sequence[Plan], loop: LoopState) -> Iterator[tuple[LoopState, list[PyTree]]]:
     plan, jobs = plans[0], jobs_of(plans)
-    exchange = Exchange(plans) if ladder.swaps else None
+    exchange = Exchange(plans) if loop.swaps else None
 
-    while awaits_trips(plan, ladder) or not all(each.warmup.is_over for each in ladder.cursors):
-        length = _next_window(plans, ladder.cursors)
+    while awaits_trips(plan, loop) or not all(each.warmup.is_over for each in loop.cursors):
+        length = _next_window(plans, loop.cursors)
         calls = _window_calls(plan, length, exchange is not None)
-        results, swaps = _advance(plans, jobs, exchange, ladder, calls)
+        results, swaps = _advance(plans, jobs, exchange, loop, calls)
         # A window may cost less than a check, so warm-up is checked each time that it doubles.
-        steps = ladder.cursors[0].steps
+        steps = loop.cursors[0].steps
         if (steps + length).bit_length() > steps.bit_length():
-            _check(ladder, results, length)
+            _check(loop, results, length)
         cursors = [
-            _after_window(*each, length)
-            for each in zip(plans, ladder.cursors, results, strict=True)
+            _after_window(*each, length) for each in zip(plans, loop.cursors, results, strict=True)
         ]
         if plan.tunes and is_stacked(plans):
             kernels = share_counts([each.kernel for each in cursors])
             cursors = [c._replace(kernel=k) for c, k in zip(cursors, kernels, strict=True)]
-        ladder = ladder._replace(cursors=cursors, swaps=swaps)
-        yield ladder, [None] * len(plans)
+        loop = loop._replace(cursors=cursors, swaps=swaps)
+        yield loop, [None] * len(plans)
 
-    if exchange and plan.target_ess and plan.num_warmup is None and not ladder.cursors[0].num_draws:
+    if exchange and plan.target_ess and plan.num_warmup is None and not loop.cursors[0].num_draws:
         # Nothing is stored until the first draws, so an interrupted pilot is made again.
-        ladder = _pilot(plans, jobs, exchange, ladder)
-    thin = max(each.warmup.thin for each in ladder.cursors)
-    if not ladder.cursors[0].num_draws:
-        ladder = ladder._replace(
-            cursors=[c._replace(warmup=c.warmup._replace(thin=thin)) for c in ladder.cursors],
-            swaps=ladder.swaps and ladder.swaps.recounted(),
+        loop = _pilot(plans, jobs, exchange, loop)
+    thin = max(each.warmup.thin for each in loop.cursors)
+    if not loop.cursors[0].num_draws:
+        loop = loop._replace(
+            cursors=[c._replace(warmup=c.warmup._replace(thin=thin)) for c in loop.cursors],
+            swaps=loop.swaps and loop.swaps.recounted(),
         )
     most = min(jobs[0].capacity, _draws_per_chunk(plan, thin, len(plans)))
     # Round to whole intervals between swaps, since on a GPU each length is compiled anew.
@@ -141,50 +140,50 @@ def _in_step(plans: Sequence[Plan], ladder: Ladder) -> Iterator[tuple[Ladder, li
     if len(plans) == 1 and can_stay(jobs[0], plan.devices):
         # Tuning read the states on the host. From here on only a checkpoint does.
         with jax.default_device(plan.devices[0]):
-            cursors = [c._replace(state=jax.device_put(c.state)) for c in ladder.cursors]
-        ladder = ladder._replace(cursors=cursors)
-    while (done := ladder.cursors[0].num_draws) < plan.num_draws:
+            cursors = [c._replace(state=jax.device_put(c.state)) for c in loop.cursors]
+        loop = loop._replace(cursors=cursors)
+    while (done := loop.cursors[0].num_draws) < plan.num_draws:
         count = min(most, plan.num_draws - done)
         calls = _draw_calls(done, count, thin) if exchange else [_Call(count, thin, True, False)]
-        results, swaps = _advance(plans, jobs, exchange, ladder, calls)
-        _check(ladder, results, count * thin)
-        pairs = [after_chunk(c, count, *r) for c, r in zip(ladder.cursors, results, strict=True)]
-        ladder = ladder._replace(cursors=[cursor for cursor, _ in pairs], swaps=swaps)
-        yield ladder, [draws for _, draws in pairs]
+        results, swaps = _advance(plans, jobs, exchange, loop, calls)
+        _check(loop, results, count * thin)
+        pairs = [after_chunk(c, count, *r) for c, r in zip(loop.cursors, results, strict=True)]
+        loop = loop._replace(cursors=[cursor for cursor, _ in pairs], swaps=swaps)
+        yield loop, [draws for _, draws in pairs]
 
 
-def _check(ladder: Ladder, results: Sequence[Result], num_steps: int) -> None:
-    for cursor, (states, _, _) in zip(ladder.cursors, results, strict=True):
+def _check(loop: LoopState, results: Sequence[Result], num_steps: int) -> None:
+    for cursor, (states, _, _) in zip(loop.cursors, results, strict=True):
         check_states(cursor.kernel, states, cursor.steps + num_steps)
 
 
 def _pilot(
-    plans: Sequence[Plan], jobs: Sequence[Job], exchange: Exchange, ladder: Ladder
-) -> Ladder:
+    plans: Sequence[Plan], jobs: Sequence[Job], exchange: Exchange, loop: LoopState
+) -> LoopState:
     """Measure the autocorrelation over several round trips, and widen the spacing to suit.
 
     Swaps decorrelate a rung at once, but the states on a ladder are renewed only as they reach
     its easy end. Warm-up's snapshots span too short a time to show that slower part.
     """
-    plan, swaps, steps = plans[0], ladder.swaps, ladder.cursors[0].steps
+    plan, swaps, steps = plans[0], loop.swaps, loop.cursors[0].steps
     assert swaps is not None
     trip = steps * swaps.headings.size / max(swaps.trips.sum(), swaps.headings.size)
     count = _PILOT_SNAPSHOTS * stretches_per_chain(plan.num_chains)
     length = _INTERVAL * math.ceil(_PILOT_TRIPS * trip / (_PILOT_SNAPSHOTS * _INTERVAL))
     length = min(length, (most_steps(plan) - steps) // count)
     if length < 1:
-        return ladder
+        return loop
     history = []
     for _ in range(count):
-        results, swaps = _advance(plans, jobs, exchange, ladder, _window_calls(plan, length, True))
-        each = zip(plans, ladder.cursors, results, strict=True)
-        ladder = ladder._replace(cursors=[_after_window(*e, length) for e in each], swaps=swaps)
-        history.append([cursor.state for cursor in ladder.cursors])
+        results, swaps = _advance(plans, jobs, exchange, loop, _window_calls(plan, length, True))
+        each = zip(plans, loop.cursors, results, strict=True)
+        loop = loop._replace(cursors=[_after_window(*e, length) for e in each], swaps=swaps)
+        history.append([cursor.state for cursor in loop.cursors])
     cursors = []
-    for its_plan, cursor, *states in zip(plans, ladder.cursors, *history, strict=True):
+    for its_plan, cursor, *states in zip(plans, loop.cursors, *history, strict=True):
         thin = max(cursor.warmup.thin, spacing_from(its_plan, cursor.kernel, states, length))
         cursors.append(cursor._replace(warmup=cursor.warmup._replace(thin=thin)))
-    return ladder._replace(cursors=cursors)
+    return loop._replace(cursors=cursors)
 
 
 def _draws_per_chunk(plan: Plan, thin: int, num_runs: int) -> int:
@@ -248,11 +247,11 @@ def _advance(
     plans: Sequence[Plan],
     jobs: Sequence[Job],
     exchange: Exchange | None,
-    ladder: Ladder,
+    loop: LoopState,
     calls: Sequence[_Call],
 ) -> tuple[list[Result], Swaps | None]:
     """For each run: its last states, and the tally and the kept draws of all the calls."""
-    cursors, swaps = ladder.cursors, ladder.swaps
+    cursors, swaps = loop.cursors, loop.swaps
     advance = side_by_side(
         plans, [dataclasses.replace(j, kernel=c.kernel) for j, c in zip(jobs, cursors, strict=True)]
     )

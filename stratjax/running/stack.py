@@ -61,7 +61,7 @@ def jobs_of(plans: Sequence[Plan]) -> list[Job]:
 def share_counts(kernels: Sequence[Kernel]) -> list[Kernel]:
     """Give kernels of one kind their longest loops and periods, so that they share one program."""
     shared = list(kernels)
-    for group in _group([_outline(kernel) for kernel in kernels]):
+    for group in _group([_signature(kernel) for kernel in kernels]):
         longest = np.max([_counts(kernels[k]) for k in group], axis=0)
         for k in group:
             shared[k] = _with_counts(kernels[k], longest)
@@ -78,7 +78,7 @@ def side_by_side(plans: Sequence[Plan], jobs: Sequence[Job]) -> Advance:
             runs_at_once(plan),
         )
     most = _most_in_a_stack(plan)
-    programs = [(_outline(job.kernel), tuple(_counts(job.kernel))) for job in jobs]
+    programs = [(_signature(job.kernel), tuple(_counts(job.kernel))) for job in jobs]
     batches = [
         batch.tolist()
         for group in _group(programs)
@@ -138,7 +138,7 @@ def _group(keys: Sequence[Hashable]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _outline(kernel: Kernel) -> Hashable:
+def _signature(kernel: Kernel) -> Hashable:
     """All that a program depends on, but for the counts and the model."""
     leaves, structure = jax.tree.flatten(kernel.replace(model=None))
     return structure, tuple(np.shape(a) if eqx.is_array(a) else a for a in leaves)

@@ -41,7 +41,7 @@ def guided_walk(model: Model, layout: WideLayout) -> GuidedWalk:
     """The default kernel of a wide model, before any tuning."""
     size = layout.traits.num_variables
     scales, zeros = as_array(np.ones(size)), as_array(np.zeros(size))
-    shear = as_array(np.zeros((len(layout.followers), size)))
+    shear = as_array(np.zeros((len(layout.nuisance), size)))
     trajectory = FreeTrajectory(model, scales, shear, step_size=_FIRST_STEP, num_steps=3)
     jump, pair = (kind(model, scales, shear, zeros, zeros) for kind in (GuidedJump, PairJump))
     pairs = [Every(_PAIR_PERIOD, pair)] if len(layout.rows) > 1 else []

@@ -98,12 +98,12 @@ def _rises(model: Model, pins: Pins, basis: Basis, state: State, shifts: Vector)
 
 
 def fit_shear(model: Model, basis: Basis, states: State) -> Basis:
-    """`basis` with a new shear: the followers' Newton step after a step in each variable.
+    """`basis` with a new shear: the nuisance variables' Newton step after a step in each one.
 
     The Hessian is a finite difference of gradients, averaged over `states`.
     """
-    followers, size = basis.followers, basis.scales.size
-    if not len(followers):
+    nuisance, size = basis.nuisance, basis.scales.size
+    if not len(nuisance):
         return basis
 
     def difference(own: tuple[Array, Array]) -> Vector:
@@ -113,15 +113,15 @@ def fit_shear(model: Model, basis: Basis, states: State) -> Basis:
         below, above = at(states.position[None] + steps, states.labels)
         return jnp.nan_to_num(below - above, nan=0, posinf=0, neginf=0).mean(axis=0) / (2 * own[1])
 
-    rows = lax.map(difference, (followers, basis.scales[followers] / 4))
-    units = lax.rsqrt(abs(rows[:, followers].diagonal()))
-    block = rows[:, followers] * units[:, None] * units[None]
+    rows = lax.map(difference, (nuisance, basis.scales[nuisance] / 4))
+    units = lax.rsqrt(abs(rows[:, nuisance].diagonal()))
+    block = rows[:, nuisance] * units[:, None] * units[None]
     strengths, axes = jnp.linalg.eigh(block)
     floor = jnp.finfo(block.dtype).eps ** 0.5
     root = jnp.linalg.cholesky((axes * jnp.maximum(abs(strengths), floor)[None]) @ axes.T)
     inverse = jnp.linalg.inv(root) * units[None]
-    # A follower follows only the later followers, so that the shear is triangular and keeps
+    # A nuisance variable follows only later ones, so that the shear is triangular and keeps
     # volumes.
     own = jnp.triu(inverse.T / inverse.diagonal()[None], 1)
-    shear = (-inverse.T @ (inverse @ rows)).at[:, followers].set(own)
+    shear = (-inverse.T @ (inverse @ rows)).at[:, nuisance].set(own)
     return basis._replace(shear=jnp.where(jnp.isfinite(shear).all(), shear, basis.shear))

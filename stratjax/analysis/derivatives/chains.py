@@ -18,7 +18,7 @@ from stratjax.model.label_lists import for_user, is_listed
 from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
 from stratjax.model.state import State
 from stratjax.running.cursor import Cursor
-from stratjax.running.loop import first_ladder, run_ladder
+from stratjax.running.loop import first_loop_state, run_loop
 from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
 from stratjax.start.problem import Problem
 
@@ -102,9 +102,9 @@ def plan_of(
 def settle(plan: Plan) -> Cursor:
     """Run `sample`'s warm-up, which may strengthen the kernel, and return its last cursor."""
     plan = dataclasses.replace(plan, num_draws=1, thin=1)
-    first = first_ladder([plan], exchange=False, keep_draws=True)
-    ladder, _ = collections.deque(run_ladder([plan], first), maxlen=1).pop()
-    return ladder.cursors[0]
+    first = first_loop_state([plan], exchange=False, keep_draws=True)
+    loop, _ = collections.deque(run_loop([plan], first), maxlen=1).pop()
+    return loop.cursors[0]
 
 
 def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:

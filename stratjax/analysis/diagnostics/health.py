@@ -50,7 +50,7 @@ def truncations(run: Draws) -> Iterator[str]:
     # Rounding rejects moves too, and a kernel would then advise steps that are shorter still.
     if not run._rounding:
         for kernel, counts in run._by_kernel():
-            yield from kernel.cautions(counts.sum(axis=0))
+            yield from kernel.warnings_from(counts.sum(axis=0))
 
 
 def omissions(run: Draws) -> Iterator[str]:
@@ -115,7 +115,7 @@ def _stuck(run: Draws) -> Iterator[str]:
 
 def _unvisited(run: Draws) -> Iterator[str]:
     unvisited = np.flatnonzero(run.counts.sum(axis=(1, 2)) == 0).tolist()
-    if run._outline.rows is not None and unvisited:
+    if run._metadata.rows is not None and unvisited:
         yield (
             f"Table rows {unvisited} were never visited. If they are not empty, raise "
             "their weight in log_density or run longer."
@@ -125,7 +125,7 @@ def _unvisited(run: Draws) -> Iterator[str]:
 def _jumps(run: Draws) -> Iterator[str]:
     swaps = counts_by_move(run).get("Swap")  # a swap changes stratum, but counts as a Same move
     has_swapped = swaps is not None and swaps[Cause.ACCEPTED] > 0
-    if any(run._outline.switchable) and not (has_swapped or run._accepted[:, _JUMPS].any()):
+    if any(run._metadata.switchable) and not (has_swapped or run._accepted[:, _JUMPS].any()):
         yield (
             f"Jumps were never accepted ({run.counts[:, _JUMPS].sum():,} were proposed), "
             "so no chain changed stratum. Unless one stratum holds all the weight, "

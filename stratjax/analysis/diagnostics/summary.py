@@ -37,12 +37,12 @@ class Summary(str):
 
 def stratum_name(run: Draws, labels: PyTree) -> str:
     """A stratum's name: its equalities, except those that always hold, and any row in a Table."""
-    outline = run._outline
-    switches = outline.switchable_functions()
+    metadata = run._metadata
+    switches = metadata.switchable_functions()
     is_held = (np.array(labels) == EQUALITY) & switches
 
     def listed(is_listed: np.ndarray) -> str:
-        return ", ".join(outline.names[number] for number in np.flatnonzero(is_listed).tolist())
+        return ", ".join(metadata.names[number] for number in np.flatnonzero(is_listed).tolist())
 
     name = listed(is_held) or "(none)"
     if len(name) > _LONGEST_NAME and 2 * is_held.sum() > switches.sum():
@@ -50,20 +50,20 @@ def stratum_name(run: Draws, labels: PyTree) -> str:
         name = f"all but {others}" if others else "all"
     if len(name) > _LONGEST_NAME:
         name = f"{name[:_LONGEST_NAME].rsplit(',', 1)[0]}, ... ({is_held.sum()} in all)"
-    rows = outline.rows or []
+    rows = metadata.rows or []
     return f"row {rows.index(list(labels))}: {name}" if list(labels) in rows else name
 
 
 def summarise(run: Draws) -> Summary:
     stride = -(-len(run.state.labels) * run.num_draws // _MOST_DRAWS_READ)
     # Hardly two draws of so large a system share a stratum.
-    is_vast = run._outline.sweeps and len(run.names) > _MOST_NAMED
+    is_vast = run._metadata.sweeps and len(run.names) > _MOST_NAMED
     visited = (
         {}
         if is_vast or run.labels is None
         else probabilities(run.labels[:, ::stride], None, _STRATA_SHOWN, Background())
     )
-    rows = run._outline.rows or []
+    rows = run._metadata.rows or []
     data = {
         "kernel": name_of(run.kernel),
         "num_chains": len(run.state.labels),
@@ -84,8 +84,8 @@ def summarise(run: Draws) -> Summary:
             stratum_name(run, row): _outcomes(counts_by_move(run, number))
             for number, row in enumerate(rows)
         },
-        "band_hidden_by": run._outline.hidden_by,
-        "notes": list(run._outline.notes),
+        "band_hidden_by": run._metadata.hidden_by,
+        "notes": list(run._metadata.notes),
         "exchange": run._rung and _exchange(run._rung),
         "warnings": warnings_for(run),
     }

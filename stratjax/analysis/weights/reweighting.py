@@ -335,7 +335,7 @@ def _flatten_chains(draws: PyTree) -> PyTree:
 def _in_one_form(runs: Sequence[Draws]) -> list[np.ndarray]:
     """The labels of each run: lists of one length if all runs keep lists, and else full arrays."""
     kept = [run._require_draws() for run in runs]
-    if not all(is_listed(run._outline.kinds, each) for run, each in zip(runs, kept, strict=True)):
+    if not all(is_listed(run._metadata.kinds, each) for run, each in zip(runs, kept, strict=True)):
         return [run._require_labels() for run in runs]
     length = max(each.shape[2] for each in kept)
     return [each if each.shape[2] == length else padded(each, length) for each in kept]

@@ -22,13 +22,13 @@ class WideKernel(BuiltinKernel):
     """The base of a wide model's moves, which have a `Basis` in the place of a metric."""
 
     scales: Vector
-    shear: Float[Array, "followers variables"]
+    shear: Float[Array, "nuisance variables"]
 
     def laid_out(self, point: Array, platform: Platform) -> Self:
         layout = wide_layout(self.model, point, platform.name, fewest=1)
         if (
             layout is None
-            or self.shear.size != len(layout.followers) * self.scales.size
+            or self.shear.size != len(layout.nuisance) * self.scales.size
             or (self.scales.size != point.size)
         ):
             raise ValueError(
@@ -39,8 +39,8 @@ class WideKernel(BuiltinKernel):
 
     @property
     def basis(self) -> Basis:
-        followers = cast(WideLayout, self.layout).followers
-        return Basis(self.scales, followers, self.shear.reshape(len(followers), self.scales.size))
+        nuisance = cast(WideLayout, self.layout).nuisance
+        return Basis(self.scales, nuisance, self.shear.reshape(len(nuisance), self.scales.size))
 
     def pins(self, point: Array) -> Pins:
         return read_pins(self.model, cast(WideLayout, self.layout).functions, point)

@@ -28,7 +28,7 @@ from stratjax.particles.energies import OneBodyEnergy, log_one_body
 from stratjax.particles.interaction import Interaction, gap
 from stratjax.particles.moves.lanes import map_items
 from stratjax.particles.moves.serial import Chance, Contacts, Mover, SerialKernel, joined_spheres
-from stratjax.particles.moves.slots import Stage, slot_step, spot_at
+from stratjax.particles.moves.slots import Stage, evaluated, slot_step
 from stratjax.particles.patches.vectors import Rotation, Vector
 from stratjax.particles.periodic import nearest_image, squared, towards
 from stratjax.particles.terms import Heights, Terms, wall_heights
@@ -159,12 +159,12 @@ def _solve(backend: Backend, shared: _Shared, problem: _Problem) -> tuple[Array,
     no_wells, variables = jnp.zeros(odds.shape, bool), jnp.asarray(count, jnp.int32)
     stage = _Body(odds, problem.off, no_wells, None, sigma, variables, shared, problem)
     start = jnp.concatenate([jnp.full(dimension, problem.offset), stage.scale[None]])
-    spot = spot_at(stage, jnp.pad(start, (0, count - len(start))), problem.labels)
+    current = evaluated(stage, jnp.pad(start, (0, count - len(start))), problem.labels)
     walk = LevelSetWalk(Model(None)).replace(sigma=sigma, sigma_bdy=sigma, sigma_jump=sigma / 2)
     key = jax.random.wrap_key_data(problem.key, impl="threefry2x32")
-    new, info = slot_step(walk, stage, count, backend, key, spot)
+    new, info = slot_step(walk, stage, count, backend, key, current)
     numbers = np.arange(len(odds), dtype=np.int32)
-    switched = jnp.where(new.labels != spot.labels, numbers, 0).max()
+    switched = jnp.where(new.labels != current.labels, numbers, 0).max()
     return stage.centres(new.position), switched, info.move, info.cause
 
 
@@ -257,7 +257,7 @@ def _problem(
 
 def _share_locked(run: "Draws") -> float:
     """The share of chains whose last state is at most one contact short of locking three bodies."""
-    known, names = run._outline.system or {}, Names.of(run.names)
+    known, names = run._metadata.system or {}, Names.of(run.names)
     if not known.get("has_sticky_contacts"):
         return 0.0
     count, dimension = run._flat_state.position.shape[1:]
@@ -265,7 +265,7 @@ def _share_locked(run: "Draws") -> float:
     # In three dimensions, every body is given a rod's five degrees of freedom, which is the fewest.
     freedoms = np.where(bodies.is_alone, dimension, 2 * dimension - 1)
     for labels in np.asarray(run._flat_state.labels):
-        pairs = names.pairs("bond", equalities(run._outline.kinds, labels))
+        pairs = names.pairs("bond", equalities(run._metadata.kinds, labels))
         pairs, before = bodies.owners[pairs[pairs[:, 0] >= 0]], -1
         while len(pairs) != before:
             spare, before = np.bincount(pairs.ravel(), minlength=count) - freedoms, len(pairs)

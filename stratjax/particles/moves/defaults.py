@@ -265,7 +265,7 @@ class LocalWalk(Walk):
     def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
         """Warn of clusters out of the moves' reach, which only sticky contacts can lock."""
         has_own_test = any(isinstance(kernel, BodyWalk) for kernel in self.simple_kernels())
-        if has_own_test or not (run._outline.system or {}).get("has_sticky_contacts"):
+        if has_own_test or not (run._metadata.system or {}).get("has_sticky_contacts"):
             return iter(())
         for part in self.parts:
             if isinstance(part, reach.AsNeeded) and not part.is_awake:

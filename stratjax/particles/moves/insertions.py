@@ -33,7 +33,7 @@ from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.near_pairs import list_near_pairs, with_ties_and_walls
 from stratjax.particles.neighbours import FEW_POINTS
-from stratjax.particles.patches.jumps import Anchors, Site, place
+from stratjax.particles.patches.jumps import Anchors, Cap, place
 from stratjax.particles.patches.vectors import Vector, entry
 from stratjax.particles.periodic import Components, nearest_components, squared, wrap
 from stratjax.particles.terms import Terms, wall_heights
@@ -68,7 +68,7 @@ class Pool(NamedTuple):
         return nearest_components(terms.periods, apart)
 
 
-class Landing(NamedTuple):
+class Placement(NamedTuple):
     """A place for one sphere, and how it would be proposed."""
 
     centre: Array
@@ -224,26 +224,28 @@ def _trial(
     sphere, displaced = (pool.order.at[each].get(mode="clip") for each in (rank, edge))
     is_own, box = spheres == sphere, terms.box.astype(dtype)
     is_other, anywhere = pool.is_present & ~is_own, box * noise[_NUM_UNIFORMS:][:dimension]
-    landing = Landing(jnp.where(is_insertion, anywhere, pool.centre(sphere)), -jnp.log(box).sum())
+    placement = Placement(
+        jnp.where(is_insertion, anywhere, pool.centre(sphere)), -jnp.log(box).sum()
+    )
     if _has_contacts(terms):
-        landing = _with_bonds(terms, pool, sphere, is_other, is_insertion, landing, noise)
+        placement = _with_bonds(terms, pool, sphere, is_other, is_insertion, placement, noise)
     turns = pool.orientations
     if turns is not None:
         turn = _normals(noise[9:13]) * np.array([1, dimension - 2, dimension - 2, 1], dtype)
         turn *= lax.rsqrt(jnp.sum(turn**2))
         turns = jnp.where((is_own & is_insertion)[:, None], turn[None], turns)
-    is_bond = sum((spheres == each for each in landing.anchors), jnp.zeros(len(spheres), bool))
+    is_bond = sum((spheres == each for each in placement.anchors), jnp.zeros(len(spheres), bool))
     log_weight = _log_factors(
-        terms.oriented(turns), pool, sphere, landing.centre, is_other, is_bond, is_insertion
+        terms.oriented(turns), pool, sphere, placement.centre, is_other, is_bond, is_insertion
     )
     total, larger = pool.numbers.sum(dtype=jnp.int32), (number + jnp.maximum(step, 0)).astype(dtype)
-    log_weight += jnp.log(reservoir.activity.astype(dtype)[kind] / larger) - landing.log_density
+    log_weight += jnp.log(reservoir.activity.astype(dtype)[kind] / larger) - placement.log_density
     biases = (
         jnp.zeros(2, dtype)
         if bias is None
         else bias[jnp.maximum(total - jnp.int32(~is_insertion), 0)]
     )
-    size = sum((jnp.int32(each >= 0) for each in landing.anchors), jnp.int32(0))
+    size = sum((jnp.int32(each >= 0) for each in placement.anchors), jnp.int32(0))
     is_possible = (choices > 0) & jnp.isfinite(log_weight)
     is_possible &= is_insertion | (pool.degrees[sphere] == size)
     log_ratios = step.astype(dtype) * (log_weight + biases)
@@ -253,16 +255,18 @@ def _trial(
     change, is_new = jnp.where(is_accepted, step, 0), is_own & is_accepted & is_insertion
     order = jnp.where(is_accepted & (spheres == rank), displaced, pool.order)
     pool = Pool(
-        tuple(jnp.where(is_new, landing.centre[k], each) for k, each in enumerate(pool.columns)),
+        tuple(jnp.where(is_new, placement.centre[k], each) for k, each in enumerate(pool.columns)),
         None if turns is None else jnp.where(is_new[:, None], turns, pool.orientations),  # type: ignore[arg-type]
         pool.is_present ^ (is_own & is_accepted),
         jnp.where(is_accepted & (spheres == edge), sphere, order),
         pool.numbers + jnp.where(np.arange(len(room), dtype=np.int32) == kind, change, 0),
         pool.degrees + change * jnp.where(is_own, size, jnp.int32(is_bond))
-        if landing.anchors
+        if placement.anchors
         else pool.degrees,
-        jnp.where(is_new, trial, pool.births) if landing.anchors else pool.births,
-        tuple(jnp.where(is_new, *each) for each in zip(landing.anchors, pool.anchors, strict=True)),
+        jnp.where(is_new, trial, pool.births) if placement.anchors else pool.births,
+        tuple(
+            jnp.where(is_new, *each) for each in zip(placement.anchors, pool.anchors, strict=True)
+        ),
     )
     cause = jnp.where(is_possible, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
     cause = jnp.where(is_full, Cause.CAPACITY.value, cause)
@@ -289,9 +293,9 @@ def _with_bonds(
     sphere: Array,
     is_other: Array,
     is_insertion: Array,
-    loose: Landing,
+    loose: Placement,
     noise: Array,
-) -> Landing:
+) -> Placement:
     """An insertion's anchors and place, or else a removal's bonds in a random order.
 
     The target is shared evenly among the orders of the anchors.
@@ -330,11 +334,9 @@ def _with_bonds(
         offsets = (centres - Vector.of(origin)).nearest_image(terms.periods)
         # The whole surface of the first anchor is one cap, whose axis is arbitrary.
         axis = Vector.of(jnp.asarray([0.6, 0.8, 0][:dimension], dtype))
-        site = Site(
-            others[0], others[0], anchors.lengths[0], Vector.of(origin), axis, -1 + 0 * near
-        )
+        cap = Cap(others[0], others[0], anchors.lengths[0], Vector.of(origin), axis, -1 + 0 * near)
         normals = Vector.of(_normals(noise[6 : 6 + dimension]))
-        point, density = place(dimension, site, anchors, offsets, noise[5], normals)
+        point, density = place(dimension, cap, anchors, offsets, noise[5], normals)
         centre = jnp.stack(point.parts[:dimension])
         # In a small box, a bond may join another image than the one that an insertion would take.
         arms = (centres - Vector.of(loose.centre)).nearest_image(terms.periods)
@@ -343,7 +345,7 @@ def _with_bonds(
     centre = centre if terms.periods is None else wrap(terms.periods, centre)
     is_whole = is_nearest & ((others >= 0) | ~anchors.is_used).all() & (size <= dimension)
     bonded = jnp.where(is_whole, jnp.log(density / orders.at[size - 1].get(mode="clip")), jnp.nan)
-    return Landing(
+    return Placement(
         jnp.where(is_insertion & (size > 0), centre, loose.centre),
         jnp.where(size > 0, bonded, loose.log_density) - math.log(dimension + 1),
         tuple(jnp.where(n < size, each, -1) for n, each in enumerate(found)),

@@ -159,7 +159,7 @@ class ListingKernel(LocalKernel):
     def move_name(self, move: Move) -> str:
         return "Whole step" if move == WHOLE_STEP else super().move_name(move)
 
-    def cautions(self, counts: np.ndarray) -> Iterator[str]:
+    def warnings_from(self, counts: np.ndarray) -> Iterator[str]:
         if (share := self.skipped_share(counts)) > _MOST_SKIPPED:
             yield (
                 f"{share:.0%} of the moves of one kind were skipped, because a place was too "

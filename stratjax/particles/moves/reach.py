@@ -173,7 +173,7 @@ def out_of_reach(run: "Draws", fewest: int, most: Scalar = _MOST_COMPACT) -> Ite
     names, rows = Names.of(run.names), run._flat_state.labels[: max(_SPHERES_EXAMINED // count, 1)]
     bonds = np.full((len(rows), dimension * count, 2), -1, np.int32)
     for found, labels in zip(bonds, np.asarray(rows), strict=True):
-        pairs = names.pairs("bond", equalities(run._outline.kinds, labels))[: len(found)]
+        pairs = names.pairs("bond", equalities(run._metadata.kinds, labels))[: len(found)]
         found[: len(pairs)] = pairs
     if (share := compact_share(bonds, count, dimension, fewest)) > most:
         yield (

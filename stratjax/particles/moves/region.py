@@ -20,7 +20,14 @@ from stratjax.model.strata import Rules
 from stratjax.particles.energies import OneBodyEnergy, log_one_body
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.moves.grid import Grid
-from stratjax.particles.moves.slots import Spot, Stage, gain_odds, relabel, slot_step, spot_at
+from stratjax.particles.moves.slots import (
+    EvaluatedState,
+    Stage,
+    evaluated,
+    gain_odds,
+    relabel,
+    slot_step,
+)
 from stratjax.particles.periodic import nearest_image
 from stratjax.particles.terms import Heights, log_bending, wall_heights
 
@@ -163,9 +170,9 @@ def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[Sta
     key = jax.random.wrap_key_data(region.key, impl="threefry2x32")
     num_slots = x.size + has_wells * _SPARE_SLOTS
 
-    def step(number: Array, carry: tuple[Spot, Tally]) -> tuple[Spot, Tally]:
+    def step(number: Array, carry: tuple[EvaluatedState, Tally]) -> tuple[EvaluatedState, Tally]:
         its_key = jax.random.fold_in(key, number)
-        spot, info = slot_step(setting.walk, stage, num_slots, backend, its_key, carry[0])
+        current, info = slot_step(setting.walk, stage, num_slots, backend, its_key, carry[0])
         # Tally the step as if the model had one function, since all share one setting of
         # `gain_odds`.
         on, off = (jnp.full(1, label, jnp.int32) for label in (EQUALITY, INEQUALITY))
@@ -174,11 +181,11 @@ def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[Sta
         tally = carry[1].add(Rules(), as_one, JumpStatistics.of_step(as_one))
         # A Same move with nowhere to go is always accepted, and would mislead the tuning.
         is_empty = info.is_accepted & (info.move == Move.SAME.value) & ~stage.has_room(info.origin)
-        return spot, tally._replace(counts=jnp.where(is_empty, carry[1].counts, tally.counts))
+        return current, tally._replace(counts=jnp.where(is_empty, carry[1].counts, tally.counts))
 
-    spot = relabel(stage, jax.random.fold_in(key, STEPS), spot_at(stage, x, region.labels))
-    start = spot, Tally.empty(Rules(), JumpStatistics(*jnp.zeros((2, 1), x.dtype)))
-    spot, tally = lax.fori_loop(np.int32(0), np.int32(STEPS), step, start)
+    current = relabel(stage, jax.random.fold_in(key, STEPS), evaluated(stage, x, region.labels))
+    start = current, Tally.empty(Rules(), JumpStatistics(*jnp.zeros((2, 1), x.dtype)))
+    current, tally = lax.fori_loop(np.int32(0), np.int32(STEPS), step, start)
     if setting.is_reversible:
-        spot = relabel(stage, jax.random.fold_in(key, STEPS + 1), spot)
-    return State(spot.position, spot.labels), tally
+        current = relabel(stage, jax.random.fold_in(key, STEPS + 1), current)
+    return State(current.position, current.labels), tally

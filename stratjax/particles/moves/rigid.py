@@ -26,7 +26,7 @@ from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.moves.local_kernel import LocalKernel, Swept
 from stratjax.particles.neighbours import Candidates, fold_pairs, pairs_at_once
-from stratjax.particles.patches.bonds import feel
+from stratjax.particles.patches.bonds import weigh_pairs
 from stratjax.particles.patches.surroundings import Surroundings
 from stratjax.particles.patches.vectors import Rotation, Vector, select
 from stratjax.particles.periodic import nearest_image, wrap
@@ -204,8 +204,8 @@ def carry_out(
     turn = Rotation.about(start.cross(end), motion.angles).after(Rotation.of(terms.orientations))
     turns = jnp.where(motion.is_moving[:, None], turn.unit().rows(), terms.orientations)
     before, after = Surroundings.of(terms, x), Surroundings.of(terms.oriented(turns), y)
-    pairs, near, felt = feel(before, functions)
-    change = feel(after, functions, is_new=True)[2].log_bonded - felt.log_bonded
+    pairs, near, pair_weights = weigh_pairs(before, functions)
+    change = weigh_pairs(after, functions, is_new=True)[2].log_bonded - pair_weights.log_bonded
     movers = jnp.where(motion.is_moving[pairs[:, 0]], pairs[:, 0], pairs[:, 1])
     log_ratios = log_ratios.at[movers].add(jnp.where(near.others >= 0, change, 0))
     return (y, turns), log_ratios, 2 * before.margin
@@ -250,11 +250,13 @@ def _weigh_neighbours(terms: Terms, motion: Motion, margin: Array) -> Array:
     def add(total: Array, found: Candidates) -> Array:
         others = jnp.where(found.others < count, found.others, found.others - count)
         pair = pairs.couple(own, others, ends.dtype)
-        is_felt = found.is_near & (found.squares <= interaction.reach(pair.contact, margin) ** 2)
-        is_felt &= (groups[others] != groups[own]) & (others != hinges[own])
+        is_in_range = found.is_near & (
+            found.squares <= interaction.reach(pair.contact, margin) ** 2
+        )
+        is_in_range &= (groups[others] != groups[own]) & (others != hinges[own])
         loose = interaction.log_loose(pair, found.squares, margin)
         log_weights = jnp.where(is_moving[others], -jnp.inf, loose)
-        return total + jnp.where(is_felt, log_weights, 0).sum(axis=1)
+        return total + jnp.where(is_in_range, log_weights, 0).sum(axis=1)
 
     reach = (1.001 * terms.pair_reach + margin).astype(ends.dtype)
     search = terms.periods, ends.reshape(-1, dimension), reach

@@ -42,7 +42,7 @@ class Choice(NamedTuple):
     can_move: Bool[Array, ""]
 
 
-class Landing(NamedTuple):
+class SlideEnd(NamedTuple):
     step: Float[Array, " axes"]
     bonded: Int[Array, ""]  # the slot of the surface that it ends on, or -1
     has_moved: Bool[Array, ""]
@@ -77,7 +77,7 @@ def choose_bonds(is_bond: Array, is_breakable: Array, dimension: int, uniform: A
 
 def slide(
     surfaces: Surfaces, choice: Choice, window: Array, noise: Array, uniforms: Float[Array, " 4"]
-) -> Landing:
+) -> SlideEnd:
     """A Gibbs step along a random curve, within a random window of arc length."""
     for_window, for_pick, for_verdict, for_place = uniforms
     tangent, bend, repair, is_regular = _curve(surfaces, choice.kept, noise)
@@ -115,7 +115,7 @@ def slide(
     t = jnp.tan(arc * half_bend) / half_bend
     step = (t * tangent + t**2 / 2 * bend) / (1 + (t * half_bend) ** 2) + repair
     bonded = jnp.where(new == 2, -1, jnp.where(new == 0, ends[0], ends[1]))
-    return Landing(step, bonded, is_regular & ((new != old) | (new == 2)))
+    return SlideEnd(step, bonded, is_regular & ((new != old) | (new == 2)))
 
 
 def _curve(surfaces: Surfaces, kept: tuple[Array, ...], noise: Array) -> tuple[Array, ...]:

@@ -77,7 +77,7 @@ class Stage(eqx.Module):
         return ((labels == EQUALITY) & ~self.is_well).sum(dtype=jnp.int32) < self.num_variables
 
 
-class Spot(NamedTuple):
+class EvaluatedState(NamedTuple):
     """A state, with its functions' values and its log density kept for reuse."""
 
     position: Array
@@ -86,23 +86,28 @@ class Spot(NamedTuple):
     log_weight: Array
 
 
-def spot_at(stage: Stage, position: Array, labels: Array) -> Spot:
+def evaluated(stage: Stage, position: Array, labels: Array) -> EvaluatedState:
     values = stage.values(position)
-    return Spot(position, labels, values, stage.log_weight(position, values, labels))
+    return EvaluatedState(position, labels, values, stage.log_weight(position, values, labels))
 
 
 def slot_step(
-    walk: LevelSetWalk, stage: Stage, num_slots: int, backend: Backend, key: Array, spot: Spot
-) -> tuple[Spot, Info]:
+    walk: LevelSetWalk,
+    stage: Stage,
+    num_slots: int,
+    backend: Backend,
+    key: Array,
+    current: EvaluatedState,
+) -> tuple[EvaluatedState, Info]:
     """Make one move, with the step sizes of `walk`.
 
     From a state whose equalities are dependent, it counts as a singular Same move.
     """
-    x, labels = spot.position, spot.labels
+    x, labels = current.position, current.labels
     num_extras = 0 if stage.well is None else num_slots
     noise, uniforms = draw_noise(key, jnp.zeros(x.size + num_extras + 1, x.dtype), 4)
     for_move, for_level, for_length, for_verdict = uniforms
-    rates, stays = _rates(walk, stage, spot)
+    rates, stays = _rates(walk, stage, current)
     switched = choose(rates, for_move * (stays + rates.sum()))
     active = labels == EQUALITY
     new_labels = jnp.where(switched, jnp.where(active, stage.off, EQUALITY), labels)
@@ -121,7 +126,7 @@ def slot_step(
         # The new variables count from each bond's own s, in units that suit the step.
         unit = _VIBRATION * stage.well.width / (stage.diameter * shrink * jnp.sqrt(count))
         drawn = stage.well.centre + stage.well.width * noise[-1]
-        lengths = jnp.where(old == EQUALITY, spot.values[functions], drawn)
+        lengths = jnp.where(old == EQUALITY, current.values[functions], drawn)
         start = jnp.concatenate([start, jnp.zeros(num_slots, x.dtype)])
 
         def constraints(point: Array) -> Array:
@@ -140,10 +145,10 @@ def slot_step(
         log_p = log_normal(s, stage.well.centre, stage.well.width)
         log_drawn = jnp.where(is_well[0], jnp.where(is_gain, log_p, -log_p), 0)
 
-    there = spot_at(stage, end[: x.size].reshape(x.shape), new_labels)
+    there = evaluated(stage, end[: x.size].reshape(x.shape), new_labels)
     log_ratio = (
         proposal.log_ratio
-        + (there.log_weight - spot.log_weight)
+        + (there.log_weight - current.log_weight)
         + log_drawn
         + _log_chance(*_rates(walk, stage, there), switched)
         - _log_chance(rates, stays, switched)
@@ -170,29 +175,31 @@ def slot_step(
     cause = jnp.where(is_locked, Cause.SINGULAR.value, cause)
     move = jnp.where(is_locked, Move.SAME.value, move)
     is_accepted = cause == Cause.ACCEPTED.value
-    kept = Spot(*(jnp.where(is_accepted, a, b) for a, b in zip(there, spot, strict=True)))
+    kept = EvaluatedState(
+        *(jnp.where(is_accepted, a, b) for a, b in zip(there, current, strict=True))
+    )
     return kept, Info(is_accepted, move, cause, log_ratio, labels, State(*there[:2]))
 
 
-def relabel(stage: Stage, key: Array, spot: Spot) -> Spot:
+def relabel(stage: Stage, key: Array, current: EvaluatedState) -> EvaluatedState:
     """Draw anew which wells count as bonded. Only this reaches states with redundant bonds."""
     if stage.well is None:
-        return spot
-    bonded, loose = stage.log_parts(spot.position, spot.values)
-    uniforms = draw_noise(key, jnp.zeros(0, spot.values.dtype), spot.labels.size)[1]
+        return current
+    bonded, loose = stage.log_parts(current.position, current.values)
+    uniforms = draw_noise(key, jnp.zeros(0, current.values.dtype), current.labels.size)[1]
     is_bonded = is_drawn_bonded(uniforms, bonded, loose) & (stage.odds > 0)
-    labels = jnp.where(stage.is_well, jnp.where(is_bonded, EQUALITY, stage.off), spot.labels)
-    log_weight = stage.log_weight(spot.position, spot.values, labels)
+    labels = jnp.where(stage.is_well, jnp.where(is_bonded, EQUALITY, stage.off), current.labels)
+    log_weight = stage.log_weight(current.position, current.values, labels)
     is_kept = log_weight > -jnp.inf
     if stage.reads_labels:  # the draw is then only a proposal
         expected = jnp.where(
-            labels != spot.labels, jnp.where(is_bonded, 1, -1) * (bonded - loose), 0
+            labels != current.labels, jnp.where(is_bonded, 1, -1) * (bonded - loose), 0
         )
         uniform = jax.random.uniform(jax.random.fold_in(key, 1), (), log_weight.dtype)
-        is_kept &= ~loses_draw(uniform, log_weight - spot.log_weight - expected.sum())
-    return spot._replace(
-        labels=jnp.where(is_kept, labels, spot.labels),
-        log_weight=jnp.where(is_kept, log_weight, spot.log_weight),
+        is_kept &= ~loses_draw(uniform, log_weight - current.log_weight - expected.sum())
+    return current._replace(
+        labels=jnp.where(is_kept, labels, current.labels),
+        log_weight=jnp.where(is_kept, log_weight, current.log_weight),
     )
 
 
@@ -201,13 +208,13 @@ def gain_odds(walk: LevelSetWalk, kappa: Array, diameter: Array) -> Array:
     return jnp.where(kappa > 0, walk.gain_odds * diameter / kappa, 0).astype(diameter.dtype)
 
 
-def _rates(walk: LevelSetWalk, stage: Stage, spot: Spot) -> tuple[Array, Array]:
+def _rates(walk: LevelSetWalk, stage: Stage, current: EvaluatedState) -> tuple[Array, Array]:
     """The rate of each function's jump, and the rate of a Same move."""
-    active, gaps, reach = spot.labels == EQUALITY, spot.values, _SLOPE * walk.sigma_bdy
+    active, gaps, reach = current.labels == EQUALITY, current.values, _SLOPE * walk.sigma_bdy
     if stage.well is not None:
         gaps = gaps - jnp.where(stage.is_well, stage.well.centre, 0)
         reach = reach + jnp.where(stage.is_well, 2 * stage.well.width, 0)
-    has_room = stage.has_room(spot.labels)
+    has_room = stage.has_room(current.labels)
     is_offered = (stage.odds > 0) & (active | (has_room & (jnp.abs(gaps) < reach)))
     rates = jnp.where(is_offered, jnp.minimum(jnp.where(active, stage.odds, 1 / stage.odds), 1), 0)
     return rates, jnp.where(has_room | ~is_offered.any(), walk.same_rate, 0)

@@ -15,7 +15,7 @@ from stratjax.model.model import Model, log_weight, recentred
 from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.functions import gaps_of, terms_of, topology_of
-from stratjax.particles.moves.slots import Stage, gain_odds, relabel, slot_step, spot_at
+from stratjax.particles.moves.slots import Stage, evaluated, gain_odds, relabel, slot_step
 
 
 class _Whole(Stage):
@@ -71,6 +71,6 @@ class WellWalk(LevelSetWalk):
         )
         # A rigid cluster leaves a few slots spare for redundant bonds, and a large one gets more.
         num_slots = min(labels.size + 1, x.size + len(x) // 8 + 1)
-        spot = relabel(stage, jax.random.fold_in(key, 1), spot_at(stage, x, labels))
-        spot, info = slot_step(self, stage, num_slots, self.geometry.backend, key, spot)
-        return State(recentred(model, spot.position), spot.labels), info
+        current = relabel(stage, jax.random.fold_in(key, 1), evaluated(stage, x, labels))
+        current, info = slot_step(self, stage, num_slots, self.geometry.backend, key, current)
+        return State(recentred(model, current.position), current.labels), info

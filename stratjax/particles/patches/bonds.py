@@ -23,14 +23,14 @@ def _pairs_in_range(world: Surroundings, length: int) -> tuple[Array, Array]:
     return list_near_pairs(world.terms, world.point[:, :-4], may_bond, length)
 
 
-def feel(
+def weigh_pairs(
     world: Surroundings, functions: Array, *, is_new: bool = False
 ) -> tuple[Int[Array, "entries 2"], Near, PairWeights]:
     """The pairs of a list of equalities, with their geometry and weights from the first sphere."""
     pairs, is_pair = world.terms.bonded_pairs(functions)
     pose = world.pose(pairs[:, 0])
     near = world.near(pairs[:, 0], pose.centre, jnp.where(is_pair, pairs[:, 1], -1), is_new=is_new)
-    return pairs, near, world.felt(pairs[:, 0], pose.turn, near, is_new=is_new)
+    return pairs, near, world.pair_weights(pairs[:, 0], pose.turn, near, is_new=is_new)
 
 
 def count_taken(world: Surroundings, functions: Array) -> tuple[Taken, Array]:
@@ -41,15 +41,15 @@ def count_taken(world: Surroundings, functions: Array) -> tuple[Taken, Array]:
     fits = jnp.asarray(True)
     if world.terms.well is not None:
         functions, fits = _pairs_in_range(world, len(functions))
-    pairs, near, felt = feel(world, functions)
-    patches = jnp.stack([felt.own_patches, near.their_patches], axis=1)
+    pairs, near, pair_weights = weigh_pairs(world, functions)
+    patches = jnp.stack([pair_weights.own_patches, near.their_patches], axis=1)
     none = jnp.zeros((len(world.point), world.patches.width), jnp.int32)
-    return none.at[pairs, patches].add(felt.is_held.astype(jnp.int32)[:, None]), fits
+    return none.at[pairs, patches].add(pair_weights.is_held.astype(jnp.int32)[:, None]), fits
 
 
 def has_rough_bond(world: Surroundings, functions: Array) -> Array:
     """Marks the spheres of the sticky bonds that another kernel has left too inexact to be read."""
-    pairs, near, _ = feel(world, functions)
+    pairs, near, _ = weigh_pairs(world, functions)
     gaps = near.distances - world.contact(*pairs.T)
     is_rough = (near.others >= 0) & ~(jnp.abs(gaps) < 0.75 * world.margin)
     return jnp.zeros(len(world.point), bool).at[pairs].max(is_rough[:, None])
@@ -63,10 +63,10 @@ def list_bonds(
     A pair keeps its old label unless one of its spheres `is_free`.
     """
     terms, (functions, fits) = world.terms, _pairs_in_range(world, len(old))
-    pairs, _, felt = feel(world, functions)
-    is_bond = felt.is_held
+    pairs, _, pair_weights = weigh_pairs(world, functions)
+    is_bond = pair_weights.is_held
     if terms.well is not None:
-        is_bond = felt.draw_bonds(jax.random.uniform(key, functions.shape, world.dtype))
+        is_bond = pair_weights.draw_bonds(jax.random.uniform(key, functions.shape, world.dtype))
     if is_free is not None:
         old_pairs, is_pair = terms.bonded_pairs(old)
         is_kept = is_pair & ~is_free[old_pairs].any(axis=1)

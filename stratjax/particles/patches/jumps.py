@@ -49,7 +49,7 @@ class PatchOdds(NamedTuple):
         return jnp.divmod(found.astype(jnp.int32), self.weights.shape[1])
 
 
-class Site(NamedTuple):
+class Cap(NamedTuple):
     """The cap on which a sphere's centre lies if it has a bond of some length to one patch."""
 
     host: Array
@@ -60,7 +60,7 @@ class Site(NamedTuple):
     cosine: Array
 
     @classmethod
-    def of(cls, world: Surroundings, host: Array, patch: Array, length: Array) -> "Site":
+    def of(cls, world: Surroundings, host: Array, patch: Array, length: Array) -> "Cap":
         pose, patches = world.pose(host), world.patches
         axis = pose.turn.apply(patches.direction(host, patch))
         return cls(host, patch, length, pose.centre, axis, patches.cosine(host, patch))
@@ -98,19 +98,19 @@ def pick(weights: Float[Array, " slots"], uniform: Array) -> Array:
 
 
 def partner_weights(
-    world: Surroundings, appeal: PatchOdds, sphere: Array, site: Site, others: Array
+    world: Surroundings, patch_odds: PatchOdds, sphere: Array, cap: Cap, others: Array
 ) -> Array:
-    """The weights of `others` as further anchors: large if a free patch's cap nears the site."""
+    """The weights of `others` as further anchors: large if a free patch's cap nears `cap`."""
     theirs, (gap, spread) = world.pose(others), world.bond_gaps
-    tip = theirs.turn.undo(world.apart(theirs.centre, site.tip))
-    lengths, weights = world.contact(sphere, others) + gap, appeal.weights[others]
+    tip = theirs.turn.undo(world.apart(theirs.centre, cap.tip))
+    lengths, weights = world.contact(sphere, others) + gap, patch_odds.weights[others]
     total = jnp.zeros_like(lengths)
     for patch in range(world.patches.width):
         miss = tip - world.patches.direction(others, patch) * lengths
         chord = lengths * jnp.sqrt(jnp.maximum(2 - 2 * world.patches.cosine(others, patch), 0))
-        closeness = 1 - miss.dot(miss) / (site.chord + chord + 2 * spread) ** 2
+        closeness = 1 - miss.dot(miss) / (cap.chord + chord + 2 * spread) ** 2
         total += weights[:, patch].astype(total.dtype) * jnp.maximum(closeness, 0)
-    total = jnp.where((others >= 0) & (others != site.host), total, 0)
+    total = jnp.where((others >= 0) & (others != cap.host), total, 0)
     # XLA would otherwise repeat all of the above for each use. It does not repeat a division.
     return total / (1 + total.sum())
 
@@ -127,24 +127,24 @@ def cap_area(cosine: Array, dimension: int) -> Array:
 
 
 def place(
-    dimension: int, site: Site, anchors: Anchors, offsets: Vector, uniform: Array, noise: Vector
+    dimension: int, cap: Cap, anchors: Anchors, offsets: Vector, uniform: Array, noise: Vector
 ) -> tuple[Vector, Array]:
     """A centre with these bonds, and its density under the delta measure.
 
     `offsets` lead from the site's host to each anchor.
     """
     first, second, *_ = anchors.lengths
-    on_cap = in_cap(site.axis, site.cosine, uniform, noise, dimension) * first
-    cap_density = 1 / (cap_area(site.cosine, dimension) * first ** (dimension - 1))
+    on_cap = in_cap(cap.axis, cap.cosine, uniform, noise, dimension) * first
+    cap_density = 1 / (cap_area(cap.cosine, dimension) * first ** (dimension - 1))
 
     # Two bonds leave a circle, whose azimuth is measured from its point nearest to the tip.
     span, along = entry(offsets, 1).norm(), entry(offsets, 1).unit()
     height = (first**2 - second**2 + span**2) / (2 * span)
-    radius, leaning = jnp.sqrt(first**2 - height**2), site.axis.across(along)
+    radius, leaning = jnp.sqrt(first**2 - height**2), cap.axis.across(along)
     up = leaning.unit().across(along).unit()
     side = along.cross(up)
     # The circle is on the site where the azimuth's cosine is above this.
-    least = (first * site.cosine - height * site.axis.dot(along)) / (radius * leaning.norm())
+    least = (first * cap.cosine - height * cap.axis.dot(along)) / (radius * leaning.norm())
     half_arc = jnp.arccos(jnp.clip(least, -1, 1))
 
     # One bond for each axis leaves two mirror images, at a cosine and a sine of the azimuth.
@@ -169,7 +169,7 @@ def place(
         density = jnp.where(is_circle, span / (first * second * 2 * half_arc), density)
     on_circle = along * height + (up * cos + side * sin) * radius
     arm, density = select(anchors.size == 1, (on_cap, cap_density), (on_circle, density))
-    return site.origin + arm, density
+    return cap.origin + arm, density
 
 
 def spins(
@@ -196,7 +196,7 @@ def spin_angles(world: Surroundings) -> Array:
 class End(NamedTuple):
     """All that the weight of one end of a jump depends on."""
 
-    site: Site
+    cap: Cap
     anchors: Anchors
     near: Near
     partners: Int[Array, " capacity"]  # the neighbours of the site
@@ -206,15 +206,15 @@ class End(NamedTuple):
     own_patch: Array
 
 
-def log_weight(world: Surroundings, appeal: PatchOdds, sphere: Array, end: End) -> Array:
+def log_weight(world: Surroundings, patch_odds: PatchOdds, sphere: Array, end: End) -> Array:
     """The log of target over proposal, with the target shared evenly among the anchors' orders."""
     (size, spheres, lengths), is_used, near = end.anchors, end.anchors.is_used, end.near
     dimension, dtype, (gap, spread) = world.dimension, world.dtype, world.bond_gaps
     is_partner, weights = end.partners[None] == spheres[:, None], end.partner_weights[None]
     own = jnp.where(is_partner, weights, 0).sum(axis=1)
     chances = [
-        appeal.weights[end.site.host, end.site.patch].astype(dtype)
-        / appeal.totals[-1].astype(dtype),
+        patch_odds.weights[end.cap.host, end.cap.patch].astype(dtype)
+        / patch_odds.totals[-1].astype(dtype),
         2 * own[1] / weights.sum(),
         3 * own[-1] / jnp.where(is_partner[1], 0, weights[0]).sum(),
     ]

@@ -164,17 +164,19 @@ class PatchMoves(ListingKernel):
             pose = world.pose(sphere)
             others, is_listed = world.neighbours(sphere, pose.centre, 0.0)
             near = world.near(sphere, pose.centre, others, is_new=False)
-            return near, world.felt(sphere, pose.turn, near, is_new=False), is_listed
+            return near, world.pair_weights(sphere, pose.turn, near, is_new=False), is_listed
 
-        near, felt, was_listed = jax.vmap(look)(batch)
-        taken = taken.at[near.others, near.their_patches].add(-felt.is_held.astype(jnp.int32))
+        near, pair_weights, was_listed = jax.vmap(look)(batch)
+        taken = taken.at[near.others, near.their_patches].add(
+            -pair_weights.is_held.astype(jnp.int32)
+        )
         settings = (
             PatchOdds.of(world, taken),
             jnp.asarray(self.jump_share),
             jnp.asarray(self.size_odds),
         )
         new = jax.vmap(functools.partial(propose, world, *settings))(
-            batch, is_held[batch], near, felt, noise
+            batch, is_held[batch], near, pair_weights, noise
         )
         is_listed = was_listed & new.is_listed
         is_possible = is_due[batch] & is_listed & (new.log_ratio > -jnp.inf)
@@ -190,11 +192,11 @@ class PatchMoves(ListingKernel):
         point = world.point.at[rows].set(new.pose.rows(world.dimension), mode="drop")
         others, patches, is_bond = select(
             is_accepted[:, None],
-            (new.near.others, new.near.their_patches, new.felt.is_held),
-            (near.others, near.their_patches, felt.is_held),
+            (new.near.others, new.near.their_patches, new.pair_weights.is_held),
+            (near.others, near.their_patches, pair_weights.is_held),
         )
         taken = taken.at[others, patches].add(is_bond.astype(jnp.int32))
-        taken = taken.at[rows].set(_by_patch(world, new.felt), mode="drop")
+        taken = taken.at[rows].set(_by_patch(world, new.pair_weights), mode="drop")
         change = new.new_size - new.old_size
         move = jnp.where(
             change < 0, Move.GAIN.value, jnp.where(change > 0, Move.LOSE.value, Move.SAME.value)
@@ -248,12 +250,12 @@ def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible
         periods, places, reach, _MOST_IN_THE_WAY, is_listed, at_once=world.terms.has_fixed_loops
     )
     squares = squared(towards(periods, places, lambda axis: places[:, axis][others]))
-    is_felt = squares <= world.reach(world.contact(spheres[:, None], spheres[others])) ** 2
-    clashes = is_felt & (others >= 0) & (spheres[others] != spheres[:, None])
+    is_in_range = squares <= world.reach(world.contact(spheres[:, None], spheres[others])) ** 2
+    clashes = is_in_range & (others >= 0) & (spheres[others] != spheres[:, None])
     return (clashes.any(axis=1) | ~is_whole).reshape(2, -1).any(axis=0)
 
 
-def _by_patch(world: Surroundings, felt: PairWeights) -> Array:
-    held = jnp.where(felt.is_held, felt.own_patches, -1)
+def _by_patch(world: Surroundings, pair_weights: PairWeights) -> Array:
+    held = jnp.where(pair_weights.is_held, pair_weights.own_patches, -1)
     counts = [(held == patch).sum(axis=1, dtype=jnp.int32) for patch in range(world.patches.width)]
     return jnp.stack(counts, axis=1)

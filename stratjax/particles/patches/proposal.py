@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.patches import jumps
-from stratjax.particles.patches.jumps import Anchors, End, PatchOdds, Site, pick
+from stratjax.particles.patches.jumps import Anchors, Cap, End, PatchOdds, pick
 from stratjax.particles.patches.surroundings import Near, PairWeights, Surroundings
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector, entry, select, stack, take
 from stratjax.particles.periodic import wrap
@@ -45,7 +45,7 @@ class Noise(NamedTuple):
 class Proposal(NamedTuple):
     pose: Pose
     near: Near
-    felt: PairWeights
+    pair_weights: PairWeights
     log_ratio: Array  # -inf or NaN if the move is impossible
     is_listed: Array  # whether all of its lists of neighbours were whole
     old_size: Array  # the number of bonds
@@ -55,18 +55,22 @@ class Proposal(NamedTuple):
 
 def propose(
     world: Surroundings,
-    appeal: PatchOdds,
+    patch_odds: PatchOdds,
     jump_share: Array,
     size_odds: Float[Array, "old new"],
     sphere: Array,
     is_held: Array,
     old_near: Near,
-    old_felt: PairWeights,
+    old_pair_weights: PairWeights,
     noise: Noise,
 ) -> Proposal:
     """Propose a jump or a small step. A sphere that `is_held` by a tie or a wall only turns."""
     dimension, uniforms, normals = world.dimension, noise.uniforms, noise.normals
-    is_bond = old_felt.is_held if noise.labels is None else old_felt.draw_bonds(noise.labels)
+    is_bond = (
+        old_pair_weights.is_held
+        if noise.labels is None
+        else old_pair_weights.draw_bonds(noise.labels)
+    )
     old_size = is_bond.sum(dtype=jnp.int32)
     old_bonds = take(
         old_near, jumps.pick_each(is_bond.astype(uniforms.dtype), uniforms[:dimension])
@@ -77,31 +81,31 @@ def propose(
     # From here on, a leading axis holds the new end of the jump and then the old one.
     gaps, (host, patch) = (
         world.bond_gaps[0] + world.bond_gaps[1] * normals[10:],
-        appeal.pick(noise.bits),
+        patch_odds.pick(noise.bits),
     )
     first = entry(old_bonds, 0)
     ends = (
         (host, patch, world.contact(sphere, host) + gaps[0]),
         (first.others, first.their_patches, first.distances),
     )
-    sites = jax.vmap(partial(Site.of, world))(*stack(*ends))
+    caps = jax.vmap(partial(Cap.of, world))(*stack(*ends))
     # One search serves both cases: about the new site if there is one, or else the new place.
     box = 1 if world.terms.box is None else world.terms.box.astype(world.dtype)
     anywhere = Vector.of(box * uniforms[5 : 5 + dimension])
     unanchored, has_site = select(is_jump, anywhere, stepped.centre), is_jump & (size > 0)
     is_site = has_site | np.array([False, True])
     partners, are_listed = jax.vmap(partial(world.neighbours, sphere))(
-        select(is_site, sites.tip, unanchored), jnp.where(is_site, sites.chord, 0)
+        select(is_site, caps.tip, unanchored), jnp.where(is_site, caps.chord, 0)
     )
-    weights = jax.vmap(partial(jumps.partner_weights, world, appeal, sphere))(sites, partners)
+    weights = jax.vmap(partial(jumps.partner_weights, world, patch_odds, sphere))(caps, partners)
     spheres = jnp.append(
         host, partners[0][jumps.pick_each(weights[0], uniforms[5 : 4 + dimension])]
     )
     new = Anchors(size, spheres, world.contact(sphere, spheres) + gaps[:dimension])
     anchors = stack(new, Anchors(old_size, old_bonds.others, old_bonds.distances))
-    offsets = jax.vmap(lambda site, others: site.offset(world, others))(sites, anchors.spheres)
+    offsets = jax.vmap(lambda cap, others: cap.offset(world, others))(caps, anchors.spheres)
     centres, densities = jax.vmap(partial(jumps.place, dimension), (0, 0, 0, None, None))(
-        sites, anchors, offsets, uniforms[7], Vector.of(normals[:dimension])
+        caps, anchors, offsets, uniforms[7], Vector.of(normals[:dimension])
     )
     centre, is_inside = _into_box(world, sphere, select(has_site, entry(centres, 0), unanchored))
     centre, is_inside = select(is_held, stepped.centre, centre), is_inside | is_held
@@ -116,11 +120,11 @@ def propose(
     )
     spin = Rotation.about(towards, jumps.spin_angles(world)[pick(factors[0], uniforms[10])])
     turn = select(has_site, spin.after(trial), select(is_jump, trial, stepped.turn)).unit()
-    felt = world.felt(sphere, turn, near, is_new=True)
+    pair_weights = world.pair_weights(sphere, turn, near, is_new=True)
 
-    both = End(sites, anchors, stack(near, old_near), partners, weights, densities, factors, own)
-    after, before = jax.vmap(partial(jumps.log_weight, world, appeal, sphere))(both)
-    is_made = (felt.log_bonded[slots] > -jnp.inf) & (
+    both = End(caps, anchors, stack(near, old_near), partners, weights, densities, factors, own)
+    after, before = jax.vmap(partial(jumps.log_weight, world, patch_odds, sphere))(both)
+    is_made = (pair_weights.log_bonded[slots] > -jnp.inf) & (
         jnp.abs(bonds.distances - new.lengths) < world.margin
     )
     # In a small box, a bond may join another image than the one that a jump would take.
@@ -132,9 +136,9 @@ def propose(
     odds = size_odds[size, old_size] / size_odds[old_size, size]
     of_jump = jnp.where(is_possible, after - before + jnp.log(odds), -jnp.inf)
 
-    of_step = _log_factor(felt) - _log_factor(old_felt)
+    of_step = _log_factor(pair_weights) - _log_factor(old_pair_weights)
     if noise.labels is None:
-        is_same = _fingerprint(near, felt) == _fingerprint(old_near, old_felt)
+        is_same = _fingerprint(near, pair_weights) == _fingerprint(old_near, old_pair_weights)
         of_step = jnp.where(is_same, of_step, -jnp.inf)
     pose, log_ratio = Pose(centre, turn), jnp.where(is_jump, of_jump, of_step)
     if fields := world.terms.fields:
@@ -144,7 +148,7 @@ def propose(
     return Proposal(
         pose,
         near,
-        felt,
+        pair_weights,
         jnp.where(is_inside, log_ratio, -jnp.inf),
         are_listed[0] & (are_listed[1] | ~is_jump | (old_size == 0)),
         old_size,
@@ -196,8 +200,8 @@ def _facing(
     turn = Rotation(normals[0], Vector(tilt[0], tilt[1], normals[3])).unit()
     patch = (uniforms[0] * patches.count(sphere).astype(uniforms.dtype)).astype(jnp.int32)
     axis, cosine = patches.direction(sphere, patch), patches.cosine(sphere, patch)
-    spot = jumps.in_cap(axis, cosine, uniforms[1], Vector.of(normals[4 : 4 + dimension]), dimension)
-    return select(size > 0, Rotation.between(turn.apply(spot), towards).after(turn), turn)
+    aim = jumps.in_cap(axis, cosine, uniforms[1], Vector.of(normals[4 : 4 + dimension]), dimension)
+    return select(size > 0, Rotation.between(turn.apply(aim), towards).after(turn), turn)
 
 
 def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vector, Array]:
@@ -209,11 +213,11 @@ def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vecto
     return Vector.of(point[0]), (gaps > world.margin).all() & jnp.isfinite(point).all()
 
 
-def _log_factor(felt: PairWeights) -> Array:
+def _log_factor(pair_weights: PairWeights) -> Array:
     """The log of the pairs' Boltzmann factor, summed over their labels."""
-    return jnp.logaddexp(felt.log_bonded, felt.log_loose).sum()
+    return jnp.logaddexp(pair_weights.log_bonded, pair_weights.log_loose).sum()
 
 
-def _fingerprint(near: Near, felt: PairWeights) -> Array:
+def _fingerprint(near: Near, pair_weights: PairWeights) -> Array:
     """A checksum of a sphere's partners, which changes if a bond is made, broken or swapped."""
-    return jnp.where(felt.is_held, near.others + 1, 0).sum(dtype=jnp.int32)
+    return jnp.where(pair_weights.is_held, near.others + 1, 0).sum(dtype=jnp.int32)

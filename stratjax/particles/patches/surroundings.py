@@ -146,11 +146,13 @@ class Surroundings:
             touching, clear = (0.5, 1.5) if is_new else (1, -1)
             bonded = jnp.where(jnp.abs(gaps) < touching * self.margin, bonded, -jnp.inf)
             loose = jnp.where(gaps > clear * self.margin, loose, -jnp.inf)
-        is_felt = (others >= 0) & ~(distances >= self.reach(pair.contact))
-        bonded, loose = jnp.where(is_felt, bonded, -jnp.inf), jnp.where(is_felt, loose, 0)
+        is_in_range = (others >= 0) & ~(distances >= self.reach(pair.contact))
+        bonded, loose = jnp.where(is_in_range, bonded, -jnp.inf), jnp.where(is_in_range, loose, 0)
         return Near(others, towards, distances, patches, bonded, loose)
 
-    def felt(self, sphere: Array, turn: Rotation, near: Near, *, is_new: bool) -> PairWeights:
+    def pair_weights(
+        self, sphere: Array, turn: Rotation, near: Near, *, is_new: bool
+    ) -> PairWeights:
         own = self.patches.facing(
             sphere, turn.undo(near.towards), is_lenient=self._is_lenient(is_new)
         )

@@ -30,7 +30,7 @@ class Annealing(NamedTuple):
     powers: list[float]
 
 
-class Outline(NamedTuple):
+class Metadata(NamedTuple):
     """What summaries and exports need to know of a model, since a loaded run has none."""
 
     names: Sequence[str]
@@ -49,7 +49,7 @@ class Outline(NamedTuple):
         stored = (self.system or {}).get("annealing")
         return None if stored is None else Annealing(**stored)
 
-    def with_annealing(self, record: Annealing) -> "Outline":
+    def with_annealing(self, record: Annealing) -> "Metadata":
         """A copy that holds `record` beside the system's own, and a note on it for the summary."""
         note = (
             f"Annealed through {len(record.powers)} powers of the likelihood. The log evidence "
@@ -67,14 +67,16 @@ class Outline(NamedTuple):
         return self._asdict() | {"names": names, "kinds": self.kinds and self.kinds.runs}
 
     @classmethod
-    def restore(cls, stored: dict[str, Json]) -> "Outline":
-        outline = cls(**stored)
+    def restore(cls, stored: dict[str, Json]) -> "Metadata":
+        metadata = cls(**stored)
         if isinstance(stored["names"], dict):
-            outline = outline._replace(names=Names.restore(stored["names"]["blocks"]))
-        return outline._replace(kinds=outline.kinds and Rules.of_runs(map(tuple, stored["kinds"])))
+            metadata = metadata._replace(names=Names.restore(stored["names"]["blocks"]))
+        return metadata._replace(
+            kinds=metadata.kinds and Rules.of_runs(map(tuple, stored["kinds"]))
+        )
 
 
-def outline_of(plan: Plan) -> Outline:
+def metadata_of(plan: Plan) -> Metadata:
     model, layout, point = plan.kernel.model, plan.layout, plan.first_state.position
     strata, count = model.strata, layout.rows.num_functions
     kinds = strata if isinstance(strata, Rules) and is_listed(strata, plan.start.labels) else None
@@ -88,7 +90,7 @@ def outline_of(plan: Plan) -> Outline:
         shape = jax.eval_shape(lambda x: flatten(model.coordinates.to_user(x)), point).shape
         symmetry = [[False] * len(each) for each in (shift_masks(shape), planes(shape))]
     groups = group_starts(np.asarray(plan.start.position))
-    return Outline(
+    return Metadata(
         model.names
         if isinstance(model.names, Names)
         else [function_name(model, index) for index in range(count)],

@@ -90,11 +90,6 @@ def open_annealing(
         return
 
     def check(folder: Path) -> None:
-        if not (folder / files.ANNEALING).is_file():
-            raise ValueError(
-                f"{folder} is not a checkpoint of anneal, or is a damaged one: it has no "
-                f"{files.ANNEALING}. Name a folder that anneal wrote, or a new one for a new run."
-            )
         header = files.read_versioned(folder, files.ANNEALING, FORMAT, VERSION)
         with files.blaming_damage(folder):
             stored = {name: header["settings"][name] for name in settings}

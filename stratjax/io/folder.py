@@ -35,6 +35,13 @@ SWEEP = "sweep.json"
 ANNEALING = "anneal.json"
 ISOTHERM = "isotherm.json"
 PARTIAL = ".partial"
+# For the file that marks each kind of folder: what such a folder is called, and what writes it.
+_MARKERS = {
+    HEADER: ("a stratjax checkpoint", "sample"),
+    SWEEP: ("a sweep's checkpoint", "sweep"),
+    ANNEALING: ("a checkpoint of anneal", "anneal"),
+    ISOTHERM: ("a checkpoint of isotherm", "isotherm"),
+}
 # What file managers, notebooks and file systems leave in any folder.
 _LITTER = re.compile(
     r"\.DS_Store|\._.*|\.nfs.*|\.directory|\.git(keep|ignore)|\.ipynb_checkpoints|Thumbs\.db|desktop\.ini|lost\+found"
@@ -197,18 +204,19 @@ def read_header(folder: Path) -> dict[str, Json]:
         )
     if (folder / ISOTHERM).is_file():
         raise ValueError(f"{folder} holds an isotherm. Call particles.isotherm with it again.")
-    if not (folder / HEADER).is_file():
-        raise ValueError(
-            f"{folder} is not a stratjax checkpoint, or is a damaged one: it has no "
-            f"{HEADER}. Name a folder that sample wrote, or a new one for a new run."
-        )
     header = read_versioned(folder, HEADER, FORMAT, VERSION)
     with blaming_damage(folder):
         return migrations.update_header(header, lambda: _stored_kernel(folder))
 
 
 def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str, Json]:
-    """Read a JSON file of the format `kind`, and raise if it is newer than `version`."""
+    """Read the JSON file that marks a folder. Raises if it is missing or newer than `version`."""
+    if not (folder / name).is_file():
+        what, writer = _MARKERS[name]
+        raise ValueError(
+            f"{folder} is not {what}, or is a damaged one: it has no {name}. Name a folder that "
+            f"{writer} wrote, or a new one for a new run."
+        )
     with blaming_damage(folder):
         header = json.loads((folder / name).read_text(encoding="utf-8"))
         if header["format"] != kind:

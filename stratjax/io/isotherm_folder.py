@@ -46,11 +46,6 @@ def open_isotherm(
         return
 
     def check(folder: Path) -> None:
-        if not (folder / files.ISOTHERM).is_file():
-            raise ValueError(
-                f"{folder} is not a checkpoint of isotherm, or is a damaged one: it has no "
-                f"{files.ISOTHERM}. Name a folder that isotherm wrote, or a new one for a new run."
-            )
         files.read_versioned(folder, files.ISOTHERM, FORMAT, VERSION)
 
     def prepare(folder: Path) -> None:

@@ -118,11 +118,6 @@ def read_rung(folder: Path) -> Rung | None:
 
 
 def read_record(folder: Path) -> Record:
-    if not is_sweep(folder):
-        raise ValueError(
-            f"{folder} is not a sweep's checkpoint, or is a damaged one: it has no "
-            f"{files.SWEEP}. Name a folder that sweep wrote, or a new one for a new sweep."
-        )
     stored = files.read_versioned(folder, files.SWEEP, FORMAT, VERSION)
     with files.blaming_damage(folder):
         record = Record(*(stored[name] for name in Record._fields))

@@ -420,5 +420,5 @@ def test_a_stickiness_shows_even_where_another_is_zero():
         return identity.responses(plan, **identity.probe_points(plan))
 
     first, second = responses(10.0), responses(10.1)
-    assert all(identity.agree(first[name], first[name]) for name in first)
-    assert not all(identity.agree(first[name], second[name]) for name in first)
+    assert all(first[name].matches(first[name].values) for name in first)
+    assert not all(second[name].matches(first[name].values) for name in first)

@@ -265,12 +265,11 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
         return
     folder.mkdir(exist_ok=True)
     settings = identity.settings_of(plan, first.moments is None)
-    header = files.begin(folder, settings, plan.draw_shapes, metadata_of(plan).stored())
-    points = identity.probe_points(plan)
+    metadata, points = metadata_of(plan), identity.probe_points(plan)
+    header = files.begin(folder, settings, plan.draw_shapes, metadata.stored())
     with files.replacing(folder / files.PROBES) as file:
-        probes: PyTree = points | identity.responses(
-            plan, **points, sweeps=plan.layout.pace.is_sweep
-        )
+        responses = identity.responses(plan, **points, sweeps=metadata.sweeps)
+        probes: PyTree = points | {name: each.values for name, each in responses.items()}
         np.savez(file, **probes | constants.stored_constants(plan))
     growing = files.arrays_of(folder, header)
     for array in growing:
@@ -328,36 +327,18 @@ def _check_identity(folder: Path, header: dict[str, Json], plan: Plan, first: Cu
         probes = dict(np.load(file))
         wanted = identity.settings_of(plan, first.moments is None)
         stored = {name: header["settings"][name] for name in wanted}
-        points, metadata = (
-            (probes["positions"], probes["labels"]),
-            Metadata.restore(header["outline"]),
-        )
+        points = probes["positions"], probes["labels"]
+        metadata = Metadata.restore(header["outline"])
         if header["version"] <= 2 and stored["position tree"] and wanted["position tree"]:
             # Versions 1 and 2 described some containers in another way.
             stored["position tree"]["structure"] = wanted["position tree"]["structure"]
     check_settings(folder, stored, wanted)
     responses = identity.responses(plan, *points, metadata.sweeps)
-    # Version 1 moved a start onto any boundary within this distance, whatever the units.
-    if header["version"] == 1 and np.allclose(probes["start"], responses["start"], 0, 1e-3):
-        del responses["start"]
-    elif plan.layout.pace.is_sweep and (header["version"] <= 2 or not metadata.sweeps):
-        # Older releases built a large system's start in another way, and resuming does not read it.
-        del responses["start"]
-    elif not np.array_equal(probes["labels"][0], plan.first_state.labels):
+    outdated = set(identity.outdated(header["version"], metadata, probes, responses, plan))
+    if "start" not in outdated and not np.array_equal(probes["labels"][0], plan.first_state.labels):
         raise ValueError(f"The checkpoint {folder} started with other labels. {_CURE}")
-    has_periods = any(is_periodic for _, is_periodic in (metadata.system or {}).get("box") or ())
-    if has_periods and "operations" not in probes:
-        # The first releases did not wrap spheres beside a user's function, nor give it the periods.
-        responses.pop("recentre", None)
-        if probes["constraints"].shape != responses["constraints"].shape:
-            del responses["constraints"]
-    if "constraints" in responses and not plan.kernel.model.coordinates.keeps_entries:
-        for each in (probes, responses):
-            each["constraints"] = identity.without_noise(each["constraints"])
-    for name, found in responses.items():
-        # Recentring is probed far from the origin, and its result keeps the rounding of that place.
-        size = 10 * np.abs(probes["positions"]).max() if name == "recentre" else 0
-        if not identity.agree(probes[name], found, size):
+    for name, response in responses.items():
+        if name not in outdated and not response.matches(probes[name]):
             raise _other_model(folder, name)
     # Older releases named the functions in other ways, so their names are not compared.
     if header["version"] > 2 and identity.has_other_names(metadata, plan.kernel.model):

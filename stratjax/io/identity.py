@@ -2,6 +2,8 @@
 
 import hashlib
 import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +34,26 @@ _PROBE_SPREADS = (0.0, 0.0, 0.01, 0.1, 0.1, 0.3, 1.0, 3.0)
 _MOST_SWITCHES = 5000
 _MOST_STATES = 32
 _MOST_NAMES = 100_000
+
+
+class Response(NamedTuple):
+    """What one function returns at the probes, and how coarsely that is rounded."""
+
+    values: np.ndarray
+    size: float = 0  # of any larger numbers whose differences the values are
+    has_noise: bool = False  # whether some values may be rounding alone
+
+    def matches(self, stored: np.ndarray) -> bool:
+        """Whether `stored` equals the values but for the rounding of another machine."""
+        found = self.values
+        if stored.shape != found.shape:
+            return False
+        if self.has_noise:
+            stored, found = _without_noise(stored), _without_noise(found)
+        finite = np.abs(np.where(np.isfinite(stored), stored, 0))
+        typical = np.quantile(finite, 0.75, axis=0) if len(finite) else 0
+        slack = 64 * np.finfo(stored.dtype).eps * (finite + typical + self.size)
+        return bool(np.isclose(stored, found, rtol=0, atol=slack, equal_nan=True).all())
 
 
 def settings_of(plan: Plan, keeps_draws: bool) -> dict[str, Json]:
@@ -85,7 +107,7 @@ def probe_points(plan: Plan) -> dict[str, np.ndarray]:
 
 def responses(
     plan: Plan, positions: np.ndarray, labels: np.ndarray, sweeps: bool = False
-) -> dict[str, np.ndarray]:
+) -> dict[str, Response]:
     """What the user's functions return at the probe points.
 
     Unlike a hash of their code, this survives new releases of Python and JAX. `sweeps` says
@@ -101,7 +123,34 @@ def responses(
     else:
         is_vast = sweeps and labels.shape[1] > _MOST_SWITCHES
         found = _respond(model, plan.observe, is_vast, positions, labels)
-    return {"start": np.ravel(plan.start.position)} | jax.device_get(found)
+    arrays = {"start": np.ravel(plan.start.position)} | jax.device_get(found)
+    # Recentring is probed far from the origin, and its result keeps the rounding of that place.
+    sizes = {"recentre": 10 * np.abs(positions).max()}
+    # An equality that the coordinates keep by design, as a polytope's do, is only rounding.
+    noisy = () if model.coordinates.keeps_entries else ("constraints",)
+    return {name: Response(a, sizes.get(name, 0), name in noisy) for name, a in arrays.items()}
+
+
+def outdated(
+    version: int,
+    stored: Metadata,
+    probes: dict[str, np.ndarray],
+    found: dict[str, Response],
+    plan: Plan,
+) -> Iterator[str]:
+    """The names of the responses that an older release worked out in another way."""
+    # Version 1 moved a start onto any boundary within this distance, whatever the units.
+    if version == 1 and np.allclose(probes["start"], found["start"].values, 0, 1e-3):
+        yield "start"
+    # A large system's start was built in another way, and resuming does not read it.
+    if plan.layout.pace.is_sweep and (version <= 2 or not stored.sweeps):
+        yield "start"
+    has_periods = any(is_periodic for _, is_periodic in (stored.system or {}).get("box") or ())
+    # The first releases did not wrap spheres beside a user's function, nor give it the periods.
+    if has_periods and "operations" not in probes:
+        yield "recentre"
+        if probes["constraints"].shape != found["constraints"].values.shape:
+            yield "constraints"
 
 
 def densities(model: Model, states: State) -> np.ndarray:
@@ -179,23 +228,7 @@ def _respond(
     return jax.vmap(respond)(positions, labels) | {"log_density of other strata": weights}
 
 
-def without_noise(values: np.ndarray) -> np.ndarray:
-    """The values, with 0 for each function that is only rounding at every probe.
-
-    An equality that the coordinates keep by design, as a polytope's do, is such a function.
-    """
+def _without_noise(values: np.ndarray) -> np.ndarray:
+    """The values, with 0 for each function that is only rounding at every probe."""
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0, initial=0)
     return np.where(sizes > 64 * np.finfo(values.dtype).eps * sizes.max(initial=0), values, 0)
-
-
-def agree(stored: np.ndarray, found: np.ndarray, size: float = 0) -> bool:
-    """Whether two arrays are equal but for the rounding of another machine.
-
-    `size` is that of any larger numbers whose differences the entries are.
-    """
-    if stored.shape != found.shape:
-        return False
-    finite = np.abs(np.where(np.isfinite(stored), stored, 0))
-    typical = np.quantile(finite, 0.75, axis=0) if len(finite) else 0
-    slack = 64 * np.finfo(stored.dtype).eps * (finite + typical + size)
-    return bool(np.isclose(stored, found, rtol=0, atol=slack, equal_nan=True).all())

@@ -64,6 +64,13 @@ class Shape(eqx.Module):
         return members, arms, lengths
 
 
+def in_shape(shapes: Sequence[Shape], x: Array) -> Array:
+    """The centres with every body in its exact shape."""
+    for shape in shapes:
+        x = shape.restored(x)
+    return x
+
+
 def _completing(axes: Sequence[Array]) -> Array:
     if len(axes) == 2:
         return jnp.cross(axes[0], axes[1])

@@ -1,6 +1,5 @@
 """Finds a valid start for a system of spheres."""
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Topology, gaps_of, terms_of, topology_of
-from stratjax.particles.held import Shape
+from stratjax.particles.held import Shape, in_shape
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
 from stratjax.particles.poses import Poses, with_orientations, with_presence
@@ -134,7 +133,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
             noisy = _scattered(fields, np.asarray(box), len(guess), rng)
         if terms.shapes:  # each body forms about its first sphere, turned at random
             noisy = noisy[terms.bodies.firsts] + size * rng.normal(size=guess.shape)
-            noisy = np.asarray(_in_shape(terms.shapes, as_array(noisy, guess.dtype)))
+            noisy = np.asarray(eqx.filter_jit(in_shape)(terms.shapes, as_array(noisy, guess.dtype)))
         x = as_array(size * _relax(strain, noisy / size, attempt), guess.dtype)
         return State(make_start(model, finish(x), labels).position, labels)
 
@@ -145,11 +144,6 @@ def _size(terms: Terms, usual: Array) -> float:
     """The unit of length in a relaxation: the `usual` radius, unless that is next to nothing."""
     size = max(float(usual), float(terms.width) / 8 if terms.pairs or terms.shapes else 0)
     return size if size > 1e-8 else 0.1 * float(1 if terms.box is None else terms.box.min())
-
-
-@eqx.filter_jit
-def _in_shape(shapes: list[Shape], x: Array) -> Array:
-    return functools.reduce(lambda x, shape: shape.restored(x), shapes, x)
 
 
 def _scattered(fields: PyTree, box: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -188,10 +188,6 @@ class Terms:
         held = [number for _, numbers in self.held for number in numbers]
         return np.append(self.ties.functions, held).astype(np.int32)
 
-    def in_shape(self, x: Array) -> Array:
-        """The centres with every body in its exact shape."""
-        return functools.reduce(lambda x, shape: shape.restored(x), self.shapes, x)
-
     @functools.cached_property
     def tie_table(self) -> tuple[Int[np.ndarray, "spheres most"], Int[np.ndarray, "spheres most"]]:
         """The ties of each sphere, and the spheres at their other ends, both padded with -1."""

@@ -18,6 +18,7 @@ from stratjax.model.label_lists import in_form_of, is_listed, listed
 from stratjax.model.model import recentred
 from stratjax.model.state import State
 from stratjax.particles.functions import Topology, topology_of
+from stratjax.particles.held import in_shape
 from stratjax.particles.layout import local_layout
 from stratjax.particles.poses import centres_of, orientations_of, presence_of
 from stratjax.particles.terms import Terms
@@ -104,7 +105,7 @@ class LocalKernel(BuiltinKernel):
         x, functions, tally, turns, is_present = self.sweep(
             key, terms, centres_of(position), state.labels, is_due
         )
-        x = terms.in_shape(x)
+        x = in_shape(terms.shapes, x)
         if terms.orientations is not None:
             x = jnp.hstack([x, terms.orientations if turns is None else turns])
         if terms.is_present is not None:

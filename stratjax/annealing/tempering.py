@@ -8,17 +8,16 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import EitherArray, as_array, replaced, trace_user_function
+from stratjax.model.arguments import EitherArray, as_array, replaced
 from stratjax.model.label_lists import dense
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import (
     Labels,
     Model,
     Quantity,
-    count_functions,
     log_weight,
-    position_shape,
     recentred,
+    result_shape,
     values,
 )
 from stratjax.model.parameters import jit_once
@@ -66,11 +65,7 @@ def at_power(kernel: Kernel, power: float) -> Kernel:
 
 
 def check_arguments(prior: Model, log_likelihood: Quantity, point: Array) -> None:
-    if not callable(log_likelihood):
-        raise ValueError(f"log_likelihood is {log_likelihood!r}. Pass a function of (x, labels).")
-    labels = jax.ShapeDtypeStruct((count_functions(prior, point),), jnp.int32)
-    x = position_shape(prior, point)
-    result = trace_user_function("log_likelihood", log_likelihood, x, labels)
+    result = result_shape(prior, "log_likelihood", log_likelihood, point)
     if getattr(result, "size", None) != 1:
         raise ValueError(f"log_likelihood returns {result}. Return one number: sum over its terms.")
     if result.dtype == bool:

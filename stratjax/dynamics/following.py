@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.sensitivity import vary
 from stratjax.dynamics.protocols import at_time
@@ -139,9 +138,8 @@ def _advance(
         counts = Tally.empty(now.model.strata).add(now.model.strata, info).counts
         counts = path.counts + counts.sum(axis=0, dtype=counts.dtype)
         has_arrived = course.has_arrived(state) & (within == num_ticks - 1)
-        moved = _select(
-            path.has_arrived | is_probe, path, Paths(state, has_arrived, counts, path.score)
-        )
+        stays, moved = path.has_arrived | is_probe, Paths(state, has_arrived, counts, path.score)
+        moved = jax.tree.map(lambda old, new: jnp.where(stays, old, new), path, moved)
         if not is_scored:
             return moved
         score = tick_score(now, course.marks, space, (info, legs[0], legs[1]), probed_ticks)
@@ -162,7 +160,3 @@ def _schedule(turn: Array, num_ticks: Array) -> tuple[Array, Array]:
     size = jnp.minimum(num_ticks - group * _TICKS_PER_PROBE, _TICKS_PER_PROBE)
     tick = group * _TICKS_PER_PROBE + jnp.where(place > size // 2, place - 1, place)
     return tick, jnp.where(place == size // 2, size, 0)
-
-
-def _select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -27,6 +27,7 @@ from stratjax.dynamics.path_diagnostics import PathDiagnostics
 from stratjax.dynamics.path_guards import refuse_fixed, refuse_jumps
 from stratjax.dynamics.protocols import Protocol, Scheduled, first_model, scheduled_density
 from stratjax.geometry.interface import dot
+from stratjax.kernels.batching import in_turn
 from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.clock import is_coarse
 from stratjax.kernels.no_gradient import refuse_gradient
@@ -40,7 +41,12 @@ from stratjax.model.arguments import (
 )
 from stratjax.model.closures import hoist
 from stratjax.model.coordinates import pack
-from stratjax.model.model import Quantity, count_functions, in_coordinates, position_shape
+from stratjax.model.model import (
+    Quantity,
+    in_coordinates,
+    labels_shape,
+    position_shape,
+)
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
 from stratjax.running.devices import Devices, block_size, default_device
@@ -122,7 +128,7 @@ def expectation(
     model, points = in_coordinates(kernel.model.replace(recentre=None), start, batched=is_batch)
     point = points[0] if is_batch else points
     x, t = position_shape(model, point), jax.ShapeDtypeStruct((), point.dtype)
-    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
+    labels = labels_shape(model, point)
     shapes = trace_user_function("fn", fn, x, labels, t)
     if until is not None:
         check_one_boolean("until", trace_user_function("until", until, x, labels))
@@ -261,18 +267,8 @@ def _simulate(
 
 
 @jit
-def _run(
-    course: Course, fn: PathQuantity, start: State, duration: Array, marks: tuple[bool, ...]
-) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
-    arrays, rest = eqx.partition((course, fn, start, duration), eqx.is_array)
-
-    # Under `vmap` the members run in turn, so that a block of paths still fits the CPU's cache.
-    @jax.custom_batching.sequential_vmap
-    def run(arrays: PyTree) -> tuple[State, list[Array], list[Array], PathDiagnostics]:
-        course, fn, start, duration = eqx.combine(arrays, rest)
-        return _estimate(course, fn, start, duration, marks)
-
-    return run(arrays)
+def _run(*args: PyTree) -> PyTree:
+    return in_turn(_estimate, *args)
 
 
 def _estimate(

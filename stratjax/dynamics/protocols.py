@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 
 from stratjax.model.arguments import trace_user_function
 from stratjax.model.closures import hoist
-from stratjax.model.model import Model, count_functions, position_shape, values
+from stratjax.model.model import Model, labels_shape, position_shape, values
 from stratjax.running.plan import model_of
 from stratjax.tracing import compat, reach
 
@@ -66,5 +65,5 @@ def scheduled_density(protocol: Protocol, model: Model, point: Array) -> Schedul
             "The protocol changes a constraint with time, and paths cannot follow a boundary that "
             "moves. Let t enter only the density: the stickinesses and the energies."
         )
-    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
+    labels = labels_shape(model, point)
     return Scheduled(hoist(_DensityOf(protocol), position_shape(model, point), labels, t), t)

@@ -75,6 +75,12 @@ def _move_many(size: int, is_mapped: tuple[bool, ...], arguments: PyTree) -> tup
     return in_blocks(lambda block: like_one.map_chains(move, block), mapped, width)
 
 
+def in_turn(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`. Under `vmap` the members run in turn, so that each fits a CPU's cache."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    return jax.custom_batching.sequential_vmap(lambda a: function(*eqx.combine(a, rest)))(arrays)
+
+
 def in_blocks(function: Callable[[PyTree], PyTree], chains: PyTree, width: int) -> PyTree:
     """`function` on blocks of `width` chains, one after another. The last is padded."""
     size = len(jax.tree.leaves(chains)[0])

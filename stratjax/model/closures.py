@@ -16,7 +16,7 @@ from stratjax.model.arguments import is_traced, trace_user_function
 from stratjax.model.label_lists import LabelList, padded, takes_lists
 from stratjax.model.model import (
     Model,
-    count_functions,
+    labels_shape,
     log_weight,
     position_shape,
     recentred,
@@ -114,7 +114,7 @@ def hoist_closures(
     `list_length` is the length of a `LabelList` that `fn` may get as its labels, or 0 for none.
     """
     x, strata = position_shape(model, point), cast(Rules, model.strata)
-    labels = jax.ShapeDtypeStruct((count_functions(model, point),), "int32")
+    labels = labels_shape(model, point)
     trace_user_function("fn", fn, fn_input, labels)
     hoisted = model.replace(
         constraints=hoist(model.constraints, x),

@@ -119,11 +119,20 @@ class _OfPoints(eqx.Module):
 
 def of_points(model: Model, role: str, function: Quantity, point: Array) -> Quantity:
     """Check a user's function of (x, labels), and wrap it to take the sampler's coordinates."""
+    result_shape(model, role, function, point)
+    return _OfPoints(function, model.coordinates, model.strata)
+
+
+def result_shape(model: Model, role: str, function: Quantity, point: Array) -> PyTree:
+    """The shapes that a user's function of (x, labels) returns. Raises if it cannot be traced."""
     if not callable(function):
         raise ValueError(f"{role} is {function!r}. Pass a function of (x, labels).")
-    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
-    trace_user_function(role, function, position_shape(model, point), labels)
-    return _OfPoints(function, model.coordinates, model.strata)
+    labels = labels_shape(model, point)
+    return trace_user_function(role, function, position_shape(model, point), labels)
+
+
+def labels_shape(model: Model, point: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
 
 
 def position_shape(model: Model, point: Array) -> PyTree:
@@ -226,7 +235,7 @@ def count_functions(model: Model, point: Array) -> int:
 
 def has_gradient(model: Model, point: Array) -> bool:
     """Whether JAX can differentiate the density."""
-    labels = jax.ShapeDtypeStruct((count_functions(model, point),), jnp.int32)
+    labels = labels_shape(model, point)
     try:
         jax.eval_shape(jax.grad(lambda x, labels: log_weight(model, x, labels)), point, labels)
     except (TypeError, ValueError, NotImplementedError):

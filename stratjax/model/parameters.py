@@ -20,7 +20,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import Json, is_traced, replaced
-from stratjax.model.model import Model, count_functions, log_weight, recentred, values
+from stratjax.model.model import Model, count_functions, labels_shape, log_weight, recentred, values
 from stratjax.tracing.digest import digest
 from stratjax.tracing.options import quick_to_compile
 
@@ -75,7 +75,7 @@ def prepare(model: Model, position: Array) -> Model:
         with contextlib.suppress(ValueError):
             jax.eval_shape(lambda a, x: count_functions(eqx.combine(a, rest), x), arrays, x)
             model = converted
-    labels = jax.ShapeDtypeStruct((count_functions(model, position),), jnp.int32)
+    labels = labels_shape(model, position)
     digests = (
         _digest(eqx.Partial(values, model), x),
         _digest(eqx.Partial(log_weight, model), x, labels),

@@ -30,6 +30,7 @@ from stratjax.analysis.derivatives.sensitivity import (
 )
 from stratjax.geometry.interface import dot
 from stratjax.kernels.base import Kernel
+from stratjax.kernels.batching import in_turn
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
 from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, Quantity
@@ -287,16 +288,11 @@ def _run(loop: Loop, start: State, schedule: Stage, num_blocks: int) -> tuple[Ou
 def _run_traced(
     loop: Loop, start: State, schedule: Stage, num_blocks: int
 ) -> tuple[Outcome, Diagnostics]:
-    arrays, rest = eqx.partition((loop, start, schedule), eqx.is_array)
-
-    # Under `vmap` the members run in turn, so that a block of chains still fits the CPU's cache.
-    @jax.custom_batching.sequential_vmap
-    def run(arrays: PyTree) -> tuple[Outcome, Diagnostics]:
-        loop, start, schedule = eqx.combine(arrays, rest)
+    def run(loop: Loop, start: State, schedule: Stage) -> tuple[Outcome, Diagnostics]:
         outcome, trace = run_in_graph(loop, start, schedule)
         return outcome, _judge(loop.job, outcome, trace, schedule, num_blocks)
 
-    return run(arrays)
+    return in_turn(run, loop, start, schedule)
 
 
 def _judge(

@@ -78,9 +78,9 @@ def pick_lines(
     return list(itertools.islice(text.lines(span.start), len(span)))
 
 
-def counted_span(lines: Iterator[Line], first: int, count: int, extra: int, kind: str) -> range:
-    """Skip a frame's `count` rows and `extra` other lines, and return its line numbers."""
-    last = next(itertools.islice(lines, count + extra - 1, None), None)
+def counted_span(lines: Iterator[Line], first: int, count: int, kind: str) -> range:
+    """Skip a frame's `count` rows and one other line, and return its line numbers."""
+    last = next(itertools.islice(lines, count, None), None)
     if last is None:
         raise ValueError(
             f"the {kind} frame at line {first} lacks some of its {count} rows. Complete or "

@@ -80,7 +80,7 @@ def _gro_spans(text: Text) -> Iterator[range]:
     for _, title in lines:
         line, count = next(lines, (0, ""))
         if WHOLE.fullmatch(count.strip()):
-            yield counted_span(lines, line, int(count), 1, "GRO")
+            yield counted_span(lines, line, int(count), "GRO")
         elif title.strip() or count.strip():
             raise ValueError(
                 f"{f'line {line}' if line else 'the end'} should hold a GRO frame's count of "

@@ -59,7 +59,7 @@ def _spans(text: Text) -> Iterator[range]:
                     f"line {number} should hold an XYZ frame's count of particles. Correct the "
                     "count of the frame before it"
                 )
-            yield counted_span(lines, number, int(count), 1, "XYZ")
+            yield counted_span(lines, number, int(count), "XYZ")
 
 
 def _declared(comment: str) -> str | None:

@@ -38,6 +38,7 @@ _LINGERS = (
 _FAR_MODES = "If the chains stay apart in far modes, use sj.anneal, which weighs those."
 # The chains of an annealed run are groups of particles, which differ if there are too few.
 MORE_PARTICLES = "Pass a larger num_draws to anneal, with no more than the default num_chains."
+TOO_FEW_DRAWS = "There are too few draws to tell whether the chains have mixed."
 _NEVER_CHANGED = (
     "The quantity never changed, so its error is unknown. Unless it is a constant, run longer "
     "or weight the states in which it differs."
@@ -205,8 +206,7 @@ def _check_agreement(
     rhats: np.ndarray, ess: np.ndarray, num_chains: int, length: int, background: Background
 ) -> str | None:
     if length < 4 and (background.autocorrelation_time is None or num_chains < rhat.MANY_CHAINS):
-        cure = background.cure or _RUN_LONGER
-        return f"There are too few draws to tell whether the chains have mixed. {cure}"
+        return f"{TOO_FEW_DRAWS} {background.cure or _RUN_LONGER}"
     worst = np.nanmax(rhats, initial=1)
     if worst > background.rhat_limit(num_chains, length, _HIGH_RHAT):
         return _disagreement(worst, "the quantity", background)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from stratjax.analysis.derivatives.convergence import REFUSED
 from stratjax.dynamics.clocked import FEWEST
 from stratjax.kernels.clock import is_slow, slow_clock
 
@@ -58,7 +59,7 @@ class PathDiagnostics(NamedTuple):
 
 def _faults(found: PathDiagnostics) -> list[str]:
     if found.is_refused:
-        return ["The result is NaN. Call again without callbacks=False to see the error."]
+        return [REFUSED]
     if not found.is_finite:
         return ["fn is NaN or infinite at the end of some paths. Define it wherever they go."]
     texts = {

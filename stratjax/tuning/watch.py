@@ -154,13 +154,18 @@ def _clumping(positions: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.reshape([np.square(np.bincount(each)).sum() / count for each in cells], lead)
 
 
+def varies(high: EitherArray, low: EitherArray) -> EitherArray:
+    """Whether entries with these extremes change by more than rounding, and are finite."""
+    size = array_module(high).maximum(high, -low)
+    return high - low > 300 * np.finfo(high.dtype).eps * size
+
+
+@np.errstate(invalid="ignore")
 def _varying(draws: np.ndarray) -> np.ndarray:
     """`draws` without the entries that change by rounding alone, which ranks would magnify."""
     if draws.dtype.kind != "f":
         return draws
-    eps = np.finfo(draws.dtype).eps
-    with np.errstate(invalid="ignore"):
-        return draws[..., np.ptp(draws, axis=(0, 1)) > 300 * eps * np.abs(draws).max(axis=(0, 1))]
+    return draws[..., varies(draws.max(axis=(0, 1)), draws.min(axis=(0, 1)))]
 
 
 def _entries(draws: np.ndarray) -> np.ndarray:

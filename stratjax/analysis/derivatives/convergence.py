@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PyTree
 from scipy.special import fdtri, ndtri
 
+from stratjax.analysis.convergence import TOO_FEW_DRAWS
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
 from stratjax.analysis.rounding import are_steps_coarse, is_density_coarse
 from stratjax.kernels.base import Kernel
@@ -29,7 +30,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import switchable
 from stratjax.series.rhat import MANY_CHAINS, drift_between, variance_ratio
 from stratjax.tuning.symmetry import Symmetry
-from stratjax.tuning.watch import Watcher, chain_stride
+from stratjax.tuning.watch import Watcher, chain_stride, varies
 
 NUM_BLOCKS = 16  # the chunks into which the draws are cut
 
@@ -52,6 +53,7 @@ _ONCE = (
     "A compiled program says this only once. With return_diagnostics=True, "
     "diagnostics.is_trusted judges every call."
 )
+REFUSED = "The result is NaN. Call again without callbacks=False to see the error."
 _MOST_AXES = 4  # of nested vmaps, in a warning
 
 Trace = Float[Array, "chunks chains entries"]
@@ -99,7 +101,7 @@ class Diagnostics(NamedTuple):
             return None
         found = Diagnostics(*(field[batch.is_trusted.argmin()] for field in batch))
         if found.is_refused:
-            return "The result is NaN. Call again without callbacks=False to see the error."
+            return REFUSED
         if not found.is_resolved:
             return (
                 "The floats are too coarse for the steps or for the log density. Measure the "
@@ -119,8 +121,8 @@ class Diagnostics(NamedTuple):
             )
         if np.isnan(found.correlation) and np.isnan(found.rhat):
             return (
-                "There are too few draws to tell whether the chains have mixed. Raise num_draws "
-                f"to {_FEWEST_BLOCKS}, or num_chains to {MANY_CHAINS}."
+                f"{TOO_FEW_DRAWS} Raise num_draws to {_FEWEST_BLOCKS}, or num_chains to "
+                f"{MANY_CHAINS}."
             )
         evidence = f"R-hat is {found.rhat:.2f}"
         if np.isnan(found.rhat):
@@ -180,8 +182,8 @@ def diagnose(
     num_chains, num_tests = trace.shape[1:]
     # An entry that varies by rounding alone, or is not finite, says nothing about mixing.
     high, low = trace[-num_blocks:].max(axis=(0, 1)), trace[-num_blocks:].min(axis=(0, 1))
-    varies = high - low > 300 * jnp.finfo(trace.dtype).eps * jnp.maximum(high, -low)
-    trace = jnp.where(varies[None, None], (trace - low[None, None]) / (high - low)[None, None], 0)
+    scaled = (trace - low[None, None]) / (high - low)[None, None]
+    trace = jnp.where(varies(high, low)[None, None], scaled, 0)
     blocks, level = trace[-num_blocks:], 1 - _FALSE_ALARMS / num_tests
 
     rhat, is_mixed = _split_rhat(blocks, level)

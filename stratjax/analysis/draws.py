@@ -118,7 +118,9 @@ class Draws:
     def _rounding(self) -> str | None:
         """The warning that the floats were too coarse, which every estimate carries."""
         positions, metadata = np.asarray(self._flat_state.position), self._metadata
-        found = coarse_steps(self.kernel, positions, metadata.sweeps, any(metadata.switchable))
+        found = coarse_steps(
+            self.kernel, positions, any(metadata.switchable) and not metadata.sweeps
+        )
         return found or (None if metadata.sweeps else coarse_density(self.kernel, self._flat_state))
 
     @functools.cached_property

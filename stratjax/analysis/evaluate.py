@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import as_array, trace_user_function
-from stratjax.model.label_lists import call_on, dense, is_listed
+from stratjax.model.label_lists import call_on, dense
 from stratjax.model.model import Quantity
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import Strata
@@ -28,16 +28,13 @@ def _apply(function: Quantity, is_large: bool, kept: PyTree, labels: Array) -> P
     return lax.map(lambda chain: lax.map(lambda draw: one(*draw), chain), (kept, labels))
 
 
-def evaluate(
-    function: Quantity, kept: PyTree, labels: np.ndarray, strata: Strata | None = None
-) -> PyTree:
+def evaluate(function: Quantity, kept: PyTree, labels: np.ndarray, kinds: Strata | None) -> PyTree:
     """A user's `function(x, labels)` at each draw, with leading axes (chain, draw).
 
-    `strata` is needed if the labels may be lists.
+    `kinds` holds the strata if the labels are lists, and is None otherwise.
     """
-    check_function(function, kept, labels, strata)
-    on_any = Partial(call_on, function, strata)
-    return evaluate_kept(on_any, kept, labels, is_listed(strata, labels))
+    check_function(function, kept, labels, kinds)
+    return evaluate_kept(Partial(call_on, function, kinds), kept, labels, kinds is not None)
 
 
 def check_function(

@@ -20,9 +20,12 @@ _FEWEST_FLOATS, _FEWEST_FLOATS_AT_JUMPS = 1000, 5000
 _COARSEST_LOG_DENSITY = 0.01
 
 
-def are_steps_coarse(steps: EitherArray, sizes: EitherArray, is_sweep: bool, jumps: bool) -> PyTree:
-    """Whether steps span too few floats, at coordinates of these sizes. Both may be traced."""
-    fewest = _FEWEST_FLOATS_AT_JUMPS if jumps and not is_sweep else _FEWEST_FLOATS
+def are_steps_coarse(steps: EitherArray, sizes: EitherArray, jumps: bool) -> PyTree:
+    """Whether steps span too few floats, at coordinates of these sizes. Both may be traced.
+
+    `jumps` says whether a general kernel jumps onto boundaries.
+    """
+    fewest = _FEWEST_FLOATS_AT_JUMPS if jumps else _FEWEST_FLOATS
     return (fewest * float(np.finfo(sizes.dtype).eps) * sizes > steps).any()
 
 
@@ -31,7 +34,7 @@ def is_density_coarse(size: EitherArray) -> PyTree:
     return array_module(size).spacing(size) > _COARSEST_LOG_DENSITY
 
 
-def coarse_steps(kernel: Kernel, positions: np.ndarray, is_sweep: bool, jumps: bool) -> str | None:
+def coarse_steps(kernel: Kernel, positions: np.ndarray, jumps: bool) -> str | None:
     """The warning that floats are too coarse for the steps, or None.
 
     `positions` has one row for each chain, in the sampler's coordinates.
@@ -43,7 +46,7 @@ def coarse_steps(kernel: Kernel, positions: np.ndarray, is_sweep: bool, jumps: b
     sizes = np.abs(positions).max(axis=0).ravel()
     steps = np.broadcast_to(np.asarray(step_sizes), sizes.shape)
     worst = np.argmax(sizes / steps)
-    if not are_steps_coarse(steps, sizes, is_sweep, jumps):
+    if not are_steps_coarse(steps, sizes, jumps):
         return None
     return (
         f"Coordinates reach {sizes[worst]:.3g}, where {positions.dtype} is too coarse for steps of "

@@ -163,7 +163,7 @@ def is_resolved(kernel: Kernel, states: State) -> Array:
     is_coarse = is_density_coarse(abs(log_weight(model, x[0], states.labels[0]))) & (not sweeps)
     if (steps := kernel.step_sizes()) is not None:
         jumps = not sweeps and bool(switchable(model.strata, states.labels.shape[1]).any())
-        is_coarse |= are_steps_coarse(steps, abs(x).max(axis=0).ravel(), bool(sweeps), jumps)
+        is_coarse |= are_steps_coarse(steps, abs(x).max(axis=0).ravel(), jumps)
     return ~is_coarse
 
 

@@ -23,7 +23,7 @@ from stratjax.analysis.weights import mbar
 from stratjax.analysis.weights.coverage import Coverage, LogDensity, different_space
 from stratjax.model.closures import hoist_closures
 from stratjax.model.coordinates import flatten
-from stratjax.model.label_lists import call_on, dense, is_listed, padded
+from stratjax.model.label_lists import call_on, dense, padded
 from stratjax.model.latent import LatentLabels
 from stratjax.model.model import Model, Quantity, log_weight
 from stratjax.model.parameters import prepare
@@ -84,7 +84,7 @@ class Reweighter:
                 )
             self._check_same_space(model, None)
         self._shapes = [(len(run.state.labels), run.num_draws) for run in self._runs]
-        self._labels = _in_one_form(self._runs)
+        self._labels, self._list_length = _in_one_form(self._runs)
         self._strata = self._models[0].strata
         self._pools: dict[bool, _Pool] = {}
         if warning := self._pool(self._models[0]).warning:
@@ -199,9 +199,8 @@ class Reweighter:
         first = self._runs[0]
         point, labels = jnp.asarray(first._flat_state.position[0]), first._flat_state.labels[0]
         state = State(self._models[0].coordinates.to_user(point), labels)
-        length = self._labels[0].shape[2] * is_listed(self._strata, self._labels[0])
         draw = jax.tree.map(lambda leaf: jnp.asarray(leaf[0, 0]), first._kept)
-        model, fn = hoist_closures(self._adopt(model), fn, point, draw, length)
+        model, fn = hoist_closures(self._adopt(model), fn, point, draw, self._list_length)
         zero = _guard_derivative(model, fn, state, draw, assume_smooth, 1)
         arrays, rest = eqx.partition(model, eqx.is_inexact_array)
         fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
@@ -279,8 +278,7 @@ class Reweighter:
 
     def _evaluate(self, function: Quantity, kept: PyTree, index: int) -> PyTree:
         """`function` at each draw of one run, with the labels in the form that they are kept."""
-        labels = self._labels[index]
-        return evaluate_kept(function, kept, labels, is_listed(self._strata, labels))
+        return evaluate_kept(function, kept, self._labels[index], self._list_length > 0)
 
     def _map_draws(self, function: Quantity, kept: PyTree, labels: Array) -> PyTree:
         """Map `function` over the draws. Large ones go in batches, recomputed for a derivative."""
@@ -332,13 +330,13 @@ def _flatten_chains(draws: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), draws)
 
 
-def _in_one_form(runs: Sequence[Draws]) -> list[np.ndarray]:
-    """The labels of each run: lists of one length if all runs keep lists, and else full arrays."""
+def _in_one_form(runs: Sequence[Draws]) -> tuple[list[np.ndarray], int]:
+    """Each run's labels as lists, and their one length; or unless all keep lists, dense and 0."""
+    if not all(run._metadata.kinds for run in runs):
+        return [run._require_labels() for run in runs], 0
     kept = [run._require_draws() for run in runs]
-    if not all(is_listed(run._metadata.kinds, each) for run, each in zip(runs, kept, strict=True)):
-        return [run._require_labels() for run in runs]
     length = max(each.shape[2] for each in kept)
-    return [each if each.shape[2] == length else padded(each, length) for each in kept]
+    return [each if each.shape[2] == length else padded(each, length) for each in kept], length
 
 
 def _log_weight(model: Model, x: Array, labels: Array) -> Array:

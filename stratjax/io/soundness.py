@@ -44,7 +44,7 @@ def check_sound(header: dict[str, Json], cursor: Cursor, entries: np.ndarray | N
         )
         and _is_list(metadata.switchable, bool, len(kinds.runs) if kinds else functions)
         and (rows is None or all(_is_list(row, int, functions) for row in rows)),
-        "the outline": all(map(_is_list, metadata.symmetry, (bool, bool), symmetry))
+        "the metadata": all(map(_is_list, metadata.symmetry, (bool, bool), symmetry))
         and _is_system(metadata.system, position.shape[1:])
         and all(type(note) is str for note in metadata.notes)
         and len(metadata.symmetry) == 2

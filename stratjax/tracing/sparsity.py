@@ -99,7 +99,7 @@ class _Reader(NamedTuple):
         for node in inputs:
             is_used[self.uses(node, 0).indices] = True
         own = (int(is_used.sum()), eqn.primitive.name)
-        return _couple(eqn, is_used, max(_widest_unread(inputs), own, key=lambda spot: spot[0]))
+        return _couple(eqn, is_used, max(_widest_unread(inputs), own, key=lambda pair: pair[0]))
 
     def by_rule(self, eqn: Equation, inputs: list[_Node]) -> list[_Node] | None:
         name = eqn.primitive.name

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import KEY, assert_matches, rod_ring
+from scipy.integrate import quad
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -143,6 +144,28 @@ def test_no_array_grows_as_the_pairs_do(float32):
         np.prod([int(n) for n in each.split("x")]) for each in re.findall(r"<([\dx]+)x[a-z]", text)
     ]
     assert 3000 < max(sizes) < 3000 * 2999 // 2
+
+
+@long
+def test_three_discs_close_round_the_box_as_often_as_they_should(float32):
+    """Three bonds make a triangle, or else a ring round the box in one of four senses."""
+    side = 2.6
+    blocks = StickyPairs(1.0), Box(side, periodic=True)
+    system = build(Spheres(3, 2), *blocks, position=[[0.1, 0.1], [1.3, 0.6], [0.3, 1.5]])
+
+    def closures(angle):  # of the other two bonds, given the first
+        return 2 / np.sqrt(1 - ((side**2 - 1 - 2 * side * np.cos(angle)) / 2) ** 2)
+
+    widest = np.arccos((side**2 - 3) / (2 * side))
+    rings, triangles = 4 * quad(closures, -widest, widest)[0], 8 * np.pi / 3**0.5
+
+    def excess(x, labels):
+        expected = (system.count(labels) == 3) * rings / (rings + triangles)
+        return jnp.stack([system.percolates(x, labels) - expected, expected])
+
+    found = sj.expectation(KEY, system.model, excess, system.position, per_chain=True)
+    assert found[:, 1].mean() > 0.05
+    assert_matches(sj.Estimate(found[:, 0].mean(), found[:, 0].std() / 128**0.5, 0, 0), 0, 0.004)
 
 
 @long

@@ -112,6 +112,18 @@ def test_an_error_that_swamps_the_derivative_warns(float32):
 
 
 @long
+def test_a_compiled_step_warns_once(float32):
+    step = jax.jit(
+        jax.grad(lambda kappa: mean_of(half_line(kappa), duration=4.0, num_chains=64)[0])
+    )
+    with pytest.warns(UserWarning, match="swamps the derivative.*only once") as caught:
+        for _ in range(3):
+            step(0.5)
+        jax.effects_barrier()
+    assert len(caught) == 1
+
+
+@long
 def test_gradient_estimate_gives_the_error():
     found = sj.gradient_estimate(lambda p: on_half_line(p, num_chains=None), jnp.array([0.5, 0.0]))
     assert_matches(found, exact_slopes([0.5, 0.0]), 4 * CAPS)
@@ -237,7 +249,7 @@ def test_unfinished_paths_warn_only_where_they_matter(float32):
 
 
 @long
-def test_a_protocol_and_a_parameter_of_fn_under_jit():
+def test_a_protocol_and_a_parameter_of_fn_under_jit(float32):
     def at_time(p, t):
         return p[0] + p[1] * t, p[2] * t
 
@@ -255,8 +267,7 @@ def test_a_protocol_and_a_parameter_of_fn_under_jit():
         return p[3] * solved(lambda t: at_time(p, t), pieces=25, cell=0.02)
 
     p = np.array([0.3, 2.0, 8.0, 1.5])
-    values, slopes = jax.vmap(lambda v: jax.jvp(result, (p,), (v,)), out_axes=(None, 2))(np.eye(4))
-    print(over_paths(np.asarray(slopes), None), slopes_of(exact, p))
+    values, slopes = result(jnp.asarray(p)), jax.jacfwd(result)(jnp.asarray(p))
     assert_matches(over_paths(np.asarray(values), None), exact(p), cap=0.007)
     assert_matches(over_paths(np.asarray(slopes), None), slopes_of(exact, p), cap=0.04)
 

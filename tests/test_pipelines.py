@@ -194,7 +194,7 @@ def test_second_derivatives_in_the_density_and_in_fn_in_both_modes(float32):
 
 
 @long
-def test_the_third_derivative_of_log_z():
+def test_the_third_derivative_of_log_z(float32):
     def log_z(t):
         model = spike(jnp.array([0.6, 1.0, 0.0]) * t)[0]
         return sj.relative_log_z(KEY, model, [0.1], num_draws=4000, per_chain=True)
@@ -204,6 +204,47 @@ def test_the_third_derivative_of_log_z():
 
     found = sj.gradient_estimate(jax.jacfwd(jax.jacfwd(jax.jit(log_z))), 1.0)
     assert_matches(found, jax.grad(jax.grad(jax.grad(exact)))(1.0), cap=0.005)
+
+
+@long
+def test_a_second_derivative_that_rounding_would_swamp_is_refused(float32):
+    def variance(offset):
+        def log_z(t):
+            model = sj.Model(None, lambda x, labels: t * (offset + x[0]) - x[0] ** 2 / 2)
+            return sj.relative_log_z(KEY, model, [0.1], per_chain=True)
+
+        return sj.gradient_estimate(jax.jacfwd(log_z), 0.0)
+
+    assert_matches(variance(jnp.float32(100)), 1.0, cap=0.02)
+    with pytest.raises(ValueError, match="order 2 is lost in rounding"):
+        variance(jnp.float32(10_000))
+
+
+@long
+def test_the_entries_of_a_mean_are_not_taken_for_chains_in_silence(float32):
+    def mean(t):
+        model = sj.Model(None, lambda x, labels: t * x[0] - x @ x)
+        return sj.expectation(KEY, model, lambda x, labels: x, [0.1, 0.2])
+
+    with pytest.warns(UserWarning, match="no expectation had per_chain=True"):
+        sj.gradient_estimate(mean, 0.0)
+
+
+@long
+def test_the_derivative_of_the_effective_size(float32):
+    """Tilting a normal by t leaves the share exp(-t²) of the draws."""
+
+    def tilted(t):
+        return sj.Model(None, lambda x, labels: t * x[0] - x[0] ** 2 / 2)
+
+    run = sj.sample(KEY, tilted(0.0), [0.1], num_chains=32, num_draws=4000)
+    pooled = sj.Reweighter(run)
+
+    def shares(t):
+        weights = jax.nn.softmax(pooled.log_weights(tilted(t)).reshape(32, -1), axis=1)
+        return 1 / (4000 * (weights**2).sum(axis=1))
+
+    assert_matches(over_chains(jax.jacfwd(shares)(0.5)), -np.exp(-0.25), cap=0.01)
 
 
 @pytest.mark.usefixtures("unoptimised", "no_sampling")

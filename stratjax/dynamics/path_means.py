@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.chains import Chains
 from stratjax.analysis.derivatives.convergence import announce
+from stratjax.analysis.derivatives.expectation import pooled
 from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse, varied_leaves
 from stratjax.analysis.derivatives.sensitivity import vary
 from stratjax.dynamics import path_diagnostics
@@ -36,6 +37,7 @@ from stratjax.model.arguments import (
     as_key,
     check_number,
     check_positive,
+    is_traced,
     replaced,
     trace_user_function,
 )
@@ -146,7 +148,7 @@ def expectation(
 
     leaves, structure = jax.tree.flatten(shapes)
     each = [c.reshape(len(c), *a.shape) for c, a in zip(values, leaves, strict=True)]
-    value = jax.tree.unflatten(structure, each if per_chain else [a.mean(axis=0) for a in each])
+    value = pooled(jax.tree.unflatten(structure, each), per_chain)
     return (value, diagnostics) if return_diagnostics else value
 
 
@@ -260,7 +262,7 @@ def _simulate(
     diagnostics = diagnostics._replace(is_refused=is_refused)
     if request.callbacks:
         results = refuse(faults, results)
-        announce(diagnostics, "this mean over paths", is_loop=False)  # type: ignore[arg-type]
+        announce(diagnostics, "this mean over paths", is_loop=is_traced(diagnostics))  # type: ignore[arg-type]
     else:
         results = jax.tree.map(lambda a: jnp.where(is_refused, jnp.nan, a), results)
     return results[0], results[1], diagnostics

@@ -26,6 +26,7 @@ from stratjax.analysis.derivatives.sensitivity import (
     Sensitivity,
     Varied,
     moves_draws,
+    scores_in,
     sensitivity,
 )
 from stratjax.geometry.interface import dot
@@ -252,6 +253,10 @@ def _attempt(
     faults = gradient_guards.faults_of_run(plan.kernel, outcome.states, proposed, bool(orders))
     if (seen := outcome.means.boundaries) is not None:
         faults |= gradient_guards.unseen_boundaries(plan.kernel.model, seen, plan.num_draws)
+    if len(orders) > 1:
+        assert plan.observe is not None
+        scores = scores_in(outcome.means, plan.kernel.model, plan.observe, orders)
+        faults |= gradient_guards.lost_in_rounding(scores, plan.num_draws)
     return outcome, diagnostics._replace(is_refused=jnp.stack(list(faults.values())).any()), faults
 
 

@@ -261,8 +261,8 @@ def _standardise(trace: Trace) -> Trace:
 def announce(diagnostics: Diagnostics, subject: str, *, is_loop: bool) -> None:
     """Warn now, or from a traced program when it runs. Only a failure calls the host.
 
-    `is_loop` says that the chains come from an earlier call. The same failure may then come at
-    every step of an optimiser, so its text holds no figure, and each program gives it once.
+    `is_loop` says that the same failure may come at every step of an optimiser, as when the chains
+    come from an earlier call. Each program then gives it once, whatever its figures.
     """
     given: set[str] = set()
 
@@ -271,9 +271,9 @@ def announce(diagnostics: Diagnostics, subject: str, *, is_loop: bool) -> None:
             return
         if is_loop:
             text = f"{_IN_A_LOOP if text.endswith(_RUN_LONGER) else text} {_ONCE}"
-            if text in given:
+            if (wording := "".join(filter(str.isalpha, text))) in given:
                 return
-            given.add(text)
+            given.add(wording)
         if index := [int(k) for k in np.asarray(entry) if k >= 0]:
             place = index[0] if len(index) == 1 else tuple(index)
             subject_at = f"In entry {place} of the vmap, the first that fails, {subject}"

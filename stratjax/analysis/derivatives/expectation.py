@@ -1,6 +1,8 @@
 """Expectations that work under `jit`, `vmap` and `grad`."""
 
+import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +20,8 @@ from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model, Quantity
 
 _FEW_PARAMETERS = 128  # the default number of chains
+# While `gradient_estimate` traces its function: the `per_chain` of each expectation in there.
+_calls: ContextVar[list[bool]] = ContextVar("calls")
 
 
 def expectation(
@@ -70,7 +74,7 @@ def expectation(
     leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *state: fn(*state), x, labels))
     columns = jnp.split(means.values, np.cumsum([leaf.size for leaf in leaves], dtype=int), axis=1)
     each = [c.reshape(len(c), *leaf.shape) for c, leaf in zip(columns, leaves, strict=False)]
-    value = jax.tree.unflatten(structure, each if per_chain else [a.mean(axis=0) for a in each])
+    value = pooled(jax.tree.unflatten(structure, each), per_chain)
     return with_extras(value, [chains] * return_chains + [diagnostics] * return_diagnostics)
 
 
@@ -92,7 +96,7 @@ def relative_log_z(
         `jax.grad(lambda kappa: sj.relative_log_z(key, model_for(kappa), position))(2.0)`
     """
     means, chains, diagnostics = chain_means(*read_request(key, model, nothing, position, options))
-    value = means.log_z if per_chain else means.log_z.mean()
+    value = pooled(means.log_z, per_chain)
     return with_extras(value, [chains] * return_chains + [diagnostics] * return_diagnostics)
 
 
@@ -114,12 +118,24 @@ def gradient_estimate(function: Callable[[PyTree], PyTree], parameters: PyTree) 
     )
 
     def traced(varied: PyTree) -> PyTree:
-        result = function(eqx.combine(varied, rest))
+        calls: list[bool] = []
+        token = _calls.set(calls)
+        try:
+            result = function(eqx.combine(varied, rest))
+        finally:
+            _calls.reset(token)
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(result)]
         if any(len(shape) == 0 or shape[0] < 2 for shape in shapes):
             raise ValueError(
                 "function returns no axis over chains. Pass per_chain=True to expectation, "
                 "with two chains or more."
+            )
+        if calls and not any(calls):
+            warnings.warn(
+                "gradient_estimate takes the first axis of the result for chains, but no "
+                "expectation had per_chain=True. Pass that, unless the axis is one of "
+                "independent runs.",
+                stacklevel=2,
             )
         return result
 
@@ -131,6 +147,12 @@ def gradient_estimate(function: Callable[[PyTree], PyTree], parameters: PyTree) 
     # Reverse mode takes a pass for each chain, and forward mode one for each parameter.
     is_few = sum(np.size(leaf) for leaf in jax.tree.leaves(arrays)) <= _FEW_PARAMETERS
     return gather(over_chains, (jax.jacfwd if is_few else jax.jacrev)(traced)(arrays))
+
+
+def pooled(means: PyTree, per_chain: bool) -> PyTree:
+    """The mean over the leading axis of chains, unless `per_chain` keeps that axis."""
+    _calls.get([]).append(per_chain)
+    return means if per_chain else jax.tree.map(lambda leaf: leaf.mean(axis=0), means)
 
 
 def with_extras(value: PyTree, extras: list[Chains | Diagnostics]) -> PyTree:

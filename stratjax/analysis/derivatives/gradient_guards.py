@@ -25,6 +25,7 @@ T = TypeVar("T")
 Faults = dict[str, Array]  # from an error message to whether it applies
 
 _THETA, _X = 0, 1
+_MOST_LOSS = 0.03  # one rounding of a raw moment of the score, over the central moment
 
 
 def varied_leaves(
@@ -169,6 +170,23 @@ def faults_of_run(kernel: Kernel, state: State, counts: Array, is_differentiated
         "boundary that the gradient would miss. Make it a function of the model.": (
             is_differentiated & (by_cause[Cause.NAN] > 0)
         ),
+    }
+
+
+def lost_in_rounding(scores: list[Array], num_draws: int) -> Faults:
+    """The error for a higher derivative that is a small difference of large moments.
+
+    `scores` holds, for each order, the mean score of each parameter in each chain.
+    """
+    loss = jnp.asarray(jnp.finfo(scores[0].dtype).eps)
+    for each in scores:
+        each, sizes = each - each[:1], jnp.abs(each[0])
+        spreads = each.std(axis=0) * num_draws**0.5
+        loss *= jnp.where(spreads > 0, sizes / spreads, 0).max(initial=1)
+    return {
+        f"A derivative of order {len(scores)} is lost in rounding, because the slope of "
+        "log_density in a parameter is far from 0 beside its spread. Subtract its typical value "
+        "in log_density, as by centring x, or use float64.": loss > _MOST_LOSS
     }
 
 

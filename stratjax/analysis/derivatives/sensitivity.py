@@ -94,6 +94,19 @@ def sensitivity(
     return Sensitivity(phi, slopes, Boundaries(moves & _is_unsampled(model, state), *shares))
 
 
+def scores_in(
+    means: Sensitivity, model: Model, fn: Quantity, orders: tuple[Varied, ...]
+) -> list[Array]:
+    """For each order, D1 in each parameter, from terms that have a leading axis over chains."""
+    (chains, width), start, found = means.values.shape, 0, []
+    for varied in orders:
+        count = len(vary((model.log_density, fn), varied.log_density + varied.fn)[0])
+        end = start + (width + start) * count
+        found.append(means.slopes[:, start:end].reshape(chains, -1, count)[:, width - 1])
+        start = end
+    return found
+
+
 def moves_draws(orders: tuple[Varied, ...]) -> bool:
     """Whether a parameter of the constraints is differentiated."""
     return any(any(each.constraints) for each in orders)

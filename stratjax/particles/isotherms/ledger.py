@@ -17,6 +17,9 @@ TRIALS, CHANCES, FULL = range(3)
 _LURE = 0.5  # added to the bias of each unknown rise, to draw the chains to more spheres
 _MEMORY = 0.6  # the weight that older measurements keep at each change of the guess
 _MOST_TILT = 3.0  # the error in the guess of ln Z, beyond its noise, at which it is changed
+# Noise excuses a tilt only until the sums span this share of warm-up. A tilt can empty the liquid
+# of chains, and the noise there then never falls.
+_GRACE, _LATE_TILT = 0.5, 2.0
 # Once the box has been filled, chains are pulled to random n for a few chunks. Diffusion alone
 # would take as long to spread them over a wide range as the whole run needs.
 _PULLS = 3.0, 1.0, 0.3, 0.1
@@ -92,7 +95,8 @@ class Ledger(NamedTuple):
         if rises.shape[1] < self.most:
             rises, noise = self._better_guess()[0][None], 0
         errors = np.cumsum(rises[0, : self.most] - self.guess[: self.most])
-        return np.ptp(np.append(0, errors)) < _MOST_TILT + 2 * noise
+        is_young = self.steps - self.warmup < _GRACE * self.warmup
+        return np.ptp(np.append(0, errors)) < (_MOST_TILT + 2 * noise if is_young else _LATE_TILT)
 
     def error(self) -> float:
         """The largest standard error of any ln Z(n) that is known."""

@@ -9,6 +9,8 @@ import jax
 import pytest
 from jax._src import compiler
 
+from stratjax.running import plan
+from stratjax.start.backend import Platform
 from stratjax.tracing.options import if_known
 
 jax.config.update("jax_enable_x64", True)
@@ -109,6 +111,12 @@ def float32():
     """JAX as most users have it."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch, float32):
+    """Runs the GPU's choice of kernels, in their GPU form, on the CPU."""
+    monkeypatch.setattr(plan, "Platform", lambda _, plain_vmap: Platform("gpu", plain_vmap))
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@
 The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, but for
 "patches-sketched", which also holds the model's constants and the densities of its last states.
 "pairs" is the model of "spikes" under the default kernel that took the place of that one's, and
-"surrogate" and "relocations" have the kernels for global terms, compact clusters and fields.
-"reservoir" has the insertions.
+"surrogate" has the kernels for global terms and compact clusters, "serial" those that need no list
+of neighbours, and "reservoir" the insertions.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
 call with twice as many.
 """
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import stratjax as sj
-from stratjax.particles import Box, PairPotential, Patches, Spheres, StickyPairs, build
+from stratjax.particles import Box, Field, PairPotential, Patches, Spheres, StickyPairs, build
 
 STORED = 3
 
@@ -164,7 +164,7 @@ CASES |= {
     "guided": _selection,
     "spikes": _spikes,
     "pairs": _spikes,
-    "relocations": lambda: _fluid(StickyPairs(None), sj.particles.Field(lambda p: 0.3 * p[1])),
+    "serial": lambda: _fluid(StickyPairs(1.0, width=0.02), Field(lambda p: 0.3 * p[1])),
     "surrogate": _under_a_global_term,
     "reservoir": _open_rods,
     "bodies": _dumbbell_and_receptor,

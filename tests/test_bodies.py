@@ -11,6 +11,7 @@ from common import KEY, assert_differs, assert_matches
 from scipy.spatial.transform import Rotation
 
 import stratjax as sj
+from stratjax.analysis.estimate import estimate_mean
 from stratjax.particles import (
     Bonds,
     Box,
@@ -29,6 +30,7 @@ from stratjax.particles import (
 )
 from stratjax.particles.moves import docking
 from stratjax.particles.moves.body_walk import BodyWalk
+from stratjax.particles.moves.defaults import for_many_spheres
 from stratjax.particles.moves.docking import Docking
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised")
@@ -293,6 +295,33 @@ def test_hundreds_of_dumbbells_keep_their_shape_and_never_overlap():
     axes = np.diff(run.positions.reshape(2, 150, 200, 2, 3), axis=3)[..., 0, :]
     axes -= 8 * np.round(axes / 8)
     assert abs((axes[:, 0] * axes[:, -1]).sum(axis=-1).mean()) < 0.6**2 / 2  # they have turned
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("form", ["float32", "as_on_a_gpu"])
+def test_two_dumbbells_in_wells_under_gravity(form, request):
+    """Against uniform poses, for the shifts and turns of either platform alone."""
+    request.getfixturevalue(form)
+    well = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.4)
+    box = Box([4.0, 3.0], periodic=[True, False], centres=True)
+    blocks = Rigid([[0, 1], [2, 3]], [[0, 0], [1, 0]]), well, Field(lambda p: 0.5 * p[1]), box
+    system = build(Spheres(4, 2), *blocks, position=[[0, 0.5], [1, 0.5], [0, 2.5], [1, 2.5]])
+    kernel = for_many_spheres(system.model, is_cpu=form == "float32").members()[0]
+    run = sj.sample(KEY, kernel, system.position, num_chains=64, num_warmup=1000, thin=12)
+
+    def describe(x):
+        apart = x[..., :2, None, :] - x[..., None, 2:, :]
+        r = np.hypot((apart[..., 0] + 2) % 4 - 2, apart[..., 1])
+        near, rise = (r < 1.4).sum(axis=(-2, -1)), x[..., 1, 1] - x[..., 0, 1]
+        return np.stack([near, x[..., 1].mean(axis=-1), rise**2], -1), (r > 1).all(axis=(-2, -1))
+
+    poses = np.random.default_rng(0).uniform(size=(2_000_000, 2, 1, 3)) * [4, 3, 2 * np.pi]
+    axes = np.stack([np.cos(poses[..., 2]), np.sin(poses[..., 2])], axis=-1)
+    x = (poses[..., :2] + axes * [[0], [1]]).reshape(-1, 4, 2)
+    each, is_apart = describe(x)
+    weights = np.exp(each[:, 0] - 2 * each[:, 1]) * is_apart * (abs(x[..., 1] - 1.5) < 1.5).all(1)
+    found = estimate_mean(describe(run.positions)[0])
+    assert_matches(found, weights @ each / weights.sum(), 0.012, np.array([3e-3, 1e-3, 1e-3]))
 
 
 @pytest.mark.long

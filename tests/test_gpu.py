@@ -34,9 +34,8 @@ from stratjax.particles.functions import terms_of
 from stratjax.particles.moves import rigid
 from stratjax.particles.moves.defaults import for_many_spheres
 from stratjax.polytopes import kernel as billiards
-from stratjax.running import plan, stack
+from stratjax.running import stack
 from stratjax.running.devices import idleness
-from stratjax.start.backend import Platform
 from stratjax.tracing.ordering import adds_in_any_order, in_fixed_order
 from stratjax.tracing.walk import all_equations
 
@@ -46,11 +45,6 @@ import h100  # noqa: E402
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised")
 long = pytest.mark.long
-
-
-@pytest.fixture
-def as_on_a_gpu(monkeypatch, float32):
-    monkeypatch.setattr(plan, "Platform", lambda _, plain_vmap: Platform("gpu", plain_vmap))
 
 
 def faults(function, *args):
@@ -198,7 +192,7 @@ def test_a_fluid_of_rods_whose_cells_are_often_too_full(as_on_a_gpu, monkeypatch
     blocks = StickyPairs(0.5), Box(36.0, periodic=True)
     system = build(Spheres(24, 1), *blocks, position=1.5 * np.arange(24)[:, None])
     options = {"num_chains": 32, "num_warmup": 0, "num_draws": 1024, "observe": bonds_of(system)}
-    run = sj.sample(KEY, for_many_spheres(system.model), system.position, **options)
+    run = sj.sample(KEY, for_many_spheres(system.model, is_cpu=False), system.position, **options)
     assert_matches(mean_of(run.observed[:, 256:]), rod_ring(24)[2], 0.06)
 
 

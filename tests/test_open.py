@@ -3,7 +3,10 @@
 import dataclasses
 import itertools
 import math
+import os
 import shutil
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -36,6 +39,7 @@ from stratjax.particles import (
     Wall,
     build,
     isotherm,
+    neighbours,
 )
 from stratjax.particles.moves import insertions
 
@@ -247,6 +251,63 @@ def test_the_isotherm_of_rods_resumes_and_warns(tmp_path):
     assert_matches(tight.density(0.2), softmax(_rods_at(0.2, 9, 9.5)) @ np.arange(10) / 9.5, 0.01)
     with pytest.warns(UserWarning, match="No more seem to fit"):
         assert np.all(tight.log_z.value[10:] == -np.inf)
+
+
+@long
+def test_rods_that_all_attract_each_other_condense_as_van_der_waals_says():
+    length, depth, n = 50.0, 0.17, np.arange(43)
+    well = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -depth), length / 2)
+    system = build(Spheres(42, 1), well, Box(length, periodic=True), Reservoir(1.0))
+    log_z = np.log(length) + (n - 1) * np.log(length - n) - gammaln(n + 1) + depth * comb(n, 2)
+    valley = 4 + np.argmin((log_z - n * (log_z[32] - log_z[4]) / 28)[4:32])
+
+    def weights(activity):
+        return softmax(log_z + n * np.log(activity))
+
+    activity = brentq(lambda z: weights(z)[n > valley].sum() - 0.5, 1e-3, 1)
+    halves = n <= valley, n > valley
+    exact = [activity, *(2 * (weights(activity) * n)[half].sum() / length for half in halves)]
+    found = isotherm(KEY, system, target_error=0.05).coexistence()
+    assert_matches(found, exact, np.array([1e-4, 0.002, 0.002]))
+
+
+@long
+def test_more_spheres_than_all_pairs_can_serve_in_the_form_for_a_gpu(as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(neighbours, "FEW_POINTS", 0)
+    monkeypatch.setattr(insertions, "FEW_POINTS", 0)
+    well = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.4)
+    system = build(Spheres(2, 2), well, Box(3.0, periodic=True), Reservoir(0.2))
+    bonded = np.pi * (1.4**2 - 1) * np.expm1(1)
+    weights = np.array([1, 9 * 0.2, 9 * 0.02 * (9 - np.pi), 9 * 0.02 * bonded])
+    with pytest.warns(UserWarning, match="presses against"):
+        run = sj.sample(KEY, system.model, system.position, num_chains=32, num_warmup=64)
+        found = run.estimate(lambda x, s: system.num_spheres(x) + system.count(s) == jnp.arange(4))
+    assert_matches(found, weights / weights.sum(), 0.004)
+
+
+_ON_DEVICES = """
+import jax, numpy as np
+from stratjax.particles import Box, Reservoir, Spheres, StickyPairs, build, isotherm
+
+system = build(Spheres(4, 1), StickyPairs(None), Box(9.0, periodic=True), Reservoir(1.0))
+found = isotherm(jax.random.key(0), system, target_error=0.02, devices=jax.devices()).log_z
+assert len(jax.devices()) == 2 and found.stderr[4] < 0.02
+assert abs(found.value[4] - np.log(9 * 5**3 / 24)) < 4 * found.stderr[4]
+"""
+
+
+@long
+def test_an_isotherm_on_two_devices():
+    flags = {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", _ON_DEVICES], env=os.environ | flags, check=True)
+
+
+@long
+def test_a_sweep_of_the_activity():
+    system = ideal_gas()
+    models, options = [ideal_gas(z).model for z in (0.5, 1.5)], {"num_chains": 32, "num_draws": 200}
+    for run, mean in zip(sj.sweep(KEY, models, system.position, **options), [4, 12], strict=True):
+        assert_matches(run.estimate(system.num_spheres), mean, 0.06)
 
 
 def _rods_at(activity, count, length):

@@ -1,5 +1,7 @@
 """Break a term, and the statistics notice."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,7 +58,8 @@ def wiggle_exact():
 def test_the_reverse_check_is_needed(module, make_kernel, breaking):
     assert_matches(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
     breaking(module, "has_returned", lambda *args: jnp.asarray(True))
-    assert_differs(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
+    with warnings.catch_warnings(action="ignore"):  # the broken chains may also fail to mix
+        assert_differs(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
 
 
 def by_regions(model):

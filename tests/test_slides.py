@@ -24,7 +24,9 @@ from stratjax.particles import (
     build,
 )
 from stratjax.particles.functions import terms_of, topology_of
-from stratjax.particles.moves import defaults, noise, one_sphere, reach, slide, slides
+from stratjax.particles.moves import defaults, noise, one_sphere, reach, relocations, slide, slides
+from stratjax.particles.moves.relocations import Relocations
+from stratjax.particles.moves.serial_shifts import SerialShifts
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.moves.slides import Slides
@@ -35,6 +37,10 @@ long, SIDE, PI = pytest.mark.long, 3.05, np.pi
 
 def sliding(system, kind=Slides, **settings):
     model = system.model
+    if kind is Relocations:
+        return Relocations(model, 12)
+    if kind is SerialShifts:
+        return SerialShifts(model, 1, 1.0, len(system.position))
     return kind(model, sizes_of(model), 0.6, 4).replace(**settings)
 
 
@@ -43,8 +49,8 @@ def run_of(system, kernel, num_draws=300):
     return sj.sample(KEY, kernel, system.position, labels=system.labels, **options)
 
 
-def three_spheres(dimension, kappa=0.7):
-    """The shares of 0 to 3 bonds that slides find, and the exact ones."""
+def three_spheres(dimension, kind=Slides, kappa=0.7):
+    """The shares of 0 to 3 bonds that the moves find, and the exact ones."""
     room = SIDE**dimension
     ball, area, lens, triple, open_angles, triangle = {
         2: (PI, 2 * PI, 2 * PI / 3 - 0.75**0.5, PI**2 - 0.75 * 3**0.5 * PI, 2 / 3, 8 * PI / 3**0.5),
@@ -58,22 +64,36 @@ def three_spheres(dimension, kappa=0.7):
             kappa**3 * triangle,
         ]
     )
+    weights[3] *= kind is Slides  # a relocation makes one bond at most
     position = np.arange(3)[:, None] * np.ones(dimension)
     blocks = StickyPairs(kappa), Box(SIDE, periodic=True)
     system = build(Spheres(3, dimension), *blocks, position=position)
-    run = run_of(system, sliding(system))
-    return estimate_mean(
-        system.count(run.labels)[..., None] == np.arange(4)
-    ), weights / weights.sum()
+    counts, possible = system.count(run_of(system, sliding(system, kind)).labels), weights > 0
+    shares = estimate_mean(counts[..., None] == np.flatnonzero(possible))
+    return shares, weights[possible] / weights.sum()
 
 
-def test_three_spheres_in_float32(float32):
-    assert_matches(*three_spheres(3), cap=0.005)
+@pytest.mark.parametrize("kind", [Slides, Relocations])
+def test_three_spheres_in_float32(kind, float32):
+    assert_matches(*three_spheres(3, kind), cap=0.005)
 
 
 @long
-def test_three_discs():
-    assert_matches(*three_spheres(2), cap=0.005)
+@pytest.mark.parametrize("kind", [Slides, Relocations])
+def test_three_discs(kind):
+    assert_matches(*three_spheres(2, kind), cap=0.005)
+
+
+@long
+def test_a_relocation_needs_the_number_of_hosts(breaking):
+    densities = relocations._densities
+
+    def with_itself(*args):
+        anywhere, each_host, margin = densities(*args)
+        return anywhere, each_host * 2 / 3, margin
+
+    breaking(relocations, "_densities", with_itself)
+    assert_differs(*three_spheres(3, Relocations), cap=0.005)
 
 
 @long
@@ -94,7 +114,7 @@ def test_the_reverse_choice_of_bonds_counts(breaking):
 def test_a_full_list_skips_moves_but_biases_nothing():
     blocks = StickyPairs(0.5), Box(36.0, periodic=True)
     system = build(Spheres(24, 1), *blocks, position=1.5 * np.arange(24)[:, None])
-    kernel = defaults.for_many_spheres(system.model).replace(capacity=2)
+    kernel = defaults.for_many_spheres(system.model, is_cpu=False).replace(capacity=2)
     with pytest.warns(UserWarning, match="too crowded for its list"):
         run = run_of(system, kernel, 3000)
     assert_matches(estimate_mean(system.count(run.labels[:, 500:])), rod_ring(24)[2], cap=0.03)
@@ -119,7 +139,7 @@ WELLS = {
 
 
 @long
-@pytest.mark.parametrize("kind", [Slides, Shifts, FreeShifts])
+@pytest.mark.parametrize("kind", [Slides, Shifts, FreeShifts, SerialShifts, Relocations])
 @pytest.mark.parametrize("name", WELLS)
 def test_two_spheres_in_a_well(name, kind):
     block, parts = WELLS[name]

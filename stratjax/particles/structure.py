@@ -115,7 +115,7 @@ class SphereStructure(Structure):
 
     def kernel(self, problem: Problem, state: State) -> Kernel | None:
         if isinstance(problem.layout, LocalLayout):
-            return defaults.for_many_spheres(problem.model)
+            return defaults.for_many_spheres(problem.model, is_cpu=problem.layout.backend.is_cpu)
         return defaults.for_few_spheres(problem.model, state.position.shape)
 
     def check_kernel(self, kernel: Kernel) -> None:

@@ -192,13 +192,9 @@ class BodyShifts(ListingKernel):
         if not interaction.is_bare_contact:
             changes -= log_factors(start)
         changes = lax.optimization_barrier(jnp.where(pair.other >= 0, changes, 0)).sum(axis=1)
-        if terms.fields:
-            new, old = (log_one_body(terms.fields, at, batch.sphere) for at in (end, start))
-            changes += new - old
-        heights = wall_heights(terms.walls.heights, end).T - batch.standoffs
-        before = wall_heights(terms.walls.heights, start).T - batch.standoffs
-        is_inside = ((end - batch.anchor) ** 2).sum(axis=1) < self.radius**2
-        is_inside &= ((heights > batch.margin[:, None]) | (heights == before)).all(axis=1)
+        alone, is_inside = self._by_itself(terms, batch.sphere, start, end, batch.margin[None])
+        changes += alone
+        is_inside &= ((end - batch.anchor) ** 2).sum(axis=1) < self.radius**2
         is_inside = is_inside.reshape(-1, self.size).all(axis=1)
         log_ratio = changes.reshape(-1, self.size).sum(axis=1)
         is_accepted = is_live & is_inside & ~loses_draw(noise[0], log_ratio)
@@ -206,6 +202,17 @@ class BodyShifts(ListingKernel):
         cause = jnp.where(is_accepted, Cause.ACCEPTED.value, rejection).astype(jnp.int32)
         rows = jnp.where(jnp.repeat(is_accepted, self.size), batch.sphere, len(x))
         return x.at[rows].set(end, mode="drop"), jnp.where(is_live, cause, NONE)
+
+    @staticmethod
+    def _by_itself(
+        terms: Terms, spheres: Array | np.ndarray, start: Array, end: Array, margin: Array
+    ) -> tuple[Array, Array]:
+        """The change in the log of each sphere's fields, and whether it stays within the walls."""
+        walls, spheres = terms.walls, jnp.asarray(spheres)
+        new, old = (log_one_body(terms.fields, at, spheres) for at in (end, start))
+        standoffs = walls.standoffs[:, spheres].astype(start.dtype)
+        after, before = (wall_heights(walls.heights, at) - standoffs for at in (end, start))
+        return new - old, ((after > margin) | (after == before)).all(axis=0)
 
     def _is_turn(self, uniforms: Array) -> Array:
         return (uniforms < _TURNS) & (self.size > 1)

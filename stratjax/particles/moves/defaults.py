@@ -26,11 +26,13 @@ from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.moves.regions import CrowdMoves, RegionMoves, region_moves
 from stratjax.particles.moves.relocations import Relocations
 from stratjax.particles.moves.rigid import RigidMoves
+from stratjax.particles.moves.serial_shifts import SerialShifts
 from stratjax.particles.moves.shifts import FreeShifts, Shifts
 from stratjax.particles.moves.sizes import Sizes, sizes_of
 from stratjax.particles.moves.slides import Slides
 from stratjax.particles.moves.surrogate import Surrogate
 from stratjax.particles.moves.well_walk import WellWalk
+from stratjax.particles.neighbours import FEW_POINTS
 from stratjax.particles.patches.kernel import PatchMoves, needs_slides
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
@@ -45,11 +47,15 @@ _PIVOTS, _PIVOT_PERIOD = 2, 8
 _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # in diameters: shifts alone would seldom find a narrower well
 _SWEEPS = 4
+_CROWDED = 128  # neighbours in a slide's list, from which narrow wells slide at every step
 _BODY_RADIUS = 0.6  # of the ball about an anchor, in units of `Terms.width`
 _FEW_SPHERES = 64  # up to this many, each sphere of a body lists all others as neighbours
 # Moves in a step. Each looks at all spheres, so a step takes linear time only if they are few.
 _MOST_DOCKINGS, _FEW_DOCKINGS, _MOST_BODY_WALKS = 48, 4, 12
-_RELOCATIONS = 128, 32  # in a step: among bare cores, and where each pair has an energy
+_RELOCATION_SWEEPS = 4
+_LONGEST_SHIFT = 1.0  # in diameters, of a move that needs no list
+# Relocations in a step where few can be afforded, since each looks at all spheres.
+_FEW_RELOCATIONS = 256
 # Insertions and removals in a step for each sphere, without and with wells, counting at most
 # `_MOST_TRIED` spheres. Wells get more, to repay the cost of drawing their labels after a step.
 _TRIALS, _MOST_TRIED = (8, 16), 512
@@ -68,15 +74,18 @@ def moves_as_bodies(topology: Topology) -> bool:
     return bool(topology.bodies.groups) or (is_limited and "ties" not in topology.roles)
 
 
-def for_many_spheres(model: Model) -> Kernel:
+def for_many_spheres(model: Model, *, is_cpu: bool = True) -> Kernel:
     """The local moves, which bodies, patches and reservoirs get however few the spheres are."""
     topology = topology_of(model)
     assert topology is not None
+    # Moves in turn would leave a GPU idle. They sum out the labels of wells, which a valence ties.
+    is_serial = is_cpu and topology.shape[0] <= FEW_POINTS and not topology.has_orientations
+    is_serial &= not (topology.has_valence and has_wells(model.strata))
     moves: list[Kernel] = []
     if moves_as_bodies(topology):
-        moves = _among_bodies(model, topology)
+        moves = _among_bodies(model, topology, is_serial)
     elif "pairs" in topology.roles:
-        moves = _among_pairs(model, topology)
+        moves = _among_pairs(model, topology, is_serial)
         if _has_ligands(topology):
             moves += _docking(model, topology)
     if topology.has_reservoir:
@@ -102,7 +111,7 @@ def _docking(model: Model, topology: Topology, most: int = _MOST_DOCKINGS) -> li
     return [Docking(model, count)] if is_needed and has_partners else []
 
 
-def _among_bodies(model: Model, topology: Topology) -> list[Kernel]:
+def _among_bodies(model: Model, topology: Topology, is_serial: bool) -> list[Kernel]:
     terms, sizes, (count, dimension) = topology.terms(model), sizes_of(model), topology.shape
     width, capacity = sizes.width * sizes.diameter, count
     if count > _FEW_SPHERES:
@@ -112,7 +121,9 @@ def _among_bodies(model: Model, topology: Topology) -> list[Kernel]:
         capacity = min(BodyShifts.rounded(mean + 2 * mean**0.5 + own + dimension), count)
     kinds = sorted({1, *map(len, topology.bodies.groups)}, reverse=True)
     moves: list[Kernel] = [
-        BodyShifts(model, size, _BODY_RADIUS * width, capacity)
+        SerialShifts(model, size, _LONGEST_SHIFT * width, count)
+        if is_serial
+        else BodyShifts(model, size, _BODY_RADIUS * width, capacity)
         for size in kinds
         if len(bodies_of_size(terms, size))
     ]
@@ -137,17 +148,18 @@ def _needs_projections(model: Model, topology: Topology, terms: Terms) -> bool:
     return bool(is_held) or "ties" in topology.roles or reach.has_sticky_contacts(model, topology)
 
 
-def _among_pairs(model: Model, topology: Topology) -> list[Kernel]:
+def _among_pairs(model: Model, topology: Topology, is_serial: bool) -> list[Kernel]:
     sizes = sizes_of(model)
-    terms, dimension, stride = topology.terms(model), topology.shape[1], 0.3 * sizes.diameter
-    moves, period = _single_moves(model, sizes, terms)
+    terms, (count, dimension), stride = topology.terms(model), topology.shape, 0.3 * sizes.diameter
+    moves, period = _single_moves(model, sizes, terms, is_serial)
+    needs_relocations = terms.fields or (is_serial and terms.interaction.kappa is not None)
     if topology.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
-    elif terms.fields and terms.box is not None and terms.wraps_each and not terms.reservoir:
-        # Relocations level the density, so sweeps need only open new holes for them to fill.
+    elif needs_relocations and _can_relocate(terms):
+        # Relocations make most bonds and level the density, which leaves less for the others.
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
-        count = min(topology.shape[0], _RELOCATIONS[not terms.interaction.is_bare_contact])
-        moves, period = [sweeps, *moves[1:], Relocations(model, count)], max(2 * period, 2)
+        num_moves = _RELOCATION_SWEEPS * count if is_serial else min(count, _FEW_RELOCATIONS)
+        moves, period = [sweeps, *moves[1:], Relocations(model, num_moves)], max(2 * period, 2)
     if reach.has_fixed_cores(model, topology):
         # Regions cost as much as a hundred sweeps.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
@@ -165,6 +177,11 @@ def _among_pairs(model: Model, topology: Topology) -> list[Kernel]:
     return moves
 
 
+def _can_relocate(terms: Terms) -> bool:
+    has_untied = bool((terms.tie_table[0] < 0).all(axis=1).any())
+    return terms.box is not None and terms.wraps_each and not terms.reservoir and has_untied
+
+
 def _corrected(move: Kernel, topology: Topology) -> Kernel:
     """The move, inside a `Surrogate` if the model has terms that the move does not weigh."""
     if isinstance(move, LocalKernel):
@@ -173,7 +190,9 @@ def _corrected(move: Kernel, topology: Topology) -> Kernel:
     return move.with_members([_corrected(each, topology) for each in move.members()])
 
 
-def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel], int]:
+def _single_moves(
+    model: Model, sizes: Sizes, terms: Terms, is_serial: bool
+) -> tuple[list[Kernel], int]:
     """The moves of single spheres, and the steps from one rigid move to the next.
 
     Among many neighbours a rigid move costs much and mostly fails, so it comes less often.
@@ -186,11 +205,18 @@ def _single_moves(model: Model, sizes: Sizes, terms: Terms) -> tuple[list[Kernel
     kind: type[Slides] = Shifts if terms.can_hold else FreeShifts
     # Listing neighbours and bonds at each step is costly, and takes several sweeps to repay.
     radius = float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII))
-    shifting = kind(model, sizes, radius, 1)
-    shifting = shifting.replace(num_sweeps=int(np.clip(shifting.capacity // 8, 6, 6 * _SWEEPS)))
-    if sizes.well_width < _NARROW:
-        return [sliding.replace(num_sweeps=6), Every(2, shifting)], max(sliding.capacity // 32, 2)
-    return [shifting], shifting.capacity // 16
+    listing = kind(model, sizes, radius, 1)
+    shifting: Kernel = listing
+    if is_serial and not terms.can_hold:
+        shifting = SerialShifts(model, 1, _LONGEST_SHIFT * sizes.diameter, terms.num_spheres)
+    shifting = shifting.replace(num_sweeps=int(np.clip(listing.capacity // 8, 6, 6 * _SWEEPS)))
+    if not sizes.well_width < _NARROW:
+        return [shifting], listing.capacity // 16
+    moves: list[Kernel] = [sliding.replace(num_sweeps=6), Every(2, shifting)]
+    if isinstance(shifting, SerialShifts) and _can_relocate(terms):
+        # In a dilute fluid, relocations make most of the bonds that slides would.
+        moves = [shifting, Every(max(_CROWDED // sliding.capacity, 1), sliding)]
+    return moves, max(sliding.capacity // 32, 2)
 
 
 def for_few_spheres(model: Model, shape: tuple[int, ...]) -> Kernel | None:

@@ -1,37 +1,69 @@
-"""Moves that take a sphere with no bond to any place in the box, by multiple-try Metropolis.
+"""Moves that take a sphere out, and put it back anywhere in the box or against another sphere.
 
-A field makes the density uneven, and short moves level such a profile only by diffusion. Here one
-sphere after another is offered several uniform places, and picks one by its weight. The move is
-accepted by the ratio of the total weight of those places to the total in which the old place
-stands for the one that was picked (Liu, Liang and Wong, 2000).
+Short moves find a narrow well seldom, and level the density under a field only by diffusion. Here
+the new place does not depend on the old one, so each has a weight of target over proposal, and the
+ratio of the two decides. This is a form of the aggregation-volume-bias move of Chen and Siepmann
+(2000). With sticky contacts, only a sphere that has at most one moves. The labels of wells are
+summed out during the moves, and drawn afresh after them.
 """
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
+from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
-from stratjax.particles.energies import log_one_body
-from stratjax.particles.moves.local_kernel import LocalKernel, Swept
+from stratjax.particles.moves import all_pairs
+from stratjax.particles.moves.all_pairs import Columns
+from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
-from stratjax.particles.periodic import squared, towards
-from stratjax.particles.terms import Terms, wall_heights
+from stratjax.particles.near_pairs import with_ties_and_walls
+from stratjax.particles.periodic import ball_volume, squared
+from stratjax.particles.terms import Terms
 
-_PLACES = 15  # with the old place, these fill a CPU's vectors
+# Half the thickness of the shell in which a sphere lands about its host, in widths of the well.
+_SHELL = 1.5
+_NO_HOST, _UNMOVED = -1, -2
+
+
+class _Proposal(NamedTuple):
+    sphere: Int[Array, ""]
+    host: Int[Array, ""]  # the sphere that it lands against, or `_NO_HOST`
+    offset: Array  # from the host, or else from the box's corner
+    least: Array  # the log ratio that is needed; infinite for a sphere that may not move
+
+
+class _Contacts(NamedTuple):
+    """The sticky contacts, as they change from one move to the next."""
+
+    degrees: Int[Array, " spheres"]
+    partners: Int[Array, " spheres"]  # summed, so that a sphere with one bond has its partner here
+    hosts: Int[Array, " spheres"]  # of the bond that each made when it last moved, while it lasts
+
+    def moved(self, sphere: Array, old: Array, new: Array, is_accepted: Array) -> "_Contacts":
+        everyone = np.arange(len(self.hosts), dtype=np.int32)
+        is_own = is_accepted & (everyone == sphere)
+        change = jnp.where(is_accepted, jnp.int32(everyone == new) - jnp.int32(everyone == old), 0)
+        hosts = jnp.where(is_accepted & (self.hosts == sphere), _NO_HOST, self.hosts)
+        return _Contacts(
+            jnp.where(is_own, jnp.int32(new >= 0), self.degrees + change),
+            jnp.where(is_own, jnp.maximum(new, 0), self.partners + change * sphere),
+            jnp.where(is_own, new, hosts),
+        )
 
 
 @register("Relocations")
 class Relocations(LocalKernel):
-    """Relocations, one after another. A move looks at all spheres, so a step has few of them."""
+    """Relocations, one after another. Each looks at all spheres."""
 
     num_moves: int = eqx.field(static=True)
 
@@ -47,56 +79,144 @@ class Relocations(LocalKernel):
     def sweep(
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
     ) -> Swept:
-        assert terms.box is not None
-        box, (count, dimension) = terms.box.astype(x.dtype), x.shape
-        bonds, is_bond = terms.bonds(functions)
-        is_free = ~terms.on_walls(functions).any(axis=0).at[bonds].max(is_bond[:, None])
-        for_spheres, for_places, for_verdicts = jax.random.split(key, 3)
-        chances = is_free.astype(x.dtype) + float(jnp.finfo(x.dtype).tiny)
-        spheres = jax.random.choice(for_spheres, count, (self.num_moves,), p=chances)
-        is_tried = (is_free if is_due is None else is_free & is_due)[spheres]
-        places = box[None, None] * uniforms(
-            for_places, (self.num_moves, _PLACES, dimension), x.dtype
-        )
-        noise = uniforms(for_verdicts, (self.num_moves, _PLACES + 1), x.dtype)
-        margin = tolerance(box, jnp.zeros((), x.dtype))
+        assert terms.pairs is not None
+        for_moves, for_labels = jax.random.split(key)
+        is_free = ~terms.on_walls(functions).any(axis=0) & (terms.tie_table[0] < 0).all(axis=1)
+        is_free = is_free if is_due is None else is_free & is_due
+        proposals = _propose(for_moves, terms, x, is_free, self.num_moves, is_due)
+        pairs, is_pair = terms.bonded_pairs(functions)
+        ones, zeros = is_pair[:, None].astype(jnp.int32), jnp.zeros(len(x), jnp.int32)
+        sums = zeros.at[pairs].add(ones), zeros.at[pairs].add(ones * pairs[:, ::-1])
+        contacts = _Contacts(*sums, zeros + _UNMOVED) if terms.well is None else None
 
-        def move(columns: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
-            sphere, is_tried, new, noise = item
-            options = jnp.concatenate([new, columns[None, :, sphere]])
-            logs = _log_weights(terms, columns, sphere, options, margin)
-            picked = jnp.argmax(logs[:-1] - jnp.log(-jnp.log(noise[:-1])))
-            rest = jnp.where(np.arange(len(logs), dtype=picked.dtype) == picked, -jnp.inf, logs)
-            log_ratio = jax.nn.logsumexp(logs[:-1]) - jax.nn.logsumexp(rest)
-            # A sphere within rounding of a core stays, since no move could bring it back there.
-            is_accepted = is_tried & (logs[-1] > -jnp.inf) & ~loses_draw(noise[-1], log_ratio)
-            place = jnp.where(is_accepted, options[picked], options[-1])
-            return columns.at[:, sphere].set(place), is_accepted
+        def move(carry: PyTree, proposal: _Proposal) -> tuple[PyTree, Array]:
+            return _move(terms, carry[0], carry[1], proposal)
 
-        columns, are_accepted = lax.scan(
-            move, x.T, (spheres.astype(jnp.int32), is_tried, places, noise)
-        )
-        found = jnp.stack([are_accepted, is_tried & ~are_accepted]).sum(axis=1, dtype=jnp.int32)
-        blank, causes = Tally.empty(self.model.strata).counts, [Cause.ACCEPTED, Cause.METROPOLIS]
-        return Swept(
-            columns.T, functions, Tally(blank.at[0, Move.SAME, np.array(causes)].set(found))
-        )
+        (columns, contacts), outcomes = lax.scan(move, (x.T, contacts), proposals)
+        blank = Tally.empty(self.model.strata).counts
+        counts = blank.ravel().at[outcomes].add(1, mode="drop").reshape(blank.shape)
+        before = Swept(x, functions, Tally(counts))
+        if contacts is None:
+            return all_pairs.relabelled(for_labels, terms, before, columns.T, is_due)
+        made = terms.pairs.first + terms.pairs.numbering.number(jnp.arange(len(x)), contacts.hosts)
+        is_kept = is_pair & (contacts.hosts[pairs] == _UNMOVED).all(axis=1)
+        both = jnp.append(functions, made), jnp.append(is_kept, contacts.hosts >= 0)
+        new, fits = with_ties_and_walls(terms, *both, terms.on_walls(functions), len(functions))
+        counts = jnp.where(fits, counts, 0).at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits))
+        return Swept(jnp.where(fits, columns.T, x), jnp.where(fits, new, functions), Tally(counts))
 
     def move_name(self, move: Move) -> str:
-        return "Relocation"
+        return "Relocation" if move == Move.SAME else f"Relocation {super().move_name(move)}"
 
 
-def _log_weights(
-    terms: Terms, columns: Array, sphere: Array, places: Array, margin: Array
+def _host_share(terms: Terms) -> float:
+    """The share of the proposals that land against another sphere."""
+    return 0.0 if terms.interaction.kappa is None or terms.num_spheres < 2 else 0.5
+
+
+def _shell(terms: Terms, contact: Array) -> tuple[Array, Array]:
+    """The least and the greatest distance at which a sphere lands from its host in a well."""
+    assert terms.well is not None
+    middle, half = contact + terms.well.centre, _SHELL * terms.well.width
+    outer = jnp.minimum(middle + half, terms.well.reach(contact))
+    if terms.periods is not None:  # a larger shell would overlap its own image
+        outer = jnp.minimum(outer, jnp.where(terms.periods > 0, terms.periods, jnp.inf).min() / 2)
+    inner = jnp.maximum(jnp.minimum(middle, outer) - half, 0)
+    return inner.astype(contact.dtype), outer.astype(contact.dtype)
+
+
+def _propose(
+    key: Array, terms: Terms, x: Array, is_free: Array, num_moves: int, is_due: Array | None
+) -> _Proposal:
+    """The proposals of a step, which depend on no position."""
+    assert terms.pairs is not None and terms.box is not None
+    (count, dimension), (for_order, for_hosts, for_noise) = x.shape, jax.random.split(key, 3)
+    if num_moves % count:
+        spheres = jax.random.randint(for_order, (num_moves,), 0, count, jnp.int32)
+    else:
+        spheres = jnp.tile(all_pairs.in_turn(for_order, count, is_due), num_moves // count)
+    ahead = jax.random.randint(for_hosts, (num_moves,), 1, max(count, 2), jnp.int32)
+    hosts = (spheres + ahead) % count
+    noise = uniforms(for_noise, (3 + dimension, num_moves), x.dtype)
+    lengths = terms.pairs.couple(spheres, hosts, x.dtype).contact
+    if terms.well is not None:
+        inner, outer = (each**dimension for each in _shell(terms, lengths))
+        lengths = (inner + noise[0] * (outer - inner)) ** (1 / dimension)
+    normals = lax.erf_inv(2 * noise[3:] - 1)
+    against = normals * (lengths * lax.rsqrt(squared(list(normals))))[None]
+    has_host = noise[1] < _host_share(terms)
+    return _Proposal(
+        spheres,
+        jnp.where(has_host, hosts, _NO_HOST),
+        jnp.where(has_host[None], against, terms.box.astype(x.dtype)[:, None] * noise[3:]).T,
+        jnp.where(is_free[spheres], jnp.log(noise[2]), jnp.inf),
+    )
+
+
+def _move(
+    terms: Terms, columns: Columns, contacts: _Contacts | None, proposal: _Proposal
+) -> tuple[tuple[Columns, _Contacts | None], Array]:
+    """The centres and the contacts after one move, and its cell in the counts."""
+    sphere, host, offset, least = proposal
+    start, end = columns[:, sphere], offset + jnp.where(host >= 0, columns[:, host], 0)
+    is_tried, kind = least < jnp.inf, jnp.asarray(Move.SAME.value)
+    if contacts is None:
+        after, before = (_log_weight_in_wells(terms, columns, sphere, at) for at in (end, start))
+    else:
+        degree = contacts.degrees[sphere]
+        partner = jnp.where(degree == 1, contacts.partners[sphere], _NO_HOST)
+        after = _log_weight(terms, columns, sphere, end, host, is_new=True)
+        before = _log_weight(terms, columns, sphere, start, partner, is_new=False)
+        is_tried &= degree <= 1
+        change = jnp.where(host >= 0, Move.LOSE.value, Move.GAIN.value)
+        kind = jnp.where((host >= 0) == (partner >= 0), kind, change)
+    # A sphere within rounding of a wall or a core stays, since no move could bring it back there.
+    is_accepted = is_tried & (before > -jnp.inf) & (after - before > least)
+    is_own = is_accepted & (np.arange(columns.shape[1], dtype=np.int32) == sphere)
+    columns = jnp.where(is_own[None], end[:, None], columns)
+    contacts = contacts and contacts.moved(sphere, partner, host, is_accepted)
+    rejection = jnp.where(after > -jnp.inf, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
+    cause = jnp.where(is_accepted, Cause.ACCEPTED.value, rejection)
+    outcome = jnp.where(is_tried, kind * len(Cause) + cause, NONE).astype(jnp.int32)
+    return (columns, contacts), outcome
+
+
+def _densities(terms: Terms, dtype: np.dtype) -> tuple[Array, float, Array]:
+    """The density of a landing with no host, the chance of each host, and the rounding margin."""
+    assert terms.box is not None
+    share, box = _host_share(terms), terms.box.astype(dtype)
+    margin = tolerance(box / 8, jnp.zeros((), dtype))
+    return (1 - share) / box.prod(), share / max(terms.num_spheres - 1, 1), margin
+
+
+def _log_weight(
+    terms: Terms, columns: Columns, sphere: Array, place: Array, host: Array, *, is_new: bool
 ) -> Array:
-    """The log weight of a sphere with no bond at each place. `columns` has a row for each axis."""
+    """The log of target over proposal, for a sphere that touches its host and no other."""
     assert terms.pairs is not None
-    others = jnp.arange(columns.shape[1], dtype=jnp.int32)[None]
-    pair = terms.pairs.couple(sphere[None, None], others, places.dtype)
-    squares = squared(towards(terms.periods, places, lambda axis: columns[None, axis]))
-    loose = jnp.where(others == sphere, 0, terms.interaction.log_loose(pair, squares, margin))
-    heights = wall_heights(terms.walls.heights, places) - terms.walls.standoffs[:, sphere, None]
-    fields = log_one_body(terms.fields, places, jnp.full(len(places), sphere))
-    # Without the barrier, XLA joins the distances and their sum in one loop of scalars.
-    total = lax.optimization_barrier(loose).sum(axis=1) + fields
-    return jnp.where((heights > margin).all(axis=0) & ~jnp.isnan(total), total, -jnp.inf)
+    interaction, dimension = terms.interaction, len(place)
+    anywhere, each_host, margin = _densities(terms, place.dtype)
+    bond = terms.pairs.couple(sphere[None], host[None], place.dtype)
+    area = dimension * ball_volume(dimension) * bond.contact ** (dimension - 1)
+    bonded = jnp.log(bond.kappa * area / each_host) + interaction.log_tails(bond, bond.contact**2)
+    found = jnp.where(host >= 0, bonded, -jnp.log(anywhere))
+    found = (found + all_pairs.log_alone(terms, sphere[None], place[None], margin))[0]
+    if interaction.is_bare_contact and not is_new:
+        return found
+    pair = all_pairs.with_everyone(terms, sphere[None], place.dtype)
+    arms = all_pairs.arms_to_everyone(terms, columns, place[None])
+    is_loose = (pair.other != sphere) & (pair.other != host)
+    return found + all_pairs.total(all_pairs.log_pairs(terms, pair, arms, margin), is_loose)
+
+
+def _log_weight_in_wells(terms: Terms, columns: Columns, sphere: Array, place: Array) -> Array:
+    """The log of target over proposal. Each host whose shell holds the place adds to the second."""
+    (anywhere, each_host, margin), dimension = _densities(terms, place.dtype), len(place)
+    pair = all_pairs.with_everyone(terms, sphere[None], place.dtype)
+    arms, is_other = all_pairs.arms_to_everyone(terms, columns, place[None]), pair.other != sphere
+    (inner, outer), squares = _shell(terms, pair.contact), squared(arms)
+    volumes = ball_volume(dimension) * (outer**dimension - inner**dimension)
+    shells = all_pairs.total(1 / volumes, is_other & (squares >= inner**2) & (squares <= outer**2))
+    found = all_pairs.total(all_pairs.log_pairs(terms, pair, arms, margin), is_other)
+    found += all_pairs.log_alone(terms, sphere[None], place[None], margin)[0]
+    return found - jnp.log(anywhere + each_host * shells)

@@ -65,7 +65,7 @@ def sample(
             batch of states with one for each.
         labels: The start's stratum. By default it is read off the position.
         num_chains: 128 by default, or the number of states, or 8 for a large system
-            that is moved in sweeps.
+            that is moved in sweeps, or 32 for a small one of bodies or ligands.
         num_draws: The draws kept from each chain, `thin` steps apart.
         num_warmup: The steps before the first draw. By default warm-up goes on until
             the chains have forgotten their start; for a kernel it takes 1000 steps, and

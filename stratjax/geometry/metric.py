@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from stratjax.geometry.interface import dot
@@ -25,7 +26,8 @@ class Metric(NamedTuple):
     @property
     def scales(self) -> Vector:
         """How far each variable moves in a step of unit noise."""
-        return (self.root**2).sum(axis=1) ** 0.5 if self.is_dense else abs(self.root)
+        with np.errstate(over="ignore"):  # an improper density's scales grow without limit
+            return (self.root**2).sum(axis=1) ** 0.5 if self.is_dense else abs(self.root)
 
     def stretch(self, step: Vector) -> Vector:
         return dot(self.root, step) if self.is_dense else self.root * step

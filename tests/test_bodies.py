@@ -324,6 +324,15 @@ def test_two_dumbbells_in_wells_under_gravity(form, request):
     assert_matches(found, weights @ each / weights.sum(), 0.012, np.array([3e-3, 1e-3, 1e-3]))
 
 
+def test_shifts_that_would_ignore_a_valence_refuse_it(unoptimised_once):
+    blocks = Spheres(4), Rigid([[0, 1], [2, 3]], ROD[:2]), StickyPairs(1.0, width=0.1), Box(6.0)
+    start = np.array([[1.0, 1, 1], [2, 1, 1], [1, 3, 1], [2, 3, 1]])
+    free, capped = (build(*blocks, *more, position=start) for more in ([], [Valence(1)]))
+    kernel = for_many_spheres(free.model).members()[0].replace(model=capped.model)
+    with pytest.raises(ValueError, match="has an Energy, a Valence"):
+        sj.sample(KEY, kernel, start)
+
+
 @pytest.mark.long
 def test_connected_dumbbells_in_wells_need_no_box():
     blocks = Rigid([[0, 1], [2, 3], [4, 5]], [[0, 0], [1, 0]]), StickyPairs(0.3, width=0.05)

@@ -120,6 +120,25 @@ def test_a_full_list_skips_moves_but_biases_nothing():
     assert_matches(estimate_mean(system.count(run.labels[:, 500:])), rod_ring(24)[2], cap=0.03)
 
 
+@long
+def test_relocations_keep_a_list_of_bonds_in_float64():
+    blocks = StickyPairs(0.5), Box(60.0, periodic=True)
+    system = build(Spheres(40, 1), *blocks, position=1.5 * np.arange(40)[:, None])
+    run = run_of(system, sj.Cycle(Relocations(system.model, 80), sliding(system)), 100)
+    assert run._labels.shape[2] < 780
+    assert_matches(run.estimate(lambda _, s: system.count(s)), rod_ring(40)[2], cap=0.08)
+
+
+def test_a_landing_that_rounding_carries_out_of_its_shell_is_refused(unoptimised_once):
+    blocks, x = (StickyPairs(0.5, width=0.01), Box(9.0, periodic=True)), jnp.array([[0.0], [3.0]])
+    terms = terms_of(build(Spheres(2, 1), *blocks, position=x).model)
+
+    def weight(place, host):
+        return relocations._log_weight_in_wells(terms, x.T, jnp.int32(1), jnp.array([place]), host)
+
+    assert weight(1.016, 0) == -np.inf and weight(1.016, -1) > weight(1.014, 0) > -np.inf
+
+
 def morse(r):
     return sj.dynamics.morse(r, 2.0, rho=12.0)
 

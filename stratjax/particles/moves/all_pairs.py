@@ -56,7 +56,7 @@ def log_alone(terms: Terms, spheres: Array, places: Array, margin: Array) -> Arr
     return jnp.where((heights > margin).all(axis=0), fields, -jnp.inf)
 
 
-def in_turn(key: Array, count: int, is_due: Array | None) -> Array:
+def sweep_order(key: Array, count: int, is_due: Array | None) -> Array:
     """The order of a sweep. Under a global term it is mirrored at random, to be reversible."""
     order = jnp.arange(count, dtype=jnp.int32)
     return order if is_due is None else jnp.where(jax.random.bernoulli(key), order[::-1], order)
@@ -82,8 +82,8 @@ def relabelled(
     # The summary counts every bond as broken, and then some as made.
     switches = jnp.stack([is_broken, functions != NONE]).sum(axis=1, dtype=jnp.int32)
     counts = counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
-    counts = jnp.where(fits, counts, 0).at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits))
-    tally = Tally(counts, statistics)
+    counts, statistics = jax.tree.map(lambda each: jnp.where(fits, each, 0), (counts, statistics))
+    tally = Tally(counts.at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits)), statistics)
     return Swept(jnp.where(fits, x, before.centres), jnp.where(fits, new, old), tally)
 
 

@@ -52,10 +52,9 @@ _BODY_RADIUS = 0.6  # of the ball about an anchor, in units of `Terms.width`
 _FEW_SPHERES = 64  # up to this many, each sphere of a body lists all others as neighbours
 # Moves in a step. Each looks at all spheres, so a step takes linear time only if they are few.
 _MOST_DOCKINGS, _FEW_DOCKINGS, _MOST_BODY_WALKS = 48, 4, 12
-_RELOCATION_SWEEPS = 4
 _LONGEST_SHIFT = 1.0  # in diameters, of a move that needs no list
-# Relocations in a step where few can be afforded, since each looks at all spheres.
-_FEW_RELOCATIONS = 256
+# Relocations in a step: for each sphere if there are few, or else in all.
+_RELOCATION_SWEEPS, _FEW_RELOCATIONS = 4, 256
 # Insertions and removals in a step for each sphere, without and with wells, counting at most
 # `_MOST_TRIED` spheres. Wells get more, to repay the cost of drawing their labels after a step.
 _TRIALS, _MOST_TRIED = (8, 16), 512
@@ -78,14 +77,15 @@ def for_many_spheres(model: Model, *, is_cpu: bool = True) -> Kernel:
     """The local moves, which bodies, patches and reservoirs get however few the spheres are."""
     topology = topology_of(model)
     assert topology is not None
-    # Moves in turn would leave a GPU idle. They sum out the labels of wells, which a valence ties.
-    is_serial = is_cpu and topology.shape[0] <= FEW_POINTS and not topology.has_orientations
-    is_serial &= not (topology.has_valence and has_wells(model.strata))
+    # Moves against all spheres come one at a time, which would leave a GPU idle. Those moves also
+    # take the labels of wells to be independent, which under a valence they are not.
+    needs_no_list = is_cpu and topology.shape[0] <= FEW_POINTS and not topology.has_orientations
+    needs_no_list &= not (topology.has_valence and has_wells(model.strata))
     moves: list[Kernel] = []
     if moves_as_bodies(topology):
-        moves = _among_bodies(model, topology, is_serial)
+        moves = _among_bodies(model, topology, needs_no_list)
     elif "pairs" in topology.roles:
-        moves = _among_pairs(model, topology, is_serial)
+        moves = _among_pairs(model, topology, needs_no_list)
         if _has_ligands(topology):
             moves += _docking(model, topology)
     if topology.has_reservoir:
@@ -111,7 +111,7 @@ def _docking(model: Model, topology: Topology, most: int = _MOST_DOCKINGS) -> li
     return [Docking(model, count)] if is_needed and has_partners else []
 
 
-def _among_bodies(model: Model, topology: Topology, is_serial: bool) -> list[Kernel]:
+def _among_bodies(model: Model, topology: Topology, needs_no_list: bool) -> list[Kernel]:
     terms, sizes, (count, dimension) = topology.terms(model), sizes_of(model), topology.shape
     width, capacity = sizes.width * sizes.diameter, count
     if count > _FEW_SPHERES:
@@ -122,7 +122,7 @@ def _among_bodies(model: Model, topology: Topology, is_serial: bool) -> list[Ker
     kinds = sorted({1, *map(len, topology.bodies.groups)}, reverse=True)
     moves: list[Kernel] = [
         SerialShifts(model, size, _LONGEST_SHIFT * width, count)
-        if is_serial
+        if needs_no_list
         else BodyShifts(model, size, _BODY_RADIUS * width, capacity)
         for size in kinds
         if len(bodies_of_size(terms, size))
@@ -148,17 +148,17 @@ def _needs_projections(model: Model, topology: Topology, terms: Terms) -> bool:
     return bool(is_held) or "ties" in topology.roles or reach.has_sticky_contacts(model, topology)
 
 
-def _among_pairs(model: Model, topology: Topology, is_serial: bool) -> list[Kernel]:
+def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[Kernel]:
     sizes = sizes_of(model)
     terms, (count, dimension), stride = topology.terms(model), topology.shape, 0.3 * sizes.diameter
-    moves, period = _single_moves(model, sizes, terms, is_serial)
-    needs_relocations = terms.fields or (is_serial and terms.interaction.kappa is not None)
+    moves, period = _single_moves(model, sizes, terms, needs_no_list)
+    needs_relocations = terms.fields or (needs_no_list and terms.interaction.kappa is not None)
     if topology.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
     elif needs_relocations and _can_relocate(terms):
         # Relocations make most bonds and level the density, which leaves less for the others.
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
-        num_moves = _RELOCATION_SWEEPS * count if is_serial else min(count, _FEW_RELOCATIONS)
+        num_moves = _RELOCATION_SWEEPS * count if needs_no_list else min(count, _FEW_RELOCATIONS)
         moves, period = [sweeps, *moves[1:], Relocations(model, num_moves)], max(2 * period, 2)
     if reach.has_fixed_cores(model, topology):
         # Regions cost as much as a hundred sweeps.
@@ -191,7 +191,7 @@ def _corrected(move: Kernel, topology: Topology) -> Kernel:
 
 
 def _single_moves(
-    model: Model, sizes: Sizes, terms: Terms, is_serial: bool
+    model: Model, sizes: Sizes, terms: Terms, needs_no_list: bool
 ) -> tuple[list[Kernel], int]:
     """The moves of single spheres, and the steps from one rigid move to the next.
 
@@ -207,7 +207,7 @@ def _single_moves(
     radius = float(np.clip(sizes.pair_reach / 6, *_SHIFT_RADII))
     listing = kind(model, sizes, radius, 1)
     shifting: Kernel = listing
-    if is_serial and not terms.can_hold:
+    if needs_no_list and not terms.can_hold:
         shifting = SerialShifts(model, 1, _LONGEST_SHIFT * sizes.diameter, terms.num_spheres)
     shifting = shifting.replace(num_sweeps=int(np.clip(listing.capacity // 8, 6, 6 * _SWEEPS)))
     if not sizes.well_width < _NARROW:

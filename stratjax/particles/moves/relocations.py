@@ -32,14 +32,14 @@ from stratjax.particles.terms import Terms
 
 # Half the thickness of the shell in which a sphere lands about its host, in widths of the well.
 _SHELL = 1.5
-_NO_HOST, _UNMOVED = -1, -2
+_NO_HOST, _UNMOVED = -1, -2  # in place of a host's number
 
 
 class _Proposal(NamedTuple):
     sphere: Int[Array, ""]
     host: Int[Array, ""]  # the sphere that it lands against, or `_NO_HOST`
     offset: Array  # from the host, or else from the box's corner
-    least: Array  # the log ratio that is needed; infinite for a sphere that may not move
+    threshold: Array  # the log ratio that it must exceed; infinite if it may not move
 
 
 class _Contacts(NamedTuple):
@@ -47,7 +47,8 @@ class _Contacts(NamedTuple):
 
     degrees: Int[Array, " spheres"]
     partners: Int[Array, " spheres"]  # summed, so that a sphere with one bond has its partner here
-    hosts: Int[Array, " spheres"]  # of the bond that each made when it last moved, while it lasts
+    # The host that each last landed on, until that host leaves; `_UNMOVED` if it has never moved.
+    hosts: Int[Array, " spheres"]
 
     def moved(self, sphere: Array, old: Array, new: Array, is_accepted: Array) -> "_Contacts":
         everyone = np.arange(len(self.hosts), dtype=np.int32)
@@ -81,9 +82,9 @@ class Relocations(LocalKernel):
     ) -> Swept:
         assert terms.pairs is not None
         for_moves, for_labels = jax.random.split(key)
-        is_free = ~terms.on_walls(functions).any(axis=0) & (terms.tie_table[0] < 0).all(axis=1)
-        is_free = is_free if is_due is None else is_free & is_due
-        proposals = _propose(for_moves, terms, x, is_free, self.num_moves, is_due)
+        may_move = ~terms.on_walls(functions).any(axis=0) & (terms.tie_table[0] < 0).all(axis=1)
+        may_move = may_move if is_due is None else may_move & is_due
+        proposals = _propose(for_moves, terms, x, may_move, self.num_moves, is_due)
         pairs, is_pair = terms.bonded_pairs(functions)
         ones, zeros = is_pair[:, None].astype(jnp.int32), jnp.zeros(len(x), jnp.int32)
         sums = zeros.at[pairs].add(ones), zeros.at[pairs].add(ones * pairs[:, ::-1])
@@ -98,7 +99,8 @@ class Relocations(LocalKernel):
         before = Swept(x, functions, Tally(counts))
         if contacts is None:
             return all_pairs.relabelled(for_labels, terms, before, columns.T, is_due)
-        made = terms.pairs.first + terms.pairs.numbering.number(jnp.arange(len(x)), contacts.hosts)
+        everyone = jnp.arange(len(x), dtype=jnp.int32)
+        made = terms.pairs.first + terms.pairs.numbering.number(everyone, contacts.hosts)
         is_kept = is_pair & (contacts.hosts[pairs] == _UNMOVED).all(axis=1)
         both = jnp.append(functions, made), jnp.append(is_kept, contacts.hosts >= 0)
         new, fits = with_ties_and_walls(terms, *both, terms.on_walls(functions), len(functions))
@@ -106,6 +108,8 @@ class Relocations(LocalKernel):
         return Swept(jnp.where(fits, columns.T, x), jnp.where(fits, new, functions), Tally(counts))
 
     def move_name(self, move: Move) -> str:
+        if move == WHOLE_STEP:
+            return "Whole step"
         return "Relocation" if move == Move.SAME else f"Relocation {super().move_name(move)}"
 
 
@@ -117,7 +121,7 @@ def _host_share(terms: Terms) -> float:
 def _shell(terms: Terms, contact: Array) -> tuple[Array, Array]:
     """The least and the greatest distance at which a sphere lands from its host in a well."""
     assert terms.well is not None
-    middle, half = contact + terms.well.centre, _SHELL * terms.well.width
+    middle, half = jnp.maximum(contact + terms.well.centre, 0), _SHELL * terms.well.width
     outer = jnp.minimum(middle + half, terms.well.reach(contact))
     if terms.periods is not None:  # a larger shell would overlap its own image
         outer = jnp.minimum(outer, jnp.where(terms.periods > 0, terms.periods, jnp.inf).min() / 2)
@@ -126,15 +130,15 @@ def _shell(terms: Terms, contact: Array) -> tuple[Array, Array]:
 
 
 def _propose(
-    key: Array, terms: Terms, x: Array, is_free: Array, num_moves: int, is_due: Array | None
+    key: Array, terms: Terms, x: Array, may_move: Array, num_moves: int, is_due: Array | None
 ) -> _Proposal:
     """The proposals of a step, which depend on no position."""
     assert terms.pairs is not None and terms.box is not None
     (count, dimension), (for_order, for_hosts, for_noise) = x.shape, jax.random.split(key, 3)
-    if num_moves % count:
+    if num_moves % count:  # only whole sweeps go in order
         spheres = jax.random.randint(for_order, (num_moves,), 0, count, jnp.int32)
     else:
-        spheres = jnp.tile(all_pairs.in_turn(for_order, count, is_due), num_moves // count)
+        spheres = jnp.tile(all_pairs.sweep_order(for_order, count, is_due), num_moves // count)
     ahead = jax.random.randint(for_hosts, (num_moves,), 1, max(count, 2), jnp.int32)
     hosts = (spheres + ahead) % count
     noise = uniforms(for_noise, (3 + dimension, num_moves), x.dtype)
@@ -149,7 +153,7 @@ def _propose(
         spheres,
         jnp.where(has_host, hosts, _NO_HOST),
         jnp.where(has_host[None], against, terms.box.astype(x.dtype)[:, None] * noise[3:]).T,
-        jnp.where(is_free[spheres], jnp.log(noise[2]), jnp.inf),
+        jnp.where(may_move[spheres], jnp.log(noise[2]), jnp.inf),
     )
 
 
@@ -157,21 +161,23 @@ def _move(
     terms: Terms, columns: Columns, contacts: _Contacts | None, proposal: _Proposal
 ) -> tuple[tuple[Columns, _Contacts | None], Array]:
     """The centres and the contacts after one move, and its cell in the counts."""
-    sphere, host, offset, least = proposal
+    sphere, host, offset, threshold = proposal
     start, end = columns[:, sphere], offset + jnp.where(host >= 0, columns[:, host], 0)
-    is_tried, kind = least < jnp.inf, jnp.asarray(Move.SAME.value)
+    is_tried, kind = threshold < jnp.inf, jnp.asarray(Move.SAME.value)
     if contacts is None:
-        after, before = (_log_weight_in_wells(terms, columns, sphere, at) for at in (end, start))
+        after = _log_weight_in_wells(terms, columns, sphere, end, host)
+        before = _log_weight_in_wells(terms, columns, sphere, start, _NO_HOST)
     else:
         degree = contacts.degrees[sphere]
         partner = jnp.where(degree == 1, contacts.partners[sphere], _NO_HOST)
         after = _log_weight(terms, columns, sphere, end, host, is_new=True)
         before = _log_weight(terms, columns, sphere, start, partner, is_new=False)
         is_tried &= degree <= 1
+        # A new bond loses a dimension.
         change = jnp.where(host >= 0, Move.LOSE.value, Move.GAIN.value)
         kind = jnp.where((host >= 0) == (partner >= 0), kind, change)
     # A sphere within rounding of a wall or a core stays, since no move could bring it back there.
-    is_accepted = is_tried & (before > -jnp.inf) & (after - before > least)
+    is_accepted = is_tried & (before > -jnp.inf) & (after - before > threshold)
     is_own = is_accepted & (np.arange(columns.shape[1], dtype=np.int32) == sphere)
     columns = jnp.where(is_own[None], end[:, None], columns)
     contacts = contacts and contacts.moved(sphere, partner, host, is_accepted)
@@ -209,14 +215,20 @@ def _log_weight(
     return found + all_pairs.total(all_pairs.log_pairs(terms, pair, arms, margin), is_loose)
 
 
-def _log_weight_in_wells(terms: Terms, columns: Columns, sphere: Array, place: Array) -> Array:
+def _log_weight_in_wells(
+    terms: Terms, columns: Columns, sphere: Array, place: Array, host: Array | int
+) -> Array:
     """The log of target over proposal. Each host whose shell holds the place adds to the second."""
     (anywhere, each_host, margin), dimension = _densities(terms, place.dtype), len(place)
     pair = all_pairs.with_everyone(terms, sphere[None], place.dtype)
     arms, is_other = all_pairs.arms_to_everyone(terms, columns, place[None]), pair.other != sphere
     (inner, outer), squares = _shell(terms, pair.contact), squared(arms)
     volumes = ball_volume(dimension) * (outer**dimension - inner**dimension)
-    shells = all_pairs.total(1 / volumes, is_other & (squares >= inner**2) & (squares <= outer**2))
-    found = all_pairs.total(all_pairs.log_pairs(terms, pair, arms, margin), is_other)
+    is_in_shell = (squares >= inner**2) & (squares <= outer**2)
+    shells = all_pairs.total(1 / volumes, is_other & is_in_shell)
+    # Rounding can put a landing outside its own host's shell, where its weight would be too high.
+    is_astray = (pair.other == host) & ~is_in_shell
+    each = jnp.where(is_astray, -jnp.inf, all_pairs.log_pairs(terms, pair, arms, margin))
+    found = all_pairs.total(each, is_other)
     found += all_pairs.log_alone(terms, sphere[None], place[None], margin)[0]
     return found - jnp.log(anywhere + each_host * shells)

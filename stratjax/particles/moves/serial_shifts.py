@@ -11,6 +11,8 @@ from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model
+from stratjax.model.strata import has_wells
+from stratjax.particles.functions import Topology
 from stratjax.particles.moves import all_pairs
 from stratjax.particles.moves.body_shifts import BodyShifts, bodies_of_size
 from stratjax.particles.moves.local_kernel import Swept
@@ -22,12 +24,15 @@ from stratjax.particles.terms import Terms
 class SerialShifts(BodyShifts):
     """The moves of `BodyShifts` with no anchors and no lists, for a small system on a CPU.
 
-    `radius` only limits the tuned lengths. The labels of wells are summed out, so they may have no
-    valence.
+    `radius` only limits the tuned lengths. The labels of wells are summed out, which ignores any
+    `Valence` on them.
     """
 
     def __init__(self, model: Model, size: int, radius: Scalar, num_spheres: int):
         super().__init__(model, size, radius, capacity=num_spheres)
+
+    def needs_verdict(self, topology: Topology) -> bool:
+        return topology.has_global_terms or (topology.has_valence and has_wells(self.model.strata))
 
     def sweep(
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
@@ -37,8 +42,8 @@ class SerialShifts(BodyShifts):
         spheres, margin = table.ravel(), tolerance(x / 8, self.length)
         is_held = (on_walls[:, spheres, None] & terms.walls.axes[:, None]).any(axis=0)
         is_due = None if is_due is None else is_due[terms.bodies.firsts]
-        is_live = _is_loose(terms, functions, is_due)[table].all(axis=1)
-        order = all_pairs.in_turn(for_order, len(table), is_due)
+        is_live = _may_move(terms, functions, is_due)[table].all(axis=1)
+        order = all_pairs.sweep_order(for_order, len(table), is_due)
 
         def one_sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             # A body moves once in a sweep, so all of its proposal is known at the sweep's start.
@@ -47,17 +52,18 @@ class SerialShifts(BodyShifts):
             end = x[spheres] + self._steps(terms, x[spheres], is_held, noise)
             alone, is_inside = self._by_itself(terms, spheres, x[spheres], end, margin)
             is_inside = is_inside.reshape(table.shape).all(axis=1)
-            least = jnp.log(noise[0]) - alone.reshape(table.shape).sum(axis=1)
-            least = jnp.where(is_live & is_inside, least, jnp.inf)
-            y = _in_turn(terms, table, order, x, x.at[spheres].set(end), least, margin)
+            threshold = jnp.log(noise[0]) - alone.reshape(table.shape).sum(axis=1)
+            threshold = jnp.where(is_live & is_inside, threshold, jnp.inf)
+            y = _accept_each(terms, table, order, x, x.at[spheres].set(end), threshold, margin)
             has_moved, is_turn = (y != x).any(axis=1)[table].any(axis=1), self._is_turn(noise[2])
             kinds = [has_moved, ~is_inside, is_inside & ~has_moved, is_turn, is_turn & has_moved]
             return y, counts + (is_live[None] & jnp.stack(kinds)).sum(axis=1, dtype=jnp.int32)
 
         y, found = lax.fori_loop(0, self.num_sweeps, one_sweep, (x, jnp.zeros(5, jnp.int32)))
+        outcomes, turns = found[:3], found[3:]
         causes = np.array([Cause.ACCEPTED, Cause.INEQUALITY, Cause.METROPOLIS])
-        counts = Tally.empty(self.model.strata).counts.at[0, Move.SAME, causes].set(found[:3])
-        tally = Tally(counts, found[3:])
+        counts = Tally.empty(self.model.strata).counts.at[0, Move.SAME, causes].set(outcomes)
+        tally = Tally(counts, turns)
         if terms.well is None:
             return Swept(y, functions, tally)
         return all_pairs.relabelled(for_labels, terms, Swept(x, functions, tally), y, is_due)
@@ -66,27 +72,36 @@ class SerialShifts(BodyShifts):
         return "Shift" if move == Move.SAME and self.size == 1 else super().move_name(move)
 
 
-def _is_loose(terms: Terms, functions: Array, is_due: Array | None) -> Array:
+def _may_move(terms: Terms, functions: Array, is_due: Array | None) -> Array:
     """Marks the spheres that are present and due, and that no tie or sticky contact holds."""
-    is_loose = jnp.asarray((terms.tie_table[0] < 0).all(axis=1))
+    may_move = jnp.asarray((terms.tie_table[0] < 0).all(axis=1))
     if terms.well is None:
         pairs, is_pair = terms.bonded_pairs(functions)
-        is_loose = is_loose.at[pairs].min(~is_pair[:, None])
+        may_move = may_move.at[pairs].min(~is_pair[:, None])
     for marks in (is_due, terms.is_present):
-        is_loose = is_loose if marks is None else is_loose & marks
-    return is_loose
+        may_move = may_move if marks is None else may_move & marks
+    return may_move
 
 
-def _in_turn(
-    terms: Terms, table: np.ndarray, order: Array, x: Array, y: Array, least: Array, margin: Array
+def _accept_each(
+    terms: Terms,
+    table: np.ndarray,
+    order: Array,
+    x: Array,
+    y: Array,
+    threshold: Array,
+    margin: Array,
 ) -> Array:
-    """The centres, once each body has gone from `x` to `y` if its pairs gain over its `least`."""
+    """The centres after a Metropolis test of each body's move from `x` to `y`.
+
+    A move is accepted if the log factors of the body's pairs rise by more than its `threshold`.
+    """
     bodies = np.full(len(x), -1, np.int32)
     bodies[table] = np.arange(len(table))[:, None]
     is_present, ends = True if terms.is_present is None else terms.is_present, y.T
 
     def move(columns: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
-        body, spheres, start, end, least = item
+        body, spheres, start, end, threshold = item
         pair = all_pairs.with_everyone(terms, spheres, x.dtype)
 
         def log_pairs(places: Array) -> Array:
@@ -94,8 +109,8 @@ def _in_turn(
             return all_pairs.log_pairs(terms, pair, arms, margin)
 
         change = log_pairs(end) - (0 if terms.interaction.is_bare_contact else log_pairs(start))
-        is_accepted = all_pairs.total(change, ((bodies != body) & is_present)[None]) > least
+        is_accepted = all_pairs.total(change, ((bodies != body) & is_present)[None]) > threshold
         return jnp.where((is_accepted & (bodies == body))[None], ends, columns), None
 
     spheres = jnp.asarray(table)[order]
-    return lax.scan(move, x.T, (order, spheres, x[spheres], y[spheres], least[order]))[0].T
+    return lax.scan(move, x.T, (order, spheres, x[spheres], y[spheres], threshold[order]))[0].T

@@ -177,6 +177,21 @@ def test_gradients_and_reweighting_in_the_activity():
 
 
 @long
+def test_a_compiled_mean_warns_of_a_full_box():
+    @jax.jit
+    def diagnose(activity):
+        system = ideal_gas(activity)
+        options = {"num_chains": 16, "num_draws": 64, "num_warmup": 50, "return_diagnostics": True}
+        return sj.expectation(KEY, system.model, system.num_spheres, system.position, **options)[1]
+
+    assert diagnose(1.5).is_trusted
+    with pytest.warns(UserWarning, match="presses against the most spheres"):
+        found = diagnose(5.0)
+        jax.effects_barrier()
+    assert not found.is_trusted and "left out part of the target" in found.warning
+
+
+@long
 def test_an_energy_of_the_whole_position_sees_who_is_present():
     system = ideal_gas(1.5, Energy(lambda x: 0.1 * (x["present"].sum() - 5) ** 2))
     run, n = sj.sample(KEY, system.model, system.position, num_chains=32), np.arange(41)

@@ -116,7 +116,7 @@ def test_after_warm_up_an_optimiser_compiles_once_and_warns_once(float32):
 
 def test_a_batch_warns_once_and_names_its_entry():
     def judge(is_mixed, is_loop):
-        flags = is_mixed, True, True, True, True, False
+        flags = is_mixed, True, True, True, True, False, -1
         found = convergence.Diagnostics(*map(jnp.asarray, (0.9, 0.0, 1.5, *flags)))
         convergence.announce(found, "this expectation", is_loop=is_loop)
 

@@ -115,7 +115,7 @@ def test_in_a_wide_well_a_lose_from_below_is_refused(breaking):
 def test_a_gaussian_well_and_the_density_of_a_drawn_length(breaking):
     block, edges, exact = gaussian_case(0.003)
     assert_matches(sampled_shares(block, edges), exact, cap=0.004)
-    breaking(slots, "_log_normal", lambda value, centre, width: -jnp.log(2.5 * width))
+    breaking(slots, "log_normal", lambda value, centre, width: -jnp.log(2.5 * width))
     assert_differs(sampled_shares(block, edges), exact, cap=0.004)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.info import Cause, Info, Move, StepCount, describe_move
 from stratjax.kernels.tally import Counts, Tally
-from stratjax.model.arguments import as_array, is_traced, replaced
+from stratjax.model.arguments import EitherArray, as_array, is_traced, replaced
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.start.backend import Platform
@@ -203,7 +203,11 @@ class Kernel(eqx.Module):
 
     def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
         """Warnings that part of the target was out of reach or rounded, for every estimate."""
-        yield from ()
+        return (text for text, applies in self.counted_omissions(counts).items() if applies)
+
+    def counted_omissions(self, counts: Counts) -> dict[str, EitherArray]:
+        """The omissions that need no draws, each with whether it applies, in traceable form."""
+        return {}
 
     def with_static_counts(self) -> Self:
         """A copy whose loops have Python integers for bounds, as a GPU wants them."""

@@ -169,11 +169,13 @@ def simulate(
         diagnostics = diagnostics._replace(is_mixed=is_mixed & has_settled)
 
     is_refused = diagnostics.is_refused | jnp.stack(list(faults.values())).any()
-    diagnostics, results = diagnostics._replace(is_refused=is_refused), outcome[3:]
+    omitted, results = convergence.omissions(plan.kernel, outcome.counts), outcome[3:]
+    omission = jnp.argmax(jnp.array([False, *omitted.values()])).astype(jnp.int32) - 1
+    diagnostics = diagnostics._replace(is_refused=is_refused, omission=omission)
     if request.callbacks:
         results = gradient_guards.refuse(found, results)
         subject = "this sample" if keeps_draws else "this expectation"
-        convergence.announce(diagnostics, subject, is_loop=is_loop)
+        convergence.announce(diagnostics, subject, is_loop=is_loop, omitted=list(omitted))
     else:
         inexact, rest = eqx.partition(results, eqx.is_inexact_array)
         results = eqx.combine(

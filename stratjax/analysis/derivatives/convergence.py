@@ -11,13 +11,14 @@ their autocorrelation, since their spread then gives a true error. Their mean mu
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 from scipy.special import fdtri, ndtri
 
 from stratjax.analysis.convergence import TOO_FEW_DRAWS
@@ -54,6 +55,10 @@ _ONCE = (
     "diagnostics.is_trusted judges every call."
 )
 REFUSED = "The result is NaN. Call again without callbacks=False to see the error."
+_OMITTED = (
+    "The moves left out part of the target, or rounded it. The call's own warning gives the cause "
+    "and the cure, unless callbacks=False."
+)
 _MOST_AXES = 4  # of nested vmaps, in a warning
 
 Trace = Float[Array, "chunks chains entries"]
@@ -76,6 +81,7 @@ class Diagnostics(NamedTuple):
         has_changed: False if `fn` counts events, and was the same at every draw.
         is_resolved: Whether the floats were fine enough for the steps and the log density.
         is_refused: Whether an error applies. With `callbacks=False` the result is then NaN.
+        omission: −1, or which of its omissions the kernel reports, such as a full reservoir.
     """
 
     correlation: Float[Array, ""]
@@ -87,11 +93,12 @@ class Diagnostics(NamedTuple):
     has_changed: Bool[Array, ""]
     is_resolved: Bool[Array, ""]
     is_refused: Bool[Array, ""]
+    omission: Int[Array, ""]
 
     @property
     def is_trusted(self) -> Bool[Array, ""]:
         passed = self.is_mixed & self.is_stationary & self.is_finite & self.has_changed
-        return passed & self.is_resolved & ~self.is_refused
+        return passed & self.is_resolved & ~self.is_refused & (self.omission < 0)
 
     @property
     def warning(self) -> str | None:
@@ -107,6 +114,8 @@ class Diagnostics(NamedTuple):
                 "The floats are too coarse for the steps or for the log density. Measure the "
                 "coordinates from a nearer origin, leave constants out of it, or use float64."
             )
+        if found.omission >= 0:
+            return _OMITTED
         if not found.is_finite:
             return "fn is NaN or infinite at some draws. Define it wherever the chains go."
         if not found.is_stationary:
@@ -157,6 +166,13 @@ def _coprime_to_6(least: int) -> int:
     return next(k for k in itertools.count(least) if math.gcd(k, 6) == 1)
 
 
+def omissions(kernel: Kernel, counts: Array) -> dict[str, EitherArray]:
+    """What the kernel's moves may omit, and whether the counts of all chains show that they did."""
+    totals = counts.astype(jnp.float32).sum(axis=(0, 2))  # int32 could overflow
+    pairs = zip(kernel.simple_kernels(), totals, strict=True)
+    return {text: flag for one, own in pairs for text, flag in one.counted_omissions(own).items()}
+
+
 def is_resolved(kernel: Kernel, states: State) -> Array:
     """Whether the floats were fine enough, by the tests that a finished run gets."""
     x, model, sweeps = states.position, kernel.model, kernel.layout and kernel.layout.pace.is_sweep
@@ -196,7 +212,8 @@ def diagnose(
         drift, is_stationary = _drift(blocks, level)
     has_changed = (means != means[:1]).any() | (not counts_events or len(means) == 1)
     flags = is_mixed, is_stationary, jnp.isfinite(means).all(), has_changed
-    return Diagnostics(correlation, drift, rhat, *flags, jnp.asarray(True), jnp.asarray(False))
+    unchecked = jnp.asarray(True), jnp.asarray(False), jnp.int32(-1)
+    return Diagnostics(correlation, drift, rhat, *flags, *unchecked)
 
 
 def _correlation(
@@ -258,17 +275,22 @@ def _standardise(trace: Trace) -> Trace:
     return centred / (centred.std(axis=1, keepdims=True) + 1e-6)
 
 
-def announce(diagnostics: Diagnostics, subject: str, *, is_loop: bool) -> None:
+def announce(
+    diagnostics: Diagnostics, subject: str, *, is_loop: bool, omitted: Sequence[str] = ()
+) -> None:
     """Warn now, or from a traced program when it runs. Only a failure calls the host.
 
     `is_loop` says that the same failure may come at every step of an optimiser, as when the chains
     come from an earlier call. Each program then gives it once, whatever its figures.
+    `omitted` has the messages that `diagnostics.omission` indexes.
     """
     given: set[str] = set()
 
     def warn(found: Diagnostics, entry: EitherArray) -> None:
         if (text := found.warning) is None:
             return
+        if text == _OMITTED:
+            text = omitted[int(found.omission)]
         if is_loop:
             text = f"{_IN_A_LOOP if text.endswith(_RUN_LONGER) else text} {_ONCE}"
             if (wording := "".join(filter(str.isalpha, text))) in given:

@@ -9,7 +9,6 @@ ratio.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -23,7 +22,7 @@ from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
-from stratjax.model.arguments import Scalar
+from stratjax.model.arguments import EitherArray, Scalar
 from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
@@ -157,14 +156,13 @@ class Insertions(LocalKernel):
         is_proposed[INSERTION, Cause.CAPACITY] = 0
         return counts * np.expand_dims(is_proposed, tuple(range(counts.ndim - 2)))
 
-    def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:
-        share = counts[INSERTION, Cause.CAPACITY] / (counts[INSERTION].sum() + 1)
-        if share > _MOST_FULL:
-            yield (
-                f"{share:.1%} of the insertions found all spheres of their type present already, "
-                "so the run presses against the most spheres, and states with more are missing. "
-                "Raise the count of Spheres, or lower the activity."
-            )
+    def counted_omissions(self, counts: Counts) -> dict[str, EitherArray]:
+        text = (
+            f"Over {_MOST_FULL:.1%} of the insertions found all spheres of their type present "
+            "already, so the run presses against the most spheres, and states with more are "
+            "missing. Raise the count of Spheres, or lower the activity."
+        )
+        return {text: counts[INSERTION, Cause.CAPACITY] > _MOST_FULL * counts[INSERTION].sum()}
 
 
 def _has_contacts(terms: Terms) -> bool:

@@ -18,6 +18,7 @@ from jaxtyping import Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.proposal import loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import NONE
@@ -39,7 +40,7 @@ class _Proposal(NamedTuple):
     sphere: Int[Array, ""]
     host: Int[Array, ""]  # the sphere that it lands against, or `_NO_HOST`
     offset: Array  # from the host, or else from the box's corner
-    threshold: Array  # the log ratio that it must exceed; infinite if it may not move
+    uniform: Array  # for the Metropolis test; infinite if the sphere may not move
 
 
 class _Contacts(NamedTuple):
@@ -153,7 +154,7 @@ def _propose(
         spheres,
         jnp.where(has_host, hosts, _NO_HOST),
         jnp.where(has_host[None], against, terms.box.astype(x.dtype)[:, None] * noise[3:]).T,
-        jnp.where(may_move[spheres], jnp.log(noise[2]), jnp.inf),
+        jnp.where(may_move[spheres], noise[2], jnp.inf),
     )
 
 
@@ -161,9 +162,9 @@ def _move(
     terms: Terms, columns: Columns, contacts: _Contacts | None, proposal: _Proposal
 ) -> tuple[tuple[Columns, _Contacts | None], Array]:
     """The centres and the contacts after one move, and its cell in the counts."""
-    sphere, host, offset, threshold = proposal
+    sphere, host, offset, uniform = proposal
     start, end = columns[:, sphere], offset + jnp.where(host >= 0, columns[:, host], 0)
-    is_tried, kind = threshold < jnp.inf, jnp.asarray(Move.SAME.value)
+    is_tried, kind = uniform < jnp.inf, jnp.asarray(Move.SAME.value)
     if contacts is None:
         after = _log_weight_in_wells(terms, columns, sphere, end, host)
         before = _log_weight_in_wells(terms, columns, sphere, start, _NO_HOST)
@@ -177,7 +178,7 @@ def _move(
         change = jnp.where(host >= 0, Move.LOSE.value, Move.GAIN.value)
         kind = jnp.where((host >= 0) == (partner >= 0), kind, change)
     # A sphere within rounding of a wall or a core stays, since no move could bring it back there.
-    is_accepted = is_tried & (before > -jnp.inf) & (after - before > threshold)
+    is_accepted = is_tried & (before > -jnp.inf) & ~loses_draw(uniform, after - before)
     is_own = is_accepted & (np.arange(columns.shape[1], dtype=np.int32) == sphere)
     columns = jnp.where(is_own[None], end[:, None], columns)
     contacts = contacts and contacts.moved(sphere, partner, host, is_accepted)

@@ -1,20 +1,19 @@
 """Sweeps in which each sphere slides by itself, and many of them at once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.storage import register
-from stratjax.kernels.tally import Tally
+from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
-from stratjax.model.arguments import Scalar
+from stratjax.model.arguments import EitherArray, Scalar
 from stratjax.model.model import Model
 from stratjax.particles.functions import topology_of
 from stratjax.particles.moves.anchors import CHAIN, Site, draw_sites, in_batches
@@ -154,13 +153,13 @@ class Slides(ListingKernel):
 
         return move
 
-    def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:
-        if (share := counts[:, Cause.SINGULAR].sum() / (counts.sum() + 1)) > _MOST_ROUNDED:
-            yield (
-                f"{share:.1%} of the slides ended within rounding of another sphere and were "
-                "rejected, which acts like a larger core. Use a smaller box, or call "
-                'jax.config.update("jax_enable_x64", True) first.'
-            )
+    def counted_omissions(self, counts: Counts) -> dict[str, EitherArray]:
+        text = (
+            f"Over {_MOST_ROUNDED:.1%} of the slides ended within rounding of another sphere and "
+            "were rejected, which acts like a larger core. Use a smaller box, or call "
+            'jax.config.update("jax_enable_x64", True) first.'
+        )
+        return {text: counts[:, Cause.SINGULAR].sum() > _MOST_ROUNDED * counts.sum()}
 
     def with_static_counts(self) -> Self:
         return self.replace(num_sweeps=int(self.num_sweeps))

@@ -56,6 +56,9 @@ class Run(Draws):
         kernel: The kernel that made the draws, with its tuned settings.
         counts: Proposals after warm-up, by row of a `Table` (one row for `Rules`),
             `Move` and `Cause`.
+
+    Example:
+        `sj.sample(key, model, x).positions[0, -1]` is the first chain's last draw.
     """
 
     @property

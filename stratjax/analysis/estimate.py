@@ -25,6 +25,9 @@ class Estimate:
         ess: The number of independent draws that would give that error.
         rhat: The larger of the rank-normalised and the folded split R-hat.
         warning: None, or why this number should not be trusted, and the cure.
+
+    Example:
+        `f"{run.estimate(lambda x, labels: x[0]):.3f}"`
     """
 
     value: PyTree

@@ -12,7 +12,7 @@ from stratjax.model.state import State
 
 
 class Move(IntEnum):
-    """The values of `info.move`."""
+    """The kind of move that a step proposed, as in `info.move == sj.Move.GAIN`."""
 
     SAME = 0  # stays on its stratum
     GAIN = 1  # drops an equality, and gains a dimension
@@ -21,7 +21,7 @@ class Move(IntEnum):
 
 
 class Cause(IntEnum):
-    """The values of `info.cause`: the first check that a proposal failed."""
+    """The first check that a proposal failed, as in `info.cause == sj.Cause.METROPOLIS`."""
 
     ACCEPTED = 0
     CAPACITY = 1  # it has more equalities than `max_equalities`

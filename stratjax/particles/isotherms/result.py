@@ -16,14 +16,14 @@ from stratjax.particles.isotherms.ledger import jackknife_error
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_FULL = 1e-3  # the probability of having no room for a sphere that passes without a warning
-_MOST_CUT = 0.05  # the probability at the most spheres, over that at the liquid's peak
+MOST_FULL = 1e-3  # warn if the chance of finding no room for a sphere is above this
+_MOST_CUT = 0.05  # the limit on P(largest n) / P(the liquid's peak)
 _LEAST_DIP = 4  # in standard errors: a valley between two peaks that is not noise
 
 
 @dataclass(frozen=True, repr=False)
 class Isotherm:
-    """What `isotherm` returns. Every error comes from leaving out one chain at a time.
+    """ln Z(n) and the thermodynamics that follows, with jackknife errors over chains.
 
     In a mixture, an activity is the sum over the types, whose shares of it are the reservoir's.
 
@@ -31,6 +31,9 @@ class Isotherm:
         volume: The volume of the box.
         crossings: How often a chain went from no sphere to the most, or back.
         num_steps: The steps of each chain, warm-up included.
+
+    Example:
+        `isotherm(key, system).density(0.1)`
     """
 
     volume: float
@@ -184,7 +187,7 @@ class Isotherm:
 
 
 def _deepest_dip(log_z: np.ndarray) -> tuple[int, int, int]:
-    """Three n: the one furthest below the concave hull of ln Z, between its edge's two ends."""
+    """The n furthest below the concave hull of ln Z, as (left vertex, that n, right vertex)."""
     hull: list[int] = []
     for n, value in enumerate(log_z):
         while len(hull) > 1 and (value - log_z[hull[-1]]) * (hull[-1] - hull[-2]) >= (

@@ -1,4 +1,4 @@
-"""What the moves share that weigh one sphere or body at a time against all other spheres.
+"""Helpers for the moves that test one sphere or body at a time against all other spheres.
 
 With no list of neighbours there is nothing to gather, so a CPU takes about a nanosecond for each
 pair. Among some hundreds of spheres that beats a list, and it sets no limit on a move's length.
@@ -79,7 +79,7 @@ def relabelled(
         terms, jnp.append(functions, old), is_bond, terms.on_walls(old), len(old)
     )
     fits &= are_held
-    # The summary counts every bond as broken, and then some as made.
+    # A redraw is tallied as breaking every old bond and making every new one.
     switches = jnp.stack([is_broken, functions != NONE]).sum(axis=1, dtype=jnp.int32)
     counts = counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
     counts, statistics = jax.tree.map(lambda each: jnp.where(fits, each, 0), (counts, statistics))

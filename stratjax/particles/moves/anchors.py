@@ -23,10 +23,9 @@ from stratjax.particles.terms import Terms
 
 # On a CPU, a larger batch of spheres leaves the cache.
 _MOST_IN_A_BATCH = 128
-# A GPU's time goes by the number of batches, and hardly by their size. In a larger batch more
-# spheres clash and sit out, but more move too.
+# A GPU's time grows with the number of batches and hardly with their size, so it gets wider ones.
 _WIDER_ON_A_GPU = 5
-# offsets to the spheres of one sphere's three joints
+# Moving sphere i bends three joints, which involve the spheres i − 2 to i + 2.
 CHAIN = np.arange(-2, 3, dtype=np.int32)[None]
 
 
@@ -56,7 +55,7 @@ class Site(NamedTuple):
 def draw_sites(
     key: Array, terms: Terms, x: Array, radius: Array, capacity: int, length: Array
 ) -> Site:
-    """Draw each sphere's anchor and list its neighbours. A sphere is live if all of them fit."""
+    """Draw each sphere's anchor and list its neighbours. `is_live` marks the complete lists."""
     (count, dimension), spheres = x.shape, jnp.arange(len(x), dtype=jnp.int32)
     # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
     normals = jax.random.normal(key, (dimension + 2, count), x.dtype)

@@ -247,10 +247,10 @@ class BodyShifts(ListingKernel):
 
 
 def _relabel(key: Array, terms: Terms, sites: Site, capacity: int, x: Array, flags: Array) -> Array:
-    """The flags, after the pairs that have picked each other have drawn their labels anew.
+    """The flags, with new labels drawn for a set of pairs that share no sphere.
 
-    Each pair that could bond gets a random rank, and each sphere picks its highest. The picks
-    depend on the positions alone, so this is a Gibbs step.
+    Each pair in range gets a random rank, and is redrawn if both its spheres rank it highest. That
+    choice does not depend on the labels, so this is a Gibbs step.
     """
     assert terms.valence is not None
     pair, spheres, own = sites.neighbours(capacity), sites.sphere, flags[:, :capacity]

@@ -79,7 +79,7 @@ class _Body(Stage):
 
     @property
     def scale(self) -> Array:
-        """The quaternion's length, at which a step in it moves the outermost sphere as far."""
+        """The quaternion's length, chosen so that a step in it moves no sphere further."""
         return 2 * jnp.sqrt(jnp.sum(self._arms**2, axis=1).max()) + 8 * self.problem.sigma
 
     def centres(self, point: Array) -> Array:
@@ -194,8 +194,7 @@ class BodyWalk(SerialKernel):
             place = jnp.where(wall >= 0, wall, NONE), mover.spheres[member]
             on_walls = contacts.on_walls.at[place].set(kind == Move.LOSE.value, mode="drop")
             contacts = contacts._replace(on_walls=on_walls)
-        # Constraints that are dependent for one body need not be in the whole model, so are not
-        # counted.
+        # Equalities that are dependent for one body need not be so in the model, so go uncounted.
         return centres, contacts, kind, jnp.where(cause == Cause.SINGULAR.value, NONE, cause)
 
     def move_name(self, move: Move) -> str:

@@ -42,15 +42,14 @@ if TYPE_CHECKING:
 
 # Two passes of pivots in every eighth step take about a tenth of the time.
 _PIVOTS, _PIVOT_PERIOD = 2, 8
-# The radii of the balls about anchors, in diameters. A larger one allows longer moves, but lists
-# more neighbours.
+# The radii of the anchors' balls, in diameters. Larger ones allow longer moves but longer lists.
 _SLIDE_RADIUS, _SHIFT_RADII = 0.6, (0.25, 0.5)
 _NARROW = 0.05  # in diameters: shifts alone would seldom find a narrower well
 _SWEEPS = 4
-_CROWDED = 128  # neighbours in a slide's list, from which narrow wells slide at every step
+_CROWDED = 128  # in narrow wells, slides run every `_CROWDED // capacity` steps
 _BODY_RADIUS = 0.6  # of the ball about an anchor, in units of `Terms.width`
 _FEW_SPHERES = 64  # up to this many, each sphere of a body lists all others as neighbours
-# Moves in a step. Each looks at all spheres, so a step takes linear time only if they are few.
+# Caps on the moves in a step. A move looks at all spheres, so a cap keeps a step's time linear.
 _MOST_DOCKINGS, _FEW_DOCKINGS, _MOST_BODY_WALKS = 48, 4, 12
 _LONGEST_SHIFT = 1.0  # in diameters, of a move that needs no list
 # Relocations in a step: for each sphere if there are few, or else in all.
@@ -156,12 +155,12 @@ def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[
     if topology.has_orientations:
         moves, period, stride = [PatchMoves(model), *moves * needs_slides(terms)], 1, stride / 2
     elif needs_relocations and _can_relocate(terms):
-        # Relocations make most bonds and level the density, which leaves less for the others.
+        # Relocations make most bonds and even out the density, so the others can run less often.
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
         num_moves = _RELOCATION_SWEEPS * count if needs_no_list else min(count, _FEW_RELOCATIONS)
         moves, period = [sweeps, *moves[1:], Relocations(model, num_moves)], max(2 * period, 2)
     if reach.has_fixed_cores(model, topology):
-        # Regions cost as much as a hundred sweeps.
+        # Region moves cost as much as a hundred sweeps, so extra sweeps are almost free.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
     elif reach.has_sticky_contacts(model, topology) and dimension > 1 and not terms.patches:
         regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
@@ -199,7 +198,7 @@ def _single_moves(
     """
     sliding = Slides(model, sizes, _SLIDE_RADIUS, _SWEEPS)
     if terms.well is None:
-        # Among more neighbours a slide does less.
+        # Among more neighbours a slide is shorter, so more sweeps gain less.
         num_sweeps = int(np.clip(sliding.capacity // 12, 2, _SWEEPS))
         return [sliding.replace(num_sweeps=num_sweeps)], sliding.capacity // 32
     kind: type[Slides] = Shifts if terms.can_hold else FreeShifts
@@ -220,7 +219,7 @@ def _single_moves(
 
 
 def for_few_spheres(model: Model, shape: tuple[int, ...]) -> Kernel | None:
-    """A walk of all spheres at once, if it needs more than the general kernels have."""
+    """The kernel for a small system with wells or ligands, or None if a general one serves."""
     topology = topology_of(model, shape)
     helpers = (
         _docking(model, topology, _FEW_DOCKINGS) if topology and _has_ligands(topology) else []

@@ -38,7 +38,7 @@ _UNIT_SPHERES = np.array([2, 2 * np.pi, 4 * np.pi])  # their measures, in 1 to 3
 
 
 class _Options(NamedTuple):
-    """The measure of a mover's places: with no new bond, and for each new bond per unit of κ."""
+    """The measure of the places that a move can reach: unbonded, and per unit κ of each bond."""
 
     free: Array
     bonded: Float[Array, "members spheres"]
@@ -191,7 +191,7 @@ class Docking(SerialKernel):
             has_room = contacts.counts < terms.valence.limits
             is_open &= has_room[mover.spheres][:, None] & has_room[None]
         bonded = lax.optimization_barrier(jnp.where(is_open, bonded * weights, 0))
-        # A turn sees each sphere's image that is nearest to its axis, which may be another one.
+        # A turn uses the images nearest to its axis, which may not be the bonded ones.
         seen = (_entry(turn.others, released[1]) - _entry(turn.own, released[0])).norm()
         is_offered = (bonded[released] > 0) & (~is_turn | (seen < 1.01 * lengths[released]))
         can_move &= jnp.where(releases, is_offered, free > 0)

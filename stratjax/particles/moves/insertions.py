@@ -103,7 +103,7 @@ class Insertions(LocalKernel):
         return self.replace(num_rounds=int(self.num_rounds))
 
     def empty_tally(self, state: State) -> Tally:
-        """A blank tally, which under a bias has the `sums` of `isotherms/ledger.py`."""
+        """A blank tally. Under a bias, its statistics are one chain's `Ledger.sums`."""
         sums = jnp.zeros((len(state.position) + 1, 2, 3), state.position.dtype)
         return Tally.empty(self.model.strata, None if self.log_bias is None else sums)
 
@@ -125,7 +125,7 @@ class Insertions(LocalKernel):
             shape = TRIALS_IN_A_ROUND, width
             noise = uniforms(jax.random.fold_in(for_trials, number), shape, x.dtype)
             trials = jnp.int32(number) * shape[0] + np.arange(shape[0], dtype=np.int32)
-            # Under a global term, only as many trials are made as the share of spheres that is due.
+            # Under a global term, make only the share of the trials that `is_due` marks.
             is_tried = trials >= 0 if is_due is None else is_due[trials % count]
             items: PyTree = trials, is_tried, noise
             pool, (outcomes, cells, sums) = lax.scan(one_trial, carry[0], items)
@@ -208,8 +208,7 @@ def _trial(
 ) -> tuple[Pool, tuple[Array, Array, Array]]:
     """The pool after one trial, its outcome, and where and what it adds to the statistics.
 
-    The first column of `bias` enters the Metropolis test, and the second the chance that is
-    recorded.
+    Column 0 of `bias` enters the Metropolis test, and column 1 the recorded chance.
     """
     reservoir, dimension, dtype = terms.reservoir, len(pool.columns), noise.dtype
     assert reservoir is not None and terms.box is not None
@@ -296,9 +295,9 @@ def _with_bonds(
     loose: Placement,
     noise: Array,
 ) -> Placement:
-    """An insertion's anchors and place, or else a removal's bonds in a random order.
+    """An insertion's anchors and place, or a removal's partners in a random order.
 
-    The target is shared evenly among the orders of the anchors.
+    The target's weight is divided by the number of orders, so that each state counts once.
     """
     assert terms.pairs is not None
     dimension, dtype, count = len(pool.columns), noise.dtype, len(is_other)

@@ -58,7 +58,7 @@ class LocalKernel(BuiltinKernel):
         raise NotImplementedError
 
     def one_pass(self) -> tuple[Self, int]:
-        """The kernel cut down to its shortest step, and how many of those replace a whole step."""
+        """The kernel with its shortest step, and how many such steps do a usual step's work."""
         raise NotImplementedError
 
     def needs_verdict(self, topology: Topology) -> bool:

@@ -116,7 +116,7 @@ def move_sphere(
     changes = ((new - old).sum() for old, new in zip(before, after, strict=True))
     log_ratio = sum(changes, jnp.zeros((), start.dtype))
 
-    # Slides that end unbonded within rounding of a core count as singular, to measure that loss.
+    # A slide that ends within rounding of a core is tallied as singular, for a warning.
     is_bonding = landing.bonded >= 0
     is_lost = ~landing.has_moved | loses_draw(for_verdict, log_ratio)
     cause = first_cause(
@@ -150,7 +150,7 @@ def _in_wells(
     choice: Choice,
     normal: Array,
 ) -> tuple[Array, Array]:
-    """The distances of contact and the stickinesses that stand for wells during one move.
+    """The contact distances and stickinesses that let one slide treat wells as sticky contacts.
 
     A bond keeps its length. Any new one has the gap of the bond that is released, or else one
     that is drawn from a Gaussian, whose density then divides the bond's weight.

@@ -37,7 +37,7 @@ from stratjax.tuning.window import Window
 if TYPE_CHECKING:
     from stratjax.analysis.draws import Draws
 
-# The fewest spheres in a cluster that is out of reach: of single spheres, and of regions.
+# The size of the smallest cluster that slides cannot reach, and that region moves cannot.
 BEYOND_SLIDES, BEYOND_REGIONS = 6, 8
 # A round of regions costs about as much as five steps without them.
 LONGEST_PERIOD = 64
@@ -57,7 +57,7 @@ def has_sticky_contacts(model: Model, topology: Topology) -> bool:
 
 
 def has_fixed_cores(model: Model, topology: Topology) -> bool:
-    """Whether ties or walls make small cores, or hold spheres that no slide can move."""
+    """Whether ties or walls can lock a small cluster, or a sphere, against every slide."""
     walls = topology.blocks(model, "walls")
     if any(not wall.is_flat and (factor or wall.tethered) for wall, factor, _ in walls):
         return True

@@ -39,7 +39,7 @@ _SPARE_SLOTS = 4  # for wells, which can hold more bonds than there are variable
 
 
 class Joints(NamedTuple):
-    """The five spheres of each free sphere's three joints."""
+    """The three bending joints that each free sphere moves, and the five spheres in them."""
 
     positions: Float[Array, "free 5 axes"]
     is_free: Float[Array, "free 5 free"]  # 1 where it is that free sphere
@@ -154,7 +154,7 @@ class _Local(Stage):
 
 
 def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[State, Tally]:
-    """The region after `STEPS` steps, and their tally, which has one entry for all functions."""
+    """The region after `STEPS` steps, and their tally."""
     x, has_wells = region.near[:NUM_FREE], setting.interaction.well is not None
     stage = _Local(
         gain_odds(setting.walk, region.kappa, setting.diameter),
@@ -173,8 +173,7 @@ def walk_region(backend: Backend, setting: Setting, region: Region) -> tuple[Sta
     def step(number: Array, carry: tuple[EvaluatedState, Tally]) -> tuple[EvaluatedState, Tally]:
         its_key = jax.random.fold_in(key, number)
         current, info = slot_step(setting.walk, stage, num_slots, backend, its_key, carry[0])
-        # Tally the step as if the model had one function, since all share one setting of
-        # `gain_odds`.
+        # Tally as if the model had one function, since all share one `gain_odds`.
         on, off = (jnp.full(1, label, jnp.int32) for label in (EQUALITY, INEQUALITY))
         proposal = State(x, jnp.where((info.origin == info.proposal.labels).all(), on, off))
         as_one = info._replace(origin=on, proposal=proposal)

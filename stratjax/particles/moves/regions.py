@@ -61,7 +61,7 @@ class RegionMoves(ListingKernel, LevelSetWalk):
         self.rounds, self.capacity = rounds, capacity
 
     def empty_tally(self, state: State) -> Tally:
-        """A blank tally. All functions share one entry of its statistics, as of `gain_odds`."""
+        """A blank tally, with one entry of statistics for all functions, like `gain_odds`."""
         return Tally.empty(
             self.model.strata, JumpStatistics(*jnp.zeros((2, 1), state.position.dtype))
         )
@@ -143,7 +143,7 @@ def move_regions(
     """The state after one round, and its tally. The state's labels are a list."""
     (x, equalities), (count, dimension) = state, state.position.shape
     capacity, fewest = walk.capacity, walk.fewest_free
-    # More cells than this seldom hold a sphere. Those beyond wait for another round.
+    # More cells than this are seldom occupied. Any extra ones are skipped this round.
     num_regions = count // (dimension + 2 * fewest - 1) + 1
     for_grid, for_order, for_sizes, for_steps = jax.random.split(key, 4)
     uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
@@ -206,7 +206,7 @@ def move_regions(
     # Only wells can hold more bonds than the list does. Then the whole round is rejected.
     is_kept = fits
     if weights is not None:
-        # The chance of this grid is the share of the weight in its cores, which bonds change.
+        # The grid was drawn by the weight in its cores, which bonds change, so correct for that.
         is_in_core, after = grid.locate(x)[1], walk.grid_weights(terms, new)
         old_chance, new_chance = (jnp.sum(w, where=is_in_core) / w.sum() for w in (weights, after))  # type: ignore[union-attr,arg-type]
         is_kept &= ~loses_draw(for_verdict, jnp.log(new_chance / old_chance))

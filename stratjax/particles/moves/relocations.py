@@ -218,7 +218,7 @@ def _log_weight(
 def _log_weight_in_wells(
     terms: Terms, columns: Columns, sphere: Array, place: Array, host: Array | int
 ) -> Array:
-    """The log of target over proposal. Each host whose shell holds the place adds to the second."""
+    """The log of target over proposal, with the proposal summed over all possible hosts."""
     (anywhere, each_host, margin), dimension = _densities(terms, place.dtype), len(place)
     pair = all_pairs.with_everyone(terms, sphere[None], place.dtype)
     arms, is_other = all_pairs.arms_to_everyone(terms, columns, place[None]), pair.other != sphere

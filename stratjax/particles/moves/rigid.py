@@ -53,10 +53,10 @@ class Motion(NamedTuple):
 
 @register("RigidMoves", former_name="ClusterMoves")
 class RigidMoves(LocalKernel):
-    """Shifts, turns and pivots of groups of bonded spheres. In each pass, half of them try.
+    """Shifts, turns and pivots of groups of bonded spheres. A pass tries half of the groups.
 
     Args:
-        stride: Each group draws the size of its move between this and the largest that makes sense.
+        stride: The least scale of a move. A group draws its own, log-uniformly.
         num_passes: The passes in a step.
         hinge_period: One pass in so many has hinges.
     """
@@ -111,7 +111,7 @@ class RigidMoves(LocalKernel):
 
 @adapt.register
 def _adapt(kernel: RigidMoves, window: Window) -> RigidMoves:
-    """The kernel with its shortest moves as long as the steps of the walk that it helps."""
+    """The kernel with `stride` set to the step size of the main walk."""
     return kernel.replace(stride=getattr(window.walk, "sigma", kernel.stride))
 
 
@@ -163,7 +163,7 @@ def propose_motion(
     shifts = (hinge < 0) & ~turns & ~is_held.all(axis=1)
     is_moving = (turns | shifts) & ~is_hinge & ~is_pinned
     is_moving = is_moving if is_due is None else is_moving & is_due[groups]
-    # A moving group blocks others at both its old and its new place, so only half of them move.
+    # A moving group blocks others at its old and its new place, so only half of them move.
     is_moving &= (own[2] < 0.5) | (terms.pairs is None)
     is_moving &= ~_over_groups(
         groups, "max", _gives_way(terms, is_moving, groups, uniforms[3]), False
@@ -301,7 +301,7 @@ def turning(arms: Array, plane: Array, angles: Array) -> Array:
 
 
 def _gives_way(terms: Terms, is_moving: Array, groups: Array, uniforms: Array) -> Array:
-    """Marks the branches that wait, since two that share a stiff joint cannot both turn."""
+    """Marks the branches that skip this pass, as two at one stiff joint cannot both turn."""
     if terms.stiffness is None:
         return jnp.zeros_like(is_moving)
     clash = is_moving[:-2] & is_moving[2:] & (groups[:-2] != groups[2:])

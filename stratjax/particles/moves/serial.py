@@ -147,7 +147,7 @@ class SerialKernel(LocalKernel):
         rows = jnp.asarray(np.nonzero(table >= 0)[0], jnp.int32)
         chosen = jnp.asarray(table)[jax.random.choice(for_movers, rows, (self.num_moves,))]
         pairs, is_pair = terms.bonded_pairs(functions)
-        # With an entry for each move to come, no move finds the list full.
+        # A move makes at most one bond, so one spare entry for each is enough.
         room = jnp.full((self.num_moves, 2), -1, jnp.int32)
         contacts = Contacts(
             jnp.concatenate([jnp.where(is_pair[:, None], pairs, -1), room]),

@@ -14,8 +14,7 @@ from stratjax.particles.functions import terms_of, topology_of
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
 
-# The volume of a cell's core (see `regions.py`), in diameters. It holds any four spheres that must
-# move together.
+# The volume of a region's core, in diameters, which fits four spheres that move together.
 _CORE_VOLUME = 5.4
 # A list has room for this packing fraction, which is more than a fluid's or a gel's.
 _CROWDED = {1: 1.0, 2: 0.9, 3: 0.58}
@@ -45,7 +44,7 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(model: Model) -> Sizes:
-    """The model's sizes. Where `jit` hides those that fix shapes, a typical model's stand in."""
+    """The model's sizes. Under `jit`, typical values replace those that set array shapes."""
     found = _measure(model)
     if not is_traced(found):
         return jax.device_get(found)
@@ -86,8 +85,7 @@ def _measure(model: Model) -> Sizes:
 def cell_sizes(terms: Terms, dimension: int, is_wide: Array | bool) -> tuple[Array, Array]:
     """The side of a core, and the least distance from one cell to the next.
 
-    A wide core suits the largest spheres and the longest bonds, and a narrow one suits the usual
-    spheres.
+    A wide core fits the largest spheres and bonds, and a narrow one the average sphere.
     """
     assert terms.pairs is not None
     radii, ties = terms.pairs.radii, terms.ties.lengths

@@ -49,7 +49,7 @@ class SlideEnd(NamedTuple):
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Over the first axis, term by term, so that a CPU vectorises along the others."""
+    """The dot product over the first axis, unrolled so that a CPU vectorises the others."""
     return sum((left[axis] * right[axis] for axis in range(1, len(left))), left[0] * right[0])
 
 
@@ -99,7 +99,7 @@ def slide(
     )
     touches, arcs = arcs < limits, jnp.minimum(arcs, limits)
 
-    # Each outcome is weighted by the chance that the reverse move picks these bonds again.
+    # Weight each outcome by the chance that the reverse move picks these bonds again.
     choices = (choice.num_breakable + 1).astype(arcs.dtype)
     is_last = choice.kept[-1] >= 0 if choice.kept else True
     atoms = jnp.where(
@@ -147,7 +147,7 @@ def _inverse_roots(surfaces: Surfaces, tangent: Array, bend: Array) -> tuple[Arr
     second = (curvatures + dot(normals, bend)) / 2 + heights * dot(bend, bend) / 4
     first = dot(normals, tangent)
     slopes = jnp.sqrt(first**2 - 4 * second * heights)
-    # This form of the two roots subtracts no equal numbers.
+    # This form of the roots avoids cancellation.
     larger = -(first + jnp.where(first < 0, -slopes, slopes)) / 2
     is_met = (slopes > 0) & (slopes < jnp.inf)  # and not parallel to the curve
     one, other = (jnp.where(is_met, each, 0) for each in (second / larger, larger / heights))

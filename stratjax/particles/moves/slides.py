@@ -39,8 +39,7 @@ _MOST_ROUNDED = 0.005  # warn if rounding stops a larger share of the slides
 _MOST_PASSES = 4  # under a global term, where each pass lists the neighbours anew
 _WINDOW = 8  # in units of sigma
 
-# Moves one batch. It takes (positions, flags) and (batch, uniforms), and returns the new positions
-# and flags, and each move's outcome.
+# Moves one batch: ((positions, flags), (batch, uniforms)) -> ((positions, flags), outcomes).
 BatchMove = Callable[[PyTree, tuple[Site, Array]], tuple[PyTree, Array]]
 
 
@@ -115,7 +114,7 @@ class Slides(ListingKernel):
         if not self.holds_pairs:
             flags, switches = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)
             broken = terms.bonded_pairs(functions)[1].sum(dtype=jnp.int32)
-            # The summary counts every bond as broken, and then some as made.
+            # A redraw is tallied as breaking every old bond and making every new one.
             counts = counts.at[Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(
                 jnp.stack([broken, switches])
             )
@@ -176,7 +175,7 @@ def coordinates_of(x: Array, others: Array) -> tuple[Array, ...]:
 
 @adapt.register
 def _adapt(kernel: Slides, window: Window) -> Slides:
-    """Tune the window. Only an energy rejects a slide along an interval, and so shrinks it."""
+    """Tune `sigma` by the acceptance rate, which only soft energies lower."""
     signal = window.surplus([Move.SAME], [Cause.ACCEPTED], _ACCEPTANCE)
     sigma = window.xp.minimum(window.resize(kernel.sigma, signal), kernel.radius / 2)
     return kernel.with_room(window).replace(sigma=sigma)

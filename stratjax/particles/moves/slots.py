@@ -1,4 +1,4 @@
-"""A move of `LevelSetWalk` that pays for the bonds that are there, and not for every pair.
+"""A move of `LevelSetWalk` whose cost grows with the bonds present, and not with all pairs.
 
 The move is chosen first. The function that it switches and the equalities that hold are
 then packed into a few slots, which make a small model of their own. All other functions
@@ -32,7 +32,7 @@ from stratjax.particles.interaction import Well, is_drawn_bonded, log_normal
 
 # A Gain rises by up to `sigma_bdy` times a slope, which for a pair is at most √2.
 _SLOPE = 1.25
-# A step of one diameter moves all the bonds together by so many widths of their well.
+# A step of one diameter changes the bonds' lengths by this many well widths in all.
 _VIBRATION = 3.0
 # This share of steps is shortened, down to a well's width. Near a singular state, or with
 # more bonds than slots, no longer step is accepted.
@@ -162,7 +162,7 @@ def slot_step(
     failed = proposal.failures
     cause = first_cause(
         [
-            # What is dependent in these few variables need not be in the whole model.
+            # Equalities that are dependent in these few variables need not be so in the model.
             (Cause.PROJECTION, failed[Cause.PROJECTION] | failed[Cause.SINGULAR]),
             (Cause.INEQUALITY, is_broken | ~stage.contains(there.position)),
             (Cause.SINGULAR, touches.any()),

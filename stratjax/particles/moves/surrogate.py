@@ -34,7 +34,7 @@ from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
-# A block costs the same whatever its share, so the most moves are kept near this acceptance.
+# A block costs the same however many spheres take part, and this rate keeps the most moves.
 _ACCEPTANCE = 0.35
 _MOST_REPEATS = 4  # blocks in the place of each pass of the kernel
 _LARGEST_TILT = 0.3  # the change in one window of warm-up

@@ -21,7 +21,7 @@ from stratjax.particles.patches.table import NO_PATCH
 from stratjax.particles.patches.vectors import Rotation, Vector, entry, select
 from stratjax.particles.periodic import ball_volume
 
-# The turns about the first bond that are weighed. Their number is prime, so no symmetry repeats.
+# A jump tries this many angles about its first bond. A prime matches no usual patch symmetry.
 _SPINS = 7
 _FREE = 64  # the weight in `PatchOdds` of a patch with no bond
 
@@ -100,7 +100,7 @@ def pick(weights: Float[Array, " slots"], uniform: Array) -> Array:
 def partner_weights(
     world: Surroundings, patch_odds: PatchOdds, sphere: Array, cap: Cap, others: Array
 ) -> Array:
-    """The weights of `others` as further anchors: large if a free patch's cap nears `cap`."""
+    """The weights of `others` as further anchors, large if they have a free patch near `cap`."""
     theirs, (gap, spread) = world.pose(others), world.bond_gaps
     tip = theirs.turn.undo(world.apart(theirs.centre, cap.tip))
     lengths, weights = world.contact(sphere, others) + gap, patch_odds.weights[others]
@@ -131,7 +131,7 @@ def place(
 ) -> tuple[Vector, Array]:
     """A centre with these bonds, and its density under the delta measure.
 
-    `offsets` lead from the site's host to each anchor.
+    `offsets` lead from the cap's host to each anchor.
     """
     first, second, *_ = anchors.lengths
     on_cap = in_cap(cap.axis, cap.cosine, uniform, noise, dimension) * first
@@ -143,7 +143,7 @@ def place(
     radius, leaning = jnp.sqrt(first**2 - height**2), cap.axis.across(along)
     up = leaning.unit().across(along).unit()
     side = along.cross(up)
-    # The circle is on the site where the azimuth's cosine is above this.
+    # The circle lies in the cap where the azimuth's cosine is above this.
     least = (first * cap.cosine - height * cap.axis.dot(along)) / (radius * leaning.norm())
     half_arc = jnp.arccos(jnp.clip(least, -1, 1))
 
@@ -199,7 +199,7 @@ class End(NamedTuple):
     cap: Cap
     anchors: Anchors
     near: Near
-    partners: Int[Array, " capacity"]  # the neighbours of the site
+    partners: Int[Array, " capacity"]  # the spheres near the cap
     partner_weights: Float[Array, " capacity"]
     place_density: Array
     spin_factors: Float[Array, " spins"]

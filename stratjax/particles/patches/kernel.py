@@ -43,7 +43,7 @@ _SWEEPS = 4
 _MOST_IN_THE_WAY = 4  # a place with more of its batch's old and new places nearby is blocked
 # The spheres in a cubic diameter that the lists are sized for, where `jit` hides the box.
 _USUAL_DENSITY = 0.5
-# However rare a number of bonds is, some jumps propose it.
+# A floor on the odds of each number of bonds, so that jumps can reach every state.
 _LEAST_ODDS = 0.04
 _RARE = 0.003  # as a share of all moves: jumps that succeed less often are proposed less
 # How much a jump favours changing the number of bonds by 0, 1, 2 and 3.
@@ -209,7 +209,7 @@ class PatchMoves(ListingKernel):
         return point, taken, jnp.where(is_due[batch][None], cells, NONE)
 
     def empty_tally(self, state: State) -> Tally:
-        """A blank tally. Its statistics count jumps by bonds before and after, then all else."""
+        """A blank tally of jumps by (old, new) bond count. The last column has all other moves."""
         sizes = len(self.size_odds)
         return Tally.empty(self.model.strata, jnp.zeros((sizes, sizes + 1), jnp.int32))
 

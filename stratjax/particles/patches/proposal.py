@@ -23,7 +23,7 @@ _LEAST_TURN, _MOST_TURN = 0.3, 4.0
 
 
 class Noise(NamedTuple):
-    """The random numbers of one proposal. A jump and a step share those that only one uses."""
+    """The random numbers of one proposal. It is a jump or a step, so the two share them."""
 
     bits: Array
     uniforms: Float[Array, " 12"]
@@ -34,7 +34,7 @@ class Noise(NamedTuple):
     def draw(cls, key: Array, shape: tuple[int, ...], world: Surroundings) -> "Noise":
         dtype, has_wells = world.dtype, world.terms.well is not None
         words = jax.random.bits(key, (*shape, 26 + has_wells * world.capacity), jnp.uint32)
-        # 23 bits and a half, so that in float32 too none is 0 or 1.
+        # Use 23 bits plus a half, so that float32 rounds no uniform to 0 or 1.
         shift = 9 if dtype == jnp.float32 else 0
         uniforms = ((words[..., 1:] >> shift).astype(dtype) + 0.5) * 2.0 ** (shift - 32)
         normals = float(np.sqrt(2)) * jax.lax.erf_inv(2 * uniforms[..., 12:25] - 1)
@@ -89,7 +89,7 @@ def propose(
         (first.others, first.their_patches, first.distances),
     )
     caps = jax.vmap(partial(Cap.of, world))(*stack(*ends))
-    # One search serves both cases: about the new site if there is one, or else the new place.
+    # Search once for neighbours: about the new cap if the jump bonds, or else the new place.
     box = 1 if world.terms.box is None else world.terms.box.astype(world.dtype)
     anywhere = Vector.of(box * uniforms[5 : 5 + dimension])
     unanchored, has_site = select(is_jump, anywhere, stepped.centre), is_jump & (size > 0)
@@ -205,7 +205,7 @@ def _facing(
 
 
 def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vector, Array]:
-    """The centre, wrapped now so that no later rounding moves it; and if it clears all walls."""
+    """The centre, wrapped now so that no later wrap rounds it, and whether it clears all walls."""
     point, walls = jnp.stack(centre.parts[: world.dimension])[None], world.terms.walls
     if world.terms.periods is not None:
         point = wrap(world.terms.periods, point)

@@ -81,7 +81,7 @@ class Facing(NamedTuple):
     def factor(self, one: Array, other: Array, apart: Components, *, is_lenient: bool) -> Array:
         """What the patches multiply the weights of these bonds by.
 
-        A move is strict and the density lenient, so that rounding never undoes a bond.
+        The density `is_lenient` at a patch's edge and a move is not, so rounding undoes no bond.
         """
         towards = Vector(*apart, *[0 * apart[0]] * (3 - len(apart))).unit()
 

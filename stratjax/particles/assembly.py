@@ -44,8 +44,7 @@ from stratjax.start.problem import make_start
 
 B = TypeVar("B", bound=Block)
 
-# By dimension, the entries for each sphere in a state's list of bonds: if the well is narrow beside
-# the sphere, and if it is wide.
+# By dimension, the bonds per sphere that a state has room for, in a narrow and in a wide well.
 _BONDS_IN_WELLS = {1: (2, 8), 2: (4, 16), 3: (8, 32)}
 # A potential with no repulsive core may bond every pair. Its list holds about this many bonds.
 _AFFORDABLE_BONDS = 2**17
@@ -275,7 +274,7 @@ def _recentring(
 
 
 def _most_bonds(scene: Scene) -> int | None:
-    """One more bond than a rigid cluster has, so that an extra bond counts as singular."""
+    """A rigid cluster's bonds plus one, so that a redundant bond is singular, not over capacity."""
     count, dimension = scene.spheres.count, scene.spheres.dimension
     if scene.periods is not None or count <= dimension:
         return None

@@ -46,7 +46,7 @@ class Bodies:
 
     @functools.cached_property
     def firsts(self) -> Int[np.ndarray, " spheres"]:
-        """For each sphere, the first of its body, or else itself."""
+        """The first sphere of each sphere's body. A sphere in no body is its own first."""
         firsts = np.arange(self.count, dtype=np.int32)
         firsts[self.links[:, 1]] = self.links[:, 0]
         return firsts

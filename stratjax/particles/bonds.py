@@ -118,7 +118,7 @@ class Bending(Block):
         stiffness = as_numbers("stiffness", self._stiffness, (joints,), allow_zero=True)
         # Without bonds along the whole chain, a joint may tie spheres that are far apart.
         is_local = {*itertools.pairwise(range(scene.spheres.count))} <= {*scene.bonded}
-        # The moves of bodies weigh no joint.
+        # The moves of bodies ignore bending.
         role: Role = "bending" if is_local and not scene.bodies.groups else "global"
         return Term(role, log_weight=_Bends(stiffness, scene.periods))
 

@@ -44,12 +44,11 @@ class Functions(Block):
     """Your own functions of the positions.
 
     Args:
-        name: They are called "{name} 0", "{name} 1" and so on, or "{name}" if one.
+        name: Gives the names "{name} 0", "{name} 1" and so on, or "{name}" if one.
         function: From positions to one value or several.
         kind: As for `Rules`.
         kappa: The weight of δ(function): one for all, or one for each.
-        invariant: Whether shifting all spheres together leaves them unchanged, which
-            allows recentring.
+        invariant: Whether shifting all spheres together changes no value, which allows recentring.
 
     Example:
         `Functions("leash", lambda x: 9 - jnp.sum((x[0] - x[-1]) ** 2), kind="inequality")`

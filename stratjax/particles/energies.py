@@ -115,5 +115,5 @@ def pair_energy(
 
 
 def lookup(table: Sequence[int], spheres: Indices) -> Indices:
-    """The entries of these spheres in a constant table. NumPy's indices give a constant."""
+    """A table's entries for these spheres, as a NumPy array if `spheres` is one."""
     return (jnp if isinstance(spheres, Array) else np).asarray(np.array(table, np.int32))[spheres]

@@ -76,7 +76,7 @@ class Topology:
         return self.is_replaced or self.must_join or bool({"global", "equalities"} & {*self.roles})
 
     def density(self, model: Model) -> "LogDensity":
-        """The density that `build` made, which holds the local terms, even if it was replaced."""
+        """The density that `build` made, even if the model's has since been replaced."""
         return model.structure.local_density if self.is_replaced else model.log_density  # type: ignore[attr-defined,return-value]
 
     def blocks(self, model: Model, role: Role) -> list[tuple[PyTree, PyTree, range]]:
@@ -93,7 +93,7 @@ class Topology:
 
     def terms(self, model: Model) -> Terms:
         pairs = [
-            # With wells the model's functions constrain nothing, so the density's radii count.
+            # With wells, take the density's radii, since the constraints' may be 0.
             Pairs(functions.start, gaps.numbering, own.radii, factor.interaction)
             for gaps, factor, functions in self.blocks(model, "pairs")
             for own in [factor.gaps if factor.interaction.well else gaps]
@@ -132,7 +132,7 @@ class Topology:
         tethered = np.array([np.isin(range(count), b.tethered) for b, _ in each], bool)
         kappa = [_kappa_of(factor, len(functions)) for _, factor, functions in blocks]
         standoffs = [jnp.zeros(count) if b.standoff is None else b.standoff for b, _ in each]
-        if self.bodies.fixed:  # such a sphere lies far inside every wall, wherever it is
+        if self.bodies.fixed:  # put fixed spheres far inside every wall, so that none stops them
             standoffs = [jnp.where(self.bodies.is_fixed, -_FAR, each) for each in standoffs]
         tethered = tethered.reshape(-1, count)
         return Walls(
@@ -255,7 +255,7 @@ def topology_of(model: Model, shape: tuple[int, ...] | None = None) -> Topology 
         strata = Rules.of_runs([(strata.runs, ours.bounds[-1])])
     if strata != ours.strata or shape not in (None, ours.point_shape):
         return None
-    # The density of another system of the same form serves as well as the model's own.
+    # A density that `build` made for a system of the same form does not count as replaced.
     both = (ours, density.topology) if isinstance(density, LogDensity) else ()
     forms = {(b.roles, b.bounds, b.must_join, b.has_orientations, b.strata.runs) for b in both}
     forms = forms if len({b.has_valence for b in both}) == 1 else set()
@@ -272,7 +272,7 @@ def terms_of(model: Model, shape: tuple[int, ...] | None = None) -> Terms | None
 
 
 def gaps_of(model: Model, x: Array) -> Array:
-    """The values of the functions, with those of wells measured as the density measures them."""
+    """The functions' values, with the gaps in wells measured by the density's radii."""
     topology, parts = topology_of(model), model.constraints.parts  # type: ignore[union-attr]
     assert topology is not None
     ((_, weights, _),), number = topology.blocks(model, "pairs"), topology.roles.index("pairs")

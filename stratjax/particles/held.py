@@ -159,10 +159,10 @@ class Places(eqx.Module):
 class Fixed(Block):
     """Holds some spheres where the start has them.
 
-    They act on the other spheres as usual, and feel neither each other nor the walls.
+    Fixed spheres act on the others as usual, and feel neither each other nor the walls.
 
     Args:
-        spheres: Their numbers.
+        spheres: The indices to hold.
 
     Example:
         `build(Spheres(3), StickyPairs(1.0), Box(5.0), Fixed([1, 2]), position=x)`

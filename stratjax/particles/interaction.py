@@ -57,7 +57,7 @@ class Interaction(eqx.Module):
     types: tuple[int, ...] | None = eqx.field(static=True, default=None)  # of each sphere
     well: Well | None = None
     tails: tuple[PairEnergy, ...] = ()
-    # The last two are no part of a model. A move sets them for the state that it starts from.
+    # A model leaves the next two as None. A move sets them for its own use.
     facing: Facing | None = None
     log_tilt: Array | None = None  # added to every bond's log weight; see `moves/surrogate.py`
 
@@ -132,7 +132,7 @@ class Interaction(eqx.Module):
 def gap(squares: Array, contact: Array, *, is_true: bool = False) -> Array:
     """The gap of each pair, from its squared distance.
 
-    Unless `is_true`, it is a form with no square root, whose value and gradient agree on contact.
+    `is_true` gives distance − contact. The default matches it near contact, with no square root.
     """
     return jnp.sqrt(squares) - contact if is_true else (squares - contact**2) * (0.5 / contact)
 

@@ -37,10 +37,10 @@ _CHAINS_IF_COSTLY = 32
 @dataclass(frozen=True)
 class LocalLayout(Layout):
     num_spheres: int
-    list_length: int  # of the equalities, which a step lists even if the state does not
+    list_length: int  # the most equalities; a step lists them even if the state does not
     keeps_lists: bool
     has_costly_steps: bool
-    # given, since finding them by probing many spheres costs too much
+    # `build` supplies these, since probing many spheres for them is costly.
     free_axes: tuple[bool, ...] = ()
 
     @property

@@ -68,7 +68,7 @@ def log_local(topology: Topology, model: Model, position: PyTree, functions: Arr
 
 
 def log_global(topology: Topology, model: Model, position: PyTree, functions: Array) -> Array:
-    """The log density less `log_local`. It is -inf where one of a user's inequalities fails."""
+    """The log density minus `log_local`, or -inf where a user's inequality fails."""
     if topology.is_replaced:
         whole = _log_replaced(topology, model, position, functions)
         return whole - log_local(topology, model, position, functions)

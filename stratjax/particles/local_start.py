@@ -27,7 +27,7 @@ from stratjax.start.examine import FAR, UNKNOWN, Findings, examine
 from stratjax.start.touching import GAP, OVERLAP, RELATIVE_GAP
 
 _MOST_ITERATIONS = 50
-_MOST_TRIED = 2**13  # pairs, in the check of a run
+_MOST_TRIED = 2**13  # with more functions, the check of a run tries only nearby pairs
 _MOST_NAMED = 16  # overlapping pairs, in an error
 
 
@@ -50,7 +50,7 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     escapes = topology.is_replaced and escapes_the_terms(model, position)
 
     def attempt(is_strict: Array) -> Findings:
-        # A connected cluster needs its bonds, so a valence may not leave its wells loose.
+        # Under a valence all wells are read as loose, which would break up a connected cluster.
         reading = replace(terms, valence=None) if topology.must_join else terms
         read = touching_functions(reading, x, is_strict, length)
         if (patches := topology.density(model).patches) is not None:
@@ -88,7 +88,7 @@ def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) ->
     def is_bonded(near: NearPairs) -> Array:
         if terms.well is None:
             return touches(near.gaps, near.pair.contact, near.pair.kappa)
-        # Under a valence the likelier labels may be too many, and a loose pair is always allowed.
+        # Under a valence, start every pair loose: the likelier labels might exceed the limits.
         return jnp.greater(*terms.interaction.log_parts(near.pair, near.gaps)) & (not terms.valence)
 
     walls, pairs = terms.walls, jnp.zeros(0, jnp.int32)

@@ -200,9 +200,9 @@ def percolation(frames: Frames) -> Estimate:
 def pair_correlation(
     frames: Frames, is_sharp: np.ndarray | None, most: float | None, bins: int
 ) -> Curve:
-    """g(r), less the bonds of fixed length, whose functions `is_sharp` lists. None is all bonds."""
+    """g(r) without the bonds of fixed length: the functions in `is_sharp`, or all if None."""
     periods, positions = frames.periods(everywhere=True), frames.positions
-    # Half the period would take all pairs, so a large box is searched only so far by default.
+    # In a large box the default range is below half a period, which would hold most pairs.
     farthest = (_USUAL_NEIGHBOURS * periods.prod() / frames.count / ball_volume(len(periods))) ** (
         1 / len(periods)
     )

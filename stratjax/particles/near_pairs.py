@@ -88,7 +88,7 @@ _sum_over_slots = eqx.filter_custom_jvp(_plain_sum)
 
 @_sum_over_slots.def_jvp
 def _sum_slopes(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """The sum's JVP. Reverse mode cannot pass a loop of unknown length, so the loop sums slopes."""
+    """The sum's JVP, as a sum of gradients: reverse mode cannot pass a loop of unknown length."""
     function, search = primals
     if jax.tree.leaves(tangents[1]):  # the spheres move, which only forward mode follows
         return eqx.filter_jvp(_plain_sum, primals, tangents)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _CELLS_PER_POINT = 8
 # Up to this many points, it is faster to try all pairs than to sort them into cells.
 FEW_POINTS = 640
-_MOST_IN_A_CELL = 16  # that a search with no loop looks at
+_MOST_IN_A_CELL = 16  # the points per cell that `pairs_at_once` tries
 
 
 class Candidates(NamedTuple):
@@ -139,7 +139,7 @@ def fold_pairs(
 def pairs_at_once(
     periods: Array | None, points: Array, reach: Array, is_listed: Array
 ) -> tuple[Candidates, Bool[Array, " points"]]:
-    """All that `fold_pairs` would hand over, with no loop, and which points have no pair missing.
+    """The pairs of `fold_pairs`, found with no loop, and a mask of the points that miss none.
 
     That mask depends on the set of listed points, and not on their order.
     """
@@ -194,9 +194,9 @@ def _sort_into_cells(
     most = _CELLS_PER_POINT * count
     periods = jnp.zeros(dimension, dtype) if periods is None else periods.astype(dtype)
     wanted = jnp.maximum(jnp.where(periods > 0, periods / reach, most ** (1 / dimension)), 1)
-    for _ in range(dimension):  # an axis that is down to one cell leaves the rest to shrink
+    for _ in range(dimension):  # repeated, as an axis cannot shrink below one cell
         wanted = jnp.maximum(wanted * jnp.minimum(most / wanted.prod(), 1) ** (1 / dimension), 1)
-    # The passes above fall short in a long thin box, and cells may not share a place in the table.
+    # A long thin box can still have more cells than the table, so cut each axis to fit.
     wanted = jnp.floor(wanted)
     for axis in range(dimension):
         room = jnp.floor(most / jnp.round(wanted.prod() / wanted[axis]))

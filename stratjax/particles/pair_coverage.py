@@ -31,7 +31,7 @@ from stratjax.particles.well_labels import log_parts
 
 _NODES, _NODES_IN_A_WELL = 2**14, 2**10
 _MOST_TYPES = 8
-# The shares of a pair's Boltzmann factor that may lie where the runs hardly go, and cannot go.
+# The tolerated shares of a Boltzmann factor at gaps that the runs seldom reach, and never reach.
 _MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 
 _OTHER_PATCHES = (
@@ -56,14 +56,14 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
 
     faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
     ours, theirs = places_of(first), places_of(model)
-    # Fixed spheres take their places from a run's start, so only the model of a run has its own.
+    # Fixed spheres are placed by a run's start, so a model that was never run borrows the places.
     if ours and not model._digest and [a.spheres for a in ours] == [a.spheres for a in theirs]:
         model = with_places(model, ours)
     return _without_pairs(first, model), faults
 
 
 def _without_pairs(*models: Model) -> Sequence[Model]:
-    """The models, with radii and periods for their pairs' gaps if all number their pairs alike."""
+    """The models, with radii and periods in place of the pair functions if those are alike."""
     found = [each.blocks(m, "pairs") if (each := topology_of(m)) else [] for m in models]
     if not all(found) or len({blocks[0][0].numbering for blocks in found}) > 1:
         return models
@@ -119,7 +119,7 @@ def _every_stickiness(models: Sequence[Terms]) -> EitherArray:
     count, partners = models[0].num_spheres, models[0].tie_table[1]
     types = [each.interaction.types or (0,) * count for each in models]
     kinds = np.unique(types, axis=1, return_inverse=True)[1].ravel()
-    # Keep one sphere of a kind from each body, and too many of a kind to be all tied to one sphere.
+    # Keep one sphere of each kind per body, and enough of a kind that some pair is untied.
     owners, enough = models[0].bodies.owners, partners.shape[1] + 2
     firsts = np.sort(np.unique([kinds, owners], axis=1, return_index=True)[1])
     spheres = np.concatenate([firsts[kinds[firsts] == k][:enough] for k in range(kinds.max() + 1)])
@@ -213,8 +213,8 @@ def _misses(
         parts = jnp.where(jnp.isnan(parts), -jnp.inf, parts + log_widths[None, None])
         parts = jax.nn.logsumexp(parts, axis=1, keepdims=True) if sums_wells else parts
         shares = jnp.exp(parts - jax.nn.logsumexp(parts, axis=(1, 2), keepdims=True))
-        # A gap is missed if one pair there would carry a tenth of all the weight. However few
-        # pairs come near, the factor must also have grown 100 times.
+        # A gap is missed if one sampled pair there would carry a tenth of all the new weight, and
+        # its share of the Boltzmann factor has grown at least 100 times.
         expected = (jnp.maximum(near * sizes, 1000)[:, None, None] * shares[1:]).sum(axis=0)
         missed = jnp.where(shares[0] > 0.1 * expected, shares[0], 0).sum()
         excluded = jnp.where((parts[1:] == -jnp.inf).all(axis=0), shares[0], 0).sum()

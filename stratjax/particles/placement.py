@@ -31,8 +31,8 @@ _ATTEMPTS = 20
 _HIGH_ENERGY = 10  # in kT
 _STIFFNESS = 4  # of a body's shape in a relaxation, relative to that of an overlap
 _PLACES_TRIED = 64  # for each sphere in a field
-# The penalty that a relaxation minimises. From positions in units of a sphere's size, and the gap
-# that is asked of each inequality, to the sum of the squared violations and its gradient.
+# The penalty that a relaxation minimises: (positions in units of a sphere's size, the least gap of
+# an inequality) -> (the sum of the squared violations, its gradient).
 Strain = Callable[[np.ndarray, float], tuple[EitherArray, EitherArray]]
 
 
@@ -94,7 +94,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
         return State(empty, _loose_labels(model, spheres, must_join))  # type: ignore[arg-type]
     interaction = topology.interaction(model)
     fields = tuple(factor for _, factor, _ in topology.blocks(model, "field"))
-    # Such energies may have cores that the radii do not show.
+    # Potentials may repel at distances that the radii do not show.
     has_cores = bool(
         interaction and (interaction.tails or (interaction.well and interaction.types))
     )
@@ -147,7 +147,7 @@ def _size(terms: Terms, usual: Array) -> float:
 
 
 def _scattered(fields: PyTree, box: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Centres that are drawn as those of an ideal gas, so that few have far to settle."""
+    """Centres drawn as for an ideal gas in the fields, so that they start near equilibrium."""
     places = box * rng.uniform(size=(_PLACES_TRIED if fields else 1, count, len(box)))
     if not fields:
         return places[0]
@@ -211,7 +211,7 @@ def _gaps(model: Model, x: Array) -> Array:
 
 
 def _angles(count: int) -> list[np.ndarray]:
-    """The angles of a chain's links: of a coil first, since a zigzag takes long to relax."""
+    """The link angles of a random coil, and of a zigzag, which is tried last as it mixes slowly."""
     zigzag = np.where(np.arange(count - 1) % 2, -0.6, 0.6)
     return [np.random.default_rng(0).uniform(0, 2 * np.pi, count - 1), zigzag]
 

@@ -32,8 +32,8 @@ from stratjax.particles.poses import Poses, centres_of
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
-# From these counts on, local moves beat moves of all spheres at once. They win later under global
-# terms, and for chains, whose compact folds have rigid parts that a few spheres cannot unlock.
+# From these counts on, local moves beat moves of all spheres at once. The second is for global
+# terms, which reject local moves, and for chains, which fold into clusters that lock them.
 _FEWEST_IN_A_FLUID, _FEWEST_IN_CHAINS = 20, 33
 _ESCAPES = (
     "The replaced log_density has weight where the one that `particles.build` made has none, as "
@@ -68,8 +68,8 @@ def needs_its_terms(topology: Topology) -> bool:
 
 
 class SphereStructure(Structure):
-    # A copy of the local terms, for a model whose density is replaced. It then shapes proposals
-    # alone, so the draws stay exact if an optimiser changes the density and not this copy.
+    # A copy of the local terms, kept in case the density is replaced. The copy then shapes only the
+    # proposals, so the draws stay exact even if it is out of date.
     local_density: LogDensity | None
 
     def prepare(self, tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
@@ -171,7 +171,7 @@ class SphereStructure(Structure):
         topology = topology_of(model, point.shape) if has_wells(model.strata) else None
         if topology is None:
             return labels
-        if topology.has_valence and not topology.must_join:  # those may be too many
+        if topology.has_valence and not topology.must_join:  # the likelier labels may exceed it
             return jnp.where(wells(model.strata), INEQUALITY, labels)
         return well_labels.likeliest(model, point, labels)
 

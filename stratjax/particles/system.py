@@ -129,7 +129,7 @@ class System(eqx.Module):
 
         Args:
             x: A position. It may be traced, and may have leading axes.
-            labels: Not read. They let this serve as a function of (x, labels).
+            labels: Unused, but makes this a function of (x, labels).
 
         Example:
             `run.estimate(system.num_spheres)`
@@ -159,8 +159,8 @@ class System(eqx.Module):
         An absent sphere gets its own number plus the count, which is no sphere's.
 
         Args:
-            x: The draw's position.
-            labels: Its labels. Both may be traced.
+            x: A draw's position, which may be traced.
+            labels: The same draw's labels.
 
         Example:
             `jnp.bincount(system.clusters(x, labels), length=len(x)).max()` is the size of the
@@ -178,8 +178,8 @@ class System(eqx.Module):
         """Whether a cluster of one draw joins its own periodic image, along any axis.
 
         Args:
-            x: The draw's position.
-            labels: Its labels. Both may be traced.
+            x: A draw's position, which may be traced.
+            labels: The same draw's labels.
 
         Example:
             `sj.expectation(key, system.model, system.percolates, system.position)`

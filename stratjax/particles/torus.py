@@ -84,7 +84,7 @@ def _find_tethers(
         -1, 1, (1, *shape)
     )
     points = periods.max() * ((1 + spreads) / 2).astype(periods.dtype)
-    # Row i marks sphere i, and the last row marks all, which shift by no whole period.
+    # Row i shifts sphere i by a period. The last row shifts all spheres by 1.37 periods.
     rows, axes = np.divmod(np.arange((count + 1) * dimension, dtype=np.int32), dimension)
 
     def at(shift: Array) -> Array:

@@ -76,7 +76,7 @@ class Wall(Block):
             the last coordinate. Unless `centres` is set, it must be a signed distance.
         centres: Whether the wall stops the spheres' centres, not their surfaces.
         tethered: Spheres that never leave the wall.
-        name: Its functions are called "{name} {sphere}".
+        name: Names the functions "{name} {sphere}".
 
     Example:
         `build(Spheres(10), Bonds(), Wall(2.0, tethered=[0]))`
@@ -198,7 +198,7 @@ class Box(Block):
 
 
 def without_doubled_sides(terms: Sequence[Term], spheres: Spheres) -> list[Term]:
-    """The terms, in which a side of the box gives way to a wall that holds spheres in its place.
+    """The terms, with a side of the box moved outwards if a sticky or tethering wall lies on it.
 
     A sphere on that wall would otherwise touch the side too, which no state allows.
     """

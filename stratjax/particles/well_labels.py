@@ -89,8 +89,8 @@ def redraw(model: Model, x: Array, labels: Array, key: Array | None) -> tuple[Ar
 def without_seams(density: PyTree, do_seams_matter: bool) -> PyTree:
     """The density without the corners that cancel from a mean, for the check of smoothness.
 
-    A Gaussian well's pieces join smoothly. The two parts of a potential's well each have a corner
-    where the energy changes sign, which matters only if it moves, and to a function of the labels.
+    A Gaussian well's pieces join smoothly. A potential's bonded and loose parts have corners
+    (*seams*) where the energy changes sign. Those matter only if they move and `fn` reads labels.
     """
 
     def stand_in(node: PyTree) -> PyTree:
@@ -149,7 +149,7 @@ def _relabel(model: Model, labels: Array, is_bonded: Bool[Array, " functions"]) 
 def _split(log_odds: Array, kappa: Array) -> tuple[Array, Array]:
     """Whether the likelier label is bonded, and what the other adds to the log weight."""
     is_bonded = (log_odds > 0) & (kappa > 0)
-    # The odds of the less likely label. Their slope in κ is right even where κ is 0.
+    # The odds of the less likely label, written so that the slope in κ is right at κ = 0.
     odds = jnp.exp(jnp.where(is_bonded, -log_odds, log_odds)) * jnp.where(kappa > 0, 1, kappa)
     return is_bonded, jnp.log1p(odds)
 

@@ -23,7 +23,7 @@ _TAIL = 10
 _COARSE_NODES, _FINE_NODES = 2**18, 2**12
 # The share of a well's weight that a single Gaussian must cover, for jumps to find it.
 _LEAST_COVER = 0.4
-# Where Mayer's function stays below this, ordinary steps enter and leave a well freely.
+# A well whose Mayer function, exp(−U) − 1, stays below this needs no jumps to be entered.
 _SHALLOW = 0.01
 # A well must span this many floats at the scale of the coordinates, or rounding biases it.
 _FEWEST_FLOATS = 8
@@ -127,7 +127,7 @@ def well_of(energies: Sequence[PairEnergy], spheres: Spheres) -> tuple[Interacti
     both = list(itertools.product(range(count), repeat=2))
     each = [surveys[min(pair), max(pair)] for pair in both]
     kappa, centres, widths = (xp.stack([survey[k] for survey in each]) for k in range(3))
-    # Least squares, in which a pair of types counts as much as it binds, and every pair a little.
+    # Fit the radii by least squares, weighting each pair of types by its κ plus a small floor.
     weights = kappa / (kappa.sum() + 1e-30) + 1e-4 / len(both)
     weights /= weights.sum()
     sums, centre = np.eye(count)[np.array(both)].sum(axis=1).astype(kappa.dtype), weights @ centres

@@ -35,14 +35,14 @@ from stratjax.running.plan import Options, Plan, make_plan
 from stratjax.running.validity import check_states
 from stratjax.tuning.adapt import retune
 
-_TRIALS_IN_A_CHUNK = 2**21  # over all chains, which take a few seconds
-# A call gives up after this many trials, times the square of the spheres over the target error.
+_TRIALS_IN_A_CHUNK = 2**21  # summed over chains; a few seconds of work
+# A call gives up after `_MOST_TRIALS` × (spheres / target error)² trials.
 _MOST_TRIALS, _FEWEST_SPHERES = 1600, 30
-_LOOSEST_TARGET = 0.2  # a larger one does not shorten that cap, since chains must still cross
+_LOOSEST_TARGET = 0.2  # a looser one allows as many trials, since chains must still cross all n
 _TUNING_RATE = 0.5
 _GROUPS = 8  # the kernel's warnings are sought in this many groups of chains, sorted by n
-# Only insertions and removals measure ln Z, so a step has this many times as many as in `sample`:
-# among hard cores, and among wells, whose labels cost much at every step.
+# Only insertions and removals measure ln Z, so a step makes this many times more than in `sample`:
+# without wells, and with them.
 _LONGER = 4, 8
 
 
@@ -75,11 +75,11 @@ def isotherm(
 
     Args:
         key: A JAX random key.
-        system: One with a `Reservoir`. Its activity matters only to the composition of a mixture.
+        system: A system with a `Reservoir`, whose activity sets only a mixture's composition.
         target_error: The call ends once no ln Z(n) has a larger standard error.
         num_chains: The independent chains, whose spread gives the errors.
         num_draws: The most steps after warm-up. By default, a cap that grows with the count.
-        num_warmup: The steps in which the bias is learnt. By default, until it levels all n.
+        num_warmup: The steps in which the bias is learnt. By default, until n is near uniform.
         progress: Whether to show a progress bar. By default, only on a terminal.
         checkpoint: A folder that keeps the call's progress. The same call again resumes it, or
             extends it if `target_error` is smaller.

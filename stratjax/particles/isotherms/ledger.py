@@ -16,14 +16,14 @@ from jaxtyping import Float, Int
 TRIALS, CHANCES, FULL = range(3)
 _LURE = 0.5  # added to the bias of each unknown rise, to draw the chains to more spheres
 _MEMORY = 0.6  # the weight that older measurements keep at each change of the guess
-_MOST_TILT = 3.0  # the error in the guess of ln Z, beyond its noise, at which it is changed
-# Noise excuses a tilt only until the sums span this share of warm-up. A tilt can empty the liquid
-# of chains, and the noise there then never falls.
+_MOST_TILT = 3.0  # the guess is revised while its error in ln Z exceeds this plus the noise
+# The allowance for noise ends once the sums span `_GRACE` of warm-up, and `_LATE_TILT` is then the
+# limit. A bad guess can keep chains out of the liquid, where the noise then never falls.
 _GRACE, _LATE_TILT = 0.5, 2.0
 # Once the box has been filled, chains are pulled to random n for a few chunks. Diffusion alone
 # would take as long to spread them over a wide range as the whole run needs.
 _PULLS = 3.0, 1.0, 0.3, 0.1
-_LEAST_CHANCE = 1e-3  # a lower chance of acceptance earns an n no further visits
+_LEAST_CHANCE = 1e-3  # the bias treats any lower chance of acceptance as this one
 # The box counts as full once the run is `_PATIENCE` times as long as when it reached its most
 # spheres, and `_FEWEST_TRIALS` insertions from there have failed.
 _PATIENCE, _FEWEST_TRIALS = 8, 100_000
@@ -56,7 +56,7 @@ class Ledger(NamedTuple):
 
     @property
     def bias(self) -> Float[np.ndarray, " rises"]:
-        """The bias on each rise, which visits an n as 1 / √(its smoothed chance of acceptance)."""
+        """The bias on each rise, under which n is visited in proportion to 1 / √acceptance."""
         known, numbers = np.flatnonzero(self.pooled.all(axis=0)), np.arange(len(self.guess) + 1)
         if not len(known):
             return -self.guess
@@ -71,7 +71,7 @@ class Ledger(NamedTuple):
         return _PULLS[self.num_spread - 1] if 0 < self.num_spread <= len(_PULLS) else 0.0
 
     def add(self, sums: np.ndarray, num_steps: int) -> "Ledger":
-        """The ledger with the sums of more steps, which count as at most one crossing a chain."""
+        """The ledger after more steps, in which each chain counts for at most one crossing."""
         is_visited, steps = sums[..., TRIALS].sum(axis=2) > 0, self.steps + num_steps
         most = max(int(np.flatnonzero(is_visited.any(axis=0))[-1]), self.most)
         blocked = self.blocked * (most == self.most) + int(sums[:, most, 1, TRIALS].sum())
@@ -88,7 +88,7 @@ class Ledger(NamedTuple):
         )
 
     def is_settled(self) -> bool:
-        """Whether the chains have forgotten how they were filled, and the bias levels all n."""
+        """Whether the pulls of warm-up are over, and the guess is close to the measured rises."""
         if not self.knows_range or self.num_spread <= len(_PULLS) + 1:
             return False
         rises, noise = self.rises(), self.error()
@@ -107,9 +107,7 @@ class Ledger(NamedTuple):
 
         guess, pooled = self._better_guess()
         is_hurried = self.knows_range and self.num_spread <= len(_PULLS)
-        if (
-            is_hurried
-        ):  # smooth by weight, since chains that were pulled along measured some n poorly
+        if is_hurried:  # smooth by weight, since pulled chains measure some n poorly
             weights, width = pooled[0] ** 2 + 1e-9, len(guess) / 64
             guess = gaussian_filter1d(weights * guess, width) / gaussian_filter1d(weights, width)
         return self._replace(
@@ -132,14 +130,14 @@ class Ledger(NamedTuple):
         pooled = self.pooled + np.where(weights[None] > 0, weights[None] * np.exp(logs), 0)
         is_known = pooled.all(axis=0)
         guess = np.where(is_known, np.log(pooled[1] / pooled[2]), self.guess)
-        # Where the bias alone stopped the chains, it is raised until about one would pass.
+        # Where insertions were possible but too unlikely, raise the bias until about one passes.
         is_stopped = ~is_known & (up[:, TRIALS] > 16) & (up[:, CHANCES] > 0)
         guess += np.where(is_stopped, np.clip(np.log(up[:, CHANCES]), -8, 0), 0)
         if len(known := np.flatnonzero(is_known)):
             beyond = guess[known[-1] + 1 :]
             beyond[:] = beyond[:1].min(initial=guess[known[-3:]].mean() - _LURE)
-        # A liquid that was filled in haste leaves a poor guess, which can shut all chains out of a
-        # wide range. That range is then forgotten, and made to draw them in again.
+        # A hastily filled liquid leaves a poor guess, which can keep all chains out of a wide range
+        # of n. Forget the measurements there, and bias the chains towards that range.
         seen = np.flatnonzero(is_known & (weights > 0))
         if self.num_spread > len(_PULLS) and len(seen):
             low, high = seen[0], seen[-1] + 1

@@ -21,11 +21,10 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.state import State
 from stratjax.running.devices import default_device
 
-# Ended paths are set aside between rounds. A round lasts the first number of ticks, or the ticks so
-# far over the second number, whichever is more.
+# Ended paths are set aside after each round, of max(28, ticks so far / 16) ticks.
 _SHORTEST_ROUND, _ROUND_DIVISOR = 28, 16
-# A probe is made in the middle of each group of this many ticks. Larger groups would add
-# variance, and smaller ones work.
+# A probe is made in the middle of each group of this many ticks. Larger groups would add variance,
+# and smaller ones would take longer.
 _TICKS_PER_PROBE = 7
 
 

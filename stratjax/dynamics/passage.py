@@ -150,7 +150,7 @@ def _follow(plan: Plan, most_steps: int) -> tuple[Cursor, np.ndarray, np.ndarray
         # A power of two, since a GPU compiles each length.
         length = 2 ** int(math.log2(max(_CHUNK_SHARE * step, _SHORTEST_CHUNK)))
         length = min(length, most_steps - step)
-        # The noise depends on the place in the block and on the step, so none is ever reused.
+        # Noise is keyed by slot and step, so reordering the paths reuses none.
         chains = np.argsort(arrived, kind="stable")[: max(np.sum(~arrived), fewest)]
         theirs = State(state.position[chains], state.labels[chains])
         theirs, tally, draws = advance_all(job, make_chunk(step, 1, length), theirs, plan.devices)

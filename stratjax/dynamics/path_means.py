@@ -57,7 +57,7 @@ from stratjax.running.plan import Options, make_plan
 # A function of a path's last position, its labels and the time at which it ended.
 PathQuantity = Callable[[PyTree, Array, Array], PyTree]
 
-# A path gives one value and a chain many, so the default is above the 128 chains of `sample`.
+# A path gives only one value, so the default is above the 128 chains of `sample`.
 _DEFAULT_PATHS = 1024
 _SETTINGS = "time_step", "diffusivity", "newton_iterations"
 _MOST_STEPS = 10**8

@@ -66,7 +66,7 @@ _ONCE_ONLY = (
 class Means(NamedTuple):
     """The means in each chain, along the leading axis."""
 
-    values: Array  # the means of `Sensitivity`'s fields of these names
+    values: Array  # this and `slopes` are the means of `Sensitivity`'s fields
     slopes: Array
     log_z: Array  # zeros, whose derivatives are those of log Z
 
@@ -99,7 +99,7 @@ def _means(
     model: Model, fn: Quantity, request: Request, *, orders: tuple[Varied, ...] = ()
 ) -> tuple[Means, Chains, Diagnostics]:
     """The means, with the terms for the derivatives that `orders` lists."""
-    # Only the rule below may differentiate this.
+    # Only `_chain_means_jvp` may differentiate this.
     parameters, rest = eqx.partition((model, fn), is_traced)
     model, fn = eqx.combine(refuse_gradient(parameters, MESSAGE), rest)
     outcome, chains, diagnostics = simulate(model, fn, request, orders)
@@ -118,7 +118,7 @@ def _chain_means_jvp(
     varied, rates = gradient_guards.varied_leaves(model, fn, *tangents[:2])
     if orders and moves_draws((*orders, varied)):
         raise ValueError(_ONCE_ONLY)
-    # `jacfwd` would hide even known values from a function that has a rule of its own.
+    # Under `jacfwd` a custom JVP would trace even concrete values, so bypass it if none is traced.
     higher = chain_means if is_traced(primals) else _means
     (values, slopes, log_z), *extras = higher(model, fn, request, orders=(*orders, varied))
 
@@ -235,7 +235,7 @@ def _attempt(
     plan: Plan, orders: tuple[Varied, ...], keeps_draws: bool, is_tuned: bool
 ) -> tuple[Outcome, Diagnostics, Faults]:
     """Run once with a warm-up of fixed length, and return the outcome, diagnostics and errors."""
-    # The plan's `observe` has the coordinates' leaves after those of `fn`. None is differentiated.
+    # `observe` holds the leaves of `fn` and then the coordinates', which stay fixed.
     spare = (False,) * len(jax.tree.leaves(plan.kernel.model.coordinates))
     orders = tuple(each._replace(fn=each.fn + spare) for each in orders)
     num_blocks = min(plan.num_draws, convergence.NUM_BLOCKS)

@@ -62,12 +62,12 @@ Trace = Float[Array, "chunks chains entries"]
 class Diagnostics(NamedTuple):
     """What `expectation` or `draws` found of its chains. Each field is a scalar array.
 
-    The first three are the worst over `fn`, the terms of the gradient if one was taken, the log
+    `correlation`, `drift` and `rhat` are the worst over `fn`, the terms of any gradient, the log
     density, the labels and the coordinates.
 
     Attributes:
-        correlation: The autocorrelation over a quarter of warm-up, or one block if that is
-            longer. It is NaN below 16 chains.
+        correlation: The larger autocorrelation at two lags: a quarter of warm-up (at least about
+            one block), and half of the run. NaN below 16 chains.
         drift: The change from the first to the last quarter of the draws, in standard errors.
         rhat: The split R-hat of 16 blocks of draws.
         is_mixed: Whether `correlation` or `rhat` passed its test.

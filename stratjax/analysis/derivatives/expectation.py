@@ -19,7 +19,7 @@ from stratjax.analysis.estimate import Estimate, gather
 from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model, Quantity
 
-_FEW_PARAMETERS = 128  # the default number of chains
+_FEW_PARAMETERS = 128  # up to the default number of chains, forward mode is faster
 # While `gradient_estimate` traces its function: the `per_chain` of each expectation in there.
 _calls: ContextVar[list[bool]] = ContextVar("calls")
 

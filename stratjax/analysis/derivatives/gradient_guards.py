@@ -51,7 +51,7 @@ def varied_leaves(
 def refuse_jumps(
     model: Model, fn: Quantity, varied: Varied, state: State, fn_input: PyTree, order: int = 1
 ) -> None:
-    """Raise if a discontinuity moves relative to the draws, which miss its surface term.
+    """Raise if a parameter moves a discontinuity past the draws, whose term they would miss.
 
     A corner is a discontinuity of the slope, so it counts from the second `order` on.
     """

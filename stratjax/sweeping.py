@@ -15,7 +15,7 @@ from stratjax.analysis.diagnostics.health import short_of_target
 from stratjax.io.checkpoint import stored_options
 from stratjax.io.sweep_folder import open_sweep
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import as_key
+from stratjax.model.arguments import UnknownOption, as_key
 from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
 from stratjax.model.state import State
@@ -60,7 +60,7 @@ def sweep(
         `sj.sweep(key, [sj.systems.trimer(kappa).model for kappa in (1.0, 3.0)], position)`
     """
     if unknown := sorted(set(options) - set(Options._fields[:-2])):
-        raise TypeError(f"sweep has no option {unknown[0]!r}. It takes those of sample.")
+        raise UnknownOption(f"sweep has no option {unknown[0]!r}. It takes those of sample.")
     refuse_traced((key, models, position))
     chosen = Options(**options)
     chosen = chosen if checkpoint is None else stored_options(checkpoint, chosen, run="0")

@@ -16,6 +16,7 @@ from stratjax.particles import (
     Bonds,
     Box,
     Connected,
+    Energy,
     Field,
     Fixed,
     PairPotential,
@@ -373,3 +374,72 @@ def test_a_sweep_of_ligands_is_stored_and_drawn(tmp_path):
     for depth, run in zip((6.5, 7.5), runs, strict=True):
         assert_matches(run.estimate(bond_counts(systems[0], 3)), ligand_counts(depth), 0.008)
     assert sj.plot.configuration(sj.load(tmp_path / "s" / "1")).has_data()
+
+
+@pytest.mark.parametrize("joint", ["Rigid", "Bonds"])
+def test_an_energy_sees_each_of_many_molecules_whole(joint, float32):
+    def alignment(x):
+        arms = x[2::3] - x[::3]
+        return 500 + jnp.sum(arms[:, 2] ** 2 / jnp.sum(arms**2, axis=1))
+
+    count, bent = 60, np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0]])
+    turns, rows = Rotation.random(count, 0).as_matrix(), np.arange(3 * count).reshape(-1, 3)
+    x = np.einsum("nij,kj->nki", turns, bent) + np.random.default_rng(0).uniform(
+        0, 5, (count, 1, 3)
+    )
+    links = np.vstack([rows[:, :2], rows[:, 1:]])
+    block, x = Rigid(rows, bent) if joint == "Rigid" else Bonds(links, length=1.0), x.reshape(-1, 3)
+    blocks = block, StickyPairs(None), Energy(alignment), Box(5.0, periodic=True)
+    system = build(Spheres(3 * count, radius=0), *blocks, position=x % 5)
+    for each in (x, x % 5, system.model.recentre(jnp.asarray(x % 5))):
+        found = system.model.log_density(jnp.asarray(each, jnp.float32), np.asarray(system.labels))
+        assert abs(found + alignment(x)) < 1e-3
+
+
+def between_two_posts(distance, depth=2.0):
+    x = jnp.array([[1.0, 1], [1, 1], [3, 3]]).at[1, 0].add(distance)
+    well = PairPotential(lambda r: -depth * (1 - (r / 1.5) ** 2) ** 2, 1.5)
+    return build(Spheres(3, 2, radius=0), well, Fixed([0, 1]), Box(4.0, periodic=True), position=x)
+
+
+@pytest.mark.long
+def test_the_mean_force_between_two_fixed_spheres():
+    grid = (np.stack(np.meshgrid(*[np.arange(400)] * 2), -1) + 0.5) / 100 - 2
+
+    def exact(distance):
+        squares = jnp.stack(
+            [((grid - jnp.array([s * distance / 2, 0]) + 2) % 4 - 2) ** 2 for s in (-1, 1)]
+        )
+        return jax.nn.logsumexp(2 * (jnp.maximum(1 - squares.sum(-1) / 2.25, 0) ** 2).sum(0))
+
+    def log_z(distance):
+        system = between_two_posts(1.0)
+        start = system.position.at[1, 0].set(1 + distance)
+        return sj.relative_log_z(KEY, system.model, start, per_chain=True, assume_smooth=True)
+
+    assert_matches(sj.gradient_estimate(log_z, 1.0), jax.grad(exact)(1.0), 0.02)
+
+
+@pytest.mark.long
+def test_another_arrangement_of_fixed_spheres_is_not_taken_for_this_one():
+    near, far = between_two_posts(1.0), between_two_posts(1.5)
+    with pytest.raises(ValueError, match="Fixed spheres in different places"):
+        sj.sweep(KEY, [near.model, far.model], near.position)
+    starts = [sj.State(each.position, each.labels) for each in (near, far)]
+    runs = sj.sweep(KEY, [near.model, far.model], starts, num_chains=16, num_draws=100)
+    assert [run.positions[0, -1, 1, 0] for run in runs] == [2, 2.5]
+    reweighter = sj.Reweighter(runs[0])
+    assert reweighter.log_z(between_two_posts(1.0, depth=2.2).model).value > 0.1
+    for model in (far.model, runs[1].kernel.model):
+        with pytest.raises(ValueError, match="Fixed spheres in other places"):
+            reweighter.log_z(model)
+
+
+@pytest.mark.long
+def test_a_gsd_file_keeps_a_fixed_sphere_beyond_a_closed_side(tmp_path):
+    pytest.importorskip("gsd")
+    x = np.array([[1.0, 1, -0.3], [2, 2, 2]])
+    system = build(Spheres(2), StickyPairs(None), Fixed([0]), Box(4.0), position=x)
+    run = sj.sample(KEY, system.model, x, num_chains=16, num_draws=100)
+    run.to_gsd(tmp_path / "run.gsd")
+    np.testing.assert_allclose(sj.read_start(tmp_path / "run.gsd"), run.positions[0, -1], atol=1e-5)

@@ -36,6 +36,7 @@ from stratjax.particles import (
     Reservoir,
     Spheres,
     StickyPairs,
+    Valence,
     Wall,
     build,
     isotherm,
@@ -198,6 +199,40 @@ def test_an_energy_of_the_whole_position_sees_who_is_present():
     exact = softmax(poisson.logpmf(n, 12) - 0.1 * (n - 5) ** 2) @ n
     assert_matches(run.estimate(system.num_spheres), exact, 0.03)
     assert_matches(system.pair_correlation(run, bins=1).estimate, _pairs_over_square(n), 0.01)
+
+
+@long
+def test_reweighting_warns_of_a_full_box():
+    system = ideal_gas(2.5)
+    run = sj.sample(KEY, system.model, system.position, num_chains=64, num_draws=4000, thin=1)
+    reweighter = sj.Reweighter(run)
+    assert_matches(reweighter.estimate(ideal_gas(2.75).model, system.num_spheres), 22, 0.05)
+    with pytest.warns(UserWarning, match="of the weight presses against the most spheres"):
+        reweighter.estimate(ideal_gas(3.5).model, system.num_spheres)
+
+
+@long
+@pytest.mark.parametrize("periodic", [True, False])
+def test_annealing_an_ideal_gas(periodic):
+    system = build(Spheres(24, radius=0), Box(2.0, periodic=periodic), Reservoir(0.5))
+
+    def log_likelihood(x, labels):
+        return 0.5 * x["present"].sum()
+
+    found = sj.anneal(KEY, system.model, log_likelihood, system.position)
+    assert_matches(found.log_evidence, 4 * np.expm1(0.5), 0.05)
+
+
+@long
+def test_points_with_one_bond_each_are_an_ideal_gas_of_monomers_and_dimers():
+    depth, reach, activity, volume = 2.0, 0.5, 0.3, 6.25
+    well = PairPotential(lambda r: 0 * r - depth, reach)
+    blocks = well, Valence(1), Box(2.5, periodic=True), Reservoir(activity)
+    system = build(Spheres(18, 2, radius=0), *blocks)
+    run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=500)
+    dimers = activity**2 * volume * np.pi * reach**2 * np.expm1(depth) / 2
+    assert_matches(run.estimate(lambda x, labels: system.count(labels)), dimers, 0.05)
+    assert_matches(run.estimate(system.num_spheres), activity * volume + 2 * dimers, 0.1)
 
 
 def _pairs_over_square(n):

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import stratjax as sj
 from stratjax.analysis.estimate import estimate_mean
+from stratjax.cli.start import read_position
 from stratjax.particles import (
     Box,
     Functions,
@@ -128,6 +129,8 @@ def test_a_gsd_file_carries_the_orientations_both_ways(small, float32, tmp_path)
         np.testing.assert_array_equal(file[-1].particles.orientation, last["orientations"])
     read = sj.read_start(tmp_path / "run.gsd", orientations=True)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), read, last)
+    for_command = read_position(tmp_path / "run.gsd", system.position, -1)
+    jax.tree.map(np.testing.assert_array_equal, for_command, read)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         np.testing.assert_array_equal(run.kernel.init(read).labels, run.labels[1, -1])
 

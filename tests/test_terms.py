@@ -207,7 +207,7 @@ def test_a_sediment_of_rods_and_the_verdict_on_a_relocation(float32, breaking, l
     system = build(Spheres(count, 1), StickyPairs(None), Field(lambda p: weight * p[0]), Box(120.0))
 
     def height():
-        run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=600)
+        run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=1800)
         return run.estimate(lambda x, labels: x.mean())
 
     assert_matches(height(), count / 2 + 1 / weight, cap=0.03)

@@ -268,7 +268,7 @@ def test_the_derivative_in_a_potential_that_vanishes(strength, float32):
             apart = nearest_image(jnp.full(2, 3.0), x[1] - x[0])
             return jnp.stack([apart @ apart < 1, labels[0] == sj.EQUALITY])
 
-        return sj.expectation(KEY, model, fn, start, per_chain=True)
+        return sj.expectation(KEY, model, fn, start, num_draws=2000, per_chain=True)
 
     def exact(strength):
         mayer = 2 * np.pi * r * jnp.expm1(-strength * np.exp(-((r / 0.8) ** 2))) / 2000

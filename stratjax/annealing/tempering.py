@@ -93,15 +93,17 @@ def zero_likelihood(count: int) -> ValueError:
 def refuse_improper(plan: Plan) -> None:
     """Raise if the prior is visibly improper before any chain moves. The plan is at power 0."""
     model, start = plan.kernel.model, plan.first_state
-    if model.recentre is None and (is_endless := np.asarray(_endless(model, start))).any():
+    point, axes = np.asarray(start.position), plan.layout.free_axes
+    # The density is flat along a quaternion, and along the centre of a sphere that is absent.
+    can_probe = model.recentre is None and (axes is None or len(axes) == point.shape[1])
+    if can_probe and (is_endless := np.asarray(_endless(model, start))).any():
         raise ValueError(
             f"The prior is improper: its density falls no faster than 1/x along variable "
             f"{is_endless.argmax() // 2} of the flattened position. {IMPROPER_CURE}"
         )
     # A body that drifts freely is no fault, unless the likelihood can tell where it is.
-    point = np.asarray(start.position)
     masks = shift_masks(point.shape)
-    if (axes := plan.layout.free_axes) is not None:  # further columns hold orientations
+    if axes is not None:  # further columns hold orientations
         masks = np.tile(np.eye(len(axes), point.shape[1], dtype=bool), len(point))
     for mask in masks[np.asarray(plan.symmetry.shifts, bool)]:
         moved = point + (_SHIFT * (np.abs(point).max() or 1) * mask).reshape(point.shape)

@@ -103,7 +103,7 @@ def _add_sampling(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "--out", metavar="FOLDER", help="store the run here; the same command resumes it"
     )
-    run.add_argument("--chains", type=int, help="default: 128, or 8 for a large fluid")
+    run.add_argument("--chains", type=int, help="default: 128, or 32 or 8 for many spheres")
     run.add_argument(
         "--draws", type=int, default=DEFAULT_DRAWS, help="for each chain; default: %(default)s"
     )

@@ -14,6 +14,7 @@ from stratjax.io.start_files import read_start
 from stratjax.io.start_files.named import read_by_name
 from stratjax.io.start_files.text import Text
 from stratjax.model.coordinates import entry_names, pack
+from stratjax.particles.poses import CENTRES, ORIENTATIONS
 
 
 def read_position(
@@ -34,6 +35,8 @@ def read_position(
     if packing.structure is None:
         return read_start(path, vector.shape, frame=frame)
     leaves = _by_name(tree)
+    if leaves.keys() == {CENTRES, ORIENTATIONS} and path.suffix.lower() == ".gsd":
+        return read_start(path, leaves[CENTRES].shape, frame=frame, orientations=True)
     shapes = {name: leaf.shape for name, leaf in leaves.items() if leaf.size}
     try:
         if path.suffix.lower() in (".json", ".npz"):

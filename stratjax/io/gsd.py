@@ -29,6 +29,9 @@ def write_gsd(
     if frames.box is not None:
         lengths, is_periodic = map(np.array, zip(*frames.box, strict=True))
         centre = lengths / 2
+        if frames.bodies.fixed:  # one may lie beyond a closed side, so the box must widen
+            reach = 2.001 * abs(positions[0, list(frames.bodies.fixed)] - centre).max(axis=0)
+            lengths = np.where(is_periodic, lengths, np.maximum(reach, lengths))
     names = list(dict.fromkeys(frames.types or "A"))
     numbers = [names.index(name) for name in frames.types or "A" * count]
     flat, edge = ((0, 0), (0, 3 - dimension)), np.nextafter(np.float32(lengths / 2), np.float32(0))

@@ -19,11 +19,15 @@ from stratjax.model.state import State
 from stratjax.model.strata import binding
 
 
+def as_normals(uniforms: Array) -> Array:
+    return float(np.sqrt(2)) * jax.lax.erf_inv(2 * uniforms - 1)
+
+
 def draw_noise(key: Array, point: Array, count: int) -> tuple[Array, Array]:
     """Normals shaped like `point` and `count` uniforms in (0, 1), from one draw."""
     eps = float(jnp.finfo(point.dtype).eps)
     draws = jax.random.uniform(key, (point.size + count,), point.dtype) + eps / 2
-    normals = float(np.sqrt(2)) * jax.lax.erf_inv(2 * draws[: point.size] - 1)
+    normals = as_normals(draws[: point.size])
     return normals, draws[point.size :]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -85,6 +86,13 @@ class Structure(eqx.Module):
     def uncovered(self, model: "Model", runs: "Sampled") -> dict[str, Array]:
         """Error messages for parts of `model` that `runs` miss, each with whether it applies."""
         return {}
+
+    def cut_off(self, model: "Model", positions: PyTree, weights: np.ndarray) -> str | None:
+        """A warning if weighted draws press against a limit that only the sampler has.
+
+        `positions` lists those of each run, and `weights` has one entry for each draw of all runs.
+        """
+        return None
 
     def can_switch(self, model: "Model") -> bool:
         """Whether the model's weights allow any change of stratum."""

@@ -77,7 +77,8 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     is_periodic = box.is_periodic(spheres) if box else np.zeros(spheres.dimension, bool)
     periods = box and box.periods(spheres)
     bodies = bodies_of(spheres, blocks, bonded)
-    if bodies.fixed and position is None:
+    is_given = position is not None
+    if bodies.fixed and not is_given:
         # The spheres are first placed as if they were free, so that they too respect the walls.
         position = build(spheres, *(b for b in blocks if not isinstance(b, Fixed))).position
     scene = Scene(
@@ -138,7 +139,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     if position is None:
         start, labels = find_start(model, spheres)
     else:
-        model = at_start(model, position)
+        model = at_start(model, position, is_given=is_given)
         position = with_orientations(position) if patches else position
         start, labels = make_start(model, with_presence(position) if reservoir else position, None)
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)

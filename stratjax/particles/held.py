@@ -21,7 +21,7 @@ from stratjax.model.model import Model
 from stratjax.model.pair_index import Pair
 from stratjax.particles.bodies import Bodies, Groups
 from stratjax.particles.periodic import nearest_image
-from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
+from stratjax.particles.spheres import Block, Scene, Spheres, Term
 
 
 class Shape(eqx.Module):
@@ -150,6 +150,7 @@ class Places(eqx.Module):
     places: Float[Array, "spheres axes"]
     periods: Array | None
     spheres: tuple[int, ...] = eqx.field(static=True)
+    is_given: bool = eqx.field(static=True, default=False)  # by the user, and not found by `build`
 
     def __call__(self, x: Array) -> Array:
         apart = x[np.array(self.spheres, np.int32)] - self.places.astype(x.dtype)
@@ -215,24 +216,34 @@ def with_places(model: Model, places: Sequence[Places]) -> Model:
     return model.replace(constraints=replaced(constraints, parts=tuple(parts)))
 
 
-def held_at(model: Model, centres: EitherArray) -> Model:
+def held_at(model: Model, centres: EitherArray, *, is_given: bool = True) -> Model:
     """The model with its fixed spheres held at these centres, of one start or of a batch."""
-    starts, found = held_fixed(centres).reshape(-1, *centres.shape[-2:]), []
+    starts, found = centres.reshape(-1, *centres.shape[-2:]), []
     for old in places_of(model):
         places = starts[:, np.array(old.spheres)]
         if is_traced((places, old)):
-            found.append(replaced(old, places=jnp.asarray(places[0], old.places.dtype)))
-            continue
-        places = np.asarray(places)
-        # A kernel that projects leaves the spheres within rounding of their places.
-        slack = np.finfo(old.places.dtype).eps ** 0.5 * np.abs(places).max()
-        if np.ptp(places, axis=0).max() > slack:
+            own = jnp.asarray(places[0], old.places.dtype)
+        elif not are_alike(*np.asarray(places)):
             raise ValueError(
                 "The starts have their Fixed spheres in different places, and a model has one "
-                "place for each. Call sample, or sweep, with one model for each arrangement."
+                "place for each. Call sample for each arrangement, or sweep with a start for each."
             )
-        is_there = len(places) > 1 and np.abs(places[0] - np.asarray(old.places)).max() <= slack
-        found.append(
-            old if is_there else replaced(old, places=as_array(places[0], old.places.dtype))
-        )
+        else:
+            is_there = len(places) > 1 and are_alike(places[0], old.places)
+            own = old.places if is_there else as_array(np.asarray(places)[0], old.places.dtype)
+        found.append(replaced(old, places=own, is_given=is_given))
     return with_places(model, found) if found else model
+
+
+def are_alike(*places: EitherArray) -> bool:
+    """Whether these places agree to the rounding within which a kernel that projects holds them."""
+    stacked = np.array(places)
+    slack = np.finfo(stacked.dtype).eps ** 0.5 * np.abs(stacked).max()
+    return bool(np.ptp(stacked, axis=0).max() <= slack)
+
+
+def is_one_arrangement(models: Sequence[Model]) -> bool:
+    """Whether the models agree on the places that the user gave to their fixed spheres."""
+    given = [[each.places for each in places_of(model) if each.is_given] for model in models]
+    flat = [np.concatenate(each) for each in given if each and not is_traced(each)]
+    return len({each.shape for each in flat}) != 1 or are_alike(*flat)

@@ -17,7 +17,7 @@ from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_all_bodies
 from stratjax.particles.functions import Topology, topology_of
 from stratjax.particles.near_pairs import NearPairs, sum_near_pairs, with_ties_and_walls
-from stratjax.particles.poses import centres_of, presence_of, with_centres
+from stratjax.particles.poses import PRESENT, centres_of, presence_of, with_centres
 
 _PROBES = 32
 
@@ -108,7 +108,11 @@ def escapes_the_terms(model: Model, point: Array) -> Array:
     """
     topology = topology_of(model)
     assert topology is not None
+    if not topology.bounds[-1]:  # with no function there is no core and no bond
+        return jnp.asarray(False)
     terms, position = topology.terms(model), model.coordinates.to_user(point)
+    if topology.has_reservoir:  # an absent sphere has no core to probe
+        position = {**position, PRESENT: jnp.ones_like(position[PRESENT])}
     x, (on, off) = centres_of(position), model.strata.choices(topology.bounds[-1])
     keys, none = jax.random.split(jax.random.key(0)), jnp.zeros(1, jnp.int32)
     fixed = with_ties_and_walls(

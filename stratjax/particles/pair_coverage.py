@@ -16,13 +16,13 @@ from jaxtyping import Float, PyTree
 
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.analysis.weights.coverage import DIFFERENT_SPACE, NEW_STRATA, Sampled
-from stratjax.model.arguments import EitherArray, replaced
+from stratjax.model.arguments import EitherArray, is_traced, replaced
 from stratjax.model.label_lists import is_listed
 from stratjax.model.model import Model, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import has_wells, wells
 from stratjax.particles.functions import terms_of, topology_of
-from stratjax.particles.held import places_of, with_places
+from stratjax.particles.held import is_one_arrangement, places_of, with_places
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.poses import presence_of
@@ -37,6 +37,10 @@ _MOST_MISSED, _MOST_EXCLUDED = 1e-3, 1e-6
 _OTHER_PATCHES = (
     "This model has other patches than the runs, which never bonded outside their own. "
     "Sample it, and reweight only in stickiness."
+)
+_OTHER_PLACES = (
+    "This model has its Fixed spheres in other places than the runs had, and reweighting cannot "
+    "move them. Build it with the start of the runs as its position, or sample it."
 )
 _NEW_DISTANCES = (
     "This model gives weight to distances between spheres that the runs do not reach, as when a "
@@ -55,9 +59,11 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
         return np.bool_(found[:1] != found[-1:])  # type: ignore[return-value]
 
     faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
+    faults[_OTHER_PLACES] = np.bool_(not is_one_arrangement([first, model]))  # type: ignore[assignment]
     ours, theirs = places_of(first), places_of(model)
-    # Fixed spheres are placed by a run's start, so a model that was never run borrows the places.
-    if ours and not model._digest and [a.spheres for a in ours] == [a.spheres for a in theirs]:
+    # Given places that are traced stay, so that the caller finds any difference in the functions.
+    is_judged = not any(each.is_given and is_traced(each) for each in theirs)
+    if ours and is_judged and [a.spheres for a in ours] == [a.spheres for a in theirs]:
         model = with_places(model, ours)
     return _without_pairs(first, model), faults
 

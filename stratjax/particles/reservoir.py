@@ -18,6 +18,12 @@ from jaxtyping import Bool, Float, Int, PyTree
 from stratjax.particles.poses import presence_of
 from stratjax.particles.spheres import Block, Scene, Term, as_numbers
 
+MOST_FULL = 1e-3  # the share of insertions, or of a weight, that may find no room without a warning
+PRESSES = (
+    "presses against the most spheres, and states with more are missing. Raise the count of "
+    "Spheres, or lower the activity."
+)
+
 
 class Activities(eqx.Module):
     """The log of the density's factor for the number of spheres of each type."""
@@ -33,6 +39,13 @@ class Activities(eqx.Module):
     def numbers(self, is_present: Bool[Array, " spheres"]) -> Int[Array, " types"]:
         is_own = np.arange(len(self.room))[:, None] == np.array(self.types)[None]
         return (is_own & is_present[None]).sum(axis=1, dtype=jnp.int32)
+
+    def cut_off(self, is_present: np.ndarray, weights: np.ndarray) -> str | None:
+        """A warning if too much of the weight of these draws is where some type has run out."""
+        kinds = np.array(self.types)
+        is_full = np.any([is_present[:, kinds == k].all(axis=1) for k in np.unique(kinds)], axis=0)
+        share = weights @ is_full
+        return f"{share:.1%} of the weight {PRESSES}" if share > MOST_FULL else None
 
     def __call__(self, position: PyTree, labels: Array | None) -> Array:
         is_present, dtype = presence_of(position), self.activity.dtype

@@ -22,13 +22,13 @@ from stratjax.model.state import State
 from stratjax.model.strata import has_wells, wells
 from stratjax.model.structure import Structure, Task
 from stratjax.particles import pair_coverage, well_labels
-from stratjax.particles.functions import LogDensity, Topology, topology_of
-from stratjax.particles.held import held_at, places_of
+from stratjax.particles.functions import LogDensity, Topology, terms_of, topology_of
+from stratjax.particles.held import held_at, is_one_arrangement, places_of
 from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.moves import defaults, reach
 from stratjax.particles.moves.local_kernel import LocalKernel
-from stratjax.particles.poses import Poses, centres_of
+from stratjax.particles.poses import Poses, centres_of, presence_of
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
@@ -49,7 +49,7 @@ def is_large(topology: Topology) -> bool:
     return defaults.can_be_local(topology) and topology.shape[0] >= fewest
 
 
-def at_start(model: Model, position: PyTree) -> Model:
+def at_start(model: Model, position: PyTree, *, is_given: bool = True) -> Model:
     """The model with its fixed spheres where this start, or this batch of starts, has them."""
     if not places_of(model):
         return model
@@ -57,7 +57,8 @@ def at_start(model: Model, position: PyTree) -> Model:
         centres_of(position.position if isinstance(position, State) else position)
     )
     fits = centres.shape[-2:] == model.constraints.topology.shape  # type: ignore[union-attr]
-    return held_at(model, centres) if fits else model  # a wrong shape is reported later
+    # A wrong shape is reported later.
+    return held_at(model, centres, is_given=is_given) if fits else model
 
 
 def needs_its_terms(topology: Topology) -> bool:
@@ -78,6 +79,13 @@ class SphereStructure(Structure):
                 return at_start(target, position)
             return target.replace(model=at_start(target.model, position))
 
+        models = [each if isinstance(each, Model) else each.model for each, _ in tasks]
+        if all(start is tasks[0][1] for _, start in tasks) and not is_one_arrangement(models):
+            raise ValueError(
+                "The models have their Fixed spheres in different places, and one start would hold "
+                "them all in its own. Pass a list with sj.State(system.position, system.labels) "
+                "for each model."
+            )
         return [(prepared(target, position), position) for target, position in tasks]
 
     def coordinates(self, model: Model) -> Coordinates | None:
@@ -149,6 +157,13 @@ class SphereStructure(Structure):
 
     def uncovered(self, model: Model, runs: Sampled) -> dict[str, Array]:
         return pair_coverage.pair_faults(model, runs)
+
+    def cut_off(self, model: Model, positions: PyTree, weights: np.ndarray) -> str | None:
+        reservoir = getattr(terms_of(model), "reservoir", None)
+        if reservoir is None:
+            return None
+        flags = [np.reshape(presence_of(each), (-1, len(reservoir.types))) for each in positions]  # type: ignore[arg-type]
+        return reservoir.cut_off(np.concatenate(flags), weights)
 
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:
         topology = topology_of(model)

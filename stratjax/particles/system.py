@@ -163,8 +163,8 @@ class System(eqx.Module):
             labels: The same draw's labels.
 
         Example:
-            `jnp.bincount(system.clusters(x, labels), length=len(x)).max()` is the size of the
-            largest cluster.
+            `jnp.bincount(system.clusters(x, labels), length=len(system.radii)).max()` is the size
+            of the largest cluster.
         """
         self._require_pairs()
         count = len(self.position if self.radii is None else self.radii)

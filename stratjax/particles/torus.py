@@ -2,7 +2,9 @@
 
 Such a function sees each centre wrapped into the box. The exception is a tether: a function of
 the plain difference between two centres, which wrapping would tear at the side of the box. Spheres
-that are joined in this way are seen as they are, and are wrapped together as one molecule.
+that are joined in this way are seen as they are, and are wrapped together as one molecule. If they
+belong to bodies or have permanent bonds, the function sees each of those whole, whichever images
+of their spheres the position holds.
 """
 
 from collections.abc import Callable
@@ -12,16 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, PyTree
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from stratjax.model.arguments import EitherArray
+from stratjax.model.arguments import EitherArray, is_traced
 from stratjax.model.closures import hoist
 from stratjax.model.parameters import fingerprint, jit_once
-from stratjax.particles.periodic import wrap
+from stratjax.particles.periodic import nearest_image, wrap
 from stratjax.particles.poses import centres_of, with_centres
 from stratjax.particles.spheres import Scene, held_fixed
 from stratjax.tracing.sparsity import dependencies
 
 Tethers = Bool[Array, "spheres axes"]
+
+_ULPS = 16  # the rounding that a shift by a period may cause, in a coordinate and in a value
 
 
 def wrap_molecule(periods: Array, tethers: Tethers, x: Array) -> Array:
@@ -37,12 +43,24 @@ class OnTorus(eqx.Module):
     function: Callable[[Array], PyTree]
     periods: Array
     tethers: Tethers | None = None
+    parents: tuple[int, ...] = eqx.field(static=True, default=())  # see `_spanning_forest`
 
     def __call__(self, position: PyTree) -> PyTree:
         x = centres_of(position)
-        wrapped = wrap(self.periods, x)
-        seen = wrapped if self.tethers is None else jnp.where(self.tethers, x, wrapped)
+        seen = wrap(self.periods, x)
+        if self.tethers is not None:
+            seen = jnp.where(self.tethers, self._whole(x), seen)
         return self.function(with_centres(position, seen))
+
+    def _whole(self, x: Array) -> Array:
+        """The centres, with each sphere of a molecule at the image that is nearest its parent."""
+        if not self.parents:
+            return x
+        parents = np.array(self.parents, np.int32)
+        shifts = nearest_image(self.periods, x - x[parents]) - (x - x[parents])
+        while (parents != parents[parents]).any():  # sums the shifts up to the root, by doubling
+            shifts, parents = shifts + shifts[parents], parents[parents]
+        return x + shifts
 
 
 def on_torus(
@@ -56,7 +74,22 @@ def on_torus(
     if x.ndim == 1:
         return OnTorus(function, scene.periods)
     fixed, periods = held_fixed((hoist(of_centres, x), scene.periods))
-    return OnTorus(function, scene.periods, _find_tethers(fingerprint(fixed, x), periods, x.shape))
+    tethers = _find_tethers(fingerprint(fixed, x), periods, x.shape)
+    links = np.concatenate([np.array(scene.bonded, np.int32).reshape(-1, 2), scene.bodies.links])
+    if not len(links) or not (is_traced(tethers) or tethers.any()):
+        return OnTorus(function, scene.periods, tethers)
+    # A sum over many molecules may hide the change of a few, so all are treated alike.
+    is_linked = np.isin(np.arange(len(x)), links)[:, None]
+    tethers |= is_linked & (tethers & is_linked).any(axis=0, keepdims=True)
+    return OnTorus(function, scene.periods, tethers, _spanning_forest(len(x), links))
+
+
+def _spanning_forest(count: int, links: np.ndarray) -> tuple[int, ...]:
+    """Each sphere's neighbour on the way to the first of its molecule, which is its own parent."""
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), (count, count)).tocsr()
+    roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    parents = dijkstra(graph, False, roots, return_predecessors=True, min_only=True)[1]
+    return tuple(np.where(parents < 0, np.arange(count), parents).tolist())
 
 
 def axes_read(function: Callable[[Array], PyTree], x: EitherArray) -> np.ndarray:
@@ -78,26 +111,28 @@ def _find_tethers(
     function: Callable[[Array], PyTree], periods: Array, shape: tuple[int, int]
 ) -> Tethers:
     """Marks the coordinates that cannot shift by a period alone, though all can shift together."""
-    count, dimension = shape
+    (count, dimension), rng = shape, np.random.default_rng(0)
     # A tether may be slack in a tight cluster, and infinite in a scattered one, so both are tried.
-    spreads = np.array([0.05, 1])[:, None, None] * np.random.default_rng(0).uniform(
-        -1, 1, (1, *shape)
-    )
+    spreads = np.array([0.05, 1])[:, None, None] * rng.uniform(-1, 1, (1, *shape))
     points = periods.max() * ((1 + spreads) / 2).astype(periods.dtype)
-    # Row i shifts sphere i by a period. The last row shifts all spheres by 1.37 periods.
+    # Row i marks sphere i, and the last row marks all.
     rows, axes = np.divmod(np.arange((count + 1) * dimension, dtype=np.int32), dimension)
 
     def at(shift: Array) -> Array:
         return lax.map(lambda x: _entries(function, x + shift), points)
 
+    before, slack = at(jnp.zeros(shape, periods.dtype)), _ULPS * float(jnp.finfo(periods.dtype).eps)
+    jitter = slack * periods.max() * rng.choice([-1, 1], shape).astype(periods.dtype)
+    rounding = 4 * abs(at(jitter) - before) + slack * abs(before)
+
     def changes(which: tuple[Array, Array]) -> Array:
         row, axis = which
-        is_own = jnp.arange(count, dtype=jnp.int32) == row
-        sizes = jnp.where(row == count, 1.37, is_own.astype(periods.dtype))
+        is_own = (jnp.arange(count, dtype=jnp.int32) == row) | (row == count)
         along = jnp.where(jnp.arange(dimension, dtype=jnp.int32) == axis, periods, 0)
-        after = at(jnp.outer(sizes, along))
-        return ~jnp.isclose(after, before, rtol=0.01, atol=0, equal_nan=True).all()
+        after = at(jnp.where(is_own[:, None], along[None], 0))
+        is_large = ~jnp.isclose(after, before, rtol=0.01, atol=0, equal_nan=True)
+        # Rounding can take a pair across a step, so a small change must show at both points.
+        return is_large.any() | (abs(after - before) > rounding).all(axis=0).any()
 
-    before = at(jnp.zeros(shape, periods.dtype))
     found = lax.map(changes, (rows, axes)).reshape(count + 1, dimension)
     return found[:-1] & ~found[-1:]

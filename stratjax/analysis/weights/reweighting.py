@@ -304,6 +304,9 @@ class Reweighter:
         weights, log_z = pool.mixture.weights(log_f)
         effective = mbar.effective_draws(weights, self._shapes)
         found = [pool.warning, *(run._background.warning for run in self._runs)]
+        if all(run.positions is not None for run in self._runs):
+            positions = [run.positions for run in self._runs]
+            found.append(model.structure.cut_off(model, positions, weights))
         if k := heavy_tail(weights[None], weights.mean(), weights.std()):
             found.append(
                 f"The weights have a heavy tail (Pareto k is {k:.2f}), so this model reaches "

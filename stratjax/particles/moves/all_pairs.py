@@ -71,6 +71,20 @@ def relabelled(
     centres stay as they were before.
     """
     old, (counts, statistics) = before.functions, before.tally
+    new, fits, switches = redraw_bonds(key, terms, x, old, is_due)
+    counts = counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
+    counts, statistics = jax.tree.map(lambda each: jnp.where(fits, each, 0), (counts, statistics))
+    tally = Tally(counts.at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits)), statistics)
+    return Swept(jnp.where(fits, x, before.centres), jnp.where(fits, new, old), tally)
+
+
+def redraw_bonds(
+    key: Array, terms: Terms, x: Array, old: Array, is_due: Array | None
+) -> tuple[Array, Array, Array]:
+    """The list with new labels for the pairs of the spheres that are due, and whether it fits.
+
+    The third result counts, for the summary, the bonds that were dropped and those that were drawn.
+    """
     functions, fits = draw_bonds(key, terms, x, len(old), is_due)
     pairs, is_pair = terms.bonded_pairs(old)
     is_broken = is_pair if is_due is None else is_pair & is_due[pairs].any(axis=1)
@@ -78,13 +92,8 @@ def relabelled(
     new, are_held = with_ties_and_walls(
         terms, jnp.append(functions, old), is_bond, terms.on_walls(old), len(old)
     )
-    fits &= are_held
-    # A redraw is tallied as breaking every old bond and making every new one.
     switches = jnp.stack([is_broken, functions != NONE]).sum(axis=1, dtype=jnp.int32)
-    counts = counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
-    counts, statistics = jax.tree.map(lambda each: jnp.where(fits, each, 0), (counts, statistics))
-    tally = Tally(counts.at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits)), statistics)
-    return Swept(jnp.where(fits, x, before.centres), jnp.where(fits, new, old), tally)
+    return new, fits & are_held, switches
 
 
 def draw_bonds(

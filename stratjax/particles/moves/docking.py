@@ -21,13 +21,13 @@ from jaxtyping import Float, Int
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import first_cause, loses_draw
+from stratjax.kernels.proposal import as_normals, first_cause, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.model.label_lists import NONE
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.interaction import log_normal
 from stratjax.particles.moves.serial import Chance, Contacts, Mover, SerialKernel, joined_spheres
-from stratjax.particles.patches.vectors import Rotation, Vector, select
+from stratjax.particles.patches.vectors import Rotation, Vector, entry, select
 from stratjax.particles.periodic import nearest_image, squared, towards
 from stratjax.particles.terms import Terms, wall_heights
 
@@ -114,7 +114,7 @@ class _Turn(NamedTuple):
     def step(
         self, pair: tuple[Array, Array], length: Array, bonds: Array, uniform: Array
     ) -> Vector:
-        own, other = _entry(self.own, pair[0]), _entry(self.others, pair[1])
+        own, other = entry(self.own, pair[0]), entry(self.others, pair[1])
         beyond, within = _extremes(self._polar(own), self._polar(other), length)
         own, other = own.across(self.axis), other.across(self.axis)
         nearest = jnp.arctan2(self.axis.cross(own).dot(other), own.dot(other))
@@ -145,7 +145,7 @@ class Docking(SerialKernel):
         self, chance: Chance, terms: Terms, x: Array, contacts: Contacts, mover: Mover, size: Array
     ) -> tuple[Array, Contacts, Array, Array]:
         noise, start = chance.uniforms, x[mover.spheres]
-        normals = float(np.sqrt(2)) * lax.erf_inv(2 * noise[:4] - 1)
+        normals = as_normals(noise[:4])
         for_release, for_class, for_pair, for_turn, for_verdict = noise[4:9]
 
         # Choose evenly among releasing each of the mover's bonds and releasing none.
@@ -182,7 +182,7 @@ class Docking(SerialKernel):
             reach = jnp.maximum(terms.reach, terms.span)
             can_move &= 2 * jnp.linalg.norm(mover.arms, axis=1).max() + reach < shortest
 
-        gap = _entry(apart, released).norm() - mover.pair.contact[released]
+        gap = entry(apart, released).norm() - mover.pair.contact[released]
         lengths, weights = _new_bonds(terms, mover, jnp.where(releases, gap, jnp.nan), normals[3])
         options = lax.optimization_barrier((turn.options(lengths), shift.options(lengths)))
         free, bonded = select(is_turn, *options)
@@ -192,7 +192,7 @@ class Docking(SerialKernel):
             is_open &= has_room[mover.spheres][:, None] & has_room[None]
         bonded = lax.optimization_barrier(jnp.where(is_open, bonded * weights, 0))
         # A turn uses the images nearest to its axis, which may not be the bonded ones.
-        seen = (_entry(turn.others, released[1]) - _entry(turn.own, released[0])).norm()
+        seen = (entry(turn.others, released[1]) - entry(turn.own, released[0])).norm()
         is_offered = (bonded[released] > 0) & (~is_turn | (seen < 1.01 * lengths[released]))
         can_move &= jnp.where(releases, is_offered, free > 0)
 
@@ -241,9 +241,9 @@ def _turn_about(
 ) -> _Turn:
     """A turn whose axis passes through one end of each kept bond. A coin picks the end."""
     is_own = (coins < 0.5) & (mover.is_real.sum() > 1)
-    arms, links = _vector(mover.arms.T), _entry(apart, kept)
-    points = _entry(arms, kept[0]) + links * (~is_own).astype(x.dtype)
-    pivot, line = _entry(points, 0), _entry(points, 1) - _entry(points, 0)
+    arms, links = _vector(mover.arms.T), entry(apart, kept)
+    points = entry(arms, kept[0]) + links * (~is_own).astype(x.dtype)
+    pivot, line = entry(points, 0), entry(points, 1) - entry(points, 0)
     # Two bonds that share the picked sphere leave the direction free.
     is_shared = (is_own[0] == is_own[1]) & jnp.where(
         is_own[0], kept[0][0] == kept[0][1], kept[1][0] == kept[1][1]
@@ -313,7 +313,3 @@ def _one_if(condition: Array) -> Array:
 def _vector(components: Array | Sequence[Array]) -> Vector:
     """A `Vector` from a row for each of up to three axes."""
     return Vector(*components, *[jnp.zeros_like(components[0])] * (3 - len(components)))
-
-
-def _entry(vector: Vector, index: object) -> Vector:
-    return jax.tree.map(lambda each: each[index], vector)

@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.proposal import as_normals
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
@@ -27,22 +28,21 @@ from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.interaction import Coupling, is_drawn_bonded
+from stratjax.particles.moves import all_pairs
 from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
-from stratjax.particles.near_pairs import list_near_pairs, with_ties_and_walls
-from stratjax.particles.neighbours import FEW_POINTS
+from stratjax.particles.near_pairs import with_ties_and_walls
 from stratjax.particles.patches.jumps import Anchors, Cap, place
 from stratjax.particles.patches.vectors import Vector, entry
 from stratjax.particles.periodic import Components, nearest_components, squared, wrap
+from stratjax.particles.reservoir import MOST_FULL, PRESSES
 from stratjax.particles.terms import Terms, wall_heights
-from stratjax.particles.well_labels import uniforms_of
+from stratjax.particles.valence import count_bonds
 
 # The rows of the counts. An insertion gains dimensions, and a removal loses them.
 INSERTION, REMOVAL = Move.GAIN, Move.LOSE
 TRIALS_IN_A_ROUND = 64  # whose random numbers are drawn at once
 _SLACK = 10  # in tolerances: a sphere this near another, and not bonded to it, cannot be removed
-_MOST_FULL = 1e-3  # the share of insertions that may find no room without a warning
 _NUM_UNIFORMS = 13  # and one more for each axis
 
 
@@ -137,7 +137,7 @@ class Insertions(LocalKernel):
         start = first, self.empty_tally(State(x, functions))
         pool, tally = lax.fori_loop(0, loop_bound(True, self.num_rounds, 0), one_round, start)
         y = jnp.where(pool.is_present[:, None], jnp.stack(pool.columns, axis=1), 0)
-        new, fits = _list_bonds(for_labels, terms, pool, y, functions)
+        new, fits = _list_bonds(for_labels, terms, pool, x, y, functions)
         # Only wells can hold more bonds than the list does. Then the whole step is rejected.
         counts = tally.counts.at[0, WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
         y, new, turns, is_present = jax.tree.map(
@@ -158,11 +158,10 @@ class Insertions(LocalKernel):
 
     def counted_omissions(self, counts: Counts) -> dict[str, EitherArray]:
         text = (
-            f"Over {_MOST_FULL:.1%} of the insertions found all spheres of their type present "
-            "already, so the run presses against the most spheres, and states with more are "
-            "missing. Raise the count of Spheres, or lower the activity."
+            f"Over {MOST_FULL:.1%} of the insertions found all spheres of their type present "
+            f"already, so the run {PRESSES}"
         )
-        return {text: counts[INSERTION, Cause.CAPACITY] > _MOST_FULL * counts[INSERTION].sum()}
+        return {text: counts[INSERTION, Cause.CAPACITY] > MOST_FULL * counts[INSERTION].sum()}
 
 
 def _has_contacts(terms: Terms) -> bool:
@@ -176,8 +175,7 @@ def _pool_of(terms: Terms, x: Array, functions: Array) -> Pool:
     degrees = (dimension + 1) * terms.on_walls(functions).any(axis=0).astype(jnp.int32)
     none = jnp.full(count, -1, jnp.int32)
     if _has_contacts(terms):
-        pairs, is_pair = terms.bonded_pairs(functions)
-        degrees = degrees.at[pairs].add(is_pair[:, None].astype(jnp.int32))
+        degrees += count_bonds(count, *terms.bonded_pairs(functions))
     return Pool(
         tuple(x.T),
         terms.orientations,
@@ -228,7 +226,7 @@ def _trial(
         placement = _with_bonds(terms, pool, sphere, is_other, is_insertion, placement, noise)
     turns = pool.orientations
     if turns is not None:
-        turn = _normals(noise[9:13]) * np.array([1, dimension - 2, dimension - 2, 1], dtype)
+        turn = as_normals(noise[9:13]) * np.array([1, dimension - 2, dimension - 2, 1], dtype)
         turn *= lax.rsqrt(jnp.sum(turn**2))
         turns = jnp.where((is_own & is_insertion)[:, None], turn[None], turns)
     is_bond = sum((spheres == each for each in placement.anchors), jnp.zeros(len(spheres), bool))
@@ -272,10 +270,6 @@ def _trial(
     outcome = jnp.where(is_tried, move * len(Cause) + cause, NONE).astype(jnp.int32)
     sums = jnp.stack([jnp.ones_like(chance), recorded, is_full.astype(dtype)])
     return pool, (outcome, 2 * total + jnp.int32(is_insertion), sums)
-
-
-def _normals(uniforms: Array) -> Array:
-    return float(np.sqrt(2)) * lax.erf_inv(2 * uniforms - 1)
 
 
 def _slack(terms: Terms, dtype: np.dtype) -> Array:
@@ -332,7 +326,7 @@ def _with_bonds(
         # The whole surface of the first anchor is one cap, whose axis is arbitrary.
         axis = Vector.of(jnp.asarray([0.6, 0.8, 0][:dimension], dtype))
         cap = Cap(others[0], others[0], anchors.lengths[0], Vector.of(origin), axis, -1 + 0 * near)
-        normals = Vector.of(_normals(noise[6 : 6 + dimension]))
+        normals = Vector.of(as_normals(noise[6 : 6 + dimension]))
         point, density = place(dimension, cap, anchors, offsets, noise[5], normals)
         centre = jnp.stack(point.parts[:dimension])
         # In a small box, a bond may join another image than the one that an insertion would take.
@@ -377,11 +371,12 @@ def _log_factors(
         gaps, slack = interaction.gap(squared(arms), pair.contact), _slack(terms, dtype)
         fits = jnp.where(is_bond, jnp.abs(gaps) < jnp.where(is_new, margin, slack), gaps > slack)
         each = jnp.where(fits, jnp.where(is_bond, *interaction.log_weights(pair, arms)), -jnp.inf)
-    # Without the barrier, XLA joins the distances and their sum in one loop of scalars.
-    return total + lax.optimization_barrier(jnp.where(is_other, each, 0)).sum().astype(dtype)
+    return total + all_pairs.total(each, is_other).astype(dtype)
 
 
-def _list_bonds(key: Array, terms: Terms, pool: Pool, x: Array, old: Array) -> tuple[Array, Array]:
+def _list_bonds(
+    key: Array, terms: Terms, pool: Pool, before: Array, x: Array, old: Array
+) -> tuple[Array, Array]:
     """The list of equalities after the trials, and whether it is no longer than the `old` one."""
     if terms.pairs is None or terms.interaction.kappa is None:
         return old, jnp.asarray(True)
@@ -395,22 +390,7 @@ def _list_bonds(key: Array, terms: Terms, pool: Pool, x: Array, old: Array) -> t
         made = terms.pairs.first + terms.pairs.numbering.number(own, anchors)
         functions, is_bond = jnp.append(old, made), jnp.append(is_pair, is_made)
         return with_ties_and_walls(terms, functions, is_bond, terms.on_walls(old), len(old))
+    # The other labels stay, since under a `Valence` a redraw of them all would seldom be accepted.
+    has_changed = (x != before).any(axis=1) | (pool.is_present != terms.is_present)
     now = terms.oriented(pool.orientations).among(pool.is_present)
-
-    def is_drawn(pair: Coupling, noise: Array) -> Array:
-        arms = nearest_components(now.periods, [c[pair.other] - c[pair.one] for c in pool.columns])
-        return is_drawn_bonded(noise.astype(x.dtype), *now.interaction.log_weights(pair, arms))
-
-    if len(x) > FEW_POINTS:
-        drawn, fits = list_near_pairs(
-            now, x, lambda near: is_drawn(near.pair, uniforms_of(key, near.functions)), len(old)
-        )
-        is_bond = drawn != NONE
-    else:
-        one, other = np.array(np.triu_indices(len(x), 1), np.int32)
-        drawn, fits = terms.pairs.first + jnp.arange(len(one), dtype=jnp.int32), jnp.asarray(True)
-        pair = terms.pairs.couple(jnp.asarray(one), jnp.asarray(other), x.dtype)
-        is_bond = is_drawn(pair, uniforms(key, one.shape, x.dtype))
-        is_bond &= pool.is_present[one] & pool.is_present[other]
-    new, are_held = with_ties_and_walls(now, drawn, is_bond, terms.on_walls(old), len(old))
-    return new, fits & are_held
+    return all_pairs.redraw_bonds(key, now, x, old, has_changed)[:2]

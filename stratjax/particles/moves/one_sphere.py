@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import first_cause, loses_draw
+from stratjax.kernels.proposal import as_normals, first_cause, loses_draw
 from stratjax.model.label_lists import NONE
 from stratjax.particles.energies import OneBodyEnergy, log_one_body
 from stratjax.particles.interaction import Interaction, log_normal
@@ -53,7 +53,7 @@ def move_sphere(
     site, (start, centres, is_bond, chain), uniforms = item
     dimension, capacity, interaction = len(start), setting.capacity, setting.interaction
     well = interaction and interaction.well
-    normals = float(np.sqrt(2)) * lax.erf_inv(2 * uniforms[: dimension + 1] - 1)
+    normals = as_normals(uniforms[: dimension + 1])
     for_choice, for_verdict, for_slide = uniforms[-6], uniforms[-5], uniforms[-4:]
     # Neighbours in slots before `first` enter the Metropolis test, but do not stop the slide.
     first = 0 if setting.holds_pairs else capacity

@@ -149,7 +149,8 @@ def move_regions(
     uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
     core, pitch = cell_sizes(terms, dimension, uniforms[0] < 0.5)
     grid = make_grid(terms.periods, core, pitch, uniforms[1:], count)
-    for_host, for_verdict = jax.random.uniform(jax.random.fold_in(key, 1), (2,), x.dtype)
+    # Folding in a number below 4 would repeat one of the keys of the split.
+    for_host, for_verdict = jax.random.uniform(jax.random.fold_in(key, 4), (2,), x.dtype)
     if (weights := walk.grid_weights(terms, state)) is not None:
         host = choose(weights, for_host * weights.sum()).argmax()
         grid = grid._replace(origin=(x[host] - uniforms[1:] * grid.core) % grid.pitch)

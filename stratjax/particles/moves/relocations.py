@@ -18,7 +18,7 @@ from jaxtyping import Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import loses_draw
+from stratjax.kernels.proposal import as_normals, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import NONE
@@ -147,7 +147,7 @@ def _propose(
     if terms.well is not None:
         inner, outer = (each**dimension for each in _shell(terms, lengths))
         lengths = (inner + noise[0] * (outer - inner)) ** (1 / dimension)
-    normals = lax.erf_inv(2 * noise[3:] - 1)
+    normals = as_normals(noise[3:])
     against = normals * (lengths * lax.rsqrt(squared(list(normals))))[None]
     has_host = noise[1] < _host_share(terms)
     return _Proposal(

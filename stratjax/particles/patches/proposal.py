@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from stratjax.kernels.proposal import as_normals
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.patches import jumps
 from stratjax.particles.patches.jumps import Anchors, Cap, End, PatchOdds, pick
@@ -37,7 +38,7 @@ class Noise(NamedTuple):
         # Use 23 bits plus a half, so that float32 rounds no uniform to 0 or 1.
         shift = 9 if dtype == jnp.float32 else 0
         uniforms = ((words[..., 1:] >> shift).astype(dtype) + 0.5) * 2.0 ** (shift - 32)
-        normals = float(np.sqrt(2)) * jax.lax.erf_inv(2 * uniforms[..., 12:25] - 1)
+        normals = as_normals(uniforms[..., 12:25])
         labels = uniforms[..., 25:] if has_wells else None
         return cls(words[..., 0], uniforms[..., :12], normals, labels)
 

@@ -133,7 +133,7 @@ def take(tree: T, index: Array) -> T:
     return jax.tree.unflatten(structure, taken)
 
 
-def entry(tree: T, index: int) -> T:
+def entry(tree: T, index: object) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

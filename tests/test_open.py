@@ -228,11 +228,23 @@ def test_points_with_one_bond_each_are_an_ideal_gas_of_monomers_and_dimers():
     depth, reach, activity, volume = 2.0, 0.5, 0.3, 6.25
     well = PairPotential(lambda r: 0 * r - depth, reach)
     blocks = well, Valence(1), Box(2.5, periodic=True), Reservoir(activity)
-    system = build(Spheres(18, 2, radius=0), *blocks)
+    system = build(Spheres(22, 2, radius=0), *blocks)
     run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=500)
     dimers = activity**2 * volume * np.pi * reach**2 * np.expm1(depth) / 2
     assert_matches(run.estimate(lambda x, labels: system.count(labels)), dimers, 0.05)
     assert_matches(run.estimate(system.num_spheres), activity * volume + 2 * dimers, 0.1)
+
+
+@long
+def test_the_isotherm_of_rods_with_one_bond_each():
+    """Of the ways to close k of the n gaps in a ring, only those with no two in a row count."""
+    blocks = StickyPairs(0.8), Valence(1), Box(12.5, periodic=True), Reservoir(0.3)
+    found = isotherm(KEY, build(Spheres(8, 1), *blocks), target_error=0.03)
+    n, k = np.arange(1, 9)[:, None], np.arange(8)
+    shares = n / np.maximum(n - k, 1) * comb(n - k, k) / np.maximum(comb(n, k), 1)
+    exact = np.log((rod_weights(8)[1:] * shares).sum(axis=1))
+    assert_matches(part(found.log_z, np.s_[2:]), exact[1:], 0.04)
+    assert_differs(part(found.log_z, 8), np.log(rod_weights(8)[8].sum()), 0.04)
 
 
 def _pairs_over_square(n):

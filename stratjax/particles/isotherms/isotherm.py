@@ -136,10 +136,10 @@ def _plan(key: Array, system: System, options: Options) -> Plan:
     topology = topology_of(system.model)
     if topology is None or not topology.has_reservoir:
         raise ValueError("This system has a fixed number of spheres. Add Reservoir(1.0) to it.")
-    if topology.has_global_terms or topology.has_valence:
+    if topology.has_global_terms:
         raise ValueError(
-            "isotherm weighs one sphere at a time, and this system has an Energy, a Valence or "
-            "another density. Write it as a Field or a PairPotential, or use sample."
+            "isotherm weighs one sphere at a time, and this system has an Energy or another "
+            "density. Write it as a Field or a PairPotential, or use sample."
         )
     empty = system.position | {PRESENT: np.zeros_like(system.position[PRESENT])}
     plan = make_plan(key, system.model, empty, options)

@@ -208,6 +208,8 @@ def _single_moves(
     shifting: Kernel = listing
     if needs_no_list and not terms.can_hold:
         shifting = SerialShifts(model, 1, _LONGEST_SHIFT * sizes.diameter, terms.num_spheres)
+    elif terms.valence is not None and not terms.can_hold:
+        shifting = BodyShifts(model, 1, listing.radius, listing.capacity)
     shifting = shifting.replace(num_sweeps=int(np.clip(listing.capacity // 8, 6, 6 * _SWEEPS)))
     if not sizes.well_width < _NARROW:
         return [shifting], listing.capacity // 16

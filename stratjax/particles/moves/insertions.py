@@ -4,12 +4,13 @@ A new sphere lands at a uniform point, or with sticky contacts to up to one sphe
 Those are its *anchors*: the first is any sphere, and the others are drawn from those near it. A
 sphere's weight is the target's density at its place over the density of that proposal. An insertion
 is accepted by this weight and a removal by its inverse, so one function serves both. The labels of
-wells are summed out during the trials, and drawn afresh after them. docs/open-systems.md gives the
-ratio.
+wells are summed out during the trials, and those of the new spheres are then drawn. Under a
+`Valence` they depend on each other, so only spheres with no bond in a well come and go.
+docs/open-systems.md gives the ratio.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,8 @@ class Pool(NamedTuple):
     is_present: Bool[Array, " spheres"]
     order: Int[Array, " spheres"]  # by type, and within a type with those present first
     numbers: Int[Array, " types"]
-    degrees: Int[Array, " spheres"]  # its sticky bonds; on a wall, too many for any removal
+    degrees: Int[Array, " spheres"]  # its bonds; on a wall, too many for any removal
+    limits: Int[Array, " spheres"] | None  # the highest degree that its `Valence` allows
     births: Int[Array, " spheres"]  # the trial that inserted it, or -1
     anchors: tuple[Int[Array, " spheres"], ...]  # the spheres that it was inserted onto, or -1
 
@@ -88,6 +90,8 @@ class Insertions(LocalKernel):
     num_rounds: Scalar
     log_bias: Float[Array | np.ndarray, " spheres"] | None = None
     pull: Scalar | None = None
+
+    keeps_valence: ClassVar[bool] = True
 
     def __init__(self, model: Model, num_trials: int):
         self.model, self.num_rounds = model, math.ceil(num_trials / TRIALS_IN_A_ROUND)
@@ -174,7 +178,8 @@ def _pool_of(terms: Terms, x: Array, functions: Array) -> Pool:
     ranks = 2 * np.array(reservoir.types, np.int32) + (~is_present).astype(jnp.int32)
     degrees = (dimension + 1) * terms.on_walls(functions).any(axis=0).astype(jnp.int32)
     none = jnp.full(count, -1, jnp.int32)
-    if _has_contacts(terms):
+    limits = None if terms.valence is None else degrees + jnp.minimum(terms.valence.limits, count)
+    if _has_contacts(terms) or terms.valence is not None:
         degrees += count_bonds(count, *terms.bonded_pairs(functions))
     return Pool(
         tuple(x.T),
@@ -183,6 +188,7 @@ def _pool_of(terms: Terms, x: Array, functions: Array) -> Pool:
         jnp.argsort(ranks).astype(jnp.int32),
         reservoir.numbers(is_present),
         degrees,
+        limits,
         none,
         (none,) * dimension * _has_contacts(terms),
     )
@@ -243,6 +249,9 @@ def _trial(
     size = sum((jnp.int32(each >= 0) for each in placement.anchors), jnp.int32(0))
     is_possible = (choices > 0) & jnp.isfinite(log_weight)
     is_possible &= is_insertion | (pool.degrees[sphere] == size)
+    if pool.limits is not None:
+        is_over = pool.degrees + jnp.where(is_own, size, jnp.int32(is_bond)) > pool.limits
+        is_possible &= ~(is_insertion & is_over.any())
     log_ratios = step.astype(dtype) * (log_weight + biases)
     chance, recorded = jnp.where(is_possible, jnp.exp(jnp.minimum(log_ratios, 0)), 0)
     is_accepted, is_full = is_tried & (noise[3] < chance), is_insertion & (choices == 0)
@@ -258,6 +267,7 @@ def _trial(
         pool.degrees + change * jnp.where(is_own, size, jnp.int32(is_bond))
         if placement.anchors
         else pool.degrees,
+        pool.limits,
         jnp.where(is_new, trial, pool.births) if placement.anchors else pool.births,
         tuple(
             jnp.where(is_new, *each) for each in zip(placement.anchors, pool.anchors, strict=True)
@@ -363,7 +373,7 @@ def _log_factors(
         return total
     interaction, arms = terms.interaction, pool.arms(terms, centre)
     pair = terms.pairs.couple(sphere[None], jnp.arange(len(is_other), dtype=jnp.int32), dtype)
-    if interaction.well is not None:
+    if interaction.well is not None and terms.valence is None:
         each = interaction.log_factor(pair, arms)
     elif not _has_contacts(terms):
         each = interaction.log_loose(pair, squared(arms), margin)
@@ -390,7 +400,8 @@ def _list_bonds(
         made = terms.pairs.first + terms.pairs.numbering.number(own, anchors)
         functions, is_bond = jnp.append(old, made), jnp.append(is_pair, is_made)
         return with_ties_and_walls(terms, functions, is_bond, terms.on_walls(old), len(old))
-    # The other labels stay, since under a `Valence` a redraw of them all would seldom be accepted.
+    if terms.valence is not None:  # no sphere that came or went had a bond
+        return old, jnp.asarray(True)
     has_changed = (x != before).any(axis=1) | (pool.is_present != terms.is_present)
     now = terms.oriented(pool.orientations).among(pool.is_present)
     return all_pairs.redraw_bonds(key, now, x, old, has_changed)[:2]

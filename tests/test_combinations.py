@@ -27,6 +27,7 @@ from stratjax.particles import (
 )
 from stratjax.particles.functions import topology_of
 from stratjax.particles.moves import reach
+from stratjax.particles.moves.reach import AsNeeded
 
 long = pytest.mark.long
 pytestmark = pytest.mark.usefixtures("float32")
@@ -192,7 +193,7 @@ def test_the_default_kernel_closes_an_octahedron(request):
         return_chains=True,
         callbacks=False,
     )[1]
-    assert chains.tuning.parts[1].period == 1
+    assert [part.period for part in chains.tuning.parts if isinstance(part, AsNeeded)] == [1]
 
 
 @long

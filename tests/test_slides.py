@@ -275,7 +275,7 @@ class TestParts:
         def needs(dimension, *blocks):
             position = np.arange(4.0)[:, None] * np.eye(dimension)[0] + 2
             model = build(Spheres(4, dimension), *blocks, position=position).model
-            return reach.has_fixed_cores(model, topology_of(model))
+            return reach.has_fixed_cages(model, topology_of(model))
 
         assert needs(3, Bonds([(0, 1)]), StickyPairs(1.0)) and needs(2, Bonds(), StickyPairs(None))
         assert needs(3, StickyPairs(1.0), Wall(1.0, level=lambda p: p @ p - 1))

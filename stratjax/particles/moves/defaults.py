@@ -131,7 +131,7 @@ def _among_bodies(model: Model, topology: Topology, needs_no_list: bool) -> list
         num_movers = len(BodyWalk.movers(terms))
         moves.append(BodyWalk(model, min(4 * num_movers, _MOST_BODY_WALKS)))
     is_in_chain = (terms.tie_table[0] >= 0).sum(axis=1) >= 2
-    if (is_in_chain & topology.bodies.is_free).any() and reach.has_fixed_cores(model, topology):
+    if (is_in_chain & topology.bodies.is_free).any() and reach.has_fixed_cages(model, topology):
         moves.append(region_moves(model, sizes))
     if terms.interaction.kappa is not None or "ties" in topology.roles:  # there are clusters
         moves.append(RigidMoves(model, stride=0.3 * width, num_passes=1, hinge_period=3))
@@ -159,7 +159,7 @@ def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[
         sweeps = moves[0].replace(num_sweeps=max(moves[0].num_sweeps // 2, 2))  # type: ignore[attr-defined]
         num_moves = _RELOCATION_SWEEPS * count if needs_no_list else min(count, _FEW_RELOCATIONS)
         moves, period = [sweeps, *moves[1:], Relocations(model, num_moves)], max(2 * period, 2)
-    if reach.has_fixed_cores(model, topology):
+    if reach.has_fixed_cages(model, topology):
         # Region moves cost as much as a hundred sweeps, so extra sweeps are almost free.
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
     elif reach.has_sticky_contacts(model, topology) and dimension > 1 and not terms.patches:

@@ -2,9 +2,9 @@
 
 A sphere slides only while it has at most d bonds in d dimensions. So slides reach a state only if
 its sticky bonds can be peeled off, one such sphere after another. A cluster in which every sphere
-has more than d bonds, such as the octahedron, cannot be peeled. In this file it is a *core*, as in
-graph theory's (d+1)-core. Slides do reach the clusters that lack one bond of a core. Those count as
-*compact*, and show where cores matter.
+has more than d bonds, such as the octahedron, cannot be peeled. Such a *cage* is what graph theory
+calls a (d+1)-core. Slides do reach the clusters that lack one bond of a cage. Those count as
+*compact*, and show where cages matter.
 """
 
 import collections
@@ -45,8 +45,8 @@ LONGEST_PERIOD = 64
 # the second, the clusters that are out of reach could shift an estimate by its error.
 _ALWAYS, _MOST_COMPACT = 0.25, 0.1
 _STRONG = 1.0  # the κ, in diameters, above which regions move from the start
-_LAST_GAP = 0.3  # closing a core's last bond multiplies its weight by about κ over this
-_MOST_MISSING = 0.01  # the share of bonds that the cores may hold while regions do not move
+_LAST_GAP = 0.3  # closing a cage's last bond multiplies its weight by about κ over this
+_MOST_MISSING = 0.01  # the share of bonds that the cages may hold while regions do not move
 _SPHERES_EXAMINED = 2**14  # over all chains
 
 
@@ -56,7 +56,7 @@ def has_sticky_contacts(model: Model, topology: Topology) -> bool:
     return interaction is not None and interaction.well is None and interaction.kappa is not None
 
 
-def has_fixed_cores(model: Model, topology: Topology) -> bool:
+def has_fixed_cages(model: Model, topology: Topology) -> bool:
     """Whether ties or walls can lock a small cluster, or a sphere, against every slide."""
     walls = topology.blocks(model, "walls")
     if any(not wall.is_flat and (factor or wall.tethered) for wall, factor, _ in walls):
@@ -76,11 +76,11 @@ class AsNeeded(Every):
     """Costly moves that run more often the more compact the clusters are.
 
     These moves take twice as long to compile as all other moves together. So weak bonds start
-    without them, which is safe because a core is then no more common than the clusters that lack
+    without them, which is safe because a cage is then no more common than the clusters that lack
     one of its bonds. Slides reach those, and warm-up wakes these moves once it has seen enough.
 
     Attributes:
-        waking_share: The share of bonds in compact clusters at which cores begin to matter.
+        waking_share: The share of bonds in compact clusters at which cages begin to matter.
     """
 
     waking_share: Scalar
@@ -141,7 +141,7 @@ def compact_share(
 ) -> Array:
     """The share of the bonds that lie in compact clusters of `fewest` spheres or more.
 
-    A compact cluster lacks at most one of the bonds that a core needs. Rows of -1 are no bonds.
+    A compact cluster lacks at most one of the bonds that a cage needs. Rows of -1 are no bonds.
     """
 
     def tally(where: Array, marks: Array) -> Array:

@@ -145,6 +145,7 @@ def test_a_prepared_model_is_freed():
 LONG = [pytest.param(n, marks=pytest.mark.long) for n in ("six", "local", "patches", "guided")]
 
 
+@pytest.mark.filterwarnings("ignore:.*compact clusters")  # the run is too short to judge
 @pytest.mark.parametrize("name", ["polytope", *LONG])
 def test_going_on_from_a_run_compiles_nothing(name, monkeypatch):
     make = stored_cases.CASES.get(name, lambda: stored_cases._of(sj.systems.polymer()))

@@ -236,6 +236,7 @@ def test_wells_that_move_or_widen_are_right_or_refused(float32):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*Jumps were never accepted")  # the one bond must hold
 def test_labels_that_the_density_reads_are_not_summed_out():
     """`Connected` reads them, and so may a density of the user's own."""
     pooled = sj.Reweighter(sj.sample(KEY, in_well(square(), Connected()), APART))

@@ -20,7 +20,7 @@ NAMES = {make: name for name, make in CASES.items()}.values()
 # A promotion fails when it is traced, so the kernels that are slowest to compile are only traced.
 TRACED = [
     *("pivots-v3", "local", "local-wells", "regions", "narrow-wells", "potential"),
-    *("relocations", "surrogate"),
+    *("serial", "surrogate"),
 ]
 
 

@@ -367,6 +367,7 @@ def test_two_devices_give_the_sweep_of_one(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*R-hat is")  # the kernel is slow on purpose
 def test_reweighted_errors_match_the_scatter_of_repeats(monkeypatch):
     # Close rungs and a slow kernel, so that every rung sees the same few states.
     models = [trimer(kappa).model for kappa in np.geomspace(1, 3, 6)]

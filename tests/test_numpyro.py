@@ -458,3 +458,27 @@ def test_forced_and_forbidden_effects_start_where_they_must(tmp_path):
     assert_matches(run.estimate(lambda x, labels: (x["b"][0] - 2) ** 2), 0.04, cap=0.002)
     assert run.summary().warnings == []
     assert np.array_equal(sj.load(tmp_path).positions["b"], run.positions["b"])
+
+
+def not_centred(tau, top):
+    effect = deterministic("effect", tau * sample("z", dist.Normal()))
+    sample("flat", dist.Uniform(0, top))
+    sample("y", dist.Normal(effect, 1), obs=1.0)
+
+
+@long
+def test_reweighting_reads_the_sites_and_the_supports_of_the_new_model(float32):
+    def model_for(tau=1.0, top=1.0):
+        return sj.systems.from_numpyro(not_centred, tau, top).model
+
+    def effect(x, labels):
+        return x["effect"]
+
+    system = sj.systems.from_numpyro(not_centred, 1.0, 1.0)
+    reweighter = sj.Reweighter(sj.sample(KEY, system.model, system.position, num_draws=500))
+    assert_matches(reweighter.estimate(model_for(1.5), effect), 2.25 / 3.25, 0.02)
+    slope = jax.grad(lambda tau: reweighter.mean(model_for(tau), effect))(1.5)
+    assert abs(slope - 3 / 3.25**2) < 0.03
+    assert_matches(reweighter.estimate(model_for(top=0.5), lambda x, labels: x["flat"]), 0.25, 0.01)
+    with pytest.warns(UserWarning, match="'flat' has a wider support"):
+        reweighter.log_z(model_for(top=1.05))

@@ -22,6 +22,8 @@ from stratjax.model.parameters import fingerprint, jit_once
 # If this share of the chains is near the limit of what floats resolve, about 1% of the weight lies
 # beyond it.
 _MOST_AT_A_LIMIT = 0.03
+_PROBES = 8
+_FAR = 8.0  # the coordinate at which a bounded site is within 0.04% of an end of its support
 
 
 class Unconstrained(Coordinates):
@@ -96,6 +98,18 @@ class Unconstrained(Coordinates):
         ).astype(point.dtype)
         offsets = point - self.centres.astype(point.dtype)
         return point - periods * jnp.round(offsets / np.where(periods > 0, periods, np.inf))
+
+    def wider_site(self, other: Coordinates, draws: Values) -> str | None:
+        """A site that reaches values which `other` cannot, judged far out from a few draws."""
+        points = other.each_from_user({name: each[:_PROBES, 0] for name, each in draws.items()})
+        far = jnp.concatenate([jnp.full_like(points[:1], end) for end in (-_FAR, _FAR)])
+        probes = jnp.concatenate([points, far])
+        # The second is a control, since rounding alone can put a far point outside a support.
+        ours, control = (
+            np.isnan(other.each_from_user(each.each_to_user(probes))) for each in (self, other)
+        )
+        is_outside = self.parts(jnp.any(ours & ~control, axis=0))
+        return next((name for name, part in is_outside.items() if part.any()), None)
 
     def rounding(self, points: np.ndarray) -> str | None:
         ends = np.cumsum([math.prod(each.unconstrained_shape) for each in self.latents])

@@ -20,7 +20,7 @@ from stratjax.geometry.layout import Layout
 from stratjax.geometry.wide import wide_layout
 from stratjax.model.coordinates import Coordinates
 from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model
+from stratjax.model.model import Model, Quantity
 from stratjax.model.strata import Rules
 from stratjax.model.structure import Structure, Task
 from stratjax.start.backend import Platform
@@ -58,9 +58,26 @@ class _Sites(Structure):
     def coordinates(self, model: Model) -> Coordinates:
         return self.unconstrained
 
+    def for_other_draws(self, fn: Quantity) -> Quantity:
+        return eqx.Partial(_with_own_sites, self.unconstrained, fn)
+
+    def cut_off(self, model: Model, positions: PyTree, weights: np.ndarray) -> str | None:
+        if site := self.unconstrained.wider_site(model.coordinates, positions[0]):
+            return (
+                f"The site {site!r} has a wider support than in the run, and the weight beyond the "
+                "run's support is left out. Sample the model with the widest support."
+            )
+        return None
+
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout | None:
         """The wide layout, even for one spike: only its jumps reach a slab that vanishes near 0."""
         return wide_layout(model, point, platform.name, fewest=1)
+
+
+def _with_own_sites(own: Unconstrained, fn: Quantity, position: Values, labels: Array) -> PyTree:
+    """`fn` with the deterministic sites computed again, since they depend on the model's data."""
+    latent = {each.name: position[each.name] for each in own.latents}
+    return fn(own.to_user(own.from_user(latent)) | latent, labels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from stratjax.geometry.layout import Layout
     from stratjax.kernels.base import Kernel
     from stratjax.kernels.compose import Walk
-    from stratjax.model.model import Model
+    from stratjax.model.model import Model, Quantity
     from stratjax.start.backend import Platform
     from stratjax.start.problem import Problem
 
@@ -41,6 +41,14 @@ class Structure(eqx.Module):
         from stratjax.polytopes.recognise import as_polytopes  # which imports this module
 
         return as_polytopes(tasks, batched)
+
+    def carried_over(self, model: "Model", states: State) -> State:
+        """The states of earlier chains, with whatever `model` now holds still moved into place."""
+        return states
+
+    def for_other_draws(self, fn: "Quantity") -> "Quantity":
+        """`fn` for the draws of another model, which may hold values that it derived itself."""
+        return fn
 
     def coordinates(self, model: "Model") -> Coordinates | None:
         """The sampler's coordinates, if they are not the entries of a position."""

@@ -42,8 +42,9 @@ def varied_leaves(
     if any(rate is not None for rate in of_symmetry):
         raise ValueError(
             "A differentiated parameter enters recentre or the coordinates, as the period of a "
-            "box does, and so changes the space itself. "
-            "Hold it fixed with jax.lax.stop_gradient."
+            "box or the support of a NumPyro site does, and so changes the space itself. "
+            "Hold it fixed with jax.lax.stop_gradient. If it enters only a numpyro.deterministic "
+            "site, make that a plain variable, and compute it again in fn."
         )
     return Varied(*(tuple(rate is not None for rate in each) for each in listed)), listed
 

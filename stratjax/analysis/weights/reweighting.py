@@ -103,7 +103,7 @@ class Reweighter:
         Example:
             `reweighter.estimate(other_model, lambda x, labels: x[0])`
         """
-        model = self._adopt(model)
+        model, fn = self._adopt(model), self._for_the_draws(model, fn)
         pool, weights, _, warning = self._weights(model)
 
         def estimate_leaf(*parts: np.ndarray) -> Estimate:
@@ -156,6 +156,7 @@ class Reweighter:
         Example:
             `jax.grad(lambda kappa: reweighter.mean(model_for(kappa), fn))(2.0)`
         """
+        fn = self._for_the_draws(model, fn)
         model, fn, pool, log_weights = self._traced_weights(model, fn, assume_smooth)
         weights, results = jax.nn.softmax(log_weights), []
         for index, run in enumerate(self._runs):
@@ -252,6 +253,12 @@ class Reweighter:
 
     def _adopt(self, model: Model) -> Model:
         return model_of(model).replace(coordinates=self._models[0].coordinates)
+
+    def _for_the_draws(self, model: Model, fn: Quantity) -> Quantity:
+        is_observed = any(run.positions is None for run in self._runs)
+        return (
+            fn if is_observed or not callable(fn) else model_of(model).structure.for_other_draws(fn)
+        )
 
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
         labels = run._require_draws()

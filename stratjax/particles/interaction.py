@@ -57,6 +57,8 @@ class Interaction(eqx.Module):
     types: tuple[int, ...] | None = eqx.field(static=True, default=None)  # of each sphere
     well: Well | None = None
     tails: tuple[PairEnergy, ...] = ()
+    # The entries of a traced `kappa` that the user wrote as a constant 0, as flat indices.
+    zeros: tuple[int, ...] = eqx.field(static=True, default=())
     # A model leaves the next two as None. A move sets them for its own use.
     facing: Facing | None = None
     log_tilt: Array | None = None  # added to every bond's log weight; see `moves/surrogate.py`
@@ -68,6 +70,10 @@ class Interaction(eqx.Module):
 
     def stickiness(self, one: Indices, other: Indices) -> Array:
         kappa = jnp.asarray(0.0 if self.kappa is None else self.kappa)
+        if self.zeros:  # the slope of log κ is NaN there, and forward mode would spread it
+            kappa = jnp.where(
+                np.isin(np.arange(kappa.size), self.zeros).reshape(kappa.shape), 0, kappa
+            )
         if self.log_tilt is not None and self.well is None:
             kappa *= jnp.exp(self.log_tilt).astype(kappa.dtype)
         if self.kappa is None or self.types is None:

@@ -21,7 +21,7 @@ from stratjax.model.strata import WELL
 from stratjax.particles.energies import PairBlock, PairEnergy, lookup
 from stratjax.particles.interaction import Coupling, Interaction, gap
 from stratjax.particles.periodic import separation
-from stratjax.particles.spheres import Scene, Term, as_numbers, held_fixed
+from stratjax.particles.spheres import Scene, Spheres, Term, as_numbers, held_fixed
 from stratjax.particles.wells import GaussianWell, check_resolution, check_tails, well_of
 
 # Up to this many pairs are constants of the program, from which its sparsity can be read.
@@ -198,15 +198,17 @@ class StickyPairs(PairBlock):
         radii = spheres.radii if is_traced(spheres.radii) else np.asarray(spheres.radii)
         beyond = 0 if self._width is None else _BONDED_WIDTHS * self._width
         scene.check_range("touch", 2 * radii.max() + beyond, "")
-        return Interaction(*self._by_type(scene), well)
+        if isinstance(self._kappa, Mapping):
+            return _of_types(scene, self._kappa, well)
+        return Interaction(*self._by_type(self._kappa, spheres), well)
 
-    def _by_type(self, scene: Scene) -> tuple[Array | None, tuple[int, ...] | None]:
-        """κ for each two types, and each sphere's type. A matrix makes each sphere a type."""
-        spheres, given = scene.spheres, self._kappa
+    @staticmethod
+    def _by_type(
+        given: ArrayLike | None, spheres: Spheres
+    ) -> tuple[Array | None, tuple[int, ...] | None]:
+        """κ, and each sphere's type. A matrix makes each sphere a type."""
         if given is None:
             return None, None
-        if isinstance(given, Mapping):
-            return _table_of_types(scene, given)
         if not np.ndim(given):
             return as_numbers("kappa", given, (), allow_zero=True), None
         matrix = as_numbers("kappa", given, (spheres.count, spheres.count), allow_zero=True)
@@ -215,7 +217,7 @@ class StickyPairs(PairBlock):
         return (matrix + matrix.T) / 2, tuple(range(spheres.count))
 
 
-def _table_of_types(scene: Scene, kappa: ByTypes) -> tuple[Array, tuple[int, ...]]:
+def _of_types(scene: Scene, kappa: ByTypes, well: GaussianWell | None) -> Interaction:
     types, by_types = scene.spheres.type_numbers("kappa"), by_two_types("kappa", kappa)
     numbers = np.array([types[each] for each in scene.spheres.types or ()])
     sizes = np.bincount(numbers)
@@ -228,7 +230,10 @@ def _table_of_types(scene: Scene, kappa: ByTypes) -> tuple[Array, tuple[int, ...
             raise ValueError(f"kappa has no entry for the types {both}. Add one; 0 will do.")
         table.append(by_types[frozenset(both)] if is_needed else 0)
     found = as_numbers("kappa", table, (untied.size,), allow_zero=True)  # type: ignore[arg-type]
-    return found.reshape(untied.shape), tuple(numbers.tolist())
+    zeros = [n for n, k in enumerate(table) if is_traced(found) and not is_traced(k) and k == 0]
+    return Interaction(
+        found.reshape(untied.shape), tuple(numbers.tolist()), well, zeros=tuple(zeros)
+    )
 
 
 class _Potential(PairEnergy):

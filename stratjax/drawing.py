@@ -6,11 +6,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.averages import simulate
-from stratjax.analysis.derivatives.chains import Chains, as_chains, nothing, plan_of, read_request
+from stratjax.analysis.derivatives.chains import (
+    Chains,
+    as_chains,
+    nothing,
+    plan_of,
+    read_request,
+    start_from,
+)
 from stratjax.analysis.derivatives.expectation import with_extras
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import is_traced
@@ -77,16 +85,30 @@ def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any)
     Example:
         `sj.expectation(key, model, fn, sj.warm_up(other_key, model, x), return_chains=True)`
     """
-    model, _, request = read_request(key, model, nothing, position, options)
-    plan = None if is_traced((model, request)) else plan_of(model, None, request, Problem.adopt)
+    own, _, request = read_request(key, model, nothing, position, options)
+    plan = None if is_traced((own, request)) else plan_of(own, None, request, Problem.adopt)
     if plan is None or is_traced(plan.start):
         raise ValueError(
             "warm_up cannot run under grad, jit or vmap. Call it once outside them, and pass its "
             "chains to expectation or draws as the position."
         )
+    _check_can_go_on(model, request.start)
     plan = dataclasses.replace(plan, num_draws=1, thin=1)
     first = first_loop_state([plan], exchange=False, keep_draws=True)
     (run,), loop = carry_out([plan], first, None, options.get("progress"))
     for message in faults(run):
         warnings.warn(message, stacklevel=2)
     return as_chains(plan, loop.cursors[0].kernel, loop.cursors[0].state)
+
+
+def _check_can_go_on(model: Model | Kernel, start: PyTree) -> None:
+    """Raise if the next call would move what this start holds still."""
+    state = start.state if isinstance(start, Chains) else start
+    state = state if isinstance(state, State) else State(state, None)  # type: ignore[arg-type]
+    moved = start_from(Chains(state, None), model).position
+    for now, then in zip(*map(jax.tree.leaves, (state.position, moved)), strict=True):
+        if now is not then and not np.allclose(now, then, atol=1e-3 * np.abs(now).max()):
+            raise ValueError(
+                "The start has its Fixed spheres elsewhere than the position that build was given, "
+                "and chains go on with the latter. Build the system with position=start."
+            )

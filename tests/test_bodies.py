@@ -419,6 +419,17 @@ def test_the_mean_force_between_two_fixed_spheres():
 
     assert_matches(sj.gradient_estimate(log_z, 1.0), jax.grad(exact)(1.0), 0.02)
 
+    first = between_two_posts(1.0)
+    chains = sj.warm_up(KEY, first.model, first.position)
+
+    def going_on(distance):
+        model = between_two_posts(distance).model
+        return sj.relative_log_z(KEY, model, chains, per_chain=True, assume_smooth=True)
+
+    assert_matches(sj.gradient_estimate(going_on, 0.6), jax.grad(exact)(0.6), 0.02)
+    with pytest.raises(ValueError, match="Build the system with position=start"):
+        sj.warm_up(KEY, first.model, between_two_posts(1.5).position)
+
 
 @pytest.mark.long
 def test_another_arrangement_of_fixed_spheres_is_not_taken_for_this_one():
@@ -443,3 +454,15 @@ def test_a_gsd_file_keeps_a_fixed_sphere_beyond_a_closed_side(tmp_path):
     run = sj.sample(KEY, system.model, x, num_chains=16, num_draws=100)
     run.to_gsd(tmp_path / "run.gsd")
     np.testing.assert_allclose(sj.read_start(tmp_path / "run.gsd"), run.positions[0, -1], atol=1e-5)
+
+
+@pytest.mark.long
+def test_a_constant_stickiness_of_zero_leaves_a_forward_derivative_finite(float32):
+    def log_z(kappa):
+        pairs = StickyPairs({"LR": kappa, "RR": 0})
+        blocks = Spheres(3, 2, types="LRR"), pairs, Fixed([1]), Box(6.0, periodic=True)
+        system = build(*blocks, position=np.array([[1.0, 1], [3, 3], [5, 5]]))
+        return sj.relative_log_z(KEY, system.model, system.position, per_chain=True)
+
+    found = sj.gradient_estimate(log_z, 2.0)
+    assert found.value > 0 and np.isclose(found.value, jax.grad(lambda k: log_z(k).mean())(2.0))

@@ -20,6 +20,7 @@ from stratjax.dynamics import expectation, following
 from stratjax.dynamics.clocked import over_paths
 from stratjax.dynamics.path_diagnostics import is_swamped
 from stratjax.kernels.contact import StickyLevels
+from stratjax.particles import Box, Fixed, Spheres, StickyPairs, build
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised")
 long = pytest.mark.long
@@ -393,3 +394,25 @@ def test_the_stickiness_of_a_narrow_well_has_a_derivative_in_float32(float32):
         return sj.dynamics.stickiness(lambda r: sj.dynamics.morse(r, depth), 1 + 2.5 / 60)
 
     np.testing.assert_allclose(jax.grad(kappa)(5.0), (kappa(5.05) - kappa(4.95)) / 0.1, rtol=2e-3)
+
+
+@long
+def test_paths_hold_a_fixed_sphere_where_the_start_has_it(float32):
+    system = build(Spheres(2, 2), StickyPairs(1.0), Fixed([0]), Box(6.0))
+    start = np.array([[3.0, 3], [3, 4.5]])
+    found = mean_of(system.model, lambda x, labels, t: x[0], start=start, num_chains=64)
+    assert np.allclose(found, start[0], atol=1e-4)
+
+
+@long
+@pytest.mark.filterwarnings("ignore:.*swamps", "ignore:.*had not")
+def test_a_method_of_the_system_can_end_a_path(float32):
+    def gel_time(kappa, ending):
+        blocks = Spheres(3, 1), StickyPairs(kappa), Box(3.5, periodic=True)
+        system = build(*blocks, position=1.1 * np.arange(3)[:, None])
+        options = {"until": ending(system), "start": system.position, "num_chains": 64}
+        return mean_of(system.model, lambda x, labels, t: t + x[0, 0], **options)
+
+    slope = jax.grad(gel_time)(2.0, lambda system: system.percolates)
+    plain = jax.grad(gel_time)(2.0, lambda system: lambda *state: system.percolates(*state))
+    assert slope == plain != 0

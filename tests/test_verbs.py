@@ -20,6 +20,7 @@ from jax.tree_util import Partial
 from scipy.special import gammaln, logsumexp
 
 import stratjax as sj
+from stratjax.analysis.estimate import estimate_mean
 from stratjax.cli.main import main
 from stratjax.particles import Box, Patches, Spheres, StickyPairs, System, build
 
@@ -157,6 +158,14 @@ def expectation(name, folder):
     assert_matches(sj.gradient_estimate(means, jnp.float32(0)), variance, cap=0.1 * variance)
 
 
+def draws(name, folder):
+    system = system_of(name, 0)
+    chains = sj.warm_up(KEY, system.model, system.position, num_chains=32)
+    states = jax.jit(lambda c: sj.draws(KEY, system.model, c, num_draws=300))(chains)
+    values = jax.vmap(jax.vmap(KINDS[name].quantity))(*states)
+    check_mean(name, estimate_mean(np.asarray(values, float)), 0)
+
+
 def anneal(name, folder):
     kind, system = KINDS[name], system_of(name, 0)
     likelihood = functools.partial(tilt, kind.quantity, STEP)
@@ -188,7 +197,7 @@ def command(name, folder, capsys):
     check_mean(name, sj.load(folder / "run").estimate(KINDS[name].quantity), 0)
 
 
-VERBS = sample, checkpoint, sweep, reweight, export, command, expectation, anneal
+VERBS = sample, checkpoint, sweep, reweight, export, command, expectation, draws, anneal
 
 
 @pytest.mark.parametrize("verb", VERBS)

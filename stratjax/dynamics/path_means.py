@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from stratjax.analysis.derivatives.chains import Chains
+from stratjax.analysis.derivatives.chains import start_from
 from stratjax.analysis.derivatives.convergence import announce
 from stratjax.analysis.derivatives.expectation import pooled
 from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse, varied_leaves
@@ -52,7 +52,7 @@ from stratjax.model.model import (
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
 from stratjax.running.devices import Devices, block_size, default_device
-from stratjax.running.plan import Options, make_plan
+from stratjax.running.plan import Options, make_plan, model_of, prepared
 
 # A function of a path's last position, its labels and the time at which it ended.
 PathQuantity = Callable[[PyTree, Array, Array], PyTree]
@@ -120,14 +120,17 @@ def expectation(
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels, t).")
     if until is not None and not callable(until):
         raise ValueError(f"until is {until!r}. Pass a function of (x, labels), or None.")
-    given = position.state if isinstance(position, Chains) else position
+    given = start_from(position, kernel)
     is_batch = isinstance(given, State) or bool(options.get("batched"))
     entries, packing = pack(given.position if isinstance(given, State) else given, batched=is_batch)
     start = packing.to_user(entries)
     if protocol is not None:
         settings = {name: getattr(kernel, name) for name in _SETTINGS}
         kernel = StickyBrownian(first_model(protocol, entries.dtype), **settings)
-    model, points = in_coordinates(kernel.model.replace(recentre=None), start, batched=is_batch)
+    start = State(start, given.labels) if isinstance(given, State) else start
+    ((mover, start),) = prepared([(kernel, start)], is_batch)
+    first = start.position if isinstance(start, State) else start
+    model, points = in_coordinates(model_of(mover).replace(recentre=None), first, batched=is_batch)
     point = points[0] if is_batch else points
     x, t = position_shape(model, point), jax.ShapeDtypeStruct((), point.dtype)
     labels = labels_shape(model, point)
@@ -140,8 +143,9 @@ def expectation(
         if protocol is None
         else scheduled_density(protocol, model, point),
     )
-    start = State(start, given.labels) if isinstance(given, State) else start
-    request = _request(as_key(key), start, is_batch, duration, hoist(until, x, labels), **options)
+    # A method such as `system.percolates` holds all parameters of its system, and reads few.
+    stop = (lambda *state: until(*state)) if until and is_traced(until) else until
+    request = _request(as_key(key), start, is_batch, duration, hoist(stop, x, labels), **options)
     values, diagnostics = _path_values(
         kernel.replace(model=model), hoist(fn, x, labels, t), request
     )

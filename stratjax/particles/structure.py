@@ -28,7 +28,7 @@ from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.moves import defaults, reach
 from stratjax.particles.moves.local_kernel import LocalKernel
-from stratjax.particles.poses import Poses, centres_of, presence_of
+from stratjax.particles.poses import CENTRES, Poses, centres_of, presence_of
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
@@ -87,6 +87,16 @@ class SphereStructure(Structure):
                 "for each model."
             )
         return [(prepared(target, position), position) for target, position in tasks]
+
+    def carried_over(self, model: Model, states: State) -> State:
+        position = states.position
+        for held in filter(lambda each: each.is_given, places_of(model)):
+            centres = jnp.asarray(centres_of(position))
+            centres = centres.at[..., np.array(held.spheres), :].set(
+                held.places.astype(centres.dtype)
+            )
+            position = {**position, CENTRES: centres} if isinstance(position, dict) else centres
+        return State(position, states.labels)
 
     def coordinates(self, model: Model) -> Coordinates | None:
         density = self.local_density

@@ -50,6 +50,14 @@ def nothing(x: PyTree, labels: Array) -> tuple[()]:
     return ()
 
 
+def start_from(position: PyTree | Chains, target: Model | Kernel) -> PyTree:
+    """A start as it is, or the states of earlier chains as a start for `target`."""
+    if not isinstance(position, Chains):
+        return position
+    model = model_of(target)
+    return model.structure.carried_over(model, position.state)
+
+
 def read_request(
     key: Array, target: Model | Kernel, fn: Quantity, position: PyTree, options: dict[str, Any]
 ) -> tuple[Model, Quantity, Request]:
@@ -62,7 +70,7 @@ def read_request(
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
     shared = Options(**{name: options[name] for name in _SHARED if name in options})
-    given = position.state if isinstance(position, Chains) else position
+    given = start_from(position, target)
     # Chains that were tuned go on with the same kind of kernel.
     tuned = position.tuning if isinstance(position, Chains) and isinstance(target, Model) else None
     mover = target if tuned is None else tuned.replace(model=target)

@@ -95,6 +95,7 @@ def test_a_moving_kink_is_refused(name):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*have not mixed")  # the same few draws serve both
 def test_a_gradient_through_a_function_with_reverse_mode_alone():
     expected = jax.grad(mean_on_curve)(0.5, jnp.sin)
     found = jax.grad(mean_on_curve)(0.5, with_backward_rule(jnp.sin, jnp.cos))

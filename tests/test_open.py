@@ -42,7 +42,7 @@ from stratjax.particles import (
     isotherm,
     neighbours,
 )
-from stratjax.particles.moves import insertions
+from stratjax.particles.moves import all_pairs, insertions
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised", "float32")
 long = pytest.mark.long
@@ -336,7 +336,7 @@ def test_rods_that_all_attract_each_other_condense_as_van_der_waals_says():
 @long
 def test_more_spheres_than_all_pairs_can_serve_in_the_form_for_a_gpu(as_on_a_gpu, monkeypatch):
     monkeypatch.setattr(neighbours, "FEW_POINTS", 0)
-    monkeypatch.setattr(insertions, "FEW_POINTS", 0)
+    monkeypatch.setattr(all_pairs, "FEW_POINTS", 0)
     well = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -1.0), 1.4)
     system = build(Spheres(2, 2), well, Box(3.0, periodic=True), Reservoir(0.2))
     bonded = np.pi * (1.4**2 - 1) * np.expm1(1)

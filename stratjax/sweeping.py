@@ -103,6 +103,12 @@ def _make_plans(
         refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
         plans.append(plan)
         check_program(k, plans[0], plan)
+    # Swaps and checkpoints need the lists of labels to have one length.
+    lengths = {plan.layout.num_labels for plan in plans}
+    if len(lengths) > 1 and options.num_labels is None:
+        return _make_plans(
+            key, targets, position, options._replace(num_labels=max(lengths)), observe
+        )
     return plans
 
 

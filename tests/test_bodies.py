@@ -11,6 +11,7 @@ from common import KEY, assert_differs, assert_matches
 from scipy.spatial.transform import Rotation
 
 import stratjax as sj
+from stratjax import sweeping
 from stratjax.analysis.estimate import estimate_mean
 from stratjax.particles import (
     Bonds,
@@ -33,6 +34,7 @@ from stratjax.particles.moves import docking
 from stratjax.particles.moves.body_walk import BodyWalk
 from stratjax.particles.moves.defaults import for_many_spheres
 from stratjax.particles.moves.docking import Docking
+from stratjax.running.plan import Options
 
 pytestmark = pytest.mark.usefixtures("lightly_optimised")
 
@@ -466,3 +468,12 @@ def test_a_constant_stickiness_of_zero_leaves_a_forward_derivative_finite(float3
 
     found = sj.gradient_estimate(log_z, 2.0)
     assert found.value > 0 and np.isclose(found.value, jax.grad(lambda k: log_z(k).mean())(2.0))
+
+
+@pytest.mark.long
+def test_the_models_of_a_sweep_of_valences_keep_lists_of_one_length(unoptimised_once):
+    well = PairPotential(lambda r: jnp.where(r < 1, jnp.inf, -2.0), 1.2)
+    systems = [build(Spheres(64), well, Valence(n), Box(8.0, periodic=True)) for n in (2, 4)]
+    models = [each.model for each in systems]
+    plans = sweeping._make_plans(KEY, models, systems[0].position, Options(), None)
+    assert plans[0].start.labels.shape == plans[1].start.labels.shape

@@ -18,6 +18,8 @@ Target = Model | Kernel
 
 _FUNCTIONS = ("constraints", "log_density", "recentre")  # in the order of a model's digest
 _SAMPLE_APART = "Call sample for each of them"
+# A Python number such as 1.0 becomes part of a NumPyro model's program; see `bayes/lifted.py`.
+_AS_ARRAYS = "To a NumPyro model, pass each number that varies as jnp.asarray(number)"
 
 
 def as_family(targets: Sequence[Target]) -> list[Target]:
@@ -46,16 +48,20 @@ def check_program(number: int, first: Plan, other: Plan) -> None:
     """Raise if two models differ in their starts' shapes or in their traced programs."""
     starts = [f"{each.start.position.dtype}{each.start.position.shape}" for each in (first, other)]
     forms = [jax.tree.structure(each.kernel.model.coordinates) for each in (first, other)]
-    if starts[0] != starts[1] or len(set(forms)) > 1:
+    if starts[0] != starts[1]:
         what = f"the chains' starts differ in shape or type, with {' and '.join(starts)}"
         raise _differ(number, what, "Give every model starts of one form")
+    if len(set(forms)) > 1:
+        what = "their positions have other parts, or those are computed otherwise"
+        raise _differ(number, what, f"Give every model starts of one form. {_AS_ARRAYS}")
     digests = [np.array_split(list(plan.kernel.model._digest), 3) for plan in (first, other)]
     for role, ours, theirs in zip(_FUNCTIONS, *digests, strict=True):
         if not np.array_equal(ours, theirs):
             raise _differ(
                 number,
                 f"{role} has other code, or reads another value from a closure or a global",
-                "Pass each value that varies as a parameter, with jax.tree_util.Partial",
+                "Pass each value that varies as a parameter, with jax.tree_util.Partial. "
+                + _AS_ARRAYS,
             )
 
 
@@ -117,7 +123,8 @@ def _check_fields(number: int, first: Model, other: Model) -> None:
         )
         if ours != theirs:
             what = f"{role} holds values of the shapes {ours} in one and {theirs} in the other"
-            raise _differ(number, what, f"Build them with one function. Or {_SAMPLE_APART.lower()}")
+            cure = f"Build them with one function. Or {_SAMPLE_APART.lower()}. {_AS_ARRAYS}"
+            raise _differ(number, what, cure)
 
 
 def _in_one_type(leaves: Sequence[object]) -> Sequence[object]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.kernels.base import Kernel
 from stratjax.model.state import State
@@ -28,14 +29,17 @@ class _Stack(Job):
 
     def advance(self, chunk: Chunk, chains: Array, states: State) -> Result:
         leaves, structure = jax.tree.flatten(self.kernel)
+        # Each model's `observe` holds that model's coordinates.
+        arrays, rest = eqx.partition(self.observe, eqx.is_array)
 
-        def one_model(own: list[Array | None], key: Array, states: State) -> Result:
+        def one_model(own: list[Array | None], arrays: PyTree, key: Array, states: State) -> Result:
             merged = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
-            job = dataclasses.replace(self, kernel=jax.tree.unflatten(structure, merged), key=key)
+            kernel, observe = jax.tree.unflatten(structure, merged), eqx.combine(arrays, rest)
+            job = dataclasses.replace(self, kernel=kernel, observe=observe, key=key)
             return advance_block(job, chunk, chains, states)
 
         own = [None if shared else a for a, shared in zip(leaves, self.is_shared, strict=True)]
-        return jax.vmap(one_model, (0, 0, 1), (1, 1, 2))(own, self.key, states)
+        return jax.vmap(one_model, (0, 0, 0, 1), (1, 1, 2))(own, arrays, self.key, states)
 
 
 def is_stacked(plans: Sequence[Plan]) -> bool:
@@ -123,6 +127,7 @@ def _stack_jobs(jobs: Sequence[Job]) -> _Stack:
     merged = [a if shared else b for a, b, shared in zip(leaves, stacked, is_shared, strict=True)]
     fields = {field.name: getattr(first, field.name) for field in dataclasses.fields(first)}
     fields |= {"kernel": jax.tree.unflatten(structure, merged), "key": stack([j.key for j in jobs])}
+    fields["observe"] = stack([job.observe for job in jobs])
     return _Stack(**fields, is_shared=is_shared)
 
 

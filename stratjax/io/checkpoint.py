@@ -176,11 +176,13 @@ def take_up(folder: Path, plan: Plan, first: Cursor) -> tuple[Checkpoint, Plan, 
         # Version 1's default warm-up had a fixed length.
         plan = dataclasses.replace(plan, num_warmup=1000 + 20 * plan.first_state.position.size)
     _check_identity(folder, header, plan, first)
-    cursor, checksums, _, densities = files.read_state(folder, header)
+    cursor, checksums, entries, densities = files.read_state(folder, header)
     if densities is not None and identity.has_other_densities(
         densities, plan.kernel.model, cursor.state
     ):
         raise _other_model(folder, "the log_density of its last states")
+    if identity.has_other_entries(entries, _entries(cursor._replace(kernel=plan.kernel))):
+        raise _other_model(folder, "the values that it derives, such as deterministic sites")
     if cursor.num_draws > plan.num_draws:
         raise ValueError(
             f"The checkpoint {folder} already holds {cursor.num_draws} draws, and "

@@ -173,6 +173,15 @@ def has_other_densities(stored: np.ndarray, model: Model, states: State) -> bool
     return not np.allclose(stored, densities(model, states), slack, 100 * slack, equal_nan=True)
 
 
+def has_other_entries(stored: np.ndarray | None, found: np.ndarray | None) -> bool:
+    """Whether the same states, in the user's variables, differ by more than rounding."""
+    if stored is None or found is None:
+        return False
+    slack = np.finfo(stored.dtype).eps ** 0.5
+    scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
+    return not np.allclose(stored, found, slack, slack * scale, equal_nan=True)
+
+
 def has_other_names(stored: Metadata, model: Model) -> bool:
     """Whether the functions, or a polytope's variables, are called otherwise."""
     names = model.names or (function_name(model, k) for k in itertools.count())

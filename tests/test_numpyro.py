@@ -482,3 +482,57 @@ def test_reweighting_reads_the_sites_and_the_supports_of_the_new_model(float32):
     assert_matches(reweighter.estimate(model_for(top=0.5), lambda x, labels: x["flat"]), 0.25, 0.01)
     with pytest.warns(UserWarning, match="'flat' has a wider support"):
         reweighter.log_z(model_for(top=1.05))
+
+
+def scaled(tau):
+    return sj.systems.from_numpyro(not_centred, jnp.asarray(tau), 1.0)
+
+
+@long
+def test_models_in_one_batch_each_observe_their_own_sites(float32):
+    systems, options = [scaled(0.5), scaled(3.0)], {"plain_vmap": True, "num_chains": 32}
+    runs = sj.sweep(
+        KEY,
+        [each.model for each in systems],
+        systems[0].position,
+        observe=lambda x, labels: x["effect"],
+        **options,
+    )
+    assert_matches(runs[0].estimate(), 0.2, 0.02)
+    assert_matches(runs[1].estimate(), 0.9, 0.02)
+
+
+def test_a_sweep_of_plain_numbers_names_the_cure():
+    systems = [sj.systems.from_numpyro(not_centred, tau, 1.0) for tau in (1.0, 5.0)]
+    with pytest.raises(ValueError, match=r"as jnp.asarray\(number\)"):
+        sj.sweep(KEY, [each.model for each in systems], systems[0].position)
+
+
+@long
+def test_runs_with_other_supports_are_pooled_in_the_widest(float32):
+    def bounded(top):
+        sample("y", dist.Normal(sample("x", dist.Uniform(0, top)), 0.5), obs=1.0)
+
+    models = [sj.systems.from_numpyro(bounded, jnp.asarray(top)).model for top in (30.0, 1.5)]
+    runs = sj.sweep(KEY, models, {"x": 1.0}, num_draws=500)
+    found = sj.Reweighter(runs).estimate(models[0], lambda x, labels: x["x"])
+    assert_matches(found, stats.truncnorm.mean(-2, 58, 1, 0.5), 0.004)
+    with pytest.raises(ValueError, match="List first the run whose supports are widest"):
+        sj.Reweighter(runs[::-1])
+
+
+@long
+@pytest.mark.filterwarnings("ignore:.*warm-up", "ignore:.*not mixed")
+def test_a_checkpoint_refuses_other_data_in_a_deterministic_site(tmp_path):
+    def run(new, num_draws):
+        def predicts():
+            deterministic("predicted", new * sample("slope", dist.Normal()))
+
+        system, options = sj.systems.from_numpyro(predicts), {"num_chains": 8, "num_warmup": 50}
+        options |= {"num_draws": num_draws, "checkpoint": tmp_path / "run"}
+        return sj.sample(KEY, system.model, system.position, **options)
+
+    run(3.0, 10)
+    with pytest.raises(ValueError, match="deterministic sites"):
+        run(30.0, 20)
+    assert run(3.0, 20).num_draws == 20

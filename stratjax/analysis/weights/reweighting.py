@@ -83,6 +83,8 @@ class Reweighter:
                     "that it reads. Pass such values as parameters, with Partial."
                 )
             self._check_same_space(model, None)
+        # All densities must be over the same variables, or each would have its own Jacobian.
+        self._models = [self._adopt(model) for model in self._models]
         self._shapes = [(len(run.state.labels), run.num_draws) for run in self._runs]
         self._labels, self._list_length = _in_one_form(self._runs)
         self._strata = self._models[0].strata
@@ -263,7 +265,13 @@ class Reweighter:
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
         labels = run._require_draws()
         if run.positions is not None:
-            return np.asarray(model.coordinates.each_from_user(run.positions, 2))
+            points = np.asarray(model.coordinates.each_from_user(run.positions, 2))
+            if run is not self._runs[0] and np.isnan(points).any():
+                raise ValueError(
+                    "A run has draws outside the supports of the first run's sites. List first "
+                    "the run whose supports are widest."
+                )
+            return points
         x = run._flat_state.position[0]
 
         def weight(both: Array) -> Array:

@@ -386,3 +386,39 @@ def test_a_network_may_be_compressed_and_have_a_byte_order_mark(tmp_path, name):
 def test_a_genome_scale_network_has_582_dimensions():
     found = reduction_of(from_cobra(cobra.io.load_model("iJO1366")))
     assert found.basis.shape == (2583, 582) and found.basis.any(axis=1).sum() == 1705
+
+
+@long
+def test_a_replaced_density_keeps_the_budget_of_its_network():
+    system = from_cobra(with_enzymes(star(8), np.ones(8), 1.0, None))
+    model = system.model.replace(log_density=lambda x, labels: -x @ x)
+    run = sj.sample(KEY, model, system.position, num_chains=32, num_draws=300)
+    assert 0.9 < np.abs(run.positions).sum(axis=2).max() < 1 + 1e-9
+
+
+@long
+def test_reweighting_tells_a_small_bound_beside_a_large_one(float32):
+    wide, narrow = (polytope(bounds=[(0, top), (0, 1e5)]) for top in (1.0, 0.5))
+    reweighter = sj.Reweighter(sj.sample(KEY, wide.model, wide.position, num_chains=32))
+    assert_matches(reweighter.estimate(wide.model, lambda x, labels: x[0]), 0.5, 0.01)
+    with pytest.raises(ValueError, match="differ in their constraints"):
+        reweighter.estimate(narrow.model, lambda x, labels: x[0])
+
+
+@long
+def test_a_reduced_model_is_reweighted_as_written_and_follows_new_walls():
+    model = sj.Model(lambda x: jnp.append(x, 1 - x), strata=sj.Rules("inequality"))
+    run = sj.sample(KEY, model, [0.0], num_chains=32)
+    assert_matches(sj.Reweighter(run).estimate(model, lambda x, labels: x[0]), 0.5, 0.01)
+    wider = run.kernel.model.replace(constraints=lambda x: jnp.append(x, 4 - x**2))
+    assert_matches(sj.sample(KEY, wider, [0.5]).estimate(lambda x, labels: x[0]), 1, 0.01)
+    with pytest.warns(UserWarning, match="it is those that diffuse"):
+        sj.StickyBrownian(run.kernel.model, time_step=0.01)
+
+
+@long
+def test_chains_that_were_tuned_for_another_dimension_are_refused():
+    whole, cut = polytope(bounds=[(0, 1)] * 3), polytope(bounds=[(0, 1), (0, 1), (0, 0)])
+    chains = sj.warm_up(KEY, whole.model, whole.position, num_chains=32)
+    with pytest.raises(ValueError, match="another dimension"):
+        sj.expectation(KEY, cut.model, lambda x, labels: x, chains)

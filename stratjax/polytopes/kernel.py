@@ -79,6 +79,11 @@ class PolytopeBilliards(Trajectory):
 
     def laid_out(self, point: Array, platform: Platform) -> Self:
         _coordinates_of(self.model)
+        if self.metric is not None and len(self.metric.root) != point.size:
+            raise ValueError(
+                "This kernel was tuned for a polytope of another dimension. Pass the bare model, "
+                "and the `state` of the chains as the start."
+            )
         return self.replace(layout=default_layout(self.model, point, platform))
 
     def omissions(self, counts: np.ndarray, run: object) -> Iterator[str]:

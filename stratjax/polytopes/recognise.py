@@ -19,6 +19,7 @@ from stratjax.model.model import Model, count_functions, function_name, values
 from stratjax.model.state import State
 from stratjax.model.strata import Rules, Table, switchable
 from stratjax.model.structure import Task
+from stratjax.polytopes.budgets import WithinBudgets
 from stratjax.polytopes.coordinates import RoundCoordinates
 from stratjax.polytopes.kernel import PolytopeBilliards
 from stratjax.polytopes.matrices import SparseFunctions
@@ -114,6 +115,7 @@ def _recognise(
     starts = (entries if is_traced(entries) else np.asarray(entries)).reshape(-1, point.size)
     if not is_traced(starts) and not np.isfinite(starts).all():
         return model, position
+    model = _within_budgets(model)
     # A model that was reduced before is read again, in case its parameters have been replaced.
     is_optional = not (always or is_traced(starts) or isinstance(model.structure, Variables))
     # A model that does not fit the start gets its error here, and not as a failed reduction.
@@ -145,6 +147,8 @@ def _reduced(
     labels = model.strata.choices(count)[0].copy()
     labels[list(known.hidden)] = INEQUALITY
     if (linear := _linear_form(packed, point, labels)) is None:
+        if isinstance(known, Reduced) and not _is_linear(packed, point):
+            return model.replace(structure=Variables(known.names, known.hidden, known.budgets))
         return model
     is_needed = starts is None or not _is_regular(linear, starts)
     functions = [function_name(model, k) for k in range(count)]
@@ -159,6 +163,7 @@ def _reduced(
     structure = Reduced(
         known.names,
         tuple(np.flatnonzero(found.is_tight & ~linear.is_equality).tolist()),
+        known.budgets,
         rounded=RoundCoordinates(found, packing, jax.ShapeDtypeStruct(point.shape, point.dtype)),
         num_redundant=np.asarray(found.num_redundant, np.int32),
         at_centre=np.zeros((), point.dtype),
@@ -167,6 +172,20 @@ def _reduced(
         warn_of_gaps(found, functions)
     strata = Table([row]) if isinstance(model.strata, Table) else kinds
     return model.replace(strata=strata, structure=structure)
+
+
+def _within_budgets(model: Model) -> Model:
+    """The model with the budgets of its network, which a replaced density would have dropped."""
+    budgets = model.structure.budgets if isinstance(model.structure, Variables) else None
+    if budgets is None or isinstance(model.log_density, WithinBudgets):
+        return model
+    return model.replace(log_density=replaced(budgets, log_density=model.log_density))
+
+
+def _is_linear(model: Model, point: Array) -> bool:
+    if isinstance(model.constraints, SparseFunctions):
+        return True
+    return is_linear(lambda x: values(model, x.reshape(point.shape)), point.ravel())
 
 
 def _ray_if_found(linear: Linear) -> np.ndarray:
@@ -183,7 +202,7 @@ def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | Non
     if isinstance(model.constraints, SparseFunctions):
         found = None if is_traced(model.constraints) else model.constraints.as_matrix()
         is_single = model.constraints.is_single
-    elif is_linear(lambda x: values(model, x.reshape(point.shape)), point.ravel()):
+    elif _is_linear(model, point):
         found, is_single = _expand_at_zero(model, point), np.asarray(point.dtype != np.float64)
     else:
         return None

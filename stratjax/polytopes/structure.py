@@ -23,6 +23,7 @@ from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, function_name, log_weight
 from stratjax.model.state import State
 from stratjax.model.structure import Structure
+from stratjax.polytopes.budgets import WithinBudgets
 from stratjax.polytopes.coordinates import RoundCoordinates
 from stratjax.polytopes.kernel import PolytopeBilliards, has_pole
 from stratjax.polytopes.reduction import listing
@@ -42,6 +43,8 @@ class Variables(Structure):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     # The inequalities that can only be 0, and that the model labels as equalities.
     hidden: tuple[int, ...] = eqx.field(static=True, default=())
+    # The limits that only a density can enforce, kept in case the user replaces the density.
+    budgets: WithinBudgets | None = None
 
     def record(self, model: Model) -> dict[str, Json]:
         return {} if self.names is None else {"variables": list(self.names)}

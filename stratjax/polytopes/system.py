@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stratjax.io.extras import import_extra
+from stratjax.model.arguments import replaced
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, Quantity
 from stratjax.model.strata import Rules
@@ -85,7 +86,10 @@ def from_cobra(model: "cobra.Model", *, log_density: Quantity | None = None) -> 
     system = _system(linear, functions, names, log_density)
     if budgets is None:
         return system
-    within = system.model.replace(log_density=WithinBudgets(log_density, budgets))
+    structure = replaced(system.model.structure, budgets=WithinBudgets(None, budgets))
+    within = system.model.replace(
+        log_density=WithinBudgets(log_density, budgets), structure=structure
+    )
     return System(within, system.position, system.labels)
 
 

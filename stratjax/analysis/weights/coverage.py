@@ -20,11 +20,11 @@ from jaxtyping import Float, PyTree
 from stratjax.analysis.derivatives.gradient_guards import Faults
 from stratjax.model.arguments import EitherArray, as_array, is_traced
 from stratjax.model.label_lists import NONE, dense, is_listed
-from stratjax.model.labels import INEQUALITY
+from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, recentred, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
-from stratjax.model.strata import Strata, binding, wells
+from stratjax.model.strata import Rules, Strata, binding, wells
 
 LogDensity = Callable[[Model, Array, Array], Array]
 
@@ -252,15 +252,27 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
     ours, theirs = (
         _values_off(fingerprint(Partial(values, m), positions[0]), positions) for m in stand_ins
     )
-    settings = [(m.measure, m.strata, q.shape) for m, q in ((first, ours), (model, theirs))]
+    count = ours.shape[-1]
+    settings = [
+        (
+            m.measure,
+            m.strata.label_runs(count) if isinstance(m.strata, Rules) else m.strata,
+            q.shape,
+        )
+        for m, q in ((first, ours), (model, theirs))
+    ]
     if settings[0] != settings[1] or faults.pop(DIFFERENT_SPACE, False):
         return {DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
-    return {DIFFERENT_SPACE: _differ(ours, theirs)} | faults
+    # An equality may be nothing but rounding, as in a polytope's coordinates, so it has no scale.
+    is_own = stand_ins[0] is first
+    has_scale = (first.strata.choices(count) != EQUALITY).any(axis=0) if is_own else np.False_
+    return {DIFFERENT_SPACE: _differ(ours, theirs, has_scale)} | faults
 
 
 @jit
-def _differ(ours: Array, theirs: Array) -> Array:
-    largest = jnp.nanmax(jnp.abs(ours), axis=(1, 2), initial=0, keepdims=True)
+def _differ(ours: Array, theirs: Array, has_scale: Array) -> Array:
+    each = jnp.nanmax(jnp.abs(ours), axis=1, initial=0, keepdims=True)
+    largest = jnp.where(has_scale.reshape(1, 1, -1), each, each.max(2, initial=0, keepdims=True))
     is_close = jnp.abs(theirs - ours) <= 100 * jnp.finfo(ours.dtype).eps * largest
     return ~(is_close | (theirs == ours) | (jnp.isnan(theirs) & jnp.isnan(ours))).all()
 

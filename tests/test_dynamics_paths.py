@@ -164,3 +164,28 @@ def test_paths_in_a_periodic_box_are_unwrapped_and_still_count_as_mixed(float32)
     travelled = (run.positions[:, -1].mean(axis=1) - start.mean(axis=0)).ravel()
     assert np.mean(travelled**2) == pytest.approx(0.005 * 4400, rel=0.3)
     assert_matches(run.estimate(lambda x, labels: labels[0] == sj.EQUALITY), np.pi / 9, cap=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*max_time")
+def test_a_passage_holds_a_fixed_sphere_where_the_start_has_it(float32):
+    blocks = sj.particles.Spheres(2, 1), sj.particles.Fixed([1]), sj.particles.Box(10.0)
+    system = sj.particles.build(*blocks, position=[[2.0], [4.0]])
+    kernel = sj.StickyBrownian(system.model, time_step=0.005)
+    found = sj.dynamics.first_passage(
+        KEY, kernel, [[2.0], [8.0]], lambda x, labels: x[0, 0] > 2.1, max_time=0.1, num_chains=8
+    )
+    assert np.allclose(found.state.position[:, 1], 8, atol=1e-4)
+
+
+def test_simulate_sees_a_new_value_that_its_energy_reads():
+    stiffness, found = [], []
+
+    def energy(x):
+        return stiffness[-1] * x @ x / 2
+
+    for each in (1.0, 10.0):
+        stiffness.append(each)
+        options = {"time_step": 0.01, "num_draws": 1, "thin": 10}
+        found.append(sj.dynamics.simulate(KEY, energy, jnp.full((4, 1), 1e3), **options).mean())
+    assert np.allclose(found, [1e3 * 0.99**10, 1e3 * 0.9**10], atol=2)

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from stratjax.analysis.convergence import Background, announce, checked_mean
 from stratjax.analysis.estimate import Estimate
 from stratjax.model.arguments import as_key, as_position, check_count, check_positive
+from stratjax.model.parameters import fingerprint
 from stratjax.tracing.lanes import map_lanes
 
 
@@ -110,7 +111,7 @@ def simulate(
     check_positive(time_step=time_step)
     key, positions = as_key(key), as_position(positions)
     step, count = jnp.asarray(time_step, positions.dtype), jnp.asarray(check_count("thin", thin))
-    draws = []
+    energy, draws = fingerprint(energy, positions[0]), []
     for draw in range(check_count("num_draws", num_draws)):
         keys = jax.random.split(jax.random.fold_in(key, draw), len(positions))
         positions = _advance(energy, step, count, keys, positions)

@@ -11,6 +11,7 @@ from common import assert_matches
 import stratjax as sj
 from stratjax import sampling
 from stratjax.cli.main import main
+from stratjax.cli.models import parse_variations
 from stratjax.cli.start import read_position
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -239,3 +240,8 @@ def test_errors_take_one_line(capsys, tmp_path, arguments, message):
     printed = capsys.readouterr()
     assert printed.out == "" and message in printed.err and printed.err.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["broken.py"]
+
+
+def test_words_on_the_command_line_are_read_as_values():
+    found = parse_variations(["periodic=false,True", "kappa=1,inf"])
+    assert found == [{"periodic": False, "kappa": 1}, {"periodic": True, "kappa": np.inf}]

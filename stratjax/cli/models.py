@@ -62,7 +62,8 @@ def parse_variations(texts: list[str]) -> list[dict[str, object]]:
         if not listed.strip() or name in columns:
             raise ValueError(f"--over got {text!r}. Name each argument once, as in kappa=1,3,10.")
         values = _parse_value(f"[{listed}]")
-        columns[name] = values if isinstance(values, list) else listed.split(",")
+        one_by_one = [_parse_value(each) for each in listed.split(",")]
+        columns[name] = values if isinstance(values, list) else one_by_one
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"--over got lists of the lengths {lengths}. Make them equally long.")
@@ -118,4 +119,6 @@ def _parse_value(text: str) -> object:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return text
+        # As a string, "false" would count as true.
+        words = {"true": True, "false": False, "inf": float("inf"), "-inf": -float("inf")}
+        return words.get(text.strip().lower(), text)

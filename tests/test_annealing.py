@@ -460,3 +460,19 @@ def test_a_wide_model_of_selection():
     assert_matches(found.log_evidence, np.log(spike + slab).sum(), 0.15)
     used = found.estimate(lambda x, labels: jnp.sum(labels == sj.FREE))
     assert_matches(used, np.sum(slab / (spike + slab)), 0.06)
+
+
+@long
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_few_chains_give_the_error_of_many():
+    many, few = (
+        sj.anneal(KEY, PRIOR, peaks(), START, num_chains=count, num_draws=8192 // count)
+        for count in (64, 4)
+    )
+    assert 0.6 < few.estimate(is_left).stderr / many.estimate(is_left).stderr < 1.7
+
+
+def test_a_likelihood_that_is_not_periodic_is_refused():
+    prior = sj.Model(None, lambda x, labels: jnp.cos(x[0]), recentre=lambda x: x % (2 * np.pi))
+    with pytest.raises(ValueError, match="Make it periodic"):
+        sj.anneal(KEY, prior, lambda x, labels: -(x[0] ** 2), [1.0])

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from stratjax.series.rhat import rank_rhat
 
 # From this many chains on, the error comes from their spread, and is itself good to 13%.
-_ENOUGH_CHAINS = 32
+ENOUGH_CHAINS = 32
 # Ranking needs a sort, so R-hat thins the draws if they hold more numbers than this.
 _MOST_RANKED = 2_000_000
 
@@ -93,7 +93,7 @@ def _from_draws(draws: np.ndarray) -> Estimate:
     rhat = rank_rhat(np.asarray(draws[:, :: max(stride, 1)]))
     # Ranks would hide a NaN.
     rhat = np.where(np.isfinite(whole.value), rhat, np.nan)
-    if num_chains >= _ENOUGH_CHAINS:
+    if num_chains >= ENOUGH_CHAINS:
         return Estimate(whole.value, whole.stderr, whole.ess, rhat)
     variance = np.var(draws, axis=(0, 1), ddof=1, dtype=float)
     ess = num_chains * length / _autocorrelation_time(draws.astype(float))

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from stratjax.analysis.estimate import estimate_mean
+from stratjax.analysis.estimate import ENOUGH_CHAINS, estimate_mean
 from stratjax.analysis.metadata import Annealing
 from stratjax.annealing import tempering
 from stratjax.annealing.moving import Mover, take
@@ -311,7 +311,8 @@ def _as_run(plan: Plan, warm: Cursor, course: Course) -> Run:
     # families, and the chains are nearly independent. Shuffling makes any part of a chain a fair
     # sample.
     order = np.arange(len(population.log_likelihoods)).reshape(len(population.accepted), -1)
-    order = rng.permuted(order, axis=1)
+    # With few chains, errors come from the correlation along each, which shuffling would hide.
+    order = rng.permuted(order, axis=1) if len(order) >= ENOUGH_CHAINS else order
     points, labels = take(population.states, order)
     model = stages[-1].kernel.model
     draws = model.coordinates.each_to_user(points, 2), compactly(model.strata, labels)

@@ -23,6 +23,7 @@ from stratjax.model.model import (
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
+from stratjax.start.examine import changes_when_scattered
 from stratjax.tuning.symmetry import shift_masks
 from stratjax.tuning.watch import apply
 
@@ -117,8 +118,18 @@ def refuse_improper(plan: Plan) -> None:
             raise ValueError(
                 "The prior is improper: it is the same when the whole position is shifted, and "
                 f"the likelihood is not. {IMPROPER_CURE} Or make the likelihood depend only on "
-                "relative positions."
+                "relative positions, or in a periodic box make it periodic."
             )
+    if model.recentre is not None and _is_changed_by_recentring(model, plan.observe, start):
+        raise ValueError(
+            "log_likelihood changes when the prior's recentre moves the position, as a periodic "
+            "box does. Make it periodic: take the nearest image, or wrap the position first."
+        )
+
+
+@jit_once
+def _is_changed_by_recentring(model: Model, log_likelihood: Quantity, start: State) -> Array:
+    return changes_when_scattered(model, lambda x: log_likelihood(x, start.labels), start.position)
 
 
 _recentred = jit_once(recentred)

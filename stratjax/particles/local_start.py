@@ -15,10 +15,11 @@ from stratjax.model.label_lists import NONE, compact, in_form_of, is_among, is_l
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
-from stratjax.particles.functions import terms_of, topology_of
+from stratjax.model.translations import Translations
+from stratjax.particles.functions import Topology, terms_of, topology_of
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
-from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
+from stratjax.particles.list_density import escapes_the_terms, log_density_of_list, log_global
 from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
 from stratjax.particles.poses import centres_of, presence_of
 from stratjax.particles.terms import Terms
@@ -63,6 +64,7 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
         return found._replace(
             state=State(point, in_form_of(model.strata, np.empty(layout.num_labels), functions)),
             log_weight=jnp.where(jnp.isfinite(position).all() & ~jnp.bool(escapes), log_f, jnp.nan),
+            is_symmetric=_ignores_shifts(topology, model, State(point, functions), log_f),
             scales=jnp.ones(point.size, point.dtype),
         )
 
@@ -75,6 +77,19 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, False))
     return lax.while_loop(lambda carry: carry[0] < 2, again, (jnp.int32(0), blank))[1]
+
+
+def _ignores_shifts(topology: Topology, model: Model, state: State, log_f: Array) -> Array:
+    """Whether a replaced density is the same after a shift that recentring would undo."""
+    if not (topology.is_replaced and isinstance(model.recentre, Translations)):
+        return jnp.asarray(True)
+    point, functions = state
+    far = point.at[:, : topology.shape[1]].add(9 * largest(point))
+    here, there = (
+        log_global(topology, model, model.coordinates.to_user(each), functions)
+        for each in (point, point + far - recentred(model, far))
+    )
+    return ~(jnp.abs(there - here) > 0.01 * (1 + jnp.abs(here) + 0.1 * jnp.abs(log_f)))
 
 
 def touching_functions(terms: Terms, x: Array, is_strict: Array, length: int) -> Array:

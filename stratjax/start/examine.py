@@ -1,6 +1,7 @@
 """Projects a start onto its stratum, and finds all that is wrong with it."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -177,7 +178,20 @@ def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
         describe(recentred(model, far)),
         describe(position + 9 * size),
     )
-    return ~(jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))).any()
+    differs = jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))
+    return ~differs.any() & ~changes_when_scattered(
+        model, lambda x: log_weight(model, x, labels), position
+    )
+
+
+def changes_when_scattered(
+    model: Model, function: Callable[[Array], Array], position: Array
+) -> Array:
+    """Whether `recentre` changes `function` at a point whose entries lie periods apart."""
+    ripple = np.sin(1.0 + np.arange(position.size)).reshape(position.shape).astype(position.dtype)
+    far = position + jnp.where(largest(position) > 0, largest(position), 1) * (9 + 9 * ripple)
+    before, after = function(far), function(recentred(model, far))
+    return jnp.abs(after - before) > 0.01 * (1 + jnp.abs(before))
 
 
 @jit_once

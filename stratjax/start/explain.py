@@ -30,7 +30,9 @@ def explain(model: Model, given: Array, findings: Findings) -> str:
     if not findings.is_symmetric:
         return (
             "recentre changes the constraints or the density, so it is no symmetry of this "
-            "model. Remove it, or give Translations only the axes along which nothing changes."
+            "model. Remove it, or give Translations only the axes along which nothing changes. "
+            "For built spheres, add the term as an Energy or a Field, and not by replacing the "
+            "density."
         )
     initial, active = np.asarray(findings.values), np.asarray(findings.is_dependent)
     if findings.functions is None:

@@ -422,3 +422,15 @@ def test_a_stickiness_shows_even_where_another_is_zero():
     first, second = responses(10.0), responses(10.1)
     assert all(first[name].matches(first[name].values) for name in first)
     assert not all(second[name].matches(first[name].values) for name in first)
+
+
+def test_another_threshold_in_observe_is_refused(tmp_path, unoptimised_once):
+    def run(threshold):
+        kernel = sj.RandomWalk(sj.Model(None, lambda x, labels: -x @ x / 2))
+        options = {"num_chains": 2, "num_warmup": 0, "num_draws": 2, "checkpoint": tmp_path / "run"}
+        return sj.sample(KEY, kernel, [0.0], observe=lambda x, _: x[0] > threshold, **options)
+
+    run(20.0)
+    with pytest.raises(ValueError, match="constants"):
+        run(30.0)
+    assert run(20.0).num_draws == 2

@@ -79,6 +79,7 @@ def _read(plan: Plan) -> tuple[str, list[_Sketch]]:
     functions: list[tuple[Callable[..., PyTree] | None, tuple[PyTree, ...], bool]] = [
         (model.constraints, (x,), False),
         (model.log_density, (x, labels), holds_data),
+        (plan.observe, tuple(state), False),
     ]
     eps = float(np.finfo(state.position.dtype).eps)
     steps, scalars, sketches = [stratjax.__version__, jax.__version__], [], []

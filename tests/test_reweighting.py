@@ -290,3 +290,9 @@ def test_rare_strata_and_recentred_runs_cover_nothing_new():
         sj.Reweighter(run_at(2.0)).log_z(
             sj.Model(model.constraints, trapped, strata=model.strata, measure="delta")
         )
+
+
+@pytest.mark.long
+def test_the_length_of_a_circle_far_from_the_origin(float32):
+    found = sj.volume(KEY, lambda x: (x[0] - 300) ** 2 + x[1] ** 2 - 0.25, [300.5, 0.0])
+    assert abs(found.log_volume - np.log(np.pi)) < 4 * found.stderr < 0.1

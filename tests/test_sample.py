@@ -15,9 +15,11 @@ from common import KEY, counting_compilations
 from jax.tree_util import Partial
 
 import stratjax as sj
+from stratjax.analysis.convergence import Background, checked_stream
 from stratjax.running import loop, stack
 from stratjax.running.block import make_chunk
 from stratjax.running.devices import advance_all
+from stratjax.running.moments import Moments
 from stratjax.running.plan import Options, make_plan
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -282,3 +284,9 @@ def test_chains_in_separate_parts_raise_rhat(tmp_path):
         loaded = sj.load(tmp_path)
         assert loaded.summary().warnings == run.summary().warnings
         assert loaded.evaluate(lambda x, labels: x).dtype == np.float64
+
+
+def test_an_event_that_a_stream_never_saw_has_an_error():
+    means = np.stack([np.linspace(0.4, 0.6, 32), np.zeros(32)], axis=1)
+    found = checked_stream(Moments(means, 100 * means * (1 - means)), 100, Background())
+    assert np.isclose(found.stderr[1], 1 / found.ess[0])

@@ -133,6 +133,11 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
                     "Warm-up did not show that the chains forgot their start, and no draws were "
                     "kept to tell. Leave num_warmup out, with 32 chains or more."
                 )
+        # An entry that was always 0 or always 1 may be an event that was never seen.
+        varies = squares.any(axis=0)
+        least = np.min(found.ess, where=varies, initial=np.inf)
+        stderr = np.where(~varies & np.isin(found.value, (0, 1)), 1 / least, 0)
+        found = dataclasses.replace(found, stderr=np.hypot(found.stderr, stderr))
         return dataclasses.replace(found, warning=background.warning or warning)
 
     found = gather(estimate, *moments)

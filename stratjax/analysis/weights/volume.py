@@ -181,7 +181,7 @@ def _read_volume(run: Draws, dimension: int, log_last_weight: float) -> Volume:
         )
     # Every point has the same weight, so the time at the points that were found, over
     # their number, is right even if others were missed.
-    visits = _visits_to_each_point(run._kept[at_points], np.ptp(run._kept))
+    visits = _visits_to_each_point(run._kept[at_points], np.ptp(run._kept, axis=(0, 1)).ravel())
     if visits.min() < 0.5 * visits.mean():
         warnings.warn(
             f"The volume is unreliable. The last rung's {len(visits)} points should be visited "
@@ -197,12 +197,14 @@ def _read_volume(run: Draws, dimension: int, log_last_weight: float) -> Volume:
     )
 
 
-def _visits_to_each_point(points: np.ndarray, size: float) -> np.ndarray:
+def _visits_to_each_point(points: np.ndarray, extents: np.ndarray) -> np.ndarray:
     points = points.reshape(len(points), -1)
-    closeness = 10 * np.sqrt(np.finfo(points.dtype).eps) * size
+    eps = np.finfo(points.dtype).eps
+    # The second is the projection's own error, for a coordinate that hardly varies.
+    closeness = 10 * np.maximum(eps**0.5 * extents, eps**0.75 * np.abs(points).max())
     visits = []
     while len(points):
-        is_same = np.abs(points - points[0]).max(axis=1) <= closeness
+        is_same = (np.abs(points - points[0]) <= closeness).all(axis=1)
         visits.append(is_same.sum())
         points = points[~is_same]
     return np.array(visits)

@@ -346,9 +346,9 @@ def test_a_grid_that_follows_the_bonds_must_be_weighed(breaking):
         return answers[0]
 
     system, answers = small_box(), []
-    runs = [compare_with_moves_of_the_whole(system, by_crowds, 64)]
+    runs = [compare_with_moves_of_the_whole(system, by_crowds, 256)]
     breaking(CrowdMoves, "grid_weights", never_changing)
-    runs.append(sample_locally(system, by_crowds, num_chains=64, num_draws=400, num_warmup=100))
+    runs.append(sample_locally(system, by_crowds, num_chains=256, num_draws=400, num_warmup=100))
     right, wrong = (estimate_mean(system.count(run.labels)) for run in runs)
     assert abs(wrong.value - right.value) > 4 * np.hypot(wrong.stderr, right.stderr)
 

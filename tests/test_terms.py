@@ -14,6 +14,7 @@ from scipy.special import gammaln, softmax
 import stratjax as sj
 from stratjax.model.model import in_coordinates, log_weight
 from stratjax.particles import (
+    Bonds,
     Box,
     Connected,
     Energy,
@@ -213,3 +214,38 @@ def test_a_sediment_of_rods_and_the_verdict_on_a_relocation(float32, breaking, l
     assert_matches(height(), count / 2 + 1 / weight, cap=0.03)
     breaking(relocations, "loses_draw", lambda uniform, log_ratio: log_ratio == -jnp.inf)
     assert_differs(height(), count / 2 + 1 / weight, cap=0.3)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "term"),
+    [
+        ((Spheres(40), Bonds(), StickyPairs(None)), lambda x: (x[:, 0].mean() - 20) ** 2),
+        (
+            (Spheres(2), StickyPairs(1.0), Box(10.0, periodic=True)),
+            lambda x: jnp.sum((x[0] - x[1]) ** 2),
+        ),
+    ],
+    ids=["a trap on a long chain", "a spring with no nearest image"],
+)
+def test_a_replaced_density_that_recentring_would_change_is_refused(blocks, term, unoptimised_once):
+    system = build(*blocks)
+    start = system.position if len(system.radii) > 2 else [[1.0, 1, 1], [2.5, 1, 1]]
+    model = system.model.replace(log_density=lambda x, s: system.model.log_density(x, s) - term(x))
+    with pytest.raises(ValueError, match="no symmetry.*Energy"):
+        sj.sample(KEY, model, start)
+
+
+def test_a_tail_with_a_pole_inside_a_soft_core_is_refused():
+    tail = PairPotential(lambda r: -0.01 / abs(r - 0.98), 2.0)
+    build(Spheres(2), StickyPairs(1.0), tail)
+    with pytest.raises(ValueError, match="potential"):
+        build(Spheres(2), StickyPairs(1.0, width=0.02), tail)
+
+
+def test_a_well_that_a_closed_box_cannot_resolve_is_refused(float32):
+    with pytest.raises(ValueError, match="cannot resolve"):
+        build(Spheres(2), StickyPairs(1.0, width=1e-5), Box(200.0))
+
+
+def test_types_may_be_a_jax_array():
+    assert Spheres(3, types=jnp.array([0, 1, 1])).type_numbers("kappa") == {0: 0, 1: 1}

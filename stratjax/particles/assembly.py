@@ -82,7 +82,14 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         # The spheres are first placed as if they were free, so that they too respect the walls.
         position = build(spheres, *(b for b in blocks if not isinstance(b, Fixed))).position
     scene = Scene(
-        spheres, bonded, bodies, periods, is_periodic, patches is not None, bool(reservoir)
+        spheres,
+        bonded,
+        bodies,
+        periods,
+        is_periodic,
+        patches is not None,
+        bool(reservoir),
+        box and box.lengths(spheres),
     )
     terms = _terms(scene, blocks)
     must_join = any(isinstance(block, Connected) for block in blocks) and spheres.count > 1

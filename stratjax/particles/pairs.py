@@ -134,7 +134,7 @@ def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
 
     well = interaction.well
     if well is not None:
-        check_resolution(well, own_radii, scene.periods)
+        check_resolution(well, own_radii, scene.sides)
     kind = WELL if well else "inequality" if interaction.kappa is None else "one-sided"
     gaps = _AllGaps(radii, scene.periods, numbering, well is not None)
     own_gaps = replace(gaps, radii=own_radii) if well or energies else None

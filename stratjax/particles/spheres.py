@@ -85,6 +85,7 @@ class Spheres:
         self.dimension = check_count("dimension", dimension)
         check_memory(f"{count:,} spheres", 1000 * count, "Use fewer.")
         self.radii = as_numbers("radius", radius, (count,), allow_zero=True)
+        types = types.tolist() if isinstance(types, Array) else types
         self.types = None if types is None else tuple(types)
         if self.types is not None and len(self.types) != count:
             raise ValueError(f"types has {len(self.types)} entries. Pass {count}.")
@@ -119,6 +120,7 @@ class Scene:
     is_periodic: np.ndarray
     has_orientations: bool
     has_reservoir: bool = False
+    sides: Array | None = None  # the lengths of the box, whether it is periodic or closed
 
     def contact(self, pairs: np.ndarray) -> Array:
         radii = (

@@ -75,12 +75,12 @@ def _longest(energies: Sequence[PairEnergy]) -> Array:
     return functools.reduce(jnp.maximum, held_fixed([each.reach for each in energies]))
 
 
-def check_resolution(well: Well, radii: Array, periods: Array | None) -> None:
+def check_resolution(well: Well, radii: Array, sides: Array | None) -> None:
     """Raise if the well is too narrow for the rounding of coordinates as large as the system's."""
-    if is_traced((well.centre, well.width, radii, periods)):
+    if is_traced((well.centre, well.width, radii, sides)):
         return
-    centre, width, radii, periods = jax.device_get((well.centre, well.width, radii, periods))
-    size = max(centre + 2 * radii.max(), 0 if periods is None else periods.max())
+    centre, width, radii, sides = jax.device_get((well.centre, well.width, radii, sides))
+    size = max(centre + 2 * radii.max(), 0 if sides is None else sides.max())
     least = _FEWEST_FLOATS * np.finfo(width.dtype).eps * size
     if float(width) < least:
         in_float64 = ', call jax.config.update("jax_enable_x64", True)' * (width.dtype != "float64")
@@ -141,7 +141,10 @@ def well_of(energies: Sequence[PairEnergy], spheres: Spheres) -> tuple[Interacti
 
 def check_tails(interaction: Interaction, spheres: Spheres) -> None:
     """Raise if a tail is NaN or has no floor, at a distance that the cores allow."""
-    for survey in _surveys(interaction.tails, spheres, held_fixed(spheres.radii))[1].values():
+    radii = held_fixed(spheres.radii)
+    if interaction.well is not None:  # which lets cores overlap
+        radii = jnp.maximum(radii - interaction.well.reach(0 * radii) / 2, 0)
+    for survey in _surveys(interaction.tails, spheres, radii)[1].values():
         if not is_traced(survey):
             _check(survey._replace(is_split=jnp.asarray(False)))
 

@@ -428,6 +428,8 @@ def test_the_mean_force_between_two_fixed_spheres():
         model = between_two_posts(distance).model
         return sj.relative_log_z(KEY, model, chains, per_chain=True, assume_smooth=True)
 
+    image = jnp.asarray(first.position).at[1, 0].add(4.0)
+    assert sj.warm_up(KEY, first.model, image).state.position.shape[1:] == (3, 2)
     assert_matches(sj.gradient_estimate(going_on, 0.6), jax.grad(exact)(0.6), 0.02)
     with pytest.raises(ValueError, match="Build the system with position=start"):
         sj.warm_up(KEY, first.model, between_two_posts(1.5).position)

@@ -361,6 +361,6 @@ def test_narrow_patches_with_nine_in_ten_bonded_follow_wertheim(float32):
     volume = 4 * np.pi * ((1 - np.cos(half_angle)) / 2) ** 2 * (1 - eta / 2) / (1 - eta) ** 3
     kappa = (1 - free) / free**2 / (6 * eta / np.pi * 2 * volume)
     system = fluid(100, eta, StickyPairs(kappa), Patches(POLES, half_angle))
-    run = sample(system, num_chains=4, num_warmup=200, num_draws=900)
+    run = sample(system, num_chains=4, num_warmup=200, num_draws=900, thin=3)
     # A box of 100 has about a quarter of a chain more than its share, and the theory is not exact.
     assert_matches(system.contacts(run), 2 * (1 - free) - 0.005, 0.008, 0.002)

@@ -394,6 +394,7 @@ def test_a_replaced_density_keeps_the_budget_of_its_network():
     model = system.model.replace(log_density=lambda x, labels: -x @ x)
     run = sj.sample(KEY, model, system.position, num_chains=32, num_draws=300)
     assert 0.9 < np.abs(run.positions).sum(axis=2).max() < 1 + 1e-9
+    assert abs(sj.Reweighter(run).log_z(model).value) < 1e-9
 
 
 @long

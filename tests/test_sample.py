@@ -288,5 +288,7 @@ def test_chains_in_separate_parts_raise_rhat(tmp_path):
 
 def test_an_event_that_a_stream_never_saw_has_an_error():
     means = np.stack([np.linspace(0.4, 0.6, 32), np.zeros(32)], axis=1)
-    found = checked_stream(Moments(means, 100 * means * (1 - means)), 100, Background())
-    assert np.isclose(found.stderr[1], 1 / found.ess[0])
+    # The last array holds floats, so its zero is a constant.
+    moments = Moments([means, means], [100 * means * (1 - means), means])
+    found = checked_stream(moments, 100, Background())
+    assert np.isclose(found.stderr[0][1], 1 / found.ess[1][0]) and found.stderr[1][1] == 0

@@ -242,8 +242,8 @@ def test_a_tail_with_a_pole_inside_a_soft_core_is_refused():
         build(Spheres(2), StickyPairs(1.0, width=0.02), tail)
 
 
-def test_a_well_that_a_closed_box_cannot_resolve_is_refused(float32):
-    with pytest.raises(ValueError, match="cannot resolve"):
+def test_a_well_that_a_closed_box_cannot_resolve_warns(float32):
+    with pytest.warns(UserWarning, match="cannot resolve.*shrink the box"):
         build(Spheres(2), StickyPairs(1.0, width=1e-5), Box(200.0))
 
 

@@ -133,18 +133,22 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
                     "Warm-up did not show that the chains forgot their start, and no draws were "
                     "kept to tell. Leave num_warmup out, with 32 chains or more."
                 )
-        # An entry that was always 0 or always 1 may be an event that was never seen.
-        varies = squares.any(axis=0)
-        least = np.min(found.ess, where=varies, initial=np.inf)
-        stderr = np.where(~varies & np.isin(found.value, (0, 1)), 1 / least, 0)
-        found = dataclasses.replace(found, stderr=np.hypot(found.stderr, stderr))
         return dataclasses.replace(found, warning=background.warning or warning)
 
     found = gather(estimate, *moments)
     is_constant = [not each.any() for each in jax.tree.leaves(moments.squares) if each.size]
     if is_constant and all(is_constant) and length > 1:
         return dataclasses.replace(found, warning=background.warning or _NEVER_CHANGED)
-    return found
+    varies = [squares.any(axis=0) for squares in jax.tree.leaves(moments.squares)]
+    sizes = zip(jax.tree.leaves(found.ess), varies, strict=True)
+    least = min((np.min(ess, where=own, initial=np.inf) for ess, own in sizes), default=np.inf)
+
+    def widen(means: np.ndarray, squares: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+        """Among zeros and ones, an entry that never changed is an event that was never seen."""
+        is_counting = np.allclose(squares, length * means * (1 - means), 1e-3, 0)
+        return np.hypot(stderr, (is_counting & ~squares.any(axis=0)) / least)
+
+    return dataclasses.replace(found, stderr=jax.tree.map(widen, *moments, found.stderr))
 
 
 def not_finite_warning(leaves: list[np.ndarray], unit: str = "draws") -> str:

@@ -101,10 +101,10 @@ class Unconstrained(Coordinates):
 
     def wider_site(self, other: Coordinates, draws: Values) -> str | None:
         """A site that reaches values which `other` cannot, judged far out from a few draws."""
-        points = other.each_from_user({name: each[:_PROBES, 0] for name, each in draws.items()})
+        points = other.each_from_user(jax.tree.map(lambda each: each[:_PROBES, 0], draws))
         far = jnp.concatenate([jnp.full_like(points[:1], end) for end in (-_FAR, _FAR)])
         probes = jnp.concatenate([points, far])
-        # The second is a control, since rounding alone can put a far point outside a support.
+        # Rounding alone can put a far point outside a support, so `other` is tried on itself too.
         ours, control = (
             np.isnan(other.each_from_user(each.each_to_user(probes))) for each in (self, other)
         )

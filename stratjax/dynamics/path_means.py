@@ -143,7 +143,8 @@ def expectation(
         if protocol is None
         else scheduled_density(protocol, model, point),
     )
-    # A method such as `system.percolates` holds all parameters of its system, and reads few.
+    # A method such as `system.percolates` holds all parameters of its system. The lambda hides
+    # them, so that `hoist` finds only those that it reads.
     stop = (lambda *state: until(*state)) if until and is_traced(until) else until
     request = _request(as_key(key), start, is_batch, duration, hoist(stop, x, labels), **options)
     values, diagnostics = _path_values(

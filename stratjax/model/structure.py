@@ -1,6 +1,5 @@
 """What a built system knows about its model, beyond what the model's functions show."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -43,6 +42,10 @@ class Structure(eqx.Module):
 
         return as_polytopes(tasks, batched)
 
+    def completed(self, model: "Model") -> "Model":
+        """The model with any limits of the system that a replaced density has dropped."""
+        return model
+
     def carried_over(self, model: "Model", states: State) -> State:
         """The states of earlier chains, with whatever `model` now holds still moved into place."""
         return states
@@ -65,13 +68,6 @@ class Structure(eqx.Module):
 
     def check_kernel(self, kernel: "Kernel") -> None:
         """Raise if a kernel of the library cannot move this system."""
-        if self.coordinates(kernel.model) is not None and kernel.step_duration() is not None:
-            warnings.warn(
-                "This model has coordinates of its own, such as the log of a positive site, and "
-                "it is those that diffuse. For times and rates in your variables, write it as "
-                "Model(constraints, log_density).",
-                stacklevel=2,
-            )
 
     def add_moves(self, kernel: "Walk", state: State) -> "Kernel":
         """`kernel`, a general walk with trajectories, with the system's own moves added."""

@@ -134,7 +134,7 @@ def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
 
     well = interaction.well
     if well is not None:
-        check_resolution(well, own_radii, scene.sides)
+        check_resolution(well, own_radii, scene)
     kind = WELL if well else "inequality" if interaction.kappa is None else "one-sided"
     gaps = _AllGaps(radii, scene.periods, numbering, well is not None)
     own_gaps = replace(gaps, radii=own_radii) if well or energies else None
@@ -230,7 +230,8 @@ def _of_types(scene: Scene, kappa: ByTypes, well: GaussianWell | None) -> Intera
             raise ValueError(f"kappa has no entry for the types {both}. Add one; 0 will do.")
         table.append(by_types[frozenset(both)] if is_needed else 0)
     found = as_numbers("kappa", table, (untied.size,), allow_zero=True)  # type: ignore[arg-type]
-    zeros = [n for n, k in enumerate(table) if is_traced(found) and not is_traced(k) and k == 0]
+    constants = {n: k for n, k in enumerate(table) if is_traced(found) and not is_traced(k)}
+    zeros = [n for n, k in constants.items() if np.asarray(k) == 0]
     return Interaction(
         found.reshape(untied.shape), tuple(numbers.tolist()), well, zeros=tuple(zeros)
     )

@@ -92,9 +92,10 @@ class SphereStructure(Structure):
         position = states.position
         for held in filter(lambda each: each.is_given, places_of(model)):
             centres = jnp.asarray(centres_of(position))
-            centres = centres.at[..., np.array(held.spheres), :].set(
-                held.places.astype(centres.dtype)
-            )
+            # A state may hold another periodic image of a place.
+            apart = jnp.vectorize(held, signature="(n,d)->(m)")(centres)
+            apart = apart.reshape(*centres.shape[:-2], *held.places.shape)
+            centres = centres.at[..., np.array(held.spheres), :].add(-apart)
             position = {**position, CENTRES: centres} if isinstance(position, dict) else centres
         return State(position, states.labels)
 

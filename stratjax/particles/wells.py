@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from stratjax.model.arguments import array_module, as_array, is_traced
 from stratjax.model.parameters import fingerprint, jit_once
 from stratjax.particles.energies import PairEnergy, pair_energy
 from stratjax.particles.interaction import Coupling, Interaction, Well
-from stratjax.particles.spheres import Spheres, held_fixed
+from stratjax.particles.spheres import Scene, Spheres, held_fixed
 
 # A Gaussian well's range, in widths. Beyond it the term is below rounding, even if κ is 10⁵ widths.
 _TAIL = 10
@@ -75,20 +76,28 @@ def _longest(energies: Sequence[PairEnergy]) -> Array:
     return functools.reduce(jnp.maximum, held_fixed([each.reach for each in energies]))
 
 
-def check_resolution(well: Well, radii: Array, sides: Array | None) -> None:
-    """Raise if the well is too narrow for the rounding of coordinates as large as the system's."""
-    if is_traced((well.centre, well.width, radii, sides)):
+def check_resolution(well: Well, radii: Array, scene: Scene) -> None:
+    """Raise if the well is too narrow for the rounding of coordinates as large as the system's.
+
+    Spheres may never reach the far side of a closed box, so its length brings only a warning.
+    """
+    lengths = well.centre, well.width, radii, scene.periods, scene.sides
+    if is_traced(lengths):
         return
-    centre, width, radii, sides = jax.device_get((well.centre, well.width, radii, sides))
-    size = max(centre + 2 * radii.max(), 0 if sides is None else sides.max())
-    least = _FEWEST_FLOATS * np.finfo(width.dtype).eps * size
-    if float(width) < least:
+    centre, width, radii, periods, sides = jax.device_get(lengths)
+    certain = max(centre + 2 * radii.max(), 0 if periods is None else periods.max())
+    size = max(certain, 0 if sides is None else sides.max())
+    share = _FEWEST_FLOATS * np.finfo(width.dtype).eps
+    if float(width) < share * size:
         in_float64 = ', call jax.config.update("jax_enable_x64", True)' * (width.dtype != "float64")
-        raise ValueError(
+        message = (
             f"The well is about {float(width):.2g} wide, which {width.dtype} cannot resolve at "
-            f"coordinates of {size:.3g}. Widen it to {1.1 * least:.2g}{in_float64}, or use the "
-            "sticky limit: StickyPairs(kappa) with no width."
+            f"coordinates of {size:.3g}. Widen it to {1.1 * share * size:.2g}{in_float64}, or use "
+            "the sticky limit: StickyPairs(kappa) with no width."
         )
+        if float(width) < share * certain:
+            raise ValueError(message)
+        warnings.warn(f"{message} If no sphere goes that far, shrink the box.", stacklevel=5)
 
 
 class _Survey(NamedTuple):

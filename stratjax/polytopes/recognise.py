@@ -19,7 +19,6 @@ from stratjax.model.model import Model, count_functions, function_name, values
 from stratjax.model.state import State
 from stratjax.model.strata import Rules, Table, switchable
 from stratjax.model.structure import Task
-from stratjax.polytopes.budgets import WithinBudgets
 from stratjax.polytopes.coordinates import RoundCoordinates
 from stratjax.polytopes.kernel import PolytopeBilliards
 from stratjax.polytopes.matrices import SparseFunctions
@@ -115,7 +114,7 @@ def _recognise(
     starts = (entries if is_traced(entries) else np.asarray(entries)).reshape(-1, point.size)
     if not is_traced(starts) and not np.isfinite(starts).all():
         return model, position
-    model = _within_budgets(model)
+    model = model.structure.completed(model)
     # A model that was reduced before is read again, in case its parameters have been replaced.
     is_optional = not (always or is_traced(starts) or isinstance(model.structure, Variables))
     # A model that does not fit the start gets its error here, and not as a failed reduction.
@@ -172,14 +171,6 @@ def _reduced(
         warn_of_gaps(found, functions)
     strata = Table([row]) if isinstance(model.strata, Table) else kinds
     return model.replace(strata=strata, structure=structure)
-
-
-def _within_budgets(model: Model) -> Model:
-    """The model with the budgets of its network, which a replaced density would have dropped."""
-    budgets = model.structure.budgets if isinstance(model.structure, Variables) else None
-    if budgets is None or isinstance(model.log_density, WithinBudgets):
-        return model
-    return model.replace(log_density=replaced(budgets, log_density=model.log_density))
 
 
 def _is_linear(model: Model, point: Array) -> bool:

@@ -1,6 +1,7 @@
 """A polytope's `Structure`: its coordinates, its kernel, and its notes for the summary."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -18,7 +19,8 @@ from stratjax.geometry.metric import Metric
 from stratjax.geometry.rows import Redundancy, Rows
 from stratjax.geometry.traits import Backend, Traits
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import EitherArray, Json, as_array, is_traced
+from stratjax.kernels.brownian import StickyBrownian
+from stratjax.model.arguments import EitherArray, Json, as_array, is_traced, replaced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, function_name, log_weight
 from stratjax.model.state import State
@@ -45,6 +47,11 @@ class Variables(Structure):
     hidden: tuple[int, ...] = eqx.field(static=True, default=())
     # The limits that only a density can enforce, kept in case the user replaces the density.
     budgets: WithinBudgets | None = None
+
+    def completed(self, model: Model) -> Model:
+        if self.budgets is None or isinstance(model.log_density, WithinBudgets):
+            return model
+        return model.replace(log_density=replaced(self.budgets, log_density=model.log_density))
 
     def record(self, model: Model) -> dict[str, Json]:
         return {} if self.names is None else {"variables": list(self.names)}
@@ -78,6 +85,14 @@ class Reduced(Variables):
 
     def coordinates(self, model: Model) -> RoundCoordinates:
         return self.rounded
+
+    def check_kernel(self, kernel: Kernel) -> None:
+        if isinstance(kernel, StickyBrownian):
+            warnings.warn(
+                "This polytope has been given round coordinates, and it is those that diffuse. For "
+                "times and rates in your variables, pass the model as you wrote it.",
+                stacklevel=2,
+            )
 
     def labels(self, model: Model) -> np.ndarray:
         return model.strata.choices(model.strata.num_functions or 0)[0]

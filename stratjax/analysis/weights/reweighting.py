@@ -254,7 +254,8 @@ class Reweighter:
         return numbers.astype(np.uint32).reshape(self._shapes[index])
 
     def _adopt(self, model: Model) -> Model:
-        return model_of(model).replace(coordinates=self._models[0].coordinates)
+        model = model_of(model).structure.completed(model_of(model))
+        return model.replace(coordinates=self._models[0].coordinates)
 
     def _for_the_draws(self, model: Model, fn: Quantity) -> Quantity:
         is_observed = any(run.positions is None for run in self._runs)

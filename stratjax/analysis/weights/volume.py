@@ -200,7 +200,7 @@ def _read_volume(run: Draws, dimension: int, log_last_weight: float) -> Volume:
 def _visits_to_each_point(points: np.ndarray, extents: np.ndarray) -> np.ndarray:
     points = points.reshape(len(points), -1)
     eps = np.finfo(points.dtype).eps
-    # The second is the projection's own error, for a coordinate that hardly varies.
+    # A coordinate that hardly varies still carries the projection's error.
     closeness = 10 * np.maximum(eps**0.5 * extents, eps**0.75 * np.abs(points).max())
     visits = []
     while len(points):

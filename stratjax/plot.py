@@ -14,7 +14,7 @@ from stratjax.io.extras import import_extra
 from stratjax.kernels.info import Cause
 from stratjax.model.arguments import Json
 from stratjax.model.model import Quantity
-from stratjax.particles.measures import Frames
+from stratjax.particles.measures import Frames, links
 from stratjax.particles.patches.table import NO_PATCH
 from stratjax.run import Run
 
@@ -142,15 +142,21 @@ def configuration(
     )
     if colours is None:
         colours = [f"C{n}" for n in np.unique(frames.types or [0] * len(x), return_inverse=True)[1]]
-    colours = [colours] * len(x) if isinstance(colours, str) else list(colours)
+    is_one = import_extra("matplotlib.colors", "plot").is_color_like(colours)
+    colours = [colours] * len(x) if is_one or isinstance(colours, str) else list(colours)
     ax = _axes(ax, projection="3d" if is_solid else None)
     spheres, bonds = frames.shown(chain, draw)
     x, radii = x[spheres], radii[spheres]
     colours = [colours[each] for each in np.arange(len(colours))[spheres]]
     if not len(x):
         return ax
-    for pair in bonds:
-        ax.plot(*x[list(pair)].T, color="0.2", linewidth=2)
+    periods = np.zeros(x.shape[1])
+    periods[: len(frames.box or ())] = [length * is_so for length, is_so in frames.box or ()]
+    for (one, other), apart, image in zip(x[bonds], *links(x, bonds, periods), strict=True):
+        # A bond through a periodic side is drawn as two halves.
+        halves = [(one, one + apart / 2), (other, other - apart / 2)]
+        for ends in halves if image.any() else [(one, other)]:
+            ax.plot(*np.transpose(ends), color="0.2", linewidth=2)
     if frames.patches:
         table = frames.patches | {"types": np.array(frames.patches["types"])[spheres]}
         _draw_patches(ax, table, x, radii, frames.orientations(chain)[draw][spheres])  # type: ignore[index]

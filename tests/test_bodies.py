@@ -479,3 +479,23 @@ def test_the_models_of_a_sweep_of_valences_keep_lists_of_one_length(unoptimised_
     models = [each.model for each in systems]
     plans = sweeping._make_plans(KEY, models, systems[0].position, Options(), None)
     assert plans[0].start.labels.shape == plans[1].start.labels.shape
+
+
+def test_a_contact_graph_knows_the_bodies():
+    bodies = Rigid([[0, 1], [2, 3], [4, 5]], ROD[:2])
+    system = build(Spheres(6), bodies, StickyPairs(2.0), Box(6.0, periodic=True))
+
+    def graph(*bonds):
+        is_bond = np.isin(list(system.model.names), [f"bond {each}" for each in bonds])
+        return system.contact_graph(np.where(is_bond, sj.EQUALITY, sj.INEQUALITY))
+
+    assert graph("0-2", "1-3") != graph("0-2", "3-4") == graph("1-4", "2-5")
+
+
+@pytest.mark.long
+def test_the_pair_correlation_of_bodies_tends_to_one(float32):
+    blocks = Rigid([[0, 1, 2], [3, 4, 5]], ROD), StickyPairs(None), Box(30.0, periodic=True)
+    system = build(Spheres(6), *blocks)
+    run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=300)
+    g = system.pair_correlation(run, bins=2).estimate
+    assert abs(g.value[1] - 1) < 4 * g.stderr[1] < 0.15

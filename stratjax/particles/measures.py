@@ -214,13 +214,15 @@ def pair_correlation(
     edges = np.linspace(0, most, check_count("bins", bins) + 1)
     shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
     # An open ideal gas has as many ordered pairs as the square of its mean number of spheres.
-    ideal = shells / periods.prod() * frames.count * (frames.count - (not frames.is_open)) / 2
+    owners = frames.bodies.owners
+    inside = 0 if frames.is_open else (np.bincount(owners) ** 2).sum()
+    ideal = shells / periods.prod() * (frames.count**2 - inside) / 2
 
     def histogram(index: tuple[int, int], bonds: np.ndarray) -> np.ndarray:
         x = np.asarray(positions[index], float)
         spheres = np.flatnonzero(frames.is_present[index])
         near = spheres[pairs_within(x[spheres], periods, most)] if len(spheres) else bonds
-        near = near[np.diff(frames.bodies.firsts[near]).ravel() != 0]  # as for permanent bonds
+        near = near[np.diff(owners[near]).ravel() != 0]
         every, bonded = (np.linalg.norm(links(x, p, periods)[0], axis=1) for p in (near, bonds))
         return (np.histogram(every, edges)[0] - np.histogram(bonded, edges)[0]) / ideal
 

@@ -202,13 +202,18 @@ class System(eqx.Module):
     def contact_graph(self, labels: ArrayLike) -> Edges:
         """The bonds as a tuple of pairs, renumbered so that isomorphic graphs are equal.
 
+        All spheres of a rigid body count as bonded to each other. Types are ignored.
+
         Args:
             labels: One draw's labels, not traced.
 
         Example:
             `run.probabilities(system.contact_graph)`
         """
-        return canonical_edges(np.asarray(self.adjacency(np.asarray(labels))))
+        matrix, topology = np.array(self.adjacency(np.asarray(labels))), topology_of(self.model)
+        for group in topology.bodies.groups if topology else ():
+            matrix[np.ix_(group, group)] = ~np.eye(len(group), dtype=bool)
+        return canonical_edges(matrix)
 
     def bonds(self, run: Draws) -> Int[np.ndarray, "chains draws bonds 2"]:
         """The bonded pairs (i, j) of each draw, with i < j, as (chain, draw, bond, 2).
@@ -259,7 +264,8 @@ class System(eqx.Module):
         """The distances r at the middles of the bins, and an `Estimate` of g(r).
 
         Bonds of one length are left out, since their peak is a delta function of `contacts`
-        neighbours. Bonds of finite range are part of the curve.
+        neighbours. Bonds of finite range are part of the curve. Pairs within a rigid body, and
+        pairs of fixed spheres, are left out of both the count and the ideal gas's.
 
         Args:
             run: A run of this system's model, in a box that is periodic along every axis.
@@ -293,7 +299,10 @@ class System(eqx.Module):
             self._require_pairs()
         if not isinstance(run, Draws) or len(run.names) != len(self._pair_names):
             raise ValueError(f"run is {run!r}. Pass a run of this system's model.")
-        return measures.Frames(run, self._pair_names)
+        # A system that was built again, with its blocks in another order, numbers them otherwise.
+        own = Names.of(run.names)
+        is_named = not self._given_pairs and own.called("bond")
+        return measures.Frames(run, own if is_named else self._pair_names)
 
     def _require_pairs(self) -> None:
         if (self.radii is None and not self._given_pairs) or not self._pair_names.called("bond"):

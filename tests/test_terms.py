@@ -1,5 +1,6 @@
 """Fields, several pair blocks, global terms and patches together, and terms that a user adds."""
 
+import itertools
 import warnings
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from common import KEY, assert_differs, assert_matches
 from jax.tree_util import Partial
+from matplotlib.figure import Figure
 from scipy.integrate import quad
 from scipy.special import gammaln, softmax
 
@@ -249,3 +251,43 @@ def test_a_well_that_a_closed_box_cannot_resolve_warns(float32):
 
 def test_types_may_be_a_jax_array():
     assert Spheres(3, types=jnp.array([0, 1, 1])).type_numbers("kappa") == {0: 0, 1: 1}
+
+
+@pytest.mark.long
+def test_a_run_is_measured_and_drawn_by_its_own_bonds(float32):
+    box = Box([3.0, 3.0], periodic=[True, False])
+    first, again = (
+        build(Spheres(3, 2), *blocks) for blocks in itertools.permutations([StickyPairs(2.0), box])
+    )
+    run = sj.sample(KEY, first.model, first.position, num_chains=32, num_draws=200)
+    assert again.contacts(run).value == first.contacts(run).value > 1
+    ax = Figure().add_subplot()
+    for chain in range(32):
+        sj.plot.configuration(run, chain=chain, colours=(0.2, 0.4, 0.8), ax=ax)
+    lengths = [np.linalg.norm(np.diff(line.get_xydata(), axis=0)) for line in ax.lines]
+    assert set(np.round(np.array(lengths, float), 2)) == {0.5, 1}
+
+
+@pytest.mark.long
+def test_chains_of_sticky_contacts_are_refused_by_a_model_with_wells(float32):
+    sticky, soft = (build(Spheres(3, 2), Bonds(), StickyPairs(2.0, width=w)) for w in (None, 0.05))
+    chains = sj.warm_up(KEY, sticky.model, sticky.position, num_chains=32)
+    with pytest.raises(ValueError, match="would hold each bond at one length"):
+        sj.expectation(KEY, soft.model, lambda x, labels: soft.count(labels), chains)
+
+
+@pytest.mark.long
+def test_chains_of_a_weakly_sticky_fluid_keep_the_moves_that_a_stickier_one_needs(float32):
+    system = build(Spheres(24), StickyPairs(0.1), Box(12.0, periodic=True))
+    tuning = sj.warm_up(KEY, system.model, system.position, num_chains=8).tuning
+    assert [part.is_awake for part in tuning.parts if hasattr(part, "is_awake")] == [True]
+
+
+def test_a_traced_box_that_is_too_short_is_a_fault():
+    @jax.jit
+    def faults(length):
+        blocks = PairPotential(lambda r: r - 2.5, 2.5), Box(length, periodic=True)
+        model = build(Spheres(2), *blocks, position=jnp.array([[0.0, 0, 0], [1.2, 0, 0]])).model
+        return list(model.structure.faults(model).values())
+
+    assert [bool(*faults(length)) for length in (4.9, 5.0)] == [True, False]

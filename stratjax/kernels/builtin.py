@@ -39,7 +39,10 @@ class BuiltinKernel(Kernel):
     def __check_init__(self) -> None:
         if isinstance(self.model, Model):
             self.model.structure.check_kernel(self)
-        if isinstance(self.model, Model) and has_wells(self.model.strata) and not self.takes_wells:
+            self.check_wells(self.model)
+
+    def check_wells(self, model: Model) -> None:
+        if has_wells(model.strata) and not self.takes_wells:
             raise ValueError(
                 f"{type(self).__name__} would hold each bond at one length, and this model's "
                 "have a range. Pass the model itself to sample, which has a kernel for them."

@@ -66,6 +66,10 @@ class Structure(eqx.Module):
         """The default kernel before tuning, or None to use one of the general kernels."""
         return None
 
+    def faults(self, model: "Model") -> dict[str, Array]:
+        """The errors that traced parameters hid while the system was built, as for `uncovered`."""
+        return {}
+
     def check_kernel(self, kernel: "Kernel") -> None:
         """Raise if a kernel of the library cannot move this system."""
 

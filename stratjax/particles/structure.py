@@ -13,7 +13,7 @@ from stratjax.analysis.weights.coverage import Sampled
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.compose import Composite, Walk
-from stratjax.model.arguments import Json, as_position, is_traced
+from stratjax.model.arguments import Json, as_position, is_traced, replaced
 from stratjax.model.coordinates import Coordinates
 from stratjax.model.labels import INEQUALITY
 from stratjax.model.latent import LatentLabels
@@ -29,12 +29,17 @@ from stratjax.particles.list_density import escapes_the_terms, log_density_of_li
 from stratjax.particles.moves import defaults, reach
 from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.poses import CENTRES, Poses, centres_of, presence_of
+from stratjax.particles.wells import GaussianWell
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
 # From these counts on, local moves beat moves of all spheres at once. The second is for global
 # terms, which reject local moves, and for chains, which fold into clusters that lock them.
 _FEWEST_IN_A_FLUID, _FEWEST_IN_CHAINS = 20, 33
+_TWO_IMAGES = (
+    "A sphere could feel two images of another. Keep each period of the box above twice the "
+    "cutoff, and twice the largest diameter."
+)
 _ESCAPES = (
     "The replaced log_density has weight where the one that `particles.build` made has none, as "
     "inside a core or at a bond of no stickiness, and the moves never go there. Build the system "
@@ -136,6 +141,16 @@ class SphereStructure(Structure):
         if isinstance(problem.layout, LocalLayout):
             return defaults.for_many_spheres(problem.model, is_cpu=problem.layout.backend.is_cpu)
         return defaults.for_few_spheres(problem.model, state.position.shape)
+
+    def faults(self, model: Model) -> dict[str, Array]:
+        terms = terms_of(model)
+        if terms is None or terms.periods is None or terms.pairs is None or not is_traced(model):
+            return {}
+        # The reach of a Gaussian well goes far beyond its weight, so its contact stands for it.
+        is_soft = isinstance(terms.well, GaussianWell)
+        interaction = replaced(terms.interaction, well=None) if is_soft else terms.interaction
+        needed = 1.9999 * interaction.reach(2 * terms.pairs.radii.max())
+        return {_TWO_IMAGES: ((terms.periods > 0) & (terms.periods < needed)).any()}
 
     def check_kernel(self, kernel: Kernel) -> None:
         if self.coordinates(kernel.model) and not isinstance(kernel, LocalKernel | Composite):

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
+from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.storage import UsersKernel
 from stratjax.model.arguments import as_key, check_count, check_positive
@@ -147,6 +148,9 @@ def make_plan(
     point, platform = starts.first, Platform(devices[0].platform, bool(options.plain_vmap))
     model, kernel = prepare(starts.model, point), None
     if isinstance(target, Kernel):
+        for part in target.simple_kernels():  # `replace` may have given it another kind of model
+            if isinstance(part, BuiltinKernel):
+                part.check_wells(model)
         kernel = target.replace(model=model).laid_out(point, platform).with_dtype(point.dtype)
     layout = (kernel and kernel.layout) or default_layout(model, point, platform)
     layout = layout.with_labels(options.num_labels) if options.num_labels else layout

@@ -214,7 +214,7 @@ def _faults_of_start(
     for order, varied in enumerate(() if assume_smooth else orders, 1):
         state = State(position, first.labels)
         gradient_guards.refuse_jumps(model, fn, varied, state, position, order)
-    faults = gradient_guards.bad_start(plan.start)
+    faults = model.structure.faults(model) | gradient_guards.bad_start(plan.start)
     if not moves_draws(orders):
         return faults
     check_memory(

@@ -21,6 +21,7 @@ from stratjax.running.cursor import Cursor
 from stratjax.running.loop import first_loop_state, run_loop
 from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
 from stratjax.start.problem import Problem
+from stratjax.tuning.rules import with_all_moves
 
 # `progress` is accepted as by `sample`, but a traced run shows none.
 _SHARED = "labels num_chains num_draws num_warmup thin batched devices plain_vmap".split()  # noqa: SIM905
@@ -128,6 +129,7 @@ def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
     def is_layout(node: object) -> bool:
         return isinstance(node, Layout)
 
-    settings = kernel.with_dtype(states.position.dtype).replace(model=None)
+    # Later parameters may need the moves that these did not.
+    settings = with_all_moves(kernel).with_dtype(states.position.dtype).replace(model=None)
     settings = jax.tree.map(lambda a: None if is_layout(a) else a, settings, is_leaf=is_layout)
     return Chains(jax.tree.map(as_array, state), settings)

@@ -149,7 +149,10 @@ def _named(model: Model, mask: Array) -> str:
 
 def bad_start(states: State) -> Faults:
     """The error for a start that could not be checked in Python, and was made NaN."""
-    message = "The start is not valid. Call RandomWalk(model).init on it, outside jit, to see why."
+    message = (
+        "The start is not valid. Call sample on it, outside jit, to see why. If it is earlier "
+        "chains, none fits the new parameters: take a smaller step, or call warm_up again."
+    )
     return {message: ~jnp.isfinite(states.position).all()}
 
 

@@ -138,7 +138,8 @@ def test_packed_slots_are_exact_and_report_an_overflow():
     with pytest.warns(UserWarning, match="Raise max_equalities"):
         run = sj.sample(KEY, model, np.ones(5), thin=4)
     weights = np.array([1, 5, 10]) / np.sqrt(2 * np.pi) ** np.arange(3)
-    pinned = run.estimate(lambda x, labels: jnp.sum(labels == sj.EQUALITY) == jnp.arange(3))
+    with pytest.warns(UserWarning, match="exceeded max_equalities"):
+        pinned = run.estimate(lambda x, labels: jnp.sum(labels == sj.EQUALITY) == jnp.arange(3))
     assert_matches(pinned, weights / weights.sum(), cap=0.004)
 
 
@@ -175,7 +176,8 @@ def test_float32_holds_with_recentring_and_warns_without(float32):
     adrift = sj.Model(
         centred.constraints, centred.log_density, strata=centred.strata, measure="delta"
     )
-    summary = sj.sample(KEY, sj.RandomWalk(adrift), far, num_draws=300).summary()
+    with pytest.warns(UserWarning, match="float32 is too coarse"):
+        summary = sj.sample(KEY, sj.RandomWalk(adrift), far, num_draws=300).summary()
     assert "float32 is too coarse" in " ".join(summary.warnings)
 
 

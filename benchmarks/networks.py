@@ -114,7 +114,7 @@ if __name__ == "__main__":
         print(f"{title}: {seconds:.1f} CPU s, peak {peak:.2f} GB", flush=True)
         stages += [] if draws is None else [(title, seconds, draws)]
         began = time.process_time()
-    linear, names = constraints_of(model)
+    linear, names, _ = constraints_of(model)
     varies = reduce(linear, names).basis.any(axis=1)
     for title, seconds, draws in stages:
         ess, rhat = judge(draws, varies)

@@ -73,7 +73,7 @@ def dumbbells(count: int, steps: int, **options) -> tuple[sj.Run, float, float]:
 
 
 def sizes() -> None:
-    for count in (250, 1000):
+    for count in (250, 1000, 4000):
         run, seconds, _ = dumbbells(count, 50_000 // count, num_chains=2, num_warmup=40)
         print(f"{count} dumbbells: {1e6 * seconds / run.counts.sum():.2f} µs a move", flush=True)
 

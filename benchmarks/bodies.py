@@ -74,8 +74,15 @@ def dumbbells(count: int, steps: int, **options) -> tuple[sj.Run, float, float]:
 
 def sizes() -> None:
     for count in (250, 1000, 4000):
-        run, seconds, _ = dumbbells(count, 50_000 // count, num_chains=2, num_warmup=40)
-        print(f"{count} dumbbells: {1e6 * seconds / run.counts.sum():.2f} µs a move", flush=True)
+        # The difference of two calls leaves out their checks of the first and the last states.
+        run, overhead, _ = dumbbells(count, 1, num_chains=2, num_warmup=40)
+        began, thin = time.process_time(), 200_000 // count
+        more = sj.sample(KEY, run.kernel, run.state, num_warmup=0, num_draws=1, thin=thin)
+        seconds, moves = (
+            time.process_time() - began - overhead,
+            more.counts.sum() - run.counts.sum(),
+        )
+        print(f"{count} dumbbells: {1e6 * seconds / moves:.2f} µs a move", flush=True)
 
 
 def decay_rate(axes: np.ndarray) -> float:

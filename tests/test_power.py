@@ -55,6 +55,8 @@ def wiggle_exact():
         ),
     ],
 )
+# Steps that are long enough to need the check cross the waves slowly.
+@pytest.mark.filterwarnings("ignore:.*R-hat is .* for a coordinate")
 def test_the_reverse_check_is_needed(module, make_kernel, breaking):
     assert_matches(wiggle_estimate(make_kernel), wiggle_exact(), cap=0.003)
     breaking(module, "has_returned", lambda *args: jnp.asarray(True))

@@ -197,7 +197,7 @@ def test_xla_makes_one_function_of_a_merged_call(store):
 
     def count_functions(merge):
         call = jax.jit(lambda x: merging._guarded_call(loops, [x], merge=merge))
-        stored = compat.dump_compiled(call.lower(np.ones((64, 512))).compile(), calls_lapack=False)
+        stored = compat.dump_compiled(call.lower(np.ones((16, 64))).compile(), calls_lapack=False)
         return len(set(re.findall(rb"[\w.]+_kernel_module", stored)))
 
     assert merging.is_available() and count_functions(True) == 1 < count_functions(False)

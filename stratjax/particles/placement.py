@@ -104,7 +104,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
         size = _size(terms, terms.diameter / 2)
         fixed = np.append(terms.permanent, terms.walls.functions[terms.walls.is_tethered])
         if is_large(topology):
-            labels = for_user(model.strata, np.append(fixed, NONE).astype(np.int32))
+            labels = for_user(model.strata, np.append(fixed, [NONE]).astype(np.int32))
         else:
             labels = _loose_labels(model, spheres, must_join)
         cores = np.asarray(_core_sizes(model)) if has_cores else np.zeros((1, 1))

@@ -11,14 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.averages import simulate
-from stratjax.analysis.derivatives.chains import (
-    Chains,
-    as_chains,
-    nothing,
-    plan_of,
-    read_request,
-    start_from,
-)
+from stratjax.analysis.derivatives.chains import Chains, as_chains, nothing, plan_of, read_request
 from stratjax.analysis.derivatives.expectation import with_extras
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import is_traced
@@ -26,6 +19,7 @@ from stratjax.model.label_lists import for_user
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.running.loop import first_loop_state
+from stratjax.running.plan import model_of
 from stratjax.sampling import carry_out, faults
 from stratjax.start.problem import Problem
 
@@ -92,7 +86,7 @@ def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any)
             "warm_up cannot run under grad, jit or vmap. Call it once outside them, and pass its "
             "chains to expectation or draws as the position."
         )
-    _check_can_go_on(model, request.start)
+    _check_can_go_on(model_of(model), request.start)
     plan = dataclasses.replace(plan, num_draws=1, thin=1)
     first = first_loop_state([plan], exchange=False, keep_draws=True)
     (run,), loop = carry_out([plan], first, None, options.get("progress"))
@@ -101,11 +95,11 @@ def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any)
     return as_chains(plan, loop.cursors[0].kernel, loop.cursors[0].state)
 
 
-def _check_can_go_on(model: Model | Kernel, start: PyTree) -> None:
+def _check_can_go_on(model: Model, start: PyTree) -> None:
     """Raise if the next call would move what this start holds still."""
     state = start.state if isinstance(start, Chains) else start
     state = state if isinstance(state, State) else State(state, None)  # type: ignore[arg-type]
-    moved = start_from(Chains(state, None), model).position
+    moved = model.structure.carried_over(model, state).position
     for now, then in zip(*map(jax.tree.leaves, (state.position, moved)), strict=True):
         if now is not then and not np.allclose(now, then, atol=1e-3 * np.abs(now).max()):
             raise ValueError(

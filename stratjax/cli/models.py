@@ -62,8 +62,9 @@ def parse_variations(texts: list[str]) -> list[dict[str, object]]:
         if not listed.strip() or name in columns:
             raise ValueError(f"--over got {text!r}. Name each argument once, as in kappa=1,3,10.")
         values = _parse_value(f"[{listed}]")
-        one_by_one = [_parse_value(each) for each in listed.split(",")]
-        columns[name] = values if isinstance(values, list) else one_by_one
+        if not isinstance(values, list):
+            values = [_parse_value(each) for each in listed.split(",")]
+        columns[name] = values
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"--over got lists of the lengths {lengths}. Make them equally long.")

@@ -213,8 +213,8 @@ def pair_correlation(
         raise ValueError(f"most is {most}. Pass no more than half a period, {periods.min() / 2:g}.")
     edges = np.linspace(0, most, check_count("bins", bins) + 1)
     shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
-    # An open ideal gas has as many ordered pairs as the square of its mean number of spheres.
     owners = frames.bodies.owners
+    # An open ideal gas has as many ordered pairs as the square of its mean number of spheres.
     inside = 0 if frames.is_open else (np.bincount(owners) ** 2).sum()
     ideal = shells / periods.prod() * (frames.count**2 - inside) / 2
 

@@ -87,9 +87,7 @@ def from_cobra(model: "cobra.Model", *, log_density: Quantity | None = None) -> 
     if budgets is None:
         return system
     structure = replaced(system.model.structure, budgets=WithinBudgets(None, budgets))
-    within = system.model.replace(
-        log_density=WithinBudgets(log_density, budgets), structure=structure
-    )
+    within = structure.completed(system.model.replace(structure=structure))
     return System(within, system.position, system.labels)
 
 

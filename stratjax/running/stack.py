@@ -29,7 +29,7 @@ class _Stack(Job):
 
     def advance(self, chunk: Chunk, chains: Array, states: State) -> Result:
         leaves, structure = jax.tree.flatten(self.kernel)
-        # Each model's `observe` holds that model's coordinates.
+        # `observe` maps points to positions by one model's coordinates, so it is batched too.
         arrays, rest = eqx.partition(self.observe, eqx.is_array)
 
         def one_model(own: list[Array | None], arrays: PyTree, key: Array, states: State) -> Result:

@@ -170,13 +170,11 @@ def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
     def describe(x: Array) -> Array:
         return jnp.append(values(model, x), log_weight(model, x, labels))
 
-    size = jnp.where(largest(position) > 0, largest(position), 1)
-    ripple = np.sin(1.0 + np.arange(position.size)).reshape(position.shape).astype(position.dtype)
-    far = position + size * (9 + 0.05 * ripple)
+    far = _far_from(position, 0.05)
     before, after, nearby = (
         describe(far),
         describe(recentred(model, far)),
-        describe(position + 9 * size),
+        describe(_far_from(position, 0)),
     )
     differs = jnp.abs(after - before) > 0.01 * (jnp.abs(nearby - before) + jnp.abs(before))
     return ~differs.any() & ~changes_when_scattered(
@@ -184,12 +182,18 @@ def _is_symmetric(model: Model, position: Array, labels: Array) -> Array:
     )
 
 
+def _far_from(position: Array, scatter: float) -> Array:
+    """The position with each entry shifted by 9 ± `scatter` times the largest entry."""
+    size = jnp.where(largest(position) > 0, largest(position), 1)
+    ripple = np.sin(1.0 + np.arange(position.size)).reshape(position.shape).astype(position.dtype)
+    return position + size * (9 + scatter * ripple)
+
+
 def changes_when_scattered(
     model: Model, function: Callable[[Array], Array], position: Array
 ) -> Array:
     """Whether `recentre` changes `function` at a point whose entries lie periods apart."""
-    ripple = np.sin(1.0 + np.arange(position.size)).reshape(position.shape).astype(position.dtype)
-    far = position + jnp.where(largest(position) > 0, largest(position), 1) * (9 + 9 * ripple)
+    far = _far_from(position, 9)
     before, after = function(far), function(recentred(model, far))
     return jnp.abs(after - before) > 0.01 * (1 + jnp.abs(before))
 

@@ -1,5 +1,6 @@
 """Local moves, rigid moves, and what is measured on a fluid."""
 
+import dataclasses
 import itertools
 import warnings
 
@@ -25,12 +26,13 @@ from stratjax.particles import (
     Wall,
     build,
     layout,
+    neighbours,
     structure,
 )
 from stratjax.particles.functions import terms_of
 from stratjax.particles.moves import defaults, region, rigid
-from stratjax.particles.moves.grid import list_cells, make_grid
-from stratjax.particles.moves.regions import CrowdMoves, region_moves
+from stratjax.particles.moves.grid import make_grid
+from stratjax.particles.moves.regions import CrowdMoves, _fill_cells, region_moves
 from stratjax.particles.moves.sizes import sizes_of
 from stratjax.particles.periodic import nearest_image
 
@@ -134,20 +136,23 @@ class TestRodsOnARing:
 @pytest.mark.usefixtures("unoptimised")
 class TestParts:
     @pytest.mark.parametrize("periods", [None, [2.3, 7.1], [4.4, 0.0]])
-    def test_a_cell_lists_every_neighbour_once(self, periods):
+    @pytest.mark.parametrize("few", [0, 200])
+    def test_a_cell_lists_every_neighbour_once(self, periods, few, monkeypatch):
         periods = periods and jnp.array(periods)
         points = 6 * jax.random.normal(KEY, (200, 2))
-        grid = make_grid(periods, None, jnp.array(2.0), jnp.array([0.3, 0.8]), 200)
-        listed = list_cells(grid, points, jnp.ones(200, bool), jnp.array(0.999))
-        is_near = (
-            np.linalg.norm(nearest_image(periods, points[None] - points[:, None]), axis=2) < 0.999
-        )
-        found = np.asarray(listed.points)
-        for near, first, size in zip(
-            is_near, *map(np.asarray, listed.span(grid.locate(points)[0])), strict=True
-        ):
-            entries = found[first : first + size].tolist()
-            assert len(set(entries)) == size and set(np.flatnonzero(near)) <= set(entries)
+        terms = terms_of(build(Spheres(2, 2), Bonds(), position=[[0.0, 0], [1, 0]]).model)
+        terms = dataclasses.replace(terms, periods=periods)
+        grid = make_grid(periods, jnp.array(1.0), jnp.array(2.001), jnp.array([0.3, 0.8]))
+        monkeypatch.setattr(neighbours, "FEW_POINTS", few)
+        cells, rows, sizes = _fill_cells(terms, grid, points, jnp.ones(200, bool), 1, 200)
+        numbers, is_in_core = map(np.asarray, grid.locate(points))
+        apart = np.linalg.norm(nearest_image(periods, points[None] - points[:, None]), axis=2)
+        assert set(np.asarray(cells)) - {-1} == set(numbers[is_in_core])
+        for cell, row, size in zip(*map(np.asarray, (cells, rows, sizes)), strict=True):
+            own = np.flatnonzero(is_in_core & (numbers == cell))
+            assert row[: len(own)].tolist() == own.tolist()
+            assert len(set(row[:size] % 200)) == size
+            assert set(np.flatnonzero((apart[own] < 1).any(axis=0))) <= set(row[:size] % 200)
 
     def test_each_pair_finds_its_function(self):
         blocks = Wall(1.0), StickyPairs(1.0), Bonds([(3, 1), (1, 2), (0, 4)], length=[1, 2, 3.0])

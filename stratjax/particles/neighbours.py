@@ -119,19 +119,26 @@ def fold_pairs(
     is_listed: Array | None = None,
     *,
     at_once: bool = False,
+    places: Array | None = None,
 ) -> T:
     """Hand `update` each point's neighbours within `reach`, a few at a time. None is missed.
 
     Points that are not `is_listed` have neighbours, but are nobody's neighbour. With `at_once`,
-    a few points need no loop.
+    a few points need no loop. With `places`, the neighbours are those of each place instead.
     """
+    own = (
+        np.arange(len(points), dtype=np.int32)
+        if places is None
+        else np.full(len(places), -1, np.int32)
+    )
+    places = points if places is None else places
     if at_once and len(points) <= FEW_POINTS:
-        return update(total, _all_pairs(periods, points, reach, is_listed))
+        return update(total, _all_pairs(periods, points, reach, is_listed, places, own))
     cells = _sort_into_cells(periods, points, reach, is_listed)
-    nearby, own = cells.around(points), np.arange(len(points), dtype=np.int32)
+    nearby = cells.around(places)
 
     def visit(rank: Array, total: T) -> T:
-        return update(total, _candidates(periods, points, own, reach, cells, nearby, rank))
+        return update(total, _candidates(periods, places, own, reach, cells, nearby, rank))
 
     return lax.fori_loop(jnp.int32(0), cells.sizes.max(), visit, total)
 
@@ -145,7 +152,7 @@ def pairs_at_once(
     """
     count, own = len(points), np.arange(len(points), dtype=np.int32)
     if count <= _MOST_IN_A_CELL * 3 ** points.shape[1]:
-        return _all_pairs(periods, points, reach, is_listed), jnp.ones(count, bool)
+        return _all_pairs(periods, points, reach, is_listed, points, own), jnp.ones(count, bool)
     cells = _sort_into_cells(periods, points, reach, is_listed)
     nearby = cells.around(points)
     of_rank = functools.partial(_candidates, periods, points, own, reach, cells, nearby)
@@ -177,13 +184,18 @@ def neighbour_list(
 
 
 def _all_pairs(
-    periods: Array | None, points: Array, reach: Array, is_listed: Array | None
+    periods: Array | None,
+    points: Array,
+    reach: Array,
+    is_listed: Array | None,
+    places: Array,
+    own: np.ndarray,
 ) -> Candidates:
-    own = np.arange(len(points), dtype=np.int32)
-    squares = squared(towards(periods, points, lambda k: points[None, :, k]))
-    is_near = (own[:, None] != own[None]) & (squares < reach**2)
+    others = np.arange(len(points), dtype=np.int32)
+    squares = squared(towards(periods, places, lambda k: points[None, :, k]))
+    is_near = (own[:, None] != others[None]) & (squares < reach**2)
     is_near = is_near if is_listed is None else is_near & is_listed[None]
-    return Candidates(jnp.broadcast_to(own, squares.shape), is_near, squares)
+    return Candidates(jnp.broadcast_to(others, squares.shape), is_near, squares)
 
 
 def _sort_into_cells(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from stratjax.geometry.traits import Backend
 from stratjax.kernels.info import Cause, Move
@@ -23,17 +23,18 @@ from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import Scalar, is_traced
-from stratjax.model.label_lists import NONE, compact, is_among
+from stratjax.model.label_lists import NONE, compact, is_among, marked
 from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.translations import Translations
-from stratjax.particles.moves.grid import Grid, list_cells, make_grid
+from stratjax.particles.moves.grid import Grid, make_grid
 from stratjax.particles.moves.lanes import map_live
 from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
 from stratjax.particles.moves.region import NUM_FREE, STEPS, Joints, Region, Setting, walk_region
 from stratjax.particles.moves.sizes import Sizes, cell_sizes
-from stratjax.particles.periodic import ball_volume
+from stratjax.particles.neighbours import Candidates, fold_pairs
+from stratjax.particles.periodic import ball_volume, squared, towards
 from stratjax.particles.terms import Terms
 from stratjax.tuning.rules import adapt, adapt_level_set
 from stratjax.tuning.window import Window
@@ -143,12 +144,10 @@ def move_regions(
     """The state after one round, and its tally. The state's labels are a list."""
     (x, equalities), (count, dimension) = state, state.position.shape
     capacity, fewest = walk.capacity, walk.fewest_free
-    # More cells than this are seldom occupied. Any extra ones are skipped this round.
-    num_regions = count // (dimension + 2 * fewest - 1) + 1
     for_grid, for_order, for_sizes, for_steps = jax.random.split(key, 4)
     uniforms = jax.random.uniform(for_grid, (dimension + 1,), x.dtype)
     core, pitch = cell_sizes(terms, dimension, uniforms[0] < 0.5)
-    grid = make_grid(terms.periods, core, pitch, uniforms[1:], count)
+    grid = make_grid(terms.periods, core, pitch, uniforms[1:])
     # Folding in a number below 4 would repeat one of the keys of the split.
     for_host, for_verdict = jax.random.uniform(jax.random.fold_in(key, 4), (2,), x.dtype)
     if (weights := walk.grid_weights(terms, state)) is not None:
@@ -157,32 +156,20 @@ def move_regions(
 
     # Spheres are listed in a random order, and the first few in a core are freed.
     order = jnp.argsort(jax.random.bits(for_order, (count,), jnp.uint32)).astype(jnp.int32)
-    margin = terms.reach.astype(x.dtype)
     is_present = jnp.ones(count, bool) if terms.is_present is None else terms.is_present[order]
-    listed = list_cells(grid, x[order], is_present, margin)
-    is_first = listed.is_in_core & (jnp.diff(listed.cells, prepend=-1) != 0)
-    is_first &= jnp.roll(jnp.where(listed.is_in_core, listed.cells, -1), 1 - fewest) == listed.cells
-    leaders = jnp.where(is_first, listed.points, count)
-    cell_led_by = jnp.full(count + 1, -1, jnp.int32).at[leaders].set(listed.cells, mode="drop")
-    cells = cell_led_by.at[count].set(-1)[
-        jnp.nonzero(cell_led_by[:count] >= 0, size=num_regions, fill_value=count)[0]
-    ]
-    first, sizes = listed.span(cells)
+    cells, rows, sizes = _fill_cells(terms, grid, x[order], is_present, fewest, capacity)
     overflows = (cells >= 0) & (sizes > capacity)
     is_open = (cells >= 0) & ~overflows
-
-    entries, places = listed.entries(first, capacity), jnp.arange(capacity, dtype=jnp.int32)
-    near, is_near = order[listed.points][entries], places[None] < sizes[:, None]
+    near, is_near, is_in_core = order[rows % count], rows != NONE, rows < count
     is_open = is_open if is_due is None else is_open & is_due[near[:, 0]]
-    is_in_core = listed.is_in_core[entries] & is_near
     if terms.bodies:
         is_open &= ~(is_in_core & ~jnp.asarray(terms.bodies.is_free)[near]).any(axis=1)
     in_core = is_in_core.sum(axis=1, dtype=jnp.int32)
     # Some regions free fewer spheres, whose moves are accepted more often in a crowd.
-    wanted = jax.random.randint(for_sizes, (num_regions,), fewest, 2 * NUM_FREE - 1, jnp.int32)
+    wanted = jax.random.randint(for_sizes, cells.shape, fewest, 2 * NUM_FREE - 1, jnp.int32)
     num_picked = jnp.where(is_open, jnp.minimum(jnp.minimum(wanted, NUM_FREE), in_core), 0)
 
-    keys = jax.random.bits(for_steps, (num_regions, 2), jnp.uint32)
+    keys = jax.random.bits(for_steps, (len(cells), 2), jnp.uint32)
     cut = functools.partial(_cut_out, terms, grid, State(x, jnp.sort(equalities)))
     regions, functions = jax.vmap(cut)(near, is_near, num_picked, cells, keys)
     is_live = regions.is_free.any(axis=1)
@@ -222,6 +209,41 @@ def move_regions(
     counts = counts.at[0, WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
     locked = STEPS * (is_open & ~is_live).sum(dtype=jnp.int32)
     return state, tally._replace(counts=counts.at[0, Move.SAME, Cause.SINGULAR].add(locked))
+
+
+def _fill_cells(
+    terms: Terms, grid: Grid, x: Array, is_present: Array, fewest: int, capacity: int
+) -> tuple[Int[Array, " cells"], Int[Array, "cells capacity"], Int[Array, " cells"]]:
+    """The cells with `fewest` spheres or more in their cores, padded with -1, and their spheres.
+
+    A cell's row lists the spheres in its core. Then come those within range of that core, with the
+    count of all spheres added to their numbers, and then `NONE`. The third result is their number.
+    """
+    (count, dimension), (numbers, is_in_core) = x.shape, grid.locate(x)
+    numbers = jnp.where(is_in_core & is_present, numbers, NONE)
+    ordered, spheres = lax.sort((numbers, jnp.arange(count, dtype=jnp.int32)), num_keys=2)
+    is_first = (ordered != NONE) & (jnp.diff(ordered, prepend=-1) != 0)
+    is_first &= jnp.roll(ordered, 1 - fewest) == ordered
+    # More cells than this are seldom occupied. Any extra ones are skipped this round.
+    most = count // (dimension + 2 * fewest - 1) + 1
+    firsts, num_cells = marked(jnp.zeros(count, bool).at[spheres].set(is_first), most)
+    cells = jnp.where(np.arange(most, dtype=np.int32) < num_cells, numbers[firsts], -1)
+    middles, half, margin = grid.middles(x[firsts]), grid.core / 2, terms.reach.astype(x.dtype)
+
+    def extend(total: tuple[Array, Array], found: Candidates) -> tuple[Array, Array]:
+        (rows, sizes), others = total, found.others
+        apart = towards(terms.periods, middles, lambda axis: x[:, axis][others])
+        beyond = [jnp.maximum(jnp.abs(each) - half[k], 0) for k, each in enumerate(apart)]
+        is_near = found.is_near & (squared(beyond) <= margin**2)
+        ends = sizes[:, None] + jnp.cumsum(is_near, axis=1, dtype=jnp.int32)
+        slots = np.arange(most, dtype=np.int32)[:, None], jnp.where(is_near, ends - 1, capacity)
+        entries = jnp.where(numbers[others] == cells[:, None], others, others + count)
+        return rows.at[slots].set(entries, mode="drop"), ends[:, -1]
+
+    blank = jnp.full((most, capacity), NONE, jnp.int32), jnp.zeros(most, jnp.int32)
+    search = terms.periods, x, 1.001 * (jnp.sqrt(jnp.sum(half**2)) + margin)
+    rows, sizes = fold_pairs(*search, extend, blank, is_present, at_once=True, places=middles)
+    return cells, jnp.sort(rows, axis=1), sizes
 
 
 def _cut_out(

@@ -28,7 +28,7 @@ from stratjax.particles import (
     build,
 )
 from stratjax.particles.energies import PairEnergy
-from stratjax.particles.moves import relocations
+from stratjax.particles.moves import outcomes, relocations
 from stratjax.particles.terms import Terms
 
 long = pytest.mark.long
@@ -214,7 +214,7 @@ def test_a_sediment_of_rods_and_the_verdict_on_a_relocation(float32, breaking, l
         return run.estimate(lambda x, labels: x.mean())
 
     assert_matches(height(), count / 2 + 1 / weight, cap=0.03)
-    breaking(relocations, "loses_draw", lambda uniform, log_ratio: log_ratio == -jnp.inf)
+    breaking(relocations, "metropolis", lambda ok, uniform, _: outcomes.metropolis(ok, uniform, 0))
     assert_differs(height(), count / 2 + 1 / weight, cap=0.3)
 
 

@@ -128,6 +128,19 @@ class Interaction(eqx.Module):
         gaps = self.gap(squares, pair.contact)
         return self.well.log_factor(gaps, pair) + self.log_tails(pair, squares)
 
+    def as_contacts(self, pair: Coupling, released: Array, normal: Array) -> tuple[Array, Array]:
+        """The gap of a new bond in a well, and the stickiness of a contact that weighs the same.
+
+        The gap is that of the bond that is `released`. If that is NaN, it is drawn from a Gaussian,
+        whose density then divides the bond's weight.
+        """
+        assert self.well is not None
+        centre, width = self.well.centre.astype(normal.dtype), self.well.width.astype(normal.dtype)
+        gap = jnp.where(jnp.isnan(released), centre + width * normal, released)
+        log_bonded = self.log_parts(pair, jnp.full((1,) * pair.contact.ndim, gap))[0]
+        weights = jnp.exp(jnp.minimum(log_bonded - log_normal(gap, centre, width), 60))
+        return gap, jnp.broadcast_to(weights.astype(normal.dtype), pair.contact.shape)
+
     def log_loose(self, pair: Coupling, squares: Array, margin: Array) -> Array:
         """The log weight of a loose pair, or -inf within the rounding `margin` of a hard core."""
         gaps, pair = self.gap(squares, pair.contact), pair._replace(kappa=jnp.ones_like(squares))

@@ -17,7 +17,7 @@ from stratjax.model.arguments import replaced
 from stratjax.model.label_lists import NONE
 from stratjax.model.pair_index import PairIndex
 from stratjax.particles.bodies import Bodies
-from stratjax.particles.energies import OneBodyEnergy
+from stratjax.particles.energies import OneBodyEnergy, log_one_body
 from stratjax.particles.held import Places, Shape
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.patches.table import Facing, PatchTable
@@ -65,6 +65,10 @@ class Walls(NamedTuple):
     def gaps(self, x: Array) -> Float[Array, "walls spheres"]:
         gaps = wall_heights(self.heights, x) - self.standoffs.astype(x.dtype)
         return gaps if self.is_present is None else jnp.where(self.is_present[None], gaps, 1e9)
+
+    def gaps_at(self, spheres: Array, places: Array) -> Float[Array, "walls places"]:
+        """The gaps that these spheres would have at these places."""
+        return wall_heights(self.heights, places) - self.standoffs[:, spheres].astype(places.dtype)
 
 
 def wall_heights(heights: tuple[Heights, ...], points: Array) -> Array:
@@ -137,6 +141,15 @@ class Terms:
         return bool(len(self.ties.spheres) or self.walls.can_hold.any())
 
     @property
+    def is_untied(self) -> Bool[np.ndarray, " spheres"]:
+        return (self.tie_table[0] < 0).all(axis=1)
+
+    @property
+    def shortest_period(self) -> Array:
+        assert self.periods is not None
+        return jnp.where(self.periods > 0, self.periods, jnp.inf).min()
+
+    @property
     def orientations(self) -> Array | None:
         facing = self.pairs and self.interaction.facing
         return facing.orientations if facing else None
@@ -198,6 +211,16 @@ class Terms:
         table[:, ends[order], ranks] = order // 2, ends[order ^ 1]
         return table[0], table[1]
 
+    def log_alone(
+        self, spheres: Array, places: Array, margin: Array, on_walls: Array | bool = False
+    ) -> Array:
+        """The log factor of each sphere by itself at its place.
+
+        The result is -inf within `margin` of a wall, unless `on_walls` bonds the sphere to it.
+        """
+        is_inside = (on_walls | (self.walls.gaps_at(spheres, places) > margin)).all(axis=0)
+        return jnp.where(is_inside, log_one_body(self.fields, places, spheres), -jnp.inf)
+
     def between(self, one: Array, other: Array) -> tuple[Array, Array, Array]:
         """The function of two different spheres, their bond's length, and whether it is a tie."""
         assert self.pairs is not None
@@ -241,6 +264,10 @@ class Terms:
             for first in self.walls.functions[:, 0].tolist()
         ]
         return jnp.array(rows, bool).reshape(self.walls.functions.shape)
+
+    def held_axes(self, functions: Array) -> Bool[Array, "spheres axes"]:
+        """The axes along which each sphere cannot move, because it lies on a wall."""
+        return (self.on_walls(functions)[..., None] & self.walls.axes[:, None]).any(axis=0)
 
     def apart(self, x: Array, pairs: Array | np.ndarray) -> Array:
         return separation(self.periods, x, pairs)

@@ -4,23 +4,20 @@ With no list of neighbours there is nothing to gather, so a CPU takes about a na
 pair. Among some hundreds of spheres that beats a list, and it sets no limit on a move's length.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import NONE, marked
-from stratjax.particles.energies import log_one_body
 from stratjax.particles.interaction import Coupling, is_drawn_bonded
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, Swept
+from stratjax.particles.moves.local_kernel import Swept
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.near_pairs import NearPairs, list_near_pairs, with_ties_and_walls
 from stratjax.particles.neighbours import FEW_POINTS
 from stratjax.particles.periodic import Components, squared, towards
-from stratjax.particles.terms import Terms, wall_heights
+from stratjax.particles.terms import Terms
 from stratjax.particles.well_labels import uniforms_of
 
 Columns = Float[Array, "axes spheres"]  # the centres, laid out so that each axis is one vector
@@ -49,33 +46,14 @@ def total(terms_of_sum: Array, is_counted: Array) -> Array:
     return lax.optimization_barrier(jnp.where(is_counted, terms_of_sum, 0)).sum()
 
 
-def log_alone(terms: Terms, spheres: Array, places: Array, margin: Array) -> Array:
-    """The log factor of each sphere by itself, which is -inf within `margin` of a wall."""
-    heights = wall_heights(terms.walls.heights, places) - terms.walls.standoffs[:, spheres]
-    fields = log_one_body(terms.fields, places, spheres)
-    return jnp.where((heights > margin).all(axis=0), fields, -jnp.inf)
+def relabelled(key: Array, terms: Terms, swept: Swept, is_due: Array | None) -> Swept:
+    """`swept` with the labels of wells drawn given its centres.
 
-
-def sweep_order(key: Array, count: int, is_due: Array | None) -> Array:
-    """The order of a sweep. Under a global term it is mirrored at random, to be reversible."""
-    order = jnp.arange(count, dtype=jnp.int32)
-    return order if is_due is None else jnp.where(jax.random.bernoulli(key), order[::-1], order)
-
-
-def relabelled(
-    key: Array, terms: Terms, before: Swept, x: Array, is_due: Array | None = None
-) -> Swept:
-    """`before` at the centres `x`, with the labels of wells drawn given those.
-
-    A pair keeps its label unless one of its spheres `is_due`. If the bonds overflow the list, the
-    centres stay as they were before.
+    A pair keeps its label unless one of its spheres `is_due`.
     """
-    old, (counts, statistics) = before.functions, before.tally
-    new, fits, switches = redraw_bonds(key, terms, x, old, is_due)
-    counts = counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
-    counts, statistics = jax.tree.map(lambda each: jnp.where(fits, each, 0), (counts, statistics))
-    tally = Tally(counts.at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits)), statistics)
-    return Swept(jnp.where(fits, x, before.centres), jnp.where(fits, new, old), tally)
+    new, fits, switches = redraw_bonds(key, terms, swept.centres, swept.functions, is_due)
+    counts = swept.tally.counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
+    return Swept(swept.centres, new, swept.tally._replace(counts=counts), fits)
 
 
 def redraw_bonds(

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from stratjax.geometry.projection import tolerance
 from stratjax.geometry.traits import Backend
 from stratjax.particles.interaction import Coupling
+from stratjax.particles.moves.local_kernel import mirrored
 from stratjax.particles.moves.slide import dot
 from stratjax.particles.neighbours import neighbour_list
 from stratjax.particles.terms import Terms
@@ -88,7 +89,9 @@ def draw_sites(
     )
 
 
-def in_batches(key: Array, terms: Terms, sites: PyTree, backend: Backend, crowd: int = 0) -> PyTree:
+def in_batches(
+    key: Array, terms: Terms, sites: PyTree, backend: Backend, is_due: Array | None, crowd: int = 0
+) -> PyTree:
     """The spheres in random batches. One that has a neighbour earlier in its batch sits out.
 
     `sites` needs only the fields `sphere`, `others` and `is_live`. `crowd` is the most different
@@ -107,6 +110,13 @@ def in_batches(key: Array, terms: Terms, sites: PyTree, backend: Backend, crowd:
     sites = sites._replace(is_live=sites.is_live & ~clashes.any(axis=1))
     members = jnp.pad(order, (0, -count % size)).reshape(-1, size)
     batches = jax.tree.map(lambda leaf: leaf[members], sites)
-    return batches._replace(
-        is_live=batches.is_live & (np.arange(members.size) < count).reshape(-1, size)
+    is_live = batches.is_live & (np.arange(members.size) < count).reshape(-1, size)
+    return mirrored(jax.random.fold_in(key, 1), batches._replace(is_live=is_live), is_due)
+
+
+def coordinates_of(x: Array, others: Array) -> tuple[Array, ...]:
+    """The coordinates of these spheres, along each axis."""
+    return tuple(
+        x[:, axis].at[others].get(mode="clip", wrap_negative_indices=False)
+        for axis in range(x.shape[1])
     )

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree
 
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
@@ -23,15 +22,16 @@ from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.interaction import is_drawn_bonded
-from stratjax.particles.moves.anchors import Site, draw_sites, in_batches
+from stratjax.particles.interaction import Interaction, is_drawn_bonded
+from stratjax.particles.moves.anchors import Site, coordinates_of, draw_sites, in_batches
 from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
+from stratjax.particles.moves.local_kernel import ListingKernel, Swept, may_move
 from stratjax.particles.moves.noise import threefry, uniforms
+from stratjax.particles.moves.outcomes import counted, metropolis, outcome
 from stratjax.particles.moves.rigid import plane_of, turning
-from stratjax.particles.moves.slides import coordinates_of
+from stratjax.particles.patches.vectors import entry
 from stratjax.particles.periodic import nearest_image, squared, towards
-from stratjax.particles.terms import Terms, wall_heights
+from stratjax.particles.terms import Terms
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
@@ -78,6 +78,7 @@ class BodyShifts(ListingKernel):
 
     keeps_valence: ClassVar[bool] = True
     moves_bodies: ClassVar[bool] = True
+    called: ClassVar[str] = "Body shift"
 
     def __init__(self, model: Model, size: int, radius: Scalar, capacity: int):
         self.model, self.size, self.radius, self.capacity = model, size, radius, capacity
@@ -103,9 +104,8 @@ class BodyShifts(ListingKernel):
         flags = read_flags(terms, sites, capacity, functions, has_pairs=True)
         is_due = None if is_due is None else is_due[terms.bodies.firsts]
         batches = self._batches(for_order, terms, table, sites, flags, is_due)
-        is_held = (terms.on_walls(functions)[..., None] & terms.walls.axes[:, None]).any(axis=0)
         members = jnp.asarray(table)[batches.sphere].reshape(len(batches.sphere), -1)
-        items = jax.tree.map(lambda leaf: leaf[members], (sites, is_held)), batches.is_live
+        items = entry((sites, terms.held_axes(functions)), members), batches.is_live
         holds_labels = terms.well is not None and terms.valence is not None
 
         def relabel(number: Array | int, x: Array, flags: Array) -> Array:
@@ -113,31 +113,36 @@ class BodyShifts(ListingKernel):
             return _relabel(its_key, terms, sites, capacity, x, flags) if holds_labels else flags
 
         def one_sweep(number: Array, carry: PyTree) -> PyTree:
-            x, flags, counts = carry
+            x, flags, tally = carry
             flags = relabel(number, x, flags)
             shape = len(members), 3 + 2 * x.shape[1], batches.sphere.shape[1]
             noise = uniforms(jax.random.fold_in(for_moves, number), shape, x.dtype)
-            held_flags = flags if holds_labels else None
-            x, causes = lax.scan(
-                lambda x, item: self._move_batch(terms, x, held_flags, *item), x, (*items, noise)
-            )
-            kinds = causes.reshape(-1, 1) == np.arange(len(Cause), dtype=np.int32)[None]
-            both = jnp.stack([kinds, kinds & self._is_turn(noise[:, 2]).reshape(-1, 1)])
-            return x, flags, counts + both.sum(axis=1, dtype=jnp.int32)
 
-        start = x, flags, jnp.zeros((2, len(Cause)), jnp.int32)
-        y, flags, (found, turns) = lax.fori_loop(0, self.num_sweeps, one_sweep, start)
+            def move(x: Array, item: PyTree) -> tuple[Array, Array]:
+                (batch, is_held), is_live, noise = item
+                end = x[batch.sphere] + self._steps(terms, x[batch.sphere], is_held, noise)
+                held = flags if holds_labels else None
+                return shift_batch(self, terms, x, held, batch, is_live, end, noise[0])
+
+            x, outcomes = lax.scan(move, x, (*items, noise))
+            return x, flags, tally.merge(self._tally(outcomes, noise[:, 2]))
+
+        start = x, flags, self.empty_tally(State(x, functions))
+        y, flags, tally = lax.fori_loop(0, self.num_sweeps, one_sweep, start)
         flags = relabel(self.num_sweeps, y, flags)
         if terms.well is not None and not holds_labels:
             flags = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)[0]
         new, fits = list_equalities(terms, sites, capacity, flags, functions)
-        counts = jnp.zeros((len(Move), len(Cause)), jnp.int32).at[Move.SAME].set(found)
         skipped = self.num_sweeps * (~sites.is_live[table].all(axis=1)).sum(dtype=jnp.int32)
-        counts = jnp.where(fits, counts, 0).at[Move.SAME, Cause.CAPACITY].add(skipped)
-        counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
-        turns = jnp.where(fits, jnp.stack([turns.sum(dtype=jnp.int32), turns[Cause.ACCEPTED]]), 0)
-        tally = Tally(counts[None], turns)
-        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), tally)
+        counts = tally.counts.at[0, Move.SAME, Cause.CAPACITY].add(skipped)
+        return Swept(y, new, tally._replace(counts=counts), fits)
+
+    def _tally(self, outcomes: Array, uniforms: Array) -> Tally:
+        """The tally of some moves, each of which was a turn or a shift as its uniform says."""
+        is_turn = self._is_turn(uniforms) & (outcomes != NONE)
+        is_accepted = outcomes % len(Cause) == Cause.ACCEPTED.value
+        turns = jnp.stack([is_turn, is_turn & is_accepted]).reshape(2, -1)
+        return Tally(counted(outcomes), turns.sum(axis=1, dtype=jnp.int32))
 
     def _batches(
         self,
@@ -150,69 +155,14 @@ class BodyShifts(ListingKernel):
     ) -> _Bodies:
         stuck = slice(0 if terms.well is None else self.capacity, sites.others.shape[1])
         is_live = sites.is_live & ~flags[:, stuck].any(axis=1)
-        is_live = is_live if is_due is None else is_live & is_due
+        is_live &= may_move(terms, is_due)
         numbers = np.full(terms.num_spheres + 1, -1, np.int32)
         numbers[table] = np.arange(len(table))[:, None]
         others = jnp.asarray(numbers)[sites.others[table]].reshape(len(table), -1)
         bodies = _Bodies(
             jnp.arange(len(table), dtype=jnp.int32), others, is_live[table].all(axis=1)
         )
-        batches = in_batches(key, terms, bodies, self.geometry.backend, self.capacity)
-        if is_due is None:
-            return batches
-        # Running the batches backwards half of the time makes the sweep reversible.
-        is_mirrored = jax.random.bernoulli(jax.random.fold_in(key, 1))
-        return jax.tree.map(lambda a: jnp.where(is_mirrored, a[::-1], a), batches)
-
-    def _move_batch(
-        self,
-        terms: Terms,
-        x: Array,
-        flags: Array | None,
-        spheres: tuple[Site, Array],
-        is_live: Array,
-        noise: Array,
-    ) -> tuple[Array, Array]:
-        """The new centres and each body's `Cause`. Each body has `size` rows in `spheres`."""
-        (batch, is_held), interaction, count = spheres, terms.interaction, self.capacity
-        start, pair = x[batch.sphere], batch.neighbours(count)
-        end = start + self._steps(terms, start, is_held, noise)
-        # Without the barriers, XLA joins gather, energy and sum in one loop of scalars.
-        centres = lax.optimization_barrier(coordinates_of(x, pair.other))
-
-        def log_factors(points: Array) -> Array:
-            apart = towards(terms.periods, points, centres.__getitem__)
-            if terms.well is None:
-                return interaction.log_loose(pair, squared(apart), batch.margin[:, None])
-            if flags is None:
-                return interaction.log_factor(pair, apart)
-            return jnp.where(flags[batch.sphere, :count], *interaction.log_weights(pair, apart))
-
-        changes = log_factors(end)
-        if not interaction.is_bare_contact:
-            changes -= log_factors(start)
-        changes = lax.optimization_barrier(jnp.where(pair.other >= 0, changes, 0)).sum(axis=1)
-        alone, is_inside = self._by_itself(terms, batch.sphere, start, end, batch.margin[None])
-        changes += alone
-        is_inside &= ((end - batch.anchor) ** 2).sum(axis=1) < self.radius**2
-        is_inside = is_inside.reshape(-1, self.size).all(axis=1)
-        log_ratio = changes.reshape(-1, self.size).sum(axis=1)
-        is_accepted = is_live & is_inside & ~loses_draw(noise[0], log_ratio)
-        rejection = jnp.where(is_inside, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
-        cause = jnp.where(is_accepted, Cause.ACCEPTED.value, rejection).astype(jnp.int32)
-        rows = jnp.where(jnp.repeat(is_accepted, self.size), batch.sphere, len(x))
-        return x.at[rows].set(end, mode="drop"), jnp.where(is_live, cause, NONE)
-
-    @staticmethod
-    def _by_itself(
-        terms: Terms, spheres: Array | np.ndarray, start: Array, end: Array, margin: Array
-    ) -> tuple[Array, Array]:
-        """The change in the log of each sphere's fields, and whether it stays within the walls."""
-        walls, spheres = terms.walls, jnp.asarray(spheres)
-        new, old = (log_one_body(terms.fields, at, spheres) for at in (end, start))
-        standoffs = walls.standoffs[:, spheres].astype(start.dtype)
-        after, before = (wall_heights(walls.heights, at) - standoffs for at in (end, start))
-        return new - old, ((after > margin) | (after == before)).all(axis=0)
+        return in_batches(key, terms, bodies, self.geometry.backend, is_due, self.capacity)
 
     def _is_turn(self, uniforms: Array) -> Array:
         return (uniforms < _TURNS) & (self.size > 1)
@@ -242,8 +192,59 @@ class BodyShifts(ListingKernel):
         )
         return jnp.repeat(shifts, self.size, axis=0) + turns
 
-    def move_name(self, move: Move) -> str:
-        return "Body shift" if move == Move.SAME else super().move_name(move)
+
+def shift_batch(
+    kernel: PyTree,
+    terms: Terms,
+    x: Array,
+    flags: Array | None,
+    batch: Site,
+    is_live: Array,
+    end: Array,
+    uniforms: Array,
+) -> tuple[Array, Array]:
+    """The centres after a Metropolis test of each body's move to `end`, and the outcomes.
+
+    `batch` and `end` have a row for each sphere, and `is_live` and `uniforms` one for each body.
+    Without `flags`, the labels of wells are summed out. `kernel` has a `capacity` and a `radius`.
+    """
+    start, pair, shape = x[batch.sphere], batch.neighbours(kernel.capacity), (len(is_live), -1)
+    # Without the barriers, XLA joins gather, energy and sum in one loop of scalars.
+    centres = lax.optimization_barrier(coordinates_of(x, pair.other))
+
+    def placed(is_moved: Array) -> Array:
+        rows = jnp.where(jnp.repeat(is_moved, len(end) // len(is_live)), batch.sphere, len(x))
+        return x.at[rows].set(end, mode="drop")
+
+    def log_factors(interaction: Interaction, points: Array) -> Array:
+        apart = towards(terms.periods, points, centres.__getitem__)
+        if terms.well is None:
+            return interaction.log_loose(pair, squared(apart), batch.margin[:, None])
+        if flags is None:
+            return interaction.log_factor(pair, apart)
+        is_bond = flags[batch.sphere, : kernel.capacity]
+        return jnp.where(is_bond, *interaction.log_weights(pair, apart))
+
+    changes = log_factors(terms.interaction, end)
+    if not terms.interaction.is_bare_contact:
+        changes -= log_factors(terms.interaction, start)
+    changes = lax.optimization_barrier(jnp.where(pair.other >= 0, changes, 0)).sum(axis=1)
+    alone, is_inside = change_alone(terms, batch.sphere, start, end, batch.margin[None])
+    is_inside &= ((end - batch.anchor) ** 2).sum(axis=1) < kernel.radius**2
+    log_ratio = (changes + alone).reshape(shape).sum(axis=1)
+    cause = metropolis(is_inside.reshape(shape).all(axis=1), uniforms, log_ratio)
+    return placed(is_live & (cause == Cause.ACCEPTED.value)), outcome(
+        is_live, Move.SAME.value, cause
+    )
+
+
+def change_alone(
+    terms: Terms, spheres: Array, start: Array, end: Array, margin: Array
+) -> tuple[Array, Array]:
+    """The change in the log of each sphere's fields, and whether it stays within the walls."""
+    new, old = (log_one_body(terms.fields, at, spheres) for at in (end, start))
+    after, before = (terms.walls.gaps_at(spheres, at) for at in (end, start))
+    return new - old, ((after > margin) | (after == before)).all(axis=0)
 
 
 def _relabel(key: Array, terms: Terms, sites: Site, capacity: int, x: Array, flags: Array) -> Array:

@@ -7,7 +7,7 @@ orthogonal map, under which the walk is the same, so the reverse move is propose
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -172,6 +172,8 @@ def _solve(backend: Backend, shared: _Shared, problem: _Problem) -> tuple[Array,
 class BodyWalk(SerialKernel):
     """Short moves of one body or sphere, each of which may make or break a sticky contact."""
 
+    called: ClassVar[str] = "Body"
+
     @staticmethod
     def movers(terms: Terms) -> Int[np.ndarray, "movers members"]:
         return joined_spheres(terms, terms.bodies.links, terms.num_spheres)
@@ -196,9 +198,6 @@ class BodyWalk(SerialKernel):
             contacts = contacts._replace(on_walls=on_walls)
         # Equalities that are dependent for one body need not be so in the model, so go uncounted.
         return centres, contacts, kind, jnp.where(cause == Cause.SINGULAR.value, NONE, cause)
-
-    def move_name(self, move: Move) -> str:
-        return f"Body {super().move_name(move)}"
 
     def omissions(self, counts: np.ndarray, run: "Draws") -> Iterator[str]:
         if (share := _share_locked(run)) > _MOST_LOCKED:

@@ -180,7 +180,7 @@ def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[
 
 
 def _can_relocate(terms: Terms) -> bool:
-    has_untied = bool((terms.tie_table[0] < 0).all(axis=1).any())
+    has_untied = bool(terms.is_untied.any())
     return terms.box is not None and terms.wraps_each and not terms.reservoir and has_untied
 
 

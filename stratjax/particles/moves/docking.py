@@ -20,16 +20,15 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from stratjax.geometry.projection import tolerance
-from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import as_normals, first_cause, loses_draw
+from stratjax.kernels.proposal import as_normals
 from stratjax.kernels.storage import register
 from stratjax.model.label_lists import NONE
-from stratjax.particles.energies import log_one_body
-from stratjax.particles.interaction import log_normal
+from stratjax.particles.moves import all_pairs
+from stratjax.particles.moves.outcomes import kind_of_move, metropolis
 from stratjax.particles.moves.serial import Chance, Contacts, Mover, SerialKernel, joined_spheres
 from stratjax.particles.patches.vectors import Rotation, Vector, entry, select
-from stratjax.particles.periodic import nearest_image, squared, towards
-from stratjax.particles.terms import Terms, wall_heights
+from stratjax.particles.periodic import nearest_image, squared
+from stratjax.particles.terms import Terms
 
 # A move costs the mover's spheres times all spheres, and a larger molecule seldom fits anywhere.
 _MOST_MEMBERS = 64
@@ -135,6 +134,7 @@ class Docking(SerialKernel):
     """Jumps of whole bodies and molecules, each of which may break one bond and make one."""
 
     num_uniforms: ClassVar[int] = 14
+    called: ClassVar[str] = "Docking"
 
     @staticmethod
     def movers(terms: Terms) -> Int[np.ndarray, "movers members"]:
@@ -158,7 +158,7 @@ class Docking(SerialKernel):
         contacts = contacts.switched(mover.spheres[released[0]], released[1], -_one_if(releases))
 
         columns = lax.optimization_barrier(x.T)  # so that each axis is read as one vector
-        apart = _vector(towards(terms.periods, start, lambda axis: columns[None, axis]))
+        apart = _vector(all_pairs.arms_to_everyone(terms, columns, start))
         held = (mover.on_walls.any(axis=1)[:, None] & terms.walls.axes).any(axis=0)
         held = jnp.pad(held, (0, 3 - len(held)), constant_values=True)
         # Spheres that a user's function tethers may lie outside the box, where no jump lands.
@@ -178,9 +178,10 @@ class Docking(SerialKernel):
         can_move = (num_kept == 0) | ((num_kept + num_held <= 2) & (num_held <= 1))
         if len(terms.ties.spheres) and terms.periods is not None:
             # A longer molecule might be put together from the wrong images, or feel its own.
-            shortest = jnp.where(terms.periods > 0, terms.periods, jnp.inf).min()
             reach = jnp.maximum(terms.reach, terms.span)
-            can_move &= 2 * jnp.linalg.norm(mover.arms, axis=1).max() + reach < shortest
+            can_move &= (
+                2 * jnp.linalg.norm(mover.arms, axis=1).max() + reach < terms.shortest_period
+            )
 
         gap = entry(apart, released).norm() - mover.pair.contact[released]
         lengths, weights = _new_bonds(terms, mover, jnp.where(releases, gap, jnp.nan), normals[3])
@@ -213,19 +214,9 @@ class Docking(SerialKernel):
         before = _log_rest(terms, columns, mover, start, mover.is_bond, margin)
         after = _log_rest(terms, columns, mover, end, is_bond, margin)
         log_ratio = after - before + log_classes[_one_if(bonds)] - log_classes[_one_if(releases)]
-        cause = first_cause(
-            [
-                (Cause.INEQUALITY, ~((after > -jnp.inf) & (before > -jnp.inf))),
-                (Cause.METROPOLIS, loses_draw(for_verdict, log_ratio)),
-            ]
-        )
-        kind = jnp.where(releases, Move.GAIN.value, Move.LOSE.value)
-        kind = jnp.where(releases == bonds, Move.SAME.value, kind)
+        cause = metropolis((after > -jnp.inf) & (before > -jnp.inf), for_verdict, log_ratio)
         contacts = contacts.switched(mover.spheres[new[0]], new[1], _one_if(bonds))
-        return end, contacts, kind, jnp.where(can_move, cause, NONE)
-
-    def move_name(self, move: Move) -> str:
-        return f"Docking {super().move_name(move)}"
+        return end, contacts, kind_of_move(releases, bonds), jnp.where(can_move, cause, NONE)
 
 
 def _turn_about(
@@ -256,13 +247,9 @@ def _turn_about(
 
 def _new_bonds(terms: Terms, mover: Mover, gap: Array, normal: Array) -> tuple[Array, Array]:
     """The length and the weight that each pair would have. `gap` is NaN unless one is released."""
-    if (well := terms.well) is None:
+    if terms.well is None:
         return mover.pair.contact, mover.pair.kappa
-    centre, width = well.centre.astype(gap.dtype), well.width.astype(gap.dtype)
-    gap = jnp.where(jnp.isnan(gap), centre + width * normal, gap)
-    log_density = log_normal(gap, centre, width)
-    log_bonded = terms.interaction.log_parts(mover.pair, jnp.full_like(mover.pair.contact, gap))[0]
-    weights = jnp.exp(jnp.minimum(log_bonded - log_density, 60)).astype(gap.dtype)
+    gap, weights = terms.interaction.as_contacts(mover.pair, gap, normal)
     return mover.pair.contact + gap, weights
 
 
@@ -270,16 +257,12 @@ def _log_rest(
     terms: Terms, columns: Array, mover: Mover, centres: Array, is_bond: Array, margin: Array
 ) -> Array:
     """The log of all of the mover's factors at these centres, but for the weights of its bonds."""
-    interaction, walls = terms.interaction, terms.walls
-    squares = squared(towards(terms.periods, centres, lambda axis: columns[None, axis]))
-    loose = interaction.log_loose(mover.pair, squares, margin)
-    each = jnp.where(is_bond, interaction.log_tails(mover.pair, squares), loose)
-    # Without the barrier, XLA joins the distances and their sum in one loop of scalars.
-    total = lax.optimization_barrier(jnp.where(mover.is_other, each, 0)).sum()
-    total += jnp.where(mover.is_real, log_one_body(terms.fields, centres, mover.spheres), 0).sum()
-    heights = wall_heights(walls.heights, centres) - walls.standoffs[:, mover.spheres]
-    is_inside = (mover.on_walls | (heights > margin)).all() & jnp.isfinite(centres).all()
-    return jnp.where(is_inside, total, -jnp.inf)
+    squares = squared(all_pairs.arms_to_everyone(terms, columns, centres))
+    loose = terms.interaction.log_loose(mover.pair, squares, margin)
+    each = jnp.where(is_bond, terms.interaction.log_tails(mover.pair, squares), loose)
+    alone = terms.log_alone(mover.spheres, centres, margin, mover.on_walls)
+    total = all_pairs.total(each, mover.is_other) + jnp.where(mover.is_real, alone, 0).sum()
+    return jnp.where(jnp.isfinite(centres).all(), total, -jnp.inf)
 
 
 def _draw(weights: Array, uniform: Array) -> Array:

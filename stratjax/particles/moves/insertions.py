@@ -25,19 +25,18 @@ from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import EitherArray, Scalar
-from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.energies import log_one_body
 from stratjax.particles.moves import all_pairs
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
+from stratjax.particles.moves.local_kernel import LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
+from stratjax.particles.moves.outcomes import counted, outcome
 from stratjax.particles.near_pairs import with_ties_and_walls
 from stratjax.particles.patches.jumps import Anchors, Cap, place
 from stratjax.particles.patches.vectors import Vector, entry
 from stratjax.particles.periodic import Components, nearest_components, squared, wrap
 from stratjax.particles.reservoir import MOST_FULL, PRESSES
-from stratjax.particles.terms import Terms, wall_heights
+from stratjax.particles.terms import Terms
 from stratjax.particles.valence import count_bonds
 
 # The rows of the counts. An insertion gains dimensions, and a removal loses them.
@@ -133,23 +132,15 @@ class Insertions(LocalKernel):
             items: PyTree = trials, is_tried, noise
             pool, (outcomes, cells, sums) = lax.scan(one_trial, carry[0], items)
             counts, totals = carry[1]
-            counts = counts.ravel().at[outcomes].add(1, mode="drop").reshape(counts.shape)
             if totals is not None:
                 totals = totals.reshape(-1, 3).at[cells].add(sums).reshape(totals.shape)
-            return pool, Tally(counts, totals)
+            return pool, Tally(counted(outcomes, counts), totals)
 
         start = first, self.empty_tally(State(x, functions))
         pool, tally = lax.fori_loop(0, loop_bound(True, self.num_rounds, 0), one_round, start)
         y = jnp.where(pool.is_present[:, None], jnp.stack(pool.columns, axis=1), 0)
         new, fits = _list_bonds(for_labels, terms, pool, x, y, functions)
-        # Only wells can hold more bonds than the list does. Then the whole step is rejected.
-        counts = tally.counts.at[0, WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
-        y, new, turns, is_present = jax.tree.map(
-            lambda a, b: jnp.where(fits, a, b),
-            (y, new, pool.orientations, pool.is_present),
-            (x, functions, first.orientations, first.is_present),
-        )
-        return Swept(y, new, tally._replace(counts=counts), turns, is_present)
+        return Swept(y, new, tally, fits, pool.orientations, pool.is_present)
 
     def move_name(self, move: Move) -> str:
         return {INSERTION: "Insertion", REMOVAL: "Removal"}.get(move, "Whole step")
@@ -277,9 +268,8 @@ def _trial(
     cause = jnp.where(is_full, Cause.CAPACITY.value, cause)
     cause = jnp.where(is_accepted, Cause.ACCEPTED.value, cause)
     move = jnp.where(is_insertion, INSERTION.value, REMOVAL.value)
-    outcome = jnp.where(is_tried, move * len(Cause) + cause, NONE).astype(jnp.int32)
     sums = jnp.stack([jnp.ones_like(chance), recorded, is_full.astype(dtype)])
-    return pool, (outcome, 2 * total + jnp.int32(is_insertion), sums)
+    return pool, (outcome(is_tried, move, cause), 2 * total + jnp.int32(is_insertion), sums)
 
 
 def _slack(terms: Terms, dtype: np.dtype) -> Array:
@@ -366,9 +356,7 @@ def _log_factors(
     assert terms.box is not None
     dtype = centre.dtype
     margin = tolerance(terms.box.astype(dtype), jnp.zeros((), dtype))
-    total = log_one_body(terms.fields, centre[None], sphere[None])[0]
-    heights = wall_heights(terms.walls.heights, centre[None])[:, 0]
-    total = jnp.where((heights - terms.walls.standoffs[:, sphere] > margin).all(), total, -jnp.inf)
+    total = terms.log_alone(sphere[None], centre[None], margin)[0]
     if terms.pairs is None:
         return total
     interaction, arms = terms.interaction, pool.arms(terms, centre)

@@ -1,14 +1,17 @@
 """The base classes of the kernels that move a few spheres at a time, among their neighbours."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from stratjax.kernels.base import info_of_change
 from stratjax.kernels.builtin import BuiltinKernel
@@ -20,6 +23,7 @@ from stratjax.model.state import State
 from stratjax.particles.functions import Topology, topology_of
 from stratjax.particles.held import in_shape
 from stratjax.particles.layout import local_layout
+from stratjax.particles.patches.vectors import select
 from stratjax.particles.poses import centres_of, orientations_of, presence_of
 from stratjax.particles.terms import Terms
 from stratjax.start.backend import Platform
@@ -37,6 +41,7 @@ class Swept(NamedTuple):
     centres: Array
     functions: Array  # the list of equalities
     tally: Tally
+    fits: Array | None = None  # whether the list holds all bonds; None if it always does
     orientations: Array | None = None  # None if they have not changed
     is_present: Array | None = None  # likewise
 
@@ -47,6 +52,7 @@ class LocalKernel(BuiltinKernel):
     takes_wells: ClassVar[bool] = True
     keeps_valence: ClassVar[bool] = False  # whether its moves never exceed a sphere's `Valence`
     moves_bodies: ClassVar[bool] = False  # whether it moves bodies whole, and no fixed sphere
+    called: ClassVar[str | None] = None  # the name of its moves in a run's summary
 
     def sweep(
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
@@ -102,16 +108,19 @@ class LocalKernel(BuiltinKernel):
             is_due = is_free if is_due is None else is_due & is_free
         if self.layout and not self.layout.backend.is_cpu:
             terms = dataclasses.replace(terms, has_fixed_loops=True)
-        x, functions, tally, turns, is_present = self.sweep(
-            key, terms, centres_of(position), state.labels, is_due
-        )
-        x = in_shape(terms.shapes, x)
+        swept = self.sweep(key, terms, centres_of(position), state.labels, is_due)
+        x = in_shape(terms.shapes, swept.centres)
         if terms.orientations is not None:
-            x = jnp.hstack([x, terms.orientations if turns is None else turns])
+            turns = terms.orientations if swept.orientations is None else swept.orientations
+            x = jnp.hstack([x, turns])
         if terms.is_present is not None:
-            flags = terms.is_present if is_present is None else is_present
+            flags = terms.is_present if swept.is_present is None else swept.is_present
             x = jnp.hstack([x, flags[:, None].astype(x.dtype)])
-        return State(self.settled(x), functions), tally
+        new = State(self.settled(x), swept.functions)
+        if swept.fits is None:
+            return new, swept.tally
+        # Only wells can hold more bonds than the list does. Then the whole step is rejected.
+        return select(swept.fits, (new, swept.tally), (state, _overflowed(swept.tally)))
 
     def settled(self, point: Array) -> Array:
         return recentred(self.model, point)
@@ -125,6 +134,33 @@ class LocalKernel(BuiltinKernel):
 
     def is_basic_walk(self) -> bool:
         return False
+
+    def move_name(self, move: Move) -> str:
+        if move == WHOLE_STEP:
+            return "Whole step"
+        if self.called is None:
+            return super().move_name(move)
+        return self.called if move == Move.SAME else f"{self.called} {super().move_name(move)}"
+
+
+def _overflowed(tally: Tally) -> Tally:
+    """The tally of a step that is rejected whole, in which only the skipped moves still count."""
+    blank = jax.tree.map(jnp.zeros_like, tally)
+    counts = blank.counts.at[..., Cause.CAPACITY].set(tally.counts[..., Cause.CAPACITY])
+    return blank._replace(counts=counts.at[0, WHOLE_STEP, Cause.CAPACITY].set(1))
+
+
+def may_move(terms: Terms, is_due: Array | None) -> Array:
+    """Marks the spheres that are present and due."""
+    marks = (each for each in (terms.is_present, is_due) if each is not None)
+    return functools.reduce(jnp.logical_and, marks, jnp.ones(terms.num_spheres, bool))
+
+
+def mirrored(key: Array, order: PyTree, is_due: Array | None) -> PyTree:
+    """The order of a sweep. Under a global term it is reversed at random, for detailed balance."""
+    if is_due is None:
+        return order
+    return select(jax.random.bernoulli(key), jax.tree.map(lambda a: a[::-1], order), order)
 
 
 class ListingKernel(LocalKernel):
@@ -156,9 +192,6 @@ class ListingKernel(LocalKernel):
         is_proposed = np.ones(counts.shape[-2:], counts.dtype)
         is_proposed[:WHOLE_STEP, Cause.CAPACITY] = is_proposed[self.locks, Cause.SINGULAR] = 0
         return counts * np.expand_dims(is_proposed, tuple(range(counts.ndim - 2)))
-
-    def move_name(self, move: Move) -> str:
-        return "Whole step" if move == WHOLE_STEP else super().move_name(move)
 
     def warnings_from(self, counts: np.ndarray) -> Iterator[str]:
         if (share := self.skipped_share(counts)) > _MOST_SKIPPED:

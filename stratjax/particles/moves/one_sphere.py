@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.info import Cause
 from stratjax.kernels.proposal import as_normals, first_cause, loses_draw
-from stratjax.model.label_lists import NONE
 from stratjax.particles.energies import OneBodyEnergy, log_one_body
-from stratjax.particles.interaction import Interaction, log_normal
+from stratjax.particles.interaction import Interaction
 from stratjax.particles.moves.anchors import Site
+from stratjax.particles.moves.outcomes import kind_of_move, outcome
 from stratjax.particles.moves.slide import Choice, Surfaces, choose_bonds, dot, slide
 from stratjax.particles.periodic import nearest_image, squared
 from stratjax.particles.terms import Heights, log_bending, wall_heights
@@ -126,11 +126,7 @@ def move_sphere(
             (Cause.METROPOLIS, is_lost),
         ]
     )
-    move = jnp.where(
-        (choice.released >= 0) == (landing.has_moved & (landing.bonded >= 0)),
-        Move.SAME.value,
-        jnp.where(choice.released >= 0, Move.GAIN.value, Move.LOSE.value),
-    )
+    kind = kind_of_move(choice.released >= 0, landing.has_moved & is_bonding)
     is_tried = site.is_live & choice.can_move
     is_accepted = is_tried & (cause == Cause.ACCEPTED.value)
     switched = jnp.stack([choice.released, landing.bonded])
@@ -138,7 +134,7 @@ def move_sphere(
     return (
         jnp.where(is_accepted, end, start),
         jnp.where(is_change, first + switched, -1),
-        jnp.where(is_tried, move * len(Cause) + cause, NONE),
+        outcome(is_tried, kind, cause),
     )
 
 
@@ -152,27 +148,17 @@ def _in_wells(
 ) -> tuple[Array, Array]:
     """The contact distances and stickinesses that let one slide treat wells as sticky contacts.
 
-    A bond keeps its length. Any new one has the gap of the bond that is released, or else one
-    that is drawn from a Gaussian, whose density then divides the bond's weight.
+    A bond keeps its length, and `Interaction.as_contacts` gives that of a new one.
     """
     well, count = interaction.well, len(is_bond)
     assert well is not None
-    centre, width = well.centre.astype(normal.dtype), well.width.astype(normal.dtype)
-    distances, contact = jnp.sqrt(squares[:count]), site.contact[:count]
+    distances, pair = jnp.sqrt(squares[:count]), site.neighbours(count)
     is_released = (choice.released >= 0) & (choice.released < count)
-    gap = jnp.where(
-        is_released,
-        (distances - contact).at[choice.released].get(mode="clip"),
-        centre + width * normal,
-    )
-    log_density = log_normal(gap, centre, width)
-    log_bonded = interaction.log_parts(site.neighbours(count), gap[None])[0]
-    weights = jnp.exp(jnp.minimum(log_bonded - log_density, 60)).astype(normal.dtype)
-    lengths = jnp.where(is_bond, distances, jnp.maximum(contact + gap, 1e-3 * width))
-    return (
-        jnp.append(lengths, site.contact[count:]),
-        jnp.append(jnp.broadcast_to(weights, (count,)), site.kappa[count:]),
-    )
+    released = (distances - pair.contact).at[choice.released].get(mode="clip")
+    gap, weights = interaction.as_contacts(pair, jnp.where(is_released, released, jnp.nan), normal)
+    least = 1e-3 * well.width.astype(normal.dtype)
+    lengths = jnp.where(is_bond, distances, jnp.maximum(pair.contact + gap, least))
+    return jnp.append(lengths, site.contact[count:]), jnp.append(weights, site.kappa[count:])
 
 
 def _log_factors(

@@ -7,7 +7,7 @@ ratio of the two decides. This is a form of the aggregation-volume-bias move of 
 summed out during the moves, and drawn afresh after them.
 """
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,15 +18,15 @@ from jaxtyping import Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import as_normals, loses_draw
+from stratjax.kernels.proposal import as_normals
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
-from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.particles.moves import all_pairs
 from stratjax.particles.moves.all_pairs import Columns
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
+from stratjax.particles.moves.local_kernel import LocalKernel, Swept, may_move, mirrored
 from stratjax.particles.moves.noise import uniforms
+from stratjax.particles.moves.outcomes import counted, kind_of_move, metropolis, outcome
 from stratjax.particles.near_pairs import with_ties_and_walls
 from stratjax.particles.periodic import ball_volume, squared
 from stratjax.particles.terms import Terms
@@ -69,6 +69,8 @@ class Relocations(LocalKernel):
 
     num_moves: int = eqx.field(static=True)
 
+    called: ClassVar[str] = "Relocation"
+
     def __init__(self, model: Model, num_moves: int):
         self.model, self.num_moves = model, num_moves
 
@@ -83,9 +85,9 @@ class Relocations(LocalKernel):
     ) -> Swept:
         assert terms.pairs is not None
         for_moves, for_labels = jax.random.split(key)
-        may_move = ~terms.on_walls(functions).any(axis=0) & (terms.tie_table[0] < 0).all(axis=1)
-        may_move = may_move if is_due is None else may_move & is_due
-        proposals = _propose(for_moves, terms, x, may_move, self.num_moves, is_due)
+        is_loose = ~terms.on_walls(functions).any(axis=0) & terms.is_untied
+        is_live = is_loose & may_move(terms, is_due)
+        proposals = _propose(for_moves, terms, x, is_live, self.num_moves, is_due)
         pairs, is_pair = terms.bonded_pairs(functions)
         ones, zeros = is_pair[:, None].astype(jnp.int32), jnp.zeros(len(x), jnp.int32)
         sums = zeros.at[pairs].add(ones), zeros.at[pairs].add(ones * pairs[:, ::-1])
@@ -95,23 +97,15 @@ class Relocations(LocalKernel):
             return _move(terms, carry[0], carry[1], proposal)
 
         (columns, contacts), outcomes = lax.scan(move, (x.T, contacts), proposals)
-        blank = Tally.empty(self.model.strata).counts
-        counts = blank.ravel().at[outcomes].add(1, mode="drop").reshape(blank.shape)
-        before = Swept(x, functions, Tally(counts))
+        swept = Swept(columns.T, functions, Tally(counted(outcomes)))
         if contacts is None:
-            return all_pairs.relabelled(for_labels, terms, before, columns.T, is_due)
+            return all_pairs.relabelled(for_labels, terms, swept, is_due)
         everyone = jnp.arange(len(x), dtype=jnp.int32)
         made = terms.pairs.first + terms.pairs.numbering.number(everyone, contacts.hosts)
         is_kept = is_pair & (contacts.hosts[pairs] == _UNMOVED).all(axis=1)
         both = jnp.append(functions, made), jnp.append(is_kept, contacts.hosts >= 0)
         new, fits = with_ties_and_walls(terms, *both, terms.on_walls(functions), len(functions))
-        counts = jnp.where(fits, counts, 0).at[0, WHOLE_STEP, Cause.CAPACITY].add(jnp.int32(~fits))
-        return Swept(jnp.where(fits, columns.T, x), jnp.where(fits, new, functions), Tally(counts))
-
-    def move_name(self, move: Move) -> str:
-        if move == WHOLE_STEP:
-            return "Whole step"
-        return "Relocation" if move == Move.SAME else f"Relocation {super().move_name(move)}"
+        return swept._replace(functions=new, fits=fits)
 
 
 def _host_share(terms: Terms) -> float:
@@ -125,13 +119,13 @@ def _shell(terms: Terms, contact: Array) -> tuple[Array, Array]:
     middle, half = jnp.maximum(contact + terms.well.centre, 0), _SHELL * terms.well.width
     outer = jnp.minimum(middle + half, terms.well.reach(contact))
     if terms.periods is not None:  # a larger shell would overlap its own image
-        outer = jnp.minimum(outer, jnp.where(terms.periods > 0, terms.periods, jnp.inf).min() / 2)
+        outer = jnp.minimum(outer, terms.shortest_period / 2)
     inner = jnp.maximum(jnp.minimum(middle, outer) - half, 0)
     return inner.astype(contact.dtype), outer.astype(contact.dtype)
 
 
 def _propose(
-    key: Array, terms: Terms, x: Array, may_move: Array, num_moves: int, is_due: Array | None
+    key: Array, terms: Terms, x: Array, is_live: Array, num_moves: int, is_due: Array | None
 ) -> _Proposal:
     """The proposals of a step, which depend on no position."""
     assert terms.pairs is not None and terms.box is not None
@@ -139,7 +133,8 @@ def _propose(
     if num_moves % count:  # only whole sweeps go in order
         spheres = jax.random.randint(for_order, (num_moves,), 0, count, jnp.int32)
     else:
-        spheres = jnp.tile(all_pairs.sweep_order(for_order, count, is_due), num_moves // count)
+        order = mirrored(for_order, jnp.arange(count, dtype=jnp.int32), is_due)
+        spheres = jnp.tile(order, num_moves // count)
     ahead = jax.random.randint(for_hosts, (num_moves,), 1, max(count, 2), jnp.int32)
     hosts = (spheres + ahead) % count
     noise = uniforms(for_noise, (3 + dimension, num_moves), x.dtype)
@@ -154,7 +149,7 @@ def _propose(
         spheres,
         jnp.where(has_host, hosts, _NO_HOST),
         jnp.where(has_host[None], against, terms.box.astype(x.dtype)[:, None] * noise[3:]).T,
-        jnp.where(may_move[spheres], noise[2], jnp.inf),
+        jnp.where(is_live[spheres], noise[2], jnp.inf),
     )
 
 
@@ -174,18 +169,14 @@ def _move(
         after = _log_weight(terms, columns, sphere, end, host, is_new=True)
         before = _log_weight(terms, columns, sphere, start, partner, is_new=False)
         is_tried &= degree <= 1
-        # A new bond loses a dimension.
-        change = jnp.where(host >= 0, Move.LOSE.value, Move.GAIN.value)
-        kind = jnp.where((host >= 0) == (partner >= 0), kind, change)
+        kind = kind_of_move(partner >= 0, host >= 0)
     # A sphere within rounding of a wall or a core stays, since no move could bring it back there.
-    is_accepted = is_tried & (before > -jnp.inf) & ~loses_draw(uniform, after - before)
+    cause = metropolis((after > -jnp.inf) & (before > -jnp.inf), uniform, after - before)
+    is_accepted = is_tried & (cause == Cause.ACCEPTED.value)
     is_own = is_accepted & (np.arange(columns.shape[1], dtype=np.int32) == sphere)
     columns = jnp.where(is_own[None], end[:, None], columns)
     contacts = contacts and contacts.moved(sphere, partner, host, is_accepted)
-    rejection = jnp.where(after > -jnp.inf, Cause.METROPOLIS.value, Cause.INEQUALITY.value)
-    cause = jnp.where(is_accepted, Cause.ACCEPTED.value, rejection)
-    outcome = jnp.where(is_tried, kind * len(Cause) + cause, NONE).astype(jnp.int32)
-    return (columns, contacts), outcome
+    return (columns, contacts), outcome(is_tried, kind, cause)
 
 
 def _densities(terms: Terms, dtype: np.dtype) -> tuple[Array, float, Array]:
@@ -207,7 +198,7 @@ def _log_weight(
     area = dimension * ball_volume(dimension) * bond.contact ** (dimension - 1)
     bonded = jnp.log(bond.kappa * area / each_host) + interaction.log_tails(bond, bond.contact**2)
     found = jnp.where(host >= 0, bonded, -jnp.log(anywhere))
-    found = (found + all_pairs.log_alone(terms, sphere[None], place[None], margin))[0]
+    found = (found + terms.log_alone(sphere[None], place[None], margin))[0]
     if interaction.is_bare_contact and not is_new:
         return found
     pair = all_pairs.with_everyone(terms, sphere[None], place.dtype)
@@ -231,5 +222,5 @@ def _log_weight_in_wells(
     is_astray = (pair.other == host) & ~is_in_shell
     each = jnp.where(is_astray, -jnp.inf, all_pairs.log_pairs(terms, pair, arms, margin))
     found = all_pairs.total(each, is_other)
-    found += all_pairs.log_alone(terms, sphere[None], place[None], margin)[0]
+    found += terms.log_alone(sphere[None], place[None], margin)[0]
     return found - jnp.log(anywhere + each_host * shells)

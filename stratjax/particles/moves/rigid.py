@@ -6,6 +6,7 @@ reverse move finds the same groups. A rigid motion keeps the delta measure. Orie
 their group, and a pivot that takes a branch off the patch of its hinge is rejected.
 """
 
+import functools
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -17,15 +18,15 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
-from stratjax.kernels.proposal import first_cause, loses_draw
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.moves.local_kernel import LocalKernel, Swept
-from stratjax.particles.neighbours import Candidates, fold_pairs, pairs_at_once
+from stratjax.particles.moves.exclusion import weigh_places
+from stratjax.particles.moves.local_kernel import LocalKernel, Swept, may_move
+from stratjax.particles.moves.outcomes import counted, metropolis, outcome
 from stratjax.particles.patches.bonds import weigh_pairs
 from stratjax.particles.patches.surroundings import Surroundings
 from stratjax.particles.patches.vectors import Rotation, Vector, select
@@ -67,6 +68,7 @@ class RigidMoves(LocalKernel):
 
     keeps_valence: ClassVar[bool] = True
     moves_bodies: ClassVar[bool] = True
+    called: ClassVar[str] = "Rigid"
 
     def __init__(self, model: Model, *, stride: Scalar, num_passes: int, hinge_period: int):
         self.model, self.stride = model, stride
@@ -95,18 +97,12 @@ class RigidMoves(LocalKernel):
             new, log_ratios, margin = carry_out(now, motion, functions, self.length)
             causes = judge(now, motion, on_walls, log_ratios, margin)
             is_counted = motion.is_moving & (motion.groups == np.arange(len(x), dtype=np.int32))
-            kinds = causes[:, None] == np.arange(len(Cause), dtype=np.int32)[None]
-            counts = (is_counted[:, None] & kinds).sum(0, jnp.int32)
             is_accepted = motion.is_moving & (causes == Cause.ACCEPTED.value)
-            return select(is_accepted[:, None], new, old), counts
+            outcomes = outcome(is_counted, Move.SAME.value, causes)
+            return select(is_accepted[:, None], new, old), outcomes
 
-        (x, turns), counts = lax.scan(one_pass, (x, terms.orientations), (has_hinges, keys))
-        blank = Tally.empty(self.model.strata).counts
-        tally = Tally(blank.at[0, Move.SAME].set(counts.sum(0, dtype=jnp.int32)))
-        return Swept(x, functions, tally, turns)
-
-    def move_name(self, move: Move) -> str:
-        return "Rigid"
+        (x, turns), outcomes = lax.scan(one_pass, (x, terms.orientations), (has_hinges, keys))
+        return Swept(x, functions, Tally(counted(outcomes)), orientations=turns)
 
 
 @adapt.register
@@ -156,13 +152,12 @@ def propose_motion(
     longest = _LONGEST_SHIFT * (terms.width if terms.bodies else terms.diameter)
     if terms.periods is not None:
         # A group that reaches round the box would tear, or meet its own image.
-        shortest = jnp.where(terms.periods > 0, terms.periods, jnp.inf).min()
-        can_turn &= 2 * radius + jnp.maximum(terms.reach, terms.span) < shortest
+        can_turn &= 2 * radius + jnp.maximum(terms.reach, terms.span) < terms.shortest_period
         longest = terms.periods.max() / 2
     turns = can_turn & ((hinge >= 0) | (own[1] < 0.5))
     shifts = (hinge < 0) & ~turns & ~is_held.all(axis=1)
     is_moving = (turns | shifts) & ~is_hinge & ~is_pinned
-    is_moving = is_moving if is_due is None else is_moving & is_due[groups]
+    is_moving &= may_move(terms, is_due)[groups]
     # A moving group blocks others at its old and its new place, so only half of them move.
     is_moving &= (own[2] < 0.5) | (terms.pairs is None)
     is_moving &= ~_over_groups(
@@ -221,12 +216,8 @@ def judge(
     )
     is_blocked = (~is_on_wall & ~(gaps > margin)).any(axis=0) | (of_loose == -jnp.inf)
     log_ratio = _over_groups(motion.groups, "add", of_loose + of_bonds, 0)
-    return first_cause(
-        [
-            (Cause.INEQUALITY, _over_groups(motion.groups, "max", is_blocked, False)),
-            (Cause.METROPOLIS, loses_draw(motion.uniforms, log_ratio)),
-        ]
-    )
+    is_allowed = ~_over_groups(motion.groups, "max", is_blocked, False)
+    return metropolis(is_allowed, motion.uniforms, log_ratio)
 
 
 def _over_groups(groups: Array, reduce: str, values: Array, empty: float) -> Array:
@@ -235,39 +226,20 @@ def _over_groups(groups: Array, reduce: str, values: Array, empty: float) -> Arr
 
 
 def _weigh_neighbours(terms: Terms, motion: Motion, margin: Array) -> Array:
-    """The log ratio of each sphere's loose pairs, or -inf if the sphere may not move.
-
-    A group may move only if neither its old place nor its new one comes within range of the
-    old or the new place of another that moves. That rule reads the same in reverse, whichever
-    of the others are accepted, so each group gets a Metropolis test of its own.
-    """
+    """The log ratio of each sphere's loose pairs, or -inf if the sphere may not move."""
     ends, groups, is_moving, _, hinges, *_ = motion
-    pairs, (_, count, dimension) = terms.pairs, ends.shape
-    if pairs is None:
-        return jnp.zeros(count, ends.dtype)
-    own, interaction = jnp.tile(jnp.arange(count, dtype=jnp.int32), 2)[:, None], pairs.interaction
-
-    def add(total: Array, found: Candidates) -> Array:
-        others = jnp.where(found.others < count, found.others, found.others - count)
-        pair = pairs.couple(own, others, ends.dtype)
-        is_in_range = found.is_near & (
-            found.squares <= interaction.reach(pair.contact, margin) ** 2
-        )
-        is_in_range &= (groups[others] != groups[own]) & (others != hinges[own])
-        loose = interaction.log_loose(pair, found.squares, margin)
-        log_weights = jnp.where(is_moving[others], -jnp.inf, loose)
-        return total + jnp.where(is_in_range, log_weights, 0).sum(axis=1)
-
-    reach = (1.001 * terms.pair_reach + margin).astype(ends.dtype)
-    search = terms.periods, ends.reshape(-1, dimension), reach
-    zeros = jnp.zeros(2 * count, ends.dtype)
-    is_listed = jnp.concatenate([jnp.ones(count, bool), is_moving])
-    if terms.has_fixed_loops:  # the reverse move lists the same places, and is blocked alike
-        found, is_whole = pairs_at_once(*search, is_listed)
-        totals = jnp.where(is_whole, add(zeros, found), -jnp.inf)
-    else:
-        totals = fold_pairs(*search, add, zeros, is_listed)
-    old, new = totals.reshape(2, count)
+    if terms.pairs is None:
+        return jnp.zeros(len(groups), ends.dtype)
+    old, new = weigh_places(
+        terms,
+        jnp.arange(len(groups), dtype=jnp.int32),
+        ends,
+        is_moving,
+        margin,
+        lambda pair: (groups[pair.other] != groups[pair.one]) & (pair.other != hinges[pair.one]),
+        functools.partial(terms.interaction.log_loose, margin=margin),
+        at_once=terms.has_fixed_loops,
+    )
     return jnp.where(old > -jnp.inf, new - old, -jnp.inf)
 
 

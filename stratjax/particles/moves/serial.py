@@ -12,13 +12,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from stratjax.geometry.projection import largest
-from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.info import Cause
 from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.particles.interaction import Coupling
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, LocalKernel, Swept
+from stratjax.particles.moves.local_kernel import LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
+from stratjax.particles.moves.outcomes import counted, outcome
 from stratjax.particles.near_pairs import with_ties_and_walls
 from stratjax.particles.periodic import nearest_image
 from stratjax.particles.terms import Terms
@@ -163,8 +164,7 @@ class SerialKernel(LocalKernel):
             is_tried = (cause != NONE) & (True if is_due is None else is_due[members[0]])
             is_accepted = is_tried & (cause == Cause.ACCEPTED.value)
             contacts = jax.tree.map(lambda *a: jnp.where(is_accepted, *a), new, contacts)
-            outcome = jnp.where(is_tried, kind * len(Cause) + cause, NONE).astype(jnp.int32)
-            return (mover.placed(x, centres, is_accepted), contacts), outcome
+            return (mover.placed(x, centres, is_accepted), contacts), outcome(is_tried, kind, cause)
 
         chances = Chance(
             uniforms(for_uniforms, (self.num_moves, self.num_uniforms), x.dtype),
@@ -174,7 +174,4 @@ class SerialKernel(LocalKernel):
         numbers = terms.pairs.first + terms.pairs.numbering.number(*contacts.pairs.T)
         is_bond = contacts.pairs[:, 0] >= 0
         new, fits = with_ties_and_walls(terms, numbers, is_bond, contacts.on_walls, len(functions))
-        counts = jnp.zeros(len(Move) * len(Cause), jnp.int32).at[outcomes].add(1, mode="drop")
-        counts = jnp.where(fits, counts, 0).reshape(len(Move), len(Cause))
-        counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
-        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None]))
+        return Swept(y, new, Tally(counted(outcomes)), fits)

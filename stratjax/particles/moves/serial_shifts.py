@@ -7,16 +7,19 @@ from jax import Array, lax
 
 from stratjax.geometry.projection import tolerance
 from stratjax.kernels.info import Cause, Move
+from stratjax.kernels.proposal import first_cause
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
 from stratjax.model.model import Model
+from stratjax.model.state import State
 from stratjax.model.strata import has_wells
 from stratjax.particles.functions import Topology
 from stratjax.particles.moves import all_pairs
-from stratjax.particles.moves.body_shifts import BodyShifts, bodies_of_size
-from stratjax.particles.moves.local_kernel import Swept
+from stratjax.particles.moves.body_shifts import BodyShifts, bodies_of_size, change_alone
+from stratjax.particles.moves.local_kernel import Swept, may_move, mirrored
 from stratjax.particles.moves.noise import uniforms
+from stratjax.particles.moves.outcomes import outcome
 from stratjax.particles.terms import Terms
 
 
@@ -38,49 +41,43 @@ class SerialShifts(BodyShifts):
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
     ) -> Swept:
         for_order, for_moves, for_labels = jax.random.split(key, 3)
-        table, on_walls = bodies_of_size(terms, self.size), terms.on_walls(functions)
-        spheres, margin = table.ravel(), tolerance(x / 8, self.length)
-        is_held = (on_walls[:, spheres, None] & terms.walls.axes[:, None]).any(axis=0)
+        table = bodies_of_size(terms, self.size)
+        spheres, margin = jnp.asarray(table.ravel()), tolerance(x / 8, self.length)
+        is_held = terms.held_axes(functions)[spheres]
         is_due = None if is_due is None else is_due[terms.bodies.firsts]
-        is_live = _may_move(terms, functions, is_due)[table].all(axis=1)
-        order = all_pairs.sweep_order(for_order, len(table), is_due)
+        is_live = (may_move(terms, is_due) & _is_loose(terms, functions))[table].all(axis=1)
+        order = mirrored(for_order, jnp.arange(len(table), dtype=jnp.int32), is_due)
 
-        def one_sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one_sweep(number: Array, carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
             # A body moves once in a sweep, so all of its proposal is known at the sweep's start.
-            (x, counts), shape = carry, (3 + 2 * carry[0].shape[1], len(table))
+            (x, tally), shape = carry, (3 + 2 * carry[0].shape[1], len(table))
             noise = uniforms(jax.random.fold_in(for_moves, number), shape, x.dtype)
             end = x[spheres] + self._steps(terms, x[spheres], is_held, noise)
-            alone, is_inside = self._by_itself(terms, spheres, x[spheres], end, margin)
+            alone, is_inside = change_alone(terms, spheres, x[spheres], end, margin)
             is_inside = is_inside.reshape(table.shape).all(axis=1)
             threshold = jnp.log(noise[0]) - alone.reshape(table.shape).sum(axis=1)
             threshold = jnp.where(is_live & is_inside, threshold, jnp.inf)
             y = _accept_each(terms, table, order, x, x.at[spheres].set(end), threshold, margin)
-            has_moved, is_turn = (y != x).any(axis=1)[table].any(axis=1), self._is_turn(noise[2])
-            kinds = [has_moved, ~is_inside, is_inside & ~has_moved, is_turn, is_turn & has_moved]
-            return y, counts + (is_live[None] & jnp.stack(kinds)).sum(axis=1, dtype=jnp.int32)
+            has_stayed = (y == x).all(axis=1)[table].all(axis=1)
+            cause = first_cause([(Cause.INEQUALITY, ~is_inside), (Cause.METROPOLIS, has_stayed)])
+            return y, tally.merge(self._tally(outcome(is_live, Move.SAME.value, cause), noise[2]))
 
-        y, found = lax.fori_loop(0, self.num_sweeps, one_sweep, (x, jnp.zeros(5, jnp.int32)))
-        outcomes, turns = found[:3], found[3:]
-        causes = np.array([Cause.ACCEPTED, Cause.INEQUALITY, Cause.METROPOLIS])
-        counts = Tally.empty(self.model.strata).counts.at[0, Move.SAME, causes].set(outcomes)
-        tally = Tally(counts, turns)
-        if terms.well is None:
-            return Swept(y, functions, tally)
-        return all_pairs.relabelled(for_labels, terms, Swept(x, functions, tally), y, is_due)
+        start = x, self.empty_tally(State(x, functions))
+        y, tally = lax.fori_loop(0, self.num_sweeps, one_sweep, start)
+        swept = Swept(y, functions, tally)
+        return (
+            swept if terms.well is None else all_pairs.relabelled(for_labels, terms, swept, is_due)
+        )
 
     def move_name(self, move: Move) -> str:
         return "Shift" if move == Move.SAME and self.size == 1 else super().move_name(move)
 
 
-def _may_move(terms: Terms, functions: Array, is_due: Array | None) -> Array:
-    """Marks the spheres that are present and due, and that no tie or sticky contact holds."""
-    may_move = jnp.asarray((terms.tie_table[0] < 0).all(axis=1))
-    if terms.well is None:
-        pairs, is_pair = terms.bonded_pairs(functions)
-        may_move = may_move.at[pairs].min(~is_pair[:, None])
-    for marks in (is_due, terms.is_present):
-        may_move = may_move if marks is None else may_move & marks
-    return may_move
+def _is_loose(terms: Terms, functions: Array) -> Array:
+    """Marks the spheres that no tie or sticky contact holds."""
+    pairs, is_pair = terms.bonded_pairs(functions)
+    is_contact = is_pair & (terms.well is None)
+    return jnp.asarray(terms.is_untied).at[pairs].min(~is_contact[:, None])
 
 
 def _accept_each(

@@ -16,10 +16,10 @@ from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import EitherArray, Scalar
 from stratjax.model.model import Model
 from stratjax.particles.functions import topology_of
-from stratjax.particles.moves.anchors import CHAIN, Site, draw_sites, in_batches
+from stratjax.particles.moves.anchors import CHAIN, Site, coordinates_of, draw_sites, in_batches
 from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags, switch_bonds
 from stratjax.particles.moves.lanes import map_items
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
+from stratjax.particles.moves.local_kernel import ListingKernel, Swept, may_move
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.moves.one_sphere import (
     NUM_UNIFORMS,
@@ -27,6 +27,7 @@ from stratjax.particles.moves.one_sphere import (
     SlideSetting,
     move_sphere,
 )
+from stratjax.particles.moves.outcomes import counted
 from stratjax.particles.moves.sizes import Sizes
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
@@ -91,38 +92,27 @@ class Slides(ListingKernel):
         has_pairs = self.holds_pairs or is_due is not None
         flags = read_flags(terms, sites, capacity, functions, has_pairs=has_pairs)
         is_stuck = (terms.on_walls(functions) & ~terms.walls.is_flat[:, None]).any(axis=0)
-        is_stuck = is_stuck if is_due is None else is_stuck | ~is_due
-        is_stuck = is_stuck if terms.is_present is None else is_stuck | ~terms.is_present
-        free = sites._replace(is_live=sites.is_live & ~is_stuck)
-        batches = in_batches(for_order, terms, free, self.geometry.backend)
-        if is_due is not None:  # running the batches backwards half of the time is reversible
-            is_mirrored = jax.random.bernoulli(jax.random.fold_in(for_order, 1))
-            batches = jax.tree.map(lambda a: jnp.where(is_mirrored, a[::-1], a), batches)
+        free = sites._replace(is_live=sites.is_live & ~is_stuck & may_move(terms, is_due))
+        batches = in_batches(for_order, terms, free, self.geometry.backend, is_due)
         move_batch, (num_batches, size) = self.batch_move(terms, sites), batches.sphere.shape
 
         def one_sweep(number: Array, carry: PyTree) -> PyTree:
             shape = num_batches, x.shape[1] + self.extra_uniforms, size
             noise = uniforms(jax.random.fold_in(for_moves, number), shape, x.dtype)
             state, outcomes = lax.scan(move_batch, carry[0], (batches, noise))
-            return state, carry[1].at[outcomes].add(1, mode="drop")
+            return state, counted(outcomes, carry[1])
 
         num_sweeps = loop_bound(True, self.num_sweeps, 0)
-        blank = jnp.zeros(len(Move) * len(Cause), jnp.int32)
+        blank = Tally.empty(self.model.strata).counts
         (y, flags), counts = lax.fori_loop(0, num_sweeps, one_sweep, ((x, flags), blank))
-        counts = counts.reshape(len(Move), len(Cause))
         if not self.holds_pairs:
-            flags, switches = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)
-            broken = terms.bonded_pairs(functions)[1].sum(dtype=jnp.int32)
+            flags, made = redraw_flags(for_labels, terms, sites, capacity, y, flags, is_due)
             # A redraw is tallied as breaking every old bond and making every new one.
-            counts = counts.at[Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(
-                jnp.stack([broken, switches])
-            )
+            switches = jnp.stack([terms.bonded_pairs(functions)[1].sum(dtype=jnp.int32), made])
+            counts = counts.at[0, Move.GAIN : Move.LOSE + 1, Cause.ACCEPTED].add(switches)
         new, fits = list_equalities(terms, sites, capacity, flags, functions)
-        # Only wells can hold more bonds than the list does. Then the whole step is rejected.
         skipped = num_sweeps * (~sites.is_live).sum(dtype=jnp.int32)
-        counts = jnp.where(fits, counts, 0).at[Move.SAME, Cause.CAPACITY].add(skipped)
-        counts = counts.at[WHOLE_STEP, Cause.CAPACITY].add((~fits).astype(jnp.int32))
-        return Swept(jnp.where(fits, y, x), jnp.where(fits, new, functions), Tally(counts[None]))
+        return Swept(y, new, Tally(counts.at[0, Move.SAME, Cause.CAPACITY].add(skipped)), fits)
 
     def batch_move(self, terms: Terms, sites: Site) -> BatchMove:
         setting = SlideSetting(
@@ -162,14 +152,6 @@ class Slides(ListingKernel):
 
     def with_static_counts(self) -> Self:
         return self.replace(num_sweeps=int(self.num_sweeps))
-
-
-def coordinates_of(x: Array, others: Array) -> tuple[Array, ...]:
-    """The coordinates of these spheres, along each axis."""
-    return tuple(
-        x[:, axis].at[others].get(mode="clip", wrap_negative_indices=False)
-        for axis in range(x.shape[1])
-    )
 
 
 @adapt.register

@@ -1,8 +1,6 @@
 """Sweeps of patchy spheres, in which a batch of spheres proposes while the rest stand still.
 
-A sphere may move only if neither its old place nor its new one is within range of the old or the
-new place of another in its batch. That rule reads the same in reverse, whichever of the others
-are accepted, so each sphere gets a Metropolis test of its own.
+`moves/exclusion.py` says which of them may move together.
 """
 
 import dataclasses
@@ -26,21 +24,21 @@ from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.functions import topology_of
-from stratjax.particles.moves.local_kernel import WHOLE_STEP, ListingKernel, Swept
+from stratjax.particles.moves.exclusion import weigh_places
+from stratjax.particles.moves.local_kernel import ListingKernel, Swept, may_move
+from stratjax.particles.moves.outcomes import kind_of_move, outcome
 from stratjax.particles.moves.sizes import sizes_of
-from stratjax.particles.neighbours import neighbour_list
 from stratjax.particles.patches.bonds import Taken, count_taken, has_rough_bond, list_bonds
 from stratjax.particles.patches.jumps import PatchOdds
 from stratjax.particles.patches.proposal import Noise, Proposal, propose
 from stratjax.particles.patches.surroundings import Near, PairWeights, Surroundings
 from stratjax.particles.patches.vectors import select
-from stratjax.particles.periodic import ball_volume, squared, towards
+from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
 from stratjax.tuning.rules import adapt
 from stratjax.tuning.window import Window
 
 _SWEEPS = 4
-_MOST_IN_THE_WAY = 4  # a place with more of its batch's old and new places nearby is blocked
 # The spheres in a cubic diameter that the lists are sized for, where `jit` hides the box.
 _USUAL_DENSITY = 0.5
 # A floor on the odds of each number of bonds, so that jumps can reach every state.
@@ -101,14 +99,13 @@ class PatchMoves(ListingKernel):
     ) -> Swept:
         world = Surroundings.of(terms, x, self.capacity)
         (for_moves, for_labels), num_spheres, size = jax.random.split(key), len(x), self.batch_size
-        is_held = terms.on_walls(functions).any(axis=0) | (terms.tie_table[0] >= 0).any(axis=1)
+        is_held = terms.on_walls(functions).any(axis=0) | ~terms.is_untied
         is_held |= not terms.wraps_each
         if needs_slides(terms) and terms.well is None:
             is_exact = ~has_rough_bond(world, functions)
             is_due = is_exact if is_due is None else is_exact & is_due
-        if terms.is_present is not None:
-            is_due = terms.is_present if is_due is None else terms.is_present & is_due
-        marks = is_held, jnp.ones(num_spheres, bool) if is_due is None else is_due
+        is_due = is_due if terms.is_present is None else may_move(terms, is_due)
+        marks = is_held, may_move(terms, is_due)
 
         def move(
             carry: tuple[Array, Taken], item: tuple[Array, Noise]
@@ -138,15 +135,11 @@ class PatchMoves(ListingKernel):
         keys = jax.random.split(for_moves, self.num_sweeps)
         y, _, found = lax.scan(one_sweep, (world.point, taken, blank), keys)[0]
         new, fits = list_bonds(for_labels, dataclasses.replace(world, point=y), functions, is_due)
-        # Only crowded wells can overflow these lists. Then the whole step is rejected.
+        # A step whose lists of pairs overflow counts as skipped, so that warm-up enlarges them.
         fits &= was_whole
-        skipped = blank.counts.at[0, Move.SAME, Cause.CAPACITY].set(
-            found.counts.sum(dtype=jnp.int32)
-        )
-        skipped = skipped.at[0, WHOLE_STEP, Cause.CAPACITY].set(1)
-        found = found._replace(counts=jnp.where(fits, found.counts, skipped))
-        y, new = select(fits, (y, new), (world.point, functions))
-        return Swept(y[:, :-4], new, found, y[:, -4:])
+        skipped = jnp.where(fits, 0, found.counts.sum(dtype=jnp.int32))
+        counts = found.counts.at[0, Move.SAME, Cause.CAPACITY].max(skipped)
+        return Swept(y[:, :-4], new, found._replace(counts=counts), fits, y[:, -4:])
 
     def _move_batch(
         self,
@@ -197,16 +190,14 @@ class PatchMoves(ListingKernel):
         )
         taken = taken.at[others, patches].add(is_bond.astype(jnp.int32))
         taken = taken.at[rows].set(_by_patch(world, new.pair_weights), mode="drop")
-        change = new.new_size - new.old_size
-        move = jnp.where(
-            change < 0, Move.GAIN.value, jnp.where(change > 0, Move.LOSE.value, Move.SAME.value)
-        )
+        kind = kind_of_move(new.new_size < new.old_size, new.new_size > new.old_size)
         sizes = len(self.size_odds)
         jump = new.old_size * (sizes + 1) + jnp.where(
             is_accepted & new.is_jump, new.new_size, sizes
         )
-        cells = jnp.stack([move.astype(jnp.int32) * len(Cause) + cause, jump])
-        return point, taken, jnp.where(is_due[batch][None], cells, NONE)
+        is_tried = is_due[batch]
+        cells = outcome(is_tried, kind, cause), jnp.where(is_tried, jump, NONE)
+        return point, taken, jnp.stack(cells)
 
     def empty_tally(self, state: State) -> Tally:
         """A blank tally of jumps by (old, new) bond count. The last column has all other moves."""
@@ -243,16 +234,9 @@ def _is_in_the_way(world: Surroundings, batch: Array, new: Proposal, is_possible
     """Marks the spheres whose old or new place is in range of either place of another mover."""
     old = world.point[batch, :-4]
     moved = jnp.where(is_possible[:, None], new.pose.rows(world.dimension)[:, :-4], old)
-    places, spheres = jnp.concatenate([old, moved]), jnp.tile(batch, 2)
-    periods, reach = world.terms.periods, 1.001 * world.reach(2 * world.radii.max())
-    is_listed = None if world.terms.is_present is None else world.terms.is_present[spheres]
-    others, is_whole = neighbour_list(
-        periods, places, reach, _MOST_IN_THE_WAY, is_listed, at_once=world.terms.has_fixed_loops
-    )
-    squares = squared(towards(periods, places, lambda axis: places[:, axis][others]))
-    is_in_range = squares <= world.reach(world.contact(spheres[:, None], spheres[others])) ** 2
-    clashes = is_in_range & (others >= 0) & (spheres[others] != spheres[:, None])
-    return (clashes.any(axis=1) | ~is_whole).reshape(2, -1).any(axis=0)
+    search = batch, jnp.stack([old, moved]), jnp.ones(len(batch), bool), 2 * world.margin
+    weights = weigh_places(world.terms, *search, lambda pair: pair.one != pair.other)
+    return (weights == -jnp.inf).any(axis=0)
 
 
 def _by_patch(world: Surroundings, pair_weights: PairWeights) -> Array:

@@ -16,7 +16,6 @@ from stratjax.particles.patches.jumps import Anchors, Cap, End, PatchOdds, pick
 from stratjax.particles.patches.surroundings import Near, PairWeights, Surroundings
 from stratjax.particles.patches.vectors import Pose, Rotation, Vector, entry, select, stack, take
 from stratjax.particles.periodic import wrap
-from stratjax.particles.terms import wall_heights
 
 # The sizes of small steps are log-uniform between these, in diameters or in half-angles.
 _SHORTEST_SHIFT, _LONGEST_SHIFT = 0.04, 0.6
@@ -210,7 +209,7 @@ def _into_box(world: Surroundings, sphere: Array, centre: Vector) -> tuple[Vecto
     point, walls = jnp.stack(centre.parts[: world.dimension])[None], world.terms.walls
     if world.terms.periods is not None:
         point = wrap(world.terms.periods, point)
-    gaps = wall_heights(walls.heights, point)[:, 0] - walls.standoffs[:, sphere].astype(point.dtype)
+    gaps = walls.gaps_at(sphere[None], point)
     return Vector.of(point[0]), (gaps > world.margin).all() & jnp.isfinite(point).all()
 
 

@@ -22,7 +22,6 @@ from stratjax.particles import (
     Fixed,
     PairPotential,
     Patches,
-    Reservoir,
     Rigid,
     Spheres,
     StickyPairs,
@@ -108,10 +107,9 @@ def test_a_shape_has_independent_equalities_that_any_rigid_motion_keeps(shape, f
         (lambda: [Valence({"B": 1}), StickyPairs(1.0)], "no sphere has"),
         (lambda: [Valence(1), StickyPairs(None)], "no block lets it"),
         (lambda: [Valence(1), StickyPairs(None), PairPotential(jnp.negative, 2.0)], "return inf"),
-        (lambda: [Rigid([[0, 1, 2]], ROD), Box(9.0), Reservoir(0.1)], "one sphere at a time"),
         (
             lambda: [Rigid([[0, 1, 2]], ROD), StickyPairs(1.0), Box(9.0), Patches([0, 0, 1], 0.5)],
-            "turns by itself",
+            "points off its axis",
         ),
     ],
 )

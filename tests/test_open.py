@@ -85,7 +85,7 @@ def rod_weights(count=12, kappa=0.8, length=12.5):
         (lambda: [Reservoir(1.0), Box(5.0), Bonds()], "permanent Bonds"),
         (lambda: [Reservoir(1.0), Box(5.0), Connected()], "Connected"),
         (lambda: [Reservoir(1.0), Box(5.0), Bending(1.0)], "Bending"),
-        (lambda: [Reservoir(1.0), Box(5.0), Wall(tethered=[0], centres=True)], "tethered"),
+        (lambda: [Reservoir({"A": 1, "B": 1}), Box(5.0), Wall(tethered=[2])], "always present"),
         (lambda: [Reservoir(1.0), Box(5.0), Functions("f", lambda x: x[0, 0])], "Functions"),
         (lambda: [Reservoir(1.0), Box(5.0), Energy(lambda x: x.sum())], "takes a dict"),
     ],

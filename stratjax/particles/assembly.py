@@ -25,14 +25,14 @@ from stratjax.model.translations import Translations
 from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
 from stratjax.particles.energies import PairBlock
 from stratjax.particles.functions import Constraints, LogDensity, PatchFactor, Topology
-from stratjax.particles.held import Fixed, bodies_of
+from stratjax.particles.held import Fixed, Shape, bodies_of
 from stratjax.particles.interaction import Well
 from stratjax.particles.pairs import PairPotential, pair_term
-from stratjax.particles.patches.block import Patches
+from stratjax.particles.patches.block import Patches, check_turning
 from stratjax.particles.periodic import wrap
 from stratjax.particles.placement import find_start, is_placed_locally
-from stratjax.particles.poses import OfCentres, with_orientations, with_presence
-from stratjax.particles.reservoir import Reservoir, check_open
+from stratjax.particles.poses import OfCentres, presence_of, with_orientations, with_presence
+from stratjax.particles.reservoir import Activities, Reservoir, check_open
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
 from stratjax.particles.structure import SphereStructure, at_start, needs_its_terms
 from stratjax.particles.system import System
@@ -80,7 +80,8 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     is_given = position is not None
     if bodies.fixed and not is_given:
         # The spheres are first placed as if they were free, so that they too respect the walls.
-        position = build(spheres, *(b for b in blocks if not isinstance(b, Fixed))).position
+        others = (b.keeping(bodies.fixed) if isinstance(b, Reservoir) else b for b in blocks)
+        position = build(spheres, *(b for b in others if not isinstance(b, Fixed))).position
     scene = Scene(
         spheres,
         bonded,
@@ -91,8 +92,8 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         bool(reservoir),
         box and box.lengths(spheres),
     )
-    terms = _terms(scene, blocks)
     must_join = any(isinstance(block, Connected) for block in blocks) and spheres.count > 1
+    terms = _terms(scene, blocks)
     if reservoir:
         check_open(scene, terms, has_box=box is not None, must_join=must_join)
     names = _distinct_names(terms)
@@ -148,17 +149,37 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     else:
         model = at_start(model, position, is_given=is_given)
         position = with_orientations(position) if patches else position
-        start, labels = make_start(model, with_presence(position) if reservoir else position, None)
+        position = _with_flags(position, topology.reservoir(model))
+        start, labels = make_start(model, position, None)
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
     return System(model, start, labels if is_as_wanted else np.asarray(labels), spheres.radii)
+
+
+def _with_flags(position: PyTree, reservoir: Activities | None) -> PyTree:
+    """A user's start, in which all spheres are present unless it says otherwise."""
+    if reservoir is None:
+        return position
+    is_present = presence_of(position := with_presence(position))
+    assert is_present is not None
+    is_known = not is_traced(is_present) and is_present.shape == reservoir.is_permanent.shape
+    if is_known and not reservoir.is_possible(is_present):
+        raise ValueError(
+            'In "present", pass 1 for every sphere that is Fixed, tethered or held by Bonds, and '
+            "one value for all spheres of a body."
+        )
+    return position
 
 
 def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     """A term for each block. The first pair block's term stands for all pair blocks together."""
     terms = [block.term(scene) for block in blocks]
     is_held = any(term.role == "walls" and term.log_weight for term in terms)
+    for number, block in enumerate(blocks):
+        if isinstance(block, Reservoir):
+            terms[number] = block.term_beside(scene, terms)
+            is_held |= bool(scene.bodies) or terms[number].log_weight.is_permanent.any()  # type: ignore[union-attr]
     if scene.has_reservoir and is_held and not any(isinstance(b, PairBlock) for b in blocks):
-        # Only the moves of pairs bring a sphere onto a wall, so an ideal gas gets a null potential.
+        # Only the moves of pairs can move what is held, so an ideal gas gets a null potential.
         # The cutoff of that potential sets the length of the moves.
         periods = (
             np.inf if scene.periods is None else jnp.where(scene.is_periodic, scene.periods, np.inf)
@@ -183,11 +204,8 @@ def _patch_factor(
 ) -> PatchFactor:
     table, roles = patches.table(scene.spheres), topology.roles
     numbering, functions = _bonding_pairs("Patches say where a pair can bond", terms, topology)
-    if scene.bodies.groups:
-        raise ValueError(
-            "Patches cannot be combined with Rigid, since a patchy sphere turns by itself. Put "
-            "small spheres of a sticky type into the shape, in the place of the patches."
-        )
+    shapes = tuple(term.values for term in terms if isinstance(term.values, Shape))
+    check_turning(table, shapes)
     if "equalities" in roles:
         raise ValueError(
             "Patches cannot be combined with Functions that may be equalities, since the moves "
@@ -200,7 +218,7 @@ def _patch_factor(
             "Nothing holds these patchy spheres together, so they would drift apart for good. Add "
             "a Box, Connected, Bonds or a Field."
         )
-    return PatchFactor(table, scene.periods, numbering, functions, topology.most_equalities)
+    return PatchFactor(table, scene.periods, numbering, functions, topology.most_equalities, shapes)
 
 
 def _valence_factor(

@@ -52,6 +52,15 @@ class Bodies:
         return firsts
 
     @functools.cached_property
+    def members(self) -> Int[np.ndarray, "spheres most"]:
+        """In the row of each body's first sphere, all of its spheres. Rows are padded with -1."""
+        table = np.full((self.count, max(map(len, self.groups), default=1)), -1, np.int32)
+        table[:, 0] = np.arange(self.count)
+        for group in self.groups:
+            table[group[0], : len(group)] = group
+        return table
+
+    @functools.cached_property
     def is_alone(self) -> Bool[np.ndarray, " spheres"]:
         """Whether each sphere is in no body."""
         return np.bincount(self.firsts)[self.firsts] == 1

@@ -19,10 +19,12 @@ from stratjax.model.pair_index import PairIndex
 from stratjax.model.strata import Rules
 from stratjax.model.structure import Structure
 from stratjax.particles.bodies import Bodies
+from stratjax.particles.held import Shape, turned_with_bodies
 from stratjax.particles.interaction import Interaction
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
-from stratjax.particles.poses import centres_of, orientations_of, presence_of
+from stratjax.particles.poses import ORIENTATIONS, centres_of, presence_of
+from stratjax.particles.reservoir import Activities
 from stratjax.particles.spheres import Role
 from stratjax.particles.terms import Heights, Pairs, Terms, Ties, Walls
 from stratjax.particles.valence import ValenceFactor
@@ -88,6 +90,9 @@ class Topology:
     def interaction(self, model: Model) -> Interaction | None:
         return next((factor.interaction for _, factor, _ in self.blocks(model, "pairs")), None)
 
+    def reservoir(self, model: Model) -> Activities | None:
+        return next((factor for _, factor, _ in self.blocks(model, "reservoir")), None)
+
     def heights(self, model: Model) -> tuple[Heights, ...]:
         return tuple(eqx.Partial(_stacked, each) for each, _, _ in self.blocks(model, "walls"))
 
@@ -122,7 +127,7 @@ class Topology:
             self.bodies,
             tuple((part, numbers) for part, _, numbers in self.blocks(model, "held")),
             self.density(model).valence,
-            next((factor for _, factor, _ in self.blocks(model, "reservoir")), None),
+            self.reservoir(model),
         )
 
     def _walls(self, model: Model) -> Walls:
@@ -189,6 +194,7 @@ class PatchFactor(eqx.Module):
     numbering: PairIndex = eqx.field(static=True)
     functions: range = eqx.field(static=True)  # the numbers of the pairs' functions
     most: int = eqx.field(static=True)  # the most bonds that a state may have
+    shapes: tuple[Shape, ...] = ()  # of the bodies, whose patches turn with them
 
     def __call__(self, position: PyTree, labels: Array) -> Array:
         own = labels[self.functions.start : self.functions.stop]
@@ -204,8 +210,9 @@ class PatchFactor(eqx.Module):
         """The factor of each entry in a list of equalities, which is 1 unless it is a pair."""
         is_pair = (functions >= self.functions.start) & (functions < self.functions.stop)
         pairs = self.numbering.members(jnp.where(is_pair, functions - self.functions.start, 0))
-        apart = list(separation(self.periods, centres_of(position), pairs).T)
-        facing = Facing.of(self.table, orientations_of(position))  # type: ignore[arg-type]
+        x = centres_of(position)
+        apart = list(separation(self.periods, x, pairs).T)
+        facing = Facing.of(self.table, turned_with_bodies(self.shapes, x, position[ORIENTATIONS]))
         return jnp.where(
             is_pair, facing.factor(pairs[:, 0], pairs[:, 1], apart, is_lenient=True), 1
         )

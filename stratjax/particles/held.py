@@ -20,6 +20,7 @@ from stratjax.model.arguments import EitherArray, as_array, is_traced, replaced
 from stratjax.model.model import Model
 from stratjax.model.pair_index import Pair
 from stratjax.particles.bodies import Bodies, Groups
+from stratjax.particles.patches.vectors import Rotation
 from stratjax.particles.periodic import nearest_image
 from stratjax.particles.spheres import Block, Scene, Spheres, Term
 
@@ -32,19 +33,29 @@ class Shape(eqx.Module):
     groups: Groups = eqx.field(static=True)  # each begins with the spheres that give its axes
     # the axes that those spheres give: 0 for a point, 1 for a rod
     num_axes: int = eqx.field(static=True)
+    # For patches: the body's own axes, in the coordinates in which the user gave its shape.
+    given_axes: Float[Array, "own axes"] | None = None
 
     def __call__(self, x: Array) -> Array:
-        _, misses, lengths = self._measure(x)
+        _, misses, lengths, _ = self._measure(x)
         rest = misses[:, 1 + self.num_axes :].reshape(len(misses), -1)
         return jnp.concatenate([*(each[:, None] for each in lengths), rest], axis=1).ravel()
 
     def restored(self, x: Array) -> Array:
         """The centres with each body in its shape again, which rounding slowly distorts."""
-        members, misses, _ = self._measure(x)
+        members, misses, *_ = self._measure(x)
         return x.at[np.array(self.groups, np.int32)].set(members - misses)
 
-    def _measure(self, x: Array) -> tuple[Array, Array, list[Array]]:
-        """The members' centres, their offsets from the shape, and the axis spheres' errors."""
+    def rotations(self, x: Array) -> Rotation:
+        """The rotation that takes the shape, as the user gave it, to each body."""
+        assert self.given_axes is not None
+        given = [each[None] for each in self.given_axes.astype(x.dtype)]
+        both = zip(_frame(self._measure(x)[3], x), _frame(given, x), strict=True)
+        first, second, third = (now[:, :, None] * then[:, None] for now, then in both)
+        return Rotation.of_matrices(first + second + third)
+
+    def _measure(self, x: Array) -> tuple[Array, Array, list[Array], list[Array]]:
+        """The members' centres, their misses, those of the axis spheres, and each body's axes."""
         members, places = x[np.array(self.groups, np.int32)], self.places.astype(x.dtype)
         arms, lengths = nearest_image(self.periods, members - members[:, :1]), []
         axes: list[Array] = []
@@ -61,7 +72,7 @@ class Shape(eqx.Module):
             axes.append(_completing(axes))
         for column, axis in enumerate(axes):
             arms = arms - places[None, :, column, None] * axis[:, None]
-        return members, arms, lengths
+        return members, arms, lengths, axes
 
 
 def in_shape(shapes: Sequence[Shape], x: Array) -> Array:
@@ -69,6 +80,39 @@ def in_shape(shapes: Sequence[Shape], x: Array) -> Array:
     for shape in shapes:
         x = shape.restored(x)
     return x
+
+
+def with_absent_bodies(shapes: Sequence[Shape], x: Array, is_present: EitherArray | None) -> Array:
+    """The centres with each absent body laid at the origin, since its equalities still hold."""
+    if is_present is None:
+        return x
+    for shape in shapes:
+        groups, places = np.array(shape.groups, np.int32), shape.places.astype(x.dtype)
+        places = jnp.pad(places, ((0, 0), (0, x.shape[1] - places.shape[1])))
+        x = (
+            jnp.asarray(x)
+            .at[groups]
+            .set(jnp.where(is_present[groups, None], x[groups], places[None]))
+        )
+    return x
+
+
+def turned_with_bodies(shapes: Sequence[Shape], x: Array, orientations: Array) -> Array:
+    """The orientations, with each sphere of a body given the rotation of that body."""
+    for shape in shapes:
+        rows = shape.rotations(x).rows()[:, None].astype(orientations.dtype)
+        orientations = jnp.asarray(orientations).at[np.array(shape.groups, np.int32)].set(rows)
+    return orientations
+
+
+def _frame(axes: Sequence[Array], x: Array) -> list[Array]:
+    """Three axes in space that begin with these. A rod's other two are arbitrary."""
+    found = [jnp.pad(each, ((0, 0), (0, 3 - x.shape[1]))) for each in axes]
+    found = found or [jnp.eye(1, 3, dtype=x.dtype)]
+    if len(found) == 1:
+        across = jnp.cross(found[0], jnp.eye(3, dtype=x.dtype)[jnp.abs(found[0]).argmin(axis=1)])
+        found.append(across / jnp.linalg.norm(across, axis=1, keepdims=True))
+    return [*found[:2], jnp.cross(found[0], found[1])]
 
 
 def _completing(axes: Sequence[Array]) -> Array:
@@ -81,6 +125,7 @@ class Rigid(Block):
     """Makes bodies of spheres, whose places and rotations are uniform.
 
     The spheres of a body do not interact with each other. Positions are still the spheres' centres.
+    Any `Patches` on them turn with the body, and their directions are in the axes of `shape`.
 
     Args:
         groups: A row for each body, which lists its spheres.
@@ -140,7 +185,8 @@ class Rigid(Block):
             for sphere, count in zip(group, counts, strict=True)
             for axis in range(count)
         )
-        shape = Shape(as_array(arms[order] @ axes.T), scene.periods, groups, num_axes)
+        given_axes = as_array(axes) if scene.has_orientations else None
+        shape = Shape(as_array(arms[order] @ axes.T), scene.periods, groups, num_axes, given_axes)
         return Term("held", names, [("equality", len(names))], shape) if names else Term()
 
 

@@ -17,6 +17,7 @@ from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.model.translations import Translations
 from stratjax.particles.functions import Topology, terms_of, topology_of
+from stratjax.particles.held import with_absent_bodies
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list, log_global
@@ -44,6 +45,7 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     # Patches are read from the wrapped centres, since wrapping them later would round their bonds.
     is_far = topology.has_orientations | (largest(position) > FAR * largest(centred))
     x, turns = jnp.split(jnp.where(is_far, centred, position), [topology.shape[1]], axis=1)
+    x = with_absent_bodies(terms.shapes, x, is_present)
     turns, flags = jnp.split(turns, [4 * topology.has_orientations], axis=1)
     sizes = jnp.sqrt(jnp.sum(turns**2, axis=1, keepdims=True))
     turns = jnp.where(jnp.abs(sizes - 1) < 4 * float(jnp.finfo(x.dtype).eps), turns, turns / sizes)

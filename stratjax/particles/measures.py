@@ -141,14 +141,17 @@ class Frames:
         draws = np.reshape(found, (*shape, *np.shape(found[0])))
         return self.checked(self.per_sphere(draws, power), stacklevel=7)
 
-    def per_sphere(self, draws: np.ndarray, power: int = 1) -> np.ndarray:
+    def per_sphere(
+        self, draws: np.ndarray, power: int = 1, counted: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """Draws that were divided by count ** power, rescaled to the mean number present.
 
         The ratio is linearised in both means (the delta method), so its standard error is right.
         """
         if not self.is_open:
             return draws
-        shares = self.is_present.mean(axis=2).reshape(*draws.shape[:2], *[1] * (draws.ndim - 2))
+        shares = self.is_present[..., counted].mean(axis=2)
+        shares = shares.reshape(*draws.shape[:2], *[1] * (draws.ndim - 2))
         if not (share := shares.mean()):
             raise ValueError("No draw of this run holds a sphere. Raise the activity.")
         draws = draws / share**power
@@ -181,10 +184,12 @@ def cluster_sizes(frames: Frames, in_bodies: bool) -> Estimate:
         bonds = frames.bodies.with_links(*bonds_of(frames.names, labels))
         clusters = find_clusters(*bonds, count)[counted]
         sizes = jnp.bincount(clusters, length=count)[clusters]
-        sizes = sizes if is_present is None else jnp.where(is_present, sizes, count + 1)
+        sizes = sizes if is_present is None else jnp.where(is_present[counted], sizes, count + 1)
         return jnp.bincount(sizes, length=len(counted) + 1)
 
-    return frames.checked(frames.per_sphere(frames.run.evaluate(members) / len(counted)))
+    return frames.checked(
+        frames.per_sphere(frames.run.evaluate(members) / len(counted), 1, counted)
+    )
 
 
 def percolation(frames: Frames) -> Estimate:
@@ -214,8 +219,10 @@ def pair_correlation(
     edges = np.linspace(0, most, check_count("bins", bins) + 1)
     shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
     owners = frames.bodies.owners
-    # An open ideal gas has as many ordered pairs as the square of its mean number of spheres.
-    inside = 0 if frames.is_open else (np.bincount(owners) ** 2).sum()
+    # An ideal gas has as many ordered pairs as the square of its mean number of spheres, less those
+    # within the bodies that are always present.
+    stay, share = frames.is_present.all(axis=(0, 1)), frames.is_present.mean()
+    inside = (np.bincount(owners[stay]) ** 2).sum() / (share or 1) ** 2
     ideal = shells / periods.prod() * (frames.count**2 - inside) / 2
 
     def histogram(index: tuple[int, int], bonds: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Topology, gaps_of, terms_of, topology_of
-from stratjax.particles.held import Shape, in_shape
+from stratjax.particles.held import Shape, in_shape, with_absent_bodies
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
 from stratjax.particles.poses import Poses, with_orientations, with_presence
@@ -66,6 +66,17 @@ def _loose_labels(model: Model, spheres: Spheres, must_join: bool) -> np.ndarray
     return labels
 
 
+def _least_labels(model: Model, topology: Topology, spheres: Spheres) -> PyTree:
+    """Labels with the permanent equalities alone, which a large system keeps as a list."""
+    if not is_large(topology):
+        return _loose_labels(model, spheres, must_join=False)
+    terms = topology.terms(model)
+    tethers = terms.walls.functions[terms.walls.is_tethered]
+    return for_user(
+        model.strata, np.concatenate([terms.permanent, tethers, [NONE]], dtype=np.int32)
+    )
+
+
 def is_placed_locally(topology: Topology, has_cores: bool = False) -> bool:
     """Whether the search for a start looks only at nearby pairs."""
     sizes = zip(topology.roles, np.diff(topology.bounds), strict=True)
@@ -76,7 +87,7 @@ def is_placed_locally(topology: Topology, has_cores: bool = False) -> bool:
 def find_start(model: Model, spheres: Spheres) -> State:
     """A valid start: a simple chain if that will do, and otherwise a relaxation of it.
 
-    Under `jit` or `vmap` only the chain is tried. A system with a reservoir starts empty.
+    Under `jit` or `vmap` only the chain is tried. A reservoir's particles all start absent.
     """
     model, radii = held_fixed((model, spheres.radii))
     topology, box = topology_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
@@ -86,12 +97,18 @@ def find_start(model: Model, spheres: Spheres) -> State:
         if is_hidden:
             raise ValueError("Under jit, Connected patchy spheres need a start. Pass position=.")
         return _first_valid(lambda *args: _grow_cluster(model, topology, *args))
-    finish = with_orientations if topology.has_orientations else lambda x: x
-    if topology.has_reservoir:
-        empty = with_presence(finish(as_array(np.zeros(topology.shape), radii.dtype)), 0)
-        if is_large(topology):
-            return State(empty, for_user(model.strata, np.array([NONE], np.int32)))
-        return State(empty, _loose_labels(model, spheres, must_join))  # type: ignore[arg-type]
+    reservoir = topology.reservoir(model)
+    is_present = None if reservoir is None else reservoir.is_permanent
+
+    def finish(x: Array) -> PyTree:
+        if is_present is not None and topology.bodies.groups:
+            x = with_absent_bodies(topology.terms(model).shapes, x, is_present)
+        position = with_orientations(x) if topology.has_orientations else x
+        return position if is_present is None else with_presence(position, is_present)
+
+    if is_present is not None and not is_present.any():
+        empty = finish(as_array(np.zeros(topology.shape), radii.dtype))
+        return State(empty, _least_labels(model, topology, spheres))
     interaction = topology.interaction(model)
     fields = tuple(factor for _, factor, _ in topology.blocks(model, "field"))
     # Potentials may repel at distances that the radii do not show.
@@ -99,17 +116,13 @@ def find_start(model: Model, spheres: Spheres) -> State:
         interaction and (interaction.tails or (interaction.well and interaction.types))
     )
     has_cores |= bool(interaction and topology.bodies.groups)
-    if is_placed_locally(topology, has_cores) and not is_hidden:
-        terms = topology.terms(model)
-        size = _size(terms, terms.diameter / 2)
-        fixed = np.append(terms.permanent, terms.walls.functions[terms.walls.is_tethered])
-        if is_large(topology):
-            labels = for_user(model.strata, np.append(fixed, [NONE]).astype(np.int32))
-        else:
-            labels = _loose_labels(model, spheres, must_join)
+    if is_placed_locally(topology, has_cores or topology.has_reservoir) and not is_hidden:
+        terms = topology.terms(model).among(is_present)  # type: ignore[arg-type]
+        size, labels = _size(terms, terms.diameter / 2), _least_labels(model, topology, spheres)
         cores = np.asarray(_core_sizes(model)) if has_cores else np.zeros((1, 1))
         types = np.unique(topology.types or (), return_inverse=True)[1] if len(cores) > 1 else None
-        strain, has_equalities = _local_strain(terms, size, cores, types), len(fixed) > 0
+        strain = _local_strain(terms, size, cores, types)
+        has_equalities = len(terms.permanent) or terms.walls.is_tethered.any()
         chains = [np.asarray(_chain(radii, spheres.dimension, a)) for a in _angles(len(radii))]
         fitting = (x for x in chains if strain(x / size, 1e-2)[0] < 1e-6)
         guess: EitherArray
@@ -184,12 +197,12 @@ def _grow_cluster(
     tree, size = grow_tree(terms, rng), float(terms.diameter / 2)
     labels = model.strata.choices(topology.bounds[-1])[1].copy()
     labels[terms.pairs.first + terms.pairs.numbering.number(*tree.spheres.T)] = EQUALITY
-    of_centres, periods = _whole_strain(model, labels, size), terms.periods
+    of_centres = _whole_strain(model, labels, size)
 
     def strain(point: np.ndarray, margin: float) -> tuple[EitherArray, np.ndarray]:
         value, slope = of_centres(point[:, :dimension], margin)
         more, total = misalignment(
-            as_array(point), table, None if periods is None else periods / size, tree
+            as_array(point), table, terms.periods, terms.shapes, tree, as_array(size)
         )
         return value + more, np.asarray(total) + np.pad(slope, ((0, 0), (0, 4)))
 
@@ -290,6 +303,7 @@ def _local_strain(terms: Terms, size: float, cores: np.ndarray, types: np.ndarra
         near = pairs_within(x, periods, max(2 * radii.max(), cores.max() / size) + margin)
         near = near[~np.isin(near @ [count, 1], tied)]
         near = near[np.diff(terms.bodies.owners[near]).ravel() != 0]
+        near = near if terms.is_present is None else near[terms.is_present[near].all(axis=1)]
         least = cores[(0, 0) if types is None else tuple(types[near].T)] / size
         pairs = np.concatenate([ties, near])
         wanted = np.append(lengths, np.maximum(radii[near].sum(1), least) + margin)

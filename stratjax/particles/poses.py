@@ -32,11 +32,11 @@ def presence_of(position: PyTree) -> Array | None:
     return position[PRESENT] > 0.5 if is_open else None
 
 
-def with_presence(position: PyTree, flag: int = 1) -> PyTree:
-    """The position as a dict, with this flag for every sphere if it has none."""
+def with_presence(position: PyTree, flags: int | np.ndarray = 1) -> PyTree:
+    """The position as a dict, with these flags of presence if it has none."""
     found = position if isinstance(position, Mapping) else {CENTRES: as_position(position)}
     centres = as_position(found.get(CENTRES, np.zeros(0)))
-    return {PRESENT: as_array(np.full(len(centres), flag), centres.dtype), **found}
+    return {PRESENT: as_array(np.full(len(centres), flags), centres.dtype), **found}
 
 
 def with_centres(position: PyTree, centres: Array) -> PyTree:

@@ -188,7 +188,7 @@ class SphereStructure(Structure):
         reservoir = getattr(terms_of(model), "reservoir", None)
         if reservoir is None:
             return None
-        flags = [np.reshape(presence_of(each), (-1, len(reservoir.types))) for each in positions]  # type: ignore[arg-type]
+        flags = [np.reshape(presence_of(each), (-1, len(reservoir.species))) for each in positions]  # type: ignore[arg-type]
         return reservoir.cut_off(np.concatenate(flags), weights)
 
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:

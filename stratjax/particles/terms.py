@@ -18,7 +18,7 @@ from stratjax.model.label_lists import NONE
 from stratjax.model.pair_index import PairIndex
 from stratjax.particles.bodies import Bodies
 from stratjax.particles.energies import OneBodyEnergy, log_one_body
-from stratjax.particles.held import Places, Shape
+from stratjax.particles.held import Places, Shape, turned_with_bodies
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.patches.table import Facing, PatchTable
 from stratjax.particles.periodic import separation
@@ -112,6 +112,15 @@ class Terms:
             return self
         return self._with(facing=Facing.of(self.patches, orientations))
 
+    def following(self, x: Array) -> "Terms":
+        """The terms with the patches on bodies turned as those bodies are at these centres."""
+        if (orientations := self.orientations) is None or not self.shapes:
+            return self
+        return self.oriented(turned_with_bodies(self.shapes, x, orientations))
+
+    def without_patches(self) -> "Terms":
+        return self if self.orientations is None else self._with(facing=None)
+
     def tilted(self, log_tilt: Array) -> "Terms":
         """The terms with the weight of every bond between a pair multiplied by exp(log_tilt)."""
         return self if self.pairs is None else self._with(log_tilt=log_tilt)
@@ -142,7 +151,7 @@ class Terms:
 
     @property
     def is_untied(self) -> Bool[np.ndarray, " spheres"]:
-        return (self.tie_table[0] < 0).all(axis=1)
+        return ~np.isin(np.arange(self.num_spheres), self.ties.spheres)
 
     @property
     def shortest_period(self) -> Array:

@@ -26,6 +26,7 @@ from stratjax.particles.isotherms.ledger import FULL, TRIALS, Ledger
 from stratjax.particles.isotherms.result import MOST_FULL, Isotherm
 from stratjax.particles.moves.insertions import TRIALS_IN_A_ROUND, Insertions
 from stratjax.particles.poses import PRESENT
+from stratjax.particles.reservoir import Activities
 from stratjax.particles.system import System
 from stratjax.progress import bar_for
 from stratjax.running.block import make_chunk
@@ -71,7 +72,8 @@ def isotherm(
     """ln Z(n) for every number of spheres, and from it densities, pressures and coexistence.
 
     Z(n) is the configuration integral over n!. The chains start empty, and learn a bias under which
-    they visit every n. Ctrl-C ends the call early and returns what it has, with a warning.
+    they visit every n. Ctrl-C ends the call early and returns what it has, with a warning. A rigid
+    body counts as one, and spheres that are always present do not count.
 
     Args:
         key: A JAX random key.
@@ -96,7 +98,7 @@ def isotherm(
     options = Options(None, check_count("num_chains", num_chains, 2), 1, num_warmup, 1, devices)
     num_draws = None if num_draws is None else check_count("num_draws", num_draws)
     plan = _plan(key, system, options._replace(plain_vmap=plain_vmap))
-    count, most = len(plan.first_state.position), _most_steps(plan, target_error)
+    count, most = int(_reservoir(plan).room.sum()), _most_steps(plan, target_error)
     warmup = most // 4 if plan.num_warmup is None else plan.num_warmup
     limits = _Limits(target_error, plan.num_warmup, warmup, num_draws or most)
     ledger = Ledger.empty(count, plan.num_chains)
@@ -141,10 +143,16 @@ def _plan(key: Array, system: System, options: Options) -> Plan:
             "isotherm weighs one sphere at a time, and this system has an Energy or another "
             "density. Write it as a Field or a PairPotential, or use sample."
         )
-    empty = system.position | {PRESENT: np.zeros_like(system.position[PRESENT])}
+    flags = topology.reservoir(system.model).is_permanent  # type: ignore[union-attr]
+    empty = system.position | {PRESENT: flags.astype(system.position[PRESENT].dtype)}
     plan = make_plan(key, system.model, empty, options)
     rounds = _insertions(plan.kernel).num_rounds * _LONGER[has_wells(system.model.strata)]
     return dataclasses.replace(plan, kernel=_with_insertions(plan.kernel, num_rounds=rounds))
+
+
+def _reservoir(plan: Plan) -> Activities:
+    model = plan.kernel.model
+    return topology_of(model).reservoir(model)  # type: ignore[union-attr,return-value]
 
 
 def _insertions(kernel: Kernel) -> Insertions:
@@ -165,7 +173,7 @@ def _trials_in_a_step(plan: Plan) -> int:
 
 
 def _most_steps(plan: Plan, target_error: float) -> int:
-    spheres = max(len(plan.first_state.position), _FEWEST_SPHERES)
+    spheres = max(int(_reservoir(plan).room.sum()), _FEWEST_SPHERES)
     trials = _MOST_TRIALS * (spheres / min(target_error, _LOOSEST_TARGET)) ** 2
     return max(math.ceil(trials / _trials_in_a_step(plan)), 64)
 
@@ -189,10 +197,9 @@ def _waiting_for(ledger: Ledger, limits: _Limits) -> str | None:
 
 def _thermodynamics(plan: Plan) -> tuple[np.ndarray, float, float]:
     """ln Z(n + 1) − ln Z(n) of an ideal gas, the volume, and the reservoir's total activity."""
-    model = plan.kernel.model
-    ((_, reservoir, _),) = topology_of(model).blocks(model, "reservoir")  # type: ignore[union-attr]
+    model, reservoir = plan.kernel.model, _reservoir(plan)
     volume = math.prod(length for length, _ in model.structure.record(model)["box"])
-    rises = np.log(volume / np.arange(1, len(reservoir.types) + 1))
+    rises = np.log(volume / np.arange(1, reservoir.room.sum() + 1))
     return rises, volume, float(np.asarray(reservoir.activity, float).sum())
 
 
@@ -250,7 +257,7 @@ def _omissions(plan: Plan, course: Course) -> Iterator[tuple[int, str]]:
     # The bias fills the box on purpose, so insertions that found no room earn no warning.
     counts = np.concatenate([counts[:-1], _insertions(kernel).proposals(counts[-1:])])
     cursor, sound = first_cursor(plan)._replace(kernel=kernel, counts=counts), -1
-    numbers = state.position[..., -1].sum(axis=1).astype(int)
+    numbers = state.position[:, _reservoir(plan).firsts.any(axis=0), -1].sum(axis=1).astype(int)
     for chains in np.array_split(np.argsort(numbers), min(len(numbers), _GROUPS)):
         theirs = State(*(leaf[np.resize(chains, len(numbers))] for leaf in state))
         run = Draws._of_plan(plan, cursor._replace(state=theirs), None)

@@ -225,9 +225,9 @@ def shift_batch(
         is_bond = flags[batch.sphere, : kernel.capacity]
         return jnp.where(is_bond, *interaction.log_weights(pair, apart))
 
-    changes = log_factors(terms.interaction, end)
+    changes = log_factors(terms.following(placed(is_live)).interaction, end)
     if not terms.interaction.is_bare_contact:
-        changes -= log_factors(terms.interaction, start)
+        changes -= log_factors(terms.following(x).interaction, start)
     changes = lax.optimization_barrier(jnp.where(pair.other >= 0, changes, 0)).sum(axis=1)
     alone, is_inside = change_alone(terms, batch.sphere, start, end, batch.margin[None])
     is_inside &= ((end - batch.anchor) ** 2).sum(axis=1) < kernel.radius**2
@@ -256,7 +256,7 @@ def _relabel(key: Array, terms: Terms, sites: Site, capacity: int, x: Array, fla
     assert terms.valence is not None
     pair, spheres, own = sites.neighbours(capacity), sites.sphere, flags[:, :capacity]
     apart = towards(terms.periods, x, lambda axis: x[:, axis][pair.other])
-    bonded, loose = terms.interaction.log_weights(pair, apart)
+    bonded, loose = terms.following(x).interaction.log_weights(pair, apart)
     is_near = squared(apart) < terms.interaction.bond_reach(pair.contact) ** 2
     is_near &= (pair.other >= 0) & (bonded > -jnp.inf)
     for_ranks, for_labels = jax.random.split(key)

@@ -31,6 +31,7 @@ from stratjax.particles.moves.serial import Chance, Contacts, Mover, SerialKerne
 from stratjax.particles.moves.slots import Stage, evaluated, slot_step
 from stratjax.particles.patches.vectors import Rotation, Vector
 from stratjax.particles.periodic import nearest_image, squared, towards
+from stratjax.particles.poses import centres_of
 from stratjax.particles.terms import Heights, Terms, wall_heights
 
 if TYPE_CHECKING:
@@ -258,7 +259,7 @@ def _share_locked(run: "Draws") -> float:
     known, names = run._metadata.system or {}, Names.of(run.names)
     if not known.get("has_sticky_contacts"):
         return 0.0
-    count, dimension = run._flat_state.position.shape[1:]
+    count, dimension = centres_of(run.state.position).shape[1:]
     bodies, found = Bodies.restore(count, known), []
     # In three dimensions, every body is given a rod's five degrees of freedom, which is the fewest.
     freedoms = np.where(bodies.is_alone, dimension, 2 * dimension - 1)

@@ -66,10 +66,9 @@ def can_be_local(topology: Topology) -> bool:
 
 def moves_as_bodies(topology: Topology) -> bool:
     """Whether the model gets the moves for bodies. A sphere that is in no body counts as one."""
-    if not can_be_local(topology) or topology.has_poses:
-        return False
     is_limited = bool(topology.bodies.fixed) or topology.has_valence
-    return bool(topology.bodies.groups) or (is_limited and "ties" not in topology.roles)
+    is_limited &= "ties" not in topology.roles and not topology.has_poses
+    return can_be_local(topology) and (bool(topology.bodies.groups) or is_limited)
 
 
 def for_many_spheres(model: Model, *, is_cpu: bool = True) -> Kernel:
@@ -97,7 +96,7 @@ def _has_ligands(topology: Topology) -> bool:
     """Whether a molecule may carry sites of its own type, which must find partners in a box."""
     is_typed = topology.types is not None and topology.is_periodic is not None
     is_limited = bool(topology.bodies) or topology.has_valence
-    is_apart = not topology.must_join and not topology.has_poses and can_be_local(topology)
+    is_apart = not topology.must_join and not topology.has_orientations and can_be_local(topology)
     return "ties" in topology.roles and is_apart and (is_typed or is_limited)
 
 
@@ -126,6 +125,8 @@ def _among_bodies(model: Model, topology: Topology, needs_no_list: bool) -> list
         for size in kinds
         if len(bodies_of_size(terms, size))
     ]
+    if topology.has_orientations and topology.bodies.is_free.any():
+        moves.append(PatchMoves(model))
     moves += _docking(model, topology)
     if _needs_projections(model, topology, terms):
         num_movers = len(BodyWalk.movers(terms))
@@ -168,11 +169,9 @@ def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[
         # A wall's contacts make cages of clusters that are too small to wake these moves.
         has_sticky_wall = any(factor for _, factor, _ in topology.blocks(model, "walls"))
         moves.append(as_needed.replace(is_awake=True) if has_sticky_wall else as_needed)
-    if terms.reservoir is not None:  # insertions and removals do the work of rigid moves
-        return moves
     if "ties" in topology.roles:  # chains change their shape mostly by pivots
         moves.append(RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
-    else:
+    elif terms.reservoir is None:  # or else insertions and removals do the work of rigid moves
         hinge_period = 2 if topology.has_orientations else 3
         rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=hinge_period)
         moves.append(Every(period, rigid) if period > 1 else rigid)

@@ -94,7 +94,7 @@ def redraw_flags(
     pair = sites.neighbours(capacity)
     apart = towards(terms.periods, x, lambda axis: x[:, axis][pair.other])
     noise = uniforms(key, pair.other.shape, x.dtype)
-    drawn = is_drawn_bonded(noise, *terms.interaction.log_weights(pair, apart))
+    drawn = is_drawn_bonded(noise, *terms.following(x).interaction.log_weights(pair, apart))
     if is_due is not None:
         drawn = jnp.where(is_due[pair.one] | is_due[pair.other], drawn, flags[:, :capacity])
     return flags.at[:, :capacity].set(drawn), (drawn & _is_own(sites, capacity)).sum(

@@ -1,11 +1,12 @@
-"""Moves that insert a sphere from the reservoir, or remove one, together with its bonds.
+"""Moves that insert a sphere or a body from the reservoir, or remove one.
 
 A new sphere lands at a uniform point, or with sticky contacts to up to one sphere for each axis.
 Those are its *anchors*: the first is any sphere, and the others are drawn from those near it. A
 sphere's weight is the target's density at its place over the density of that proposal. An insertion
 is accepted by this weight and a removal by its inverse, so one function serves both. The labels of
 wells are summed out during the trials, and those of the new spheres are then drawn. Under a
-`Valence` they depend on each other, so only spheres with no bond in a well come and go.
+`Valence` they depend on each other, so only spheres with no bond in a well come and go. A body
+lands with a uniform place and rotation and no sticky contact, and leaves only while it has none.
 docs/open-systems.md gives the ratio.
 """
 
@@ -27,14 +28,15 @@ from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import EitherArray, Scalar
 from stratjax.model.model import Model
 from stratjax.model.state import State
+from stratjax.particles.held import with_absent_bodies
 from stratjax.particles.moves import all_pairs
 from stratjax.particles.moves.local_kernel import LocalKernel, Swept
 from stratjax.particles.moves.noise import uniforms
 from stratjax.particles.moves.outcomes import counted, outcome
 from stratjax.particles.near_pairs import with_ties_and_walls
 from stratjax.particles.patches.jumps import Anchors, Cap, place
-from stratjax.particles.patches.vectors import Vector, entry
-from stratjax.particles.periodic import Components, nearest_components, squared, wrap
+from stratjax.particles.patches.vectors import Rotation, Vector, entry, select
+from stratjax.particles.periodic import Components, nearest_components, squared, towards, wrap
 from stratjax.particles.reservoir import MOST_FULL, PRESSES
 from stratjax.particles.terms import Terms
 from stratjax.particles.valence import count_bonds
@@ -52,8 +54,8 @@ class Pool(NamedTuple):
     columns: tuple[Float[Array, " spheres"], ...]  # the centres along each axis
     orientations: Float[Array, "spheres 4"] | None
     is_present: Bool[Array, " spheres"]
-    order: Int[Array, " spheres"]  # by type, and within a type with those present first
-    numbers: Int[Array, " types"]
+    order: Int[Array, " spheres"]  # the particles' first spheres by species, those present first
+    numbers: Int[Array, " species"]
     degrees: Int[Array, " spheres"]  # its bonds; on a wall, too many for any removal
     limits: Int[Array, " spheres"] | None  # the highest degree that its `Valence` allows
     births: Int[Array, " spheres"]  # the trial that inserted it, or -1
@@ -66,6 +68,18 @@ class Pool(NamedTuple):
         """The vectors from a point to every sphere."""
         apart = [each - point[axis] for axis, each in enumerate(self.columns)]
         return nearest_components(terms.periods, apart)
+
+    def with_particle(self, is_own: Array, members: Array, places: Array, turn: Array) -> "Pool":
+        """The pool with those `members` that `is_own` marks at their places, and turned."""
+        is_it = members[:, None] == np.arange(len(is_own), dtype=np.int32)[None]
+        columns = tuple(
+            jnp.where(is_own, jnp.where(is_it, places[:, k, None], 0).sum(axis=0), each)
+            for k, each in enumerate(self.columns)
+        )
+        if self.orientations is None:
+            return self._replace(columns=columns)
+        turns = jnp.where(is_own[:, None], turn[None], self.orientations)
+        return self._replace(columns=columns, orientations=turns)
 
 
 class Placement(NamedTuple):
@@ -91,6 +105,7 @@ class Insertions(LocalKernel):
     pull: Scalar | None = None
 
     keeps_valence: ClassVar[bool] = True
+    moves_bodies: ClassVar[bool] = True
 
     def __init__(self, model: Model, num_trials: int):
         self.model, self.num_rounds = model, math.ceil(num_trials / TRIALS_IN_A_ROUND)
@@ -106,8 +121,10 @@ class Insertions(LocalKernel):
 
     def empty_tally(self, state: State) -> Tally:
         """A blank tally. Under a bias, its statistics are one chain's `Ledger.sums`."""
-        sums = jnp.zeros((len(state.position) + 1, 2, 3), state.position.dtype)
-        return Tally.empty(self.model.strata, None if self.log_bias is None else sums)
+        if self.log_bias is None:
+            return Tally.empty(self.model.strata)
+        sums = jnp.zeros((len(self.log_bias) + 1, 2, 3), state.position.dtype)
+        return Tally.empty(self.model.strata, sums)
 
     def sweep(
         self, key: Array, terms: Terms, x: Array, functions: Array, is_due: Array | None
@@ -115,8 +132,9 @@ class Insertions(LocalKernel):
         (count, dimension), (for_trials, for_labels) = x.shape, jax.random.split(key)
         first, bias = _pool_of(terms, x, functions), None
         if self.log_bias is not None and self.pull is not None:
-            aim = jax.random.uniform(jax.random.fold_in(for_labels, 1), (), x.dtype) * count
-            pulls = jnp.where(np.arange(count, dtype=x.dtype) < aim, self.pull, -self.pull)
+            most = len(self.log_bias)
+            aim = jax.random.uniform(jax.random.fold_in(for_labels, 1), (), x.dtype) * most
+            pulls = jnp.where(np.arange(most, dtype=x.dtype) < aim, self.pull, -self.pull)
             bias = jnp.stack([self.log_bias + pulls, self.log_bias], axis=1).astype(x.dtype)
 
         def one_trial(pool: Pool, item: PyTree) -> tuple[Pool, PyTree]:
@@ -139,6 +157,7 @@ class Insertions(LocalKernel):
         start = first, self.empty_tally(State(x, functions))
         pool, tally = lax.fori_loop(0, loop_bound(True, self.num_rounds, 0), one_round, start)
         y = jnp.where(pool.is_present[:, None], jnp.stack(pool.columns, axis=1), 0)
+        y = with_absent_bodies(terms.shapes, y, pool.is_present)
         new, fits = _list_bonds(for_labels, terms, pool, x, y, functions)
         return Swept(y, new, tally, fits, pool.orientations, pool.is_present)
 
@@ -153,7 +172,7 @@ class Insertions(LocalKernel):
 
     def counted_omissions(self, counts: Counts) -> dict[str, EitherArray]:
         text = (
-            f"Over {MOST_FULL:.1%} of the insertions found all spheres of their type present "
+            f"Over {MOST_FULL:.1%} of the insertions found all particles of their kind present "
             f"already, so the run {PRESSES}"
         )
         return {text: counts[INSERTION, Cause.CAPACITY] > MOST_FULL * counts[INSERTION].sum()}
@@ -166,7 +185,8 @@ def _has_contacts(terms: Terms) -> bool:
 def _pool_of(terms: Terms, x: Array, functions: Array) -> Pool:
     reservoir, is_present, (count, dimension) = terms.reservoir, terms.is_present, x.shape
     assert reservoir is not None and is_present is not None
-    ranks = 2 * np.array(reservoir.types, np.int32) + (~is_present).astype(jnp.int32)
+    species = np.where(reservoir.firsts.any(axis=0), reservoir.species, count).astype(np.int32)
+    ranks = 2 * species + (~is_present).astype(jnp.int32)
     degrees = (dimension + 1) * terms.on_walls(functions).any(axis=0).astype(jnp.int32)
     none = jnp.full(count, -1, jnp.int32)
     limits = None if terms.valence is None else degrees + jnp.minimum(terms.valence.limits, count)
@@ -214,22 +234,22 @@ def _trial(
     rank = first + jnp.where(is_insertion, number, 0) + _below(choices, noise[2])
     edge = first + number + jnp.minimum(step, 0)
     sphere, displaced = (pool.order.at[each].get(mode="clip") for each in (rank, edge))
-    is_own, box = spheres == sphere, terms.box.astype(dtype)
+    is_own, box = terms.bodies.firsts == sphere, terms.box.astype(dtype)
     is_other, anywhere = pool.is_present & ~is_own, box * noise[_NUM_UNIFORMS:][:dimension]
     placement = Placement(
         jnp.where(is_insertion, anywhere, pool.centre(sphere)), -jnp.log(box).sum()
     )
     if _has_contacts(terms):
-        placement = _with_bonds(terms, pool, sphere, is_other, is_insertion, placement, noise)
-    turns = pool.orientations
-    if turns is not None:
-        turn = as_normals(noise[9:13]) * np.array([1, dimension - 2, dimension - 2, 1], dtype)
-        turn *= lax.rsqrt(jnp.sum(turn**2))
-        turns = jnp.where((is_own & is_insertion)[:, None], turn[None], turns)
+        bonded = _with_bonds(terms, pool, sphere, is_other, is_insertion, placement, noise)
+        loose = placement._replace(anchors=(jnp.int32(-1),) * dimension)
+        placement = select(jnp.asarray(terms.bodies.is_alone)[sphere], bonded, loose)
+    turn = as_normals(noise[9:13]) * np.array([1, dimension - 2, dimension - 2, 1], dtype)
+    turn = jnp.where(is_insertion, turn * lax.rsqrt(jnp.sum(turn**2)), np.eye(4, dtype=dtype)[0])
+    members, places = _placed(terms, pool, sphere, placement.centre, turn)
+    landed = pool.with_particle(is_own & is_insertion, members, places, turn)
     is_bond = sum((spheres == each for each in placement.anchors), jnp.zeros(len(spheres), bool))
-    log_weight = _log_factors(
-        terms.oriented(turns), pool, sphere, placement.centre, is_other, is_bond, is_insertion
-    )
+    now = terms.oriented(landed.orientations).following(jnp.stack(landed.columns, axis=1))
+    log_weight = _log_factors(now, pool, members, places, is_other, is_bond, is_insertion)
     total, larger = pool.numbers.sum(dtype=jnp.int32), (number + jnp.maximum(step, 0)).astype(dtype)
     log_weight += jnp.log(reservoir.activity.astype(dtype)[kind] / larger) - placement.log_density
     biases = (
@@ -239,7 +259,9 @@ def _trial(
     )
     size = sum((jnp.int32(each >= 0) for each in placement.anchors), jnp.int32(0))
     is_possible = (choices > 0) & jnp.isfinite(log_weight)
-    is_possible &= is_insertion | (pool.degrees[sphere] == size)
+    is_possible &= is_insertion | (
+        pool.degrees[jnp.where(members >= 0, members, sphere)].max() == size
+    )
     if pool.limits is not None:
         is_over = pool.degrees + jnp.where(is_own, size, jnp.int32(is_bond)) > pool.limits
         is_possible &= ~(is_insertion & is_over.any())
@@ -250,8 +272,7 @@ def _trial(
     change, is_new = jnp.where(is_accepted, step, 0), is_own & is_accepted & is_insertion
     order = jnp.where(is_accepted & (spheres == rank), displaced, pool.order)
     pool = Pool(
-        tuple(jnp.where(is_new, placement.centre[k], each) for k, each in enumerate(pool.columns)),
-        None if turns is None else jnp.where(is_new[:, None], turns, pool.orientations),  # type: ignore[arg-type]
+        *pool.with_particle(is_new, members, places, turn)[:2],
         pool.is_present ^ (is_own & is_accepted),
         jnp.where(is_accepted & (spheres == edge), sphere, order),
         pool.numbers + jnp.where(np.arange(len(room), dtype=np.int32) == kind, change, 0),
@@ -270,6 +291,18 @@ def _trial(
     move = jnp.where(is_insertion, INSERTION.value, REMOVAL.value)
     sums = jnp.stack([jnp.ones_like(chance), recorded, is_full.astype(dtype)])
     return pool, (outcome(is_tried, move, cause), 2 * total + jnp.int32(is_insertion), sums)
+
+
+def _placed(
+    terms: Terms, pool: Pool, sphere: Array, centre: Array, turn: Array
+) -> tuple[Int[Array, " members"], Float[Array, "members axes"]]:
+    """A particle's spheres, padded with -1, and their places once its first is at `centre`."""
+    if not terms.bodies.groups:
+        return sphere[None], centre[None]
+    members = jnp.asarray(terms.bodies.members)[sphere]
+    apart = pool.centre(jnp.where(members >= 0, members, sphere)).T - pool.centre(sphere)[None]
+    arms = Rotation.of(turn).apply(Vector.of(apart).nearest_image(terms.periods))
+    return members, centre[None] + jnp.stack(arms.parts[: len(centre)], axis=1)
 
 
 def _slack(terms: Terms, dtype: np.dtype) -> Array:
@@ -314,7 +347,7 @@ def _with_bonds(
         found.append(pick(is_offered))
         is_offered &= spheres != found[-1]
     near, others = is_near.sum(dtype=dtype), jnp.stack(found)
-    everyone = (pool.numbers.sum(dtype=jnp.int32) - jnp.int32(~is_insertion)).astype(dtype)
+    everyone = is_other.sum(dtype=dtype)
     orders = jnp.stack([everyone, everyone * near / 2, everyone * near * (near - 1) / 6])
     anchors = Anchors(size, others, contact[others])
     if dimension == 1:
@@ -346,21 +379,22 @@ def _with_bonds(
 def _log_factors(
     terms: Terms,
     pool: Pool,
-    sphere: Array,
-    centre: Array,
+    members: Array,
+    places: Array,
     is_other: Array,
     is_bond: Array,
     is_new: Array,
 ) -> Array:
-    """The log of all the factors of a sphere at a place. It is -inf within rounding of a core."""
+    """The log of all the factors of a particle's spheres. It is -inf within rounding of a core."""
     assert terms.box is not None
-    dtype = centre.dtype
+    dtype, is_real = places.dtype, members >= 0
     margin = tolerance(terms.box.astype(dtype), jnp.zeros((), dtype))
-    total = terms.log_alone(sphere[None], centre[None], margin)[0]
+    total = jnp.where(is_real, terms.log_alone(members, places, margin), 0).sum()
     if terms.pairs is None:
         return total
-    interaction, arms = terms.interaction, pool.arms(terms, centre)
-    pair = terms.pairs.couple(sphere[None], jnp.arange(len(is_other), dtype=jnp.int32), dtype)
+    interaction, is_bond = terms.interaction, is_bond[None]
+    arms = towards(terms.periods, places, lambda axis: pool.columns[axis][None])
+    pair = all_pairs.with_everyone(terms, members, dtype)
     if interaction.well is not None and terms.valence is None:
         each = interaction.log_factor(pair, arms)
     elif not _has_contacts(terms):
@@ -369,7 +403,7 @@ def _log_factors(
         gaps, slack = interaction.gap(squared(arms), pair.contact), _slack(terms, dtype)
         fits = jnp.where(is_bond, jnp.abs(gaps) < jnp.where(is_new, margin, slack), gaps > slack)
         each = jnp.where(fits, jnp.where(is_bond, *interaction.log_weights(pair, arms)), -jnp.inf)
-    return total + all_pairs.total(each, is_other).astype(dtype)
+    return total + all_pairs.total(each, is_real[:, None] & is_other[None]).astype(dtype)
 
 
 def _list_bonds(
@@ -391,5 +425,5 @@ def _list_bonds(
     if terms.valence is not None:  # no sphere that came or went had a bond
         return old, jnp.asarray(True)
     has_changed = (x != before).any(axis=1) | (pool.is_present != terms.is_present)
-    now = terms.oriented(pool.orientations).among(pool.is_present)
+    now = terms.oriented(pool.orientations).following(x).among(pool.is_present)
     return all_pairs.redraw_bonds(key, now, x, old, has_changed)[:2]

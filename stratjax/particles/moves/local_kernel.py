@@ -21,7 +21,7 @@ from stratjax.model.label_lists import in_form_of, is_listed, listed
 from stratjax.model.model import recentred
 from stratjax.model.state import State
 from stratjax.particles.functions import Topology, topology_of
-from stratjax.particles.held import in_shape
+from stratjax.particles.held import in_shape, turned_with_bodies
 from stratjax.particles.layout import local_layout
 from stratjax.particles.patches.vectors import select
 from stratjax.particles.poses import centres_of, orientations_of, presence_of
@@ -103,6 +103,7 @@ class LocalKernel(BuiltinKernel):
         """Run `sweep` under these terms, from and to a state whose labels are a list."""
         position = self.model.coordinates.to_user(state.position)
         terms = terms.oriented(orientations_of(position)).among(presence_of(position))
+        terms = terms.following(centres_of(position))
         if terms.bodies and not self.moves_bodies:
             is_free = jnp.asarray(terms.bodies.is_free)
             is_due = is_free if is_due is None else is_due & is_free
@@ -112,7 +113,7 @@ class LocalKernel(BuiltinKernel):
         x = in_shape(terms.shapes, swept.centres)
         if terms.orientations is not None:
             turns = terms.orientations if swept.orientations is None else swept.orientations
-            x = jnp.hstack([x, turns])
+            x = jnp.hstack([x, turned_with_bodies(terms.shapes, x, turns)])
         if terms.is_present is not None:
             flags = terms.is_present if swept.is_present is None else swept.is_present
             x = jnp.hstack([x, flags[:, None].astype(x.dtype)])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, PyTree
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -17,9 +17,9 @@ from stratjax.kernels.tally import Tally
 from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.particles.interaction import Coupling
-from stratjax.particles.moves.local_kernel import LocalKernel, Swept
+from stratjax.particles.moves.local_kernel import LocalKernel, Swept, may_move
 from stratjax.particles.moves.noise import uniforms
-from stratjax.particles.moves.outcomes import counted, outcome
+from stratjax.particles.moves.outcomes import counted, metropolis, outcome
 from stratjax.particles.near_pairs import with_ties_and_walls
 from stratjax.particles.periodic import nearest_image
 from stratjax.particles.terms import Terms
@@ -87,6 +87,7 @@ class Mover(NamedTuple):
         rows = jnp.full(len(x) + 1, NONE, jnp.int32)
         rows = rows.at[jnp.where(is_real, members, NONE)].set(ranks, mode="drop")
         is_other = is_real[:, None] & (rows[None, :-1] == NONE)
+        is_other = is_other if terms.is_present is None else is_other & terms.is_present[None]
         ends = rows[contacts.pairs], contacts.pairs[:, ::-1]
         is_bond = jnp.zeros(is_other.shape, bool).at[ends].set(True, mode="drop")
         mover = cls(
@@ -101,9 +102,18 @@ class Mover(NamedTuple):
         # Without the barrier, XLA repeats these gathers in every loop that reads them.
         return lax.optimization_barrier(mover)
 
-    def placed(self, x: Array, centres: Array, is_accepted: Array) -> Array:
+    def placed(self, x: Array, centres: Array, is_accepted: Array | bool) -> Array:
         rows = jnp.where(self.is_real & is_accepted, self.spheres, len(x))
         return x.at[rows].set(centres, mode="drop")
+
+    def log_patches(self, terms: Terms, x: Array, contacts: Contacts, *, is_new: bool) -> Array:
+        """The log of what patches multiply the weights of the mover's bonds by."""
+        facing, pairs = terms.following(x).interaction.facing, contacts.pairs
+        assert facing is not None
+        apart = list(terms.apart(x, pairs).T)
+        factors = facing.factor(pairs[:, 0], pairs[:, 1], apart, is_lenient=not is_new)
+        is_own = (pairs[..., None] == self.spheres[None, None]).any(axis=(1, 2))
+        return jnp.log(jnp.where(is_own, factors, 1)).sum()
 
 
 class SerialKernel(LocalKernel):
@@ -157,11 +167,19 @@ class SerialKernel(LocalKernel):
         )
         size = largest(x if terms.box is None else terms.box).astype(x.dtype)
 
-        def move(old: tuple[Array, Contacts], item: tuple[Array, Chance]) -> tuple[tuple, Array]:
-            (x, contacts), (members, chance) = old, item
+        is_live, patchless = may_move(terms, is_due), terms.without_patches()
+
+        def move(old: tuple[Array, Contacts], item: PyTree) -> tuple[tuple, Array]:
+            (x, contacts), (members, chance, for_patches) = old, item
             mover = Mover.of(terms, x, contacts, members)
-            centres, new, kind, cause = self.move_one(chance, terms, x, contacts, mover, size)
-            is_tried = (cause != NONE) & (True if is_due is None else is_due[members[0]])
+            centres, new, kind, cause = self.move_one(chance, patchless, x, contacts, mover, size)
+            if terms.patches is not None:
+                # The patches get a Metropolis test of their own (Christen and Fox, 2005).
+                after = mover.log_patches(terms, mover.placed(x, centres, True), new, is_new=True)
+                log_ratio = after - mover.log_patches(terms, x, contacts, is_new=False)
+                second = metropolis(after > -jnp.inf, for_patches, log_ratio)
+                cause = jnp.where(cause == Cause.ACCEPTED.value, second, cause)
+            is_tried = (cause != NONE) & is_live[members[0]]
             is_accepted = is_tried & (cause == Cause.ACCEPTED.value)
             contacts = jax.tree.map(lambda *a: jnp.where(is_accepted, *a), new, contacts)
             return (mover.placed(x, centres, is_accepted), contacts), outcome(is_tried, kind, cause)
@@ -170,7 +188,8 @@ class SerialKernel(LocalKernel):
             uniforms(for_uniforms, (self.num_moves, self.num_uniforms), x.dtype),
             jax.random.bits(for_words, (self.num_moves, 2), jnp.uint32),
         )
-        (y, contacts), outcomes = lax.scan(move, (x, contacts), (chosen, chances))
+        for_patches = uniforms(jax.random.fold_in(for_words, 1), (self.num_moves,), x.dtype)
+        (y, contacts), outcomes = lax.scan(move, (x, contacts), (chosen, chances, for_patches))
         numbers = terms.pairs.first + terms.pairs.numbering.number(*contacts.pairs.T)
         is_bond = contacts.pairs[:, 0] >= 0
         new, fits = with_ties_and_walls(terms, numbers, is_bond, contacts.on_walls, len(functions))

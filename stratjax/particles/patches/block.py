@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stratjax.model.arguments import as_array, is_traced
+from stratjax.particles.held import Shape
 from stratjax.particles.pairs import ByTypes, by_two_types
 from stratjax.particles.patches.table import NO_PATCH, PatchTable
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers
@@ -27,6 +28,7 @@ class Patches(Block):
     A pair has the bonded part of `StickyPairs` or `PairPotential` only if the line between its
     centres passes through a patch of each (Kern and Frenkel, 2003). Otherwise it only repels.
     A position is then a dict of `"centres"` and `"orientations"`, which are unit quaternions.
+    A sphere of a `Rigid` body has the orientation of that body.
 
     `directions`, `half_angle` and `kinds` may each be a dict with an entry for each type of sphere.
 
@@ -102,6 +104,21 @@ class Patches(Block):
             as_array(np.ones((1, 1)), float) if self._kappa is None else _table(self._kappa, names),
             as_array(np.array([numbers[kind] for kind in types]), jnp.int32),
         )
+
+
+def check_turning(table: PatchTable, shapes: Iterable[Shape]) -> None:
+    """Raise if a body can spin without moving a sphere, and that would move one of its patches."""
+    for shape in shapes:
+        if is_traced((table.directions, shape.given_axes)):
+            continue
+        axes, kinds = np.asarray(shape.given_axes), np.asarray(table.types)[np.ravel(shape.groups)]
+        directions = np.asarray(table.directions)[kinds][..., : axes.shape[1]]
+        if np.abs(directions - directions @ axes.T @ axes).max() > 1e-4:
+            raise ValueError(
+                "A Rigid shape is a rod or a point, and has a patch that points off its axis. Such "
+                "a shape does not say how the body is turned about that axis. Add a sphere of "
+                "radius 0 off the axis, of a type that has no patch."
+            )
 
 
 def _entry(name: str, given: object, kind: Hashable):  # type: ignore[no-untyped-def]

@@ -101,7 +101,7 @@ class PatchMoves(ListingKernel):
         (for_moves, for_labels), num_spheres, size = jax.random.split(key), len(x), self.batch_size
         is_held = terms.on_walls(functions).any(axis=0) | ~terms.is_untied
         is_held |= not terms.wraps_each
-        if needs_slides(terms) and terms.well is None:
+        if (needs_slides(terms) or terms.shapes) and terms.well is None:
             is_exact = ~has_rough_bond(world, functions)
             is_due = is_exact if is_due is None else is_exact & is_due
         is_due = is_due if terms.is_present is None else may_move(terms, is_due)

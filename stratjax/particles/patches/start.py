@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stratjax.particles.held import Shape, turned_with_bodies
 from stratjax.particles.patches.table import NO_PATCH, PatchTable
 from stratjax.particles.patches.vectors import Rotation, Vector
 from stratjax.particles.periodic import separation
@@ -31,7 +32,7 @@ def grow_tree(terms: Terms, rng: np.random.Generator) -> Tree:
     is_sticky = np.asarray(terms.interaction.stickiness(spheres[:, None], spheres[None])) > 0
     kinds, is_free = table.kinds[table.types], table.cosines[table.types] < NO_PATCH
     clusters, found = DisjointSet(spheres.tolist()), []
-    for pair in terms.ties.spheres.tolist():
+    for pair in [*terms.ties.spheres.tolist(), *terms.bodies.links.tolist()]:
         clusters.merge(*pair)
     # Spheres with many patches go first, since each sphere with one patch ends a branch.
     order = np.lexsort((rng.random(len(spheres)), -is_free.sum(axis=1))).tolist()
@@ -51,12 +52,24 @@ def grow_tree(terms: Terms, rng: np.random.Generator) -> Tree:
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def misalignment(point: Array, table: PatchTable, periods: Array | None, tree: Tree) -> Array:
-    """The sum of the squared differences between the tree's bonds and its patches' directions."""
-    towards = Vector.of(separation(periods, point[:, :-4], tree.spheres)).unit()
+def misalignment(
+    point: Array,
+    table: PatchTable,
+    periods: Array | None,
+    shapes: list[Shape],
+    tree: Tree,
+    size: Array,
+) -> Array:
+    """The sum of the squared differences between the tree's bonds and its patches' directions.
+
+    The centres in `point` are in units of `size`.
+    """
+    x = size * point[:, :-4]
+    towards = Vector.of(separation(periods, x, tree.spheres)).unit()
+    orientations = turned_with_bodies(shapes, x, point[:, -4:])
     total = jnp.zeros((), point.dtype)
     for spheres, patches, sign in zip(tree.spheres.T, tree.patches.T, (1, -1), strict=True):
-        turn = Rotation.of(point[spheres, -4:]).unit()
+        turn = Rotation.of(orientations[spheres]).unit()
         miss = turn.apply(table.direction(spheres, patches)) - towards * sign
         total += miss.dot(miss).sum()
     return total

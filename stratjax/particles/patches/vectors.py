@@ -77,6 +77,16 @@ class Rotation(NamedTuple):
     def of(cls, rows: Float[Array, "*batch 4"]) -> "Rotation":
         return cls(rows[..., 0], Vector.of(rows[..., 1:]))
 
+    @classmethod
+    def of_matrices(cls, matrices: Float[Array, "batch 3 3"]) -> "Rotation":
+        # The matrix 4 q qᵀ is linear in these entries, and its largest row is the most accurate.
+        transposed, trace = matrices.swapaxes(1, 2), jnp.trace(matrices, axis1=1, axis2=2)[:, None]
+        axial = (matrices - transposed)[:, (2, 0, 1), (1, 2, 0)]
+        rest = matrices + transposed + (1 - trace)[..., None] * jnp.eye(3, dtype=trace.dtype)[None]
+        rows = jnp.block([[(1 + trace)[..., None], axial[:, None]], [axial[..., None], rest]])
+        largest = jnp.diagonal(rows, axis1=1, axis2=2).argmax(axis=1)
+        return cls.of(rows[jnp.arange(len(rows)), largest]).unit()
+
     def rows(self) -> Float[Array, "*batch 4"]:
         return jnp.stack([self.real, *self.imaginary.parts], axis=-1)
 

@@ -13,7 +13,7 @@ from stratjax.analysis.convergence import (
     convergence_warning,
 )
 from stratjax.running.moments import Moments
-from stratjax.series import autocorrelation, rhat
+from stratjax.series import autocorrelation, rhat, verdict
 
 
 def autoregression(time, *shape, seed=0):
@@ -78,7 +78,8 @@ def test_a_few_chains_that_are_frozen_apart_are_caught():
     assert "R-hat is 1.1" in checked_mean(draws, settled).warning
     assert "R-hat is 1.1" in convergence_warning({"x": draws[:, ::31]}, settled, 1000)
     draws[:16] += 20
-    assert autocorrelation.measure_mixing({"x": draws[:, ::62]}).persisting == "x"
+    mixing = autocorrelation.measure_mixing({"x": draws[:, ::62]})
+    assert verdict.waiting_for(mixing._replace(slowest="y"), 128) == "the chains to agree on x"
 
 
 def test_a_stream_is_trusted_only_after_a_warm_up_that_settled():
@@ -121,7 +122,7 @@ def test_a_slow_direction_that_no_coordinate_shows():
 def test_memory_is_measured_from_a_few_snapshots(chains, length, time):
     found = autocorrelation.measure_mixing({"x": autoregression(time, chains, length, 1)})
     assert found.time == pytest.approx(time, rel=0.2 if chains > 2 else 0.6)
-    assert found.drifting is None
+    assert "drifting" not in verdict.waiting_for(found, chains)
 
 
 def test_what_never_or_hardly_changed_does_not_pass_for_exact():

@@ -1,13 +1,11 @@
 """Whether an estimate can be trusted. Each warning ends with its cure.
 
-The spread between chains gives a true error only if they have forgotten their start. Either warm-up
-has shown that, and the chains may then be short, or the draws must show it themselves, by R-hat. In
-both cases the mean over chains must not drift.
+This module measures the draws or the moments of a finished run, and `series/verdict.py` judges its
+convergence. Rare events and heavy tails, which only the host can see, are judged here.
 """
 
 import dataclasses
 import warnings
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,57 +13,23 @@ from jaxtyping import PyTree
 
 from stratjax.analysis.estimate import Estimate, estimate_mean, from_moments, gather
 from stratjax.running.moments import Moments
-from stratjax.series import autocorrelation, rhat, tails
+from stratjax.series import autocorrelation, rhat, tails, verdict
 from stratjax.series.autocorrelation import Series
+from stratjax.series.verdict import Background, Evidence, evidence_from
 
-_HIGH_RHAT = 1.05
-_HIGH_NESTED_RHAT = 1.01
-# Hundreds of quantities are watched, so the highest of their R-hats is raised by chance.
-_HIGH_WATCHED_RHAT = 1.1
-# With few chains the error comes from their autocorrelation, which needs this many to estimate.
-_FEWEST_EFFECTIVE_DRAWS = 50
 # If fewer chains than this have seen an event, their spread understates its error.
 _FEWEST_THAT_VARY = 10
 # A rare event gets a warning if its effective sample size is below the first share of that of the
 # common quantities, and it fills more than the second share of some chain.
 _SLOW_VISITS, _LONG_VISIT = 0.05, 0.05
 
-_RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
 _LINGERS = (
     "The quantity changed in only a few chains, and then for long, so those states are entered "
     "too seldom to tell their weight. Raise thin, or pass the bare model so that it is tuned."
 )
-_FAR_MODES = "If the chains stay apart in far modes, use sj.anneal, which weighs those."
 # The chains of an annealed run are groups of particles, which differ if there are too few.
 MORE_PARTICLES = "Pass a larger num_draws to anneal, with no more than the default num_chains."
-TOO_FEW_DRAWS = "There are too few draws to tell whether the chains have mixed."
-_NEVER_CHANGED = (
-    "The quantity never changed, so its error is unknown. Unless it is a constant, run longer "
-    "or weight the states in which it differs."
-)
-
-
-class Background(NamedTuple):
-    """What is known of a run apart from the quantity at hand. Times are in draws."""
-
-    warmup: float = 0
-    autocorrelation_time: float | None = None  # None unless warm-up found the chains settled
-    groups: np.ndarray | None = None  # equal for chains that started alike, if starts differed
-    warning: str | None = None  # a convergence warning about the run as a whole
-    cure: str | None = None  # advice for chains that disagree, in place of "run longer"
-
-    def rhat_limit(self, num_chains: int, length: int, least: float) -> float:
-        """The highest R-hat that passes, which is never below `least`.
-
-        Short chains differ even at equilibrium, so they get a higher limit if warm-up was long
-        beside their autocorrelation time.
-        """
-        if self.autocorrelation_time is None or num_chains < rhat.MANY_CHAINS:
-            return least
-        if length < max(self.autocorrelation_time, 4):
-            return np.inf
-        share = autocorrelation.share_between(self.warmup, length // 2) - 1 / (length // 2)
-        return max(float(1 - share) ** -0.5, least)
+_NEVER_CHANGED = verdict.never_changed("The quantity", "its error is unknown")
 
 
 def checked_mean(draws: PyTree, background: Background, num_tests: int = 1) -> Estimate:
@@ -125,14 +89,13 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
             return dataclasses.replace(found, warning=not_finite_warning([means], "chains"))
         if k := tails.heavy_tail_of_chains(squares, found.ess):
             return dataclasses.replace(found, warning=_heavy_tail(k))
-        warning = _check_agreement(found.rhat, found.ess, len(means), length, background)
+        evidence = Evidence(len(means), means[0].size, rhat=found.rhat, ess=found.ess)
+        warning = evidence.error_warning("the quantity", background, length)
         if warning is None and background.autocorrelation_time is None:
             groups = background.groups
-            if groups is None or rhat.remembers_start(means, groups, means[0].size).any():
-                warning = (
-                    "Warm-up did not show that the chains forgot their start, and no draws were "
-                    "kept to tell. Leave num_warmup out, with 32 chains or more."
-                )
+            spread = None if groups is None else rhat.spread_of_groups(means, groups)
+            if spread is None or evidence._replace(spread=spread).differs().any():
+                warning = verdict.START_UNTESTED
         return dataclasses.replace(found, warning=background.warning or warning)
 
     found = gather(estimate, *moments)
@@ -158,11 +121,8 @@ def not_finite_warning(leaves: list[np.ndarray], unit: str = "draws") -> str:
         for test in (np.isnan, np.isinf)
     )
     kinds = " or ".join(["NaN"] * bool(nans) + ["infinite"] * bool(infinities)) or "too large"
-    return (
-        f"The quantity is {kinds} in some {unit} ({nans + infinities:,} values), so it has no "
-        "mean. Define it wherever the chains go, as with jnp.where, and mind the strata on which "
-        "a function or a variable is exactly 0."
-    )
+    place = f"in some {unit} ({nans + infinities:,} values)"
+    return verdict.not_finite("The quantity", place, kinds)
 
 
 def tail_warning(draws: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> str | None:
@@ -196,35 +156,11 @@ def _convergence_warning(
 ) -> str | None:
     (num_chains, length), (num_varying, rhats, ess) = draws.shape[:2], map(np.asarray, found)
     is_judged = num_varying >= min(_FEWEST_THAT_VARY, num_chains * length // 2)
-    if rhat.drifts(draws, num_tests).any():
-        return _drift("the quantity", background)
-    if warning := _start(draws, background.groups, num_tests, "the quantity"):
-        return warning
-    if background.autocorrelation_time is not None:
-        is_apart = (
-            is_judged
-            & (rhats > _HIGH_RHAT)
-            & rhat.persists(draws, background.autocorrelation_time, num_tests)
-        )
-        if is_apart.any():
-            return _disagreement(rhats[is_apart].max(), "the quantity", background)
-    return _check_agreement(rhats[is_judged], ess[is_judged], num_chains, length, background)
-
-
-def _check_agreement(
-    rhats: np.ndarray, ess: np.ndarray, num_chains: int, length: int, background: Background
-) -> str | None:
-    if length < 4 and (background.autocorrelation_time is None or num_chains < rhat.MANY_CHAINS):
-        return f"{TOO_FEW_DRAWS} {background.cure or _RUN_LONGER}"
-    worst = np.nanmax(rhats, initial=1)
-    if worst > background.rhat_limit(num_chains, length, _HIGH_RHAT):
-        return _disagreement(worst, "the quantity", background)
-    if num_chains < rhat.MANY_CHAINS and np.any(ess < _FEWEST_EFFECTIVE_DRAWS):
-        return (
-            f"There are only about {np.nanmin(ess):.0f} effective samples, too few to tell "
-            f"the error. {background.cure or _RUN_LONGER}"
-        )
-    return None
+    rhats, ess = np.where(is_judged, [rhats, ess], np.nan)
+    evidence = evidence_from(draws, num_tests, background.autocorrelation_time, background.groups)
+    evidence, name = evidence._replace(rhat=rhats, ess=ess), "the quantity"
+    warning = evidence.memory_warning(name, background)
+    return warning or evidence.error_warning(name, background, length)
 
 
 def convergence_warning(series: Series, background: Background, length: int) -> str | None:
@@ -233,15 +169,13 @@ def convergence_warning(series: Series, background: Background, length: int) -> 
     One slow quantity biases the others, though they may look well mixed. `series` holds evenly
     spaced snapshots of `length` draws.
     """
-    num_chains = len(next(iter(series.values())))
-    cuts = min(
-        autocorrelation.stretches_per_chain(num_chains), next(iter(series.values())).shape[1]
-    )
+    num_chains, num_snapshots = next(iter(series.values())).shape[:2]
+    cuts = min(autocorrelation.stretches_per_chain(num_chains), num_snapshots)
     series = {name: autocorrelation.informative(each, cuts, 16) for name, each in series.items()}
     scores = {name: rhat.normal_scores(each) for name, each in series.items() if each.size}
     count = sum(each.shape[2] for each in scores.values())
     rhats = {name: np.nanmax(rhat.rank_rhat(series[name]), initial=1) for name in scores}
-    limit = background.rhat_limit(num_chains, length, _HIGH_WATCHED_RHAT)
+    limit = background.rhat_limit(num_chains, length, verdict.HIGH_WATCHED_RHAT)
     if count > 1 and num_chains >= rhat.MANY_CHAINS and max(rhats.values()) <= limit:
         slowest = autocorrelation.slowest_direction(np.concatenate(list(scores.values()), axis=2))
         # The two halves of the chains are projected on different directions, so they are ranked
@@ -251,41 +185,14 @@ def convergence_warning(series: Series, background: Background, length: int) -> 
         rhats["the slowest direction"] = np.mean(found)
     worst = max(rhats, key=rhats.__getitem__, default="")
     if worst and rhats[worst] > limit:
-        return _disagreement(rhats[worst], worst, background)
+        return background.disagreement(worst, rhats[worst])
+    time = background.autocorrelation_time
+    time = time and time * num_snapshots / length
     for name, each in scores.items():
-        if rhat.drifts(each, count).any():
-            return _drift(name, background)
-        if background.autocorrelation_time is not None and rhats[name] > _HIGH_RHAT:
-            time = background.autocorrelation_time * each.shape[1] / length
-            if rhat.persists(each, time, count).any():
-                return _disagreement(rhats[name], name, background)
-        if warning := _start(each, background.groups, count, name):
+        evidence = evidence_from(each, count, time, background.groups)._replace(rhat=rhats[name])
+        if warning := evidence.memory_warning(name, background):
             return warning
     return None
-
-
-def _disagreement(value: float, name: str, background: Background) -> str:
-    cure = background.cure or f"{_RUN_LONGER} {_FAR_MODES}"
-    return f"R-hat is {value:.2f} for {name}: the chains have not mixed. {cure}"
-
-
-def _drift(name: str, background: Background) -> str:
-    cure = background.cure or _RUN_LONGER
-    return f"The mean of {name} over all chains still drifts from the start. {cure}"
-
-
-def _start(draws: np.ndarray, groups: np.ndarray | None, num_tests: int, name: str) -> str | None:
-    """The warning that chains from different starts still differ, or None."""
-    if groups is None:
-        return None
-    remembers = rhat.remembers_start(draws.mean(axis=1, dtype=float), groups, num_tests)
-    worst = np.max(rhat.nested_rhat(draws, groups)[remembers]) if remembers.any() else 1
-    if worst <= _HIGH_NESTED_RHAT:
-        return None
-    return (
-        f"Nested R-hat is {worst:.3f} for {name}: chains still show where they began. "
-        f"{_RUN_LONGER} {_FAR_MODES}"
-    )
 
 
 def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:

@@ -14,7 +14,7 @@ from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
 from stratjax.running.warmup import watched
-from stratjax.series.rhat import normal_scores
+from stratjax.series.autocorrelation import correlation_within_modes
 from stratjax.tuning import adapt
 from stratjax.tuning.rules import retarget
 
@@ -50,7 +50,8 @@ def place_stages(
         for _ in range(_MOST_ROUNDS):
             used = whole_periods(kernel, length)
             tuned, windows = _tune(plan, mover, kernel, states, used)
-            correlation = _autocorrelation(plan, kernel, windows)
+            series = watched(plan, kernel, _stacked(windows))
+            correlation = float(np.clip(correlation_within_modes(series), 0.05, 0.95))
             wanted = used * math.log(_CORRELATION) / math.log(correlation)
             # Move only to the geometric mean, since one measurement is noisy.
             length = min(math.sqrt(length * wanted), 3 * length, plan.layout.pace.default_warmup)
@@ -105,21 +106,6 @@ def _with_new_metric(plan: Plan, kernel: BuiltinKernel, windows: Sequence[Moved]
 
 def _stacked(windows: Sequence[Moved]) -> State:
     return jax.tree.map(lambda *a: np.stack(a), *(each.states for each in windows))
-
-
-def _autocorrelation(plan: Plan, kernel: BuiltinKernel, windows: Sequence[Moved]) -> float:
-    """The autocorrelation over one window of the slowest kind of watched quantity.
-
-    The mean squared change over two windows is 1 + ρ times that over one. Unlike a covariance,
-    this is blind to the differences between modes, which no number of steps would remove.
-    """
-    found = []
-    for series in watched(plan, kernel, _stacked(windows)).values():
-        scores = normal_scores(series) if series.size else series.astype(float)
-        one, two = (((scores[:, k:] - scores[:, :-k]) ** 2).mean(axis=(0, 1)) for k in (1, 2))
-        if (one > 0).any():
-            found.append(np.mean(two[one > 0] / one[one > 0]) - 1)
-    return float(np.clip(max(found, default=0), 0.05, 0.95))
 
 
 def _enough_of_the_prior(mover: Mover, stage: Stage, windows: Sequence[Moved]) -> list[Moved]:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from stratjax.analysis.derivatives.convergence import REFUSED
 from stratjax.dynamics.clocked import FEWEST
 from stratjax.kernels.clock import is_slow, slow_clock
+from stratjax.series.verdict import not_finite
 
 # A derivative is swamped if it lies within this many standard errors of zero.
 _FEWEST_ERRORS = 3
@@ -61,7 +62,7 @@ def _faults(found: PathDiagnostics) -> list[str]:
     if found.is_refused:
         return [REFUSED]
     if not found.is_finite:
-        return ["fn is NaN or infinite at the end of some paths. Define it wherever they go."]
+        return [not_finite("fn", "at the end of some paths")]
     texts = {
         "The time step is too short for the floats, which round the moves. Use a longer one, or "
         "float64, or start nearer to the origin.": not found.is_resolved,

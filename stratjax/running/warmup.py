@@ -21,7 +21,7 @@ from stratjax.model.label_lists import compactly
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
 from stratjax.series.autocorrelation import Series, measure_mixing, stretches_per_chain, with_sides
-from stratjax.series.rhat import MANY_CHAINS
+from stratjax.series.verdict import waiting_for
 from stratjax.tuning import adapt
 from stratjax.tuning.choice import strengthen
 from stratjax.tuning.watch import Watcher, apply, can_wander, chain_stride, log_densities
@@ -215,25 +215,17 @@ def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:
     time = mixing.time * spacing
 
     if not warmup.pilot:
-        # More chains give a smaller error, so less bias from the start can be tolerated.
-        margin = max(1.3, math.log(plan.num_chains) / 3.7)
-        stretches = warmup.snapshots.labels.shape[1] * (len(warmup.times) // mixing.length)
-        if mixing.drifting:
-            warmup = warmup._replace(waiting_for=f"{mixing.drifting} to stop drifting")
-        elif mixing.persisting or mixing.length < margin * mixing.time or stretches < MANY_CHAINS:
-            slowest = mixing.persisting or mixing.slowest
-            warmup = warmup._replace(waiting_for=f"the chains to agree on {slowest}")
-        else:
-            warmup = warmup._replace(waiting_for="", autocorrelation_time=time)
-        if warmup.autocorrelation_time is None:
+        warmup = warmup._replace(waiting_for=waiting_for(mixing, plan.num_chains))
+        if warmup.waiting_for:
             return _finish(plan, warmup, min(time, warmup.steps)) if is_capped else warmup
+        warmup = warmup._replace(autocorrelation_time=time)
 
     # A time shorter than the spacing is known only roughly, and may waste many steps.
     finer = math.ceil(time / (4 * kernel.longest_period())) * kernel.longest_period()
     is_rough = mixing.time < 2 and 0 < finer <= spacing / 2 and plan.num_warmup is None
     if is_rough and _thin(plan, time) > plan.thin:
-        waiting_for = "a finer measure of the autocorrelation time"
-        return warmup._replace(pilot=finer, times=(), snapshots=None, waiting_for=waiting_for)
+        wanted = "a finer measure of the autocorrelation time"
+        return warmup._replace(pilot=finer, times=(), snapshots=None, waiting_for=wanted)
     return _finish(plan, warmup, time)
 
 

@@ -1,1 +1,1 @@
-"""Statistics of arrays whose leading axes are (chain, draw). No module imports JAX."""
+"""Statistics of arrays whose leading axes are (chain, draw), and the verdict on them."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stratjax.series.rhat import MANY_CHAINS, drifts, normal_scores, persists
+from stratjax.series.rhat import MANY_CHAINS, normal_scores
 
 # With fewer chains than this, each is cut into stretches that are treated as chains.
 _FEWEST_STRETCHES = 32
@@ -23,8 +23,8 @@ class Mixing(NamedTuple):
     slowest: str
     time: float  # of the slowest, in snapshots
     length: int  # the snapshots in a stretch
-    drifting: str | None
-    persisting: str | None
+    num_stretches: int
+    scores: Series  # the normal scores of the entries that vary
 
 
 def stretches_per_chain(num_chains: int) -> int:
@@ -49,27 +49,37 @@ def time_of(share: float, length: int) -> float:
 
 
 def measure_mixing(series: Series) -> Mixing:
-    num_chains, length = next(iter(series.values())).shape[:2]
-    cuts = max(min(stretches_per_chain(num_chains), length // 8), 1)
-    length //= cuts
+    num_chains, num_snapshots = next(iter(series.values())).shape[:2]
+    cuts = max(min(stretches_per_chain(num_chains), num_snapshots // 8), 1)
+    length = num_snapshots // cuts
+    num_stretches = num_chains * (num_snapshots // length)
     scores = {name: normal_scores(informative(each, cuts)) for name, each in series.items()}
     scores = {name: each for name, each in scores.items() if each.size}
     if not scores:
-        return Mixing("", 0, length, None, None)
+        return Mixing("", 0, length, num_stretches, scores)
     count = sum(each.shape[2] for each in scores.values())
-    drifting = next((name for name, each in scores.items() if drifts(each, count).any()), None)
     cut = {name: _cut(each, cuts) for name, each in scores.items()}
     shares = {name: _share(each).max() for name, each in cut.items()}
     if count > 1 and num_chains * cuts >= MANY_CHAINS:
         together = slowest_direction(np.concatenate(list(cut.values()), axis=2))
         shares["the slowest direction"] = _share(together).max()
     slowest = max(shares, key=shares.__getitem__)
-    time = time_of(shares[slowest], length)
-    common = {name: informative(each, fewest=MANY_CHAINS) for name, each in scores.items()}
-    persisting = next(
-        (name for name, each in common.items() if persists(each, time, count).any()), None
-    )
-    return Mixing(slowest, time, length, drifting, persisting)
+    return Mixing(slowest, time_of(shares[slowest], length), length, num_stretches, scores)
+
+
+def correlation_within_modes(series: Series) -> float:
+    """The autocorrelation from one snapshot to the next, of the slowest kind of quantity.
+
+    The mean squared change over two snapshots is 1 + ρ times that over one. Unlike a covariance,
+    this is blind to the differences between modes, which no number of steps would remove.
+    """
+    found = []
+    for each in series.values():
+        scores = normal_scores(each) if each.size else each.astype(float)
+        one, two = (((scores[:, k:] - scores[:, :-k]) ** 2).mean(axis=(0, 1)) for k in (1, 2))
+        if (one > 0).any():
+            found.append(np.mean(two[one > 0] / one[one > 0]) - 1)
+    return float(max(found, default=0))
 
 
 def with_sides(series: Series) -> Series:

@@ -1,17 +1,22 @@
-"""Whether chains agree: R-hat, nested R-hat, and the drift of their mean."""
+"""How far chains agree: R-hat, nested R-hat, and the drift of their mean."""
 
 import math
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtri, ndtri, stdtrit
+from scipy.special import ndtri
 
-# The chance that a healthy run fails a test, over all the entries that are tested.
-_FALSE_ALARMS = 0.002
+from stratjax.model.arguments import EitherArray, array_module
+
 # Below this, the spread between chains is too uncertain to test against.
 MANY_CHAINS = 16
 
-AnyArray: TypeAlias = Any  # NumPy's, or JAX's in a traced program
+
+class Spread(NamedTuple):
+    """The variance between groups over that within them, and the degrees of freedom of both."""
+
+    ratio: EitherArray
+    freedoms: tuple[int, int]
 
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -29,26 +34,32 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
 
 def rank_rhat(draws: np.ndarray) -> np.ndarray:
     """The larger of the rank-normalised and the folded split R-hat (Vehtari et al., 2021)."""
-    half = draws.shape[1] // 2
-    if half < 2:
+    if draws.shape[1] < 4:
         return np.full(draws.shape[2:], np.nan)
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    halves = in_halves(draws)
     bulk = _rhat(normal_scores(halves))
     if draws.dtype == bool:
         return bulk
     return np.fmax(bulk, _rhat(normal_scores(np.abs(halves - np.median(draws, axis=(0, 1))))))
 
 
-def variance_ratio(draws: AnyArray, floor: float = 0) -> AnyArray:
-    """The variance between chains' means, over what that within them would explain."""
-    within = draws.var(axis=1, ddof=1).mean(axis=0)
-    return draws.shape[1] * draws.mean(axis=1).var(axis=0, ddof=1) / (within + floor)
+def in_halves(draws: EitherArray) -> EitherArray:
+    """The first and the last half of each chain, as two chains."""
+    half = draws.shape[1] // 2
+    return array_module(draws).concatenate([draws[:, :half], draws[:, -half:]])
 
 
+def spread_of_chains(draws: EitherArray, floor: float = 0) -> tuple[Spread, EitherArray]:
+    """The spread between chains' means, and the R-hat that it amounts to."""
+    (num_chains, length), within = draws.shape[:2], draws.var(axis=1, ddof=1).mean(axis=0)
+    ratio = length * draws.mean(axis=1).var(axis=0, ddof=1) / (within + floor)
+    rhat = array_module(draws).sqrt(1 + (ratio - 1) / length)
+    return Spread(ratio, (num_chains - 1, num_chains * (length - 1))), rhat
+
+
+@np.errstate(divide="ignore", invalid="ignore")
 def _rhat(draws: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = np.sqrt(1 + (variance_ratio(draws) - 1) / draws.shape[1])
-    return np.where(draws.var(axis=(0, 1)) < 1e-20, 1, rhat)
+    return np.where(draws.var(axis=(0, 1)) < 1e-20, 1, spread_of_chains(draws)[1])
 
 
 def nested_rhat(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -66,59 +77,43 @@ def nested_rhat(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
         return np.where(between == 0, 1, np.sqrt(1 + between / within))
 
 
-def remembers_start(means: np.ndarray, groups: np.ndarray, num_tests: int) -> np.ndarray:
-    """Whether groups differ by more than their chains do: nested R-hat's excess, as a test."""
+@np.errstate(divide="ignore", invalid="ignore")
+def spread_of_groups(means: np.ndarray, groups: np.ndarray) -> Spread:
+    """The spread between groups of chains' means, less what rounding alone would give."""
     members = _members(groups)
     between = sum(len(e) * (means[e].mean(axis=0) - means.mean(axis=0)) ** 2 for e in members)
     within = sum(len(e) * means[e].var(axis=0) for e in members)
     freedoms = len(members) - 1, len(means) - len(members)
-    limit = fdtri(*freedoms, 1 - _FALSE_ALARMS / num_tests)
-    return between / freedoms[0] > limit * within / freedoms[1] + _rounding(means) ** 2
+    excess = between / np.float64(freedoms[0]) - _rounding(means) ** 2
+    return Spread(excess * freedoms[1] / within, freedoms)
 
 
-def drifts(draws: np.ndarray, num_tests: int) -> np.ndarray:
-    """Whether the mean over chains differs between the first quarter and the last half.
+@np.errstate(divide="ignore", invalid="ignore")
+def drift(draws: np.ndarray) -> np.ndarray:
+    """The drift from the first quarter of the draws to the last half, in standard errors.
 
     Chains from one start drift together, so no R-hat sets them apart.
     """
-    if len(draws) < MANY_CHAINS or (length := draws.shape[1]) < 2:
-        return np.zeros(draws.shape[2:], bool)
-    early = draws[:, : max(length // 4, 1)].mean(axis=1, dtype=float)
-    late = draws[:, -(length // 2) :].mean(axis=1, dtype=float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return drift_between(early, late, _FALSE_ALARMS / num_tests, _rounding(early))[1]
+    early = draws[:, : max(draws.shape[1] // 4, 1)].mean(axis=1, dtype=float)
+    late = draws[:, -(draws.shape[1] // 2) :].mean(axis=1, dtype=float)
+    return drift_between(early, late, _rounding(early))
 
 
-def drift_between(
-    early: AnyArray, late: AnyArray, false_alarms: float, floor: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """The change of the mean over chains in standard errors, and whether chance cannot explain it.
-
-    `floor` is the error that rounding alone would give.
-    """
-    change, num_chains = late - early, len(early)
-    error = change.std(axis=0, ddof=1) / math.sqrt(num_chains)
-    errors = abs(change.mean(axis=0)) / (error + floor)
-    limit = float(stdtrit(num_chains - 1, 1 - false_alarms / 2))
-    return errors, (errors > limit) & (num_chains >= MANY_CHAINS)
+def drift_between(early: EitherArray, late: EitherArray, floor: EitherArray) -> EitherArray:
+    """The change of the mean over chains in standard errors. `floor` is the error of rounding."""
+    change = late - early
+    return abs(change.mean(axis=0)) / (change.std(axis=0, ddof=1) / math.sqrt(len(early)) + floor)
 
 
-def persists(draws: np.ndarray, time: float, num_tests: int) -> np.ndarray:
-    """Whether chains' early and late means are more correlated than twice `time` would explain.
+@np.errstate(divide="ignore", invalid="ignore")
+def persistence(draws: np.ndarray, span: int) -> np.ndarray:
+    """The correlation across chains between the means of their first and their last `span` draws.
 
     A few chains that are frozen apart add little to R-hat, but they stay apart.
     """
-    num_chains, third = len(draws), draws.shape[1] // 3
-    if num_chains < MANY_CHAINS or not third:
-        return np.zeros(draws.shape[2:], bool)
-    early, late = (part.mean(axis=1, dtype=float) for part in (draws[:, :third], draws[:, -third:]))
+    early, late = (part.mean(axis=1, dtype=float) for part in (draws[:, :span], draws[:, -span:]))
     early, late = early - early.mean(axis=0), late - late.mean(axis=0)
-    expected = min(math.exp(-third / max(time, 1e-9)), 0.999)
-    margin = ndtri(1 - _FALSE_ALARMS / num_tests) / math.sqrt(num_chains - 3)
-    limit = math.tanh(math.atanh(expected) + margin)
-    return (early * late).sum(axis=0) > limit * np.sqrt(
-        (early**2).sum(axis=0) * (late**2).sum(axis=0)
-    )
+    return (early * late).sum(axis=0) / np.sqrt((early**2).sum(axis=0) * (late**2).sum(axis=0))
 
 
 def _members(groups: np.ndarray) -> list[np.ndarray]:

@@ -1,8 +1,9 @@
 """Convergence diagnostics that run inside a traced program, for `expectation` and `draws`.
 
-The tests need no stored draws. The run is cut into chunks, and each leaves a row of the *trace* for
+No draws need be stored. The run is cut into chunks, and each leaves a row of the *trace* for
 each chain: the means of `fn` and of the gradient's terms over the chunk, and the state at its end.
-The cost therefore does not grow with the number of steps.
+The cost therefore does not grow with the number of steps. This module measures the trace, and
+`series/verdict.py` judges it.
 
 Chains pass if each has mixed, which R-hat tests. Many short chains pass too if warm-up outlasted
 their autocorrelation, since their spread then gives a true error. Their mean must not drift.
@@ -19,9 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
-from scipy.special import fdtri, ndtri
 
-from stratjax.analysis.convergence import TOO_FEW_DRAWS
 from stratjax.analysis.derivatives.sensitivity import Sensitivity
 from stratjax.analysis.rounding import are_steps_coarse, is_density_coarse
 from stratjax.kernels.base import Kernel
@@ -29,22 +28,15 @@ from stratjax.model.arguments import EitherArray, is_traced
 from stratjax.model.model import log_weight
 from stratjax.model.state import State
 from stratjax.model.strata import switchable
-from stratjax.series.rhat import MANY_CHAINS, drift_between, variance_ratio
+from stratjax.series import verdict
+from stratjax.series.rhat import MANY_CHAINS, drift_between, in_halves, spread_of_chains
+from stratjax.series.verdict import FEWEST_BLOCKS, TRACE_LONGER, Correlation, Evidence
 from stratjax.tuning.symmetry import Symmetry
 from stratjax.tuning.watch import Watcher, chain_stride, varies
 
 NUM_BLOCKS = 16  # the chunks into which the draws are cut
-
-# The chance that a healthy call fails a test. An optimiser makes thousands of calls.
-_FALSE_ALARMS = 1e-4
 _MOST_ENTRIES = 16  # the entries watched of each kind of quantity
-_HIGH_CORRELATIONS = 0.4, 0.25  # at the shorter lag and at the longer
-_FEWEST_BLOCKS = 8  # for R-hat
 
-_RUN_LONGER = (
-    "Raise num_warmup and thin. Or pass the bare model, and for the position the chains of "
-    "sj.warm_up(key, model, position), which outside jit tunes them until they have converged."
-)
 _IN_A_LOOP = (
     "The chains that were passed in have not mixed, or lag behind the parameters. Raise "
     "num_warmup, which is the steps that they get to catch up, and thin; or change the parameters "
@@ -117,26 +109,19 @@ class Diagnostics(NamedTuple):
         if found.omission >= 0:
             return _OMITTED
         if not found.is_finite:
-            return "fn is NaN or infinite at some draws. Define it wherever the chains go."
+            return verdict.not_finite("fn", "at some draws")
+        name = "a watched quantity"
         if not found.is_stationary:
-            return (
-                f"The mean over all chains still drifts from the start, by {found.drift:.1f} "
-                f"standard errors. {_RUN_LONGER}"
-            )
+            return verdict.drifting(name, TRACE_LONGER, float(found.drift))
         if found.is_mixed:
-            return (
-                "fn never changed, so neither its error nor its gradient is known. Unless it is a "
-                "constant, run longer or weight the states in which it differs."
-            )
-        if np.isnan(found.correlation) and np.isnan(found.rhat):
-            return (
-                f"{TOO_FEW_DRAWS} Raise num_draws to {_FEWEST_BLOCKS}, or num_chains to "
-                f"{MANY_CHAINS}."
-            )
-        evidence = f"R-hat is {found.rhat:.2f}"
-        if np.isnan(found.rhat):
-            evidence = f"their autocorrelation is still {found.correlation:.2f}"
-        return f"The chains have not mixed: {evidence}. {_RUN_LONGER}"
+            return verdict.never_changed("fn", "neither its error nor its gradient is known")
+        if not np.isnan(found.rhat):
+            return verdict.not_mixed(name, TRACE_LONGER, float(found.rhat))
+        if not np.isnan(found.correlation):
+            statistic = "The autocorrelation"
+            return verdict.not_mixed(name, TRACE_LONGER, float(found.correlation), statistic)
+        cure = f"Raise num_draws to {FEWEST_BLOCKS}, or num_chains to {MANY_CHAINS}."
+        return f"{verdict.TOO_FEW_DRAWS} {cure}"
 
 
 def watch(
@@ -200,29 +185,34 @@ def diagnose(
     high, low = trace[-num_blocks:].max(axis=(0, 1)), trace[-num_blocks:].min(axis=(0, 1))
     scaled = (trace - low[None, None]) / (high - low)[None, None]
     trace = jnp.where(varies(high, low)[None, None], scaled, 0)
-    blocks, level = trace[-num_blocks:], 1 - _FALSE_ALARMS / num_tests
+    blocks = trace[-num_blocks:].swapaxes(0, 1)
 
-    rhat, is_mixed = _split_rhat(blocks, level)
-    correlation = drift = jnp.full((), jnp.nan, trace.dtype)
-    is_stationary = jnp.asarray(True)
+    correlation = drift = rhat = jnp.full((), jnp.nan, trace.dtype)
+    lagged = spread = None
+    if num_blocks >= FEWEST_BLOCKS:
+        spread, rhat = spread_of_chains(in_halves(blocks), 1e-12)
     if num_chains >= MANY_CHAINS:
-        correlation, has_forgotten = _correlation(trace, steps, is_watched, num_blocks, level)
-        is_mixed |= has_forgotten
+        correlation, lagged = _correlation(trace, steps, is_watched, num_blocks)
     if num_chains > 1 and num_blocks > 1:
-        drift, is_stationary = _drift(blocks, level)
+        # Parts of equal length make the change symmetric, so the test suits skewed quantities.
+        quarter = max(num_blocks // 4, 1)
+        early, late = blocks[:, :quarter].mean(axis=1), blocks[:, -quarter:].mean(axis=1)
+        drift = drift_between(early, late, 1e-6)
+    alarms = verdict.FALSE_ALARMS_IF_TRACED
+    evidence = Evidence(num_chains, num_tests, drift, lagged, spread, false_alarms=alarms)
+    is_mixed, is_stationary = jnp.asarray(evidence.has_mixed_in_blocks()), ~evidence.drifts().any()
     has_changed = (means != means[:1]).any() | (not counts_events or len(means) == 1)
     flags = is_mixed, is_stationary, jnp.isfinite(means).all(), has_changed
     unchecked = jnp.asarray(True), jnp.asarray(False), jnp.int32(-1)
-    return Diagnostics(correlation, drift, rhat, *flags, *unchecked)
+    return Diagnostics(correlation, drift.max(), rhat.max(), *flags, *unchecked)
 
 
 def _correlation(
-    trace: Trace, steps: Array, is_watched: Array, num_blocks: int, level: float
-) -> tuple[Array, Array]:
-    """The correlation across chains between chunks a lag apart, and whether it is low enough.
+    trace: Trace, steps: Array, is_watched: Array, num_blocks: int
+) -> tuple[Array, Correlation]:
+    """The highest correlation across chains between chunks a lag apart, and those to be tested.
 
-    The correlation must have fallen to about 1/e over a quarter of warm-up. Over half of the run it
-    must be gone, or some chains are stuck apart from the others.
+    The two lags are a quarter of warm-up and half of the run.
     """
     ends = jnp.cumsum(steps)
     warmup, block = steps[:-num_blocks].sum(), steps[-1]
@@ -230,7 +220,7 @@ def _correlation(
     # Clipped, so that a heavy tail neither hides a correlation nor makes one.
     scores = _standardise(jnp.clip(_standardise(trace), -2, 2))
 
-    def test(lag: Array, highest: Array) -> tuple[Array, Array]:
+    def at_lag(lag: Array) -> tuple[Array, Array, Array]:
         # Warm-up's chunks end only near eighths of it, so a lag may fall a little short.
         is_earlier = is_watched[None] & (ends[None] <= ends[:, None] - 0.85 * lag)
         earlier = jnp.where(is_earlier, np.arange(len(ends), dtype=np.int32)[None], -1).max(axis=1)
@@ -238,36 +228,16 @@ def _correlation(
         products = (weights[:, None, None] * scores * scores[earlier]).sum(axis=0)
         correlations = products.mean(axis=0) / jnp.maximum(weights.sum(), 1)
         num_pairs = (len(products) - 3) * jnp.maximum(weights.sum() / jnp.maximum(lag, block), 1)
-        limit = jnp.maximum(jnp.tanh(float(ndtri(level)) / jnp.sqrt(num_pairs)), highest)
         # A rare event that one chain saw twice is no evidence, so several chains must take part.
         is_shared = products.sum(axis=0) > 2 * jnp.sqrt((products**2).sum(axis=0))
-        return correlations.max(), weights.any() & ~((correlations > limit) & is_shared).any()
+        # If no two chunks are a lag apart, the chains have not been seen to forget.
+        tested = jnp.where(weights.any(), jnp.where(is_shared, correlations, jnp.nan), jnp.inf)
+        return correlations, tested, num_pairs
 
     lags = jnp.stack([jnp.maximum(warmup / 4, 0.75 * block), ends[-1] / 2])
-    found, passed = jax.vmap(test)(lags, jnp.array(_HIGH_CORRELATIONS, trace.dtype))
-    return found.max(), passed.all()
-
-
-def _drift(blocks: Trace, level: float) -> tuple[Array, Array]:
-    """The drift from the first quarter to the last in standard errors, and whether it passes.
-
-    Parts of equal length make the change symmetric, so the test suits skewed quantities.
-    """
-    quarter = max(len(blocks) // 4, 1)
-    ends = blocks[:quarter].mean(axis=0), blocks[-quarter:].mean(axis=0)
-    errors, drifts = drift_between(*ends, 1 - level, 1e-6)
-    return errors.max(), ~drifts.any()
-
-
-def _split_rhat(blocks: Trace, level: float) -> tuple[Array, Array]:
-    if len(blocks) < _FEWEST_BLOCKS:
-        return jnp.full((), jnp.nan, blocks.dtype), jnp.asarray(False)
-    half = len(blocks) // 2
-    halves = jnp.concatenate([blocks[:half], blocks[-half:]], axis=1)
-    ratio = variance_ratio(halves.swapaxes(0, 1), 1e-12).max()
-    # The ratio has Fisher's distribution if blocks are independent. Allow them some correlation.
-    limit = 1.5 * float(fdtri(halves.shape[1] - 1, halves.shape[1] * (half - 1), level))
-    return jnp.sqrt((half - 1 + ratio) / half), ratio < limit
+    found, tested, num_pairs = jax.vmap(at_lag)(lags)
+    harmless = jnp.array(verdict.HIGH_CORRELATIONS, trace.dtype)
+    return found.max(), Correlation(tested, num_pairs[:, None], harmless=harmless[:, None])
 
 
 def _standardise(trace: Trace) -> Trace:
@@ -292,7 +262,7 @@ def announce(
         if text == _OMITTED:
             text = omitted[int(found.omission)]
         if is_loop:
-            text = f"{_IN_A_LOOP if text.endswith(_RUN_LONGER) else text} {_ONCE}"
+            text = f"{_IN_A_LOOP if text.endswith(TRACE_LONGER) else text} {_ONCE}"
             if (wording := "".join(filter(str.isalpha, text))) in given:
                 return
             given.add(wording)

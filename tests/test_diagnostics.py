@@ -1,6 +1,7 @@
 """What R-hat, drift and the slowest direction see, on series whose faults are known."""
 
 import arviz
+import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -123,6 +124,20 @@ def test_memory_is_measured_from_a_few_snapshots(chains, length, time):
     found = autocorrelation.measure_mixing({"x": autoregression(time, chains, length, 1)})
     assert found.time == pytest.approx(time, rel=0.2 if chains > 2 else 0.6)
     assert "drifting" not in verdict.waiting_for(found, chains)
+
+
+def test_the_same_evidence_gets_the_same_verdict_on_the_host_and_under_jit():
+    def judge(draws, correlations):
+        drift = rhat.drift_between(draws[:, 0], draws[:, -1], 0)
+        spread, _ = rhat.spread_of_chains(rhat.in_halves(draws))
+        found = verdict.Evidence(64, 3, drift, verdict.Correlation(correlations, 61), spread)
+        return found.drifts(), found.differs(), found.persists()
+
+    draws, correlations = autoregression(1, 64, 16, 3), np.array([0.1, np.nan, 0.9])
+    draws[:, 0, 0] += 1.5
+    draws[:8, :, 1] += 3
+    for each in (judge, jax.jit(judge)):
+        np.testing.assert_array_equal(each(draws, correlations), np.eye(3, dtype=bool))
 
 
 def test_what_never_or_hardly_changed_does_not_pass_for_exact():

@@ -86,7 +86,8 @@ def metadata_of(plan: Plan) -> Metadata:
         else [on != off for (on, off), _ in kinds.label_runs()]
     )
     symmetry = [flags.tolist() for flags in plan.symmetry]
-    if not model.coordinates.keeps_entries and not layout.pace.is_sweep:
+    # A symmetry that was found by probing holds only in the sampler's coordinates.
+    if not model.coordinates.keeps_entries and layout.free_axes is None:
         shape = jax.eval_shape(lambda x: flatten(model.coordinates.to_user(x)), point).shape
         symmetry = [[False] * len(each) for each in (shift_masks(shape), planes(shape))]
     groups = group_starts(np.asarray(plan.start.position))

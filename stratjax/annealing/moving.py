@@ -16,10 +16,10 @@ from stratjax.running.block import Chunk, Job, Result, advance_block, make_chunk
 from stratjax.running.devices import advance_all
 from stratjax.running.plan import Plan
 from stratjax.running.validity import check_states
+from stratjax.running.warmup import whole_periods as whole_periods
 
-# On a CPU a call's overhead exceeds a few steps of one block, unless the steps are sweeps. From
-# this many particles on, it pays to compile a program that advances this many blocks in a call.
-_MANY_PARTICLES, _BLOCKS_IN_A_CALL = 4096, 32
+# From this many particles on, it pays to compile a program that advances several blocks in a call.
+_MANY_PARTICLES = 4096
 
 
 class Moved(NamedTuple):
@@ -55,19 +55,16 @@ class Mover:
     def move(self, kernel: Kernel, states: State, num_steps: int) -> Moved:
         plan, count = self.plan, len(states.position)
         job, layout = dataclasses.replace(self._job, kernel=kernel), plan.layout
-        # A call of a few sweeps may end before a rare move is due, so there the schedule of moves
-        # runs on between calls. Other calls restart it, and begin with every move.
-        chunk = make_chunk(self.step, 1, num_steps, 0 if layout.pace.is_sweep else None)
+        chunk = make_chunk(self.step, 1, num_steps, layout.origin_of_periods(self.step))
         self.step += num_steps
-        if layout.backend.is_cpu and count >= _MANY_PARTICLES and not layout.pace.is_sweep:
-            rows = -(-count // _BLOCKS_IN_A_CALL)
+        blocks = layout.pace.blocks_in_a_call
+        if layout.backend.is_cpu and count >= _MANY_PARTICLES and blocks > 1:
+            rows = -(-count // blocks)
             # Spare places repeat the first particles, and are dropped.
-            given = jax.tree.map(
-                lambda a: np.resize(a, (rows, _BLOCKS_IN_A_CALL, *a.shape[1:])), states
-            )
+            given = jax.tree.map(lambda a: np.resize(a, (rows, blocks, *a.shape[1:])), states)
             job = _Blocks(kernel, job.observe, job.key, 1)
             new, tally, (found, _) = advance_all(job, chunk, given, plan.devices)
-            lead = rows * _BLOCKS_IN_A_CALL
+            lead = rows * blocks
             new = jax.tree.map(lambda leaf: leaf.reshape(lead, *leaf.shape[2:])[:count], new)
         else:
             # On a CPU, keep the warm-up's block size, since another would be compiled anew.
@@ -83,9 +80,3 @@ class Mover:
 
 def take(states: State, index: np.ndarray) -> State:
     return jax.tree.map(lambda leaf: np.take(leaf, index, axis=0), states)
-
-
-def whole_periods(kernel: Kernel, num_steps: float) -> int:
-    """`num_steps`, rounded to whole periods of the costly move with which each call begins."""
-    period = kernel.longest_period()
-    return max(round(num_steps / period), 1) * period

@@ -7,13 +7,13 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from stratjax.annealing.moving import Moved, Mover, take, whole_periods
+from stratjax.annealing.moving import Moved, Mover, take
 from stratjax.annealing.tempering import at_power, check_values, zero_likelihood
 from stratjax.annealing.weights import next_power, normalised, resample, surprise
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.model.state import State
 from stratjax.running.plan import Plan
-from stratjax.running.warmup import watched
+from stratjax.running.warmup import watched, whole_periods
 from stratjax.series.autocorrelation import correlation_within_modes
 from stratjax.tuning import adapt
 from stratjax.tuning.rules import retarget

@@ -37,6 +37,12 @@ class Layout(abc.ABC):
 
     # Whether a move can be confined to one stretch of the variables. See `focus`.
     has_band: ClassVar[bool] = False
+    # Among the layouts of one kernel's parts, one of the highest priority batches the chains.
+    batching_priority: ClassVar[int] = 1
+    # Whether convergence is judged by sums over many alike parts. See `Watcher`.
+    sums_parts: ClassVar[bool] = False
+    # Whether moves subtract whole log densities and project onto boundaries. Rounding biases both.
+    needs_fine_floats: ClassVar[bool] = True
 
     @property
     def backend(self) -> Backend:
@@ -71,6 +77,10 @@ class Layout(abc.ABC):
     @property
     def pace(self) -> Pace:
         return Pace(1000 + 20 * self.traits.num_variables)
+
+    def origin_of_periods(self, first_step: int) -> int:
+        """The step from which a short call counts its moves' periods. There every move is due."""
+        return first_step
 
     @property
     def free_axes(self) -> tuple[bool, ...] | None:

@@ -13,11 +13,15 @@ class Pace(NamedTuple):
         shortest_warmup: When an open warm-up of costly moves may first end.
         shortest_window: The shortest tuning window of an open warm-up.
         default_chains: The number of chains, if the user names none.
+        blocks_in_a_call: The blocks of a large population that a CPU advances in one call, whose
+            overhead would otherwise exceed a few cheap steps.
         is_sweep: Whether a step updates each of many like parts, such as spheres, about once.
+            This is only for the record of a stored run. No move, tuning or test depends on it.
     """
 
     default_warmup: int
     shortest_warmup: int = 300
     shortest_window: int = SHORTEST_WINDOW
     default_chains: int = 128
+    blocks_in_a_call: int = 32
     is_sweep: bool = False

@@ -95,9 +95,7 @@ class Composite(BuiltinKernel):
         """A copy with each part laid out. The part that needs most memory decides the batching."""
         members = [member.laid_out(point, platform) for member in self.members()]
         layouts = [member.layout for member in members if member.layout]
-        largest = max(
-            layouts, key=lambda layout: (not layout.pace.is_sweep, layout.working_bytes(1))
-        )
+        largest = max(layouts, key=lambda each: (each.batching_priority, each.working_bytes(1)))
         return self.replace(layout=largest).with_members(members)
 
     def step_sizes(self) -> Array | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -43,6 +43,10 @@ class LocalLayout(Layout):
     # `build` supplies these, since probing many spheres for them is costly.
     free_axes: tuple[bool, ...] = ()
 
+    batching_priority: ClassVar[int] = 0  # local moves also run under a general kernel's batching
+    sums_parts: ClassVar[bool] = True
+    needs_fine_floats: ClassVar[bool] = False  # a local move evaluates only the terms that change
+
     @property
     def num_labels(self) -> int:
         return self.list_length if self.keeps_lists else self.rows.num_functions
@@ -59,10 +63,14 @@ class LocalLayout(Layout):
     @property
     def pace(self) -> Pace:
         """A run's default lengths, which do not grow with the count: a sweep moves every sphere."""
-        pace = Pace(default_warmup=300, shortest_warmup=100, shortest_window=1, is_sweep=True)
+        pace = Pace(300, shortest_warmup=100, shortest_window=1, blocks_in_a_call=1, is_sweep=True)
         if self.num_spheres > _LARGE:
             return pace._replace(default_chains=_CHAINS_IF_LARGE)
         return pace._replace(default_chains=_CHAINS_IF_COSTLY) if self.has_costly_steps else pace
+
+    def origin_of_periods(self, first_step: int) -> int:
+        """Step 0, since a call of a few sweeps may end before a rare move is due."""
+        return 0
 
     def runs_alone(self, num_chains: int, metric: Metric | None = None) -> bool:
         return False

@@ -25,6 +25,7 @@ from stratjax.model.state import State
 from stratjax.running.block import Chunk, Job, Result, make_chunk
 from stratjax.running.devices import Devices, advance_all, advance_on, block_size
 from stratjax.running.plan import Plan
+from stratjax.running.warmup import Warmup, fixed_windows
 from stratjax.tuning import adapt
 from stratjax.tuning.symmetry import Symmetry
 from stratjax.tuning.watch import chain_stride
@@ -72,7 +73,8 @@ def make_schedule(plan: Plan, num_blocks: int, highest_rate: float | None) -> St
     num_warmup, dtype = plan.num_warmup, plan.start.position.dtype
     if num_warmup is None:
         num_warmup = plan.layout.pace.default_warmup
-    lengths, rates = adapt.windows(num_warmup)
+    windows = list(fixed_windows(num_warmup, plan.num_chains, Warmup()))
+    lengths = [window.length for window in windows]
     firsts = np.cumsum([0, *lengths]).tolist()
     chunks = [make_chunk(first, 1, length) for first, length in zip(firsts, lengths, strict=False)]
     edges = plan.num_draws * np.arange(num_blocks + 1) // num_blocks
@@ -80,10 +82,8 @@ def make_schedule(plan: Plan, num_blocks: int, highest_rate: float | None) -> St
         make_chunk(num_warmup + first * plan.thin, end - first, plan.thin, num_warmup)
         for first, end in itertools.pairwise(edges.tolist())
     ]
-    relearns = [
-        adapt.is_round_over(k, end, num_warmup, plan.num_chains) for k, end in enumerate(firsts)
-    ]
-    rates = np.append(0, rates).clip(0, highest_rate).astype(dtype)
+    relearns = [False, *(window.relearns for window in windows)]
+    rates = np.clip([0, *(window.rate for window in windows)], 0, highest_rate).astype(dtype)
     tuning = [np.pad(a, (0, num_blocks - 1)) for a in (np.ones(len(firsts), bool), rates, relearns)]
     # Every block is watched, and so is the window that ends each eighth of warm-up but the first.
     eighths = 8 * np.array(firsts) // max(num_warmup, 1)

@@ -1,4 +1,4 @@
-"""Warm-up on the host: its windows, and the verdict on whether it may end.
+"""The windows of every warm-up, and on the host the tuning after each and the choice to end.
 
 Unless its length is given, warm-up goes on until the chains' recent snapshots span more
 than the autocorrelation time of the slowest watched quantity, and no mean over chains still drifts.
@@ -56,6 +56,14 @@ class Warmup(NamedTuple):
     snapshots: State | None = None  # with leading axes (time, chain)
 
 
+class Span(NamedTuple):
+    """The steps in a window, and how the kernel is tuned after it."""
+
+    length: int
+    rate: float = 0  # of adaptation
+    relearns: bool = False  # whether the metric is learnt again
+
+
 def first_warmup(plan: Plan) -> Warmup:
     return Warmup(is_over=plan.num_warmup == 0, thin=plan.thin)
 
@@ -71,15 +79,27 @@ def most_steps(plan: Plan) -> int:
     return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * layout.pace.default_warmup)
 
 
-def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]:
-    """The steps in the next window, and the rate of adaptation after it."""
+def fixed_windows(num_warmup: int, num_chains: int, done: Warmup) -> Iterator[Span]:
+    """The windows that a warm-up of fixed length has left, on the host or in a traced run."""
+    (lengths, rates), steps, count = adapt.windows(num_warmup), done.steps, done.windows
+    for end, rate in zip(np.cumsum(lengths).tolist(), rates, strict=True):
+        if end > steps:
+            count += 1
+            yield Span(end - steps, rate, adapt.is_round_over(count, end, num_warmup, num_chains))
+            steps = end
+
+
+def whole_periods(kernel: Kernel, num_steps: float) -> int:
+    """`num_steps`, rounded to whole periods of the costly move with which each window begins."""
+    period = kernel.longest_period()
+    return max(round(num_steps / period), 1) * period
+
+
+def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> Span:
     if plan.num_warmup is not None:
-        lengths, rates = adapt.windows(plan.num_warmup)
-        ends = np.cumsum(lengths)
-        index = np.searchsorted(ends, warmup.steps, side="right")
-        return int(ends[index]) - warmup.steps, rates[index]
+        return next(fixed_windows(plan.num_warmup, plan.num_chains, warmup))
     if warmup.pilot:
-        return warmup.pilot, 0
+        return Span(warmup.pilot)
     cuts = stretches_per_chain(plan.num_chains)
     shortest = plan.layout.pace.shortest_window
     length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), shortest)
@@ -88,14 +108,14 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> tuple[int, float]
         length = max(length, 2 * shortest)
         left = plan.layout.pace.default_warmup - warmup.steps
         length = left if 0 < left < 1.5 * length else length
-    # Whole periods, since each window begins with a trajectory.
-    length = max(round(length / kernel.longest_period()), 1) * kernel.longest_period()
+    length = min(whole_periods(kernel, length), most_steps(plan) - warmup.steps)
     # Few chains say little in each window, so they adapt longer and then more slowly.
     progress = warmup.windows / (
         cuts**0.5 * (_BASIC_WINDOWS if kernel.is_basic_walk() else _WINDOWS)
     )
     rate = min(max(2 * (1 - progress), 0.2 / cuts**0.5), 1)
-    return min(length, most_steps(plan) - warmup.steps), rate
+    relearns = adapt.is_round_over(warmup.windows + 1, warmup.steps + length, None, plan.num_chains)
+    return Span(length, rate, relearns)
 
 
 def after_window(
@@ -105,7 +125,7 @@ def after_window(
 
     `length` exceeds what `next_window` asked for if another run needed a longer window.
     """
-    rate = next_window(plan, warmup, kernel)[1]
+    _, rate, relearns = next_window(plan, warmup, kernel)
     cuts = 1 if plan.num_warmup is not None else stretches_per_chain(plan.num_chains)
     warmup = _record(
         warmup,
@@ -136,8 +156,7 @@ def after_window(
         first = plan.first_state
         stronger = strengthen(tuned, first, np.ones(first.position.size, dtype))
         return _restart(warmup), stronger.with_dtype(dtype)
-    is_due = adapt.is_round_over(warmup.windows, warmup.steps, plan.num_warmup, plan.num_chains)
-    if tuned.metric is None or not is_due:
+    if tuned.metric is None or not relearns:
         return warmup, kernel
     kernel, change = adapt.relearn(tuned, recent, plan.symmetry)
     return (_restart(warmup) if change > _UPHEAVAL and plan.num_warmup is None else warmup), kernel
@@ -198,11 +217,12 @@ def watched(plan: Plan, kernel: Kernel, snapshots: State) -> Series:
     positions, labels = (np.asarray(leaf).swapaxes(0, 1) for leaf in snapshots)
     observed = plan.observe and apply(plan.observe, positions, labels)
     densities = log_densities(kernel.model, positions, labels)
-    model, sweeps = kernel.model, plan.layout.pace.is_sweep
-    points = jax.device_get(model.coordinates.each_to_user(positions, 2)) if sweeps else positions
-    points = None if can_wander(kernel, plan.symmetry) else points
-    watcher = Watcher(plan.symmetry, model.strata, sweeps, model.structure.record(model).get("box"))
-    return watcher.series(labels, points, observed, densities)
+    model, box = kernel.model, kernel.model.structure.record(kernel.model).get("box")
+    watcher, points = Watcher(plan.symmetry, model.strata, plan.layout.sums_parts, box), positions
+    if watcher.sums_parts:  # the parts are rows of the user's variables
+        points = jax.device_get(model.coordinates.each_to_user(positions, 2))
+    is_adrift = can_wander(kernel, plan.symmetry)
+    return watcher.series(labels, None if is_adrift else points, observed, densities)
 
 
 def _judge(plan: Plan, warmup: Warmup, kernel: Kernel) -> Warmup:

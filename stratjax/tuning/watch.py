@@ -1,5 +1,6 @@
 """The quantities whose mixing stands for that of the whole run."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -19,12 +20,13 @@ from stratjax.model.label_lists import count_equalities
 from stratjax.model.labels import EQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
+from stratjax.model.state import State
 from stratjax.model.strata import Strata
 from stratjax.series.autocorrelation import Series, usual_value
 from stratjax.tuning.symmetry import Symmetry, planes, shift_masks, without_drift
 
 _MOST_CHAINS = 512
-_MOST_ENTRIES = 200
+_MOST_ENTRIES, _MOST_TRACED_ENTRIES = 200, 16  # of each kind of quantity
 _IN_A_CELL = 4  # points, on average
 _ACTIVE = 0.05  # the share of draws in which an entry leaves its usual value
 _BATCH = 512  # one shape, and so one compilation
@@ -112,6 +114,32 @@ class Watcher(NamedTuple):
         if is_periodic.any():
             series["the evenness of the density"] = _clumping(positions, lengths)
         return series
+
+
+def traced_row(kernel: Kernel, symmetry: Symmetry, states: State, observed: PyTree) -> Array:
+    """A fixed sample of the watched entries and of `observed`, with a row for each watched chain.
+
+    Unlike `Watcher.series`, a traced program cannot pick the entries that vary.
+    """
+    assert kernel.layout is not None
+    stride, model = chain_stride(len(states.position)), kernel.model
+    (x, labels), observed = jax.tree.map(lambda a: a[::stride], (states, observed))
+    # One chain at a time: a batch of the density's LAPACK calls can deadlock.
+    log_f = lax.map(lambda state: log_weight(model, *state), (x, labels))
+    watcher = Watcher(symmetry, model.strata, kernel.layout.sums_parts)
+    # Paths of dynamics are not recentred, so their spread may grow for ever and is not watched.
+    is_adrift = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not model)
+    # A fluid's positions are not watched: summarising them needs the box, which is traced here.
+    points = None if watcher.sums_parts else jnp.where(is_adrift, 0, x)[:, None]
+    quantities = [*observed, *watcher.quantities(labels[:, None], points, log_f).values()]
+    columns = [each.reshape(len(x), each.size // len(x)).astype(x.dtype) for each in quantities]
+    return jnp.hstack([each[:, :: _traced_stride(each.shape[1])] for each in columns])
+
+
+def _traced_stride(num_entries: int) -> int:
+    """A stride that is coprime to 2 and 3, or it would pick only one axis of 2D or 3D points."""
+    least = max(-(-num_entries // _MOST_TRACED_ENTRIES), 1)
+    return next(k for k in itertools.count(least) if math.gcd(k, 6) == 1)
 
 
 def log_densities(model: Model | None, points: np.ndarray, labels: np.ndarray) -> np.ndarray | None:

@@ -9,8 +9,6 @@ Chains pass if each has mixed, which R-hat tests. Many short chains pass too if 
 their autocorrelation, since their spread then gives a true error. Their mean must not drift.
 """
 
-import itertools
-import math
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -32,10 +30,9 @@ from stratjax.series import verdict
 from stratjax.series.rhat import MANY_CHAINS, drift_between, in_halves, spread_of_chains
 from stratjax.series.verdict import FEWEST_BLOCKS, TRACE_LONGER, Correlation, Evidence
 from stratjax.tuning.symmetry import Symmetry
-from stratjax.tuning.watch import Watcher, chain_stride, varies
+from stratjax.tuning.watch import traced_row, varies
 
 NUM_BLOCKS = 16  # the chunks into which the draws are cut
-_MOST_ENTRIES = 16  # the entries watched of each kind of quantity
 
 _IN_A_LOOP = (
     "The chains that were passed in have not mixed, or lag behind the parameters. Raise "
@@ -128,27 +125,7 @@ def watch(
     kernel: Kernel, symmetry: Symmetry, states: State, means: Sensitivity
 ) -> Float[Array, "chains entries"]:
     """One chunk's row of the trace."""
-    stride = chain_stride(len(states.position))
-    (x, labels), (phi, slopes) = jax.tree.map(lambda a: a[::stride], (states, means[:2]))
-    # One chain at a time: a batch of the density's LAPACK calls can deadlock.
-    log_f = lax.map(lambda state: log_weight(kernel.model, *state), (x, labels))
-    # A fluid's positions are not watched: summarising them needs the box, which is traced here.
-    sweeps = kernel.layout is None or kernel.layout.pace.is_sweep
-    # Paths of dynamics are not recentred, so their spread may grow for ever and is not watched.
-    can_wander = jnp.any(symmetry.shifts) & (kernel.model_for_starts() is not kernel.model)
-    points = None if sweeps else jnp.where(can_wander, 0, x)[:, None]
-    shared = Watcher(symmetry, kernel.model.strata, sweeps).quantities(
-        labels[:, None], points, log_f
-    )
-    quantities = [phi[:, :-1], slopes, *shared.values()]
-    columns = [each.reshape(len(x), each.size // len(x)).astype(x.dtype) for each in quantities]
-    # The stride is coprime to 2 and 3, or it would pick only one axis of 2D or 3D points.
-    strides = (max(-(-c.shape[1] // _MOST_ENTRIES), 1) for c in columns)
-    return jnp.hstack([c[:, :: _coprime_to_6(k)] for c, k in zip(columns, strides, strict=True)])
-
-
-def _coprime_to_6(least: int) -> int:
-    return next(k for k in itertools.count(least) if math.gcd(k, 6) == 1)
+    return traced_row(kernel, symmetry, states, (means.values[:, :-1], means.slopes))
 
 
 def omissions(kernel: Kernel, counts: Array) -> dict[str, EitherArray]:
@@ -160,10 +137,11 @@ def omissions(kernel: Kernel, counts: Array) -> dict[str, EitherArray]:
 
 def is_resolved(kernel: Kernel, states: State) -> Array:
     """Whether the floats were fine enough, by the tests that a finished run gets."""
-    x, model, sweeps = states.position, kernel.model, kernel.layout and kernel.layout.pace.is_sweep
-    is_coarse = is_density_coarse(abs(log_weight(model, x[0], states.labels[0]))) & (not sweeps)
+    assert kernel.layout is not None
+    x, model, is_sensitive = states.position, kernel.model, kernel.layout.needs_fine_floats
+    is_coarse = is_density_coarse(abs(log_weight(model, x[0], states.labels[0]))) & is_sensitive
     if (steps := kernel.step_sizes()) is not None:
-        jumps = not sweeps and bool(switchable(model.strata, states.labels.shape[1]).any())
+        jumps = is_sensitive and bool(switchable(model.strata, states.labels.shape[1]).any())
         is_coarse |= are_steps_coarse(steps, abs(x).max(axis=0).ravel(), jumps)
     return ~is_coarse
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from stratjax.analysis.derivatives.averages import simulate
-from stratjax.analysis.derivatives.chains import Chains, as_chains, nothing, plan_of, read_request
+from stratjax.analysis.derivatives.chains import as_chains, nothing, plan_of, read_request
 from stratjax.analysis.derivatives.expectation import with_extras
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import is_traced
@@ -20,6 +20,7 @@ from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.running.loop import first_loop_state
 from stratjax.running.plan import model_of
+from stratjax.running.starts import Chains, positions_in
 from stratjax.sampling import carry_out, faults
 from stratjax.start.problem import Problem
 
@@ -97,8 +98,7 @@ def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any)
 
 def _check_can_go_on(model: Model, start: PyTree) -> None:
     """Raise if the next call would move what this start holds still."""
-    state = start.state if isinstance(start, Chains) else start
-    state = state if isinstance(state, State) else State(state, None)  # type: ignore[arg-type]
+    state = State(positions_in(start), None)  # type: ignore[arg-type]
     moved = model.structure.carried_over(model, state).position
     for now, then in zip(*map(jax.tree.leaves, (state.position, moved)), strict=True):
         if now is not then and not np.allclose(now, then, atol=1e-3 * np.abs(now).max()):

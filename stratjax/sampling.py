@@ -18,9 +18,6 @@ from stratjax.analysis.diagnostics.health import truncations
 from stratjax.io.checkpoint import open_checkpoint, read_checkpoint, stored_options
 from stratjax.io.sweep_folder import read_rung
 from stratjax.kernels.base import Kernel
-from stratjax.kernels.no_gradient import MESSAGE
-from stratjax.model.arguments import is_traced
-from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
 from stratjax.progress import Progress
 from stratjax.run import Run
@@ -29,7 +26,7 @@ from stratjax.running.devices import Devices, idleness
 from stratjax.running.exchange import Rung
 from stratjax.running.loop import LoopState, awaits_trips, first_loop_state, run_loop
 from stratjax.running.memory import check_memory
-from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, make_plan, prepared
+from stratjax.running.plan import DEFAULT_DRAWS, Options, Plan, enter
 from stratjax.running.warmup import unsettled
 
 
@@ -91,11 +88,8 @@ def sample(
     options = Options(
         labels, num_chains, num_draws, num_warmup, thin, devices, target_ess, batched, plain_vmap
     )
-    refuse_traced((key, model_or_kernel, position))
-    options = options if checkpoint is None else stored_options(checkpoint, options)
-    (task,) = prepared([(model_or_kernel, position)], batched)
-    plan = make_plan(key, *task, options, observe)
-    refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
+    options = stored_options(checkpoint, options)
+    plan = enter(key, [(model_or_kernel, position)], options, "sample")[0].plan(observe)
     for message in idleness(plan.devices, plan.layout, plan.num_chains):
         warnings.warn(message, stacklevel=2)
     first = first_loop_state([plan], exchange=False, keep_draws=keep_draws)
@@ -184,11 +178,3 @@ def carry_out(
 def faults(run: Run) -> list[str]:
     """The warnings that are raised at once, and do not wait for a summary."""
     return [*truncations(run), *unsettled(run._warmup)]
-
-
-def refuse_traced(tree: PyTree, caller: str = "sample") -> None:
-    if is_traced(tree):
-        raise ValueError(
-            f"{caller} cannot run under grad, jit or vmap. For draws there, use "
-            f"stratjax.draws(key, model, position). {MESSAGE}"
-        )

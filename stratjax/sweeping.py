@@ -15,16 +15,16 @@ from stratjax.analysis.diagnostics.health import short_of_target
 from stratjax.io.checkpoint import stored_options
 from stratjax.io.sweep_folder import open_sweep
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import UnknownOption, as_key
-from stratjax.model.closures import captured
 from stratjax.model.model import Model, Quantity
 from stratjax.model.state import State
 from stratjax.run import Run
 from stratjax.running.exchange import blockages
 from stratjax.running.family import Target, as_family, check_exchange, check_program
 from stratjax.running.loop import first_loop_state
-from stratjax.running.plan import Options, Plan, make_plan, prepared
-from stratjax.sampling import carry_out, faults, refuse_traced
+from stratjax.running.plan import Options, Plan, enter
+from stratjax.sampling import carry_out, faults
+
+_OPTIONS = *Options._fields[:-2], "exchange", "observe", "progress", "checkpoint", "keep_draws"
 
 
 def sweep(
@@ -59,11 +59,8 @@ def sweep(
     Example:
         `sj.sweep(key, [sj.systems.trimer(kappa).model for kappa in (1.0, 3.0)], position)`
     """
-    if unknown := sorted(set(options) - set(Options._fields[:-2])):
-        raise UnknownOption(f"sweep has no option {unknown[0]!r}. It takes those of sample.")
-    refuse_traced((key, models, position))
-    chosen = Options(**options)
-    chosen = chosen if checkpoint is None else stored_options(checkpoint, chosen, run="0")
+    chosen = Options.of_keywords("sweep", options, _OPTIONS)
+    chosen = stored_options(checkpoint, chosen, run="0")
     plans = _make_plans(key, as_family(models), position, chosen, observe)
     if exchange:
         check_exchange(plans)
@@ -89,18 +86,18 @@ def _make_plans(
     options: Options,
     observe: Quantity | None,
 ) -> list[Plan]:
-    key, plans = as_key(key), []
-    starts, each_options = zip(*_starts(position, options, len(targets)), strict=True)
-    for k, pair in enumerate(prepared(list(zip(targets, starts, strict=True)), options.batched)):
+    starts, labels = zip(*_starts(position, options, len(targets)), strict=True)
+    plans: list[Plan] = []
+    for k, call in enumerate(enter(key, list(zip(targets, starts, strict=True)), options, "sweep")):
+        own = call.options._replace(labels=labels[k])
         try:
-            plan = make_plan(jax.random.fold_in(key, k), *pair, each_options[k], observe)
+            plan = call._replace(key=jax.random.fold_in(call.key, k), options=own).plan(observe)
         except ValueError as error:
             # An error at the first model may be one that all share, so it names no model.
             if not k:
                 raise
             cure = "If it needs a start of its own, pass a list with a State for each model."
             raise ValueError(f"Model {k}: {error} {cure}") from error
-        refuse_traced((plan.start, captured(plan.kernel.model, plan.first_state)))
         plans.append(plan)
         check_program(k, plans[0], plan)
     # Swaps and checkpoints need the lists of labels to have one length.
@@ -112,9 +109,10 @@ def _make_plans(
     return plans
 
 
-def _starts(position: PyTree, options: Options, count: int) -> list[tuple[PyTree, Options]]:
+def _starts(position: PyTree, options: Options, count: int) -> list[tuple[PyTree, PyTree]]:
+    """The start of each model, and its `labels` option."""
     if type(position) not in (list, tuple) or not any(isinstance(s, State) for s in position):
-        return [(position, options)] * count
+        return [(position, options.labels)] * count
     if len(position) != count or not all(isinstance(each, State) for each in position):
         raise ValueError(
             f"position lists {len(position)} starts for {count} models. Pass one State for "
@@ -122,9 +120,4 @@ def _starts(position: PyTree, options: Options, count: int) -> list[tuple[PyTree
         )
     if options.labels is not None:
         raise ValueError("labels was passed with states, which hold their own. Omit it.")
-    return [
-        (state, options)
-        if np.ndim(state.labels) == 2
-        else (state.position, options._replace(labels=state.labels))
-        for state in position
-    ]
+    return [(s, None) if np.ndim(s.labels) == 2 else (s.position, s.labels) for s in position]

@@ -209,3 +209,57 @@ def test_verb(name, verb, tmp_path, capsys):
 def test_what_has_no_spheres_has_no_frames(tmp_path):
     with pytest.raises(ValueError, match="needs one array of particles"):
         run_of("numpyro").to_xyz(tmp_path / "frames.xyz")
+
+
+def hard_and_sticky(count):
+    box = Box(1.5 * count, periodic=True)
+    start = 1.5 * np.arange(count)[:, None]
+    return [build(Spheres(count, 1), StickyPairs(k), box, position=start) for k in (None, 0.5)]
+
+
+@pytest.mark.parametrize("count", [3, RODS])
+def test_the_chains_of_hard_spheres_are_refused_by_sticky_ones(count):
+    hard, sticky = hard_and_sticky(count)
+    chains = sj.warm_up(KEY, hard.model, hard.position, num_chains=32)
+
+    def bonds(chains):
+        return sj.expectation(KEY, sticky.model, num_equalities, chains, per_chain=True)
+
+    for call in (bonds, jax.jit(bonds), functools.partial(sj.warm_up, KEY, sticky.model)):
+        with pytest.raises(ValueError, match=r"fewer strata.*chains\.state"):
+            call(chains)
+    k = np.arange(count)
+    logs = -k * np.log(count) - gammaln([k + 1, count - k + 1, count - k]).sum(axis=0)
+    found = np.asarray(bonds(sj.warm_up(KEY, sticky.model, chains.state)), float)
+    exact = np.exp(logs - logsumexp(logs)) @ k
+    assert_matches(estimate_mean(found[:, None]), exact, cap=0.03 * exact)
+
+
+def test_sample_and_sweep_start_from_chains_as_from_their_states():
+    system, options = system_of("plain", 0), {"num_draws": 4, "num_warmup": 4}
+    kernel = sj.LevelSetWalk(system.model)
+    chains = sj.warm_up(KEY, kernel, system.position, num_chains=8, num_warmup=4)
+    for verb, target in [(sj.sample, kernel), (sj.sweep, [kernel])]:
+        runs = (np.ravel(verb(KEY, target, s, **options))[0] for s in (chains, chains.state))
+        np.testing.assert_array_equal(*(run.positions for run in runs))
+
+
+def test_the_verbs_that_loop_in_python_refuse_traced_values():
+    def calls(a):
+        model, start = segment(a).model, [0.5]
+        closure = model.replace(log_density=lambda x, labels: a * x[0])
+        for each in (model, closure):
+            clocked = sj.StickyBrownian(each, time_step=0.01)
+            yield "sample", (sj.sample, KEY, each, start)
+            yield "sweep", (sj.sweep, KEY, [each], start)
+            yield "anneal", (sj.anneal, KEY, each, first_entry, start)
+            passage = functools.partial(sj.dynamics.first_passage, max_time=1.0)
+            yield "first_passage", (passage, KEY, clocked, start, lambda x, labels: x[0] > 0.9)
+
+    def refuses(a):
+        for name, (verb, *arguments) in calls(a):
+            with pytest.raises(ValueError, match=f"{name} cannot run under grad"):
+                verb(*arguments)
+        return a
+
+    jax.grad(refuses)(0.5)

@@ -28,9 +28,8 @@ from stratjax.io.checkpoint import stored_options
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.builtin import BuiltinKernel
 from stratjax.model.arguments import check_count
-from stratjax.model.closures import captured
 from stratjax.model.label_lists import compactly
-from stratjax.model.model import Model, Quantity, in_coordinates, log_weight, values
+from stratjax.model.model import Model, Quantity, log_weight, values
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
 from stratjax.progress import bar_for
@@ -39,9 +38,10 @@ from stratjax.running.cursor import Cursor
 from stratjax.running.devices import Devices
 from stratjax.running.loop import LoopState, run_loop
 from stratjax.running.memory import check_memory
-from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
+from stratjax.running.plan import Options, Plan, enter, refuse_traced
+from stratjax.running.starts import Chains
 from stratjax.running.warmup import Warmup
-from stratjax.sampling import faults, refuse_traced
+from stratjax.sampling import faults
 from stratjax.start.backend import Platform
 from stratjax.start.problem import default_layout
 from stratjax.tracing import compat
@@ -129,7 +129,7 @@ def anneal(
             f"population. Pass at least {_MOST_CHAINS} in all, or leave num_draws out."
         )
     options = Options(labels, None, 1, num_warmup, 1, devices, None, False, plain_vmap)
-    options = options if checkpoint is None else stored_options(checkpoint, options, PRIOR)
+    options = stored_options(checkpoint, options, PRIOR)
     plan = _plan_for_prior(key, prior, log_likelihood, position, options)
     tempering.refuse_improper(plan)
     sizes = _Sizes(num_chains, num_draws, num_steps)
@@ -157,11 +157,11 @@ def _plan_for_prior(
     if isinstance(prior, Kernel) or hasattr(prior, "prior"):
         cure = "model" if isinstance(prior, Kernel) else "prior"
         raise ValueError(f"The prior is a {type(prior).__name__}. Pass its .{cure}.")
-    if isinstance(position, State):
+    if isinstance(position, State | Chains):
         raise ValueError("position is a State. Pass one position, from which the prior is drawn.")
-    refuse_traced((key, prior, log_likelihood, position), "anneal")
-    ((reduced, position),) = prepared([(prior, position)], False)
-    prior, point = in_coordinates(model_of(reduced), position)
+    refuse_traced(log_likelihood, "anneal")
+    (call,) = enter(key, [(prior, position)], options, "anneal")
+    prior, point, _ = call.in_coordinates()
     tempering.check_arguments(prior, log_likelihood, point)
     at_end = prepare(tempering.temper(prior, log_likelihood, point, 1), point)
     # The rewritten CPU program is checked against plain JAX only once. Do that at power 1, since
@@ -170,8 +170,7 @@ def _plan_for_prior(
     # In this copy the Python floats have become parameters.
     log_likelihood = cast(tempering.Tempered, at_end.log_density).log_likelihood
     at_start = tempering.temper(prior, log_likelihood, point, 0)
-    plan = make_plan(key, at_start, position, options, log_likelihood)
-    refuse_traced(captured(plan.kernel.model, plan.first_state), "anneal")
+    plan = call._replace(target=at_start).plan(log_likelihood)
     chains = np.arange(np.clip(plan.num_chains, _FEWEST_CHAINS, _MOST_CHAINS)) % plan.num_chains
     plan = dataclasses.replace(plan, start=take(jax.device_get(plan.start), chains))
     first, observe = plan.first_state, cast(Quantity, plan.observe)

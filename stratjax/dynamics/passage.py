@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from stratjax.analysis.convergence import announce
-from stratjax.analysis.derivatives.chains import start_from
 from stratjax.analysis.diagnostics.health import truncations
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate
@@ -27,7 +26,7 @@ from stratjax.model.state import State
 from stratjax.running.block import make_chunk
 from stratjax.running.cursor import Cursor, first_cursor
 from stratjax.running.devices import advance_all, block_size
-from stratjax.running.plan import Options, Plan, make_plan, prepared
+from stratjax.running.plan import Options, Plan, enter
 
 # Arrived paths are set aside after this many steps, or this share of the steps so far if more.
 _SHORTEST_CHUNK, _CHUNK_SHARE = 16, 1 / 16
@@ -91,8 +90,7 @@ def first_passage(
     options = Options(
         labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
     )
-    (task,) = prepared([(kernel, start_from(position, kernel))], batched)
-    plan = make_plan(key, *task, options, target)
+    plan = enter(key, [(kernel, position)], options, "first_passage")[0].plan(target)
     check_one_boolean("target", plan.draw_shapes[0])
 
     cursor, steps, arrived = _follow(plan, math.floor(max_time / time_step + 1e-6))

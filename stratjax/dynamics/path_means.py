@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from stratjax.analysis.derivatives.chains import start_from
+from stratjax.analysis.derivatives.chains import TRACED_OPTIONS, read_flags
 from stratjax.analysis.derivatives.convergence import announce
 from stratjax.analysis.derivatives.expectation import pooled
 from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse, varied_leaves
@@ -33,8 +33,6 @@ from stratjax.kernels.brownian import StickyBrownian
 from stratjax.kernels.clock import is_coarse
 from stratjax.kernels.no_gradient import refuse_gradient
 from stratjax.model.arguments import (
-    UnknownOption,
-    as_key,
     check_number,
     check_positive,
     is_traced,
@@ -43,16 +41,12 @@ from stratjax.model.arguments import (
 )
 from stratjax.model.closures import hoist
 from stratjax.model.coordinates import pack
-from stratjax.model.model import (
-    Quantity,
-    in_coordinates,
-    labels_shape,
-    position_shape,
-)
+from stratjax.model.model import Quantity, labels_shape, position_shape
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.state import State
-from stratjax.running.devices import Devices, block_size, default_device
-from stratjax.running.plan import Options, make_plan, model_of, prepared
+from stratjax.running.devices import block_size, default_device
+from stratjax.running.plan import Call, Options, enter
+from stratjax.running.starts import positions_in
 
 # A function of a path's last position, its labels and the time at which it ended.
 PathQuantity = Callable[[PyTree, Array, Array], PyTree]
@@ -120,18 +114,15 @@ def expectation(
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels, t).")
     if until is not None and not callable(until):
         raise ValueError(f"until is {until!r}. Pass a function of (x, labels), or None.")
-    given = start_from(position, kernel)
-    is_batch = isinstance(given, State) or bool(options.get("batched"))
-    entries, packing = pack(given.position if isinstance(given, State) else given, batched=is_batch)
-    start = packing.to_user(entries)
+    note = "Each path gives one value, and has no warm-up."
+    shared = Options.of_keywords("A mean over paths", options, TRACED_OPTIONS, note)
     if protocol is not None:
         settings = {name: getattr(kernel, name) for name in _SETTINGS}
-        kernel = StickyBrownian(first_model(protocol, entries.dtype), **settings)
-    start = State(start, given.labels) if isinstance(given, State) else start
-    ((mover, start),) = prepared([(kernel, start)], is_batch)
-    first = start.position if isinstance(start, State) else start
-    model, points = in_coordinates(model_of(mover).replace(recentre=None), first, batched=is_batch)
-    point = points[0] if is_batch else points
+        dtype = pack(positions_in(position))[0].dtype
+        kernel = StickyBrownian(first_model(protocol, dtype), **settings)
+    (call,) = enter(key, [(kernel, position)], shared)
+    model, point, start = call.in_coordinates()
+    model = model.replace(recentre=None)
     x, t = position_shape(model, point), jax.ShapeDtypeStruct((), point.dtype)
     labels = labels_shape(model, point)
     shapes = trace_user_function("fn", fn, x, labels, t)
@@ -146,7 +137,9 @@ def expectation(
     # A method such as `system.percolates` holds all parameters of its system. The lambda hides
     # them, so that `hoist` finds only those that it reads.
     stop = (lambda *state: until(*state)) if until and is_traced(until) else until
-    request = _request(as_key(key), start, is_batch, duration, hoist(stop, x, labels), **options)
+    request = _Request(
+        call.key, start, duration, hoist(stop, x, labels), _for_paths(call), *read_flags(options)
+    )
     values, diagnostics = _path_values(
         kernel.replace(model=model), hoist(fn, x, labels, t), request
     )
@@ -169,36 +162,12 @@ class _Request(NamedTuple):
     callbacks: bool
 
 
-def _request(
-    key: Array,
-    start: PyTree | State,
-    is_batch: bool,
-    duration: ArrayLike,
-    until: Quantity | None,
-    /,
-    *,
-    labels: ArrayLike | None = None,
-    num_chains: int | None = None,
-    batched: bool | None = None,
-    devices: Devices | None = None,
-    plain_vmap: bool = False,
-    assume_smooth: bool = False,
-    callbacks: bool = True,
-    progress: bool | None = None,  # accepted as by `sample`, but a traced run shows none
-    **unknown: object,
-) -> _Request:
-    if unknown:
-        raise UnknownOption(
-            f"A mean over paths has no option {min(unknown)}. Remove it: the options are labels, "
-            "num_chains, batched, devices, plain_vmap, assume_smooth and callbacks. Each path "
-            "gives one value, and has no warm-up."
-        )
-    num_chains = _DEFAULT_PATHS if num_chains is None and not is_batch else num_chains
-    devices = [default_device()] if devices is None else devices
-    options = Options(
-        labels, num_chains, num_warmup=0, devices=devices, batched=batched, plain_vmap=plain_vmap
-    )
-    return _Request(key, start, duration, until, options, assume_smooth, bool(callbacks))
+def _for_paths(call: Call) -> Options:
+    """The call's options, with the defaults of a mean over paths."""
+    devices = call.options.devices or [default_device()]
+    options = call.options._replace(num_warmup=0, devices=devices)
+    has_count = options.num_chains or options.batched or isinstance(call.start, State)
+    return options if has_count else options._replace(num_chains=_DEFAULT_PATHS)
 
 
 class _Marks(NamedTuple):
@@ -238,7 +207,7 @@ def _simulate(
     kernel: StickyBrownian, fn: PathQuantity, request: _Request, marks: _Marks
 ) -> tuple[list[Array], list[Array], PathDiagnostics]:
     """Simulate the paths, and return their values, their derivative terms and the diagnostics."""
-    plan = make_plan(request.key, kernel, request.start, request.options, request.until)
+    plan = Call(request.key, kernel, request.start, request.options).plan(request.until)
     assert isinstance(plan.kernel, StickyBrownian)
     model, (point, labels) = plan.kernel.model, plan.first_state
     arguments = position_shape(model, point), labels, np.zeros((), point.dtype)
@@ -263,6 +232,7 @@ def _simulate(
         plan.kernel.replace(model=model.replace(log_density=None)) if is_scheduled else plan.kernel
     )
     faults = faults_of_run(judge, ends, diagnostics.counts, any(marks.density))
+    faults |= model.structure.faults(model) if is_traced(model) else {}
     is_refused = jnp.stack(list(faults.values())).any()
     diagnostics = diagnostics._replace(is_refused=is_refused)
     if request.callbacks:

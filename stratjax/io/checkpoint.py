@@ -148,10 +148,9 @@ def claiming(
         yield Claim(folder, is_ending)
 
 
-def stored_options(path: PathLike, options: Options, run: str = "") -> Options:
+def stored_options(path: PathLike | None, options: Options, run: str = "") -> Options:
     """`options`, with the defaults that held when the run in this folder or subfolder began."""
-    folder = _as_folder(path) / run
-    if not (folder / files.HEADER).is_file():
+    if path is None or not ((folder := _as_folder(path) / run) / files.HEADER).is_file():
         return options
     header = files.read_header(folder)
     with files.blaming_damage(folder):

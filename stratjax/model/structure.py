@@ -36,6 +36,7 @@ class Structure(eqx.Module):
     def prepare(self, tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
         """The sampler's form of a user's model and start, or of all those of a sweep.
 
+        `running.plan.enter` calls this for every verb, after `completed` and `carried_over`.
         A model that was written by hand is examined, since it may be a polytope.
         """
         from stratjax.polytopes.recognise import as_polytopes  # which imports this module

@@ -30,6 +30,8 @@ from stratjax.particles.moves import defaults, reach
 from stratjax.particles.moves.local_kernel import LocalKernel
 from stratjax.particles.poses import CENTRES, Poses, centres_of, presence_of
 from stratjax.particles.wells import GaussianWell
+from stratjax.running.plan import model_of, with_model
+from stratjax.running.starts import positions_in
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
 
@@ -58,9 +60,7 @@ def at_start(model: Model, position: PyTree, *, is_given: bool = True) -> Model:
     """The model with its fixed spheres where this start, or this batch of starts, has them."""
     if not places_of(model):
         return model
-    centres = as_position(
-        centres_of(position.position if isinstance(position, State) else position)
-    )
+    centres = as_position(centres_of(positions_in(position)))
     fits = centres.shape[-2:] == model.constraints.topology.shape  # type: ignore[union-attr]
     # A wrong shape is reported later.
     return held_at(model, centres, is_given=is_given) if fits else model
@@ -79,19 +79,17 @@ class SphereStructure(Structure):
     local_density: LogDensity | None
 
     def prepare(self, tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
-        def prepared(target: Model | Kernel, position: PyTree) -> Model | Kernel:
-            if isinstance(target, Model):
-                return at_start(target, position)
-            return target.replace(model=at_start(target.model, position))
-
-        models = [each if isinstance(each, Model) else each.model for each, _ in tasks]
+        models = [model_of(target) for target, _ in tasks]
         if all(start is tasks[0][1] for _, start in tasks) and not is_one_arrangement(models):
             raise ValueError(
                 "The models have their Fixed spheres in different places, and one start would hold "
                 "them all in its own. Pass a list with sj.State(system.position, system.labels) "
                 "for each model."
             )
-        return [(prepared(target, position), position) for target, position in tasks]
+        return [
+            (with_model(target, at_start(model, start)), start)
+            for model, (target, start) in zip(models, tasks, strict=True)
+        ]
 
     def carried_over(self, model: Model, states: State) -> State:
         position = states.position

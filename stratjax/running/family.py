@@ -11,7 +11,7 @@ from jax import Array
 
 from stratjax.kernels.base import Kernel
 from stratjax.model.model import Model, recentred, values
-from stratjax.running.plan import Plan, model_of
+from stratjax.running.plan import Plan, model_of, with_model
 from stratjax.tracing.sparsity import dependencies
 
 Target = Model | Kernel
@@ -38,10 +38,7 @@ def as_family(targets: Sequence[Target]) -> list[Target]:
         jax.tree.unflatten(jax.tree.structure(model), [column[k] for column in columns])
         for k, model in enumerate(models)
     ]
-    return [
-        target.replace(model=model) if isinstance(target, Kernel) else model
-        for target, model in zip(targets, models, strict=True)
-    ]
+    return list(map(with_model, targets, models))
 
 
 def check_program(number: int, first: Plan, other: Plan) -> None:

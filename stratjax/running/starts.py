@@ -1,4 +1,4 @@
-"""The forms that `position` can take: one start, one for each chain, or states."""
+"""The forms that `position` can take: one start, one for each chain, states, or chains."""
 
 import warnings
 from collections.abc import Callable
@@ -11,13 +11,27 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import EitherArray, as_array, check_count, is_traced
+from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import EitherArray, as_array, is_traced
 from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model, count_functions, in_coordinates
 from stratjax.model.state import State
 from stratjax.start.problem import Problem
 
 _USUAL_CHAINS = 128
+
+
+class Chains(NamedTuple):
+    """Chains that persist from one call of `expectation` or `draws` to the next."""
+
+    state: State
+    tuning: Kernel | None  # without its model; None if the user chose the kernel
+
+
+def positions_in(start: PyTree) -> PyTree:
+    """The position or positions in a start of any form."""
+    start = start.state if isinstance(start, Chains) else start
+    return start.position if isinstance(start, State) else start
 
 
 class Starts(NamedTuple):
@@ -65,7 +79,6 @@ def read_starts(
     num_chains: int | None,
     batched: bool | None,
 ) -> Starts:
-    asked = None if num_chains is None else check_count("num_chains", num_chains)
     are_states = isinstance(position, State)
     if are_states:
         if labels is not None:
@@ -80,11 +93,11 @@ def read_starts(
     model, points = in_coordinates(model, position, batched=is_batch)
     if not is_batch:
         if batched is None and model.coordinates.keeps_entries:
-            _warn_of_a_batch(model, points, asked or _USUAL_CHAINS)
-        return Starts(model, points, labels, False, False, asked)
-    if asked not in (None, len(points)):
+            _warn_of_a_batch(model, points, num_chains or _USUAL_CHAINS)
+        return Starts(model, points, labels, False, False, num_chains)
+    if num_chains not in (None, len(points)):
         raise ValueError(
-            f"num_chains is {asked}, but there are {len(points)} "
+            f"num_chains is {num_chains}, but there are {len(points)} "
             f"{'states' if are_states else 'starts'}. Omit num_chains."
         )
     return Starts(model, points, labels, True, are_states, len(points))

@@ -7,32 +7,35 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.tree_util import register_static
 from jaxtyping import PyTree
 
 from stratjax.geometry.layout import Layout
 from stratjax.kernels.base import Kernel
-from stratjax.model.arguments import UnknownOption, array_module, as_array, as_key
+from stratjax.model.arguments import array_module, as_array
 from stratjax.model.closures import hoist_closures
-from stratjax.model.coordinates import pack
 from stratjax.model.label_lists import for_user, is_listed
-from stratjax.model.model import Model, Quantity, in_coordinates, position_shape
+from stratjax.model.model import Model, Quantity, position_shape
 from stratjax.model.state import State
+from stratjax.model.strata import Table, switchable
 from stratjax.running.cursor import Cursor
 from stratjax.running.loop import first_loop_state, run_loop
-from stratjax.running.plan import Options, Plan, make_plan, model_of, prepared
+from stratjax.running.plan import Call, Options, Plan, enter
+from stratjax.running.starts import Chains
 from stratjax.start.problem import Problem
 from stratjax.tuning.rules import with_all_moves
 
-# `progress` is accepted as by `sample`, but a traced run shows none.
-_SHARED = "labels num_chains num_draws num_warmup thin batched devices plain_vmap".split()  # noqa: SIM905
-_OWN = "assume_smooth", "callbacks", "progress"
+# The options of every traced verb. `progress` is accepted as by `sample`, but none is shown.
+_AS_FOR_SAMPLE = "labels", "num_chains", "batched", "devices", "plain_vmap", "progress"
+TRACED_OPTIONS = *_AS_FOR_SAMPLE, "assume_smooth", "callbacks"
 
 
-class Chains(NamedTuple):
-    """Chains that persist from one call of `expectation` or `draws` to the next."""
+@register_static
+@dataclasses.dataclass(frozen=True)
+class _TunedFor:
+    """Stands for the model in the `tuning` of chains, which must hold none of its parameters."""
 
-    state: State
-    tuning: Kernel | None  # without its model; None if the user chose the kernel
+    num_switchable: int  # the functions that can be an equality or not
 
 
 class Request(NamedTuple):
@@ -51,45 +54,29 @@ def nothing(x: PyTree, labels: Array) -> tuple[()]:
     return ()
 
 
-def start_from(position: PyTree | Chains, target: Model | Kernel) -> PyTree:
-    """A start as it is, or the states of earlier chains as a start for `target`."""
-    if not isinstance(position, Chains):
-        return position
-    model = model_of(target)
-    return model.structure.carried_over(model, position.state)
+def read_flags(options: dict[str, Any]) -> tuple[bool, bool]:
+    """The values of `assume_smooth` and `callbacks`."""
+    return bool(options.get("assume_smooth")), bool(options.get("callbacks", True))
 
 
 def read_request(
     key: Array, target: Model | Kernel, fn: Quantity, position: PyTree, options: dict[str, Any]
 ) -> tuple[Model, Quantity, Request]:
     """The model and `fn`, with the traced values in their closures as leaves, and a `Request`."""
-    if unknown := set(options) - {*_SHARED, *_OWN}:
-        raise UnknownOption(
-            f"This call has no option {min(unknown)}. Remove it: the options are "
-            f"{', '.join(_SHARED)}, assume_smooth and callbacks."
-        )
+    allowed = "num_draws", "num_warmup", "thin", *TRACED_OPTIONS
+    shared = Options.of_keywords("This call", options, allowed)
     if not callable(fn):
         raise ValueError(f"fn is {fn!r}. Pass a function of (x, labels).")
-    shared = Options(**{name: options[name] for name in _SHARED if name in options})
-    given = start_from(position, target)
     # Chains that were tuned go on with the same kind of kernel.
     tuned = position.tuning if isinstance(position, Chains) and isinstance(target, Model) else None
     mover = target if tuned is None else tuned.replace(model=target)
-    ((mover, given),) = prepared([(mover, given)], shared.batched)
-    target = mover if tuned is None else model_of(mover)
-    is_batch = isinstance(given, State) or bool(shared.batched)
-    raw = given.position if isinstance(given, State) else given
-    entries, packing = pack(raw, batched=is_batch)
-    start = packing.to_user(entries)
-    model, points = in_coordinates(model_of(target), start, batched=is_batch)
-    point = points[0] if is_batch else points
-    start = State(start, given.labels) if isinstance(given, State) else start
+    (call,) = enter(key, [(mover, position)], shared)
+    model, point, start = call.in_coordinates()
     start = Chains(start, tuned) if isinstance(position, Chains) else start
     length = model.structure.list_length(model)
     model, fn = hoist_closures(model, fn, point, position_shape(model, point), length)
     kernel = target.replace(model=None) if isinstance(target, Kernel) else None
-    flags = bool(options.get("assume_smooth")), bool(options.get("callbacks", True))
-    return model, fn, Request(as_key(key), kernel, start, shared, *flags)
+    return model, fn, Request(call.key, kernel, start, call.options, *read_flags(options))
 
 
 def plan_of(
@@ -102,10 +89,25 @@ def plan_of(
     start, tuned = request.start if isinstance(request.start, Chains) else (request.start, None)
     kernel = request.kernel or tuned
     target = model if kernel is None else kernel.replace(model=model)
-    plan = make_plan(request.key, target, start, request.options, fn, adopt)
+    plan = Call(request.key, target, start, request.options).plan(fn, adopt)
     if tuned is None:
         return plan
+    # A kernel has only the moves that its first model needed, and tuning adds no jumps.
+    if isinstance(tuned.model, _TunedFor) and _num_switchable(plan) > tuned.model.num_switchable:
+        raise ValueError(
+            "These chains were tuned for a model with fewer strata, such as one of hard spheres, "
+            "so their kernel may never reach the others. Tune new ones for this model, with "
+            "warm_up(key, model, chains.state)."
+        )
     return dataclasses.replace(plan, tunes=True, num_warmup=request.options.num_warmup)
+
+
+def _num_switchable(plan: Plan) -> int:
+    strata, count = plan.kernel.model.strata, plan.layout.rows.num_functions
+    if isinstance(strata, Table):
+        return int(switchable(strata, count).sum())
+    # A fluid has too many pairs to list.
+    return sum(length for (on, off), length in strata.label_runs(count) if on != off)
 
 
 def settle(plan: Plan) -> Cursor:
@@ -132,4 +134,5 @@ def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
     # Later parameters may need the moves that these did not.
     settings = with_all_moves(kernel).with_dtype(states.position.dtype).replace(model=None)
     settings = jax.tree.map(lambda a: None if is_layout(a) else a, settings, is_leaf=is_layout)
+    settings = settings.replace(model=_TunedFor(_num_switchable(plan)))
     return Chains(jax.tree.map(as_array, state), settings)

@@ -1,15 +1,12 @@
 """The folder of a call of `anneal`. docs/annealing.md describes the format.
 
-The warm-up is an ordinary checkpoint in a folder of its own, which also tells this call from any
-other. Each later commit replaces one file, so a kill at any moment leaves the last one whole.
+The warm-up is an ordinary checkpoint in a folder of its own; see `checkpoint.open_course`.
 """
 
 import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
 
 from stratjax.analysis.draws import Draws
 from stratjax.annealing.pilot import Stage
@@ -19,12 +16,10 @@ from stratjax.io import folder as files
 from stratjax.io.checkpoint import (
     Checkpoint,
     Claim,
+    CourseFiles,
     PathLike,
-    check_settings,
-    claiming,
+    open_course,
     revived,
-    set_up,
-    take_up,
     write_run,
 )
 from stratjax.kernels.storage import restore, store
@@ -33,9 +28,9 @@ from stratjax.model.state import State
 from stratjax.running.cursor import Cursor, first_cursor
 from stratjax.running.plan import Plan
 
-FORMAT = "stratjax annealing"
 VERSION = 1
 PRIOR, STAGES, POPULATION = "prior", "stages.npz", "population.npz"
+_FILES = CourseFiles(files.ANNEALING, VERSION, PRIOR, POPULATION)
 
 
 class InMemory:
@@ -84,35 +79,17 @@ def open_annealing(
     path: PathLike | None, plan: Plan, settings: dict[str, Json]
 ) -> Iterator[InMemory]:
     """Lock and open the folder, if it is new or is this call's. `plan` is that of the prior."""
-    first = first_cursor(plan)
     if path is None:
-        yield InMemory(plan, first)
+        yield InMemory(plan, first_cursor(plan))
         return
-
-    def check(folder: Path) -> None:
-        header = files.read_versioned(folder, files.ANNEALING, FORMAT, VERSION)
-        with files.blaming_damage(folder):
-            stored = {name: header["settings"][name] for name in settings}
-        check_settings(folder, stored, settings)
-
-    def prepare(folder: Path) -> None:
-        if files.is_new(folder):
-            header = {"format": FORMAT, "version": VERSION, "settings": settings}
-            with files.replacing(folder / files.ANNEALING) as file:
-                file.write(json.dumps(header, indent=1).encode())
-        check(folder)
-        # Never remake the prior's folder once a population exists, since it identifies the call.
-        if not (folder / POPULATION).exists():
-            set_up(folder / PRIOR, plan, first)
-
-    with claiming(path, check, prepare) as claim:
-        # Every host reads before `take_up` lets the first one go on to write.
-        course = _read(claim.folder) if (claim.folder / POPULATION).exists() else None
+    with contextlib.ExitStack() as stack:
         try:
-            prior, going_on, cursor = take_up(claim.folder / PRIOR, plan, first)
+            opening = open_course(path, _FILES, plan, settings, _read)
+            claim, course, (prior, going_on, cursor) = stack.enter_context(opening)
         except ValueError as error:
             # The prior's chains observe the log likelihood.
-            raise ValueError(str(error).replace(" in observe.", " in log_likelihood.")) from None
+            error.args = (str(error).replace(" in observe.", " in log_likelihood."),)
+            raise
         if course is not None:
             stages = [
                 stage._replace(kernel=at_power(revived(stage.kernel, plan), stage.power))  # type: ignore[arg-type]
@@ -125,25 +102,20 @@ def open_annealing(
 def _write(folder: Path, course: Course) -> None:
     if not (folder / POPULATION).exists():
         stages = [stage._asdict() | {"kernel": store(stage.kernel)} for stage in course.stages]
-        with files.replacing(folder / STAGES) as file:
-            np.savez_compressed(file, stages=json.dumps(stages))
+        files.write_arrays(folder / STAGES, {"stages": json.dumps(stages)}, is_compressed=True)
     arrays = course.population._asdict()
     arrays |= arrays.pop("states")._asdict()
-    with files.replacing(folder / POPULATION) as file:
-        np.savez(file, **arrays, step=course.step, generator=json.dumps(course.generator))
+    arrays |= {"step": course.step, "generator": json.dumps(course.generator)}
+    files.write_arrays(folder / POPULATION, arrays)
 
 
 def _read(folder: Path) -> Course:
     """Read the last commit, whose kernels have no model yet."""
-    with files.blaming_damage(folder):
-        with (folder / STAGES).open("rb") as file:
-            stored = json.loads(str(np.load(file)["stages"]))
-        stages = [Stage(**each | {"kernel": restore(each["kernel"])}) for each in stored]
-        with (folder / POPULATION).open("rb") as file:
-            found = {name: a if a.ndim else a.item() for name, a in np.load(file).items()}
-        step, generator = found.pop("step"), json.loads(found.pop("generator"))
-        states = State(found.pop("position"), found.pop("labels"))
-        population = Population(states, **found)
-        if stages[-1].power != 1 or not 0 <= population.stages_done <= len(stages):
-            raise ValueError("the powers and the population do not fit together")
+    stored = json.loads(files.read_arrays(folder / STAGES)["stages"])
+    stages = [Stage(**each | {"kernel": restore(each["kernel"])}) for each in stored]
+    found = files.read_arrays(folder / POPULATION)
+    step, generator = found.pop("step"), json.loads(found.pop("generator"))
+    population = Population(State(found.pop("position"), found.pop("labels")), **found)
+    if stages[-1].power != 1 or not 0 <= population.stages_done <= len(stages):
+        raise ValueError("the powers and the population do not fit together")
     return Course(stages, population, step, generator)

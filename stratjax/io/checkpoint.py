@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ from stratjax.io.guarding import catching_sigterm, lock
 from stratjax.kernels.base import Kernel
 from stratjax.model.arguments import Json
 from stratjax.model.coordinates import flatten, packing_of
-from stratjax.running.cursor import Cursor
+from stratjax.running.cursor import Cursor, first_cursor
 from stratjax.running.loop import LoopState
 from stratjax.running.moments import Moments
 from stratjax.running.plan import Options, Plan
@@ -36,6 +36,7 @@ from stratjax.running.plan import Options, Plan
 _SLAB_BYTES = 2**26
 _CURE = "Make the call that wrote it, or use another folder."
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
 
 
 class Checkpoint:
@@ -146,6 +147,47 @@ def claiming(
         if not is_claimed:
             raise ValueError(f"Process 0 cannot use the checkpoint {folder}. See its error.")
         yield Claim(folder, is_ending)
+
+
+class CourseFiles(NamedTuple):
+    """The folder of a verb that keeps its progress in one file, replaced whole at each commit."""
+
+    marker: str
+    version: int
+    inner: str  # a subfolder with an ordinary checkpoint, which tells one call from any other
+    progress: str
+
+
+@contextlib.contextmanager
+def open_course(
+    path: PathLike,
+    names: CourseFiles,
+    plan: Plan,
+    settings: dict[str, Json],
+    read: Callable[[Path], T],
+) -> Iterator[tuple[Claim, T | None, tuple[Checkpoint, Plan, Cursor]]]:
+    """Yield the locked folder, any progress that `read` finds, and `take_up` of the inner run."""
+    (marker, version, inner, progress), first = names, first_cursor(plan)
+
+    def check(folder: Path) -> None:
+        header = files.read_marker(folder, marker, version)
+        with files.blaming_damage(folder):
+            stored = {name: header["settings"][name] for name in settings}
+        check_settings(folder, stored, settings)
+
+    def prepare(folder: Path) -> None:
+        if files.is_new(folder):
+            files.write_marker(folder, marker, version, {"settings": settings} if settings else {})
+        check(folder)
+        # Never remake the subfolder once there is progress, since it identifies the call.
+        if not (folder / progress).exists():
+            set_up(folder / inner, plan, first)
+
+    with claiming(path, check, prepare) as claim:
+        # Every host reads before `take_up` lets the first one go on to write.
+        with files.blaming_damage(claim.folder):
+            stored = read(claim.folder) if (claim.folder / progress).exists() else None
+        yield claim, stored, take_up(claim.folder / inner, plan, first)
 
 
 def stored_options(path: PathLike | None, options: Options, run: str = "") -> Options:
@@ -268,10 +310,9 @@ def set_up(folder: Path, plan: Plan, first: Cursor) -> None:
     settings = identity.settings_of(plan, first.moments is None)
     metadata, points = metadata_of(plan), identity.probe_points(plan)
     header = files.begin(folder, settings, plan.draw_shapes, metadata.stored())
-    with files.replacing(folder / files.PROBES) as file:
-        responses = identity.responses(plan, **points, sweeps=metadata.sweeps)
-        probes: PyTree = points | {name: each.values for name, each in responses.items()}
-        np.savez(file, **probes | constants.stored_constants(plan))
+    responses = identity.responses(plan, **points, sweeps=metadata.sweeps)
+    probes: PyTree = points | {name: each.values for name, each in responses.items()}
+    files.write_arrays(folder / files.PROBES, probes | constants.stored_constants(plan))
     growing = files.arrays_of(folder, header)
     for array in growing:
         array.create()

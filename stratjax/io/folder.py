@@ -35,12 +35,13 @@ SWEEP = "sweep.json"
 ANNEALING = "anneal.json"
 ISOTHERM = "isotherm.json"
 PARTIAL = ".partial"
-# For the file that marks each kind of folder: what such a folder is called, and what writes it.
+# For the file that marks each kind of folder: its format, what such a folder is called, and what
+# writes it.
 _MARKERS = {
-    HEADER: ("a stratjax checkpoint", "sample"),
-    SWEEP: ("a sweep's checkpoint", "sweep"),
-    ANNEALING: ("a checkpoint of anneal", "anneal"),
-    ISOTHERM: ("a checkpoint of isotherm", "isotherm"),
+    HEADER: (FORMAT, "a stratjax checkpoint", "sample"),
+    SWEEP: ("stratjax sweep", "a sweep's checkpoint", "sweep"),
+    ANNEALING: ("stratjax annealing", "a checkpoint of anneal", "anneal"),
+    ISOTHERM: ("stratjax isotherm", "a checkpoint of isotherm", "isotherm"),
 }
 # What file managers, notebooks and file systems leave in any folder.
 _LITTER = re.compile(
@@ -126,6 +127,18 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def write_arrays(path: Path, arrays: PyTree, *, is_compressed: bool = False) -> None:
+    """Replace an .npz file with this dict of arrays, numbers and strings."""
+    with replacing(path) as file:
+        (np.savez_compressed if is_compressed else np.savez)(file, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, PyTree]:
+    """The inverse of `write_arrays`."""
+    with path.open("rb") as file:
+        return {name: a if a.ndim else a.item() for name, a in np.load(file).items()}
+
+
 @contextlib.contextmanager
 def blaming_damage(folder: Path) -> Iterator[None]:
     try:
@@ -140,13 +153,8 @@ def blaming_damage(folder: Path) -> Iterator[None]:
 
 def is_new(folder: Path) -> bool:
     """Whether `folder` holds nothing, or only a set-up that was cut short."""
-    names = {path.name for path in folder.glob("*") if not _LITTER.fullmatch(path.name)} - {
-        LOCK,
-        COMMAND,
-        SWEEP + PARTIAL,
-        ANNEALING + PARTIAL,
-        ISOTHERM + PARTIAL,
-    }
+    names = {path.name for path in folder.glob("*") if not _LITTER.fullmatch(path.name)}
+    names -= {LOCK, COMMAND, *(marker + PARTIAL for marker in _MARKERS if marker != HEADER)}
     # The header is written under another name first, and renamed last.
     return not names & {HEADER, ANNEALING} and (not names or HEADER + PARTIAL in names)
 
@@ -204,15 +212,22 @@ def read_header(folder: Path) -> dict[str, Json]:
         )
     if (folder / ISOTHERM).is_file():
         raise ValueError(f"{folder} holds an isotherm. Call particles.isotherm with it again.")
-    header = read_versioned(folder, HEADER, FORMAT, VERSION)
+    header = read_marker(folder, HEADER, VERSION)
     with blaming_damage(folder):
         return migrations.update_header(header, lambda: _stored_kernel(folder))
 
 
-def read_versioned(folder: Path, name: str, kind: str, version: int) -> dict[str, Json]:
+def write_marker(folder: Path, name: str, version: int, fields: dict[str, Json]) -> None:
+    whole = {"format": _MARKERS[name][0], "version": version} | fields
+    text = json.dumps(whole, indent=1 if "settings" in fields else None, default=np.ndarray.tolist)
+    with replacing(folder / name) as file:
+        file.write(text.encode())
+
+
+def read_marker(folder: Path, name: str, version: int) -> dict[str, Json]:
     """Read the JSON file that marks a folder. Raises if it is missing or newer than `version`."""
+    kind, what, writer = _MARKERS[name]
     if not (folder / name).is_file():
-        what, writer = _MARKERS[name]
         raise ValueError(
             f"{folder} is not {what}, or is a damaged one: it has no {name}. Name a folder that "
             f"{writer} wrote, or a new one for a new run."

@@ -6,7 +6,6 @@ either no run or all of them, and the next call finishes the renaming.
 """
 
 import contextlib
-import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,7 +20,6 @@ from stratjax.running.exchange import HEADINGS, Rung, Swaps, no_swaps
 from stratjax.running.loop import LoopState
 from stratjax.running.plan import Plan
 
-FORMAT = "stratjax sweep"
 VERSION = 1
 
 _STAGED = "state-{}.npz"
@@ -118,7 +116,7 @@ def read_rung(folder: Path) -> Rung | None:
 
 
 def read_record(folder: Path) -> Record:
-    stored = files.read_versioned(folder, files.SWEEP, FORMAT, VERSION)
+    stored = files.read_marker(folder, files.SWEEP, VERSION)
     with files.blaming_damage(folder):
         record = Record(*(stored[name] for name in Record._fields))
         if not all(type(n) is int and n >= 0 for n in (record.num_models - 1, record.commit)):
@@ -145,9 +143,7 @@ def _write_record(folder: Path, loop: LoopState, commit: int) -> None:
     steps = loop.cursors[0].steps if loop.is_in_step else None
     record = Record(len(loop.cursors), commit, steps, loop.swaps)._asdict()
     record |= {"swaps": loop.swaps and loop.swaps._asdict()}
-    text = json.dumps({"format": FORMAT, "version": VERSION} | record, default=np.ndarray.tolist)
-    with files.replacing(folder / files.SWEEP) as file:
-        file.write(text.encode())
+    files.write_marker(folder, files.SWEEP, VERSION, record)
 
 
 def _complete(folder: Path, commit: int) -> None:

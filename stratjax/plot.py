@@ -1,5 +1,6 @@
 """Plots of a run, which need the `plot` extra."""
 
+import contextlib
 import textwrap
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
@@ -151,7 +152,8 @@ def configuration(
     if not len(x):
         return ax
     periods = np.zeros(x.shape[1])
-    periods[: len(frames.box or ())] = [length * is_so for length, is_so in frames.box or ()]
+    with contextlib.suppress(ValueError):  # no axis is periodic
+        periods[: len(frames.box or ())] = frames.periods(everywhere=False)
     for (one, other), apart, image in zip(x[bonds], *links(x, bonds, periods), strict=True):
         # A bond through a periodic side is drawn as two halves.
         halves = [(one, one + apart / 2), (other, other - apart / 2)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from stratjax.analysis.diagnostics.summary import describe_exchange, render_table
 from stratjax.analysis.estimate import estimate_mean, with_error
-from stratjax.model.labels import EQUALITY
+from stratjax.model.label_lists import count_equalities
 from stratjax.run import Run
 
 
@@ -35,7 +35,7 @@ def report_sweep(
     rows = [["Model", *variations[0], "warm-up", "draws", "thin", f"mean {_counted(runs[0])}"]]
     for k, (run, arguments) in enumerate(zip(runs, variations, strict=True)):
         lengths = (f"{n:,}" for n in (run._warmup.steps, run.num_draws, run.thin))
-        mean = None if run.labels is None else estimate_mean(_sizes(run.labels))
+        mean = None if run._labels is None else estimate_mean(_sizes(run))
         shown = "" if mean is None else with_error(mean.value, mean.stderr)
         rows.append([str(k), *map(str, arguments.values()), *lengths, shown])
     exchange = summaries[0].data["exchange"]
@@ -52,15 +52,17 @@ def _counted(run: Run) -> str:
     return "bonds" if are_bonds else "equalities"
 
 
-def _sizes(labels: np.ndarray) -> np.ndarray:
-    return np.array([(chain == EQUALITY).sum(axis=-1, dtype=np.int32) for chain in labels])
+def _sizes(run: Run) -> np.ndarray:
+    """Each draw's number of equalities, read one chain at a time since draws may fill a disk."""
+    kinds = run._metadata.kinds
+    return np.array([count_equalities(kinds, chain) for chain in run._require_draws()], np.int32)
 
 
 def _by_size(run: Run) -> list[dict[str, float]]:
     """The probability of each number of equalities."""
-    if run.labels is None:
+    if run._labels is None:
         return []
-    sizes = _sizes(run.labels)
+    sizes = _sizes(run)
     found = {size: estimate_mean(sizes == size) for size in np.unique(sizes).tolist()}
     return [
         {"count": count, "probability": float(e.value), "stderr": float(e.stderr)}

@@ -22,7 +22,7 @@ from scipy.special import gammaln, logsumexp
 import stratjax as sj
 from stratjax.analysis.estimate import estimate_mean
 from stratjax.cli.main import main
-from stratjax.particles import Box, Patches, Spheres, StickyPairs, System, build
+from stratjax.particles import Box, PairPotential, Patches, Spheres, StickyPairs, System, build
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("lightly_optimised", "float32")]
 
@@ -263,3 +263,15 @@ def test_the_verbs_that_loop_in_python_refuse_traced_values():
         return a
 
     jax.grad(refuses)(0.5)
+
+
+def test_a_mean_over_paths_refuses_a_traced_box_that_is_too_short():
+    @jax.jit
+    def mean(length):
+        blocks = Spheres(2, 1), StickyPairs(1.0), PairPotential(lambda r: r - 2.5, 2.5)
+        system = build(*blocks, Box(length, periodic=True), position=jnp.array([[0.0], [1.5]]))
+        kernel = sj.StickyBrownian(system.model, time_step=0.001)
+        options = {"duration": 0.01, "num_chains": 8, "callbacks": False}
+        return sj.dynamics.expectation(KEY, kernel, lambda x, _, t: t, system.position, **options)
+
+    assert np.isnan(mean(4.9)) and np.isfinite(mean(5.1))

@@ -13,7 +13,8 @@ import numpy as np
 
 from stratjax.io.extras import import_extra
 from stratjax.io.gsd import ORIGIN
-from stratjax.io.start_files.frames import Request, check_size, misfit
+from stratjax.io.start_files.columns import check_size
+from stratjax.io.start_files.frames import Request, misfit
 from stratjax.io.start_files.text import open_bytes
 
 NPY_MARK = b"\x93NUMPY"

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from stratjax.io.start_files.frames import check_size
-
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
+MOST_NUMBERS = 6_000_000  # in a frame: far beyond any model, and a bound on a damaged file
 # The quantifiers are possessive, so that a long run of digits cannot cause slow backtracking.
 NUMBER = re.compile(r"[+-]?(?:\d++[.,]?+\d*+|[.,]\d++)(?:[eEdD][+-]?\d++)?")
 WHOLE = re.compile(r"[0-9]{1,18}")
@@ -59,12 +58,21 @@ def number(cell: str, line: int) -> float:
     return float(cell.lower().replace("d", "e").replace(",", "."))
 
 
-def check_width(row: Row, first: Row) -> None:
-    if len(row[1]) != len(first[1]):
+def check_size(numbers: int) -> None:
+    if numbers > MOST_NUMBERS:
         raise ValueError(
-            f"line {row[0]} has {len(row[1])} cells and line {first[0]} has "
-            f"{len(first[1])}. Give every row the same columns"
+            f"one frame of it would hold over {MOST_NUMBERS} numbers. If it is a trajectory, "
+            "pass the shape of a frame"
         )
+
+
+def check_widths(rows: Iterable[Row], first: Row) -> None:
+    for line, cells in rows:
+        if len(cells) != len(first[1]):
+            raise ValueError(
+                f"line {line} has {len(cells)} cells and line {first[0]} has "
+                f"{len(first[1])}. Give every row the same columns"
+            )
 
 
 def coordinates(rows: Iterable[Row], columns: Sequence[int], ids: int | None = None) -> np.ndarray:

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stratjax.io.start_files.columns import WHOLE, check_size
 from stratjax.io.start_files.text import Line, Text
-
-MOST_NUMBERS = 6_000_000  # in a frame: far beyond any model, and a bound on a damaged file
 
 
 @dataclass
@@ -78,8 +77,15 @@ def pick_lines(
     return list(itertools.islice(text.lines(span.start), len(span)))
 
 
-def counted_span(lines: Iterator[Line], first: int, count: int, kind: str) -> range:
-    """Skip a frame's `count` rows and one other line, and return its line numbers."""
+def counted_span(lines: Iterator[Line], opening: Line, kind: str) -> range:
+    """Skip the rows that the line `opening` counts and one other, and return the frame's lines."""
+    first, text = opening
+    if not WHOLE.fullmatch(text.strip()):
+        raise ValueError(
+            f"{f'line {first}' if first else 'the end'} should hold the next {kind} frame's count "
+            "of particles. Correct the count of the frame before it"
+        )
+    count = int(text.strip())
     last = next(itertools.islice(lines, count, None), None)
     if last is None:
         raise ValueError(
@@ -87,14 +93,6 @@ def counted_span(lines: Iterator[Line], first: int, count: int, kind: str) -> ra
             "remove it, or choose an earlier frame, counting from 0"
         )
     return range(first, last[0] + 1)
-
-
-def check_size(numbers: int) -> None:
-    if numbers > MOST_NUMBERS:
-        raise ValueError(
-            f"one frame of it would hold over {MOST_NUMBERS} numbers. If it is a trajectory, "
-            "pass the shape of a frame"
-        )
 
 
 def misfit(found: tuple[int, ...], shape: tuple[int, ...]) -> ValueError:

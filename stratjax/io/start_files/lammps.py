@@ -7,16 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stratjax.io.start_files import through_ase
-from stratjax.io.start_files.columns import (
-    WHOLE,
-    Row,
-    check_distinct,
-    check_width,
-    coordinates,
-    number,
-)
-from stratjax.io.start_files.frames import Request, check_size, pick_lines
+from stratjax.io.start_files import columns, through_ase
+from stratjax.io.start_files.columns import WHOLE, Row
+from stratjax.io.start_files.frames import Request, pick_lines
 from stratjax.io.start_files.text import Line, Text
 
 _ITEM = re.compile(r"ITEM: (TIMESTEP|NUMBER OF ATOMS|BOX BOUNDS|ATOMS|)")
@@ -64,11 +57,10 @@ def read_dump(text: Text, request: Request) -> np.ndarray:
 
 
 def _by_id(rows: list[Row], model: Row, axes: Sequence[int], ids: int | None) -> np.ndarray:
-    for row in rows:
-        check_width(row, model)
+    columns.check_widths(rows, model)
     if ids is not None:
-        check_distinct(np.array([number(cells[ids], line) for line, cells in rows]))
-    return coordinates(rows, axes, ids)
+        columns.check_distinct(np.array([columns.number(cells[ids], n) for n, cells in rows]))
+    return columns.coordinates(rows, axes, ids)
 
 
 def _position_columns(names: list[str], line: int) -> tuple[bool, list[int]]:
@@ -129,7 +121,7 @@ def read_data(text: Text, request: Request) -> np.ndarray:
     # The first line is a title, which may look like anything.
     counts = [(n == 1, n, m[1]) for n, line in text.head if (m := _COUNT.match(line))]
     _, start, claimed = min(counts)
-    check_size(3 * min(int(claimed), sum(1 for _ in text.lines())))
+    columns.check_size(3 * min(int(claimed), sum(1 for _ in text.lines())))
     lines = text.lines(start)
     title = next((line for line in lines if line[1].partition("#")[0].strip() == "Atoms"), None)
     if title is None:

@@ -78,11 +78,6 @@ def _gro_spans(text: Text) -> Iterator[range]:
     """Yield the line numbers of each frame, from its count of atoms to its box."""
     lines = text.lines()
     for _, title in lines:
-        line, count = next(lines, (0, ""))
-        if WHOLE.fullmatch(count.strip()):
-            yield counted_span(lines, line, int(count), "GRO")
-        elif title.strip() or count.strip():
-            raise ValueError(
-                f"{f'line {line}' if line else 'the end'} should hold a GRO frame's count of "
-                "atoms. Correct the count of the frame before it"
-            )
+        count = next(lines, (0, ""))
+        if title.strip() or count[1].strip():
+            yield counted_span(lines, count, "GRO")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stratjax.io.start_files.cells import find_separator, row_cells
-from stratjax.io.start_files.columns import NUMBER, Row, check_width, coordinates
+from stratjax.io.start_files.columns import NUMBER, Row, check_widths, coordinates
 from stratjax.io.start_files.frames import Request
 from stratjax.io.start_files.text import Text
 
@@ -119,7 +119,7 @@ def _from_table(text: Text, find: Finder, request: Request) -> tuple[list[int], 
     if len(row[1]) < len(header) or any(row[1][len(header) + shift :]):
         if len(columns) < 2 or 2 * len(columns) < len(header):  # they were words of a title
             return None
-        check_width(row, (line, header))
+        check_widths([row], (line, header))
     return list(columns.values()), coordinates([row], [k + shift for k in columns])[0]
 
 
@@ -136,7 +136,6 @@ def _from_rows(
         raise ValueError(
             f"line {first[0]} has {len(columns)} numbers after its name. Keep one column of values"
         )
-    for row, _ in pairs:
-        check_width(row, first)
-    values = coordinates((row for row, _ in pairs), columns)[:, 0]
-    return [found[min(found)] for _, found in pairs], values
+    rows = [row for row, _ in pairs]
+    check_widths(rows, first)
+    return [found[min(found)] for _, found in pairs], coordinates(rows, columns)[:, 0]

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from stratjax.io.start_files.cells import is_comment, split
-from stratjax.io.start_files.columns import NUMBER, WHOLE, Row, check_width, coordinates, number
+from stratjax.io.start_files.columns import NUMBER, WHOLE, Row, check_widths, coordinates, number
 from stratjax.io.start_files.frames import Request, misfit
 from stratjax.io.start_files.headers import Layout, find_layout, is_count
 from stratjax.io.start_files.text import Line, Text, take_some
@@ -100,7 +100,7 @@ def _read_numbered_frame(
 def _rows(lines: Iterable[Line], layout: Layout) -> Iterator[Row]:
     for line, text in lines:
         if cells := layout.cells(text):
-            check_width((line, cells), layout.first)
+            check_widths([(line, cells)], layout.first)
             if cells[0].lower() in _SUMMARIES:
                 raise ValueError(f"line {line} is a {cells[0]!r} row, not a particle. Remove it")
             yield line, cells

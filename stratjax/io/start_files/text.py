@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import itertools
+import json
 import lzma
 import re
 import unicodedata
@@ -17,12 +18,6 @@ Line = tuple[int, str]  # its number in the file, from 1, and its text
 _BLOCK = 1 << 18  # characters
 _LONGEST_LINE = 1 << 23
 _HEAD = 2000  # lines
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NOT_TEXT = "it is not text, .npy or GSD. Save it as .npy, .xyz or .csv"
 
 
@@ -95,9 +90,9 @@ def take_some(lines: Iterator[Line]) -> list[Line]:
 
 
 def _encoding_of(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding or b"\0" not in data:
-        return encoding or "utf-8-sig"
+    marks = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE
+    if data.startswith(marks) or b"\0" not in data:
+        return json.detect_encoding(data)
     if data.count(b"\0") < 0.4 * len(data) or data.startswith(b"PK"):
         raise ValueError(_NOT_TEXT)
     return "utf-16-be" if data[0] == 0 else "utf-16-le"

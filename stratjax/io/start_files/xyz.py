@@ -53,13 +53,8 @@ def read_xyz(text: Text, request: Request) -> np.ndarray:
 def _spans(text: Text) -> Iterator[range]:
     lines = text.lines()
     for number, line in lines:
-        if (count := line.strip()) and not _CELL_VECTOR.match(line):
-            if not WHOLE.fullmatch(count):
-                raise ValueError(
-                    f"line {number} should hold an XYZ frame's count of particles. Correct the "
-                    "count of the frame before it"
-                )
-            yield counted_span(lines, number, int(count), "XYZ")
+        if line.strip() and not _CELL_VECTOR.match(line):
+            yield counted_span(lines, (number, line), "XYZ")
 
 
 def _declared(comment: str) -> str | None:
@@ -119,8 +114,7 @@ def _named_columns(
         return None
     if len(axes) == 2 and names[0] == "" and len(cells) == 4:
         return None  # such as "x y plane"
-    for row in rows:
-        columns.check_width(row, rows[0])
+    columns.check_widths(rows, rows[0])
     return axes, columns.id_column(names)
 
 

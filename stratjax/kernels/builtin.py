@@ -19,7 +19,6 @@ from stratjax.kernels.info import Info, Move
 from stratjax.kernels.no_gradient import MESSAGE, refuse_gradient
 from stratjax.model.arguments import as_array, as_key
 from stratjax.model.closures import stands_alone
-from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model, in_coordinates
 from stratjax.model.parameters import prepare
 from stratjax.model.state import State
@@ -58,15 +57,13 @@ class BuiltinKernel(Kernel):
             raise ValueError(f"state is {state!r}. Pass kernel.init(position).")
         model, point = in_coordinates(self.model, state.position)
         kernel = self.replace(model=model).with_dtype(point.dtype)
-        is_view = isinstance(state.labels, LabelList)
-        labels = getattr(state.labels, "equalities", state.labels).astype(jnp.int32)
-        state, info = kernel._move_anywhere(as_key(key), State(point, labels))
-        if is_view:
-            state = state._replace(labels=LabelList(state.labels, model.strata))  # type: ignore[arg-type]
+        (labels,), form = jax.tree.flatten(state.labels)  # an array, or a `LabelList` around one
+        state, info = kernel._move_anywhere(as_key(key), State(point, labels.astype(jnp.int32)))
         lead = info.proposal.position.ndim - point.ndim
         proposal = model.coordinates.each_to_user(info.proposal.position, lead)
         info = info._replace(proposal=info.proposal._replace(position=proposal))
-        state = state._replace(position=model.coordinates.to_user(state.position))
+        labels = jax.tree.unflatten(form, [state.labels])
+        state = State(model.coordinates.to_user(state.position), labels)
         return refuse_gradient((state, info), MESSAGE)
 
     def _move_anywhere(self, key: Array, state: State) -> tuple[State, Info]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stratjax.tracing.compat import Equation, aval, bind
-from stratjax.tracing.primitives import ELEMENTWISE, SEARCHES, at
+from stratjax.tracing.primitives import COMBINERS, ELEMENTWISE, SEARCHES, at
 
 # XLA's own sums are not vectorised across chains, so they are unrolled. Past this many terms
 # they become loops, which are vectorised too and compile faster.
@@ -23,15 +23,6 @@ _LONGEST_NATIVE_TEST = 32
 # Rounding errors pile up along a sum. Beyond these lengths it is taken in blocks.
 _LONGEST_RUN = {"float32": 128, "complex64": 128, "float64": 4096, "complex128": 4096}
 _BLOCK = 32
-
-_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": lax.add,
-    "reduce_prod": lax.mul,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
 
 
 class Value(NamedTuple):
@@ -122,7 +113,7 @@ def _window(eqn: Equation, inputs: list[Value], size: int) -> Result:
 
 
 def _reduce(eqn: Equation, inputs: list[Value], size: int) -> Result:
-    combine, array = _COMBINERS[eqn.primitive.name], inputs[0].array
+    combine, array = COMBINERS[eqn.primitive.name], inputs[0].array
     if _is_half(array.dtype):
         return None
     longest = max((array.shape[axis] for axis in eqn.params["axes"]), default=0)
@@ -262,7 +253,7 @@ LAYOUT_RULES: Rules = {
 }
 
 SUM_RULES: Rules = {
-    **dict.fromkeys(_COMBINERS, _reduce),
+    **dict.fromkeys(COMBINERS, _reduce),
     **dict.fromkeys(SEARCHES, _search),
     "cumsum": _running_sum,
     "dot_general": _product,

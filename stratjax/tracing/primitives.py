@@ -15,9 +15,15 @@ ELEMENTWISE = NEWER_ELEMENTWISE | frozenset(
     """.split()  # noqa: SIM905
 )
 
-REDUCTIONS = frozenset(
-    ["reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"]
-)
+COMBINERS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+REDUCTIONS = frozenset(COMBINERS)
 
 SEARCHES = frozenset(["argmax", "argmin"])
 

@@ -192,9 +192,7 @@ def time_all(names: list[str], counts: list[int], steps: int) -> None:
         system = CASES[name].make()
         options = {"num_chains": 64, "num_warmup": 64, "num_draws": 1, "devices": [device]}
         run = sj.sample(jax.random.key(0), system.model, system.position, progress=False, **options)
-        thin = max(
-            steps // DRAWS // (STEPS_IN_A_SWEEP if run.kernel.layout.pace.is_sweep else 1), 1
-        )
+        thin = max(steps // DRAWS // (STEPS_IN_A_SWEEP if run._metadata.sweeps else 1), 1)
         for count in sorted(counts):
             lead = name, f"`{type(run.kernel).__name__}`", f"{count:,}"
             try:

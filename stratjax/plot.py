@@ -1,6 +1,5 @@
 """Plots of a run, which need the `plot` extra."""
 
-import contextlib
 import textwrap
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
@@ -151,9 +150,7 @@ def configuration(
     colours = [colours[each] for each in np.arange(len(colours))[spheres]]
     if not len(x):
         return ax
-    periods = np.zeros(x.shape[1])
-    with contextlib.suppress(ValueError):  # no axis is periodic
-        periods[: len(frames.box or ())] = frames.periods(everywhere=False)
+    periods = np.pad(frames.periods, (0, x.shape[1] - len(frames.periods)))
     for (one, other), apart, image in zip(x[bonds], *links(x, bonds, periods), strict=True):
         # A bond through a periodic side is drawn as two halves.
         halves = [(one, one + apart / 2), (other, other - apart / 2)]

@@ -16,7 +16,6 @@ from stratjax.running.block import Chunk, Job, Result, advance_block, make_chunk
 from stratjax.running.devices import advance_all
 from stratjax.running.plan import Plan
 from stratjax.running.validity import check_states
-from stratjax.running.warmup import whole_periods as whole_periods
 
 # From this many particles on, it pays to compile a program that advances several blocks in a call.
 _MANY_PARTICLES = 4096

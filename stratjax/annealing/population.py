@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from stratjax.annealing.moving import Mover, take, whole_periods
+from stratjax.annealing.moving import Mover, take
 from stratjax.annealing.pilot import Stage
 from stratjax.annealing.tempering import check_values, zero_likelihood
 from stratjax.annealing.weights import favouring_outliers, normalised, resample, surprise
@@ -20,6 +20,7 @@ from stratjax.kernels.tally import counts_by_kernel
 from stratjax.model.arguments import Json
 from stratjax.model.state import State
 from stratjax.running.cursor import no_counts
+from stratjax.running.warmup import whole_periods
 
 # Moves are repeated at the first and last stages, to separate particles that are still copies.
 _FIRST_ROUNDS, _LAST_ROUNDS = 8, 3

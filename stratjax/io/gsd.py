@@ -50,7 +50,8 @@ def write_gsd(
                 np.pad(images, flat),
             )
             if frames.bodies.groups:  # the format names a body by one of its spheres
-                frame.particles.body = np.where(frames.bodies.is_alone, -1, frames.bodies.firsts)
+                firsts = np.searchsorted(np.arange(count)[spheres], frames.bodies.firsts)
+                frame.particles.body = np.where(frames.bodies.is_alone, -1, firsts)[spheres]
             if orientations is not None:
                 frame.particles.orientation = orientations[draw][spheres]
             frame.bonds.N, frame.bonds.types = len(bonds), ["bond"]

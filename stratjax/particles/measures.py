@@ -121,9 +121,14 @@ class Frames:
             raise ValueError(f"radii has shape {np.shape(radii)}. Pass one, or {count}.")
         return None if radii is None else np.broadcast_to(radii, count)
 
-    def periods(self, *, everywhere: bool) -> np.ndarray:
-        """The box's periods, with 0 where it has none. Raises if too few axes are periodic."""
-        found = np.array([length * is_periodic for length, is_periodic in self.box or ()])
+    @property
+    def periods(self) -> np.ndarray:
+        """The box's periods, with 0 where it has none."""
+        return np.array([length * is_periodic for length, is_periodic in self.box or ()])
+
+    def required_periods(self, *, everywhere: bool) -> np.ndarray:
+        """The periods, for a measure that needs some or all axes to be periodic."""
+        found = self.periods
         if not found.any() or (everywhere and not found.all()):
             along = "every axis" if everywhere else "some axis"
             raise ValueError(f"This needs a period along {along}. Add Box(length, periodic=True).")
@@ -193,7 +198,7 @@ def cluster_sizes(frames: Frames, in_bodies: bool) -> Estimate:
 
 
 def percolation(frames: Frames) -> Estimate:
-    periods, _ = frames.periods(everywhere=False), frames.positions
+    periods, _ = frames.required_periods(everywhere=False), frames.positions
 
     def percolates(position: PyTree, labels: Array) -> Array:
         bonds = frames.bodies.with_links(*bonds_of(frames.names, labels))
@@ -206,7 +211,7 @@ def pair_correlation(
     frames: Frames, is_sharp: np.ndarray | None, most: float | None, bins: int
 ) -> Curve:
     """g(r) without the bonds of fixed length: the functions in `is_sharp`, or all if None."""
-    periods, positions = frames.periods(everywhere=True), frames.positions
+    periods, positions = frames.required_periods(everywhere=True), frames.positions
     # In a large box the default range is below half a period, which would hold most pairs.
     farthest = (_USUAL_NEIGHBOURS * periods.prod() / frames.count / ball_volume(len(periods))) ** (
         1 / len(periods)
@@ -237,7 +242,7 @@ def pair_correlation(
 
 
 def structure_factor(frames: Frames, most: float, bins: int) -> Curve:
-    periods, _ = frames.periods(everywhere=True), frames.positions
+    periods, _ = frames.required_periods(everywhere=True), frames.positions
     check_positive(most=most)
     waves = _shells(periods, most, check_count("bins", bins))
 

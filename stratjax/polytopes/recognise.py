@@ -31,7 +31,7 @@ from stratjax.polytopes.reduction import (
     way_out,
 )
 from stratjax.polytopes.structure import Reduced, Variables
-from stratjax.running.plan import model_of
+from stratjax.running.plan import model_of, with_model
 from stratjax.tuning.choice import read_density
 
 Target = Model | Kernel
@@ -91,8 +91,7 @@ def as_polytopes(tasks: Sequence[Task], batched: bool | None) -> Sequence[Task]:
 
     def padded(target: Target, own: Reduced) -> Target:
         structure = replaced(own, rounded=own.rounded.with_slabs(most))
-        model = model_of(target).replace(structure=structure)
-        return target.replace(model=model) if isinstance(target, Kernel) else model
+        return with_model(target, model_of(target).replace(structure=structure))
 
     return [
         (padded(target, own), start) for (target, start), own in zip(found, reduced, strict=True)

@@ -93,7 +93,7 @@ def warm_up(key: Array, model: Model | Kernel, position: PyTree, **options: Any)
     (run,), loop = carry_out([plan], first, None, options.get("progress"))
     for message in faults(run):
         warnings.warn(message, stacklevel=2)
-    return as_chains(plan, loop.cursors[0].kernel, loop.cursors[0].state)
+    return as_chains(request, plan, loop.cursors[0].kernel, loop.cursors[0].state)
 
 
 def _check_can_go_on(model: Model, start: PyTree) -> None:

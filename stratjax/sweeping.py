@@ -24,7 +24,8 @@ from stratjax.running.loop import first_loop_state
 from stratjax.running.plan import Options, Plan, enter
 from stratjax.sampling import carry_out, faults
 
-_OPTIONS = *Options._fields[:-2], "exchange", "observe", "progress", "checkpoint", "keep_draws"
+_SHARED = Options._fields[: Options._fields.index("stored_chains")]  # the rest are not for users
+_OPTIONS = *_SHARED, "exchange", "observe", "progress", "checkpoint", "keep_draws"
 
 
 def sweep(

@@ -226,7 +226,7 @@ def test_the_chains_of_hard_spheres_are_refused_by_sticky_ones(count):
         return sj.expectation(KEY, sticky.model, num_equalities, chains, per_chain=True)
 
     for call in (bonds, jax.jit(bonds), functools.partial(sj.warm_up, KEY, sticky.model)):
-        with pytest.raises(ValueError, match=r"fewer strata.*chains\.state"):
+        with pytest.raises(ValueError, match=r"one stratum.*chains\.state"):
             call(chains)
     k = np.arange(count)
     logs = -k * np.log(count) - gammaln([k + 1, count - k + 1, count - k]).sum(axis=0)
@@ -275,3 +275,19 @@ def test_a_mean_over_paths_refuses_a_traced_box_that_is_too_short():
         return sj.dynamics.expectation(KEY, kernel, lambda x, _, t: t, system.position, **options)
 
     assert np.isnan(mean(4.9)) and np.isfinite(mean(5.1))
+
+
+def test_chains_that_can_jump_serve_any_strata():
+    def on_a_sphere(*kinds):
+        return sj.Model(lambda x: jnp.append(x @ x - 1, x[:2] + 0.5), strata=sj.Rules(kinds))
+
+    def step(model, position):
+        options = {"num_draws": 2, "num_warmup": 2, "return_chains": True, "callbacks": False}
+        return sj.draws(KEY, model, position, **options)[1]
+
+    one, two = (on_a_sphere("equality", "one-sided", last) for last in ("inequality", "one-sided"))
+    first = jax.eval_shape(lambda: step(one, np.eye(3)[2]))
+    for model in (one, two):
+        assert jax.tree.structure(jax.eval_shape(functools.partial(step, model), first)) == (
+            jax.tree.structure(first)
+        )

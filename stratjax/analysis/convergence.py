@@ -90,7 +90,7 @@ def checked_stream(moments: Moments, length: int, background: Background) -> Est
         if k := tails.heavy_tail_of_chains(squares, found.ess):
             return dataclasses.replace(found, warning=_heavy_tail(k))
         evidence = Evidence(len(means), means[0].size, rhat=found.rhat, ess=found.ess)
-        warning = evidence.error_warning("the quantity", background, length)
+        warning = evidence.stderr_warning("the quantity", background, length)
         if warning is None and background.autocorrelation_time is None:
             groups = background.groups
             spread = None if groups is None else rhat.spread_of_groups(means, groups)
@@ -159,8 +159,8 @@ def _convergence_warning(
     rhats, ess = np.where(is_judged, [rhats, ess], np.nan)
     evidence = evidence_from(draws, num_tests, background.autocorrelation_time, background.groups)
     evidence, name = evidence._replace(rhat=rhats, ess=ess), "the quantity"
-    warning = evidence.memory_warning(name, background)
-    return warning or evidence.error_warning(name, background, length)
+    warning = evidence.start_warning(name, background)
+    return warning or evidence.stderr_warning(name, background, length)
 
 
 def convergence_warning(series: Series, background: Background, length: int) -> str | None:
@@ -190,7 +190,7 @@ def convergence_warning(series: Series, background: Background, length: int) -> 
     time = time and time * num_snapshots / length
     for name, each in scores.items():
         evidence = evidence_from(each, count, time, background.groups)._replace(rhat=rhats[name])
-        if warning := evidence.memory_warning(name, background):
+        if warning := evidence.start_warning(name, background):
             return warning
     return None
 

@@ -158,7 +158,9 @@ def _plan_for_prior(
         cure = "model" if isinstance(prior, Kernel) else "prior"
         raise ValueError(f"The prior is a {type(prior).__name__}. Pass its .{cure}.")
     if isinstance(position, State | Chains):
-        raise ValueError("position is a State. Pass one position, from which the prior is drawn.")
+        raise ValueError(
+            "position holds many states. Pass one position, from which the prior is drawn."
+        )
     refuse_traced(log_likelihood, "anneal")
     (call,) = enter(key, [(prior, position)], options, "anneal")
     prior, point, _ = call.in_coordinates()

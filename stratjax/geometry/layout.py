@@ -41,7 +41,7 @@ class Layout(abc.ABC):
     batching_priority: ClassVar[int] = 1
     # Whether convergence is judged by sums over many alike parts. See `Watcher`.
     sums_parts: ClassVar[bool] = False
-    # Whether moves subtract whole log densities and project onto boundaries. Rounding biases both.
+    # Whether to warn of coarse floats, which bias moves that subtract whole densities or project.
     needs_fine_floats: ClassVar[bool] = True
 
     @property
@@ -79,7 +79,7 @@ class Layout(abc.ABC):
         return Pace(1000 + 20 * self.traits.num_variables)
 
     def origin_of_periods(self, first_step: int) -> int:
-        """The step from which a short call counts its moves' periods. There every move is due."""
+        """The step from which `anneal` counts the periods of `Every`, at each of its stages."""
         return first_step
 
     @property

@@ -16,7 +16,7 @@ class Pace(NamedTuple):
         blocks_in_a_call: The blocks of a large population that a CPU advances in one call, whose
             overhead would otherwise exceed a few cheap steps.
         is_sweep: Whether a step updates each of many like parts, such as spheres, about once.
-            This is only for the record of a stored run. No move, tuning or test depends on it.
+            A stored run records this. No move, tuning or convergence test depends on it.
     """
 
     default_warmup: int

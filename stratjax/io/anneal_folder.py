@@ -1,6 +1,6 @@
 """The folder of a call of `anneal`. docs/annealing.md describes the format.
 
-The warm-up is an ordinary checkpoint in a folder of its own; see `checkpoint.open_course`.
+The warm-up is an ordinary checkpoint in a folder of its own; see `checkpoint.open_progress`.
 """
 
 import contextlib
@@ -16,9 +16,9 @@ from stratjax.io import folder as files
 from stratjax.io.checkpoint import (
     Checkpoint,
     Claim,
-    CourseFiles,
     PathLike,
-    open_course,
+    ProgressFiles,
+    open_progress,
     revived,
     write_run,
 )
@@ -30,7 +30,7 @@ from stratjax.running.plan import Plan
 
 VERSION = 1
 PRIOR, STAGES, POPULATION = "prior", "stages.npz", "population.npz"
-_FILES = CourseFiles(files.ANNEALING, VERSION, PRIOR, POPULATION)
+_FILES = ProgressFiles(files.ANNEALING, VERSION, PRIOR, POPULATION)
 
 
 class InMemory:
@@ -84,7 +84,7 @@ def open_annealing(
         return
     with contextlib.ExitStack() as stack:
         try:
-            opening = open_course(path, _FILES, plan, settings, _read)
+            opening = open_progress(path, _FILES, plan, settings, _read)
             claim, course, (prior, going_on, cursor) = stack.enter_context(opening)
         except ValueError as error:
             # The prior's chains observe the log likelihood.

@@ -149,7 +149,7 @@ def claiming(
         yield Claim(folder, is_ending)
 
 
-class CourseFiles(NamedTuple):
+class ProgressFiles(NamedTuple):
     """The folder of a verb that keeps its progress in one file, replaced whole at each commit."""
 
     marker: str
@@ -159,14 +159,14 @@ class CourseFiles(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_course(
+def open_progress(
     path: PathLike,
-    names: CourseFiles,
+    names: ProgressFiles,
     plan: Plan,
     settings: dict[str, Json],
     read: Callable[[Path], T],
 ) -> Iterator[tuple[Claim, T | None, tuple[Checkpoint, Plan, Cursor]]]:
-    """Yield the locked folder, any progress that `read` finds, and `take_up` of the inner run."""
+    """Yield the locked folder, any progress that `read` finds, and the inner run as taken up."""
     (marker, version, inner, progress), first = names, first_cursor(plan)
 
     def check(folder: Path) -> None:

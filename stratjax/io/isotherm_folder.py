@@ -1,6 +1,6 @@
 """The folder of a call of `isotherm`. docs/open-systems.md describes the format.
 
-The start is an ordinary checkpoint in a folder of its own; see `checkpoint.open_course`.
+The start is an ordinary checkpoint in a folder of its own; see `checkpoint.open_progress`.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from stratjax.io import folder as files
-from stratjax.io.checkpoint import CourseFiles, PathLike, open_course, revived
+from stratjax.io.checkpoint import PathLike, ProgressFiles, open_progress, revived
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.storage import restore, store
 from stratjax.model.state import State
@@ -22,7 +22,7 @@ from stratjax.running.plan import Plan
 
 VERSION = 1
 START, COURSE = "start", "course.npz"
-_FILES = CourseFiles(files.ISOTHERM, VERSION, START, COURSE)
+_FILES = ProgressFiles(files.ISOTHERM, VERSION, START, COURSE)
 
 
 class Course(NamedTuple):
@@ -42,7 +42,7 @@ def open_isotherm(
     if path is None:
         yield first, lambda course: None
         return
-    with open_course(path, _FILES, plan, {}, _read) as (claim, stored, _):
+    with open_progress(path, _FILES, plan, {}, _read) as (claim, stored, _):
 
         def commit(course: Course) -> None:
             claim.commit(

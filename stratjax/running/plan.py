@@ -1,8 +1,9 @@
-"""From a verb's arguments to a checked plan and the chains' first states.
+"""From a user's arguments to a checked plan and the chains' first states.
 
-Every verb takes two steps. `enter` checks the shared arguments and gives a `Call`, whose model and
-start are in the sampler's form. `Call.plan` then lays the model out and projects the start. In
-between, a verb may wrap the model's functions, as `anneal` and `expectation` do.
+Every *verb*, such as `sample` or `anneal`, takes two steps. `enter` checks the shared arguments and
+gives a `Call`, whose model and start are in the sampler's form. `Call.plan` then lays the model out
+and projects the start. In between, a verb may wrap the model's functions, as `anneal` and
+`expectation` do.
 """
 
 import functools
@@ -164,7 +165,7 @@ def with_model(target: Model | Kernel, model: Model) -> Model | Kernel:
 
 
 class Call(NamedTuple):
-    """One model's share of a call of a verb, as `enter` gives it."""
+    """The checked arguments for sampling one model, as `enter` gives them."""
 
     key: Array
     target: Model | Kernel
@@ -261,7 +262,7 @@ def make_plan(
     options: Options,
     observe: Quantity | None = None,
 ) -> Plan:
-    """Both steps at once, for one model."""
+    """The plan for one model, by `enter` and then `Call.plan`."""
     return enter(key, [(target, position)], options)[0].plan(observe)
 
 

@@ -25,7 +25,7 @@ class Chains(NamedTuple):
     """Chains that persist from one call of `expectation` or `draws` to the next."""
 
     state: State
-    tuning: Kernel | None  # without its model; None if the user chose the kernel
+    tuning: Kernel | None  # without the model's functions; None if the user chose the kernel
 
 
 def positions_in(start: PyTree) -> PyTree:

@@ -56,7 +56,7 @@ class Warmup(NamedTuple):
     snapshots: State | None = None  # with leading axes (time, chain)
 
 
-class Span(NamedTuple):
+class WindowPlan(NamedTuple):
     """The steps in a window, and how the kernel is tuned after it."""
 
     length: int
@@ -79,13 +79,15 @@ def most_steps(plan: Plan) -> int:
     return max(min(_MOST_WORK // work, _MOST_STEPS), 2 * layout.pace.default_warmup)
 
 
-def fixed_windows(num_warmup: int, num_chains: int, done: Warmup) -> Iterator[Span]:
+def fixed_windows(num_warmup: int, num_chains: int, done: Warmup) -> Iterator[WindowPlan]:
     """The windows that a warm-up of fixed length has left, on the host or in a traced run."""
     (lengths, rates), steps, count = adapt.windows(num_warmup), done.steps, done.windows
     for end, rate in zip(np.cumsum(lengths).tolist(), rates, strict=True):
         if end > steps:
             count += 1
-            yield Span(end - steps, rate, adapt.is_round_over(count, end, num_warmup, num_chains))
+            yield WindowPlan(
+                end - steps, rate, adapt.is_round_over(count, end, num_warmup, num_chains)
+            )
             steps = end
 
 
@@ -95,11 +97,11 @@ def whole_periods(kernel: Kernel, num_steps: float) -> int:
     return max(round(num_steps / period), 1) * period
 
 
-def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> Span:
+def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> WindowPlan:
     if plan.num_warmup is not None:
         return next(fixed_windows(plan.num_warmup, plan.num_chains, warmup))
     if warmup.pilot:
-        return Span(warmup.pilot)
+        return WindowPlan(warmup.pilot)
     cuts = stretches_per_chain(plan.num_chains)
     shortest = plan.layout.pace.shortest_window
     length = max((warmup.steps - warmup.restart) // (_SNAPSHOTS * cuts), shortest)
@@ -115,7 +117,7 @@ def next_window(plan: Plan, warmup: Warmup, kernel: Kernel) -> Span:
     )
     rate = min(max(2 * (1 - progress), 0.2 / cuts**0.5), 1)
     relearns = adapt.is_round_over(warmup.windows + 1, warmup.steps + length, None, plan.num_chains)
-    return Span(length, rate, relearns)
+    return WindowPlan(length, rate, relearns)
 
 
 def after_window(

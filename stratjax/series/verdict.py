@@ -36,7 +36,7 @@ _FEWEST_EFFECTIVE_DRAWS = 50
 
 _RUN_LONGER = "Pass target_ess=400 and leave num_warmup out, or raise num_warmup and thin."
 _FAR_MODES = "If the chains stay apart in far modes, use sj.anneal, which weighs those."
-TRACE_LONGER = (
+RUN_LONGER_IF_TRACED = (
     "Raise num_warmup and thin. Or pass the bare model, and for the position the chains of "
     "sj.warm_up(key, model, position), which outside jit tunes them until they have converged."
 )
@@ -80,9 +80,9 @@ class Correlation(NamedTuple):
     """The correlation across chains between earlier and later values of each entry."""
 
     value: EitherArray
-    freedom: EitherArray  # the independent pairs behind it, less 3
+    freedom: EitherArray  # of Fisher's z-test: the number of independent pairs, less 3
     expected: float = 0  # in a healthy run
-    harmless: EitherArray = -1  # a correlation that passes, however sure it is
+    harmless: EitherArray = -1  # a correlation that passes however sure it is; by default none
 
 
 class Evidence(NamedTuple):
@@ -140,7 +140,7 @@ class Evidence(NamedTuple):
         agrees = self.spread is not None and ~self.differs(_BLOCKS_SLACK).any()
         return agrees | (self.correlation is not None and ~self.persists().any())
 
-    def memory_warning(self, name: str, background: Background) -> str | None:
+    def start_warning(self, name: str, background: Background) -> str | None:
         """The warning that chains still drift, show where they began, or stay apart; or None."""
         if self.drifts().any():
             return drifting(name, background.cure or _RUN_LONGER, np.nanmax(self.drift))
@@ -152,7 +152,7 @@ class Evidence(NamedTuple):
         worst = _highest(self.rhat, self.persists())
         return background.disagreement(name, worst) if worst > _HIGH_RHAT else None
 
-    def error_warning(self, name: str, background: Background, length: int) -> str | None:
+    def stderr_warning(self, name: str, background: Background, length: int) -> str | None:
         """The warning that chains of `length` draws cannot tell the error of a mean, or None."""
         cure, are_few = background.cure or _RUN_LONGER, self.num_chains < MANY_CHAINS
         if length < 4 and (background.autocorrelation_time is None or are_few):

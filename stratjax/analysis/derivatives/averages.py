@@ -183,7 +183,7 @@ def simulate(
         )
     outcome = outcome._replace(kernel=outcome.kernel.replace(model=plan.kernel.model))
     outcome = outcome._replace(means=results[0], draws=results[1])
-    return outcome, as_chains(plan, outcome.kernel, outcome.states), diagnostics
+    return outcome, as_chains(request, plan, outcome.kernel, outcome.states), diagnostics
 
 
 def _needs_rescue(found: Diagnostics) -> bool:

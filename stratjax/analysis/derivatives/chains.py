@@ -32,10 +32,8 @@ TRACED_OPTIONS = *_AS_FOR_SAMPLE, "assume_smooth", "callbacks"
 
 @register_static
 @dataclasses.dataclass(frozen=True)
-class _TunedFor:
-    """Stands for the model in the `tuning` of chains, which must hold none of its parameters."""
-
-    num_switchable: int  # the functions that can be an equality or not
+class TunedWithoutJumps:
+    """Stands for the model in a kernel that was tuned on one stratum, and may not leave it."""
 
 
 class Request(NamedTuple):
@@ -92,22 +90,21 @@ def plan_of(
     plan = Call(request.key, target, start, request.options).plan(fn, adopt)
     if tuned is None:
         return plan
-    # A kernel has only the moves that its first model needed, and tuning adds no jumps.
-    if isinstance(tuned.model, _TunedFor) and _num_switchable(plan) > tuned.model.num_switchable:
+    if isinstance(tuned.model, TunedWithoutJumps) and _can_switch(plan):
         raise ValueError(
-            "These chains were tuned for a model with fewer strata, such as one of hard spheres, "
-            "so their kernel may never reach the others. Tune new ones for this model, with "
+            "These chains were tuned for a model with one stratum, such as hard spheres, so their "
+            "kernel may never reach another. Tune new ones for this model, with "
             "warm_up(key, model, chains.state)."
         )
     return dataclasses.replace(plan, tunes=True, num_warmup=request.options.num_warmup)
 
 
-def _num_switchable(plan: Plan) -> int:
+def _can_switch(plan: Plan) -> bool:
     strata, count = plan.kernel.model.strata, plan.layout.rows.num_functions
     if isinstance(strata, Table):
-        return int(switchable(strata, count).sum())
+        return bool(switchable(strata, count).any())
     # A fluid has too many pairs to list.
-    return sum(length for (on, off), length in strata.label_runs(count) if on != off)
+    return any(length and on != off for (on, off), length in strata.label_runs(count))
 
 
 def settle(plan: Plan) -> Cursor:
@@ -118,7 +115,7 @@ def settle(plan: Plan) -> Cursor:
     return loop.cursors[0]
 
 
-def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
+def as_chains(request: Request, plan: Plan, kernel: Kernel, states: State) -> Chains:
     """The chains to return, in one form however they were tuned, so that `jit` compiles once."""
     model, labels = plan.kernel.model, states.labels
     if is_listed(model.strata, labels):  # sorted, as the labels of any start are
@@ -134,5 +131,8 @@ def as_chains(plan: Plan, kernel: Kernel, states: State) -> Chains:
     # Later parameters may need the moves that these did not.
     settings = with_all_moves(kernel).with_dtype(states.position.dtype).replace(model=None)
     settings = jax.tree.map(lambda a: None if is_layout(a) else a, settings, is_leaf=is_layout)
-    settings = settings.replace(model=_TunedFor(_num_switchable(plan)))
+    if isinstance(request.start, Chains) and request.start.tuning is not None:
+        settings = settings.replace(model=request.start.tuning.model)
+    elif not _can_switch(plan):
+        settings = settings.replace(model=TunedWithoutJumps())
     return Chains(jax.tree.map(as_array, state), settings)

@@ -28,7 +28,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import switchable
 from stratjax.series import verdict
 from stratjax.series.rhat import MANY_CHAINS, drift_between, in_halves, spread_of_chains
-from stratjax.series.verdict import FEWEST_BLOCKS, TRACE_LONGER, Correlation, Evidence
+from stratjax.series.verdict import FEWEST_BLOCKS, RUN_LONGER_IF_TRACED, Correlation, Evidence
 from stratjax.tuning.symmetry import Symmetry
 from stratjax.tuning.watch import traced_row, varies
 
@@ -109,14 +109,16 @@ class Diagnostics(NamedTuple):
             return verdict.not_finite("fn", "at some draws")
         name = "a watched quantity"
         if not found.is_stationary:
-            return verdict.drifting(name, TRACE_LONGER, float(found.drift))
+            return verdict.drifting(name, RUN_LONGER_IF_TRACED, float(found.drift))
         if found.is_mixed:
             return verdict.never_changed("fn", "neither its error nor its gradient is known")
         if not np.isnan(found.rhat):
-            return verdict.not_mixed(name, TRACE_LONGER, float(found.rhat))
+            return verdict.not_mixed(name, RUN_LONGER_IF_TRACED, float(found.rhat))
         if not np.isnan(found.correlation):
             statistic = "The autocorrelation"
-            return verdict.not_mixed(name, TRACE_LONGER, float(found.correlation), statistic)
+            return verdict.not_mixed(
+                name, RUN_LONGER_IF_TRACED, float(found.correlation), statistic
+            )
         cure = f"Raise num_draws to {FEWEST_BLOCKS}, or num_chains to {MANY_CHAINS}."
         return f"{verdict.TOO_FEW_DRAWS} {cure}"
 
@@ -240,7 +242,7 @@ def announce(
         if text == _OMITTED:
             text = omitted[int(found.omission)]
         if is_loop:
-            text = f"{_IN_A_LOOP if text.endswith(TRACE_LONGER) else text} {_ONCE}"
+            text = f"{_IN_A_LOOP if text.endswith(RUN_LONGER_IF_TRACED) else text} {_ONCE}"
             if (wording := "".join(filter(str.isalpha, text))) in given:
                 return
             given.add(wording)

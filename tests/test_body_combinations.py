@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 import stratjax as sj
 from stratjax.particles import (
+    Bending,
     Bonds,
     Box,
     Connected,
@@ -23,6 +24,7 @@ from stratjax.particles import (
     Rigid,
     Spheres,
     StickyPairs,
+    Valence,
     Wall,
     build,
     isotherm,
@@ -133,6 +135,28 @@ def test_patchy_bodies_come_and_go():
     assert_matches(found, exact, 0.004, 1e-6)
 
 
+@pytest.mark.usefixtures("unoptimised_once")
+def test_a_start_has_the_orientations_of_its_bodies():
+    blocks = Spheres(4), Rigid([[0, 1], [2, 3]], np.eye(2, 3, -1)), StickyPairs(1.0), Box(6.0)
+    x = np.array([[1.0, 1, 1], [2, 1, 1], [4, 4, 3], [4, 4, 4]])
+    for position in (None, x):
+        start = build(*blocks, Patches([1, 0, 0], 0.5), position=position).position
+        aims = Rotation.from_quat(np.roll(start["orientations"], -1, axis=1)).apply([1, 0, 0])
+        axes = start["centres"][1::2] - start["centres"][::2]
+        np.testing.assert_allclose(aims, np.repeat(axes, 2, axis=0), atol=1e-4)
+    with pytest.raises(ValueError, match="points off its axis"):
+        jax.eval_shape(lambda x: build(*blocks, Patches([0, 1, 0], 0.5), position=x).position, x)
+
+
+@pytest.mark.usefixtures("unoptimised_once")
+def test_each_shape_is_a_species_and_an_absent_body_needs_no_place():
+    rigids = [Rigid([[n, n + 1]], [[0, 0], [length, 0]]) for n, length in [(0, 1), (2, 2), (4, 1)]]
+    start = {"centres": np.zeros((7, 2)), "present": [0] * 6 + [1]}
+    blocks = StickyPairs(None), Box(8.0, periodic=True), Reservoir(0.1)
+    system = build(Spheres(7, 2), *rigids, *blocks, position=start)
+    assert terms_of(system.model).reservoir.room.tolist() == [2, 1, 1]
+
+
 def adsorption(*blocks, count=24, **options):
     """Points that stick to four discs, and do not feel each other."""
     spheres = Spheres(count + 4, 2, radius=[0.5] * 4 + [0] * count, types="R" * 4 + "A" * count)
@@ -158,6 +182,15 @@ def test_points_adsorb_on_a_molecule_and_on_fixed_discs():
     found = run.estimate(lambda x, s: jnp.stack([system.num_spheres(x) - 4, system.count(s) - 1]))
     bound = 0.2 * 0.4 * 4 * PI
     assert_matches(found, [0.2 * (25 - PI) + bound, bound], 0.05)
+
+
+@long
+def test_a_small_mark_in_a_large_box_keeps_its_bonds_on_their_patches():
+    """Rounding turns such a body by hundreds of floats, and so takes a bond over a patch's edge."""
+    system = patchy_pair(MARKED[:2, :2] / 10, True, Connected(), Box(100.0, periodic=True))
+    options = {"num_chains": 32, "num_warmup": 20, "num_draws": 600}
+    run = sj.sample(KEY, system.model, system.position, **options)
+    assert np.isfinite(run.evaluate(system.model.log_density)).all()
 
 
 def sticks_on_a_post(activity=0.3, count=14):
@@ -234,3 +267,26 @@ def test_bodies_that_are_inserted_unturned_are_caught(breaking):
     placed = insertions._placed
     breaking(insertions, "_placed", lambda *args: placed(*args[:-1], jnp.eye(4)[0]))
     assert_differs(*dumbbells_and_a_disc_in_a_pore(is_cpu=True), 0.004)
+
+
+EARLIER_BLOCKS = {
+    "contacts": lambda: [StickyPairs({"AA": 1.0, "AB": 2.0, "BB": 0}), Bonds(), Bending(1.0)],
+    "wells": lambda: [StickyPairs(1.0, width=0.05), Wall(1.0), Field(jnp.sum), Valence(2)],
+    "potentials": lambda: [PairPotential(square_well, REACH), Box(9.0, periodic=True), Fixed([3])],
+    "bodies": lambda: [
+        Rigid([[0, 1]], np.eye(2, 3, -1)),
+        StickyPairs(1.0),
+        Patches([1, 0, 0], 0.5),
+        Box(9.0, kappa=0.5),
+        Reservoir(0.1),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", EARLIER_BLOCKS)
+def test_blocks_that_were_made_outside_jit_can_be_built_inside(name):
+    spheres, blocks = Spheres(4, types="AABB"), EARLIER_BLOCKS[name]()
+    x = 2 + np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [2, 1, 0]])
+    for position in (None, x):
+        found = jax.eval_shape(lambda p: build(spheres, *blocks, position=p).position, position)
+        assert jax.tree.leaves(found)[0].shape == (4, 3)

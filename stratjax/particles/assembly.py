@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import is_traced
+from stratjax.model.arguments import as_position, is_traced, replaced
 from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
 from stratjax.model.names import Names, PairNames
@@ -25,13 +25,13 @@ from stratjax.model.translations import Translations
 from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
 from stratjax.particles.energies import PairBlock
 from stratjax.particles.functions import Constraints, LogDensity, PatchFactor, Topology
-from stratjax.particles.held import Fixed, Shape, bodies_of
+from stratjax.particles.held import Fixed, Rigid, Shape, bodies_of
 from stratjax.particles.interaction import Well
 from stratjax.particles.pairs import PairPotential, pair_term
-from stratjax.particles.patches.block import Patches, check_turning
+from stratjax.particles.patches.block import Patches
 from stratjax.particles.periodic import wrap
 from stratjax.particles.placement import find_start, is_placed_locally
-from stratjax.particles.poses import OfCentres, presence_of, with_orientations, with_presence
+from stratjax.particles.poses import PRESENT, OfCentres, with_orientations, with_presence
 from stratjax.particles.reservoir import Activities, Reservoir, check_open
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
 from stratjax.particles.structure import SphereStructure, at_start, needs_its_terms
@@ -77,7 +77,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     is_periodic = box.is_periodic(spheres) if box else np.zeros(spheres.dimension, bool)
     periods = box and box.periods(spheres)
     bodies = bodies_of(spheres, blocks, bonded)
-    is_given = position is not None
+    rigids, is_given = [b for b in blocks if isinstance(b, Rigid)], position is not None
     if bodies.fixed and not is_given:
         # The spheres are first placed as if they were free, so that they too respect the walls.
         others = (b.keeping(bodies.fixed) if isinstance(b, Reservoir) else b for b in blocks)
@@ -123,7 +123,7 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
     density = LogDensity(
         tuple(term.log_weight for term in terms),
         AllJoined(names, bodies) if topology.must_join else None,
-        patches and _patch_factor(patches, scene, terms, topology),
+        patches and _patch_factor(patches, rigids, scene, terms, topology),
         valence and _valence_factor(valence, scene, terms, topology),
         tuple(term.takes_dict for term in terms),
         topology,
@@ -159,8 +159,8 @@ def _with_flags(position: PyTree, reservoir: Activities | None) -> PyTree:
     """A user's start, in which all spheres are present unless it says otherwise."""
     if reservoir is None:
         return position
-    is_present = presence_of(position := with_presence(position))
-    assert is_present is not None
+    position = with_presence(position)
+    is_present = as_position(position[PRESENT]) > 0.5
     is_known = not is_traced(is_present) and is_present.shape == reservoir.is_permanent.shape
     if is_known and not reservoir.is_possible(is_present):
         raise ValueError(
@@ -176,11 +176,11 @@ def _terms(scene: Scene, blocks: Sequence[Block]) -> list[Term]:
     is_held = any(term.role == "walls" and term.log_weight for term in terms)
     for number, block in enumerate(blocks):
         if isinstance(block, Reservoir):
-            terms[number] = block.term_beside(scene, terms)
+            terms[number] = block.term_beside(scene, blocks, terms)
             is_held |= bool(scene.bodies) or terms[number].log_weight.is_permanent.any()  # type: ignore[union-attr]
     if scene.has_reservoir and is_held and not any(isinstance(b, PairBlock) for b in blocks):
-        # Only the moves of pairs can move what is held, so an ideal gas gets a null potential.
-        # The cutoff of that potential sets the length of the moves.
+        # The moves that serve sticky walls, bodies and bonds need pairs, so an ideal gas gets a
+        # null potential. The cutoff of that potential sets the length of the moves.
         periods = (
             np.inf if scene.periods is None else jnp.where(scene.is_periodic, scene.periods, np.inf)
         )
@@ -200,12 +200,20 @@ def _is_none(entries: Array | None) -> bool:
 
 
 def _patch_factor(
-    patches: Patches, scene: Scene, terms: Sequence[Term], topology: Topology
+    patches: Patches,
+    rigids: Sequence[Rigid],
+    scene: Scene,
+    terms: Sequence[Term],
+    topology: Topology,
 ) -> PatchFactor:
-    table, roles = patches.table(scene.spheres), topology.roles
+    table, roles = patches.table(scene.spheres, rigids), topology.roles
     numbering, functions = _bonding_pairs("Patches say where a pair can bond", terms, topology)
     shapes = tuple(term.values for term in terms if isinstance(term.values, Shape))
-    check_turning(table, shapes)
+    if arms := [each.places[1 + k, k] for each in shapes for k in range(each.num_axes)]:
+        # A body's axes come from differences of centres, which round like large coordinates.
+        diameter = 2 * scene.spheres.radii.max()
+        extent = diameter * scene.spheres.count if scene.sides is None else scene.sides.max()
+        table = replaced(table, leverage=held_fixed(1 + extent / (4 * jnp.stack(arms).min())))
     if "equalities" in roles:
         raise ValueError(
             "Patches cannot be combined with Functions that may be equalities, since the moves "

@@ -33,7 +33,7 @@ class Shape(eqx.Module):
     groups: Groups = eqx.field(static=True)  # each begins with the spheres that give its axes
     # the axes that those spheres give: 0 for a point, 1 for a rod
     num_axes: int = eqx.field(static=True)
-    # For patches: the body's own axes, in the coordinates in which the user gave its shape.
+    # For patches: a row for each of those axes, as a direction in the shape that the user gave.
     given_axes: Float[Array, "own axes"] | None = None
 
     def __call__(self, x: Array) -> Array:
@@ -55,7 +55,10 @@ class Shape(eqx.Module):
         return Rotation.of_matrices(first + second + third)
 
     def _measure(self, x: Array) -> tuple[Array, Array, list[Array], list[Array]]:
-        """The members' centres, their misses, those of the axis spheres, and each body's axes."""
+        """Each body's centres, their offsets from the shape, more equalities, and its own axes.
+
+        Those equalities hold the spheres that give the axes, each along fewer directions.
+        """
         members, places = x[np.array(self.groups, np.int32)], self.places.astype(x.dtype)
         arms, lengths = nearest_image(self.periods, members - members[:, :1]), []
         axes: list[Array] = []
@@ -149,6 +152,11 @@ class Rigid(Block):
         if self._groups.ndim != 2 or not self._groups.size:
             raise ValueError(f"groups is {groups!r}. Pass a row of spheres for each body.")
 
+    @property
+    def arms(self) -> Float[np.ndarray, "members axes"]:
+        """The vectors from the first sphere of the shape to each."""
+        return self._shape - self._shape[0]
+
     def groups(self, spheres: Spheres) -> Groups:
         spheres.check_indices("groups", self._groups)
         if spheres.dimension not in (2, 3):
@@ -162,7 +170,7 @@ class Rigid(Block):
         return tuple(map(tuple, self._groups.tolist()))
 
     def term(self, scene: Scene) -> Term:
-        arms, dimension = self._shape - self._shape[0], scene.spheres.dimension
+        arms, dimension = self.arms, scene.spheres.dimension
         sizes = np.linalg.norm(arms, axis=1)
         # A body must be shorter than half a period for nearest images to put it together.
         scene.check_range("be held to", sizes.max(), ", or list each body's middle sphere first")

@@ -17,7 +17,7 @@ from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.model.translations import Translations
 from stratjax.particles.functions import Topology, terms_of, topology_of
-from stratjax.particles.held import with_absent_bodies
+from stratjax.particles.held import turned_with_bodies, with_absent_bodies
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list, log_global
@@ -49,7 +49,7 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
     turns, flags = jnp.split(turns, [4 * topology.has_orientations], axis=1)
     sizes = jnp.sqrt(jnp.sum(turns**2, axis=1, keepdims=True))
     turns = jnp.where(jnp.abs(sizes - 1) < 4 * float(jnp.finfo(x.dtype).eps), turns, turns / sizes)
-    turns = jnp.hstack([turns, flags])
+    turning = terms.shapes if topology.has_orientations else []
     escapes = topology.is_replaced and escapes_the_terms(model, position)
 
     def attempt(is_strict: Array) -> Findings:
@@ -57,11 +57,13 @@ def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) 
         reading = replace(terms, valence=None) if topology.must_join else terms
         read = touching_functions(reading, x, is_strict, length)
         if (patches := topology.density(model).patches) is not None:
-            faces = patches.factors(model.coordinates.to_user(jnp.hstack([x, turns])), read) > 0
+            pose = model.coordinates.to_user(jnp.hstack([x, turns, flags]))
+            faces = patches.factors(pose, read) > 0
             read = compact(read, (read != NONE) & faces, length)[0]
         functions = jnp.where(is_unknown, read, given)
         found = _project(terms, x, functions)
-        point = jnp.hstack([found.state.position, turns])
+        y = found.state.position
+        point = jnp.hstack([y, turned_with_bodies(turning, y, turns), flags])
         log_f = log_density_of_list(topology, model, model.coordinates.to_user(point), functions)
         return found._replace(
             state=State(point, in_form_of(model.strata, np.empty(layout.num_labels), functions)),

@@ -43,6 +43,7 @@ class Frames:
         self.box: list[tuple[float, bool]] | None = known.get("box")
         self.patches = known.get("patches")  # the arrays of a `PatchTable`, as lists
         self.is_open = bool(known.get("has_reservoir"))
+        self.permanent = known.get("permanent", []) if self.is_open else slice(None)
 
     def centres(self, position: PyTree) -> PyTree:
         is_dict = self.is_open or self.patches is not None
@@ -225,9 +226,9 @@ def pair_correlation(
     shells = np.diff(ball_volume(len(periods)) * edges ** len(periods))
     owners = frames.bodies.owners
     # An ideal gas has as many ordered pairs as the square of its mean number of spheres, less those
-    # within the bodies that are always present.
-    stay, share = frames.is_present.all(axis=(0, 1)), frames.is_present.mean()
-    inside = (np.bincount(owners[stay]) ** 2).sum() / (share or 1) ** 2
+    # within the bodies that never leave. `Frames.mean` scales both terms by the share present.
+    share = frames.is_present.mean() or 1
+    inside = (np.bincount(owners[frames.permanent]) ** 2).sum() / share**2
     ideal = shells / periods.prod() * (frames.count**2 - inside) / 2
 
     def histogram(index: tuple[int, int], bonds: np.ndarray) -> np.ndarray:

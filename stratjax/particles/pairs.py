@@ -150,7 +150,7 @@ def pair_term(scene: Scene, blocks: Sequence[PairBlock]) -> Term:
 
 def _above_zero(radii: Array) -> Array:
     """The radii, with 0 raised to far below rounding, since a gap divides by the sum of two."""
-    if not is_traced(radii) and np.all(radii):
+    if not is_traced(radii) and np.asarray(radii).all():
         return radii
     xp = jnp if is_traced(radii) else np
     least = float(np.finfo(radii.dtype).eps) ** 1.25 * xp.where(radii.max() > 0, radii.max(), 1)

@@ -18,10 +18,10 @@ from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.energies import log_one_body
 from stratjax.particles.functions import Topology, gaps_of, terms_of, topology_of
-from stratjax.particles.held import Shape, in_shape, with_absent_bodies
+from stratjax.particles.held import Shape, in_shape, turned_with_bodies, with_absent_bodies
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
-from stratjax.particles.poses import Poses, with_orientations, with_presence
+from stratjax.particles.poses import CENTRES, ORIENTATIONS, Poses, with_orientations, with_presence
 from stratjax.particles.spheres import Spheres, held_fixed
 from stratjax.particles.structure import is_large
 from stratjax.particles.terms import Terms, Walls
@@ -101,9 +101,12 @@ def find_start(model: Model, spheres: Spheres) -> State:
     is_present = None if reservoir is None else reservoir.is_permanent
 
     def finish(x: Array) -> PyTree:
-        if is_present is not None and topology.bodies.groups:
-            x = with_absent_bodies(topology.terms(model).shapes, x, is_present)
-        position = with_orientations(x) if topology.has_orientations else x
+        shapes = topology.terms(model).shapes if topology.bodies.groups else []
+        position: PyTree = with_absent_bodies(shapes, x, is_present)
+        if topology.has_orientations:
+            position = with_orientations(position)
+            turns = turned_with_bodies(shapes, position[CENTRES], position[ORIENTATIONS])
+            position |= {ORIENTATIONS: turns}
         return position if is_present is None else with_presence(position, is_present)
 
     if is_present is not None and not is_present.any():

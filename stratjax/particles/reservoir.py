@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
 from stratjax.particles.bodies import Bodies
+from stratjax.particles.held import Rigid
 from stratjax.particles.poses import presence_of
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers
 
@@ -100,6 +101,7 @@ class Reservoir(Block):
             as_numbers("activity", each, (), allow_zero=False)
 
     def term(self, scene: Scene) -> Term:
+        """A blank, which `build` replaces by `term_beside` once the other terms are known."""
         return Term()
 
     def keeping(self, spheres: Sequence[int]) -> "Reservoir":
@@ -108,7 +110,7 @@ class Reservoir(Block):
         found._kept = tuple(spheres)
         return found
 
-    def term_beside(self, scene: Scene, terms: Sequence[Term]) -> Term:
+    def term_beside(self, scene: Scene, blocks: Sequence[Block], terms: Sequence[Term]) -> Term:
         """The reservoir's term, given those of the other blocks, which may hold some spheres."""
         bodies, types = scene.bodies, scene.spheres.types or (None,) * scene.spheres.count
         held = [n for term in terms for n in getattr(term.values, "tethered", ())]
@@ -119,15 +121,20 @@ class Reservoir(Block):
                 "A Reservoir exchanges lone spheres and Rigid bodies, and here every sphere is "
                 "Fixed, tethered or held by permanent Bonds. Add some spheres that are free."
             )
-        # Particles are of one species if their spheres have the same types.
-        numbers: dict[tuple[Hashable, ...], int] = {}
-        species = tuple(
-            -1
-            if stays
-            else numbers.setdefault(tuple(types[n] for n in row[row >= 0]), len(numbers))
-            for row, stays in zip(bodies.members[bodies.firsts], is_permanent, strict=True)
-        )
-        given = self._for_types(scene.spheres, [each[0] for each in numbers])
+        shapes = {
+            group[0]: tuple(block.arms.round(9).flat)
+            for block in blocks
+            if isinstance(block, Rigid) and len(block.arms) > 1
+            for group in block.groups(scene.spheres)
+        }
+        # Particles are of one species if they have the same shape, and spheres of the same types.
+        kinds = [
+            (tuple(types[n] for n in row[row >= 0]), shapes.get(row[0]))
+            for row in bodies.members[bodies.firsts]
+        ]
+        numbers = list(dict.fromkeys(itertools.compress(kinds, ~is_permanent)))
+        species = tuple(-1 if is_permanent[n] else numbers.index(k) for n, k in enumerate(kinds))
+        given = self._for_types(scene.spheres, [its_types[0] for its_types, _ in numbers])
         activity = as_numbers("activity", given, (len(numbers),), allow_zero=False)
         return Term("reservoir", log_weight=Activities(activity, species, bodies), takes_dict=True)
 

@@ -230,6 +230,8 @@ class SphereStructure(Structure):
         known["has_sticky_contacts"] = bool(found and reach.has_sticky_contacts(model, found))
         if topology.has_reservoir:
             known["has_reservoir"] = True
+        if found and (reservoir := found.reservoir(model)) and reservoir.is_permanent.any():
+            known["permanent"] = np.flatnonzero(reservoir.is_permanent).tolist()
         if found and (patches := found.density(model).patches):
             names = "directions", "cosines", "kinds", "types"
             shapes = {name: getattr(patches.table, name) for name in names}

@@ -171,7 +171,7 @@ def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[
         moves.append(as_needed.replace(is_awake=True) if has_sticky_wall else as_needed)
     if "ties" in topology.roles:  # chains change their shape mostly by pivots
         moves.append(RigidMoves(model, stride=stride, num_passes=8, hinge_period=2))
-    elif terms.reservoir is None:  # or else insertions and removals do the work of rigid moves
+    elif terms.reservoir is None:  # with one, insertions and removals do this work
         hinge_period = 2 if topology.has_orientations else 3
         rigid = RigidMoves(model, stride=stride, num_passes=1, hinge_period=hinge_period)
         moves.append(Every(period, rigid) if period > 1 else rigid)

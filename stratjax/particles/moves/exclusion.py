@@ -1,10 +1,9 @@
-"""Which moves may run together, where a move can go anywhere.
+"""Decides which moves may run at the same time, if a move can go anywhere.
 
-Moves may run together if each keeps to ground that is out of the others' range, and that is the
-same for the move and its reverse. Here that ground is a mover's old place and its new one. The rule
-then reads the same in reverse, whichever of the others are accepted, so each mover gets a
-Metropolis test of its own. Short moves know their ground beforehand, which is cheaper: a ball in
-`anchors.py`, and a cell in `grid.py`.
+A move is rejected if its old or its new place is in range of either place of another mover. The
+reverse moves have the same places, whichever of the others are accepted, so each mover gets a
+Metropolis test of its own. Short moves keep apart more cheaply, because the space that each may
+use is known beforehand: a ball in `anchors.py`, and a cell in `grid.py`.
 """
 
 from collections.abc import Callable

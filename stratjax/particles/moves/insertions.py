@@ -70,7 +70,7 @@ class Pool(NamedTuple):
         return nearest_components(terms.periods, apart)
 
     def with_particle(self, is_own: Array, members: Array, places: Array, turn: Array) -> "Pool":
-        """The pool with those `members` that `is_own` marks at their places, and turned."""
+        """The pool with `members` at their places and turned, if `is_own` marks their spheres."""
         is_it = members[:, None] == np.arange(len(is_own), dtype=np.int32)[None]
         columns = tuple(
             jnp.where(is_own, jnp.where(is_it, places[:, k, None], 0).sum(axis=0), each)

@@ -120,7 +120,7 @@ class LocalKernel(BuiltinKernel):
         new = State(self.settled(x), swept.functions)
         if swept.fits is None:
             return new, swept.tally
-        # Only wells can hold more bonds than the list does. Then the whole step is rejected.
+        # If the pairs in wells overflow a list, the whole step is rejected.
         return select(swept.fits, (new, swept.tally), (state, _overflowed(swept.tally)))
 
     def settled(self, point: Array) -> Array:

@@ -216,8 +216,9 @@ def _fill_cells(
 ) -> tuple[Int[Array, " cells"], Int[Array, "cells capacity"], Int[Array, " cells"]]:
     """The cells with `fewest` spheres or more in their cores, padded with -1, and their spheres.
 
-    A cell's row lists the spheres in its core. Then come those within range of that core, with the
-    count of all spheres added to their numbers, and then `NONE`. The third result is their number.
+    A cell's row lists the spheres in its core. Then come those within range of that core, each
+    with `len(x)` added to its index, and then `NONE`. The third result is how many entries each
+    row should have, which may exceed `capacity`.
     """
     (count, dimension), (numbers, is_in_core) = x.shape, grid.locate(x)
     numbers = jnp.where(is_in_core & is_present, numbers, NONE)

@@ -156,7 +156,8 @@ class SerialKernel(LocalKernel):
         assert terms.pairs is not None
         table, (for_movers, for_uniforms, for_words) = self.movers(terms), jax.random.split(key, 3)
         rows = jnp.asarray(np.nonzero(table >= 0)[0], jnp.int32)
-        chosen = jnp.asarray(table)[jax.random.choice(for_movers, rows, (self.num_moves,))]
+        odds = None if terms.is_present is None else terms.is_present[table[table >= 0]]
+        chosen = jnp.asarray(table)[jax.random.choice(for_movers, rows, (self.num_moves,), p=odds)]
         pairs, is_pair = terms.bonded_pairs(functions)
         # A move makes at most one bond, so one spare entry for each is enough.
         room = jnp.full((self.num_moves, 2), -1, jnp.int32)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stratjax.model.arguments import as_array, is_traced
-from stratjax.particles.held import Shape
+from stratjax.particles.held import Rigid
 from stratjax.particles.pairs import ByTypes, by_two_types
 from stratjax.particles.patches.table import NO_PATCH, PatchTable
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, as_numbers
@@ -67,7 +67,7 @@ class Patches(Block):
     def term(self, scene: Scene) -> Term:
         return Term()
 
-    def table(self, spheres: Spheres) -> PatchTable:
+    def table(self, spheres: Spheres, rigids: Iterable[Rigid] = ()) -> PatchTable:
         if spheres.dimension not in (2, 3) or spheres.count < 2:
             raise ValueError(
                 f"Patches need two or more spheres in 2 or 3 dimensions, and there are "
@@ -97,28 +97,30 @@ class Patches(Block):
             directions[row, : len(units), : spheres.dimension] = units
             cosines[row, : len(units)] = np.cos(angles)
             kinds[row, : len(units)] = [names.index(kind) for kind in its_kinds]
+        rows_of = np.array([numbers[kind] for kind in types])
+        for rigid in rigids:
+            if (groups := np.array(rigid.groups(spheres))).shape[1] > 1:
+                _check_turning(rigid.arms, directions[rows_of[groups], :, : spheres.dimension])
         return PatchTable(
             as_array(directions, float),
             as_array(cosines, float),
             as_array(kinds, jnp.int32),
             as_array(np.ones((1, 1)), float) if self._kappa is None else _table(self._kappa, names),
-            as_array(np.array([numbers[kind] for kind in types]), jnp.int32),
+            as_array(rows_of, jnp.int32),
         )
 
 
-def check_turning(table: PatchTable, shapes: Iterable[Shape]) -> None:
+def _check_turning(arms: np.ndarray, directions: np.ndarray) -> None:
     """Raise if a body can spin without moving a sphere, and that would move one of its patches."""
-    for shape in shapes:
-        if is_traced((table.directions, shape.given_axes)):
-            continue
-        axes, kinds = np.asarray(shape.given_axes), np.asarray(table.types)[np.ravel(shape.groups)]
-        directions = np.asarray(table.directions)[kinds][..., : axes.shape[1]]
-        if np.abs(directions - directions @ axes.T @ axes).max() > 1e-4:
-            raise ValueError(
-                "A Rigid shape is a rod or a point, and has a patch that points off its axis. Such "
-                "a shape does not say how the body is turned about that axis. Add a sphere of "
-                "radius 0 off the axis, of a type that has no patch."
-            )
+    _, sizes, axes = np.linalg.svd(arms, full_matrices=False)
+    axes = axes[sizes > np.finfo(jnp.result_type(float)).eps ** 0.5 * sizes.max()]
+    across = directions - directions @ axes.T @ axes
+    if len(axes) < arms.shape[1] - 1 and np.abs(across).max() > _TOUCHING:
+        raise ValueError(
+            "A Rigid shape is a rod or a point, and has a patch that points off its axis. Such a "
+            "shape does not say how the body is turned about that axis. Add a sphere of radius 0 "
+            "off the axis, of a type that has no patch."
+        )
 
 
 def _entry(name: str, given: object, kind: Hashable):  # type: ignore[no-untyped-def]

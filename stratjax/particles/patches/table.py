@@ -27,6 +27,7 @@ class PatchTable(eqx.Module):
     kinds: Int[Array, "types patches"]
     kappa: Float[Array, "kinds kinds"]
     types: Int[Array, " spheres"]
+    leverage: Array | None = None  # how much more the rotation of a body rounds than a quaternion
 
     @property
     def width(self) -> int:
@@ -48,6 +49,8 @@ class PatchTable(eqx.Module):
     def facing(self, spheres: Array, towards: Vector, *, is_lenient: bool) -> Array:
         """The patch that a unit vector in the sphere's own axes passes through."""
         slack = is_lenient * _ROUNDING * float(jnp.finfo(towards.x.dtype).eps)
+        if self.leverage is not None:
+            slack *= self.leverage.astype(towards.x.dtype)  # type: ignore[assignment]
         deepest, found = jnp.full_like(towards.x, -slack), jnp.full(towards.x.shape, -1, jnp.int32)
         for patch in range(self.width):
             depth = towards.dot(self.direction(spheres, patch)) - self.cosine(spheres, patch)

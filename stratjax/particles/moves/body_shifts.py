@@ -18,7 +18,6 @@ from stratjax.kernels.info import Cause, Move
 from stratjax.kernels.storage import register
 from stratjax.kernels.tally import Tally
 from stratjax.model.arguments import Scalar
-from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.particles.energies import log_one_body
@@ -27,7 +26,7 @@ from stratjax.particles.moves.anchors import Site, coordinates_of, draw_sites, i
 from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags
 from stratjax.particles.moves.local_kernel import ListingKernel, Swept, may_move
 from stratjax.particles.moves.noise import threefry, uniforms
-from stratjax.particles.moves.outcomes import counted, metropolis, outcome
+from stratjax.particles.moves.outcomes import metropolis, outcome
 from stratjax.particles.moves.rigid import plane_of, turning
 from stratjax.particles.patches.vectors import entry
 from stratjax.particles.periodic import nearest_image, squared, towards
@@ -139,10 +138,13 @@ class BodyShifts(ListingKernel):
 
     def _tally(self, outcomes: Array, uniforms: Array) -> Tally:
         """The tally of some moves, each of which was a turn or a shift as its uniform says."""
-        is_turn = self._is_turn(uniforms) & (outcomes != NONE)
-        is_accepted = outcomes % len(Cause) == Cause.ACCEPTED.value
-        turns = jnp.stack([is_turn, is_turn & is_accepted]).reshape(2, -1)
-        return Tally(counted(outcomes), turns.sum(axis=1, dtype=jnp.int32))
+        # Comparing with so few outcomes is faster than the scatter of `counted`.
+        cells = Move.SAME * len(Cause) + np.arange(len(Cause), dtype=np.int32)
+        kinds = outcomes.reshape(-1, 1) == cells[None]
+        both = jnp.stack([kinds, kinds & self._is_turn(uniforms).reshape(-1, 1)])
+        moves, turns = both.sum(axis=1, dtype=jnp.int32)
+        counts = Tally.empty(self.model.strata).counts.at[0, Move.SAME].set(moves)
+        return Tally(counts, jnp.stack([turns.sum(dtype=jnp.int32), turns[Cause.ACCEPTED]]))
 
     def _batches(
         self,

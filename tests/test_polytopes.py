@@ -418,6 +418,26 @@ def test_a_reduced_model_is_reweighted_as_written_and_follows_new_walls():
 
 
 @long
+def test_a_model_with_hidden_equalities_is_reweighted_as_written():
+    def segment(sign=-1, tilt=0.0):
+        def walls(x):
+            return jnp.array([x[0], sign * x[0], x[1], 1 - x[1]])
+
+        return sj.Model(walls, lambda x, labels: tilt * x[1], strata=sj.Rules("inequality"))
+
+    def height(x, labels):
+        return x[1]
+
+    reweighter = sj.Reweighter(sj.sample(KEY, segment(), [0.0, 0.5], num_chains=32))
+    found = reweighter.estimate(segment(tilt=1.0), height)
+    assert_matches(found, 1 / np.expm1(1), 0.01)
+    traced = jax.jit(lambda tilt: reweighter.mean(segment(tilt=tilt), height))(1.0)
+    assert traced == pytest.approx(found.value, rel=1e-4)
+    with pytest.raises(ValueError, match="could only be 0 in the run"):
+        reweighter.estimate(segment(sign=1), height)
+
+
+@long
 def test_chains_that_were_tuned_for_another_dimension_are_refused():
     whole, cut = polytope(bounds=[(0, 1)] * 3), polytope(bounds=[(0, 1), (0, 1), (0, 0)])
     chains = sj.warm_up(KEY, whole.model, whole.position, num_chains=32)

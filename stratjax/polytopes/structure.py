@@ -8,6 +8,7 @@ from typing import Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_static
@@ -21,8 +22,8 @@ from stratjax.geometry.traits import Backend, Traits
 from stratjax.kernels.base import Kernel
 from stratjax.kernels.brownian import StickyBrownian
 from stratjax.model.arguments import EitherArray, Json, as_array, is_traced, replaced
-from stratjax.model.labels import EQUALITY
-from stratjax.model.model import Model, function_name, log_weight
+from stratjax.model.labels import EQUALITY, INEQUALITY
+from stratjax.model.model import Model, function_name, log_weight, values
 from stratjax.model.state import State
 from stratjax.model.structure import Structure
 from stratjax.polytopes.budgets import WithinBudgets
@@ -37,6 +38,10 @@ from stratjax.tuning.choice import read_density
 
 # Above this dimension, warm-up has too few draws to learn a better metric for a flat density.
 _MOST_LEARNED_IF_FLAT = 64
+_OTHER_WALLS = (
+    "The models differ in their constraints, in inequalities that could only be 0 in the run. "
+    "Sample the new model."
+)
 
 
 class Variables(Structure):
@@ -96,6 +101,21 @@ class Reduced(Variables):
 
     def labels(self, model: Model) -> np.ndarray:
         return model.strata.choices(model.strata.num_functions or 0)[0]
+
+    def compare(self, first: Model, model: Model) -> tuple[Sequence[Model], dict[str, Array]]:
+        """Stand-ins that agree, if `model` still has the `hidden` equalities as inequalities."""
+        written, hidden = self.labels(first).copy(), np.array(self.hidden, int)
+        written[hidden] = INEQUALITY
+        fits = self.hidden and model.strata.num_functions in (None, len(written))
+        if not fits or (model.strata.choices(len(written)) != written).any():
+            return (first, model), {}
+        # The draws show only that these functions are 0, so they are compared off the polytope too.
+        own = self.rounded
+        offset = np.sin(1.0 + np.arange(own.origin.size)).astype(own.origin.dtype)
+        point = jnp.reshape(own.origin + offset, own.shape)
+        ours, theirs = (values(m.replace(coordinates=own.packing), point) for m in (first, model))
+        differ = ~jnp.allclose(ours[hidden], theirs[hidden])
+        return (first, model.replace(strata=first.strata)), {_OTHER_WALLS: differ}
 
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout:
         labels, is_cpu = self.labels(model), platform.name in ("cpu", None)

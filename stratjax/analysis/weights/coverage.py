@@ -259,7 +259,7 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
             m.strata.label_runs(count) if isinstance(m.strata, Rules) else m.strata,
             q.shape,
         )
-        for m, q in ((first, ours), (model, theirs))
+        for m, q in zip(stand_ins, (ours, theirs), strict=True)
     ]
     if settings[0] != settings[1] or faults.pop(DIFFERENT_SPACE, False):
         return {DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]

@@ -94,7 +94,7 @@ def test_a_shape_has_independent_equalities_that_any_rigid_motion_keeps(shape, f
     "blocks, message",
     [
         (lambda: [Rigid([[0, 1, 2], [2, 3, 4]], ROD)], "Sphere 2 is listed twice"),
-        (lambda: [Rigid([[0, 1, 2]], ROD), Fixed([1])], "Sphere 1 is listed twice"),
+        (lambda: [Rigid([[0, 1, 2]], ROD), Fixed(jnp.array(1))], "Sphere 1 is listed twice"),
         (lambda: [Rigid([[0, 1]], ROD)], r"shape has the size \(3, 3\).*\(2, 3\)"),
         (lambda: [Rigid([[0, 1]], [[0, 0], [1, 0]])], "a column for each axis"),
         (lambda: [Rigid([[0, 1], [2]], ROD)], "rows of one length"),

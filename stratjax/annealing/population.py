@@ -88,8 +88,8 @@ def advance(
     stage, counts, accepted = stages[number], population.counts, population.accepted
     for part in _parts(stage) * rounds_of(stages)[number]:
         states, log_likelihoods, tally = mover.move(part.kernel, states, part.num_steps)
-        by_chain = _sum_by_chain(np.asarray(counts_by_kernel(tally)), len(accepted))
-        counts = counts + by_chain.sum(axis=0)
+        rows = np.asarray(counts_by_kernel(tally), np.int64)
+        by_chain, counts = _sum_by_chain(rows, len(accepted)), counts + rows.sum(axis=0)
         accepted = accepted + by_chain[..., Cause.ACCEPTED].sum(axis=(1, 2))
     check_values(log_likelihoods, "particles" if stage.power else "draws of the prior")
     mover.check(stage.kernel, states)

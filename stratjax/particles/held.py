@@ -224,7 +224,8 @@ class Fixed(Block):
     """
 
     def __init__(self, spheres: ArrayLike | Iterable[int]):
-        self._spheres = np.ravel(list(spheres) if isinstance(spheres, Iterable) else spheres)
+        is_array = hasattr(spheres, "ndim") or not isinstance(spheres, Iterable)
+        self._spheres = np.ravel(np.asarray(spheres if is_array else list(spheres)))  # type: ignore[arg-type]
 
     def spheres(self, spheres: Spheres) -> list[int]:
         spheres.check_indices("spheres", self._spheres)

@@ -213,7 +213,8 @@ def _advance(plan: Plan, course: Course, limits: _Limits) -> Course:
     # Chunks grow with the run, in powers of two, since on a GPU each length is a program.
     length = max(min(ledger.steps // 8, _TRIALS_IN_A_CHUNK // _trials_in_a_step(plan)), 1)
     left = limits.most_warmup - ledger.steps
-    left = left if left > 0 else ledger.warmup + limits.most_kept - ledger.steps
+    if left <= 0 or _is_warm(ledger, limits):
+        left = ledger.warmup + limits.most_kept - ledger.steps
     length = min(2 ** int(math.log2(length)), left)
     job = dataclasses.replace(plan.job(), kernel=biased, capacity=1)
     state, tally, _ = advance_all(job, make_chunk(ledger.steps, 1, length, 0), state, plan.devices)

@@ -20,7 +20,7 @@ from stratjax.analysis.derivatives.chains import TRACED_OPTIONS, read_flags
 from stratjax.analysis.derivatives.convergence import announce
 from stratjax.analysis.derivatives.expectation import pooled
 from stratjax.analysis.derivatives.gradient_guards import faults_of_run, refuse, varied_leaves
-from stratjax.analysis.derivatives.sensitivity import vary
+from stratjax.analysis.derivatives.sensitivity import Varied, vary
 from stratjax.dynamics import path_diagnostics
 from stratjax.dynamics.clocked import check_has_clock, check_one_boolean
 from stratjax.dynamics.following import Course, follow
@@ -170,13 +170,6 @@ def _for_paths(call: Call) -> Options:
     return options if has_count else options._replace(num_chains=_DEFAULT_PATHS)
 
 
-class _Marks(NamedTuple):
-    """For each leaf of the density and of `fn`, whether it is differentiated."""
-
-    density: tuple[bool, ...] = ()
-    fn: tuple[bool, ...] = ()
-
-
 @eqx.filter_custom_jvp
 def _path_values(
     kernel: StickyBrownian, fn: PathQuantity, request: _Request
@@ -184,7 +177,7 @@ def _path_values(
     """The values of `fn`: a matrix for each leaf of its result, with one row for each path."""
     unmarked = (jax.tree.leaves(each) for each in (kernel.model.log_density, fn))
     values, _, diagnostics = _simulate(
-        kernel, fn, request, _Marks(*((False,) * len(each) for each in unmarked))
+        kernel, fn, request, Varied((), *((False,) * len(each) for each in unmarked))
     )
     return values, diagnostics
 
@@ -194,17 +187,16 @@ def _path_values_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]
     (kernel, fn, request), (kernel_rates, fn_rates, request_rates) = primals, tangents
     refuse_fixed(kernel_rates, request_rates.start, request_rates.duration, request_rates.until)
     varied, (_, *rates) = varied_leaves(kernel.model, fn, kernel_rates.model, fn_rates)
-    marks = _Marks(varied.log_density, varied.fn)
     parameters, rest = eqx.partition((kernel, fn, request), eqx.is_inexact_array)
     kernel, fn, request = eqx.combine(refuse_gradient(parameters, _ONCE_ONLY), rest)
-    values, slopes, diagnostics = _simulate(kernel, fn, request, marks)
+    values, slopes, diagnostics = _simulate(kernel, fn, request, varied)
     direction = ravel_pytree(rates)[0]
     changes = [dot(each, direction.astype(each.dtype)) for each in slopes]
     return (values, diagnostics), (changes, jax.tree.map(lambda _: None, diagnostics))
 
 
 def _simulate(
-    kernel: StickyBrownian, fn: PathQuantity, request: _Request, marks: _Marks
+    kernel: StickyBrownian, fn: PathQuantity, request: _Request, varied: Varied
 ) -> tuple[list[Array], list[Array], PathDiagnostics]:
     """Simulate the paths, and return their values, their derivative terms and the diagnostics."""
     plan = Call(request.key, kernel, request.start, request.options).plan(request.until)
@@ -212,7 +204,7 @@ def _simulate(
     model, (point, labels) = plan.kernel.model, plan.first_state
     arguments = position_shape(model, point), labels, np.zeros((), point.dtype)
     if not request.assume_smooth:
-        refuse_jumps(model, fn, marks.density, marks.fn, arguments)
+        refuse_jumps(model, fn, varied.log_density, varied.fn, arguments)
     check_number(
         "duration / time_step",
         request.duration / kernel.time_step,
@@ -220,10 +212,10 @@ def _simulate(
         f"a duration of fewer than {_MOST_STEPS:.0e} steps",
     )
     block, devices = block_size(plan.num_chains, plan.devices, plan.layout), tuple(plan.devices)
-    course = Course(plan.key, plan.kernel, plan.observe, marks.density, block, devices)
+    course = Course(plan.key, plan.kernel, plan.observe, varied.log_density, block, devices)
     duration = jnp.asarray(request.duration, point.dtype)
     ends, *results, diagnostics = _run(
-        course, fingerprint(fn, *arguments), plan.start, duration, marks.fn
+        course, fingerprint(fn, *arguments), plan.start, duration, varied.fn
     )
 
     # Under a protocol, paths end under different densities, so the check of the ends uses none.
@@ -231,7 +223,7 @@ def _simulate(
     judge = (
         plan.kernel.replace(model=model.replace(log_density=None)) if is_scheduled else plan.kernel
     )
-    faults = faults_of_run(judge, ends, diagnostics.counts, any(marks.density))
+    faults = faults_of_run(judge, ends, diagnostics.counts, any(varied.log_density))
     faults |= model.structure.faults(model) if is_traced(model) else {}
     is_refused = jnp.stack(list(faults.values())).any()
     diagnostics = diagnostics._replace(is_refused=is_refused)

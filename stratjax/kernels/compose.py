@@ -189,7 +189,8 @@ class Walk(Composite):
 
     def replace(self, **fields: object) -> Self:
         walk, parts = self.parts[self.lead], list(self.parts)
-        theirs = {name: fields.pop(name) for name in list(fields) if name not in _own_fields(self)}
+        own = self.__dataclass_fields__
+        theirs = {name: fields.pop(name) for name in list(fields) if name not in own}
         parts[self.lead] = walk.replace(**theirs)
         return super().replace(**{"parts": tuple(parts)} | fields)
 
@@ -207,10 +208,6 @@ class Walk(Composite):
 
 # Equinox's own `register` refuses, though its modules are abstract base classes.
 abc.ABCMeta.register(LevelSetWalk, Walk)
-
-
-def _own_fields(kernel: Kernel) -> set[str]:
-    return set(type(kernel).__dataclass_fields__)  # type: ignore[attr-defined]
 
 
 def mixed_from_version_2(stored: dict[str, Json]) -> dict[str, Json]:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import as_position, is_traced, replaced
+from stratjax.model.arguments import as_array, as_position, is_traced, replaced
 from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
 from stratjax.model.names import Names, PairNames
@@ -241,7 +241,7 @@ def _valence_factor(
                 "return inf inside the cores."
             )
     pairs = _bonding_pairs("Valence says how often a sphere can bond", terms, topology)
-    return ValenceFactor(valence.limits(scene.spheres), *pairs)
+    return ValenceFactor(as_array(valence.limits(scene.spheres)), *pairs)
 
 
 def _bonding_pairs(
@@ -293,7 +293,7 @@ def _most_equalities(
         if term.most_bonds > room:  # a power of two, so that similar potentials share a program
             most = min(term.most_bonds, max(4 * room, _AFFORDABLE_BONDS / spheres.count))
             room = 2 ** math.ceil(math.log2(most))
-        each += room if valence is None else min(room, math.ceil(valence.largest(spheres) / 2))
+        each += room if valence is None else min(room, math.ceil(valence.limits(spheres).max() / 2))
     return max(min(int(each) * spheres.count, num_functions), 1)
 
 

@@ -273,6 +273,13 @@ def topology_of(model: Model, shape: tuple[int, ...] | None = None) -> Topology 
     return replace(ours, most_equalities=most, is_replaced=is_replaced)
 
 
+def built_topology(model: Model) -> Topology:
+    """The topology of a model that `build` is known to have made."""
+    topology = topology_of(model)
+    assert topology is not None
+    return topology
+
+
 def terms_of(model: Model, shape: tuple[int, ...] | None = None) -> Terms | None:
     topology = topology_of(model, shape)
     return None if topology is None else topology.terms(model)
@@ -280,8 +287,7 @@ def terms_of(model: Model, shape: tuple[int, ...] | None = None) -> Terms | None
 
 def gaps_of(model: Model, x: Array) -> Array:
     """The functions' values, with the gaps in wells measured by the density's radii."""
-    topology, parts = topology_of(model), model.constraints.parts  # type: ignore[union-attr]
-    assert topology is not None
+    topology, parts = built_topology(model), model.constraints.parts  # type: ignore[union-attr]
     ((_, weights, _),), number = topology.blocks(model, "pairs"), topology.roles.index("pairs")
     parts = *parts[:number], weights.gaps, *parts[number + 1 :]
     with jax.default_matmul_precision("highest"):

@@ -15,7 +15,7 @@ from stratjax.model.model import Model
 from stratjax.model.parameters import jit_once
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.energies import log_all_bodies
-from stratjax.particles.functions import Topology, topology_of
+from stratjax.particles.functions import Topology, built_topology
 from stratjax.particles.near_pairs import NearPairs, sum_near_pairs, with_ties_and_walls
 from stratjax.particles.poses import PRESENT, centres_of, presence_of, with_centres
 
@@ -106,8 +106,7 @@ def escapes_the_terms(model: Model, point: Array) -> Array:
     The probes are states with one bond beyond the permanent ones, by preference one of no
     stickiness, and states with one sphere brought into the core of another.
     """
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     if not topology.bounds[-1]:  # with no function there is no core and no bond
         return jnp.asarray(False)
     terms, position = topology.terms(model), model.coordinates.to_user(point)

@@ -16,7 +16,7 @@ from stratjax.model.labels import EQUALITY, FREE, INEQUALITY
 from stratjax.model.model import Model, recentred
 from stratjax.model.state import State
 from stratjax.model.translations import Translations
-from stratjax.particles.functions import Topology, terms_of, topology_of
+from stratjax.particles.functions import Topology, built_topology, terms_of
 from stratjax.particles.held import turned_with_bodies, with_absent_bodies
 from stratjax.particles.interaction import gap
 from stratjax.particles.layout import LocalLayout
@@ -36,8 +36,7 @@ _MOST_NAMED = 16  # overlapping pairs, in an error
 @examine.register
 def _examine(layout: LocalLayout, model: Model, position: Array, labels: Array) -> Findings:
     """Project and check a start. If labels read from it fail, retry with exact contacts only."""
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     is_present, length = presence_of(model.coordinates.to_user(position)), topology.most_equalities
     terms = topology.terms(model).among(is_present)
     given, is_unknown = listed(model.strata, labels, length)[0], (labels[:1] == UNKNOWN).all()

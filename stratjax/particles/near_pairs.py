@@ -1,7 +1,7 @@
 """Sums and lists over the pairs of a large system that are within range of each other."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,6 @@ from stratjax.particles.interaction import Coupling
 from stratjax.particles.neighbours import Candidates, fold_pairs
 from stratjax.particles.terms import Terms
 
-T = TypeVar("T")
 _Search = tuple[Array | None, Array, Array, Array | None]  # periods, centres, reach and presence
 
 _SLACK = 1.01  # on the reach, so that rounding hides no pair
@@ -31,15 +30,6 @@ class NearPairs(NamedTuple):
     pair: Coupling
     squares: Array  # of the distances
     gaps: Array
-
-
-def fold_near_pairs(terms: Terms, x: Array, update: Callable[[T, NearPairs], T], total: T) -> T:
-    def visit(total: T, found: Candidates) -> T:
-        return update(total, _near_pairs(terms, found))
-
-    return fold_pairs(
-        *_search(terms, x)[:3], visit, total, terms.is_present, at_once=terms.has_fixed_loops
-    )
 
 
 def sum_near_pairs(terms: Terms, x: Array, each: Callable[[NearPairs], Array]) -> Array:
@@ -109,14 +99,17 @@ def list_near_pairs(
 ) -> tuple[Array, Array]:
     """The functions of the pairs that are wanted, and whether `length` entries hold them all."""
 
-    def extend(total: tuple[Array, Array], near: NearPairs) -> tuple[Array, Array]:
+    def extend(total: tuple[Array, Array], found: Candidates) -> tuple[Array, Array]:
+        near = _near_pairs(terms, found)
         (functions, count), marks = total, (near.is_pair & is_wanted(near)).ravel()
         places = jnp.where(marks, count + jnp.cumsum(marks, dtype=jnp.int32) - 1, length)
         functions = functions.at[places].set(near.functions.ravel(), mode="drop")
         return functions, count + marks.sum(dtype=jnp.int32)
 
     blank = jnp.full(length, NONE, jnp.int32), jnp.int32(0)
-    functions, count = fold_near_pairs(terms, x, extend, blank)
+    functions, count = fold_pairs(
+        *_search(terms, x)[:3], extend, blank, terms.is_present, at_once=terms.has_fixed_loops
+    )
     return functions, count <= length
 
 

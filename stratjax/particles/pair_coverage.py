@@ -21,7 +21,7 @@ from stratjax.model.label_lists import is_listed
 from stratjax.model.model import Model, values
 from stratjax.model.parameters import fingerprint, jit
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import terms_of, topology_of
+from stratjax.particles.functions import built_topology, terms_of, topology_of
 from stratjax.particles.held import is_one_arrangement, places_of, with_places
 from stratjax.particles.interaction import Coupling, Interaction
 from stratjax.particles.neighbours import Candidates, fold_pairs
@@ -96,7 +96,7 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
         return {}
     faults = {NEW_STRATA: _is_new(new.walls.kappa, [each.walls.kappa for each in sampled])}
     faults[NEW_STRATA] |= _has_new_kinds(new, sampled) | _allows_more_bonds(new, sampled)
-    if "equalities" in topology_of(model).roles:  # type: ignore[union-attr]
+    if "equalities" in built_topology(model).roles:
         # A user's functions have stickinesses too, and only a small system has such functions.
         own = jnp.where(wells(model.strata), 0, new.kappa)
         faults[NEW_STRATA] |= _is_new(own, [each.kappa for each in sampled])
@@ -111,7 +111,7 @@ def pair_faults(model: Model, runs: Sampled) -> Faults:
     most = functools.reduce(jnp.maximum, others, jnp.finfo(kappa.dtype).tiny ** 0.5)
     chosen = jnp.asarray(pairs)[jnp.stack([kappa.argmax(), (kappa / most).argmax()])]
     pairs = jnp.concatenate([chosen, _one_of_each_kind(model)])
-    contact = topology_of(model).blocks(model, "pairs")[0][0].radii[pairs].sum(axis=1)  # type: ignore[union-attr]
+    contact = built_topology(model).blocks(model, "pairs")[0][0].radii[pairs].sum(axis=1)
     return faults | {_NEW_DISTANCES: _missed_distances([new, *sampled], pairs, contact, runs)}
 
 
@@ -154,7 +154,7 @@ def _allows_more_bonds(new: Terms, sampled: Sequence[Terms]) -> Array | bool:
 
 def _one_of_each_kind(model: Model) -> np.ndarray:
     """One pair of spheres for each two types."""
-    firsts = topology_of(model).one_of_each_type[:_MOST_TYPES]  # type: ignore[union-attr]
+    firsts = built_topology(model).one_of_each_type[:_MOST_TYPES]
     return np.array([*itertools.combinations_with_replacement(firsts, 2)], np.int32).reshape(-1, 2)
 
 
@@ -181,8 +181,7 @@ def _count_within(model: Model, gap: Array, x: Array, labels: Array) -> Array:
     """The number of pairs in wells whose gap is below `gap`."""
     if not (is_listed(model.strata, labels) and has_wells(model.strata)):
         return ((values(model, x) < gap) & wells(model.strata)).sum()
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     gaps, centres = topology.blocks(model, "pairs")[0][0], x[:, : topology.shape[1]]
     is_present = presence_of(model.coordinates.to_user(x))
 

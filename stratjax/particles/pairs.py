@@ -21,7 +21,7 @@ from stratjax.model.strata import WELL
 from stratjax.particles.energies import PairBlock, PairEnergy, lookup
 from stratjax.particles.interaction import Coupling, Interaction, gap
 from stratjax.particles.periodic import separation
-from stratjax.particles.spheres import Scene, Spheres, Term, as_numbers, held_fixed
+from stratjax.particles.spheres import Scene, Term, as_numbers, held_fixed
 from stratjax.particles.wells import GaussianWell, check_resolution, check_tails, well_of
 
 # Up to this many pairs are constants of the program, from which its sparsity can be read.
@@ -200,21 +200,17 @@ class StickyPairs(PairBlock):
         scene.check_range("touch", 2 * radii.max() + beyond, "")
         if isinstance(self._kappa, Mapping):
             return _of_types(scene, self._kappa, well)
-        return Interaction(*self._by_type(self._kappa, spheres), well)
-
-    @staticmethod
-    def _by_type(
-        given: ArrayLike | None, spheres: Spheres
-    ) -> tuple[Array | None, tuple[int, ...] | None]:
-        """κ, and each sphere's type. A matrix makes each sphere a type."""
-        if given is None:
-            return None, None
-        if not np.ndim(given):
-            return as_numbers("kappa", given, (), allow_zero=True), None
-        matrix = as_numbers("kappa", given, (spheres.count, spheres.count), allow_zero=True)
-        if not is_traced(matrix) and not np.allclose(matrix, np.transpose(matrix), atol=0):
+        if self._kappa is None:
+            return Interaction(None)
+        if not np.ndim(self._kappa):
+            return Interaction(as_numbers("kappa", self._kappa, (), allow_zero=True), None, well)
+        # A matrix makes each sphere a type.
+        matrix = as_numbers("kappa", self._kappa, (spheres.count,) * 2, allow_zero=True)
+        if not is_traced(matrix) and not np.allclose(
+            np.asarray(matrix), np.asarray(matrix).T, atol=0
+        ):
             raise ValueError("kappa is not symmetric. Give each pair one stickiness.")
-        return (matrix + matrix.T) / 2, tuple(range(spheres.count))
+        return Interaction((matrix + matrix.T) / 2, tuple(range(spheres.count)), well)
 
 
 def _of_types(scene: Scene, kappa: ByTypes, well: GaussianWell | None) -> Interaction:

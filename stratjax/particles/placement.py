@@ -17,7 +17,7 @@ from stratjax.model.names import Names
 from stratjax.model.state import State
 from stratjax.model.strata import wells
 from stratjax.particles.energies import log_one_body
-from stratjax.particles.functions import Topology, gaps_of, terms_of, topology_of
+from stratjax.particles.functions import Topology, built_topology, gaps_of, terms_of
 from stratjax.particles.held import Shape, in_shape, turned_with_bodies, with_absent_bodies
 from stratjax.particles.measures import links, pairs_within
 from stratjax.particles.patches.start import grow_tree, misalignment
@@ -90,8 +90,7 @@ def find_start(model: Model, spheres: Spheres) -> State:
     Under `jit` or `vmap` only the chain is tried. A reservoir's particles all start absent.
     """
     model, radii = held_fixed((model, spheres.radii))
-    topology, box = topology_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
-    assert topology is not None
+    topology, box = built_topology(model), model.constraints.sizes[1]  # type: ignore[union-attr]
     must_join, is_hidden = topology.must_join, is_traced((model, jnp.zeros(())))
     if must_join and topology.has_orientations:
         if is_hidden:
@@ -283,8 +282,7 @@ def _other_faults(x: Array, walls: Walls, shapes: list[Shape], size: Array, marg
 @eqx.filter_jit
 def _core_sizes(model: Model) -> Array:
     """For each two types, the distance within which their energy keeps a loose pair out."""
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     terms, spheres = topology.terms(model), topology.one_of_each_type
     pair = terms.pairs.couple(spheres[:, None, None], spheres[None, :, None])  # type: ignore[union-attr,arg-type]
     nodes = terms.pair_reach * jnp.ones_like(pair.contact) * jnp.linspace(0, 1, 256)[None, None]

@@ -22,7 +22,7 @@ from stratjax.model.state import State
 from stratjax.model.strata import has_wells, wells
 from stratjax.model.structure import Structure, Task
 from stratjax.particles import pair_coverage, well_labels
-from stratjax.particles.functions import LogDensity, Topology, terms_of, topology_of
+from stratjax.particles.functions import LogDensity, Topology, built_topology, terms_of, topology_of
 from stratjax.particles.held import held_at, is_one_arrangement, places_of
 from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
@@ -190,8 +190,7 @@ class SphereStructure(Structure):
         return reservoir.cut_off(np.concatenate(flags), weights)
 
     def log_density_of_list(self, model: Model, position: PyTree, equalities: Array) -> Array:
-        topology = topology_of(model)
-        assert topology is not None
+        topology = built_topology(model)
         return log_density_of_list(topology, model, position, equalities)
 
     def can_switch(self, model: Model) -> bool:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Int
 
-from stratjax.model.arguments import as_array, is_traced
+from stratjax.model.arguments import is_traced
 from stratjax.model.labels import EQUALITY
 from stratjax.model.pair_index import PairIndex
 from stratjax.particles.spheres import Block, Scene, Spheres, Term
@@ -61,13 +61,7 @@ class Valence(Block):
     def term(self, scene: Scene) -> Term:
         return Term()
 
-    def limits(self, spheres: Spheres) -> Array:
-        return as_array(self._for_each(spheres))
-
-    def largest(self, spheres: Spheres) -> int:
-        return int(self._for_each(spheres).max())
-
-    def _for_each(self, spheres: Spheres) -> np.ndarray:
+    def limits(self, spheres: Spheres) -> Int[np.ndarray, " spheres"]:
         given, count = self._limits, spheres.count
         if isinstance(given, Mapping):
             spheres.type_numbers("limits", given)

@@ -19,15 +19,10 @@ from stratjax.particles.spheres import Block, Scene, Spheres, Stickiness, Term, 
 from stratjax.particles.torus import on_torus
 
 
-def _standoff(spheres: Spheres, centres: bool) -> Array | None:
-    """The height at which a wall stops each centre, or None for 0."""
-    return None if centres else spheres.radii
-
-
 class Surfaces(eqx.Module):
     """Some walls, with a function for each wall and sphere."""
 
-    standoff: Array | None
+    standoff: Array | None  # the height at which a wall stops each centre, or None for 0
     tethered: tuple[int, ...] = eqx.field(static=True)
     exempt: tuple[int, ...] = eqx.field(static=True)  # the fixed spheres, which may lie anywhere
     is_flat: bool = eqx.field(static=True)
@@ -110,7 +105,7 @@ class Wall(Block):
             trace_user_function("level", level, point)
             level = on_torus(scene, level, point)
         is_flat = level is None or is_linear(lambda p: jnp.ravel(level(p)), point)
-        standoff = _standoff(spheres, self._centres)
+        standoff = None if self._centres else spheres.radii
         surface = _Heights(standoff, tethered, scene.bodies.fixed, is_flat, level)
         return Term(
             "walls",
@@ -192,7 +187,7 @@ class Box(Block):
         if self._kappa is not None:
             kappa = as_numbers("kappa", self._kappa, (spheres.count,), allow_zero=True)
             kind, weight = "one-sided", Stickiness(jnp.tile(kappa, 2 * len(axes)))
-        standoff = _standoff(spheres, self._centres)
+        standoff = None if self._centres else spheres.radii
         sides = _Sides(standoff, (), scene.bodies.fixed, True, self.lengths(spheres), axes)
         return Term("walls", tuple(names), [(kind, len(names))], sides, weight, fixed_axes=axes)
 

@@ -15,11 +15,10 @@ from stratjax.model.label_lists import NONE, compact, is_listed
 from stratjax.model.labels import EQUALITY, INEQUALITY
 from stratjax.model.model import Model, log_weight
 from stratjax.model.strata import has_wells, wells
-from stratjax.particles.functions import terms_of, topology_of
+from stratjax.particles.functions import built_topology, topology_of
 from stratjax.particles.interaction import Coupling, Interaction, Well
 from stratjax.particles.near_pairs import NearPairs, list_near_pairs, sum_near_pairs
 from stratjax.particles.spheres import held_fixed
-from stratjax.particles.terms import Terms
 from stratjax.particles.wells import GaussianWell
 
 _NODES = 2**14  # the distances at which the signs of two potentials are compared
@@ -46,7 +45,7 @@ def log_parts(interaction: Interaction, pair: Coupling, gaps: Array) -> tuple[Ar
 def log_marginal(model: Model, x: Array, labels: Array) -> Array:
     """log f, summed over the labels of the wells. Those in `labels` are ignored."""
     if is_listed(model.strata, labels):
-        terms = _terms(model)
+        terms = built_topology(model).terms(model)
 
         def gain(near: NearPairs) -> Array:
             log_odds = _log_odds(terms.interaction, near.pair, near.gaps)
@@ -73,7 +72,7 @@ def redraw(model: Model, x: Array, labels: Array, key: Array | None) -> tuple[Ar
         uniforms = 0.5 if key is None else jax.random.uniform(key, labels.shape, x.dtype)
         is_bonded = uniforms < _chance(*_all_log_odds(model, x))
         return _relabel(model, labels, is_bonded), jnp.asarray(True)
-    terms = _terms(held_fixed(model))
+    terms = built_topology(model).terms(held_fixed(model))
 
     def is_drawn(near: NearPairs) -> Array:
         log_odds = _log_odds(terms.interaction, near.pair, near.gaps)
@@ -104,8 +103,7 @@ def without_seams(density: PyTree, do_seams_matter: bool) -> PyTree:
 
 def seams_may_move(model: Model, nudged: PyTree) -> bool:
     """Whether some potential changes sign elsewhere under a `nudged` density. True if traced."""
-    topology, signs = topology_of(model), []
-    assert topology is not None
+    topology, signs = built_topology(model), []
     spheres = jnp.asarray(topology.one_of_each_type)
     for each in (model, model.replace(log_density=nudged)):
         terms = topology.terms(held_fixed(each))
@@ -133,12 +131,6 @@ def uniforms_of(key: Array, numbers: Array) -> Array:
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers.ravel())
     words = jax.random.key_data(keys)[:, 0].reshape(numbers.shape)
     return (words >> 8).astype(float) / 2**24
-
-
-def _terms(model: Model) -> Terms:
-    terms = terms_of(model)
-    assert terms is not None
-    return terms
 
 
 def _relabel(model: Model, labels: Array, is_bonded: Bool[Array, " functions"]) -> Array:
@@ -170,8 +162,7 @@ def _all_log_odds(model: Model, x: Array) -> tuple[Array, Array]:
 
     The gaps are the density's and not the constraints', since a score differentiates the former.
     """
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     ((_, factor, functions),) = topology.blocks(model, "pairs")
     pairs = factor.pairs._replace(kappa=factor.kappa.astype(x.dtype))
     log_odds = _log_odds(factor.interaction, pairs, factor.gaps(x))

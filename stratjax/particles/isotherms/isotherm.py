@@ -23,10 +23,10 @@ from stratjax.model.state import State
 from stratjax.model.strata import has_wells
 from stratjax.particles.functions import topology_of
 from stratjax.particles.isotherms.ledger import FULL, TRIALS, Ledger
-from stratjax.particles.isotherms.result import MOST_FULL, Isotherm
+from stratjax.particles.isotherms.result import Isotherm
 from stratjax.particles.moves.insertions import TRIALS_IN_A_ROUND, Insertions
 from stratjax.particles.poses import PRESENT
-from stratjax.particles.reservoir import Activities
+from stratjax.particles.reservoir import MOST_FULL, Activities
 from stratjax.particles.system import System
 from stratjax.progress import bar_for
 from stratjax.running.block import make_chunk

@@ -12,11 +12,11 @@ from stratjax.analysis.convergence import announce
 from stratjax.analysis.estimate import Estimate
 from stratjax.io.extras import import_extra
 from stratjax.particles.isotherms.ledger import jackknife_error
+from stratjax.particles.reservoir import MOST_FULL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_FULL = 1e-3  # warn if the chance of finding no room for a sphere is above this
 _MOST_CUT = 0.05  # the limit on P(largest n) / P(the liquid's peak)
 _LEAST_DIP = 4  # in standard errors: a valley between two peaks that is not noise
 

@@ -16,7 +16,7 @@ from stratjax.model.arguments import Json
 from stratjax.model.model import Model
 from stratjax.model.state import State
 from stratjax.model.strata import has_wells
-from stratjax.particles.functions import Topology, topology_of
+from stratjax.particles.functions import Topology, built_topology, topology_of
 from stratjax.particles.moves import reach
 from stratjax.particles.moves.body_shifts import BodyShifts, bodies_of_size
 from stratjax.particles.moves.body_walk import BodyWalk
@@ -73,8 +73,7 @@ def moves_as_bodies(topology: Topology) -> bool:
 
 def for_many_spheres(model: Model, *, is_cpu: bool = True) -> Kernel:
     """The local moves, which bodies, patches and reservoirs get however few the spheres are."""
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     # Moves against all spheres come one at a time, which would leave a GPU idle. Those moves also
     # take the labels of wells to be independent, which under a valence they are not.
     needs_no_list = is_cpu and topology.shape[0] <= FEW_POINTS and not topology.has_orientations

@@ -30,7 +30,7 @@ from stratjax.model.names import Names
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.particles.clusters import find_clusters
-from stratjax.particles.functions import Topology, topology_of
+from stratjax.particles.functions import Topology, built_topology
 from stratjax.tuning.rules import adapt, with_all_moves
 from stratjax.tuning.window import Window
 
@@ -123,8 +123,7 @@ def _wake(kernel: AsNeeded) -> AsNeeded:
 
 @jit_once
 def _share_among(model: Model, labels: Array) -> Array:
-    topology = topology_of(model)
-    assert topology is not None
+    topology = built_topology(model)
     terms = topology.terms(model)
 
     def bonds_of(labels: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from stratjax.model.arguments import Scalar, is_traced
 from stratjax.model.model import Model
 from stratjax.model.parameters import jit_once
-from stratjax.particles.functions import terms_of, topology_of
+from stratjax.particles.functions import built_topology, terms_of
 from stratjax.particles.periodic import ball_volume
 from stratjax.particles.terms import Terms
 
@@ -56,8 +56,7 @@ def sizes_of(model: Model) -> Sizes:
 
 @jit_once
 def _measure(model: Model) -> Sizes:
-    topology, box = topology_of(model), model.constraints.sizes[1]  # type: ignore[union-attr]
-    assert topology is not None
+    topology, box = built_topology(model), model.constraints.sizes[1]  # type: ignore[union-attr]
     terms, (count, dimension) = topology.terms(model), topology.shape
     assert terms.pairs is not None
     unit, radii = terms.diameter, terms.pairs.radii

@@ -15,7 +15,7 @@ from stratjax.kernels.tally import Counts, Tally
 from stratjax.kernels.trajectory import loop_bound
 from stratjax.model.arguments import EitherArray, Scalar
 from stratjax.model.model import Model
-from stratjax.particles.functions import topology_of
+from stratjax.particles.functions import built_topology
 from stratjax.particles.moves.anchors import CHAIN, Site, coordinates_of, draw_sites, in_batches
 from stratjax.particles.moves.flags import list_equalities, read_flags, redraw_flags, switch_bonds
 from stratjax.particles.moves.lanes import map_items
@@ -70,7 +70,7 @@ class Slides(ListingKernel):
         room, mean = sizes.room_in(volume), volume * sizes.density
         # Bonds add a few neighbours to those of an even fluid. Warm-up enlarges lists that fill.
         needed = min(room, mean + 2 * mean**0.5 + 2 * dimension) if mean else room / 2
-        if "field" in topology_of(model).roles:  # type: ignore[union-attr]
+        if "field" in built_topology(model).roles:
             needed = room  # a field may pack the spheres, and a longer list means compiling again
         self.model, self.radius, self.num_sweeps = model, radius * sizes.diameter, num_sweeps
         self.sigma = self.radius / (2 if self.holds_pairs else 8)

@@ -14,7 +14,7 @@ from stratjax.kernels.storage import register
 from stratjax.model.model import Model, log_weight, recentred
 from stratjax.model.state import State
 from stratjax.model.strata import wells
-from stratjax.particles.functions import gaps_of, terms_of, topology_of
+from stratjax.particles.functions import built_topology, gaps_of, terms_of
 from stratjax.particles.moves.slots import Stage, evaluated, gain_odds, relabel, slot_step
 
 
@@ -23,13 +23,13 @@ class _Whole(Stage):
 
     @property
     def reads_labels(self) -> bool:
-        return topology_of(self.model).is_replaced  # type: ignore[union-attr]
+        return built_topology(self.model).is_replaced
 
     def values(self, x: Array) -> Array:
         return gaps_of(self.model, x)
 
     def log_parts(self, x: Array, values: Array) -> tuple[Array, Array]:
-        ((_, weights, functions),) = topology_of(self.model).blocks(self.model, "pairs")  # type: ignore[union-attr]
+        ((_, weights, functions),) = built_topology(self.model).blocks(self.model, "pairs")
         parts = weights.interaction.log_parts(
             weights.pairs, values[functions.start : functions.stop]
         )

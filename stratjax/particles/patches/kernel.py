@@ -23,7 +23,7 @@ from stratjax.model.arguments import EitherArray, Scalar, is_traced
 from stratjax.model.label_lists import NONE
 from stratjax.model.model import Model
 from stratjax.model.state import State
-from stratjax.particles.functions import topology_of
+from stratjax.particles.functions import built_topology
 from stratjax.particles.moves.exclusion import weigh_places
 from stratjax.particles.moves.local_kernel import ListingKernel, Swept, may_move
 from stratjax.particles.moves.outcomes import kind_of_move, outcome
@@ -69,8 +69,7 @@ class PatchMoves(ListingKernel):
     grain: ClassVar[int] = 4
 
     def __init__(self, model: Model):
-        topology, sizes = topology_of(model), sizes_of(model)
-        assert topology is not None
+        topology, sizes = built_topology(model), sizes_of(model)
         (count, dimension), terms = topology.shape, topology.terms(model)
         cosines = terms.patches.cosines  # type: ignore[union-attr]
         widest = 0.5 if is_traced(cosines) else float(np.min(cosines))

@@ -266,7 +266,8 @@ class Reweighter:
     def _positions(self, run: Draws, model: Model) -> np.ndarray:
         labels = run._require_draws()
         if run.positions is not None:
-            points = np.asarray(model.coordinates.each_from_user(run.positions, 2))
+            with outside_any_trace():  # The draws are concrete, even under `jit`.
+                points = np.asarray(self._models[0].coordinates.each_from_user(run.positions, 2))
             if run is not self._runs[0] and np.isnan(points).any():
                 raise ValueError(
                     "A run has draws outside the supports of the first run's sites. List first "

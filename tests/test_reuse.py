@@ -1,6 +1,8 @@
 """A compiled program is reused if, and only if, all that it captured is the same."""
 
 import gc
+import subprocess
+import sys
 import weakref
 
 import jax
@@ -161,3 +163,22 @@ def test_going_on_from_a_run_compiles_nothing(name, monkeypatch):
     sj.sample(KEY, run.kernel, run.state, num_draws=5, num_warmup=4, thin=2)
     jax.jit(lambda: 1)()
     assert compiled == ['"jit__lambda"']
+
+
+IN_THREADS = """
+import jax, stratjax as sj
+from stratjax.running import block, devices
+
+traces, advance = [], block.advance_block
+block.advance_block = lambda *args: traces.append(1) or advance(*args)
+devices.count_cores, devices.block_size = lambda: 4, lambda *_: 64
+model = sj.Model(lambda x: x @ x - 1, strata=sj.Rules("equality"))
+sj.sample(jax.random.key(0), model, [1.0, 0.0], num_chains=256, num_draws=4, num_warmup=0)
+print(len(traces))
+"""
+
+
+@pytest.mark.long
+def test_the_threads_of_a_first_call_share_one_program():
+    result = subprocess.run([sys.executable, "-c", IN_THREADS], capture_output=True, text=True)
+    assert result.stdout == "1\n", result.stderr

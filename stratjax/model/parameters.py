@@ -17,6 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.stages import CompilerOptions
 from jaxtyping import PyTree
 
 from stratjax.model.arguments import Json, is_traced, replaced
@@ -84,13 +85,16 @@ def prepare(model: Model, position: Array) -> Model:
     return replaced(model, _digest="".join(digests))
 
 
-def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callable[..., T]:
+def jit(
+    function: Callable[..., T], *, keep: int = 8, options: Callable[[], CompilerOptions] = dict
+) -> Callable[..., T]:
     """`jax.jit` for arguments that hold fingerprinted functions or prepared models.
 
     Arrays are traced and other leaves are static, as with `equinox.filter_jit`. But a
     user's function is known by its digest, so a new lambda reuses the program of an equal
     one, and only the `keep` programs that were used last stay in memory. `function` takes
-    positional arguments and returns arrays. `options` go to `jax.jit`.
+    positional arguments and returns arrays. `options` returns XLA's options, and is not called
+    before a program is needed, since it may start a backend.
 
     The digest is trusted, so a model that was changed must be prepared again.
     """
@@ -105,7 +109,7 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
             return function(*jax.tree.unflatten(static.structure, leaves))
 
         run.__name__ = getattr(function, "__name__", "run")
-        return jax.jit(run, static_argnums=0, **options, **more)
+        return jax.jit(run, static_argnums=0, compiler_options=options() or None, **more)
 
     @functools.lru_cache(maxsize=keep)
     def programs(key: Hashable) -> tuple[jax.stages.Wrapped, dict[str, Callable[..., T]]]:
@@ -125,7 +129,7 @@ def jit(function: Callable[..., T], *, keep: int = 8, **options: Any) -> Callabl
             def lower() -> jax.stages.Lowered:
                 return new_program(keep_unused=True).lower(static, arrays)
 
-            if stored := _caches[-1].find((function, key), repr(options), arrays, lower, loaded):
+            if stored := _caches[-1].find((function, key), repr(options()), arrays, lower, loaded):
                 return stored(arrays)
         return compiled(static, arrays)
 
@@ -149,17 +153,11 @@ def remembered(key: Hashable, compute: Callable[[], Json]) -> Json:
 
 def jit_once(function: Callable[..., T]) -> Callable[..., T]:
     """`jit` for a program that runs about once, so that compiling it is most of its cost."""
-    nested = jit(function)
-    alone = functools.cache(
-        lambda: jit(
-            function,
-            compiler_options=quick_to_compile(),
-        )
-    )
+    nested, alone = jit(function), jit(function, options=quick_to_compile)
 
     def call(*args: PyTree) -> T:
         try:
-            return nested(*args) if is_traced(args) else alone()(*args)
+            return nested(*args) if is_traced(args) else alone(*args)
         except ValueError as error:
             # Only an outermost program can have options, and JAX alone knows if this is one.
             if "compiler_options" not in str(error):

@@ -130,16 +130,14 @@ def _advance_block(job: Job, chunk: Chunk, chains: jax.Array, states: State) -> 
     return job.advance(chunk, chains, states)
 
 
+# XLA leaves AVX-512 unused unless asked.
+_on_cpu = jit(_advance_block, keep=16, options=lambda: if_known(xla_cpu_prefer_vector_width=512))
+_on_accelerator = jit(_advance_block, keep=16)
+
+
 def _on_one(devices: Devices, *args: PyTree) -> PyTree:
     with jax.default_device(devices[0]):
-        return _compiled_for(devices[0].platform)(*args)
-
-
-@functools.cache
-def _compiled_for(platform: str) -> Callable[..., PyTree]:
-    # XLA leaves AVX-512 unused unless asked.
-    options = if_known(xla_cpu_prefer_vector_width=512) if platform == "cpu" else {}
-    return jit(_advance_block, keep=16, compiler_options=options)
+        return (_on_cpu if devices[0].platform == "cpu" else _on_accelerator)(*args)
 
 
 def _on_many(devices: Devices, job: Job, chunk: Chunk, *per_chain: PyTree) -> PyTree:

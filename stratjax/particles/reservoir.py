@@ -81,7 +81,7 @@ class Reservoir(Block):
 
     A state of n spheres weighs activityⁿ / n!. Each type has such a factor of its own, and as many
     spheres at most as `Spheres` gives it. A position is a dict of `"centres"` and `"present"`,
-    which is 1 or 0 for each sphere. The start is an empty box.
+    which is 1 or 0 for each sphere. The start holds none of the spheres that come and go.
 
     A `Rigid` body comes and goes whole, and counts once, with the activity of its first sphere.
     Spheres that are `Fixed`, tethered or joined by `Bonds` are always present.

@@ -71,9 +71,9 @@ def isotherm(
 ) -> Isotherm:
     """ln Z(n) for every number of spheres, and from it densities, pressures and coexistence.
 
-    Z(n) is the configuration integral over n!. The chains start empty, and learn a bias under which
-    they visit every n. Ctrl-C ends the call early and returns what it has, with a warning. A rigid
-    body counts as one, and spheres that are always present do not count.
+    Z(n) is the configuration integral over n!. The chains start at n = 0, and learn a bias under
+    which they visit every n. Ctrl-C ends the call early and returns what it has, with a warning. A
+    rigid body counts as one sphere, and spheres that are always present do not count.
 
     Args:
         key: A JAX random key.

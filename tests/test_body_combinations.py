@@ -157,6 +157,29 @@ def test_each_shape_is_a_species_and_an_absent_body_needs_no_place():
     assert terms_of(system.model).reservoir.room.tolist() == [2, 1, 1]
 
 
+def test_a_shape_is_the_same_when_turned_or_rounded_but_not_when_mirrored():
+    shape = np.array([[0, 0], [1, 0], [0.3, 0.8]])
+    turned = np.float32(3.3 + shape @ Rotation.from_rotvec([0, 0, 1]).as_matrix()[:2, :2])
+    first, *others = (Rigid([[0, 1, 2]], each) for each in (shape, turned, shape * [1, -1]))
+    assert [first.is_like(other, may_turn=True) for other in others] == [True, False]
+    assert not first.is_like(others[0], may_turn=False)
+    rigids = Rigid([[0, 1, 2]], shape), Rigid([[3, 4, 5]], turned)
+    system = build(Spheres(6, 2), *rigids, Box(8.0, periodic=True), Reservoir(0.1))
+    assert terms_of(system.model).reservoir.room.tolist() == [2]
+
+
+@long
+def test_the_error_of_a_pair_correlation_allows_for_permanent_spheres():
+    """An ideal gas on a fixed matrix has g(r) = 1 at its own pairs, so the scatter is known."""
+    x = np.random.default_rng(0).uniform(0, 6, (56, 2))
+    blocks = Spheres(56, 2), Fixed(range(40)), Box(6.0, periodic=True), Reservoir(2 / 36)
+    system = build(*blocks, position={"centres": x, "present": np.arange(56) < 40})
+    run = sj.sample(KEY, system.model, system.position, num_chains=32, num_draws=60)
+    found = system.pair_correlation(run, bins=5).estimate
+    assert_matches(found, np.ones(5), cap=0.03)
+    assert found.stderr[-1] < 0.4 * found.stderr[0]  # the last shell holds nine times the pairs
+
+
 def adsorption(*blocks, count=24, **options):
     """Points that stick to four discs, and do not feel each other."""
     spheres = Spheres(count + 4, 2, radius=[0.5] * 4 + [0] * count, types="R" * 4 + "A" * count)

@@ -24,6 +24,11 @@ from stratjax.particles.patches.vectors import Rotation
 from stratjax.particles.periodic import nearest_image
 from stratjax.particles.spheres import Block, Scene, Spheres, Term
 
+SEVERAL_PLACES = (
+    "The starts have their Fixed spheres in different places, and a model has one place for each. "
+    "Call sample for each arrangement, or sweep with a start for each."
+)
+
 
 class Shape(eqx.Module):
     """The equalities of some bodies of one shape."""
@@ -157,6 +162,17 @@ class Rigid(Block):
         """The vectors from the first sphere of the shape to each."""
         return self._shape - self._shape[0]
 
+    def is_like(self, other: "Rigid", may_turn: bool) -> bool:
+        """Whether two shapes agree to the rounding of float32, after a rotation if `may_turn`."""
+        ours, theirs = self.arms, other.arms
+        if ours.shape != theirs.shape:
+            return False
+        if may_turn:  # by the best rotation that is no reflection (Kabsch, 1976)
+            left, _, right = np.linalg.svd(ours.T @ theirs)
+            left[:, -1] *= np.linalg.det(left @ right)
+            ours = ours @ left @ right
+        return np.allclose(ours, theirs, 0, np.finfo(np.float32).eps ** 0.5 * abs(theirs).max())
+
     def groups(self, spheres: Spheres) -> Groups:
         spheres.check_indices("groups", self._groups)
         if spheres.dimension not in (2, 3):
@@ -277,28 +293,25 @@ def held_at(model: Model, centres: EitherArray, *, is_given: bool = True) -> Mod
     for old in places_of(model):
         places = starts[:, np.array(old.spheres)]
         if is_traced((places, old)):
-            own = jnp.asarray(places[0], old.places.dtype)
-        elif not are_alike(*np.asarray(places)):
-            raise ValueError(
-                "The starts have their Fixed spheres in different places, and a model has one "
-                "place for each. Call sample for each arrangement, or sweep with a start for each."
-            )
+            # Starts that disagree cannot be refused yet. `SphereStructure.faults` finds the NaN.
+            own = jnp.where(are_alike(places), places[0], jnp.nan).astype(old.places.dtype)
+        elif not are_alike(np.asarray(places)):
+            raise ValueError(SEVERAL_PLACES)
         else:
-            is_there = len(places) > 1 and are_alike(places[0], old.places)
+            is_there = len(places) > 1 and are_alike(np.array([places[0], old.places]))
             own = old.places if is_there else as_array(np.asarray(places)[0], old.places.dtype)
         found.append(replaced(old, places=own, is_given=is_given))
     return with_places(model, found) if found else model
 
 
-def are_alike(*places: EitherArray) -> bool:
-    """Whether these places agree to the rounding within which a kernel that projects holds them."""
-    stacked = np.array(places)
-    slack = np.finfo(stacked.dtype).eps ** 0.5 * np.abs(stacked).max()
-    return bool(np.ptp(stacked, axis=0).max() <= slack)
+def are_alike(places: EitherArray) -> EitherArray:
+    """Whether places agree along the first axis, to the rounding of a kernel that projects."""
+    slack = np.finfo(places.dtype).eps ** 0.5 * abs(places).max()
+    return (places.max(axis=0) - places.min(axis=0)).max() <= slack
 
 
 def is_one_arrangement(models: Sequence[Model]) -> bool:
     """Whether the models agree on the places that the user gave to their fixed spheres."""
     given = [[each.places for each in places_of(model) if each.is_given] for model in models]
     flat = [np.concatenate(each) for each in given if each and not is_traced(each)]
-    return len({each.shape for each in flat}) != 1 or are_alike(*flat)
+    return len({each.shape for each in flat}) != 1 or bool(are_alike(np.array(flat)))

@@ -140,19 +140,25 @@ class Frames:
         measure: Callable[[tuple[int, int], np.ndarray], np.ndarray],
         among: np.ndarray | None = None,
         power: int = 1,
+        slope: float = 1,
     ) -> Estimate:
         """The estimate of `measure((chain, draw), bonds)`, with the bonds `among` those given."""
         shape = self.run._require_draws().shape[:2]
         found = [measure((c, d), self.bonds(c, d, among)) for c, d in np.ndindex(shape)]
         draws = np.reshape(found, (*shape, *np.shape(found[0])))
-        return self.checked(self.per_sphere(draws, power), stacklevel=7)
+        return self.checked(self.per_sphere(draws, power, slope), stacklevel=7)
 
     def per_sphere(
-        self, draws: np.ndarray, power: int = 1, counted: np.ndarray | slice = slice(None)
+        self,
+        draws: np.ndarray,
+        power: int = 1,
+        slope: float = 1,
+        counted: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """Draws that were divided by count ** power, rescaled to the mean number present.
 
         The ratio is linearised in both means (the delta method), so its standard error is right.
+        `slope` is the derivative of the log of its denominator by the log of that number.
         """
         if not self.is_open:
             return draws
@@ -161,7 +167,7 @@ class Frames:
         if not (share := shares.mean()):
             raise ValueError("No draw of this run holds a sphere. Raise the activity.")
         draws = draws / share**power
-        return draws - power * draws.mean(axis=(0, 1), keepdims=True) * (shares / share - 1)
+        return draws - slope * draws.mean(axis=(0, 1), keepdims=True) * (shares / share - 1)
 
     def checked(self, draws: np.ndarray, stacklevel: int = 6) -> Estimate:
         """The mean over the leading axes (chain, draw), with the run's warnings."""
@@ -194,7 +200,7 @@ def cluster_sizes(frames: Frames, in_bodies: bool) -> Estimate:
         return jnp.bincount(sizes, length=len(counted) + 1)
 
     return frames.checked(
-        frames.per_sphere(frames.run.evaluate(members) / len(counted), 1, counted)
+        frames.per_sphere(frames.run.evaluate(members) / len(counted), counted=counted)
     )
 
 
@@ -239,7 +245,8 @@ def pair_correlation(
         every, bonded = (np.linalg.norm(links(x, p, periods)[0], axis=1) for p in (near, bonds))
         return (np.histogram(every, edges)[0] - np.histogram(bonded, edges)[0]) / ideal
 
-    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram, is_sharp, 2))
+    slope = 2 * frames.count**2 / max(frames.count**2 - inside, np.finfo(float).eps)
+    return Curve((edges[1:] + edges[:-1]) / 2, frames.mean(histogram, is_sharp, 2, slope))
 
 
 def structure_factor(frames: Frames, most: float, bins: int) -> Curve:

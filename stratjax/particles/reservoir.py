@@ -121,10 +121,12 @@ class Reservoir(Block):
                 "A Reservoir exchanges lone spheres and Rigid bodies, and here every sphere is "
                 "Fixed, tethered or held by permanent Bonds. Add some spheres that are free."
             )
+        rigids = [block for block in blocks if isinstance(block, Rigid) and len(block.arms) > 1]
+        # Patches are given in the axes of a shape, so with them a turned shape is another one.
+        may_turn = not scene.has_orientations
         shapes = {
-            group[0]: tuple(block.arms.round(9).flat)
-            for block in blocks
-            if isinstance(block, Rigid) and len(block.arms) > 1
+            group[0]: [block.is_like(other, may_turn) for other in rigids].index(True)
+            for block in rigids
             for group in block.groups(scene.spheres)
         }
         # Particles are of one species if they have the same shape, and spheres of the same types.

@@ -23,7 +23,7 @@ from stratjax.model.strata import has_wells, wells
 from stratjax.model.structure import Structure, Task
 from stratjax.particles import pair_coverage, well_labels
 from stratjax.particles.functions import LogDensity, Topology, built_topology, terms_of, topology_of
-from stratjax.particles.held import held_at, is_one_arrangement, places_of
+from stratjax.particles.held import SEVERAL_PLACES, held_at, is_one_arrangement, places_of
 from stratjax.particles.layout import LocalLayout, local_layout
 from stratjax.particles.list_density import escapes_the_terms, log_density_of_list
 from stratjax.particles.moves import defaults, reach
@@ -141,14 +141,18 @@ class SphereStructure(Structure):
         return defaults.for_few_spheres(problem.model, state.position.shape)
 
     def faults(self, model: Model) -> dict[str, Array]:
-        terms = terms_of(model)
-        if terms is None or terms.periods is None or terms.pairs is None or not is_traced(model):
+        if not is_traced(model):
             return {}
+        are_several = [jnp.isnan(each.places).any() for each in places_of(model)]
+        faults = {SEVERAL_PLACES: jnp.array(are_several, bool).any()}
+        terms = terms_of(model)
+        if terms is None or terms.periods is None or terms.pairs is None:
+            return faults
         # The reach of a Gaussian well goes far beyond its weight, so its contact stands for it.
         is_soft = isinstance(terms.well, GaussianWell)
         interaction = replaced(terms.interaction, well=None) if is_soft else terms.interaction
         needed = 1.9999 * interaction.reach(2 * terms.pairs.radii.max())
-        return {_TWO_IMAGES: ((terms.periods > 0) & (terms.periods < needed)).any()}
+        return faults | {_TWO_IMAGES: ((terms.periods > 0) & (terms.periods < needed)).any()}
 
     def check_kernel(self, kernel: Kernel) -> None:
         if self.coordinates(kernel.model) and not isinstance(kernel, LocalKernel | Composite):

@@ -206,7 +206,8 @@ class BodyWalk(SerialKernel):
                 f"In {share:.0%} of the chains some bodies nearly lock each other. The moves shift "
                 "one body at a time, so they cannot make or break a cluster in which each has more "
                 "contacts than degrees of freedom, and such clusters are missing. Give the bonds a "
-                "width, as in StickyPairs(kappa, width=0.01), or pass LevelSetWalk(model)."
+                "width, as in StickyPairs(kappa, width=0.01), or, with neither patches nor a "
+                "reservoir, pass LevelSetWalk(model)."
             )
 
 

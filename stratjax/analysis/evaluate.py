@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from stratjax.model.arguments import as_array, trace_user_function
+from stratjax.model.arguments import as_array, is_traced, trace_user_function
 from stratjax.model.label_lists import call_on, dense
 from stratjax.model.model import Quantity
 from stratjax.model.parameters import fingerprint, jit
@@ -64,6 +64,7 @@ def evaluate_kept(function: Quantity, kept: PyTree, labels: np.ndarray, are_list
         window = slice(min(start, length - width), min(start + width, length))
         slab = jax.tree.map(lambda leaf, w=window: np.asarray(leaf[:, w]), (kept, labels))
         values = _apply(function, are_lists, *slab)
+        check_concrete(is_traced(values))
         if results is None:
             results = jax.tree.map(
                 lambda v: np.empty((len(v), length, *v.shape[2:]), v.dtype), values
@@ -71,3 +72,13 @@ def evaluate_kept(function: Quantity, kept: PyTree, labels: np.ndarray, are_list
         for store, new in zip(*map(jax.tree.leaves, (results, values)), strict=True):
             store[:, window] = new
     return results
+
+
+def check_concrete(is_hidden: bool) -> None:
+    """Refuse to make an `Estimate` of values that a JAX transformation hides."""
+    if is_hidden:
+        raise ValueError(
+            "An estimate and its error are worked out in Python, so this call cannot run under "
+            "grad, jit or vmap. Make it outside them. Inside, use stratjax.expectation, or a "
+            "Reweighter's mean or log_weights."
+        )

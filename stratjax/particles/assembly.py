@@ -20,18 +20,26 @@ from stratjax.model.label_lists import LabelList
 from stratjax.model.model import Model
 from stratjax.model.names import Names, PairNames
 from stratjax.model.pair_index import PairIndex
+from stratjax.model.state import State
 from stratjax.model.strata import Rules, has_wells
 from stratjax.model.translations import Translations
 from stratjax.particles.bonds import AllJoined, Bonds, Connected, refuse_straight_rings
 from stratjax.particles.energies import PairBlock
 from stratjax.particles.functions import Constraints, LogDensity, PatchFactor, Topology
-from stratjax.particles.held import Fixed, Rigid, Shape, bodies_of
+from stratjax.particles.held import Fixed, Rigid, Shape, bodies_of, places_of
 from stratjax.particles.interaction import Well
 from stratjax.particles.pairs import PairPotential, pair_term
 from stratjax.particles.patches.block import Patches
 from stratjax.particles.periodic import wrap
 from stratjax.particles.placement import find_start, is_placed_locally
-from stratjax.particles.poses import PRESENT, OfCentres, with_orientations, with_presence
+from stratjax.particles.poses import (
+    CENTRES,
+    PRESENT,
+    OfCentres,
+    centres_of,
+    with_orientations,
+    with_presence,
+)
 from stratjax.particles.reservoir import Activities, Reservoir, check_open
 from stratjax.particles.spheres import Block, Scene, Spheres, Term, held_fixed
 from stratjax.particles.structure import SphereStructure, at_start, needs_its_terms
@@ -150,9 +158,20 @@ def build(spheres: Spheres, *blocks: Block, position: PyTree = None) -> System:
         model = at_start(model, position, is_given=is_given)
         position = with_orientations(position) if patches else position
         position = _with_flags(position, topology.reservoir(model))
-        start, labels = make_start(model, position, None)
+        start, labels = _checked_start(model, position)
     is_as_wanted = is_traced(labels) or isinstance(labels, LabelList)
     return System(model, start, labels if is_as_wanted else np.asarray(labels), spheres.radii)
+
+
+def _checked_start(model: Model, position: PyTree) -> State:
+    """The projected start, through which derivatives reach the places of `Fixed` spheres."""
+    if not is_traced([each.places for each in places_of(model)]):
+        return make_start(model, position, None)
+    # The projection has no reverse derivative, so the centres' own derivative bypasses it.
+    start, labels = make_start(*held_fixed((model, position)), None)
+    given = as_position(centres_of(position))
+    centres = centres_of(start) + (given - held_fixed(given))
+    return State(start | {CENTRES: centres} if isinstance(start, dict) else centres, labels)
 
 
 def _with_flags(position: PyTree, reservoir: Activities | None) -> PyTree:

@@ -52,13 +52,10 @@ _NEW_DISTANCES = (
 
 def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
     """`Structure.compare`, for spheres."""
-    records = [each.structure.record(each) for each in (first, model)]
-
-    def differ(name: str) -> Array:
-        found = [record[name] for record in records if record.get(name)]
-        return np.bool_(found[:1] != found[-1:])  # type: ignore[return-value]
-
-    faults = {DIFFERENT_SPACE: differ("box"), _OTHER_PATCHES: differ("patches")}
+    faults = {
+        DIFFERENT_SPACE: _differ(_box_of(first), _box_of(model)),
+        _OTHER_PATCHES: _differ(_patches_of(first), _patches_of(model)),
+    }
     faults[_OTHER_PLACES] = np.bool_(not is_one_arrangement([first, model]))  # type: ignore[assignment]
     ours, theirs = places_of(first), places_of(model)
     # Given places that are traced stay, so that the caller finds any difference in the functions.
@@ -66,6 +63,31 @@ def compare(first: Model, model: Model) -> tuple[Sequence[Model], Faults]:
     if ours and is_judged and [a.spheres for a in ours] == [a.spheres for a in theirs]:
         model = with_places(model, ours)
     return _without_pairs(first, model), faults
+
+
+def _box_of(model: Model) -> list[EitherArray]:
+    constraints: PyTree = model.constraints
+    if not hasattr(constraints, "topology") or constraints.sizes[1] is None:
+        return []
+    return [constraints.sizes[1], np.array(constraints.topology.is_periodic)]
+
+
+def _patches_of(model: Model) -> list[EitherArray]:
+    patches = (topology := topology_of(model)) and topology.density(model).patches
+    if not patches:
+        return []
+    # Directions are in the axes of a body's shape as it was given, so turning that moves them.
+    table, axes = patches.table, [shape.given_axes for shape in patches.shapes]
+    return jax.tree.leaves([table.directions, table.cosines, table.kinds, table.types, axes])
+
+
+def _differ(ours: list[EitherArray], theirs: list[EitherArray]) -> Array:
+    """Whether two lists of arrays, which may be traced, differ by more than float32 rounds."""
+    xp: PyTree = jnp if is_traced((ours, theirs)) else np
+    both = zip(ours, theirs, strict=False)  # a model that has none agrees with any
+    pairs = [(xp.asarray(a, float), xp.asarray(b, float)) for a, b in both]
+    agree = [a.shape == b.shape and xp.allclose(a, b, 1e-6, 1e-7) for a, b in pairs]
+    return ~xp.asarray(agree, bool).all()
 
 
 def _without_pairs(*models: Model) -> Sequence[Model]:

@@ -170,8 +170,9 @@ class PolytopeBilliards(Trajectory):
 def _coordinates_of(model: Model) -> RoundCoordinates:
     if not isinstance(found := model.structure.coordinates(model), RoundCoordinates):
         raise ValueError(
-            "This kernel was tuned for a polytope, and the model is none, or has traced "
-            "constraints. Pass the bare model, and states in place of tuned chains."
+            "This kernel was tuned for a polytope in its round coordinates, which this model "
+            "lacks. To change the density, use kernel.model.replace(log_density=...). Under jit, "
+            "close over the constraints, or pass the bare model and states in place of chains."
         )
     return found
 

@@ -30,7 +30,7 @@ from stratjax.polytopes.reduction import (
     warn_of_gaps,
     way_out,
 )
-from stratjax.polytopes.structure import Reduced, Variables
+from stratjax.polytopes.structure import Readings, Reduced, Variables
 from stratjax.running.plan import model_of, with_model
 from stratjax.tuning.choice import read_density
 
@@ -144,10 +144,11 @@ def _reduced(
     known = model.structure if isinstance(model.structure, Variables) else Variables()
     labels = model.strata.choices(count)[0].copy()
     labels[list(known.hidden)] = INEQUALITY
-    if (linear := _linear_form(packed, point, labels)) is None:
+    written = _matrix_form(packed, point)
+    if written is None or (linear := _binding(written, labels)) is None:
         if isinstance(known, Reduced) and not _is_linear(packed, point):
             return model.replace(structure=Variables(known.names, known.hidden, known.budgets))
-        return model
+        return model  # Traced constraints keep an earlier reduction, which `Reduced.faults` checks.
     is_needed = starts is None or not _is_regular(linear, starts)
     functions = [function_name(model, k) for k in range(count)]
     found = reduce(linear, functions) if is_needed else None
@@ -158,11 +159,13 @@ def _reduced(
         return model
     kinds = Rules(np.where(found.is_tight, "equality", "inequality"))
     row = np.where(found.is_tight, EQUALITY, labels)
+    rounded = RoundCoordinates(found, packing, jax.ShapeDtypeStruct(point.shape, point.dtype))
     structure = Reduced(
         known.names,
         tuple(np.flatnonzero(found.is_tight & ~linear.is_equality).tolist()),
         known.budgets,
-        rounded=RoundCoordinates(found, packing, jax.ShapeDtypeStruct(point.shape, point.dtype)),
+        rounded=rounded,
+        readings=Readings.of(written, np.asarray(rounded.origin)),
         num_redundant=np.asarray(found.num_redundant, np.int32),
         at_centre=np.zeros((), point.dtype),
     )
@@ -187,8 +190,8 @@ def _ray_if_found(linear: Linear) -> np.ndarray:
         return 0 * units
 
 
-def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | None:
-    """The model's functions as a `Linear`, or None if they are nonlinear, traced or not finite."""
+def _matrix_form(model: Model, point: Array) -> Linear | None:
+    """The model's functions as they were written, or None if they are nonlinear or traced."""
     if isinstance(model.constraints, SparseFunctions):
         found = None if is_traced(model.constraints) else model.constraints.as_matrix()
         is_single = model.constraints.is_single
@@ -196,11 +199,16 @@ def _linear_form(model: Model, point: Array, labels: np.ndarray) -> Linear | Non
         found, is_single = _expand_at_zero(model, point), np.asarray(point.dtype != np.float64)
     else:
         return None
-    if found is None or not np.isfinite(found[0].data).all():
+    return None if found is None else Linear(*found, np.asarray(False), is_single)
+
+
+def _binding(written: Linear, labels: np.ndarray) -> Linear | None:
+    """The functions in canonical form under these labels, or None if they are not finite."""
+    if not np.isfinite(written.matrix.data).all():
         return None
     # A free function binds as little as an infinite bound does.
-    offset = np.where(labels == FREE, np.inf, found[1])
-    linear = linear_functions(found[0], offset, labels == EQUALITY, is_single)
+    offset = np.where(labels == FREE, np.inf, written.offset)
+    linear = linear_functions(written.matrix, offset, labels == EQUALITY, written.is_single)
     return linear if np.isfinite(linear.offset).all() else None
 
 

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from stratjax.model.structure import Structure
 from stratjax.polytopes.budgets import WithinBudgets
 from stratjax.polytopes.coordinates import RoundCoordinates
 from stratjax.polytopes.kernel import PolytopeBilliards, has_pole
+from stratjax.polytopes.programs import Linear
 from stratjax.polytopes.reduction import listing
 from stratjax.start.backend import Platform
 from stratjax.start.problem import Problem
@@ -41,6 +42,10 @@ _MOST_LEARNED_IF_FLAT = 64
 _OTHER_WALLS = (
     "The models differ in their constraints, in inequalities that could only be 0 in the run. "
     "Sample the new model."
+)
+_STALE_REDUCTION = (
+    "This polytope was reduced for other constraints than it now has, and traced ones cannot be "
+    "reduced again. Change them outside jit, or pass the model as you wrote it."
 )
 
 
@@ -81,10 +86,28 @@ class _RoundLayout(DenseLayout):
         return jax.vmap(lambda one: function(self, one))(chains)
 
 
+class Readings(NamedTuple):
+    """A polytope's functions at its centre and at a point off it, to tell if they have changed."""
+
+    points: np.ndarray
+    values: np.ndarray
+    slack: np.ndarray
+
+    @classmethod
+    def of(cls, written: Linear, centre: np.ndarray) -> Self:
+        points = np.stack([centre, centre + np.sin(1.0 + np.arange(len(centre)))])
+        points, eps = points.astype(centre.dtype), np.finfo(centre.dtype).eps
+        sizes = abs(points) @ abs(written.matrix).T + abs(written.offset)
+        slack = np.where(np.isfinite(sizes), eps**0.5 * sizes + 16 * eps * sizes[1], 0)
+        found = points @ written.matrix.T + written.offset
+        return cls(points, found.astype(centre.dtype), slack.astype(centre.dtype))
+
+
 class Reduced(Variables):
     """A polytope after reduction. Its arrays hold only for the constraints that they came from."""
 
     rounded: RoundCoordinates = eqx.field(kw_only=True)
+    readings: Readings = eqx.field(kw_only=True)
     num_redundant: EitherArray = eqx.field(kw_only=True)  # of the equalities as they were written
     at_centre: EitherArray = eqx.field(kw_only=True)  # the share of the chains that began there
 
@@ -110,12 +133,21 @@ class Reduced(Variables):
         if not fits or (model.strata.choices(len(written)) != written).any():
             return (first, model), {}
         # The draws show only that these functions are 0, so they are compared off the polytope too.
-        own = self.rounded
-        offset = np.sin(1.0 + np.arange(own.origin.size)).astype(own.origin.dtype)
-        point = jnp.reshape(own.origin + offset, own.shape)
-        ours, theirs = (values(m.replace(coordinates=own.packing), point) for m in (first, model))
-        differ = ~jnp.allclose(ours[hidden], theirs[hidden])
-        return (first, model.replace(strata=first.strata)), {_OTHER_WALLS: differ}
+        differ = jnp.where(np.isin(np.arange(len(written)), hidden), self._changed(model), False)
+        return (first, model.replace(strata=first.strata)), {_OTHER_WALLS: differ.any()}
+
+    def faults(self, model: Model) -> dict[str, Array]:
+        return {_STALE_REDUCTION: self._changed(model).any()}
+
+    def _changed(self, model: Model) -> Array:
+        """Whether each of the model's functions differs from the one that was reduced."""
+        (points, expected, slack), own = self.readings, self.rounded
+        packed = model.replace(coordinates=own.packing)
+        with jax.default_matmul_precision("highest"):
+            found = jax.vmap(lambda point: values(packed, point.reshape(own.shape)))(points)
+        if found.shape != expected.shape:
+            return jnp.ones(expected.shape[1], bool)
+        return (abs(found - expected) > slack).any(axis=0)
 
     def layout(self, model: Model, point: Array, platform: Platform) -> Layout:
         labels, is_cpu = self.labels(model), platform.name in ("cpu", None)

@@ -16,7 +16,9 @@ from stratjax.analysis.derivatives.averages import chain_means
 from stratjax.analysis.derivatives.chains import Chains, nothing, read_request
 from stratjax.analysis.derivatives.convergence import Diagnostics
 from stratjax.analysis.estimate import Estimate, gather
+from stratjax.analysis.evaluate import check_concrete
 from stratjax.kernels.base import Kernel
+from stratjax.model.arguments import is_traced
 from stratjax.model.model import Model, Quantity
 
 _FEW_PARAMETERS = 128  # up to the default number of chains, forward mode is faster
@@ -140,6 +142,7 @@ def gradient_estimate(function: Callable[[PyTree], PyTree], parameters: PyTree) 
         return result
 
     def over_chains(leaf: Array) -> Estimate:
+        check_concrete(is_traced(leaf))
         each = np.asarray(leaf, float)
         value, stderr = each.mean(axis=0), each.std(axis=0, ddof=1) / np.sqrt(len(each))
         return Estimate(value, stderr, np.full_like(value, len(each)), np.full_like(value, np.nan))

@@ -151,7 +151,8 @@ def bad_start(states: State) -> Faults:
     """The error for a start that could not be checked in Python, and was made NaN."""
     message = (
         "The start is not valid. Call sample on it, outside jit, to see why. If it is earlier "
-        "chains, none fits the new parameters: take a smaller step, or call warm_up again."
+        "chains, none fits the new parameters: take a smaller step, or call warm_up again. A "
+        "polytope with redundant equalities must not have traced constraints: close over them."
     )
     return {message: ~jnp.isfinite(states.position).all()}
 

@@ -261,12 +261,13 @@ def different_space(first: Model, model: Model, positions: Float[Array, "states 
         )
         for m, q in zip(stand_ins, (ours, theirs), strict=True)
     ]
-    if settings[0] != settings[1] or faults.pop(DIFFERENT_SPACE, False):
+    differs = faults.pop(DIFFERENT_SPACE, False)
+    if settings[0] != settings[1] or (not is_traced(differs) and differs):
         return {DIFFERENT_SPACE: np.True_}  # type: ignore[dict-item]
     # An equality may be nothing but rounding, as in a polytope's coordinates, so it has no scale.
     is_own = stand_ins[0] is first
     has_scale = (first.strata.choices(count) != EQUALITY).any(axis=0) if is_own else np.False_
-    return {DIFFERENT_SPACE: _differ(ours, theirs, has_scale)} | faults
+    return {DIFFERENT_SPACE: _differ(ours, theirs, has_scale) | differs} | faults
 
 
 @jit

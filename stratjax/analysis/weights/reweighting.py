@@ -18,9 +18,10 @@ from stratjax.analysis.derivatives.chains import nothing
 from stratjax.analysis.derivatives.gradient_guards import refuse, refuse_jumps, varied_leaves
 from stratjax.analysis.draws import Draws
 from stratjax.analysis.estimate import Estimate, gather
-from stratjax.analysis.evaluate import check_function, evaluate_kept
+from stratjax.analysis.evaluate import check_concrete, check_function, evaluate_kept
 from stratjax.analysis.weights import mbar
 from stratjax.analysis.weights.coverage import Coverage, LogDensity, different_space
+from stratjax.model.arguments import is_traced
 from stratjax.model.closures import hoist_closures
 from stratjax.model.coordinates import flatten
 from stratjax.model.label_lists import call_on, dense, padded
@@ -60,7 +61,8 @@ class Reweighter:
     """Runs of models that differ only in `log_density`, pooled to stand in for others.
 
     With several runs the weights are those of MBAR (Shirts and Chodera, 2008). A model
-    that has weight where the runs could not go is refused.
+    that has weight where the runs could not go is refused. Weight beyond a reservoir's count or a
+    NumPyro site's support is left out instead, and only `estimate` and `log_z` warn of that.
 
     Args:
         runs: A `Run`, or a list of them, with their models and their draws.
@@ -208,7 +210,7 @@ class Reweighter:
         arrays, rest = eqx.partition(model, eqx.is_inexact_array)
         fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
         zero, pool = self._check_same_space(fixed, zero), self._pool(model)
-        zero = refuse(pool.coverage.faults(fixed), zero)
+        zero = refuse(fixed.structure.faults(fixed) | pool.coverage.faults(fixed), zero)
         log_f = []
         for run, kept in zip(self._runs, self._labels, strict=True):
             draws = _flatten_chains((self._positions(run, model), kept))
@@ -343,7 +345,9 @@ class Reweighter:
     def _check_same_space(self, model: Model, result: PyTree) -> PyTree:
         positions = self._runs[0]._flat_state.position
         count = max(_MOST_LABELS // max(len(self._runs[0].names), 1) // 2, 1)
-        return refuse(different_space(self._models[0], model, positions[:count]), result)
+        faults = different_space(self._models[0], model, positions[:count])
+        check_concrete(result is None and is_traced(faults))
+        return refuse(faults, result)
 
 
 def _flatten_chains(draws: PyTree) -> PyTree:

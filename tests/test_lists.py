@@ -169,6 +169,33 @@ def test_three_discs_close_round_the_box_as_often_as_they_should(float32):
 
 
 @long
+def test_the_derivative_of_the_chance_to_percolate(float32):
+    """Whatever the stickiness, a known share of the states with three bonds percolate."""
+    side, start = 2.6, [[0.1, 0.1], [1.3, 0.6], [0.3, 1.5]]
+
+    def closures(angle):
+        return 2 / np.sqrt(1 - ((side**2 - 1 - 2 * side * np.cos(angle)) / 2) ** 2)
+
+    widest = np.arccos((side**2 - 3) / (2 * side))
+    rings, triangles = 4 * quad(closures, -widest, widest)[0], 8 * np.pi / 3**0.5
+
+    def excess(log_kappa):
+        blocks = StickyPairs(jnp.exp(log_kappa)), Box(side, periodic=True)
+        system = build(Spheres(3, 2), *blocks, position=start)
+
+        def both(x, labels):
+            return jnp.stack([system.percolates(x, labels), system.count(labels) == 3]) * 1.0
+
+        found = sj.expectation(KEY, system.model, both, system.position, per_chain=True)
+        expected = found[:, 1] * rings / (rings + triangles)
+        return jnp.stack([found[:, 0] - expected, expected], axis=1)
+
+    found = sj.gradient_estimate(excess, 0.0)
+    assert found.value[1] > 10 * 0.005
+    assert_matches(sj.Estimate(found.value[0], found.stderr[0], 0, 0), 0, 0.005)
+
+
+@long
 def test_a_ring_of_rods_is_differentiated_and_reweighted(float32):
     system, step = rods(40), 0.01
 

@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +95,22 @@ class TestBuilding:
         assert share(octahedron[1:]) == pytest.approx(11 / 12)
         assert share(octahedron[2:]) == share(octahedron, reach.BEYOND_REGIONS) == 0
         assert share(helix, reach.BEYOND_REGIONS) == pytest.approx(18 / 19)
+
+    def test_a_raft_is_compact_only_while_a_wall_holds_it(self):
+        places = np.array([[1 + n / 2, 1 + n % 2 * 0.75**0.5] for n in range(8)])
+        raft = [(i, j) for j in range(8) for i in range(max(j - 2, 0), j)]
+        blocks = Spheres(8), StickyPairs(1.0), Wall(1.0)
+        model = build(*blocks, position=np.c_[places, np.full(8, 0.5)]).model
+
+        def warnings_at(*wanted):
+            is_held = [name in wanted or name.split()[0] in wanted for name in model.names]
+            state = sj.State(np.zeros((1, 8, 3)), np.where([is_held], sj.EQUALITY, sj.INEQUALITY))
+            run = SimpleNamespace(state=state, _flat_state=state, names=model.names)
+            run.kernel, run._metadata = SimpleNamespace(model=model), SimpleNamespace(kinds=None)
+            return list(reach.out_of_reach(run, reach.BEYOND_REGIONS))
+
+        bonds = [f"bond {i}-{j}" for i, j in raft]
+        assert not warnings_at(*bonds) and "100% of the bonds" in warnings_at("wall", *bonds)[0]
 
 
 @long

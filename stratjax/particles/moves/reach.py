@@ -30,7 +30,7 @@ from stratjax.model.names import Names
 from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.particles.clusters import find_clusters
-from stratjax.particles.functions import Topology, built_topology
+from stratjax.particles.functions import Topology, built_topology, terms_of
 from stratjax.tuning.rules import adapt, with_all_moves
 from stratjax.tuning.window import Window
 
@@ -140,27 +140,31 @@ def compact_share(
 ) -> Array:
     """The share of the bonds that lie in compact clusters of `fewest` spheres or more.
 
-    A compact cluster lacks at most one of the bonds that a cage needs. Rows of -1 are no bonds.
+    A compact cluster lacks at most one of the bonds that a cage needs. Rows of -1 are no bonds,
+    and the row (i, i) is a contact of sphere i with a wall, which holds it but is no bond.
     """
 
     def tally(where: Array, marks: Array) -> Array:
         return jnp.zeros(count, jnp.int32).at[where].add(marks.astype(jnp.int32))
 
     def in_one_state(pairs: Array) -> Array:
+        is_end = jnp.ones(pairs.shape, bool).at[:, 1].set(pairs[:, 0] != pairs[:, 1])
+
         def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             is_left = carry[0]
-            degrees = tally(pairs, is_left[:, None])
+            degrees = tally(pairs, is_left[:, None] & is_end)
             remains = is_left & (degrees[pairs] >= dimension).all(axis=1)
             return remains, (remains != is_left).any()
 
         is_left = lax.while_loop(lambda c: c[1], peel, (pairs[:, 0] >= 0, jnp.asarray(True)))[0]
         clusters = find_clusters(pairs, is_left, count)
         sizes = tally(clusters, jnp.ones(count, bool))
-        num_bonds = tally(clusters[pairs[:, 0]], is_left)
-        is_compact = (sizes >= fewest) & (2 * num_bonds + 2 >= (dimension + 1) * sizes)
+        num_bonds = tally(clusters[pairs[:, 0]], is_left & is_end[:, 1])
+        num_ends = tally(clusters[pairs], is_left[:, None] & is_end)
+        is_compact = (sizes >= fewest) & (num_ends + 2 >= (dimension + 1) * sizes)
         return jnp.where(is_compact, num_bonds, 0).sum()
 
-    total = jnp.maximum((bonds[..., 0] >= 0).sum(), 1)
+    total = jnp.maximum((bonds[..., 0] != bonds[..., 1]).sum(), 1)
     return lax.map(in_one_state, bonds).sum().astype(float) / total.astype(float)
 
 
@@ -170,10 +174,14 @@ def out_of_reach(run: "Draws", fewest: int, most: Scalar = _MOST_COMPACT) -> Ite
     if dimension == 1 or count < fewest:
         return
     names, rows = Names.of(run.names), run._flat_state.labels[: max(_SPHERES_EXAMINED // count, 1)]
+    terms = run.kernel.model and terms_of(run.kernel.model)  # a loaded run has no model
+    walls = np.asarray(terms.walls.functions) if terms else np.zeros(0, int)
     bonds = np.full((len(rows), dimension * count, 2), -1, np.int32)
     for found, labels in zip(bonds, np.asarray(rows), strict=True):
-        pairs = names.pairs("bond", equalities(run._metadata.kinds, labels))[: len(found)]
-        found[: len(pairs)] = pairs
+        numbers = equalities(run._metadata.kinds, labels)[: len(found)]
+        found[: len(numbers)] = names.pairs("bond", numbers)
+        _, on_walls, at = np.intersect1d(numbers, walls, return_indices=True)
+        found[on_walls] = at[:, None] % count
     if (share := compact_share(bonds, count, dimension, fewest)) > most:
         yield (
             f"{share:.0%} of the bonds lie in compact clusters of {fewest} or more spheres. The "

@@ -20,6 +20,7 @@ from stratjax.particles import (
     StickyPairs,
     build,
 )
+from stratjax.particles.held import held_at, places_of
 
 pytestmark = [
     pytest.mark.long,
@@ -78,18 +79,19 @@ def test_patches_that_a_turned_shape_has_moved_are_not_reweighted():
 
 def test_a_reduced_polytope_does_not_keep_its_old_walls():
     def walls(side, x):
-        return jnp.concatenate([x, side - x])
+        return jnp.concatenate([x - 100, 100 + side - x])
 
     square = sj.Model(Partial(walls, jnp.array(1.0)), strata=sj.Rules("inequality"))
-    reduced = sj.sample(KEY, square, jnp.zeros(2), **SHORT).kernel.model
+    # A start in a corner makes `sample` reduce the polytope.
+    reduced = sj.sample(KEY, square, jnp.full(2, 100.0), **SHORT).kernel.model
 
     @jax.jit
     def mean(side):
         model = reduced.replace(constraints=Partial(walls, side))
-        return sj.expectation(KEY, model, first_entry, jnp.full(2, 0.5), per_chain=True)
+        return sj.expectation(KEY, model, first_entry, jnp.full(2, 100.5), per_chain=True)
 
-    found = np.asarray(mean(1.0))
-    assert_matches(sj.Estimate(found.mean(), found.std() / len(found) ** 0.5, 0, 0), 0.5, 0.005)
+    found = np.asarray(mean(1.0), float)
+    assert_matches(sj.Estimate(found.mean(), found.std() / len(found) ** 0.5, 0, 0), 100.5, 0.005)
     with pytest.raises(Exception, match="reduced for other constraints"):
         mean(1.01).block_until_ready()
 
@@ -105,6 +107,17 @@ def test_starts_must_agree_on_their_fixed_spheres():
     assert np.allclose(draw(np.stack([x, x + [[0], [1]]])).position[:, :, 0], 1)
     with pytest.raises(Exception, match="Fixed spheres in different places"):
         jax.block_until_ready(draw(np.stack([x, x + [[1], [0]]])))
+
+
+def test_images_and_rounding_of_a_fixed_place_agree():
+    x = np.float32([[0, 0], [3, 3]])
+    blocks = Spheres(2, 2), StickyPairs(1.0), Box(6.0, periodic=True), Fixed([0])
+    model, starts = build(*blocks, position=x).model, np.stack([x, x + [[6, 1e-7], [0, 0]]])
+
+    def places(starts):
+        return places_of(held_at(model, starts))[0].places
+
+    assert not places(starts.astype(np.float32)).any() and not jax.jit(places)(starts).any()
 
 
 def test_a_derivative_reaches_fixed_spheres_through_the_start_that_build_returns():

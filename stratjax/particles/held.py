@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from stratjax.model.arguments import EitherArray, as_array, is_traced, replaced
 from stratjax.model.model import Model
@@ -293,25 +293,33 @@ def held_at(model: Model, centres: EitherArray, *, is_given: bool = True) -> Mod
     for old in places_of(model):
         places = starts[:, np.array(old.spheres)]
         if is_traced((places, old)):
-            # Starts that disagree cannot be refused yet. `SphereStructure.faults` finds the NaN.
-            own = jnp.where(are_alike(places), places[0], jnp.nan).astype(old.places.dtype)
-        elif not are_alike(np.asarray(places)):
+            # Starts that disagree cannot be refused yet, so `SphereStructure.faults` finds the inf.
+            differ = _differ(places, old.periods, abs(starts).max())
+            own = jnp.where(differ, jnp.inf, places[0]).astype(old.places.dtype)
+        elif _differ(places := np.asarray(places), old.periods, np.abs(np.asarray(starts)).max()):
             raise ValueError(SEVERAL_PLACES)
         else:
-            is_there = len(places) > 1 and are_alike(np.array([places[0], old.places]))
-            own = old.places if is_there else as_array(np.asarray(places)[0], old.places.dtype)
+            is_there = len(places) > 1 and not _differ(np.array([places[0], old.places]))
+            own = old.places if is_there else as_array(places[0], old.places.dtype)
         found.append(replaced(old, places=own, is_given=is_given))
     return with_places(model, found) if found else model
 
 
-def are_alike(places: EitherArray) -> EitherArray:
-    """Whether places agree along the first axis, to the rounding of a kernel that projects."""
-    slack = np.finfo(places.dtype).eps ** 0.5 * abs(places).max()
-    return (places.max(axis=0) - places.min(axis=0)).max() <= slack
+def _differ(
+    places: EitherArray, periods: EitherArray | None = None, size: EitherArray | None = None
+) -> EitherArray:
+    """Whether places differ along the first axis by more than a projection rounds `size`."""
+    apart = abs(places - places[0])
+    if periods is not None:
+        xp: PyTree = jnp if is_traced((places, periods)) else np
+        from_image = abs(apart - xp.asarray(periods, apart.dtype)[None, None])
+        apart = xp.minimum(apart, from_image)
+    size = abs(places).max() if size is None else size
+    return apart.max() > np.finfo(places.dtype).eps ** 0.5 * size
 
 
 def is_one_arrangement(models: Sequence[Model]) -> bool:
     """Whether the models agree on the places that the user gave to their fixed spheres."""
     given = [[each.places for each in places_of(model) if each.is_given] for model in models]
     flat = [np.concatenate(each) for each in given if each and not is_traced(each)]
-    return len({each.shape for each in flat}) != 1 or bool(are_alike(np.array(flat)))
+    return len({each.shape for each in flat}) != 1 or not _differ(np.array(flat))

@@ -143,7 +143,7 @@ class SphereStructure(Structure):
     def faults(self, model: Model) -> dict[str, Array]:
         if not is_traced(model):
             return {}
-        are_several = [jnp.isnan(each.places).any() for each in places_of(model)]
+        are_several = [jnp.isinf(each.places).any() for each in places_of(model)]
         faults = {SEVERAL_PLACES: jnp.array(are_several, bool).any()}
         terms = terms_of(model)
         if terms is None or terms.periods is None or terms.pairs is None:

@@ -165,7 +165,7 @@ def _reduced(
         tuple(np.flatnonzero(found.is_tight & ~linear.is_equality).tolist()),
         known.budgets,
         rounded=rounded,
-        readings=Readings.of(written, np.asarray(rounded.origin)),
+        readings=Readings.of(written, rounded),
         num_redundant=np.asarray(found.num_redundant, np.int32),
         at_centre=np.zeros((), point.dtype),
     )

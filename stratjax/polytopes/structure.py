@@ -94,11 +94,14 @@ class Readings(NamedTuple):
     slack: np.ndarray
 
     @classmethod
-    def of(cls, written: Linear, centre: np.ndarray) -> Self:
+    def of(cls, written: Linear, rounded: RoundCoordinates) -> Self:
+        centre, spreads = np.asarray(rounded.origin), np.linalg.norm(rounded.basis, axis=1)
         points = np.stack([centre, centre + np.sin(1.0 + np.arange(len(centre)))])
         points, eps = points.astype(centre.dtype), np.finfo(centre.dtype).eps
         sizes = abs(points) @ abs(written.matrix).T + abs(written.offset)
-        slack = np.where(np.isfinite(sizes), eps**0.5 * sizes + 16 * eps * sizes[1], 0)
+        # The second term allows for sums that cancel inside a user's function.
+        slack = 16 * eps * sizes.max(axis=0) + eps**0.5 * (abs(written.matrix) @ spreads)
+        slack = np.where(np.isfinite(slack), slack, 0)
         found = points @ written.matrix.T + written.offset
         return cls(points, found.astype(centre.dtype), slack.astype(centre.dtype))
 

@@ -144,7 +144,7 @@ class SphereStructure(Structure):
         if not is_traced(model):
             return {}
         are_several = [jnp.isinf(each.places).any() for each in places_of(model)]
-        faults = {SEVERAL_PLACES: jnp.array(are_several, bool).any()}
+        faults = {SEVERAL_PLACES: jnp.stack(are_several).any()} if are_several else {}
         terms = terms_of(model)
         if terms is None or terms.periods is None or terms.pairs is None:
             return faults

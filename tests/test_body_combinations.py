@@ -207,6 +207,46 @@ def test_points_adsorb_on_a_molecule_and_on_fixed_discs():
     assert_matches(found, [0.2 * (25 - PI) + bound, bound], 0.05)
 
 
+def stiff_molecules(stiffness):
+    """Two chains of three small discs, among points that stick to them."""
+    spheres = Spheres(30, 2, radius=[0.1] * 6 + [0] * 24, types="R" * 6 + "A" * 24)
+    bonds = Bonds([(0, 1), (1, 2), (3, 4), (4, 5)], length=1.0)
+    pairs, box = StickyPairs({"AR": 0.4, "AA": 0, "RR": 0}), Box(12.0, periodic=True)
+    return build(spheres, bonds, Bending(stiffness), pairs, box, Reservoir({"A": 0.03}))
+
+
+@pytest.mark.usefixtures("unoptimised_once")
+def test_bending_beside_a_reservoir_acts_between_bonds_alone():
+    system = stiff_molecules(2.0)
+    x = np.zeros((30, 2), np.float32)
+    x[:6] = [[1, 1], [2, 1], [2, 2], [5, 5], [6, 5], [7, 5]]  # one right angle in a chain
+
+    def log_density(stiffness, x):
+        model = stiff_molecules(stiffness).model
+        return model.log_density(system.position | {"centres": x}, system.labels)
+
+    by_stiffness, by_place = jax.jit(jax.grad(log_density, (0, 1)))(2.0, x)
+    assert by_stiffness == pytest.approx(-1)
+    assert np.isfinite(by_place).all() and not by_place[6:].any()
+
+
+@long
+def test_stiff_molecules_adsorb_from_a_reservoir():
+    system = stiff_molecules(2.0)
+    run = sj.sample(KEY, system.model, system.position, num_chains=16, num_draws=400)
+
+    def measures(x, labels):
+        links = nearest_image(jnp.full(2, 12.0), jnp.diff(x["centres"][:6], axis=0))
+        cosines = jnp.sum(links[:-1] * links[1:], axis=1)
+        return jnp.stack([cosines[0], cosines[3], system.num_spheres(x) - 6])
+
+    widest = 2 * np.arccos(0.1)  # at which the ends of a chain touch
+    angles = np.linspace(0, widest, 10_001)
+    cosine = np.average(np.cos(angles), weights=np.exp(2 * np.cos(angles)))
+    number = 0.03 * (144 - 6 * PI * 0.1**2 + 6 * 0.4 * 2 * PI * 0.1)
+    assert_matches(run.estimate(measures), [cosine, cosine, number], 0.04)
+
+
 @long
 def test_a_small_mark_in_a_large_box_keeps_its_bonds_on_their_patches():
     """Rounding turns such a body by hundreds of floats, and so takes a bond over a patch's edge."""

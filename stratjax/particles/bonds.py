@@ -92,14 +92,26 @@ def refuse_straight_rings(scene: Scene, terms: Sequence[Term]) -> None:
 class _Bends(eqx.Module):
     stiffness: Array
     periods: Array | None
+    breaks: tuple[int, ...] = eqx.field(static=True)  # each n that has no link to sphere n + 1
+
+    @property
+    def at_joints(self) -> Array:
+        """The stiffness, which is 0 on both sides of a break."""
+        is_link = ~np.isin(range(len(self.stiffness) + 1), self.breaks)
+        is_joint = is_link[:-1] & is_link[1:]
+        return jnp.where(is_joint, self.stiffness, 0) if self.breaks else self.stiffness
 
     def __call__(self, x: Array, labels: Array | None) -> Array:
         links = separation(self.periods, x, np.array(list(itertools.pairwise(range(len(x))))))
-        return jnp.sum(log_bending(self.stiffness, links))
+        if self.breaks:  # two absent spheres lie in one place, and their link has no direction
+            links = links.at[np.array(self.breaks)].set(1)
+        return jnp.sum(log_bending(self.at_joints, links))
 
 
 class Bending(Block):
     """The energy `stiffness · (1 − cos θ)` at each joint of the chain 0, 1, 2, ...
+
+    Beside a `Reservoir`, only the joints between two `Bonds` count.
 
     Args:
         stiffness: In kT: one for all joints, or one for each.
@@ -116,11 +128,19 @@ class Bending(Block):
         if joints < 1:
             raise ValueError("Bending needs at least 3 spheres.")
         stiffness = as_numbers("stiffness", self._stiffness, (joints,), allow_zero=True)
-        # Without bonds along the whole chain, a joint may tie spheres that are far apart.
-        is_local = {*itertools.pairwise(range(scene.spheres.count))} <= {*scene.bonded}
+        bonded = set(scene.bonded)
+        is_bond = np.array([(n, n + 1) in bonded for n in range(joints + 1)])
+        if scene.has_reservoir and not (is_bond[:-1] & is_bond[1:]).any():
+            raise ValueError(
+                "Beside a Reservoir, Bending acts where two Bonds join three spheres that are "
+                "numbered in a row, and there are none. Add such Bonds, or leave Bending out."
+            )
+        breaks = tuple(np.flatnonzero(~is_bond).tolist()) if scene.has_reservoir else ()
+        # A joint whose links are not bonds may tie spheres that are far apart.
+        is_local = is_bond.all() or scene.has_reservoir
         # The moves of bodies ignore bending.
         role: Role = "bending" if is_local and not scene.bodies.groups else "global"
-        return Term(role, log_weight=_Bends(stiffness, scene.periods))
+        return Term(role, log_weight=_Bends(stiffness, scene.periods, breaks))
 
 
 class Connected(Block):

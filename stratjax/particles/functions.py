@@ -111,7 +111,7 @@ class Topology:
         )
         if self.is_periodic is not None and any(self.is_periodic):
             periods = jnp.where(np.array(self.is_periodic), box, 0)
-        stiffnesses = [factor.stiffness for _, factor, _ in self.blocks(model, "bending")]
+        stiffnesses = [factor.at_joints for _, factor, _ in self.blocks(model, "bending")]
         patchy = self.density(model).patches
         return Terms(
             box,

@@ -165,15 +165,10 @@ def check_open(scene: Scene, terms: Sequence[Term], *, has_box: bool, must_join:
             f"A Reservoir needs room for two or more spheres in 1 to 3 dimensions, and there are "
             f"{scene.spheres.count} in {scene.spheres.dimension}."
         )
-    users = [term for term in terms if term.role in ("global", "equalities")]
-    of_all = {
-        "Connected": must_join,
-        "Functions": any(len(term.names) for term in users),
-        "Bending": "bending" in [term.role for term in terms]
-        or not all(t.takes_dict for t in users),
-    }
-    for name in filter(of_all.get, of_all):
+    has_functions = any(len(term.names) for term in terms if term.role in ("global", "equalities"))
+    if must_join or has_functions:
         raise ValueError(
-            f"A Reservoir cannot be combined with {name}, which involves every sphere, and has no "
-            'meaning for one that is absent. Write it as an Energy that reads "present".'
+            f"A Reservoir cannot be combined with {'Connected' if must_join else 'Functions'}, "
+            "which involves every sphere, and has no meaning for one that is absent. Write it as "
+            'an Energy that reads "present".'
         )

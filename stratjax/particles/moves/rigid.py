@@ -288,7 +288,8 @@ def _bending_change(terms: Terms, x: Array, y: Array, is_moving: Array, is_hinge
     old, new = (
         log_bending(terms.stiffness, nearest_image(terms.periods, z[1:] - z[:-1])) for z in (x, y)
     )
-    change, is_low = jnp.where(is_hinge[1:-1], new - old, 0), is_moving[:-2]
+    is_bent, is_low = is_hinge[1:-1] & (terms.stiffness != 0), is_moving[:-2]
+    change = jnp.where(is_bent, new - old, 0)
     return jnp.pad(jnp.where(is_low, change, 0), (0, 2)) + jnp.pad(
         jnp.where(is_low, 0, change), (2, 0)
     )

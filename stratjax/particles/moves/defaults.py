@@ -164,7 +164,7 @@ def _among_pairs(model: Model, topology: Topology, needs_no_list: bool) -> list[
         moves = [moves[0].replace(num_sweeps=3 * _SWEEPS), *moves[1:], region_moves(model, sizes)]
     elif reach.has_sticky_contacts(model, topology) and dimension > 1 and not terms.patches:
         regions = region_moves(model, sizes, CrowdMoves).replace(rounds=1)
-        as_needed = reach.AsNeeded(regions, sizes.stickiness)
+        as_needed = reach.AsNeeded(regions, sizes)
         # A wall's contacts make cages of clusters that are too small to wake these moves.
         has_sticky_wall = any(factor for _, factor, _ in topology.blocks(model, "walls"))
         moves.append(as_needed.replace(is_awake=True) if has_sticky_wall else as_needed)

@@ -31,6 +31,8 @@ from stratjax.model.parameters import jit_once
 from stratjax.model.state import State
 from stratjax.particles.clusters import find_clusters
 from stratjax.particles.functions import Topology, built_topology, terms_of
+from stratjax.particles.moves.sizes import Sizes
+from stratjax.particles.periodic import ball_volume
 from stratjax.tuning.rules import adapt, with_all_moves
 from stratjax.tuning.window import Window
 
@@ -44,7 +46,8 @@ LONGEST_PERIOD = 64
 # Shares of all bonds that lie in compact clusters. At the first, regions move at every step. At
 # the second, the clusters that are out of reach could shift an estimate by its error.
 _ALWAYS, _MOST_COMPACT = 0.25, 0.1
-_STRONG = 1.0  # the κ, in diameters, above which regions move from the start
+# Regions move from the start if κ, in diameters, or κ times a sphere's contacts, exceeds this.
+_STRONG = 1.0
 _LAST_GAP = 0.3  # closing a cage's last bond multiplies its weight by about κ over this
 _MOST_MISSING = 0.01  # the share of bonds that the cages may hold while regions do not move
 _SPHERES_EXAMINED = 2**14  # over all chains
@@ -86,10 +89,13 @@ class AsNeeded(Every):
     waking_share: Scalar
     is_awake: bool = eqx.field(static=True)
 
-    def __init__(self, kernel: Kernel, stickiness: Scalar):
-        """Start awake if `stickiness`, the largest κ in diameters, is strong or traced."""
+    def __init__(self, kernel: Kernel, sizes: Sizes):
+        """Start awake where warm-up would soon wake the moves, since waking compiles anew."""
         super().__init__(LONGEST_PERIOD, kernel)
-        self.is_awake = is_traced(stickiness) or bool(stickiness > _STRONG)
+        stickiness, dimension = sizes.stickiness, len(sizes.periods)
+        # A sphere's mean number of contacts, to first order in the density.
+        contacts = dimension * ball_volume(dimension) * stickiness * sizes.density
+        self.is_awake = is_traced(stickiness) or bool(stickiness * max(contacts, 1) > _STRONG)
         self.waking_share = _MOST_MISSING / (stickiness / _LAST_GAP + _MOST_MISSING)
 
     def advance(

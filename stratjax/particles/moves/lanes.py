@@ -61,7 +61,9 @@ def _over_all_chains(
     """Call `mapped`. Under `vmap`, all chains' items share the lanes, as one chain has too few."""
     arrays, rest = eqx.partition(shared, lambda leaf: isinstance(leaf, jax.Array))
 
+    # `vmap` batches the body of each enclosing loop several times. `jit` reuses the first trace.
     @jax.custom_batching.custom_vmap
+    @functools.partial(jax.jit, inline=True)
     def run(arrays: PyTree, items: PyTree) -> PyTree:
         return mapped(eqx.combine(arrays, rest), items)
 

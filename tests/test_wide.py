@@ -17,11 +17,11 @@ from stratjax.bayes.system import Posterior
 from stratjax.distributions import SpikeSlab
 from stratjax.geometry import wide
 from stratjax.kernels.compose import Every
-from stratjax.kernels.guided import basis, guide, jump, pair
+from stratjax.kernels.guided import basis, guide, jump, pair, ridge
 from stratjax.kernels.guided.trajectory import FreeTrajectory
 from stratjax.kernels.guided.walk import GuidedWalk
 from stratjax.tracing.walk import all_equations
-from stratjax.tuning import guided
+from stratjax.tuning import guided, profiles
 
 long = pytest.mark.long
 
@@ -77,7 +77,12 @@ def small_estimate(kind=jump.GuidedJump):
     skewed = np.array([0.4, 1.1, 0.7, 0.8]), np.array([[-0.5, 0.3, 0.4, 0.0]])
     guess = np.array([1, -0.5, 0, 0]), np.array([0.5, 0, -0.4, 0])
     # Pairs alone would keep the parity of the equalities, so a few single jumps join them.
-    singles = [] if kind is jump.GuidedJump else [Every(6, jump.GuidedJump(model, *skewed, *guess))]
+    singles = [Every(6, jump.GuidedJump(model, *skewed, *guess))] if kind is pair.PairJump else []
+    if kind is ridge.RidgeJump:  # one of its variables has no pin, as before the first fit
+        guess = (
+            np.array([2.0, 0, 3, 1]),
+            np.eye(4) + 0.7 * np.array([1, 1, 1, -1]) * [[1], [1], [1], [-1]],
+        )
     trajectory = Every(4, FreeTrajectory(model, *skewed, 0.6, 2))
     kernel = GuidedWalk(trajectory, *singles, kind(model, *skewed, *guess))
     run = sj.sample(KEY, kernel, PINS, num_warmup=100, num_draws=600, thin=6)
@@ -86,7 +91,9 @@ def small_estimate(kind=jump.GuidedJump):
     return run.estimate(small_quantities)
 
 
-@pytest.mark.parametrize("kind", [jump.GuidedJump, pytest.param(pair.PairJump, marks=long)])
+@pytest.mark.parametrize(
+    "kind", [jump.GuidedJump, ridge.RidgeJump, pytest.param(pair.PairJump, marks=long)]
+)
 def test_the_moves_are_exact_however_poor_their_guide(kind):
     assert_matches(small_estimate(kind), small_exact(), cap=0.006)
 
@@ -95,12 +102,18 @@ def _stretched(distance, source, target):
     return target.centre + 1.3 * (distance - source.centre)
 
 
+class _Overconfident(guide.Logistic):
+    def draw(self, uniform):
+        return guide.Logistic(self.centre, 0.7 * self.width, self.is_cut).draw(uniform)
+
+
 BREAKS = {
     "the swap's Jacobian": (jump, "_carry_over", _stretched),
     "the cut at a wall": (guide.Logistic, "log_density", lambda self, t: -abs(t - self.centre)),
     "the choice": (jump, "choose", lambda weights, u: guide.choose(weights**2, u)),
     "the shear's reverse": (basis.Basis, "displace", lambda self, point, step: point + step),
     "the choice of a partner": (pair, "choose", lambda weights, u: guide.choose(weights**8, u)),
+    "the guess along a ridge": (ridge, "Logistic", _Overconfident),
 }
 
 
@@ -108,7 +121,7 @@ BREAKS = {
 @pytest.mark.parametrize("name", BREAKS)
 def test_a_broken_term_shows(name, breaking):
     breaking(*BREAKS[name])
-    kind = pair.PairJump if BREAKS[name][0] is pair else jump.GuidedJump
+    kind = {pair: pair.PairJump, ridge: ridge.RidgeJump}.get(BREAKS[name][0], jump.GuidedJump)
     assert_differs(small_estimate(kind), small_exact(), cap=0.02)
 
 
@@ -140,8 +153,10 @@ def test_no_array_has_all_functions_by_all_variables_and_none_is_promoted():
     def everything(state):
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
             states = jax.tree.map(lambda leaf: jnp.stack([leaf] * 8), state)
-            moved = kernel.move(KEY, state), guided._fit(kernel.members()[-1], states)
-        return moved, kernel.init(state.position)
+            lead = kernel.members()[-1]
+            fits = guided._fit(lead, states), profiles.fit_ridges(lead, states, 16)
+            moved = kernel.move(KEY, state)
+        return moved, fits, kernel.init(state.position)
 
     traced = jax.make_jaxpr(everything)(sj.State(point, labels))
     sizes = [var.aval.size for eqn in all_equations(traced) for var in eqn.outvars]
@@ -193,6 +208,46 @@ def test_the_default_call_selects_among_rivals_in_any_units(family, kind, masks,
     run = sj.sample(KEY, model, np.zeros((groups, 3)), target_ess=2000)
     assert isinstance(run.kernel, GuidedWalk) and run.summary().warnings == []
     assert_matches(run.estimate(lambda x, labels: labels != sj.EQUALITY), exact.ravel(), cap=0.012)
+
+
+def near_copies(size):
+    """Regression under a wide slab, where two covariates are copies and three are powers."""
+    rng = np.random.default_rng(0)
+    design, age = rng.normal(size=(200, size)), rng.uniform(30, 60, 200)
+    design[:, -1] = design[:, -2] + 0.01 * design[:, -1]
+    design[:, -5:-2] = age[:, None] ** np.arange(1, 4)
+    design = (design - design.mean(axis=0)) / design.std(axis=0)
+    # The other covariates are made independent of these five, which can then be summed alone.
+    design[:, :-5] -= design[:, -5:] @ np.linalg.lstsq(design[:, -5:], design[:, :-5])[0]
+    response = design[:, -1] + design[:, -4] + rng.normal(size=200)
+
+    def log_density(x, labels):
+        odds = float(np.log(0.1 / np.sqrt(2 * np.pi * 100)))
+        return (
+            odds * count_free(x, labels) - x @ x / 200 - jnp.sum((response - design @ x) ** 2) / 2
+        )
+
+    subsets, logs = np.array(list(itertools.product([False, True], repeat=5))), []
+    for subset in subsets:
+        chosen = design[:, -5:][:, subset]
+        precision, pull = chosen.T @ chosen + np.eye(subset.sum()) / 100, response @ chosen
+        fit = pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(100 * precision)[1]
+        logs.append(fit / 2 + subset.sum() * np.log(0.1))
+    model = sj.Model(lambda x: x, log_density, strata=sj.Rules("two-sided"))
+    return model, softmax(logs) @ _counts_of_copies(subsets * 1.0)
+
+
+def _counts_of_copies(is_free):
+    return is_free[..., -5:] @ np.array([[1, 0], [1, 0], [1, 0], [0, 1], [0, 1.0]])
+
+
+@long
+@pytest.mark.parametrize("size", [8, 60])
+def test_nearly_collinear_covariates_are_released_together_often_enough(size, float32):
+    model, exact = near_copies(size)
+    run = sj.sample(KEY, model, np.zeros(size), num_chains=128, target_ess=4000)
+    found = run.estimate(lambda x, labels: _counts_of_copies(1.0 * (labels == sj.FREE)))
+    assert_matches(found, exact, cap=0.006)
 
 
 def opposed(inclusion, is_plain, size=8):

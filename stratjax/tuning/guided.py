@@ -11,6 +11,7 @@ from stratjax.geometry.wide import WideLayout
 from stratjax.kernels.compose import Composite, Every
 from stratjax.kernels.guided.jump import GuidedJump, gradient
 from stratjax.kernels.guided.pair import PairJump
+from stratjax.kernels.guided.ridge import RidgeJump
 from stratjax.kernels.guided.trajectory import FreeTrajectory
 from stratjax.kernels.guided.walk import GuidedWalk
 from stratjax.kernels.info import Cause
@@ -18,7 +19,7 @@ from stratjax.model.arguments import as_array, is_traced
 from stratjax.model.model import Model, log_weight
 from stratjax.model.parameters import jit
 from stratjax.model.state import State
-from stratjax.tuning.profiles import Fit, fit_profiles, fit_shear
+from stratjax.tuning.profiles import Fit, fit_profiles, fit_ridges, fit_shear
 from stratjax.tuning.rules import adapt, adapt_walk, retarget
 from stratjax.tuning.window import Window
 
@@ -34,6 +35,8 @@ _FITTED_STATES = 8
 _NEW_SCALES = 0.5  # a change in the log of a scale that outdates what was tuned with it
 _FIRST_STEP = 0.5
 _PAIR_PERIOD = 16  # A pair's jump costs about four single ones.
+# A jump along a ridge costs about two single ones, and takes work in the cube of its variables.
+_RIDGE_PERIOD, _RIDGE_VARIABLES = 8, 16
 _MOST_ROUNDS = 16, 4  # of the first fit, and of each later one
 
 
@@ -44,8 +47,10 @@ def guided_walk(model: Model, layout: WideLayout) -> GuidedWalk:
     shear = as_array(np.zeros((len(layout.nuisance), size)))
     trajectory = FreeTrajectory(model, scales, shear, step_size=_FIRST_STEP, num_steps=3)
     jump, pair = (kind(model, scales, shear, zeros, zeros) for kind in (GuidedJump, PairJump))
-    pairs = [Every(_PAIR_PERIOD, pair)] if len(layout.rows) > 1 else []
-    return GuidedWalk(Every(4, trajectory, is_tuned=True), *pairs, jump)
+    count = min(len(layout.rows), _RIDGE_VARIABLES)
+    ridge = RidgeJump(model, scales, shear, as_array(np.arange(count)), as_array(np.eye(count)))
+    joint = [Every(_PAIR_PERIOD, pair), Every(_RIDGE_PERIOD, ridge)] if count > 1 else []
+    return GuidedWalk(Every(4, trajectory, is_tuned=True), *joint, jump)
 
 
 @adapt.register
@@ -54,8 +59,7 @@ def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
     assert isinstance(jump, GuidedJump)
     seen = jump.seen + window.tally[kernel.lead].counts.sum()
     is_due = (seen > _PATIENCE * jump.fitted_at) & (window.rate > 0)
-    chosen = np.linspace(0, len(window.states.position) - 1, _FITTED_STATES).astype(int)
-    states = jax.tree.map(lambda leaf: leaf[chosen], window.states)
+    states = _few_states(window)
 
     def keep() -> dict[str, Array]:
         return {name: getattr(jump, name) for name in _FITTED}
@@ -69,6 +73,11 @@ def _adapt_walk(kernel: GuidedWalk, window: Window) -> Composite:
     fitted_at = window.xp.where(is_due, wait * seen, jump.fitted_at)
     jump = jump.replace(**fitted, seen=seen, fitted_at=fitted_at)
     return adapt_walk(kernel.with_members([*others, jump]), window)
+
+
+def _few_states(window: Window) -> State:
+    chosen = np.linspace(0, len(window.states.position) - 1, _FITTED_STATES).astype(int)
+    return jax.tree.map(lambda leaf: leaf[chosen], window.states)
 
 
 def _differ(new: Array, old: Array, window: Window) -> Array:
@@ -115,6 +124,16 @@ def _fit(jump: GuidedJump, states: State) -> dict[str, Array]:
 @adapt.register
 def _adapt_pair(kernel: PairJump, window: Window) -> PairJump:
     return kernel.replace(**{name: getattr(window.walk, name) for name in _FITTED})
+
+
+@adapt.register
+def _adapt_ridge(kernel: RidgeJump, window: Window) -> RidgeJump:
+    jump = cast(GuidedJump, window.walk)
+    found = fit_ridges(jump, _few_states(window), len(kernel.variables))
+    variables, curvatures = found if is_traced(found) else jax.device_get(found)
+    return kernel.replace(
+        scales=jump.scales, shear=jump.shear, variables=variables, curvatures=curvatures
+    )
 
 
 @adapt.register

@@ -11,8 +11,9 @@ from jax import Array, lax
 from stratjax.geometry.pins import Pins, Vector
 from stratjax.kernels.guided.basis import Basis
 from stratjax.kernels.guided.guide import Guide
-from stratjax.kernels.guided.jump import gradient, guiding_slopes
+from stratjax.kernels.guided.jump import GuidedJump, gradient, guiding_slopes
 from stratjax.model.model import Model, log_weight
+from stratjax.model.parameters import jit
 from stratjax.model.state import State
 
 # Where the density is evaluated, in scales from a centre. None is at the pin, where a density may
@@ -125,3 +126,36 @@ def fit_shear(model: Model, basis: Basis, states: State) -> Basis:
     own = jnp.triu(inverse.T / inverse.diagonal()[None], 1)
     shear = (-inverse.T @ (inverse @ rows)).at[:, nuisance].set(own)
     return basis._replace(shear=jnp.where(jnp.isfinite(shear).all(), shear, basis.shear))
+
+
+@jit
+def fit_ridges(jump: GuidedJump, states: State, count: int) -> tuple[Array, Array]:
+    """The `count` variables for a `RidgeJump`, and their curvatures at the last of the `states`.
+
+    They are those most correlated with another variable, where one of the two is often released.
+    """
+    model, basis, labels = jump.model, jump.basis, states.labels.astype(jnp.int32)
+    point, pins = states.position[-1], jump.pins(states.position[-1])
+    inward, numbers = jnp.where(pins.sides < 0, -1, 1), np.arange(point.size, dtype=np.int32)
+
+    def row(variable: Array) -> Vector:
+        step = jnp.where(numbers == variable, inward * basis.scales, 0)
+
+        def slopes(share: Array) -> Vector:
+            moved = basis.displace(point.ravel(), share * step).reshape(point.shape)
+            there = State(moved, pins.release(labels[-1], variable))
+            return guiding_slopes(model, pins, basis, jump.guide, there)
+
+        near, far = lax.map(slopes, np.array([0.25, 0.75], point.dtype))
+        return 2 * inward[variable] * (near - far) * basis.scales
+
+    def highest(scores: Vector) -> Array:
+        return lax.top_k(jnp.where(pins.can_pin, scores, -1), count)[1]
+
+    shares = jnp.mean(~jax.vmap(pins.is_pinned)(labels), axis=0, dtype=point.dtype)
+    often = highest(shares)
+    is_other = pins.can_pin[None] & (numbers[None] != often[:, None]) & (shares[often, None] > 0)
+    couplings = jnp.where(is_other, abs(lax.map(row, often)), 0)
+    chosen = highest(couplings.max(axis=0).at[often].max(couplings.max(axis=1)))
+    block = lax.map(row, chosen)[:, chosen]
+    return chosen.astype(point.dtype), (block + block.T) / 2

@@ -74,3 +74,13 @@ class WideKernel(BuiltinKernel):
 
     def step_sizes(self) -> Array:
         return self.scales
+
+
+def without_nans(info: Info) -> Info:
+    """The report of a long jump, in which an undefined density counts as a plain rejection.
+
+    A nearly flat parabola can peak so far away that a sound density overflows there. So only the
+    moves that stay near report that a model is undefined somewhere.
+    """
+    cause = jnp.where(info.cause == Cause.NAN.value, Cause.METROPOLIS.value, info.cause)
+    return info._replace(cause=cause)

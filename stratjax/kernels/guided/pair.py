@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from stratjax.geometry.pins import Pins, Vector
+from stratjax.kernels.guided.base import without_nans
 from stratjax.kernels.guided.basis import Basis
 from stratjax.kernels.guided.guide import Guide, Logistic, chances, choose, log_masses, scores
 from stratjax.kernels.guided.jump import GuidedJump, gradient, guiding_slopes, pinned
-from stratjax.kernels.info import Cause, Info, Move
+from stratjax.kernels.info import Info, Move
 from stratjax.kernels.proposal import draw_noise
 from stratjax.kernels.storage import register
 from stratjax.model.model import Model
@@ -34,10 +35,7 @@ class PairJump(GuidedJump):
 
     def move(self, key: Array, state: State) -> tuple[State, Info]:
         state, info = super().move(key, state)
-        # A nearly flat paraboloid can peak so far away that a sound density overflows there. So
-        # only the other moves, which stay near, report that a model is undefined somewhere.
-        cause = jnp.where(info.cause == Cause.NAN.value, Cause.METROPOLIS.value, info.cause)
-        return state, info._replace(cause=cause)
+        return state, without_nans(info)
 
     def propose(self, key: Array, state: State) -> tuple[State, Array, Array]:
         pins, basis, x = self.pins(state.position), self.basis, state.position.ravel()

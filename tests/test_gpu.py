@@ -58,7 +58,7 @@ def faults(function, *args):
 
 
 # On the count of steps, one for each occasional move.
-BRANCHES = {"rods": 1, "wall": 2, "numpyro": 2}
+BRANCHES = {"rods": 1, "wall": 2, "numpyro": 3}
 SMALLER = {"fluid": lambda: sj.systems.sticky_fluid(700), "patches": tetramer}
 
 

@@ -324,6 +324,26 @@ def test_a_wild_pair_does_not_make_a_sound_model_look_undefined(float32, unoptim
     assert not np.any(info.cause == sj.Cause.NAN) and not info.is_accepted.any()
 
 
+@pytest.mark.parametrize("kind", [pair.PairJump, ridge.RidgeJump])
+def test_rounding_in_a_steep_guess_does_not_accept_a_hopeless_jump(kind, float32, unoptimised_once):
+    """The guess peaks 10¹⁵ of its widths from the pin, where the density is negligible."""
+
+    def log_density(x, labels):
+        steep = -1e30 * (x - 3.3) ** 2 / 2
+        return jnp.sum(steep - jax.lax.stop_gradient(steep)) - 1e3 * x @ x
+
+    model, zeros = sj.Model(lambda x: x, log_density, strata=sj.Rules("two-sided")), jnp.zeros(2)
+    guess = (zeros, zeros) if kind is pair.PairJump else (jnp.arange(2.0), jnp.eye(2))
+    layout, state = wide.wide_layout(model, zeros, "cpu"), sj.State(zeros, jnp.full(2, sj.EQUALITY))
+
+    def farthest(key, scale):
+        kernel = kind(model, zeros + scale, jnp.zeros((0, 2)), *guess).replace(layout=layout)
+        return abs(kernel.move(key, state)[0].position).max()
+
+    found = jax.jit(jax.vmap(farthest))(jax.random.split(KEY, 500), jnp.linspace(0.5, 2, 500))
+    assert found.max() < 0.4
+
+
 def offset_means(odds, size=40):
     """Each observation is a shared level plus an effect of its own, which may be 0."""
     seen = np.where(np.arange(size) < 3, 4.0, np.sin(np.arange(size)))

@@ -12,6 +12,7 @@ from stratjax.geometry.pins import Mask, Vector
 _BLIND = 0.05
 # The scale of a logistic distribution that resembles the standard normal.
 _LOGISTIC_SCALE = 0.6
+# About a farther peak, rounding would swamp a draw, and so spoil the density of its proposal.
 _LARGEST_SCORE = 1e4
 
 
@@ -41,7 +42,7 @@ class Logistic(NamedTuple):
 
     @classmethod
     def near(cls, score: Array, side: Array) -> "Logistic":
-        is_cut = side != 0
+        is_cut, score = side != 0, jnp.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)
         # Against a wall, the guess falls off as an exponential of this rate.
         rate = jnp.where(is_cut, jnp.maximum(-score, 0), 0)
         return cls(score + rate, 1 / (1 / _LOGISTIC_SCALE + rate), is_cut)

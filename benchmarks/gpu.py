@@ -6,6 +6,7 @@ The counts need no GPU. They come from programs for an H100, and need `pip insta
 """
 
 import argparse
+import os
 import re
 import time
 import warnings
@@ -219,6 +220,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", args.float64)
     warnings.simplefilter("ignore", UserWarning)  # these runs are too short to settle
     if h100.is_installed():
+        # The counts need only the compiler, and JAX would drop it for lack of CUDA's libraries.
+        os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
         describe(args.only)
     else:
         print('For the counts, run pip install ".[h100]".')

@@ -24,6 +24,7 @@ _CLEARANCE = 1.6  # the least distance of the centre from a wall, in scales
 _FARTHEST_PEAK = 6.0  # behind a wall, in scales
 _MOST_CHANGE = 30.0  # of a scale, in one round
 _SETTLED = 0.4  # a change in the log of a scale that calls for no further round
+_STEEP = 2.0  # a fall of the log density within half a scale that shows the scale to be too large
 _RATE = 0.7  # the weight of a later fit's scales, against the earlier ones
 _BATCH = 32  # variables that are evaluated at once
 
@@ -56,8 +57,10 @@ def fit_profiles(model: Model, pins: Pins, fit: Fit, state: State, is_first: Arr
     outside = jnp.sum(~jnp.isfinite(rises), axis=1, dtype=x.dtype)
     has_peak &= abs(jnp.log(factors)) < math.log(_MOST_CHANGE)
     # Later on, points outside may only mean that a release is forbidden in this state, or that
-    # a released variable happens to be near the end of its range.
-    is_excused = ~is_first & jnp.where(is_pinned, outside == len(_NODES), pins.can_pin)
+    # a variable happens to be near the end of its range. For one that no function pins, the points
+    # inside must show that its scale is not too large.
+    is_gentle = (rises > -_STEEP).any(axis=1)
+    is_excused = ~is_first & jnp.where(is_pinned, outside == len(_NODES), pins.can_pin | is_gentle)
     factors = jnp.where(outside > 0, jnp.where(is_excused, 1, 0.6**outside), factors)
     wanted = old * jnp.clip(factors, 1 / _MOST_CHANGE, _MOST_CHANGE)
     ceilings = jnp.where(outside > 0, wanted, fit.ceilings)

@@ -440,7 +440,7 @@ def test_a_wide_hierarchical_model_is_exact_and_its_draws_go_back_to_numpyro(flo
 
 
 @long
-@pytest.mark.parametrize(("count", "target_ess"), [(2, 8000), (10, 600)], ids=["narrow", "wide"])
+@pytest.mark.parametrize(("count", "target_ess"), [(2, 8000), (10, 2000)], ids=["narrow", "wide"])
 def test_slabs_of_every_shape_are_exact(count, target_ess):
     # A slab that ends at a latent site blocks that site's moves, more than warm-up can tell.
     # So two such slabs get a long run, and ten are left out.

@@ -2,7 +2,7 @@
 
 The release 975507d wrote tests/data/kernels-v2, and 8ca7e0a wrote kernels-v3, but for
 "patches-sketched", which also holds the model's constants and the densities of its last states.
-"pairs" is the model of "spikes" under the default kernel that took the place of that one's, and
+"pairs" and "ridges" are the model of "spikes" under default kernels that have those jumps too, and
 "surrogate" has the kernels for global terms and compact clusters, "serial" those that need no list
 of neighbours, and "reservoir" the insertions.
 Each folder there holds `STORED` draws of `run_case`, and `next.npz` the draws of the same
@@ -164,6 +164,7 @@ CASES |= {
     "guided": _selection,
     "spikes": _spikes,
     "pairs": _spikes,
+    "ridges": _spikes,
     "serial": lambda: _fluid(StickyPairs(1.0, width=0.02), Field(lambda p: 0.3 * p[1])),
     "surrogate": _under_a_global_term,
     "reservoir": _open_rods,
